@@ -1,0 +1,135 @@
+"""Finds the cluster that an address means, and makes sure that it answers.
+
+`ray.init` retries a wrong address for minutes and cannot be stopped, so it only gets a good one.
+"""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+import socket
+import threading
+from concurrent.futures import Future
+
+from ray._private import services, utils
+
+from dcesh_ray._errors import PlacementError
+
+_PATIENCE = 8
+_CLIENT_PORT = 10001
+_ADDRESS = re.compile(r"(ray://)?(?:\[([^\s\]]+)\]|([^\s:/]+))(?::([0-9]{1,5}))?")
+_GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
+_SETTINGS_FRAME = b"\4"
+_FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
+
+
+def find_cluster(address: str | None) -> str | None:
+    """The address to give `ray.init`, or `None` for a new local Ray. Ray's order of preference."""
+    inherited = os.environ.get("RAY_ADDRESS") if address in (None, "auto") else None
+    address = inherited or address
+    if address == "local":
+        return None
+    if address not in (None, "auto"):
+        assert address is not None
+        if reason := _fault(address):
+            raise cannot_connect(address + " (from RAY_ADDRESS)" * bool(inherited), reason)
+        return address
+    # `ray start` leaves its address in a file, which stays there after a crash or a reboot.
+    candidates = [utils.read_ray_address(None)]
+    if address == "auto":
+        services.find_gcs_addresses.cache_clear()
+        candidates += sorted(services.find_gcs_addresses())
+    for candidate in filter(None, candidates):
+        if not _fault(candidate):
+            return str(candidate)
+    if address == "auto":
+        raise cannot_connect("auto", "no Ray cluster is running on this machine")
+    return None
+
+
+def cannot_connect(address: str, reason: str) -> PlacementError:
+    return PlacementError(
+        f"cannot connect to Ray at {address}: {reason}\n"
+        "Check the address, or run on this machine with --local (local=True in Python)."
+    )
+
+
+def is_loopback(address: str) -> bool:
+    match = _ADDRESS.fullmatch(address)
+    host = (match[2] or match[3]) if match else ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _fault(address: str) -> str | None:
+    """Why no Ray can be reached at `address`, if that is so."""
+    match = _ADDRESS.fullmatch(address)
+    if not match or not (match[1] or match[4]) or int(match[4] or 0) > 65535:
+        return _FORMS
+    host, port = match[2] or match[3], int(match[4] or _CLIENT_PORT)
+    # A name lookup takes no timeout, so the whole probe runs on a thread that can be left behind.
+    answer: Future[str | None] = Future()
+
+    def probe() -> None:
+        try:
+            answer.set_result(_knock(host, port) or _ask(host, port, client=bool(match[1])))
+        except Exception as error:
+            answer.set_result(str(getattr(error, "strerror", None) or error).lower())
+
+    threading.Thread(target=probe, name="dcesh-probe", daemon=True).start()
+    try:
+        return answer.result(_PATIENCE)
+    except TimeoutError:
+        return f"no answer in {_PATIENCE} s"
+
+
+def _knock(host: str, port: int) -> str | None:
+    if os.environ.get("grpc_proxy"):  # noqa: SIM112 (gRPC's own spelling)
+        return None
+    with socket.create_connection((host, port), _PATIENCE + 1) as connection:
+        if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+            return None
+        connection.sendall(_GRPC_HELLO)
+        if connection.recv(4, socket.MSG_WAITALL)[3:] != _SETTINGS_FRAME:
+            return f"what answers there is not Ray's head; {_FORMS}"
+    return None
+
+
+def _ask(host: str, port: int, *, client: bool) -> str | None:
+    """Tell Ray's two ports apart, and find out if this machine is in the cluster."""
+    try:
+        import grpc
+        from ray._private.grpc_utils import init_grpc_channel
+        from ray.core.generated import gcs_service_pb2, ray_client_pb2
+    except ImportError:
+        return "Ray Client is not installed; pip install 'ray[client]'" if client else None
+
+    if client:
+        method = "/ray.rpc.RayletDriver/ClusterInfo"
+        request = ray_client_pb2.ClusterInfoRequest(type=ray_client_pb2.ClusterInfoType.PING)
+    else:
+        method = "/ray.rpc.NodeInfoGcsService/GetAllNodeInfo"
+        request = gcs_service_pb2.GetAllNodeInfoRequest()
+    with init_grpc_channel(f"[{host}]:{port}" if ":" in host else f"{host}:{port}") as channel:
+        try:
+            reply = channel.unary_unary(method)(request.SerializeToString(), timeout=_PATIENCE + 1)
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                return f"that port is not for this kind of address; {_FORMS}"
+            if error.code() == grpc.StatusCode.UNAUTHENTICATED:
+                return (
+                    "the cluster refused this machine's token; copy the output of "
+                    "`ray get-auth-token` on its head to ~/.ray/auth_token"
+                )
+            return str(error.details())
+    if client:
+        return None
+    machines = gcs_service_pb2.GetAllNodeInfoReply.FromString(reply).node_info_list
+    if machines and {machine.node_id.hex() for machine in machines}.isdisjoint(
+        services.find_node_ids()
+    ):
+        return f"this machine is not in that cluster; from outside, use ray://{host}:{_CLIENT_PORT}"
+    return None

@@ -1,0 +1,178 @@
+"""Starts actors, and waits for them. Ray waits without end for one that cannot be placed."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import logging
+import os
+import sys
+import tempfile
+import time
+from typing import Any
+
+import ray
+import ray.cloudpickle
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray.runtime import bootstrap, survey
+from dcesh_ray.runtime.shortage import Options, Shortage, find_shortage
+
+# A link keeps a call open, and each open call holds a thread.
+_ACTOR = {"max_concurrency": 256, "max_restarts": 0, "enable_task_events": False}
+_POLL = 0.5
+# How long resources may stay taken: those of a network that has just closed take a moment to free.
+_GRACE = 5.0
+_QUIET = 10.0
+_REMIND = 60.0
+_WAY_OUT = (
+    "Change the topology, set `wait_for_resources` to wait for room, "
+    "or run on this machine with --local (local=True in Python)."
+)
+
+ray.cloudpickle.register_pickle_by_value(bootstrap)
+ray.cloudpickle.register_pickle_by_value(survey)
+_parcel = functools.cache(bootstrap.pack)
+_actor_class: tuple[object, Any] = (None, None)
+
+
+def spawn(life: str, options: Options) -> Any:
+    """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
+    try:
+        if "runtime_env" in options:
+            options = options | {"runtime_env": _uploaded(options["runtime_env"])}
+        return _remote_class().options(**options).remote(life, _parcel())
+    except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
+        locus = life.partition("#")[0]
+        raise PlacementError(f"Ray cannot start locus `{locus}`: {_gist(error)}") from None
+
+
+def await_placed(actors: dict[str, tuple[Any, Options]], wait_for_resources: float) -> None:
+    """Return once all these actors are ready. Otherwise kill them all, and say why."""
+    try:
+        _watch(actors, wait_for_resources)
+    except BaseException:
+        for handle, _ in actors.values():
+            with contextlib.suppress(Exception):  # the cluster itself may be what failed
+                ray.kill(handle)
+        raise
+
+
+def _remote_class() -> Any:
+    # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
+    global _actor_class
+    connection = ray.util.client.ray.get_context().client_worker or ray._private.worker._global_node
+    if _actor_class[0] is not connection:
+        _actor_class = (connection, ray.remote(**_ACTOR)(bootstrap.DceshNode))
+    return _actor_class[1]
+
+
+def _uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
+    """Do for an actor's `runtime_env` what Ray does only for a job's: send its local files."""
+    from ray._private.runtime_env import py_modules, setup_hook, working_dir
+
+    runtime_env = copy.deepcopy(runtime_env)
+    gitignore = os.environ.get("RAY_RUNTIME_ENV_IGNORE_GITIGNORE") != "1"
+    with tempfile.TemporaryDirectory() as scratch:
+        for upload in (
+            py_modules.upload_py_modules_if_needed,
+            working_dir.upload_working_dir_if_needed,
+        ):
+            runtime_env = upload(
+                runtime_env,
+                include_gitignore=gitignore,
+                scratch_dir=scratch,
+                logger=logging.getLogger("ray"),
+            )
+    runtime_env.pop("excludes", None)
+    return dict(setup_hook.upload_worker_process_setup_hook_if_needed(runtime_env, None))
+
+
+def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> None:
+    started = time.monotonic()
+    asked = {name: options for name, (_, options) in actors.items()}
+    pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
+    lookout = _Lookout()
+    short_since: float | None = None
+    next_word, announced = _QUIET, False
+    while pending:
+        ready, _ = ray.wait(list(pending), num_returns=len(pending), timeout=_POLL)
+        for answer in ready:
+            _check(pending.pop(answer), answer)
+        if not pending:
+            return
+        waiting = list(pending.values())
+        shortage = lookout.shortage(asked, waiting)
+        waited = time.monotonic() - started
+        if shortage is None:
+            short_since = None
+            if waited >= next_word:
+                next_word = waited + _REMIND
+                installing = any("runtime_env" in asked[name] for name in waiting)
+                doing = "setting up the runtime_env of" if installing else "starting"
+                _say(f"Ray is still {doing} {', '.join(waiting)} ({waited:.0f} s so far)")
+            continue
+        short_since = waited if short_since is None else short_since
+        if waited >= patience and (shortage.certain or waited - short_since >= _GRACE):
+            after = f"\nWaited {patience:g} s (`wait_for_resources`)." if patience else ""
+            raise PlacementError(f"{shortage.report}{after}\n{_WAY_OUT}")
+        if waited < patience and (not announced or waited >= next_word):
+            next_word, announced = waited + _REMIND, True
+            _say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
+
+
+class _Lookout:
+    """Looks at the cluster for as long as some actor is not ready."""
+
+    def __init__(self) -> None:
+        self._errand: Any = None
+        self._queued: list[dict[str, float]] = []
+        self._free: dict[str, dict[str, float]] = {}
+
+    def shortage(self, asked: dict[str, Options], waiting: list[str]) -> Shortage | None:
+        if not any(map(_asks_for_anything, (asked[name] for name in waiting))):
+            return None
+        try:
+            self._look()
+            machines = [machine for machine in ray.nodes() if machine["Alive"]]
+        except Exception as error:
+            raise PlacementError(f"the cluster stopped answering: {_gist(error)}") from None
+        return find_shortage(asked, waiting, machines, self._free, self._queued)
+
+    def _look(self) -> None:
+        if not ray.util.client.ray.is_connected():
+            self._free, self._queued = survey.take()
+            return
+        # Ray Client cannot see the scheduler's queues, so a task on the cluster looks for it.
+        if self._errand is None:
+            self._errand = ray.remote(num_cpus=0)(survey.take).remote()
+        if ray.wait([self._errand], timeout=0.1)[0]:
+            (self._free, self._queued), self._errand = ray.get(self._errand), None
+
+
+def _asks_for_anything(options: Options) -> bool:
+    return any(value for key, value in options.items() if key != "runtime_env")
+
+
+def _check(name: str, answer: Any) -> None:
+    try:
+        ray.get(answer)
+    except (ray.exceptions.RayError, ConnectionError) as error:
+        raise PlacementError(f"locus `{name}` did not start: {_gist(error)}") from None
+
+
+def _gist(error: BaseException) -> str:
+    """What Ray says, without the frames that it puts in its messages."""
+    cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
+    lines = str(cause).strip().splitlines()
+    kept, in_frames = [], False
+    for line in lines:
+        in_frames = line.startswith('  File "') or (in_frames and line.startswith("    "))
+        if line.strip() and not in_frames and not line.startswith("Traceback"):
+            kept.append(line)
+    return "\n".join(kept if len(kept) <= 16 else [*kept[:4], "...", *kept[-11:]])
+
+
+def _say(message: str) -> None:
+    print(f"dcesh: {message}", file=sys.stderr, flush=True)
