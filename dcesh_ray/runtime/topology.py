@@ -48,12 +48,14 @@ class Topology:
 
 
 def read_topology(
-    topology: str | os.PathLike[str] | Mapping[str, Any] | Sequence[str] | None,
+    topology: str | os.PathLike[str] | Mapping[str, Any] | Sequence[str] | Topology | None,
     *,
     address: str | None = None,
     local: bool = False,
 ) -> Topology:
     """Check a YAML file, a dict of the same shape or a list of names, or raise `TopologyError`."""
+    if isinstance(topology, Topology):
+        return topology
     if address is not None and not isinstance(address, str):
         raise TopologyError(f"an address is text such as 'auto' or 'HOST:PORT', not {address!r}")
     if topology is None:
