@@ -1,0 +1,9 @@
+"""Turns the nodes' logs of messages into something to look at.
+
+logs -> timeline -> folding -> diagram -> page      (.html, and notebooks)
+                 -> chrome                          (.json)
+"""
+
+from dcesh_ray.trace.recording import Trace, check_path
+
+__all__ = ["Trace", "check_path"]

@@ -1,0 +1,117 @@
+"""Joins the nodes' logs into calls. Any part of a call may be missing from the logs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dcesh_ray.trace.clocks import Logs, in_causal_order
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    """A REMOTE or an APPL, and what came of it. Times are nanoseconds into the trace."""
+
+    number: int
+    caller: str
+    callee: str
+    kind: str = "call"
+    function: str = ""
+    filename: str = ""
+    line: int = 0
+    size: int | None = None
+    ret_size: int | None = None
+    error: str = ""  # the name of the exception that its RET carried
+    ending: str = ""  # "cancelled" or "lost", if the caller stopped waiting
+    ret_arrived: bool = False
+    messages: int = 0
+    sent: int | None = None
+    received: int | None = None
+    answered: int | None = None
+    resumed: int | None = None  # when the caller got the RET, or stopped waiting for it
+
+    @property
+    def site(self) -> str:
+        return f"{self.filename}:{self.line}" if self.filename else ""
+
+
+class Event(NamedTuple):
+    time: int
+    life: str
+    what: str  # "send", "receive" or "end"
+    kind: str  # "REMOTE", "APPL" or "RET"; for an end, "cancelled" or "lost"
+    call: Call
+    first: bool  # false only for the arrival of a message whose sending was recorded
+
+
+@dataclass(frozen=True)
+class Timeline:
+    lives: list[str]  # in the order in which they come into play
+    idle: list[str]  # loci that had no part in any call
+    events: list[Event]
+    calls: list[Call]
+    truncated: int | None
+
+    @property
+    def duration(self) -> int:
+        return self.events[-1].time if self.events else 0
+
+    @property
+    def messages(self) -> int:
+        return sum(call.messages for call in self.calls)
+
+    @property
+    def warning(self) -> str:
+        if self.truncated is None:
+            return ""
+        return (
+            f"Recording stopped early: a node reached the limit of {self.truncated:,} events. "
+            "Its later messages are missing or partial here; trace a shorter part of the run."
+        )
+
+    def waited(self, call: Call) -> int:
+        """How long the caller waited; to the end of the trace, if it was seen to go on waiting."""
+        if call.sent is None or (call.resumed is None and self.truncated is not None):
+            return 0
+        return (self.duration if call.resumed is None else call.resumed) - call.sent
+
+
+def locus_of(life: str) -> str:
+    return life.rpartition("#")[0]
+
+
+def merge(logs: Logs, truncated: int | None) -> Timeline:
+    calls: dict[tuple[str, int], Call] = {}
+    events: list[Event] = []
+    start = None
+    for time, life, (what, _, kind, peer, k, *details) in in_causal_order(logs):
+        start = time if start is None else start
+        time -= start
+        on_caller = what == "end" or (what == "send") != (kind == "RET")
+        caller, callee = (life, peer) if on_caller else (peer, life)
+        call = calls.get((caller, k))
+        if call is None:
+            call = calls[caller, k] = Call(len(calls), caller, callee)
+        first = True
+        match what, kind:
+            case "send", "RET":
+                call.answered = time
+                call.ret_size, call.error = details
+            case "send", _:
+                call.sent, call.kind = time, kind
+                call.size, call.function, call.filename, call.line = details
+            case "receive", "RET":
+                first, call.ret_arrived = call.answered is None, True
+                call.resumed = time if call.resumed is None else call.resumed
+            case "receive", _:
+                first = call.sent is None
+                call.received, call.kind = time, kind
+            case _:
+                call.ending = kind
+                call.resumed = time if call.resumed is None else call.resumed
+        call.messages += first and what != "end"
+        events.append(Event(time, life, what, kind, call, first))
+
+    lives = list(dict.fromkeys(life for c in calls.values() for life in (c.caller, c.callee)))
+    idle = sorted(set(map(locus_of, logs)) - set(map(locus_of, lives)))
+    return Timeline(lives, idle, events, list(calls.values()), truncated)
