@@ -1,0 +1,1 @@
+"""Terms to bytecode, and bytecode to Python."""
