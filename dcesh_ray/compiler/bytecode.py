@@ -46,7 +46,7 @@ class _Compiler:
                 code = yield self.within([parameter], body, i.RET(span))
                 return i.CLOS(span, code, c, name, parameter.name)
             case t.App():
-                operands, c = [], c
+                operands = []
                 for call in reversed(self.calls(term)):
                     count = len(call.arguments)
                     c = i.APPL(call.span, c) if count == 1 else i.CALL(call.span, count, c)
@@ -118,9 +118,9 @@ class _Compiler:
 
     def within(self, binders: Sequence[t.Binder], term: t.Term, c: i.Code) -> Recursive[i.Code]:
         hidden = self.bind(binders)
-        c = yield self.compile(term, c)
+        code: i.Code = yield self.compile(term, c)
         self.unbind(binders, hidden)
-        return c
+        return code
 
     def function(self, term: t.Lam) -> Recursive[i.Function]:
         body = yield self.within(term.parameters, term.body, i.RET(term.span))

@@ -3,26 +3,24 @@
 Code is an immutable linked list, as in the paper: `VAR n; c` is `VAR(span, n, c)`. Stacks have
 their top on the left. Code may be very long, so it compares by identity.
 
-Fields marked `note` change nothing that a machine does. They keep names for tracebacks, and say
+Fields marked `Note` change nothing that a machine does. They keep names for tracebacks, and say
 where branches meet again, so that shared code is listed and expanded once.
 """
 
 from __future__ import annotations
 
-from dataclasses import field
-from typing import Any
+from typing import Annotated, TypeVar
 
 from dcesh_ray.language.source import Span
 from dcesh_ray.language.terms import Constructor, Literal, Operator, Pattern, Shape, record
 
-
-def note() -> Any:
-    return field(metadata={"note": True})
+T = TypeVar("T")
+Note = Annotated[T, "note"]
 
 
 @record
 class Code:
-    span: Span = note()
+    span: Note[Span]
 
 
 # The paper's instructions.
@@ -42,8 +40,8 @@ class CLOS(Code):
 
     body: Code
     next: Code
-    name: str = note()
-    parameter: str = note()
+    name: Note[str]
+    parameter: Note[str]
 
 
 @record
@@ -75,7 +73,7 @@ class COND(Code):
 
     then: Code
     otherwise: Code
-    join: Code = note()
+    join: Note[Code]
 
 
 @record
@@ -104,8 +102,8 @@ class END(Code):
 class Function:
     """The code of a function. Its last parameter has index 0."""
 
-    span: Span = note()
-    name: str = note()
+    span: Note[Span]
+    name: Note[str]
     parameters: tuple[str, ...]
     body: Code
 
@@ -196,7 +194,7 @@ class TEST(Code):
 
     then: Code
     otherwise: Code
-    join: Code = note()
+    join: Note[Code]
 
 
 @record
@@ -205,7 +203,7 @@ class SHORT(Code):
 
     symbol: str
     right: Code
-    join: Code = note()
+    join: Note[Code]
 
 
 @record
@@ -236,4 +234,4 @@ class MATCH(Code):
     """Pop a value; bind the variables of the first pattern that fits, and go to its code."""
 
     cases: tuple[Case, ...]
-    join: Code = note()
+    join: Note[Code]

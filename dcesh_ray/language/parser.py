@@ -77,7 +77,7 @@ class _Parser:
         self.groups = _recursive_names(cursor.tokens)
 
     def expression(self, sequence: bool = True) -> Recursive[t.Term]:
-        """An `expr`, or without `sequence` a `form`. Chains are read in a loop: they do not nest."""
+        """An `expr`, or without `sequence` a `form`. A chain is read in a loop, not nested."""
         cursor, mark = self.cursor, self.scope.mark()
         cursor.deepen()
         prefixes: list[_Prefix] = []
