@@ -181,6 +181,7 @@ class _Faulty(_Paper):
             [
                 super().term(Fun((INT,), INT) if kind == INT else INT, scope),
                 f"(if0 (λx. x){self.locus(0.5)} then 1 else 2)",
+                f"((7{self.locus(0.5)})(1))",
                 f"({{1 // 0}}{self.locus(0.5)})",
                 f"(({{λx. x x}}{self.locus(0.8)})({{λx. x x}}{self.locus(0.8)}))",
             ]
