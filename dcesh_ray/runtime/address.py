@@ -40,11 +40,13 @@ def find_cluster(address: str | None) -> str | None:
     if address == "auto":
         services.find_gcs_addresses.cache_clear()
         candidates += sorted(services.find_gcs_addresses())
-    for candidate in filter(None, candidates):
-        if not _fault(candidate):
+    faults = []
+    for candidate in dict.fromkeys(filter(None, candidates)):
+        if (reason := _fault(candidate)) is None:
             return str(candidate)
+        faults.append(f"\n  tried {candidate}: {reason}")
     if address == "auto":
-        raise cannot_connect("auto", "no Ray cluster is running on this machine")
+        raise cannot_connect("auto", "found no Ray cluster on this machine" + "".join(faults))
     return None
 
 
@@ -100,12 +102,15 @@ def _knock(host: str, port: int) -> str | None:
 
 def _ask(host: str, port: int, *, client: bool) -> str | None:
     """Tell Ray's two ports apart, and find out if this machine is in the cluster."""
+    outside = f"this machine is not in that cluster; from outside, use ray://{host}:{_CLIENT_PORT}"
     try:
         import grpc
         from ray._private.grpc_utils import init_grpc_channel
         from ray.core.generated import gcs_service_pb2, ray_client_pb2
     except ImportError:
-        return "Ray Client is not installed; pip install 'ray[client]'" if client else None
+        if client:
+            return "Ray Client is not installed; run `pip install 'ray[client]'`"
+        return None if services.find_node_ids() else outside
 
     if client:
         method = "/ray.rpc.RayletDriver/ClusterInfo"
@@ -128,8 +133,5 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
     if client:
         return None
     machines = gcs_service_pb2.GetAllNodeInfoReply.FromString(reply).node_info_list
-    if machines and {machine.node_id.hex() for machine in machines}.isdisjoint(
-        services.find_node_ids()
-    ):
-        return f"this machine is not in that cluster; from outside, use ray://{host}:{_CLIENT_PORT}"
-    return None
+    members = {machine.node_id.hex() for machine in machines}
+    return outside if members and members.isdisjoint(services.find_node_ids()) else None

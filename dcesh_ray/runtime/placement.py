@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
-import logging
-import os
 import sys
-import tempfile
 import time
 from typing import Any
 
@@ -18,6 +14,7 @@ import ray.cloudpickle
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime import bootstrap, survey
 from dcesh_ray.runtime.shortage import Options, Shortage, find_shortage
+from dcesh_ray.runtime.upload import uploaded
 
 # A link keeps a call open, and each open call holds a thread.
 _ACTOR = {"max_concurrency": 256, "max_restarts": 0, "enable_task_events": False}
@@ -39,9 +36,10 @@ _actor_class: tuple[object, Any] = (None, None)
 
 def spawn(life: str, options: Options) -> Any:
     """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
+    _require_ray()
     try:
         if "runtime_env" in options:
-            options = options | {"runtime_env": _uploaded(options["runtime_env"])}
+            options = options | {"runtime_env": uploaded(options["runtime_env"])}
         return _remote_class().options(**options).remote(life, _parcel())
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = life.partition("#")[0]
@@ -55,8 +53,15 @@ def await_placed(actors: dict[str, tuple[Any, Options]], wait_for_resources: flo
     except BaseException:
         for handle, _ in actors.values():
             with contextlib.suppress(Exception):  # the cluster itself may be what failed
+                _require_ray()
                 ray.kill(handle)
         raise
+
+
+def _require_ray() -> None:
+    # With no Ray running, any call into Ray would start a new one.
+    if not ray.is_initialized():
+        raise PlacementError("Ray was stopped while the network was starting a node")
 
 
 def _remote_class() -> Any:
@@ -68,27 +73,6 @@ def _remote_class() -> Any:
     return _actor_class[1]
 
 
-def _uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
-    """Do for an actor's `runtime_env` what Ray does only for a job's: send its local files."""
-    from ray._private.runtime_env import py_modules, setup_hook, working_dir
-
-    runtime_env = copy.deepcopy(runtime_env)
-    gitignore = os.environ.get("RAY_RUNTIME_ENV_IGNORE_GITIGNORE") != "1"
-    with tempfile.TemporaryDirectory() as scratch:
-        for upload in (
-            py_modules.upload_py_modules_if_needed,
-            working_dir.upload_working_dir_if_needed,
-        ):
-            runtime_env = upload(
-                runtime_env,
-                include_gitignore=gitignore,
-                scratch_dir=scratch,
-                logger=logging.getLogger("ray"),
-            )
-    runtime_env.pop("excludes", None)
-    return dict(setup_hook.upload_worker_process_setup_hook_if_needed(runtime_env, None))
-
-
 def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> None:
     started = time.monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
@@ -97,6 +81,7 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> None:
     short_since: float | None = None
     next_word, announced = _QUIET, False
     while pending:
+        _require_ray()
         ready, _ = ray.wait(list(pending), num_returns=len(pending), timeout=_POLL)
         for answer in ready:
             _check(pending.pop(answer), answer)

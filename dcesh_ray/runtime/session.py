@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import signal
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import ray
@@ -19,6 +17,7 @@ from ray._private.node import Node
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime.address import cannot_connect, find_cluster, is_loopback
+from dcesh_ray.runtime.overrides import environment, replaced, stderr_muted
 from dcesh_ray.runtime.topology import Topology
 
 _turn = threading.Lock()  # Ray is one per process, so sessions open and close one at a time
@@ -124,16 +123,16 @@ def _connection() -> object:
 
 def _start() -> None:
     with (
-        _environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0"),
+        environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0"),
         # Ray read its environment when it was imported, which may have been long ago.
-        _replaced(ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
+        replaced(ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
         # Ray has no switch for these three processes. Even with no dashboard and no statistics,
         # the first asks cloud metadata addresses where it is.
-        _replaced(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
-        _replaced(utils, get_dashboard_dependency_error=ImportError),
-        _replaced(services, get_node=_promptly(services.get_node)),
+        replaced(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
+        replaced(utils, get_dashboard_dependency_error=ImportError),
+        replaced(services, get_node=_promptly(services.get_node)),
     ):
-        with _stderr_muted():  # the first start announces its new token
+        with stderr_muted():  # the first start announces its new token
             authentication_token_setup.ensure_token_if_auth_enabled()
         _init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False})
 
@@ -141,13 +140,13 @@ def _start() -> None:
 def _join(address: str) -> None:
     # Ray would turn a loopback address into this machine's outer one, where nothing may listen.
     stay = {"ENABLE_RAY_CLUSTER": False} if is_loopback(address) else {}
-    with _replaced(ray_constants, **stay), _environment():
+    with replaced(ray_constants, NUM_REDIS_GET_RETRIES=2, **stay), environment():
         _init(address)
 
 
 def _init(address: str, **options: Any) -> None:
     # The listener prints the cluster's complaints to stdout; ours arrive as exceptions.
-    with _replaced(worker, listen_error_messages=_skip):
+    with replaced(worker, listen_error_messages=_skip):
         ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
 
 
@@ -165,46 +164,3 @@ def _promptly(get_node: Callable[[str, str], Any]) -> Callable[[str, str], Any]:
         return get_node(gcs_address, node_id)
 
     return get_node_promptly
-
-
-@contextlib.contextmanager
-def _replaced(owner: object, **values: object) -> Iterator[None]:
-    """Set attributes of Ray's for a while. One that another version lacks is left alone."""
-    before = {name: getattr(owner, name) for name in values if hasattr(owner, name)}
-    for name in before:
-        setattr(owner, name, values[name])
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(owner, name, value)
-
-
-@contextlib.contextmanager
-def _environment(**values: str) -> Iterator[None]:
-    """Set variables for Ray's processes to inherit; then undo that, and what Ray itself set."""
-    before = dict(os.environ)
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in [name for name in os.environ if name.startswith(("RAY_", "PYTHONBREAKPOINT"))]:
-            if name in before:
-                os.environ[name] = before[name]
-            else:
-                del os.environ[name]
-
-
-@contextlib.contextmanager
-def _stderr_muted() -> Iterator[None]:
-    if sys.__stderr__ is None:
-        yield
-        return
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)

@@ -33,7 +33,8 @@ def find_shortage(
     def shortage(names: list[str], why: str, *, certain: bool) -> Shortage:
         wanted = _requests({name: asked[name] for name in names})
         named = {resource for name in names for resource in _demand(asked[name])}
-        lines = [_machine(machine, free, named) for machine in machines[:_MOST_SHOWN]]
+        nearest = sorted(machines, key=lambda m: (len(named - set(m["Resources"])), m["NodeName"]))
+        lines = [_machine(machine, free, named) for machine in nearest[:_MOST_SHOWN]]
         if len(machines) > _MOST_SHOWN:
             lines.append(f"and {len(machines) - _MOST_SHOWN} more machines")
         has = "".join(f"\n  {line}" for line in lines)
@@ -141,4 +142,5 @@ def _machine(machine: Machine, free: dict[str, Amounts], named: Iterable[str]) -
     labels = machine["Labels"].items()
     parts += [f"label {key}={value}" for key, value in labels if key != "ray.io/node-id"]
     address = machine["NodeManagerAddress"]
-    return f"{machine['NodeManagerHostname']} ({address}): {', '.join(parts)}"
+    name = machine["NodeManagerHostname" if machine["NodeName"] == address else "NodeName"]
+    return f"{name} ({address}): {', '.join(parts)}"

@@ -1,0 +1,62 @@
+# A KubeRay cluster that fits gpu-edge.yaml. See docs/clusters.md.
+# The image's Ray and Python versions must be the driver's. Its machines need greenlet, which each
+# installs as it starts; for a site with no route to a package index, build it into the image.
+apiVersion: ray.io/v1
+kind: RayCluster
+metadata:
+  name: dcesh
+spec:
+  rayVersion: "2.61.0"
+  authOptions:
+    mode: token
+  headGroupSpec:
+    rayStartParams:
+      labels: role=db
+    template:
+      spec:
+        containers:
+          - name: ray-head
+            image: rayproject/ray:2.61.0-py311
+            command: [pip, install, greenlet]  # KubeRay runs `ray start` after this
+            ports:
+              - {name: gcs-server, containerPort: 6379}
+              - {name: dashboard, containerPort: 8265}
+              - {name: client, containerPort: 10001}
+            resources:
+              requests: {cpu: "2", memory: 8Gi}
+              limits: {cpu: "2", memory: 8Gi}
+  workerGroupSpecs:
+    - groupName: gpu
+      replicas: 1
+      minReplicas: 1
+      maxReplicas: 1
+      rayStartParams: {}
+      template:
+        spec:
+          tolerations:
+            - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
+          containers:
+            - name: ray-worker
+              image: rayproject/ray:2.61.0-py311-gpu
+              command: [pip, install, greenlet]
+              resources:
+                requests: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
+                limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
+    - groupName: edge
+      replicas: 1
+      minReplicas: 1
+      maxReplicas: 1
+      rayStartParams:
+        labels: site=factory
+        resources: '"{\"camera\": 1}"'
+      template:
+        spec:
+          nodeSelector:
+            site: factory  # kubectl label node NAME site=factory
+          containers:
+            - name: ray-worker
+              image: rayproject/ray:2.61.0-py311
+              command: [pip, install, greenlet]
+              resources:
+                requests: {cpu: "1", memory: 2Gi}
+                limits: {cpu: "1", memory: 2Gi}

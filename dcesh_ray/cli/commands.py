@@ -1,0 +1,152 @@
+"""The commands and their flags. Each imports what it needs, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from dcesh_ray.cli import exits
+
+_MACHINES = click.Choice(["ces", "cesh", "dcesh1", "dcesh"], case_sensitive=False)
+_LONGEST_TIMEOUT = 10**8
+
+_topology_option = click.option(
+    "-t", "--topology", metavar="TOPOLOGY", help="A YAML file that places the loci."
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    sys.set_int_max_str_digits(0)  # the language's integers are unbounded
+    sys.exit(exits.status_of(lambda: dcesh(arguments, prog_name="dcesh", standalone_mode=False)))
+
+
+def _names(context: object, option: object, pairs: tuple[str, ...]) -> dict[str, Any]:
+    names: dict[str, Any] = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals or not name.rstrip("'").isidentifier() or "λ" in name:
+            raise click.BadParameter(f"{pair!r:.60} is not NAME=VALUE, such as n=10")
+        if name in names:
+            raise click.BadParameter(f"`{name}` is given twice")
+        try:
+            names[name] = json.loads(text, parse_constant=int)  # int() refuses NaN, as JSON does
+        except ValueError:
+            names[name] = text
+        except RecursionError:
+            raise click.BadParameter(f"the value of `{name}` is nested too deeply") from None
+    return names
+
+
+def _seconds(context: object, option: object, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds <= _LONGEST_TIMEOUT:
+        raise click.BadParameter(f"give seconds, above 0 and up to {_LONGEST_TIMEOUT:,}")
+    return seconds
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="dcesh-ray", message="dcesh %(version)s")
+def dcesh() -> None:
+    """Run one program across Ray actors. FILE is a .dcesh program, or - for standard input.
+
+    \b
+    Exit status: 0 done, 1 the program failed, 2 bad input, 3 the cluster failed,
+    124 timed out, 130 interrupted.
+    """
+
+
+@dcesh.command()
+@click.argument("file")
+@_topology_option
+@click.option(
+    "--address", metavar="ADDRESS", help="The cluster: auto, HOST:PORT or ray://HOST:PORT."
+)
+@click.option("--local", is_flag=True, help="Run any topology on this machine.")
+@click.option(
+    "--arg",
+    "names",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_names,
+    help="Bind a name. VALUE is read as JSON, else as a string.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the value and message count as JSON.")
+@click.option(
+    "--timeout",
+    metavar="SECONDS",
+    type=float,
+    callback=_seconds,
+    help="Cancel the program once it has run this long.",
+)
+@click.option("--trace", metavar="OUT.html|OUT.json", help="Save the run's messages.")
+@click.option("--machine", type=_MACHINES, help="Use one of the paper's machines, and no Ray.")
+def run(
+    file: str,
+    topology: str | None,
+    address: str | None,
+    local: bool,
+    names: dict[str, Any],
+    as_json: bool,
+    timeout: float | None,
+    trace: str | None,
+    machine: str | None,
+) -> None:
+    """Run a program and print its result."""
+    from dcesh_ray.cli.run import run_on_machine, run_on_ray
+    from dcesh_ray.cli.source import read_source
+
+    if machine and (trace is not None or address is not None):
+        raise click.UsageError("--machine runs without Ray, so it takes no --trace or --address")
+    source = read_source(file, topology, address=address, local=local)
+    if machine:
+        run_on_machine(source, machine, names, as_json=as_json, timeout=timeout)
+    else:
+        run_on_ray(source, names, as_json=as_json, timeout=timeout, trace_path=trace)
+
+
+@dcesh.command()
+@click.argument("file", required=False)
+@_topology_option
+def check(file: str | None, topology: str | None) -> None:
+    """Find mistakes in a program, a topology or both. Starts nothing."""
+    from dcesh_ray._files import display_name
+    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.runtime.topology import read_topology
+
+    if file is not None:
+        source = read_source(file, topology)
+        loci = dict.fromkeys([source.topology.root, *source.compile().loci])
+        print(f"{source.filename}: ok; it runs on {', '.join(loci)}")
+    elif topology is not None:
+        declared = read_topology(topology)
+        loci = dict.fromkeys([declared.root, *declared.loci])
+        print(f"{display_name(topology)}: ok; its loci are {', '.join(loci)}")
+    else:
+        raise click.UsageError("give a FILE, a -t TOPOLOGY, or both")
+
+
+@dcesh.command("compile")
+@click.argument("file")
+@click.option("--python", is_flag=True, help="Show the Python made from the bytecode.")
+def compile_(file: str, python: bool) -> None:
+    """Show each locus's bytecode."""
+    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.compiler import disassemble, python_text
+
+    program = read_source(file, None).compile()
+    print((python_text if python else disassemble)(program).rstrip("\n"))
+
+
+@dcesh.command()
+@click.argument("file")
+@click.option("--machine", type=_MACHINES, required=True, help="The machine to step.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+def step(file: str, machine: str, as_json: bool) -> None:
+    """Show the transitions of one of the paper's machines, one a line."""
+    from dcesh_ray.cli.run import step_on_machine
+    from dcesh_ray.cli.source import read_source
+
+    step_on_machine(read_source(file, None), machine, as_json=as_json)

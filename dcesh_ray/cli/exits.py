@@ -1,0 +1,144 @@
+"""How the command ends: what it says about each kind of failure, and its exit status."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn, TextIO
+
+import click
+
+from dcesh_ray._errors import DceshError, NodeLostError, PlacementError, SourceError
+
+FAILED, BAD_INPUT, CLUSTER_FAILED = 1, 2, 3
+TIMED_OUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 124, 130, 141, 143
+
+_PACKAGE = f"{Path(__file__).parent.parent}{os.sep}"
+_MOST_FRAMES = 100
+
+
+class Stop(BaseException):
+    """Ends the command. Raised where it waits for a program, it cancels that on every node."""
+
+    def __init__(self, status: int, message: str = "") -> None:
+        self.status, self.message = status, message
+
+
+def status_of(command: Callable[[], object]) -> int:
+    """Run a command, report how it failed if it did, and give the exit status."""
+    try:
+        with _handling(signal.SIGTERM, TERMINATED, "terminated"), _watching_stdout():
+            command()
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (KeyboardInterrupt, click.Abort):
+        return _report(INTERRUPTED, "dcesh: interrupted")
+    except Stop as stop:
+        return _report(stop.status, stop.message)
+    except (PlacementError, NodeLostError) as error:
+        return _report(CLUSTER_FAILED, f"dcesh: {error}")
+    except DceshError as error:
+        return _report(BAD_INPUT, str(error))
+    except OSError as error:
+        return _report(FAILED, f"dcesh: {error}")
+    return 0
+
+
+@contextlib.contextmanager
+def running(timeout: float | None) -> Iterator[None]:
+    """The time in which the program runs: whatever is raised now is the program's failure."""
+    try:
+        with _handling(signal.SIGALRM, TIMED_OUT, f"timed out after {timeout or 0:g} s"):
+            if timeout:
+                signal.setitimer(signal.ITIMER_REAL, timeout)
+            try:
+                yield
+            finally:
+                if timeout:
+                    signal.setitimer(signal.ITIMER_REAL, 0)
+    except (Stop, KeyboardInterrupt, SourceError):
+        raise
+    except BaseException as error:
+        lost = isinstance(error, NodeLostError | PlacementError)
+        raise Stop(CLUSTER_FAILED if lost else FAILED, _users_traceback(error)) from None
+
+
+def _users_traceback(error: BaseException) -> str:
+    whole = traceback.TracebackException.from_exception(error)
+    parts = [whole]
+    for part in parts:
+        parts += filter(None, [part.__cause__, part.__context__, *(part.exceptions or ())])
+        frames = [
+            frame
+            for frame in part.stack
+            if not frame.filename.startswith(_PACKAGE) and frame.filename != contextlib.__file__
+        ]
+        part.stack[:] = frames[-_MOST_FRAMES:]
+    return "".join(whole.format()).rstrip("\n")
+
+
+def _report(status: int, message: str) -> int:
+    if message and sys.stderr:
+        with contextlib.suppress(OSError):
+            print(message, file=sys.stderr, flush=True)
+    return status
+
+
+@contextlib.contextmanager
+def _handling(number: signal.Signals, status: int, message: str) -> Iterator[None]:
+    def stop(*_: object) -> NoReturn:
+        raise Stop(status, message and f"dcesh: {message}")
+
+    before = signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        signal.signal(number, before)
+
+
+@contextlib.contextmanager
+def _watching_stdout() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    # Not SIGPIPE, which any of Ray's sockets could raise.
+    with (
+        _handling(signal.SIGUSR1, PIPE_CLOSED, ""),
+        contextlib.redirect_stdout(_Stdout(sys.stdout or io.StringIO())) as stdout,
+    ):
+        yield
+        stdout.flush()
+
+
+class _Stdout:
+    """Standard output. When its reader goes away, whichever thread notices stops the command."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(self._stream.write, text)
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, operation: Callable[..., object], *arguments: str) -> None:
+        try:
+            operation(*arguments)
+        except OSError as error:
+            with open(os.devnull, "w") as nowhere:  # or Python's last flush would fail too
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+            if not isinstance(error, BrokenPipeError):
+                raise
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)

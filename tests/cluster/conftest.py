@@ -1,0 +1,95 @@
+"""One cluster of several machines, started by cluster/local.py, for all the tests here.
+
+Its Python has neither this package nor cloudpickle, and drivers run far from the checkout.
+"""
+
+import os
+import shutil
+import sys
+import sysconfig
+import tempfile
+import textwrap
+import venv
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests import processes
+
+CLUSTER = Path(__file__).parents[2] / "cluster"
+
+PRELUDE = f"""\
+import json, os, sys, time
+import dcesh_ray as dc
+
+CLUSTER = {str(CLUSTER)!r}
+
+def tell(*values):
+    print(json.dumps(values), flush=True)
+
+def machine():
+    import ray
+    here = ray.get_runtime_context().get_node_id()
+    return next(node["NodeName"] for node in ray.nodes() if node["NodeID"] == here)
+
+def machine_of(locus):
+    where = dc.anywhere(machine)
+    return dc.at(locus)(lambda f: f())(where)
+"""
+
+
+def python_without(folder, *unwanted):
+    """A Python that has all of this one's packages, but for some."""
+    venv.create(folder, symlinks=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not any(name in entry.name for name in ("dcesh", "__pycache__", *unwanted)):
+            (packages / entry.name).symlink_to(entry)
+    return str(folder / "bin/python")
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder = folder
+        self.topologies = CLUSTER
+        self.python = python_without(folder / "bare", "cloudpickle")
+        inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "PYTHONPATH")}
+        self.env = inherited | {"RAY_TMPDIR": str(folder)}
+        self.ports = {name: processes.free_port() for name in ("port", "client-port", "jobs-port")}
+        self.address = f"127.0.0.1:{self.ports['port']}"
+        self.client_address = f"ray://127.0.0.1:{self.ports['client-port']}"
+        self.jobs_address = f"http://127.0.0.1:{self.ports['jobs-port']}"
+
+    def python_without(self, package):
+        return python_without(self.folder / f"no-{package}", package)
+
+    def script(self, action):
+        ports = [f"--{name}={port}" for name, port in self.ports.items()]
+        return self.run([self.python, CLUSTER / "local.py", action, *ports])
+
+    def run(self, command, **options):
+        return processes.run(command, env=self.env, cwd=self.folder, **options)
+
+    def start(self, command, **options):
+        return processes.start(command, env=self.env, cwd=self.folder, **options)
+
+    def driver(self, code):
+        return [sys.executable, "-c", PRELUDE + textwrap.dedent(code)]
+
+
+@pytest.fixture(scope="package")
+def site():
+    folder = Path(tempfile.mkdtemp(prefix="site", dir="/tmp"))  # a socket's path must be short
+    site = Site(folder)
+    started = site.script("start")
+    assert started.returncode == 0, (folder / "dcesh-local-cluster.log").read_text()
+    try:
+        server = psutil.Process(int((folder / "dcesh-local-cluster.pid").read_text()))
+        yield site
+        everything = [server, *processes.family(server.pid)]
+    finally:
+        stopped = site.script("stop")
+    assert stopped.stdout == "Stopped.\n", stopped.stderr
+    assert processes.survivors(everything) == []
+    shutil.rmtree(folder, ignore_errors=True)

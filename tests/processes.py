@@ -1,0 +1,51 @@
+"""For tests that need a process of their own."""
+
+import socket
+import subprocess
+import sys
+import textwrap
+import time
+
+import psutil
+
+DCESH = [sys.executable, "-m", "dcesh_ray"]
+
+
+def python(code):
+    return [sys.executable, "-c", textwrap.dedent(code)]
+
+
+def run(command, **options):
+    return subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
+
+
+def start(command, **options):
+    """Start a command in a session of its own, so that all it starts can be found."""
+    pipe = subprocess.PIPE
+    return subprocess.Popen(
+        command, stdout=pipe, stderr=pipe, text=True, start_new_session=True, **options
+    )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def family(pid):
+    return psutil.Process(pid).children(recursive=True)
+
+
+def survivors(processes, seconds=20):
+    """Those of `processes` that still run after some time to end."""
+    deadline = time.monotonic() + seconds
+    while (processes := list(filter(_runs, processes))) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return processes
+
+
+def _runs(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
