@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -28,6 +29,7 @@ def _names(context: object, option: object, pairs: tuple[str, ...]) -> dict[str,
     names: dict[str, Any] = {}
     for pair in pairs:
         name, equals, text = pair.partition("=")
+        name = unicodedata.normalize("NFKC", name)  # as the language reads names
         if not equals or not name.rstrip("'").isidentifier() or "λ" in name:
             raise click.BadParameter(f"{pair!r:.60} is not NAME=VALUE, such as n=10")
         if name in names:
@@ -45,6 +47,15 @@ def _seconds(context: object, option: object, seconds: float | None) -> float | 
     if seconds is not None and not 0 < seconds <= _LONGEST_TIMEOUT:
         raise click.BadParameter(f"give seconds, above 0 and up to {_LONGEST_TIMEOUT:,}")
     return seconds
+
+
+_timeout_option = click.option(
+    "--timeout",
+    metavar="SECONDS",
+    type=float,
+    callback=_seconds,
+    help="Cancel the program once it has run this long.",
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -74,13 +85,7 @@ def dcesh() -> None:
     help="Bind a name. VALUE is read as JSON, else as a string.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the value and message count as JSON.")
-@click.option(
-    "--timeout",
-    metavar="SECONDS",
-    type=float,
-    callback=_seconds,
-    help="Cancel the program once it has run this long.",
-)
+@_timeout_option
 @click.option("--trace", metavar="OUT.html|OUT.json", help="Save the run's messages.")
 @click.option("--machine", type=_MACHINES, help="Use one of the paper's machines, and no Ray.")
 def run(
@@ -144,9 +149,10 @@ def compile_(file: str, python: bool) -> None:
 @click.argument("file")
 @click.option("--machine", type=_MACHINES, required=True, help="The machine to step.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
-def step(file: str, machine: str, as_json: bool) -> None:
+@_timeout_option
+def step(file: str, machine: str, as_json: bool, timeout: float | None) -> None:
     """Show the transitions of one of the paper's machines, one a line."""
     from dcesh_ray.cli.run import step_on_machine
     from dcesh_ray.cli.source import read_source
 
-    step_on_machine(read_source(file, None), machine, as_json=as_json)
+    step_on_machine(read_source(file, None), machine, as_json=as_json, timeout=timeout)

@@ -82,6 +82,8 @@ def _users_traceback(error: BaseException) -> str:
             if not frame.filename.startswith(_PACKAGE) and frame.filename != contextlib.__file__
         ]
         part.stack[:] = frames[-_MOST_FRAMES:]
+    if isinstance(error, DceshError) and not whole.stack:
+        return str(error)
     return "".join(whole.format()).rstrip("\n")
 
 

@@ -55,10 +55,10 @@ def run_on_machine(
         run_machine(source.text, source.filename, machine, **_setting(source, names, as_json))
 
 
-def step_on_machine(source: Source, machine: str, *, as_json: bool) -> None:
+def step_on_machine(source: Source, machine: str, *, as_json: bool, timeout: float | None) -> None:
     from dcesh_ray.cli.step import print_steps
 
-    with _beside(source), exits.running(None):
+    with _beside(source), exits.running(timeout):
         print_steps(source.text, source.filename, machine, **_setting(source, {}, as_json))
 
 

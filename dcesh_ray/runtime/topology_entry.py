@@ -266,6 +266,8 @@ def _explain(failure: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     line_start = text.rfind("\n", 0, index) + 1
     if text[index : index + 1] == "\t":
         return index, "YAML does not allow a tab here; use spaces"
+    if text.startswith("```", index):
+        return index, "this is a Markdown fence; delete both fence lines"
     if found := _look_alike(text[line_start:index]):
         return line_start + found[0], found[1]
     if "another document" in problem:

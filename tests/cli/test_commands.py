@@ -90,18 +90,20 @@ def test_step_gives_one_object_a_line(dcesh):
     assert all(step["rule"] for step in steps)
 
 
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [("3", 3), ('[1, "a"]', [1, "a"]), ("a=b", "a=b"), ("NaN", "NaN"), ("", ""), ("007", "007")],
-)
-def test_an_argument_is_json_or_else_a_string(dcesh, text, value):
-    _, out, _ = dcesh("run", "-", "--machine", "ces", "--json", "--arg", f"x={text}", program="x")
-    assert json.loads(out)["value"] == value
+def test_a_machine_takes_arguments(dcesh):
+    assert dcesh("run", "-", "--machine=ces", "--arg=n=20", program="n + 1") == (0, "21\n", "")
 
 
-def test_a_machine_that_never_ends_times_out():
+def test_a_stuck_machine_exits_with_1_and_shows_the_place(dcesh):
+    status, out, err = dcesh("run", "p.dcesh", "--machine=ces", program="1 + (λx. x)")
+    assert (status, out) == (1, "")
+    assert err.startswith("p.dcesh:1:1: stuck")
+
+
+@pytest.mark.parametrize("command", ["run", "step"])
+def test_a_machine_that_never_ends_times_out(command):
     endless = "let rec loop n = loop(n) in loop(0)"
-    done = run([*DCESH, "run", "-", "--machine", "ces", "--timeout", "0.1"], input=endless)
+    done = run([*DCESH, command, "-", "--machine", "ces", "--timeout", "0.1"], input=endless)
     assert (done.returncode, done.stderr) == (124, "dcesh: timed out after 0.1 s\n")
 
 

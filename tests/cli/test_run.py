@@ -45,8 +45,10 @@ def test_the_demo_prints_in_program_order_and_nothing_of_rays(ray_address):
 
 
 def test_json_holds_only_the_value_and_the_programs_messages(command):
-    done = run(command('{print("hello"); (n + 1, who)} @ A', "--json", "--arg=n=1", "--arg=who=é"))
-    assert json.loads(done.stdout) == {"value": [2, "é"], "messages": 2}
+    given = {"3": 3, '[1, "é"]': [1, "é"], "a=b": "a=b", "NaN": "NaN", "": "", "007": "007"}
+    arguments = [f"--arg={name}={text}" for name, text in zip("abcdef", given, strict=True)]
+    done = run(command('{print("hello"); [a, b, c, d, e, f]} @ A', "--json", *arguments))
+    assert json.loads(done.stdout) == {"value": list(given.values()), "messages": 2}
     assert (done.returncode, done.stderr) == (0, "hello\n")
 
 
