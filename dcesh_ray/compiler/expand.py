@@ -12,7 +12,7 @@ from collections.abc import Collection, Sequence
 from dcesh_ray.compiler import instructions as i
 from dcesh_ray.compiler import syntax as py
 from dcesh_ray.compiler.blocks import Block, Value, Variable, read
-from dcesh_ray.compiler.matching import take_apart
+from dcesh_ray.compiler.matching import insist, take_apart
 from dcesh_ray.compiler.routines import Closure, Module, Routine, Unit
 from dcesh_ray.language.source import Span
 from dcesh_ray.language.terms import ANY, Constructor, Shape
@@ -44,7 +44,7 @@ def expand(
 ) -> Module:
     """The program as Python. Its fragment 0 takes the program's code, then the inputs."""
     module = Module(text)
-    main = Routine(module, root, code.span)
+    main = Routine(module, root, code.span, runs_once=True)
     name = module.names.fresh("program")
     module.add_fragment(name, root, code.span)
     module.titles[name] = ("<program>", None)
@@ -243,16 +243,20 @@ class _Expander:
             yield otherwise
             return
         no: Block = yield self.aside(otherwise)
-        first, second = yes.pop(), no.pop()
-        if not yes.statements and not no.statements:
+        if yes.statements or no.statements:
+            self.merge(test.node, yes, no, span)
+        else:
+            first, second = yes.pop(), no.pop()
             choice = self.at(span, ast.IfExp(test.node, first.node, second.node))
             block.compute(choice, test, first, second)
-            return
+
+    def merge(self, test: ast.expr, yes: Block, no: Block, span: Span) -> None:
+        """Run one of two branches, and push its value."""
         result = self.routine.new_variable("t")
-        yes.emit(py.assign(result.name, first.node))
-        no.emit(py.assign(result.name, second.node))
-        block.emit(self.at(span, ast.If(test.node, yes.statements, no.statements)))
-        block.push(read(result))
+        for branch in yes, no:
+            branch.emit(py.assign(result.name, branch.pop().node))
+        self.routine.block.emit(self.at(span, ast.If(test, yes.statements, no.statements)))
+        self.routine.block.push(read(result))
 
     def short_circuit(self, left: Value, code: i.SHORT, tail: bool) -> Expansion:
         block, is_and = self.routine.block, code.symbol == "&&"
@@ -262,37 +266,42 @@ class _Expander:
             both = ast.BoolOp(ast.And() if is_and else ast.Or(), [left.node, value.node])
             block.compute(self.at(code.span, both), left, value)
             return
-        result = self.routine.new_variable("t")
-        block.emit(py.assign(result.name, left.node))
-        if not tail:
-            right.emit(py.assign(result.name, right.pop().node))
-        undecided = py.load(result.name) if is_and else py.negation(py.load(result.name))
-        block.emit(self.at(code.span, ast.If(undecided, right.statements, [])))
+        # Python compares and jumps in one step only if it need not keep the comparison's value.
+        test, decided = left.node, Value(ast.Constant(not is_and))
+        if not py.is_comparison(test):
+            decided = block.keep(left)
+            test = decided.node
+        undecided = test if is_and else py.negation(test)
         if tail:
-            block.emit(ast.Return(py.load(result.name)))
+            block.emit(self.at(code.span, ast.If(undecided, right.statements, [])))
+            block.emit(ast.Return(decided.node))
         else:
-            block.push(read(result))
+            short = Block(self.routine.new_variable)
+            short.push(decided)
+            self.merge(undecided, right, short, code.span)
 
     def match(self, subject: Value, code: i.MATCH, index: int, tail: bool) -> Expansion:
         """Try the cases from `index` on."""
-        case = code.cases[index]
-        test, bindings = take_apart(case.pattern, subject.node, self.routine)
-        arm = self.arm(bindings, case.body, tail, code.join)
-        if test is not None and index + 1 < len(code.cases):
+        case, routine = code.cases[index], self.routine
+        if index + 1 == len(code.cases):
+            statements, variables = insist(case.pattern, subject.node, routine, code.span)
+            yield self.arm(statements, variables, case.body, tail, code.join)
+            return
+        test, statements, variables = take_apart(case.pattern, subject.node, routine)
+        arm = self.arm(statements, variables, case.body, tail, code.join)
+        if test is None:
+            yield arm
+        else:
             rest = self.match(subject, code, index + 1, tail)
             yield self.choose(Value(test, 4), arm, rest, tail, code.span)
-            return
-        if test is not None:
-            fail = self.at(code.span, ast.Expr(py.call("no_arm", subject.node)))
-            self.routine.block.emit(self.at(code.span, ast.If(py.negation(test), [fail], [])))
-        yield arm
 
     def arm(
-        self, bindings: list[tuple[str, ast.expr]], body: i.Code, tail: bool, join: i.Code
+        self, start: list[ast.stmt], bound: list[Variable], body: i.Code, tail: bool, join: i.Code
     ) -> Expansion:
+        for statement in start:
+            self.routine.block.emit(statement)
         height = len(self.environment)
-        for name, node in bindings:
-            self.environment.append(self.routine.block.keep(Value(node, 1), name))
+        self.environment.extend(map(read, bound))
         yield self.run(body, tail, join)
         del self.environment[height:]
 
@@ -306,7 +315,8 @@ class _Expander:
         group: Collection[Variable] = (),
     ) -> Recursive[Closure]:
         outer, height = self.routine, len(self.environment)
-        self.routine = inner = Routine(self.module, None if travels else outer.locus, function.span)
+        locus = None if travels else outer.locus
+        self.routine = inner = Routine(self.module, locus, function.span, runs_once=False)
         inner.itself = variable
         inner.parameters = [inner.new_variable(name) for name in function.parameters]
         self.environment.extend(map(read, inner.parameters))
@@ -333,7 +343,7 @@ class _Expander:
     def remote(self, body: i.Code, locus: str | None, span: Span) -> Expansion:
         block = self.routine.block
         name = block.pop() if locus is None else Value(ast.Constant(locus))
-        inner = Routine(self.module, locus, span)
+        inner = self.routine.fragment(locus, span)
         block.compute((yield self.send(inner, name, self.run(body, tail=True))), name)
 
     def send(self, inner: Routine, locus: Value, body: Expansion) -> Recursive[ast.expr]:
@@ -377,7 +387,7 @@ class _Expander:
             if later := made_from(stop + 1):
                 place, span = route[stop + 1][0], variables[later[0]].function.span
                 name = computed[place] if isinstance(place, int) else Value(ast.Constant(place))
-                inner = Routine(self.module, place if isinstance(place, str) else None, span)
+                inner = routine.fragment(place if isinstance(place, str) else None, span)
                 call = yield self.send(inner, name, visit(stop + 1))
                 routine.block.emit(py.assign_all((v.name for v in later), call))
             # Each stop got its own copies of the travelling functions, with the same loose ends.

@@ -1,20 +1,47 @@
-"""A pattern as one flat Python condition, and the expressions that its variables stand for."""
+"""A pattern as one flat Python condition, and the statements that set its variables."""
 
 from __future__ import annotations
 
 import ast
 
 from dcesh_ray.compiler import syntax as py
+from dcesh_ray.compiler.blocks import Variable
 from dcesh_ray.compiler.routines import Routine
+from dcesh_ray.language.source import Span
 from dcesh_ray.language.terms import Bind, Constructor, Equal, Pattern, Unpack
+
+
+def insist(
+    pattern: Pattern, subject: ast.expr, routine: Routine, span: Span
+) -> tuple[list[ast.stmt], list[Variable]]:
+    """Statements that set the pattern's variables, or fail if it does not fit; and those."""
+    fail = routine.module.at(span, ast.Expr(py.call("no_arm", subject)))
+    if isinstance(pattern, Unpack) and pattern.shape is tuple:
+        names = [item.name for item in pattern.items if isinstance(item, Bind)]
+        if len(names) == len(pattern.items):
+            # As in `let (a, b) = pair`: unpacking checks the length for nothing.
+            targets = [routine.new_variable(name) for name in names]
+            exact = py.compare(py.call("type", subject), ast.Is(), py.load("tuple"))
+            fits = ast.BoolOp(ast.Or(), [exact, py.call("isinstance", subject, py.load("tuple"))])
+            unpack = py.assign_all([target.name for target in targets], subject)
+            handler = ast.ExceptHandler(py.load("ValueError"), None, [fail])
+            return (
+                [ast.If(py.negation(fits), [fail], []), ast.Try([unpack], [handler], [], [])],
+                [target for target, name in zip(targets, names, strict=True) if name != "_"],
+            )
+    test, statements, variables = take_apart(pattern, subject, routine)
+    if test is not None:
+        statements.insert(0, routine.module.at(span, ast.If(py.negation(test), [fail], [])))
+    return statements, variables
 
 
 def take_apart(
     pattern: Pattern, subject: ast.expr, routine: Routine
-) -> tuple[ast.expr | None, list[tuple[str, ast.expr]]]:
-    """The test (None if anything fits), and the variables from left to right."""
+) -> tuple[ast.expr | None, list[ast.stmt], list[Variable]]:
+    """The test (None if anything fits), statements that then set the variables, and those."""
     tests: list[ast.expr] = []
-    bindings: list[tuple[str, ast.expr]] = []
+    statements: list[ast.stmt] = []
+    variables: list[Variable] = []
     pending = [(pattern, subject)]
     while pending:
         pattern, value = pending.pop()
@@ -22,7 +49,8 @@ def take_apart(
             case Bind("_"):
                 pass
             case Bind(name):
-                bindings.append((name, value))
+                variables.append(routine.new_variable(name))
+                statements.append(py.assign(variables[-1].name, value))
             case Equal(literal):
                 exact = literal is None or isinstance(literal, bool)
                 tests.append(
@@ -34,8 +62,8 @@ def take_apart(
             case Unpack():
                 pending.extend(reversed(_unpack(pattern, value, tests, routine)))
     if len(tests) > 1:
-        return ast.BoolOp(ast.And(), tests), bindings
-    return (tests[0] if tests else None), bindings
+        return ast.BoolOp(ast.And(), tests), statements, variables
+    return (tests[0] if tests else None), statements, variables
 
 
 def _unpack(

@@ -7,6 +7,8 @@ it captures as arguments, when:
 - its maker is a loop, where a nested `def` would see the variables of later turns;
 - its maker has very many closures, which Python takes quadratic time to compile;
 - it is too deep to nest any further.
+
+A closure that is made only once and captures no data is a top-level `def`, which is faster to call.
 """
 
 from __future__ import annotations
@@ -84,8 +86,9 @@ class Closure:
 class Routine:
     """One Python function. It runs on `locus`; with None, that is not known."""
 
-    def __init__(self, module: Module, locus: str | None, span: Span) -> None:
+    def __init__(self, module: Module, locus: str | None, span: Span, *, runs_once: bool) -> None:
         self.module = module
+        self.runs_once = runs_once
         self.locus = locus
         self.span = span
         self.parameters: list[Variable] = []
@@ -97,6 +100,10 @@ class Routine:
         self.branch_depth = self.deepest_branch = self.height = 0
         self._closures: list[tuple[Gap, Closure]] = []
         self._knots: list[tuple[Gap, Closure]] = []
+
+    def fragment(self, locus: str | None, span: Span) -> Routine:
+        """A routine for a block that this one sends to `locus`."""
+        return Routine(self.module, locus, span, runs_once=self.runs_once)
 
     def new_variable(self, wish: str) -> Variable:
         variable = Variable(self.module.names.fresh(wish))
@@ -125,12 +132,15 @@ class Routine:
             self._knots.append((self.block.gap(), closure))
 
     def finish(self, name: str, parameters: Sequence[Variable]) -> ast.FunctionDef:
-        crowded = len(self._closures) > _MAX_NESTED_CLOSURES
+        closed = self._closed() if self.runs_once else set()
+        crowded = len(self._closures) - len(closed) > _MAX_NESTED_CLOSURES
         for gap, closure in self._closures:
             if not closure.variable.used:
                 continue
             deep = closure.routine.height > _MAX_NESTED_HEIGHT
-            if closure.travels or self.loops or crowded or deep:
+            if closure.variable in closed:
+                self.module.units.append(Unit(self.locus, closure.definition))
+            elif closure.travels or self.loops or crowded or deep:
                 gap.statements = [self._by_factory(closure)]
             else:
                 gap.statements = [closure.definition]
@@ -148,6 +158,20 @@ class Routine:
         if self.loops:
             body = [ast.While(ast.Constant(True), body, [])]
         return self.module.at(self.span, py.define(name, [p.name for p in parameters], body))
+
+    def _closed(self) -> set[Variable]:
+        """The closures made here that capture nothing but each other."""
+        closed = {closure.variable for _, closure in self._closures if not closure.travels}
+        captors: dict[Variable, list[Variable]] = {}
+        for _, closure in self._closures:
+            for variable in closure.routine.free:
+                captors.setdefault(variable, []).append(closure.variable)
+        pending = [variable for variable in captors if variable not in closed]
+        while pending:
+            opened = closed.intersection(captors.get(pending.pop(), ()))
+            closed -= opened
+            pending.extend(opened)
+        return closed
 
     def _by_factory(self, closure: Closure) -> ast.stmt:
         closure.by_factory = True

@@ -15,7 +15,7 @@ Node = TypeVar("Node", bound=ast.expr | ast.stmt)
 SUPPORT = ("remote", "travelling", "rebind", "no_arm", "builtin", "constructor", "data_class")
 """The globals that generated code expects from `library`."""
 
-_PYTHON = ("type", "isinstance", "len", "tuple", "list")
+_PYTHON = ("type", "isinstance", "len", "tuple", "list", "ValueError")
 _LOAD, _STORE = ast.Load(), ast.Store()
 
 
@@ -84,6 +84,14 @@ def pack(items: Iterable[ast.expr]) -> ast.Tuple:
 
 def compare(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.Compare:
     return ast.Compare(left, [operator], [right])
+
+
+def is_comparison(node: ast.expr) -> bool:
+    """Whether `node` is made of comparisons and negations, joined by `and` and `or`."""
+    if isinstance(node, ast.BoolOp):
+        return all(map(is_comparison, node.values))
+    negates = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return negates or isinstance(node, ast.Compare)
 
 
 def negation(test: ast.expr) -> ast.expr:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import pkgutil
 import sys
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 from dcesh_ray import node
 from dcesh_ray._errors import ProgramError
+from dcesh_ray.library.cells import Cell, is_cell
 from dcesh_ray.library.results import as_text, glimpse
 
 Function = Callable[..., Any]
@@ -29,26 +30,6 @@ def _builtin(function: F) -> F:
     return function
 
 
-class Cell(node.Homebound):
-    def __init__(self, content: object) -> None:
-        self._content = content
-
-    def get_content(self) -> object:
-        return self._content
-
-    def set_content(self, content: object) -> None:
-        self._content = content
-
-
-def _cell_method(cell: object, method: str) -> Any:
-    try:
-        return getattr(cell, method)
-    except AttributeError:
-        raise ProgramError(
-            f"`{method[:3]}` needs a cell made by `ref`, but is given {glimpse(cell)}"
-        ) from None
-
-
 @_builtin
 def _ref(content: object) -> Cell:
     return Cell(content)
@@ -56,15 +37,21 @@ def _ref(content: object) -> Cell:
 
 @_builtin
 def _get(cell: object) -> object:
-    return cell._content if type(cell) is Cell else _cell_method(cell, "get_content")()
+    return cell.content if type(cell) is Cell else _distant_cell(cell, "get").read_cell()
 
 
 @_builtin
 def _set(cell: object, content: object) -> None:
     if type(cell) is Cell:
-        cell._content = content
+        cell.content = content
     else:
-        _cell_method(cell, "set_content")(content)
+        _distant_cell(cell, "set").write_cell(content)
+
+
+def _distant_cell(value: object, user: str) -> Cell:
+    if not is_cell(value):
+        raise ProgramError(f"`{user}` needs a cell made by `ref`, but is given {glimpse(value)}")
+    return cast(Cell, value)
 
 
 @_builtin

@@ -36,6 +36,7 @@ _KINDS = {
     "function": "a function",
     "Pointer": "a function",
     "Cell": "a cell",
+    "Ref": "a cell or a ref",
 }
 
 _sources: dict[str, None] = {}
@@ -56,7 +57,7 @@ def remember(filename: str, text: str) -> None:
 
 
 def no_arm(value: object) -> NoReturn:
-    raise ProgramError(f"no pattern matches {glimpse(value)}; a `match` needs an arm that fits")
+    raise ProgramError(f"no pattern matches {glimpse(value)}") from None
 
 
 def reworded(error: TypeError) -> ProgramError | None:

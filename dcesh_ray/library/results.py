@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dcesh_ray import node
+from dcesh_ray.library.cells import is_cell
 from dcesh_ray.library.data import Constructed
+from dcesh_ray.node.targets import Target
 
 
 class _Text(str):
@@ -139,10 +141,10 @@ def _is_array(value: object) -> bool:
 
 def _resident(value: Any) -> tuple[str, str] | None:
     """For what lives on one node, or on any: what it is, and where."""
-    if inspect.isroutine(value) or isinstance(value, functools.partial | node.Pointer):
+    if inspect.isroutine(value) or isinstance(value, functools.partial | Target):
         travels = inspect.isfunction(value) and hasattr(value, "__dcesh_reduce__")
         return "function", "any" if travels else node.locus_of(value)
-    return None
+    return ("cell", node.locus_of(value)) if is_cell(value) else None
 
 
 def _scalar(value: bool | int | float | str) -> str:

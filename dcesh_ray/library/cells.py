@@ -1,0 +1,23 @@
+"""Mutable cells. One stays where it was made; elsewhere its two methods are called from afar."""
+
+from __future__ import annotations
+
+from dcesh_ray.node import Homebound
+from dcesh_ray.node.pointers import Ref
+
+
+class Cell(Homebound):
+    __slots__ = ("content",)
+
+    def __init__(self, content: object) -> None:
+        self.content = content
+
+    def read_cell(self) -> object:
+        return self.content
+
+    def write_cell(self, content: object) -> None:
+        self.content = content
+
+
+def is_cell(value: object) -> bool:
+    return isinstance(value, Cell) or (isinstance(value, Ref) and hasattr(value, "read_cell"))
