@@ -1,0 +1,299 @@
+"""What crosses as a pointer and what as a copy. `Packer.reducer_override` alone decides."""
+
+from __future__ import annotations
+
+import copyreg
+import dataclasses
+import functools
+import gc
+import io
+import marshal
+import pickle
+import sys
+import weakref
+from collections import deque
+from collections.abc import Callable
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    GeneratorType,
+    MethodType,
+    MethodWrapperType,
+    TracebackType,
+)
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from dcesh_ray._errors import TransferError
+from dcesh_ray.node import tracebacks
+from dcesh_ray.node.exceptions import reduce_exception
+from dcesh_ray.node.pointers import (
+    CODE,
+    Export,
+    Homebound,
+    Kept,
+    Proxy,
+    function_info,
+    homebound_classes,
+    object_info,
+)
+
+if TYPE_CHECKING:
+    from dcesh_ray.node.node import Node
+
+#: From this size a buffer goes through the host's shared memory, not through the batch.
+_LARGE = 256 * 1024
+_MOST_CAUSES = 20
+
+ATOMS = frozenset({int, float, bool, type(None)})
+_TEXTS = frozenset({str, bytes})
+_LEAVES = ATOMS | _TEXTS
+_SEQUENCES = frozenset({tuple, list, set, frozenset})
+FUNCTIONS = (
+    FunctionType,
+    MethodType,
+    BuiltinFunctionType,
+    MethodWrapperType,
+    functools.partial,
+    functools._lru_cache_wrapper,
+)
+
+
+class Container:
+    """Functions inside instances of subclasses cross as pointers, as those inside tuples do."""
+
+    __slots__ = ()
+
+
+class Code:
+    """Code that lives where it was made, and that other nodes load once, when they first need it.
+
+    It crosses as a pointer, and is unloaded everywhere when nobody holds it.
+    """
+
+    #: Its number on its home node, given when it is first used.
+    number = 0
+
+    def part(self, locus: str, have: Any) -> Any:
+        """What `locus` loads: a function, called there, that gives fragment number -> function."""
+        raise NotImplementedError
+
+    def describe(self, fragment: int) -> str:
+        return "block"
+
+
+class Parcel:
+    """A value, packed: its pickle, and what must travel beside the pickle."""
+
+    __slots__ = ("data", "objects", "size")
+
+    def __init__(self, data: bytes | None, objects: list[Any], size: int) -> None:
+        #: With `size` of `_LARGE` or more, it is stashed with the buffers, as the last object.
+        self.data = data
+        self.objects = objects
+        self.size = size
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `value` is small and immutable, so that a message may hold it as it is."""
+    kind = type(value)
+    return kind in ATOMS or (kind in _TEXTS and len(value) < 4096)
+
+
+def inside(root: Any) -> dict[int, Any]:
+    """All that `root` holds through containers and dataclasses, by id, but for numbers and text."""
+    found: dict[int, Any] = {}
+    level = [root]
+    while level:
+        plain, below = [], []
+        for item in [item for item in level if type(item) not in _LEAVES]:
+            if id(item) in found:
+                continue
+            found[id(item)] = item
+            kind = type(item)
+            if kind in _SEQUENCES or kind is dict or issubclass(kind, Container):
+                plain.append(item)
+            elif issubclass(kind, dict):
+                below += [*dict.keys(item), *dict.values(item)]
+            elif issubclass(kind, tuple | list | set | frozenset | deque):
+                below += item
+            elif hasattr(kind, "__dataclass_fields__"):
+                below += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
+        level = gc.get_referents(*plain) + below
+    return found
+
+
+# cloudpickle would refill a class at each arrival, even at home, with methods that see copies of
+# their globals. So a class is filled once, and once more if it then comes as loaded code.
+_class_ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
+AS_DATA, AS_CODE = 1, 2
+
+
+def _fill_class(cls: type, parts: tuple[Callable[[type, Any], object], Any, int]) -> None:
+    fill, state, rank = parts
+    if _class_ranks.get(cls, 0) < rank:
+        fill(cls, state)
+        _class_ranks[cls] = rank
+
+
+def _beside(index: int) -> Any:
+    raise TransferError("this pickle holds pointers, and only a node can load it")
+
+
+class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Packs one value. Pickle calls the hook for no number, string, tuple, list, set or dict."""
+
+    class_rank = AS_DATA
+
+    def __init__(
+        self,
+        node: Node,
+        root: Any,
+        *,
+        pointers: dict[int, Any] | None = None,
+        lenient: bool | None = None,
+    ) -> None:
+        """`pointers` has the functions that stay home, if they are not those `inside(root)`.
+
+        `lenient` is given when `root` is the exception that a call ended in.
+        """
+        self.file = io.BytesIO()
+        self.buffers: list[pickle.PickleBuffer] = []
+        self.dispatch_table = _dispatch_table(len(copyreg.dispatch_table))
+        super().__init__(self.file, 5, functools.partial(_keep_in_band, self.buffers))
+        self.node = node
+        self.root = root
+        self.objects: list[Any] = []
+        self._lenient = lenient
+        self._is_report = lenient is not None
+        self._inside = pointers
+        self._data_types: set[type] = set()
+        self._cause_depth: dict[int, int] = {}
+
+    def pack(self) -> Parcel:
+        self.dump(self.root)
+        if not self.buffers and self.file.tell() < _LARGE:
+            data = self.file.getvalue()
+            return Parcel(data, self.objects, len(data))
+        buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
+        size = sum(buffer.raw().nbytes for buffer in buffers)
+        return Parcel(None, [*self.objects, self.node.host.stash(buffers)], size)
+
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind in self._data_types:
+            return NotImplemented
+        if issubclass(kind, Proxy):
+            if obj._node is not self.node:
+                raise TransferError(f"{obj!r} is a pointer from a network that is closed")
+            return self._carry(obj)
+        if hasattr(obj if kind is FunctionType else kind, "__dcesh_reduce__"):
+            return obj.__dcesh_reduce__(obj)
+        if issubclass(kind, FUNCTIONS):
+            if self.stays_home(obj):
+                return self._carry(Export(obj, function_info(obj)))
+            return self.copy_function(obj)
+        if issubclass(kind, type):
+            return self.copy_class(obj)
+        if issubclass(kind, Kept):
+            return self._carry(Export(obj._value, obj._info))
+        if issubclass(kind, Homebound | GeneratorType) or kind in homebound_classes:
+            return self._carry(Export(obj, object_info(obj)))
+        if issubclass(kind, Code):
+            return self._carry(Export(obj, (CODE, self.node.library.key(obj)[1])))
+        if issubclass(kind, self.node.host.opaque):
+            return self._carry(obj)
+        if issubclass(kind, BaseException):
+            return self._copy_exception(obj)
+        if kind is CodeType:  # cloudpickle drops the file's name, which tracebacks need
+            return marshal.loads, (marshal.dumps(obj),)
+        if kind is TracebackType:
+            return tracebacks.rebuild, (tracebacks.flatten(obj, self.node.locus),)
+        if kind.__name__ == "ndarray" and kind.__module__ == "numpy":
+            # Pickle would have it arrive read-only too.
+            return NotImplemented if obj.flags.writeable else obj.copy("K").__reduce_ex__(5)
+        self._data_types.add(kind)
+        return NotImplemented
+
+    def stays_home(self, function: Any) -> bool:
+        """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
+        if type(function) is FunctionType and "__dcesh__" in function.__globals__:
+            return True
+        if getattr(function, "__module__", None) == __name__:
+            return False
+        if self._inside is None:
+            self._inside = inside(self.root)
+        return id(function) in self._inside
+
+    def copy_function(self, function: Any) -> Any:
+        return super().reducer_override(function)
+
+    def copy_class(self, cls: type) -> Any:
+        reduced = super().reducer_override(cls)
+        if reduced is NotImplemented or len(reduced) < 6:
+            return reduced
+        _class_ranks.setdefault(cls, AS_CODE)
+        return *reduced[:2], (reduced[5], reduced[2], self.class_rank), None, None, _fill_class
+
+    def _carry(self, item: Any) -> tuple[Any, ...]:
+        self.objects.append(item)
+        return _beside, (len(self.objects) - 1,)
+
+    def _copy_exception(self, error: BaseException) -> tuple[Any, ...]:
+        depth = self._cause_depth.get(id(error), 0)
+        causes = (error.__cause__, error.__context__) if depth < _MOST_CAUSES else (None, None)
+        self._cause_depth.update((id(cause), depth + 1) for cause in causes)
+        # A RET carries the frames of the exception that it reports.
+        traceback = None if error is self.root and self._is_report else error.__traceback__
+        history = (tracebacks.flatten(traceback, self.node.locus), *causes)
+        return reduce_exception(error, history, self._or_its_text if self._lenient else None)
+
+    def _or_its_text(self, value: Any) -> Any:
+        try:
+            Packer(self.node, value).dump(value)
+        except Exception:
+            return repr(value)
+        return value
+
+
+def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:
+    if buffer.raw().nbytes < _LARGE:
+        return True
+    large.append(buffer)
+    return False
+
+
+@functools.lru_cache(maxsize=1)
+def _dispatch_table(_registered: int) -> dict[type, Any]:
+    # cloudpickle's own is a ChainMap, which costs a Python call for each object.
+    return dict(cloudpickle.Pickler.dispatch_table)
+
+
+class _Unpacker(pickle.Unpickler):
+    objects: list[Any]
+
+    def find_class(self, module: str, name: str) -> Any:
+        if name == "_beside" and module == __name__:
+            return self.objects.__getitem__
+        return super().find_class(module, name)
+
+
+def unpack(node: Node, parcel: Parcel) -> Any:
+    data, buffers = parcel.data, []
+    if data is None:
+        data, *buffers = node.host.unstash(parcel.objects[-1])
+        buffers = [_writable(buffer) for buffer in buffers]
+    if len(parcel.objects) == (parcel.data is None):
+        return pickle.loads(data, buffers=buffers)
+    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
+    unpacker.objects = parcel.objects
+    return unpacker.load()
+
+
+def _writable(buffer: Any) -> Any:
+    view = pickle.PickleBuffer(buffer).raw()
+    numpy = sys.modules.get("numpy")
+    # NumPy asks for huge pages, which makes a large copy several times faster.
+    return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data

@@ -1,0 +1,150 @@
+"""The closure heap, and the counting that frees its cells.
+
+Only what leaves the node enters the heap. For each cell the owner counts copies of its pointer by
+(holder, giver). A giver adds one in its ledger for the owner as it sends a copy; a holder takes its
+own off when Python frees its proxy. One node's ledgers arrive in order, but two nodes' do not, so a
+count can be negative for a while. The cell is freed when *every* count is zero: a copy whose gift
+is still on its way has a giver whose own release is behind that gift.
+
+A dead node's last ledger may never come. So each survivor claims, as its own gift, the copies that
+it got from the dead, then says MOURNED; an owner forgets the dead once all survivors have said so.
+
+The node's lock is held around every method.
+"""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+from dcesh_ray.node.pointers import Export, Info, Proxy
+
+Ledger = dict[tuple[int, str, str], int]
+#: A pointer in a message: (owner, ptr, what its proxy must know).
+Entry = tuple[str, int, Info]
+
+
+class Cell:
+    __slots__ = ("counts", "key", "value")
+
+    def __init__(self, key: tuple[int, int], value: Any) -> None:
+        self.key = key
+        self.value = value
+        self.counts: dict[tuple[str, str], int] = {}
+
+
+class Hold(weakref.ref[Proxy]):
+    """Outlives a proxy, to say how many copies it stood for, and from whom."""
+
+    __slots__ = ("copies", "key")
+    key: tuple[str, int]
+    copies: dict[str, int]
+
+
+class ClosureHeap:
+    def __init__(
+        self, life: str, make_proxy: Callable[[str, int, Info], Proxy], drop: Callable[[Any], None]
+    ) -> None:
+        self.life = life
+        self.cells: dict[int, Cell] = {}
+        self.holds: dict[tuple[str, int], Hold] = {}
+        self.ledgers: defaultdict[str, Ledger] = defaultdict(dict)
+        #: Values of freed cells. Their finalizers are user code, so the node's thread drops them.
+        self.freed: list[Any] = []
+        self._make_proxy = make_proxy
+        self._drop = drop
+        self._pointers = itertools.count(1)
+        self._by_identity: dict[tuple[int, int], int] = {}
+        self._dead: frozenset[str] = frozenset()
+        self._buried: frozenset[str] = frozenset()
+        self._mourners: list[str] = []
+        self._mourned: dict[str, int] = {}
+
+    def give(self, item: Export | Proxy, holder: str) -> Entry:
+        if isinstance(item, Export):
+            key = (id(item.value), item.info[0])
+            ptr = self._by_identity.get(key)
+            if ptr is None:
+                ptr = self._by_identity[key] = next(self._pointers)
+                self.cells[ptr] = Cell(key, item.value)
+            _add(self.cells[ptr].counts, (holder, self.life), 1)
+            return self.life, ptr, item.info
+        if item._life != holder:
+            self._note(item._life, (item._ptr, holder, self.life), 1)
+        return item._life, item._ptr, item._info
+
+    def accept(self, entry: Entry, giver: str) -> Any:
+        owner, ptr, info = entry
+        if owner == self.life:
+            return self.cells[ptr].value
+        old = self.holds.get((owner, ptr))
+        proxy = None if old is None else old()
+        if proxy is None:
+            proxy = self._make_proxy(owner, ptr, info)
+            # The callback is a queue's C method: no finalizer runs Python code, sends or locks.
+            hold = Hold(proxy, self._drop)
+            hold.key, hold.copies = (owner, ptr), {}
+            if old is not None:
+                hold.copies, old.copies = old.copies, {}
+            self.holds[owner, ptr] = hold
+        _add(self.holds[owner, ptr].copies, giver, 1)
+        return proxy
+
+    def release(self, hold: Hold) -> None:
+        owner, ptr = hold.key
+        if self.holds.get(hold.key) is hold:
+            del self.holds[hold.key]
+        for giver, copies in hold.copies.items():
+            self._note(owner, (ptr, self.life, giver), -copies)
+
+    def settle(self, ledger: Ledger) -> None:
+        # A ledger has no order inside it, so nothing is freed until all of it is in.
+        for (ptr, holder, giver), change in ledger.items():
+            if holder not in self._buried:
+                _add(self.cells[ptr].counts, (holder, giver), change)
+        self._free({ptr for ptr, _, _ in ledger})
+
+    def mourn(self, dead: frozenset[str], survivors: list[str]) -> None:
+        self._dead, self._mourners = dead, survivors
+        for life in dead:
+            self.ledgers.pop(life, None)
+        for (owner, ptr), hold in self.holds.items():
+            for giver in dead.intersection(hold.copies):
+                copies = hold.copies.pop(giver)
+                _add(hold.copies, self.life, copies)
+                self._note(owner, (ptr, self.life, self.life), copies)
+        self.mourned(self.life, len(dead))
+
+    def mourned(self, survivor: str, deaths: int) -> None:
+        self._mourned[survivor] = deaths
+        dead = self._dead
+        if dead == self._buried or any(self._mourned.get(s, 0) < len(dead) for s in self._mourners):
+            return
+        self._buried = dead
+        for cell in self.cells.values():
+            cell.counts = {pair: n for pair, n in cell.counts.items() if dead.isdisjoint(pair)}
+        self._free(set(self.cells))
+
+    def _note(self, owner: str, key: tuple[int, str, str], change: int) -> None:
+        if owner not in self._dead:
+            _add(self.ledgers[owner], key, change)
+
+    def _free(self, candidates: set[int]) -> None:
+        for ptr in candidates:
+            cell = self.cells.get(ptr)
+            if cell is not None and not cell.counts:
+                del self.cells[ptr], self._by_identity[cell.key]
+                if not self.freed:
+                    self._drop(None)
+                self.freed.append(cell.value)
+
+
+def _add(counts: dict[Any, int], key: Any, change: int) -> None:
+    total = counts.get(key, 0) + change
+    if total:
+        counts[key] = total
+    else:
+        counts.pop(key, None)

@@ -1,0 +1,292 @@
+"""Calls that are under way while their caller goes on: `submit` and `Job`."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from contextvars import Context, copy_context
+from functools import partial
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+from dcesh_ray.node.context import current_node
+from dcesh_ray.node.continuations import Args, Continuation, Kwargs, closed, detached
+from dcesh_ray.node.frames import hide_our_frames
+from dcesh_ray.node.interrupts import Cancelled
+from dcesh_ray.node.serving import invoke
+from dcesh_ray.node.targets import Target
+from dcesh_ray.node.worker import Strand, Task, Worker, current_strand, current_task
+
+if TYPE_CHECKING:
+    from dcesh_ray.node.node import Node
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Branch(Task):
+    """A call that runs on this node, beside its caller. It ends as a `Continuation` does."""
+
+    is_branch = True
+    is_ready = True
+    index = size = 0
+    _error: BaseException | None = None
+
+    def __init__(
+        self, node: Node, strand: Strand, on_end: Callable[[Any], None], *, is_job: bool
+    ) -> None:
+        worker, chain = (
+            (node.home, detached(strand.chain)) if is_job else (strand.worker, strand.chain)
+        )
+        super().__init__(node, worker, chain, copy_context())
+        self._on_end = on_end
+        self._siblings = strand.children if isinstance(strand, Task) else set()
+
+    def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
+        self._call = function, args, kwargs
+        with self.node.lock:
+            if self.node.is_closed:
+                raise closed()
+            self.node.branches.add(self)
+        self._siblings.add(self)
+        self.schedule()
+
+    def work(self) -> Any:
+        return invoke(*self._call)
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        self._value, self._error = value, error
+        self.node.branches.discard(self)
+        self._siblings.discard(self)
+        on_end = self._on_end
+        del self._call, self._on_end
+        on_end(self)
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self.cancelled
+
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
+    def result(self) -> Any:
+        if self._error is None:
+            return self._value
+        hide_our_frames(self._error)
+        raise vars(self).pop("_error")
+
+
+Call = Continuation | Branch
+
+
+def launch(
+    node: Node,
+    strand: Strand,
+    on_end: Callable[[Any], None],
+    function: Callable[..., Any],
+    args: Args,
+    kwargs: Kwargs,
+    *,
+    index: int = 0,
+    is_job: bool = False,
+) -> Call:
+    """Start a call without waiting. One that leaves the node needs no greenlet here."""
+    while type(function) is partial:
+        args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
+        function = function.func
+    if isinstance(function, Target) and not function._runs_here(True):
+        call = Continuation(function._sender(), strand, on_end, is_job=is_job)
+        call.index = index
+        function._send(call, args, kwargs)
+        return call
+    branch = Branch(node, strand, on_end, is_job=is_job)
+    branch.index = index
+    branch.start(function, args, kwargs)
+    return branch
+
+
+class Chore(Task):
+    """A piece of housekeeping that may run the user's code, and so may wait."""
+
+    def __init__(self, node: Node, worker: Worker, action: Callable[[], object]) -> None:
+        super().__init__(node, worker, (), Context())
+        self._action = action
+
+    def work(self) -> Any:
+        return invoke(self._action, (), {})
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        if error is not None:
+            hide_our_frames(error)
+            details = (type(error), error, error.__traceback__, threading.current_thread())
+            threading.excepthook(threading.ExceptHookArgs(details))
+
+
+class _PausingEvent:
+    """A `threading.Event` whose `wait` pauses one task, and leaves its thread to the others."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._is_set = False
+
+    def set(self, *_: object) -> None:
+        self._is_set = True
+        self._task.wake()
+
+    def clear(self) -> None:
+        self._is_set = False
+
+    def wait(self, timeout: float | None = None) -> bool:
+        task, is_late = self._task, []
+
+        def expire() -> None:
+            is_late.append(True)
+            task.wake()
+
+        call_off = None if timeout is None else task.node.host.later(max(timeout, 0), expire)
+        try:
+            while not (self._is_set or is_late):
+                task.pause()
+        finally:
+            if call_off is not None:
+                call_off()
+        return self._is_set
+
+
+class _Waiters(list[Any]):
+    """`concurrent.futures.wait` and `as_completed` put here an event that they then block on.
+
+    In a task that would stop the whole node, and with it, often, the job that is waited for.
+    """
+
+    def append(self, waiter: Any) -> None:
+        task = current_task()
+        if task is not None and not isinstance(waiter.event, _PausingEvent):
+            waiter.event = _PausingEvent(task)
+        super().append(waiter)
+
+
+class Job(Future[T]):
+    """A call that is under way: a `Future` that can be awaited, and cancelled while it runs."""
+
+    __module__ = "dcesh_ray"
+    _node: Node
+    _call: Call | None = None
+
+    # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._waiters = _Waiters()
+
+    def running(self) -> bool:
+        return not self.done()
+
+    def cancel(self) -> bool:
+        """Unwind the call on every node that it has reached. False if it has already ended."""
+        with current_strand():
+            is_cancelled = self._give_up()
+            if is_cancelled and (call := self._call) is not None:
+                call.cancel()
+        return is_cancelled
+
+    def _give_up(self) -> bool:
+        with self._condition:
+            if self.done():
+                return self.cancelled()
+            super().cancel()
+            self.set_running_or_notify_cancel()
+            return True
+
+    def _ended(self, call: Call) -> None:
+        if call.is_cancelled:
+            self._give_up()
+        elif call.is_ready:
+            self._settle(call)
+        else:
+            Chore(self._node, self._node.clerk, partial(self._settle, call)).schedule()
+
+    def _settle(self, call: Call) -> None:
+        self._call = None
+        with suppress(InvalidStateError):  # it was cancelled meanwhile
+            try:
+                value = call.result()
+            except Cancelled:
+                self._give_up()
+            except BaseException as error:
+                hide_our_frames(error)
+                self.set_exception(error)
+            else:
+                self.set_result(value)
+
+    def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
+        if self.done():
+            super().add_done_callback(fn)
+        else:
+            # A job ends on a thread that carries messages, which must not run the user's code.
+            node = self._node
+            super().add_done_callback(lambda job: node.on_home_thread(partial(fn, job)))
+
+    def _pause_until_done(self, timeout: float | None) -> float | None:
+        """Gives the timeout that is left for the Future's own wait."""
+        task = current_task()
+        if task is None or self.done():
+            return timeout
+        event = _PausingEvent(task)
+        super().add_done_callback(event.set)
+        event.wait(timeout)
+        return 0
+
+    def result(self, timeout: float | None = None) -> T:
+        try:
+            error = super().exception(self._pause_until_done(timeout))
+            if error is not None:
+                raise error
+            return self._result  # type: ignore[no-any-return]
+        except BaseException as raised:
+            hide_our_frames(raised)
+            raise
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        return super().exception(self._pause_until_done(timeout))
+
+    def __await__(self) -> Generator[Any, None, T]:
+        loop = asyncio.get_running_loop()
+        ended = loop.create_future()
+
+        def tell(_: object) -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(lambda: ended.done() or ended.set_result(None))
+
+        super().add_done_callback(tell)
+        try:
+            yield from ended
+            if self.cancelled():
+                raise asyncio.CancelledError
+            return self.result()
+        except BaseException as error:
+            self.cancel()
+            hide_our_frames(error)
+            raise
+
+
+def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Job[T]:
+    """Start `f(*args, **kwargs)`, wherever `f` runs, and give its `Job` at once."""
+    try:
+        if not callable(f):
+            raise TypeError(
+                f"submit needs a function, and got {type(f).__name__}: write submit(f, x), "
+                "not submit(f(x))"
+            )
+        job: Job[T] = Job()
+        job._node = node = f._sender() if isinstance(f, Target) else current_node()
+        strand = current_strand()
+        with strand:
+            job._call = launch(node, strand, job._ended, f, args, kwargs, is_job=True)
+        return job
+    except BaseException as error:
+        hide_our_frames(error)
+        raise
