@@ -1,4 +1,7 @@
-"""Write one program, and mark where its parts run."""
+"""Write one program, and mark where its parts run.
+
+The names in `__all__` are the whole public Python interface. Every submodule is private.
+"""
 
 from dcesh_ray._errors import (
     DceshError,
@@ -9,13 +12,27 @@ from dcesh_ray._errors import (
     TopologyError,
     TransferError,
 )
+from dcesh_ray._network import Network, connect
+from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
+from dcesh_ray.node import Job, here, loci, parmap, ref, submit
+from dcesh_ray.python import anywhere, at
 
 __all__ = [
     "DceshError",
+    "Job",
+    "Network",
     "NodeLostError",
     "PlacementError",
     "ProgramError",
     "SourceError",
     "TopologyError",
     "TransferError",
+    "anywhere",
+    "at",
+    "connect",
+    "here",
+    "loci",
+    "parmap",
+    "ref",
+    "submit",
 ]

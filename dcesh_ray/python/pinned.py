@@ -1,0 +1,175 @@
+"""`at` and `anywhere`."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+import uuid
+from collections.abc import Callable
+from types import CellType, FrameType, FunctionType, MethodType
+from typing import Any, TypeVar, cast
+
+from dcesh_ray._errors import TopologyError
+from dcesh_ray.node import Node, load
+from dcesh_ray.node.context import current_node, is_here
+from dcesh_ray.node.continuations import Continuation
+from dcesh_ray.node.pointers import Proxy, Ref, homebound_classes
+from dcesh_ray.node.targets import Target
+from dcesh_ray.python.definitions import Definition
+from dcesh_ray.python.namespaces import Namespaces
+from dcesh_ray.python.uses import content
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ANY = "any"
+_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters")
+_NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
+
+
+def at(locus: str) -> Callable[[F], F]:
+    """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
+
+    Calling a pinned class gives a `ref` to an instance that lives there.
+    """
+    if not isinstance(locus, str):
+        raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
+    if not locus:
+        raise TopologyError("a locus needs a name")
+
+    def pin(function: F) -> F:
+        return cast(F, Pinned.of(function, locus, sys._getframe(1)))
+
+    return pin
+
+
+def anywhere(f: F) -> F:
+    """Make `f` travel as a copy, and run wherever it is called."""
+    return cast(F, Pinned.of(f, _ANY, sys._getframe(1)))
+
+
+class Pinned(Target):
+    """A pinned function. On other nodes it has no `_original`, only a pointer to its code."""
+
+    __name__: str
+    _locus: str
+    _identity: str
+    _is_class: bool
+    #: What it captures, then its own positional parameters.
+    _parameters: tuple[str, ...]
+    _original: Any = None
+    #: The function under the decorators. Its captured variables cross with each call.
+    _inner: FunctionType | None = None
+    _cells: tuple[CellType, ...] = ()
+    _code: Definition | Proxy | None = None
+    _age = 0
+    _captured: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, function: Any, locus: str, caller: FrameType) -> Pinned:
+        if isinstance(function, Pinned) and function._original is not None:
+            function = function._original
+        if not callable(function):
+            raise TypeError(f"only a function or a class can be pinned, and this is {function!r}")
+        self = cls()
+        self._is_class = isinstance(function, type)
+        self.__name__ = self.__qualname__ = type(function).__name__
+        functools.update_wrapper(self, function, updated=())
+        self._original, self._locus, self._identity = function, locus, uuid.uuid4().hex
+        self._is_async = inspect.iscoroutinefunction(function)
+        self._parameters = ()
+        if self._is_class:
+            if locus == _ANY:
+                raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
+            homebound_classes.add(function)
+        elif (inner := _under_decorators(function, caller)) is not None:
+            code = inner.__code__
+            self._inner, self._cells = inner, inner.__closure__ or ()
+            self._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
+        return self
+
+    def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
+        """Its code as it now stands, and what it captures."""
+        code = self._code
+        if self._original is None:
+            assert code is not None
+            return code, self._captured
+        if not (isinstance(code, Definition) and code.node is node and code.is_current()):
+            code = self._code = Definition(node, self)
+            self._age = code.age
+        return code, tuple(map(content, self._cells)) if self._cells else ()
+
+    def _runs_here(self, is_branch: bool) -> bool:
+        return self._locus == _ANY or is_here(self._locus, is_branch)
+
+    def _function(self) -> Callable[..., Any]:
+        if self._original is not None:
+            return cast(Callable[..., Any], self._original)
+        assert self._code is not None
+        function: Callable[..., Any] = load(self._code)[0]
+        return functools.partial(function, *self._captured) if self._captured else function
+
+    def _send(self, call: Continuation, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        code, captured = self._sendable(call.node)
+        call.remote(code, self._locus, 0, self.__name__, captured + args, kwargs, self._parameters)
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        node = current_node()
+        Namespaces.of(node).pinned[self._identity] = self
+        face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
+        return _arrive, (face,), (*self._sendable(node), self._age), None, None, _renew
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None or self._is_class else MethodType(self, instance)
+
+    def __repr__(self) -> str:
+        return f"<{'class' if self._is_class else 'function'} {self.__name__} at {self._locus}>"
+
+    # A pinned class still serves as a class.
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or not vars(self).get("_is_class"):
+            raise AttributeError(f"a pinned function has no attribute `{name}`")
+        return getattr(self._function(), name)
+
+    def __instancecheck__(self, instance: object) -> bool:
+        if isinstance(instance, Ref):
+            return bool(instance._info[1] == self.__name__)
+        return isinstance(instance, cast(type, self._function()))
+
+    def __mro_entries__(self, bases: object) -> tuple[Any]:
+        return (self._function(),)
+
+
+def _arrive(face: dict[str, Any]) -> Pinned:
+    fresh = Pinned()
+    vars(fresh).update(face)
+    found: Pinned = Namespaces.of(current_node()).pinned.setdefault(face["_identity"], fresh)
+    return found
+
+
+def _renew(pinned: Pinned, state: tuple[Any, tuple[Any, ...], int]) -> None:
+    # In place, so that a copy held deep inside loaded code or data is renewed too.
+    if pinned._original is None and state[2] >= pinned._age:
+        pinned._code, pinned._captured, pinned._age = state
+
+
+def _under_decorators(function: Any, caller: FrameType) -> FunctionType | None:
+    inner = inspect.unwrap(function)
+    if type(inner) is not FunctionType or "__dcesh__" in inner.__globals__:
+        return None
+    # A decorator without `functools.wraps` hides the function, but its first line is this one.
+    waiting, seen = [inner], {inner}
+    while waiting:
+        found = waiting.pop()
+        code = found.__code__
+        is_ours = code.co_firstlineno == caller.f_lineno and code in caller.f_code.co_consts
+        if is_ours and (found is inner or code.co_name != "<lambda>"):
+            return found
+        held = {f for f in map(content, found.__closure__ or ()) if type(f) is FunctionType}
+        waiting += held - seen
+        seen |= held
+    return inner

@@ -1,0 +1,144 @@
+"""Finding all that a function needs on another node: helpers, classes, globals and modules."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import sys
+from collections.abc import Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+from dcesh_ray.node.crossing import FUNCTIONS, inside
+from dcesh_ray.node.targets import Target
+from dcesh_ray.python.namespaces import Binding, Globals, Namespaces, Unbound
+
+# A function that only assigns a global uses it too: a later load must not overwrite what it stored.
+_GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
+_OWN_NAMES = ("__name__", "__file__", "__builtins__", "__package__")
+
+
+class Uses:
+    """What `root` reaches, up to other pinned functions and to what can be imported by name."""
+
+    def __init__(self, spaces: Namespaces, root: Any, inner: FunctionType | None) -> None:
+        self.bindings: dict[int, Binding] = {}
+        #: Functions that are copied, and whether the far side mirrors their module or imports it.
+        self.copied: dict[FunctionType, bool] = {}
+        self.pinned: list[Any] = []
+        self.submodules: dict[str, ModuleType] = {}
+        #: What the methods of a nested class capture, which crosses as arguments do.
+        self.captured: dict[int, Any] = {}
+        self._spaces = spaces
+        self._inner = inner
+        self._root = root
+        self._module = None if is_importable(root) else getattr(inner or root, "__module__", None)
+        seen: dict[int, Any] = {}
+        waiting = _code_inside(root)
+        while waiting:
+            item = waiting.pop()
+            if id(item) not in seen:
+                seen[id(item)] = item
+                waiting.extend(self._visit(item))
+
+    def _visit(self, item: Any) -> Iterator[Any]:
+        kind = type(item)
+        if issubclass(kind, Target):
+            if item._locus is not None:
+                self.pinned.append(item)
+        elif kind is FunctionType:
+            yield from self._visit_function(item)
+        elif issubclass(kind, type):
+            if not is_importable(item):
+                yield from _code_inside([item.__bases__, *map(_members, vars(item).values())])
+        elif kind is MethodType:
+            yield from _code_inside([item.__func__, item.__self__])
+        elif issubclass(kind, functools.partial):
+            yield from _code_inside([item.func, item.args, item.keywords])
+        elif kind is functools._lru_cache_wrapper:
+            yield item.__wrapped__
+
+    def _visit_function(self, function: FunctionType) -> Iterator[Any]:
+        space = function.__globals__
+        is_mirrored = space.get("__name__") == self._module or not _is_of_a_module(space)
+        if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
+            return
+        self.copied[function] = is_mirrored
+        cells = [] if function is self._inner else list(map(content, function.__closure__ or ()))
+        if isinstance(self._root, type) and function.__code__.co_qualname.startswith(
+            self._root.__qualname__ + "."
+        ):
+            self.captured.update(inside(cells))
+        own = [cells, function.__defaults__, function.__kwdefaults__, vars(function)]
+        yield from (
+            item
+            for item in _code_inside(own)
+            if not (id(item) in self.captured and issubclass(type(item), FUNCTIONS))
+        )
+        if not is_mirrored:
+            return
+        names, attributes = _names_in(function.__code__)
+        for name in names:
+            binding = self._spaces.binding(space, name)
+            self.bindings[id(binding)] = binding
+            if binding.code is None:
+                binding.code = _code_inside(binding.value)
+            yield from binding.code
+            if isinstance(binding.value, ModuleType):
+                self._find_submodules(binding.value.__name__, attributes)
+
+    def _find_submodules(self, package: str, attributes: frozenset[str]) -> None:
+        # `import a.b` binds only `a`, and importing `a` on the far side need not bring `b`.
+        for name in (f"{package}.{attribute}" for attribute in attributes):
+            if name in sys.modules and name not in self.submodules:
+                self.submodules[name] = sys.modules[name]
+                self._find_submodules(name, attributes)
+
+
+def content(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return Unbound
+
+
+def is_importable(item: Any) -> bool:
+    name = getattr(item, "__module__", None)
+    found: Any = sys.modules.get(name) if isinstance(name, str) and name != "__main__" else None
+    for part in getattr(item, "__qualname__", "").split("."):
+        found = getattr(found, part, None)
+    return found is item
+
+
+def _is_of_a_module(space: Globals) -> bool:
+    name = space.get("__name__", "__main__")
+    return name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is space
+
+
+def _code_inside(value: Any) -> list[Any]:
+    found = inside(value).values()
+    kinds = set(map(type, found))
+    code_kinds = {kind for kind in kinds if issubclass(kind, (type, Target, *FUNCTIONS))}
+    code = [item for item in found if type(item) in code_kinds] if code_kinds else []
+    return [*code, *(kind for kind in kinds - code_kinds if kind.__module__ != "builtins")]
+
+
+def _members(member: Any) -> Any:
+    if isinstance(member, property):
+        return member.fget, member.fset, member.fdel
+    if isinstance(member, functools.cached_property):
+        return member.func
+    return member.__func__ if isinstance(member, staticmethod | classmethod) else member
+
+
+@functools.lru_cache(maxsize=4096)
+def _names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """The globals that `code` uses, and every name in it."""
+    names = {i.argval for i in dis.get_instructions(code) if i.opname in _GLOBAL_OPS}
+    attributes = set(code.co_names)
+    for nested in code.co_consts:
+        if isinstance(nested, CodeType):
+            more_names, more_attributes = _names_in(nested)
+            names |= more_names
+            attributes |= more_attributes
+    return frozenset(names.difference(_OWN_NAMES)), frozenset(attributes)

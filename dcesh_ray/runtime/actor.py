@@ -1,0 +1,47 @@
+"""A node in its actor's process."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable
+
+from dcesh_ray.node.context import process
+from dcesh_ray.node.messages import DRIVER
+from dcesh_ray.node.output import Forwarder
+from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.modules import DriverModules
+
+RECURSION_LIMIT = 1_000_000
+# Recursion through C uses the thread's stack. It is only address space until it is touched.
+_STACK_SIZES = (2**31, 2**29, 2**26)
+
+
+class Host:
+    def __init__(self, life: str) -> None:
+        links = Links(life, self._report)
+        self.exchange, self.listen = links.exchange, links.listen
+        self._node = node = process.node = links.node
+        sys.setrecursionlimit(RECURSION_LIMIT)
+        sys.stdout = Forwarder(node, "stdout", sys.stdout)
+        sys.stderr = Forwarder(node, "stderr", sys.stderr)
+        sys.meta_path.append(DriverModules(node))
+        _start_with_room(node.home.serve, "dcesh-node")
+        _start_with_room(node.clerk.serve, "dcesh-clerk")
+
+    def _report(self, life: str, why: str) -> None:
+        # Only the driver declares a node lost, so that all agree.
+        self._node.tell(DRIVER, "broken", life, why)
+
+
+def _start_with_room(target: Callable[[], None], name: str) -> None:
+    for size in _STACK_SIZES:
+        usual = threading.stack_size(size)
+        try:
+            threading.Thread(target=target, name=name, daemon=True).start()
+            return
+        except RuntimeError:
+            if size == _STACK_SIZES[-1]:
+                raise
+        finally:
+            threading.stack_size(usual)

@@ -1,0 +1,202 @@
+"""The driver's node, and the actors that it starts, watches, replaces and ends."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import ray
+
+from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.node.messages import DRIVER, locus_in
+from dcesh_ray.runtime import placement
+from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.modules import UserFolders
+from dcesh_ray.runtime.session import open_session
+from dcesh_ray.runtime.topology import Locus, Topology, check_locus_name
+
+MOST_LOCI_ON_DEMAND = 64
+_UNWIND_SECONDS = 1.0
+_WATCH_SECONDS = 0.5
+
+
+class Driver:
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.folders = UserFolders()
+        self.loci: dict[str, Locus] = {}
+        self._restarts: dict[str, int] = {}
+        self._numbers = itertools.count(1)
+        # Held while the roster is changed. Ray is called under it, so it is not the node's lock.
+        self._changing = threading.RLock()
+        self._closing = threading.Event()
+        self._is_orphan = False
+        self._session = open_session(topology)
+        self._links = Links(DRIVER, self._broken)
+        self.node = node = self._links.node
+        node.services.update(locate=self.locate, broken=self._broken, module=self.folders.read)
+        node.library.before_fetch = self._list_modules
+        for target in (node.home.serve, node.clerk.serve, self._watch_ray):
+            _in_background(target)
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+
+    def _start(self) -> None:
+        pools = {}
+        for name, locus in self.topology.loci.items():
+            if locus.replicas is not None:
+                pools[name] = [f"{name}/{index}" for index in range(locus.replicas)]
+            self.loci.update(dict.fromkeys(pools.get(name, [name]), locus))
+        actors = self._spawn(self.loci)
+        self._await(actors)
+        self._join(actors, pools=pools, modules=self.folders.names())
+
+    def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
+        actors: dict[str, Any] = {}
+        try:
+            for name in names:
+                life = f"{name}#{next(self._numbers)}"
+                actors[life] = placement.spawn(life, self.loci[name].options)
+        except BaseException:
+            _kill(actors.values())
+            raise
+        return actors
+
+    def _await(self, actors: dict[str, Any]) -> None:
+        named = {locus_in(life): actor for life, actor in actors.items()}
+        asked = {name: (actor, self.loci[name].options) for name, actor in named.items()}
+        placement.await_placed(asked, self.topology.wait_for_resources)
+
+    def _join(self, actors: dict[str, Any], **changes: Any) -> None:
+        roster = self.node.roster
+        addresses = {**changes.pop("addresses", roster.addresses), **actors}
+        lives = {**roster.lives, **{locus_in(life): life for life in actors}}
+        self.publish(lives=lives, addresses=addresses, **changes)
+
+    def publish(self, **changes: Any) -> None:
+        with self._changing:
+            self.node.publish(dataclasses.replace(self.node.roster, **changes))
+
+    def _list_modules(self) -> None:
+        if (names := self.folders.names()) != self.node.roster.modules:
+            self.publish(modules=names)
+
+    def locate(self, *names: str) -> None:
+        """See that these loci exist. With no topology, they are made; calls wait for them."""
+        with self._changing:
+            roster = self.node.roster
+            missing = [name for name in dict.fromkeys(names) if not roster.has(name)]
+            if not missing or self._closing.is_set():
+                return
+            if not self.topology.open:
+                raise roster.unknown(missing[0])
+            for name in missing:
+                check_locus_name(name)
+            if len(self.loci) + len(missing) > MOST_LOCI_ON_DEMAND:
+                raise TopologyError(
+                    f"locus `{missing[-1]}` is one too many: without a topology a network makes "
+                    f"at most {MOST_LOCI_ON_DEMAND} loci; list them in a topology"
+                )
+            self.loci.update(dict.fromkeys(missing, Locus()))
+            actors = self._spawn(missing)
+            self._join(actors)
+        _in_background(self._see_placed, actors)
+
+    def _see_placed(self, actors: dict[str, Any]) -> None:
+        try:
+            self._await(actors)
+        except PlacementError as error:
+            for life in actors:
+                self._lose(life, str(error))
+        with self._changing:
+            starting = self.node.roster.starting
+            if not self._closing.is_set() and not starting.isdisjoint(actors):
+                self.publish(starting=starting.difference(actors))
+
+    def _broken(self, life: str, why: str) -> None:
+        if not self._closing.is_set():
+            _in_background(self._lose, life, why)
+
+    def _lose(self, life: str, why: str) -> None:
+        """End one life for good, and start the next if the locus may restart.
+
+        An actor that Ray calls unavailable may be alive, and may have missed a batch. Killing it
+        makes the loss true, so that a call that was reported lost does not go on.
+        """
+        with self._changing:
+            roster, name = self.node.roster, locus_in(life)
+            if self._closing.is_set() or life not in roster.addresses:
+                return
+            addresses = dict(roster.addresses)
+            lost, successors = addresses.pop(life), {}
+            restarts, allowed = self._restarts.get(name, 0), self.loci[name].max_restarts
+            if allowed < 0 or restarts < allowed:
+                self._restarts[name] = restarts + 1
+                with contextlib.suppress(PlacementError):
+                    successors = self._spawn([name])
+            # One roster has both, so that whoever catches the loss can call again at once.
+            starting = roster.starting.union(successors) - {life}
+            dead = {**roster.dead, life: why}
+            self._join(successors, addresses=addresses, dead=dead, starting=starting)
+        _kill([lost])
+        if successors:
+            self._see_placed(successors)
+
+    def has_ray(self) -> bool:
+        return not self._is_orphan and bool(ray.is_initialized())
+
+    def _watch_ray(self) -> None:
+        # If the user shuts Ray down, open calls neither return nor fail.
+        while not self._closing.wait(_WATCH_SECONDS):
+            if not ray.is_initialized():
+                self._is_orphan = True
+                for life in list(self.node.roster.addresses):
+                    self._lose(life, "Ray was shut down")
+
+    def close(self) -> None:
+        if self._closing.is_set():
+            return
+        self._closing.set()
+        try:
+            if self.has_ray():
+                self._unwind()
+        finally:
+            self.node.close()
+            self._links.stop()
+            with self._changing:
+                roster = self.node.roster
+                self.node.roster = dataclasses.replace(roster, addresses={})
+            try:
+                _kill(roster.addresses.values())
+                self._links.drain(_UNWIND_SECONDS if ray.is_initialized() else 0)
+            finally:
+                self._session.close()
+
+    def _unwind(self) -> None:
+        """Give `finally` blocks a moment. A node that is stuck in C is not waited for."""
+        self.node.cancel_all()
+        self.ask_all("unwind", _UNWIND_SECONDS)
+
+    def ask_all(self, service: str, seconds: float | None = None) -> dict[str, Any]:
+        roster = self.node.roster
+        lives = [life for life in roster.addresses if life not in roster.starting]
+        return self.node.ask_all(lives, service, seconds)
+
+
+def _kill(actors: Iterable[Any]) -> None:
+    for actor in actors:
+        # With no Ray running, a call into Ray would start one. A dead cluster needs no killing.
+        with contextlib.suppress(Exception):
+            if ray.is_initialized():
+                ray.kill(actor)
+
+
+def _in_background(target: Callable[..., None], *args: Any) -> None:
+    threading.Thread(target=target, args=args, name="dcesh-driver", daemon=True).start()

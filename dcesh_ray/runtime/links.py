@@ -1,0 +1,251 @@
+"""Carrying a node's batches in Ray actor calls.
+
+One call carries a batch each way: the callee holds `exchange` open until it has something for the
+caller, or the caller calls again. So a call and its RET, or a call and a callback, cost one actor
+call. With no call open, a node calls the other itself. The driver is no actor, so it keeps a
+`listen` open to each node, which also fails when that node dies.
+"""
+
+from __future__ import annotations
+
+import pickle
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import ray
+from ray.util.client.common import ClientActorHandle, ClientObjectRef
+
+from dcesh_ray.node import Node, Roster
+from dcesh_ray.node.blame import StashLost
+from dcesh_ray.node.messages import DRIVER, Batch
+
+# Ray pins a call's arguments until it returns, so one with large ones is not held for long.
+_LARGE, _LARGE_HOLD_SECONDS = 100_000, 0.5
+# Releases wait this long for a batch that is going their way.
+_TIDY_SECONDS = 0.05
+
+Bell = SimpleQueue[bool]
+
+
+class Link:
+    """Both directions between this node and one other. The node's lock guards it."""
+
+    def __init__(self, life: str) -> None:
+        self.life = life
+        self.actor: Any = None
+        # Ray keeps no order among calls to a threaded actor, nor between calls and replies.
+        self.sent = 0
+        self.received = 0
+        self.early: dict[int, Batch] = {}
+        #: The other side's open calls. True rings for "take the mail", False for "return".
+        self.open: dict[str, Bell] = {}
+        #: Whether a thread is already on its way to take the mail.
+        self.is_served = False
+
+
+class Links:
+    """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
+
+    opaque = (ray.ObjectRef, ray.actor.ActorHandle, ClientObjectRef, ClientActorHandle)
+
+    def __init__(self, life: str, broken: Callable[[str, str], None]) -> None:
+        self.node = Node(life, self)
+        self._broken = broken
+        self._links: dict[str, Link] = {}
+        self._errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._unanswered: set[object] = set()
+        self._is_stopped = False
+        for job in (self._run_errands, self._keep_tidy):
+            threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
+
+    # What the node asks for
+
+    def push(self, life: str, now: bool) -> None:
+        link = self._link(life)
+        if link.is_served:
+            return
+        with self.node.lock:
+            if link.is_served:
+                return
+            if link.open:
+                link.is_served = True
+                (link.open.pop("exchange", None) or link.open.pop("listen")).put(True)
+                return
+            if link.actor is None:
+                return  # its next call, or the roster that says where it is, finds the mail
+            if not now:
+                link.is_served = True
+                self._errands.put(partial(self._send, link))
+                return
+        self._send(link)
+
+    def adopt(self, roster: Roster) -> None:
+        for life, actor in roster.addresses.items():
+            link = self._link(life)
+            if link.actor is None and life != self.node.life:
+                link.actor = actor
+                if self.node.life == DRIVER:
+                    self._errands.put(partial(self._listen, link))
+                if self.node.post.has_mail(life):
+                    self.push(life, False)
+        for life in roster.dead.keys() & self._links.keys():
+            for bell in self._links.pop(life).open.values():
+                bell.put(False)
+
+    def stash(self, buffers: list[pickle.PickleBuffer]) -> Any:
+        return ray.put([pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
+
+    def unstash(self, stashed: Any) -> list[Any]:
+        try:
+            return list(ray.get(stashed))
+        except ray.exceptions.ObjectLostError:
+            raise StashLost from None
+
+    def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
+        timer = threading.Timer(seconds, action)
+        timer.daemon = True
+        timer.start()
+        return timer.cancel
+
+    # Being called
+
+    def exchange(self, data: bytes, beside: Any = ()) -> Any:
+        sender, number, messages = pickle.loads(data)
+        link = self._link(sender)
+        is_large = beside or len(data) > _LARGE
+        with self.node.lock:
+            # Open first: the answer may be ready before this thread runs again.
+            bell = self._open(link, "exchange")
+            self._accept(link, number, (messages, *beside))
+        return self._hold(link, "exchange", bell, _LARGE_HOLD_SECONDS if is_large else None)
+
+    def listen(self) -> Any:
+        link = self._link(DRIVER)
+        with self.node.lock:
+            bell = self._open(link, "listen")
+        return self._hold(link, "listen", bell, None)
+
+    def _open(self, link: Link, name: str) -> Bell:
+        if name in link.open:
+            link.open[name].put(False)
+        bell = link.open[name] = Bell()
+        if link.life in self.node.roster.dead:
+            bell.put(False)
+        elif self.node.post.has_mail(link.life):
+            self.push(link.life, False)
+        return bell
+
+    def _hold(self, link: Link, name: str, bell: Bell, seconds: float | None) -> Any:
+        while True:
+            try:
+                if not bell.get(timeout=seconds):
+                    return b""
+            except Empty:
+                with self.node.lock:
+                    if link.open.get(name) is bell:
+                        del link.open[name]
+                        return b""
+                continue
+            with self.node.lock:
+                sealed = self._take(link)
+                if sealed is not None:
+                    return sealed[0] if len(sealed) == 1 else sealed
+                if link.open.setdefault(name, bell) is not bell:
+                    return b""
+
+    # Calling
+
+    def _send(self, link: Link) -> None:
+        with self.node.lock:
+            sealed = self._take(link)
+        if sealed is not None:
+            self._call(link, "exchange", *sealed)
+
+    def _listen(self, link: Link) -> None:
+        self._call(link, "listen")
+
+    def _call(self, link: Link, method: str, *args: Any) -> None:
+        if self._is_stopped:
+            return
+        try:
+            if not ray.is_initialized():  # any call would start a new Ray
+                raise ConnectionError("Ray was shut down")
+            answer = getattr(link.actor, method).remote(*args)
+            self._unanswered.add(answer)
+            # This is what `await` on a reference uses. It saves a thread for each open call.
+            answer._on_completed(partial(self._answered, link, method, answer))
+        except Exception as error:
+            self._broken(link.life, _why(error))
+
+    def _answered(self, link: Link, method: str, answer: object, reply: Any) -> None:
+        """On Ray's own event thread, which must not call Ray, or wait for anything that does."""
+        self._unanswered.discard(answer)
+        if isinstance(reply, BaseException):
+            self._broken(link.life, _why(reply))
+            return
+        if reply:
+            data, beside = (reply, ()) if isinstance(reply, bytes) else reply
+            _, number, messages = pickle.loads(data)
+            with self.node.lock:
+                self._accept(link, number, (messages, *beside))
+        if method == "listen":
+            self._errands.put(partial(self._listen, link))
+
+    # Both
+
+    def _link(self, life: str) -> Link:
+        return self._links.get(life) or self._links.setdefault(life, Link(life))
+
+    def _take(self, link: Link) -> tuple[Any, ...] | None:
+        link.is_served = False
+        batch = self.node.post.take(link.life)
+        if batch is None:
+            return None
+        link.sent += 1
+        # Ray passes bytes as they are, and takes far longer over any other type.
+        data = pickle.dumps((self.node.life, link.sent, batch[0]), 5)
+        # In a list, so that Ray passes references on and does not fetch them.
+        return (data, list(batch[1:])) if len(batch) > 1 else (data,)
+
+    def _accept(self, link: Link, number: int, batch: Batch) -> None:
+        link.early[number] = batch
+        while link.received + 1 in link.early:
+            link.received += 1
+            self.node.receive(link.life, link.early.pop(link.received))
+
+    def _run_errands(self) -> None:
+        for errand in iter(self._errands.get, None):
+            errand()
+            del errand
+
+    def _keep_tidy(self) -> None:
+        while not self._is_stopped:
+            self.node.account(self.node.dropped.get())
+            time.sleep(_TIDY_SECONDS)
+            self.node.tidy()
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._errands.put(None)
+        self.node.dropped.put(None)
+
+    def drain(self, seconds: float) -> None:
+        """Wait for open calls to fail: Ray must not call back into a Python that is exiting."""
+        deadline = time.monotonic() + seconds
+        while self._unanswered and time.monotonic() < deadline:
+            time.sleep(0.002)
+        self._links.clear()
+
+
+def _why(error: BaseException) -> str:
+    if isinstance(error, ray.exceptions.ActorUnavailableError):
+        return "Ray cannot reach its actor"
+    if isinstance(error, ray.exceptions.ActorDiedError):
+        lines = [line.strip() for line in str(error).splitlines() if line[:1] not in ("", "\t")]
+        detail = " ".join(lines[1:]).partition(" Worker exit detail")[0]
+        return f"its actor died ({detail[:300]})" if detail else "its actor died"
+    return f"its link failed ({type(error).__name__}: {str(error).strip()[-300:]})"
