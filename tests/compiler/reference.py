@@ -86,7 +86,7 @@ FORMS = [
     "let x = # in #x",
     "let (x, y) = (#, #) in #xy",
     "let (_, [y]) = (#, [#]) in #y",
-    "match [#, #] with [0, x] -> #x | [1, .._] -> # | [x, y, ..z] -> #xy end",
+    "match [#, #] with [0, x] -> #x | [1, .._] -> # | [x, y, ..more] -> #xy end",
     "match (if # then Two(#, One(#)) else Zero) with Two(x, One(y)) -> #xy | Zero -> # end",
     "{#} @ A",
     "{#} @ B",

@@ -10,7 +10,7 @@ from tests.compiler.reference import interpret, program
 
 
 def run(source, **names):
-    return MemoryNetwork({"main": 1, "A": 1, "B": 1, "workers": 2}).run(source, **names)
+    return MemoryNetwork({"main": None, "A": None, "B": None, "workers": 2}).run(source, **names)
 
 
 def outcome(runner, text):

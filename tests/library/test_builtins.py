@@ -7,7 +7,7 @@ from dcesh_ray.library.builtins import BUILTINS
 
 @pytest.fixture
 def memory():
-    return MemoryNetwork({"main": 1, "A": 1, "B": 1, "workers": 2})
+    return MemoryNetwork({"main": None, "A": None, "B": None, "workers": 2})
 
 
 def test_the_parser_and_the_library_have_the_same_builtins():
