@@ -45,6 +45,11 @@ def fragment(timeline: Timeline, setting: str = "inline") -> str:
     sections = [_totals(timeline)]
     if timeline.warning:
         sections.append(f'<p class="warning">{timeline.warning}</p>')
+    if timeline.silent:
+        sections.append(
+            f'<p class="warning">The record of {text(", ".join(timeline.silent))} was lost. '
+            "What was sent from there shows only as it arrived: no size, call site or error.</p>"
+        )
     if timeline.calls:
         legend = "".join(f'<span class="{name}">{what}</span>' for name, what in _LEGEND.items())
         sections += [

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dcesh_ray.trace.clocks import Logs, in_causal_order
+from dcesh_ray.trace.clocks import Entry, Logs, in_causal_order
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +48,7 @@ class Event(NamedTuple):
 class Timeline:
     lives: list[str]  # in the order in which they come into play
     idle: list[str]  # loci that had no part in any call
+    silent: list[str]  # loci that had a part, but whose log is missing
     events: list[Event]
     calls: list[Call]
     truncated: int | None
@@ -84,7 +85,7 @@ def merge(logs: Logs, truncated: int | None) -> Timeline:
     calls: dict[tuple[str, int], Call] = {}
     events: list[Event] = []
     start = None
-    for time, life, (what, _, kind, peer, k, *details) in in_causal_order(logs):
+    for time, life, (what, _, kind, peer, k, *details) in in_causal_order(_settled(logs)):
         start = time if start is None else start
         time -= start
         on_caller = what == "end" or (what == "send") != (kind == "RET")
@@ -114,4 +115,38 @@ def merge(logs: Logs, truncated: int | None) -> Timeline:
 
     lives = list(dict.fromkeys(life for c in calls.values() for life in (c.caller, c.callee)))
     idle = sorted(set(map(locus_of, logs)) - set(map(locus_of, lives)))
-    return Timeline(lives, idle, events, list(calls.values()), truncated)
+    silent = sorted({locus_of(life) for life in lives if life not in logs})
+    return Timeline(lives, idle, silent, events, list(calls.values()), truncated)
+
+
+def _settled(logs: Logs) -> Logs:
+    """A pool may take back a call that has not started, and send it to another replica.
+
+    That is still one message, as in `Network.stats()`: from its first sending to its last arrival.
+    """
+    sent: set[tuple[str, int]] = set()
+    moved_to: dict[tuple[str, int], str] = {}
+    for life, log in logs.items():
+        for entry in log:
+            if entry[0] == "send" and entry[2] != "RET":
+                if (life, entry[4]) in sent:
+                    moved_to[life, entry[4]] = entry[3]
+                sent.add((life, entry[4]))
+    if not moved_to:
+        return logs
+
+    settled = {}
+    for life, log in logs.items():
+        kept: dict[object, Entry] = {}
+        for i, entry in enumerate(log):
+            what, time, kind, peer, k = entry[:5]
+            call = (life, k) if what == "send" else (peer, k)
+            if what == "end" or kind == "RET" or call not in moved_to:
+                kept[i] = entry
+            elif what == "send":
+                kept.setdefault(call, (what, time, kind, moved_to[call], *entry[4:]))
+            elif life == moved_to[call]:
+                kept.pop(call, None)
+                kept[call] = entry
+        settled[life] = list(kept.values())
+    return settled

@@ -46,6 +46,7 @@ def test_errors_cancellations_and_losses_show():
     assert rows(page)[1::2] == ["RET ValueError", "cancelled slow", "lost crash"]
     assert page["detail"][-1].endswith("no answer")
     assert page["lane"] == ["driver", "A", "B"]
+    assert page["warning"][0].startswith("The record of B was lost")
     assert page["totals"][0].endswith("1 raised 1 cancelled 1 lost")
 
 

@@ -73,3 +73,15 @@ def test_a_cancellation_shows(net):
         assert job.cancel()
         net.run("0 @ A")
     assert any(row.startswith("cancelled") and "forever" in row for row in rows(trace))
+
+
+def test_a_map_over_a_pool_is_one_call_site_with_two_messages_for_each_item(net):
+    @dc.at("workers")
+    def work(n):
+        return sum(range(n))
+
+    with net.trace() as trace:
+        dc.parmap(work, [50_000, 0] * 150)
+    _, site = Page(trace._repr_html_())["tr"]
+    assert site.startswith("dc.parmap(work, ")
+    assert "driver → workers 600 " in site

@@ -64,3 +64,18 @@ def test_logs_that_contradict_each_other_do_not_hang():
         return [("receive", 1, "APPL", peer, 1), ("send", 2, "APPL", peer, 1, 9, "f", "a.py", 1)]
 
     assert len(merge({"A#1": log("B#2"), "B#2": log("A#1")}, None).events) == 4
+
+
+@pytest.mark.parametrize("replicas", ["01", "010", "011"])
+def test_a_call_that_a_pool_moves_is_one_message_from_where_it_was_made(replicas):
+    run = Run()
+    for i, replica in enumerate(replicas):
+        run.calls.clear()
+        site = ("", 0) if i else ("app.py", 3)
+        last = run.call("driver#0", f"workers/{replica}#1", site=site)
+    run.ret(last)
+    timeline = merge(run.logs, None)
+    (call,) = timeline.calls
+    assert (call.callee, call.site, call.messages) == (last[1], "app.py:3", 2)
+    assert (call.sent, call.received) == (0, (2 * len(replicas) - 1) * 100_000)
+    assert len(timeline.events) == 4
