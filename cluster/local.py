@@ -88,7 +88,9 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     cluster = Cluster()
     try:
         for name, machine in MACHINES.items():
-            cluster.add_node(node_name=name, **machine, **(head if name == "head" else {}))
+            # Machines that share a folder delete each other's copy of a working_dir.
+            own = head if name == "head" else {"temp_dir": f"{cluster.head_node.temp_dir}/{name}"}
+            cluster.add_node(node_name=name, **machine, **own)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         print("ready", flush=True)
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

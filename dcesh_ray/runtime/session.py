@@ -18,6 +18,7 @@ from ray._private.node import Node
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime.address import cannot_connect, find_cluster, is_loopback
 from dcesh_ray.runtime.overrides import environment, replaced, stderr_muted
+from dcesh_ray.runtime.sweeper import Sweeper
 from dcesh_ray.runtime.topology import Topology
 
 _turn = threading.Lock()  # Ray is one per process, so sessions open and close one at a time
@@ -76,6 +77,7 @@ class _Keeper(threading.Thread):
         self.borrowed = False
         self._address = address
         self._connection: object = None
+        self._sweeper: Sweeper | None = None
         self._log_level = logging.getLogger("ray").level
 
     def run(self) -> None:
@@ -83,7 +85,7 @@ class _Keeper(threading.Thread):
             try:
                 self.borrowed = ray.is_initialized()  # another thread came first
                 if not self.borrowed:
-                    _start() if self._address is None else _join(self._address)
+                    self._open()
                     self._connection = _connection()
             except Exception as error:
                 self.failure = self._explain(error)
@@ -97,13 +99,23 @@ class _Keeper(threading.Thread):
             with _turn:
                 self.close()
 
+    def _open(self) -> None:
+        if self._address is None:
+            self._sweeper = Sweeper()
+            _start(self._sweeper)
+        else:
+            _join(self._address)
+
     def close(self) -> None:
         connection, self._connection = self._connection, None
+        sweeper, self._sweeper = self._sweeper, None
         try:
             # The user may have stopped our Ray since, and started one of their own.
             if connection is not None and connection is _connection():
                 ray.shutdown(wait_for_processes=True)
         finally:
+            if sweeper:
+                sweeper.sweep()
             logging.getLogger("ray").setLevel(self._log_level)
             self.released.set()
 
@@ -121,7 +133,8 @@ def _connection() -> object:
     return ray.util.client.ray.get_context().client_worker or worker._global_node
 
 
-def _start() -> None:
+def _start(sweeper: Sweeper) -> None:
+    tie = sweeper.joining(utils.set_kill_on_parent_death_linux)
     with (
         environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0"),
         # Ray read its environment when it was imported, which may have been long ago.
@@ -129,7 +142,9 @@ def _start() -> None:
         # Ray has no switch for these three processes. Even with no dashboard and no statistics,
         # the first asks cloud metadata addresses where it is.
         replaced(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
+        # Ray then treats itself as its minimal install, and imports far less.
         replaced(utils, get_dashboard_dependency_error=ImportError),
+        replaced(utils, set_kill_on_parent_death_linux=tie),
         replaced(services, get_node=_promptly(services.get_node)),
     ):
         with stderr_muted():  # the first start announces its new token

@@ -2,13 +2,13 @@ import json
 import os
 import re
 import signal
-import sys
 
 import pytest
 import yaml
 
 from dcesh_ray.runtime.topology import read_topology
 from tests.cluster.conftest import CLUSTER
+from tests.processes import python
 
 REFUSE = """
     def refuse(loci, **keys):
@@ -22,7 +22,7 @@ REFUSE = """
 
 def told(done):
     assert done.returncode == 0, done.stderr
-    return [json.loads(line) for line in done.stdout.splitlines()]
+    return [json.loads(line) for line in done.stdout.splitlines() if line.startswith("[")]
 
 
 def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site):
@@ -80,7 +80,7 @@ def refusals(site):
                 REFUSE
                 + f"""
     import ray
-    ray.init("auto")
+    ray.init("auto", log_to_driver=False)
     tell(*refuse({{"app": {{"resources": {{"camera": 1}}}}, "big": {{"num_gpus": 2}}}}))
     tell(*refuse({{"a": {{"num_gpus": 0.6}}, "b": {{"num_gpus": 0.6}}}}))
     tell(*refuse({{"far": {{"label_selector": {{"site": "moon"}}}}}}, wait_for_resources=1))
@@ -173,21 +173,32 @@ def test_held_resources_are_refused_a_slow_start_is_not_and_a_killed_driver_free
 def test_a_machine_that_comes_late_is_waited_for_and_its_removal_is_a_lost_node(site):
     driver = site.driver("""
         loci = {"app": {"label_selector": {"role": "db"}}, "far": {"resources": {"radio": 1}}}
-        with dc.connect({"address": "auto", "wait_for_resources": 90, "loci": loci}) as net:
+        with dc.connect({"address": "auto", "wait_for_resources": 60, "loci": loci}) as net:
             tell(machine_of("far"))
             try:
                 net.run('{print("asleep"); python("time:sleep")(100)} @ far')
             except dc.NodeLostError as error:
                 tell(error.locus, net.run("here()"))
     """)
-    join = ["env", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0"]
-    join += [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", "--num-cpus=0"]
-    join += [f"--address={site.address}", "--node-name=late", '--resources={"radio": 1}']
-    join += ["--node-ip-address=127.0.0.1", "--object-store-memory=80000000"]
+    join = python(f"""
+        import os, signal
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        from ray._private.node import Node
+        from ray._private.parameter import RayParams
+
+        late = RayParams(
+            gcs_address="{site.address}", node_name="late", temp_dir="{site.folder}/late",
+            num_cpus=0, resources={{"radio": 1}}, object_store_memory=80_000_000,
+            min_worker_port=0, max_worker_port=0, node_manager_port=0, include_log_monitor=False,
+            dashboard_agent_listen_port=None,
+        )
+        node = Node(late)
+        signal.pause()
+    """)
     with site.start(driver) as process:
         try:
             said = process.stderr.readline()
-            assert said == "dcesh: waiting up to 90 s for resources: locus `far` (1 radio)\n"
+            assert said == "dcesh: waiting up to 60 s for resources: locus `far` (1 radio)\n"
             with site.start(join) as machine:
                 try:
                     assert process.stdout.readline() == '["late"]\n'

@@ -30,14 +30,12 @@ def test_the_command_runs_on_machines_that_lack_the_package_and_the_users_module
         assert "No module named" in site.run([site.python, "-c", f"import {package}"]).stderr
     (tmp_path / "prices.py").write_text("def net(price): return price // 2\n")
     program = tmp_path / "p.dcesh"
-    # The folder moves away first, so that the gpu machine cannot read it from the shared disk.
     program.write_text("""
-        python("os:rename")(folder + "/prices.py", folder + "/gone");
-        let apply f @ gpu = f(python("prices:net")(84)) in apply(λn. (n, here()))
+        let apply f @ gpu = f(python("prices:net")(84), python("sys:path")) in
+        apply(λ(n, path). (n, here(), len(filter(λentry. entry == folder, path))))
     """)
-    arguments = ["--address", site.address, "--arg", f"folder={tmp_path}"]
-    done = site.run([*DCESH, "run", program, *arguments])
-    assert (done.stdout, done.stderr) == ('(42, "main")\n', "")
+    done = site.run([*DCESH, "run", program, "--address", site.address, f"--arg=folder={tmp_path}"])
+    assert (done.stdout, done.stderr) == ('(42, "main", 0)\n', "")
 
 
 def test_ray_client_carries_callbacks_helper_modules_and_a_working_dir(site):

@@ -92,7 +92,7 @@ def test_a_local_ray_refuses_the_wrong_token(life):
 
 def test_a_local_ray_has_no_process_for_the_dashboard_or_usage_statistics(life):
     programs = sorted(os.path.basename(command.split()[0]) for command in life["commands"])
-    assert programs == ["gcs_server", "raylet"]
+    assert programs == ["gcs_server", "raylet", "sh"]
 
 
 def test_a_local_ray_prints_nothing(life):
