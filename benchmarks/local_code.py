@@ -35,14 +35,14 @@ let rec safe(column, distance, placed) =
       && safe(column, distance + 1, rest)
   end
 in
-let rec count(size, rows, column, placed, found) =
-  if0 rows then 1
-  else if column == size then found
-  else
-    let more = if safe(column, 1, placed) then count(size, rows - 1, 0, (column, placed), 0) else 0
-    in count(size, rows, column + 1, placed, found + more)
+let rec queens(size, rows, placed) = if0 rows then 1 else columns(size, rows, placed, 0, 0)
+and columns(size, rows, placed, column, found) =
+  if column == size then found
+  else if safe(column, 1, placed) then
+    columns(size, rows, placed, column + 1, found + queens(size, rows - 1, (column, placed)))
+  else columns(size, rows, placed, column + 1, found)
 in
-count(10, 10, 0, (), 0)
+queens(10, 10, ())
 """
 
 

@@ -6,10 +6,10 @@ import traceback
 from pathlib import Path
 
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray import SourceError
 from dcesh_ray.library import to_json
+from tests.memory import MemoryNetwork
 
 PROGRAMS = sorted((Path(__file__).parent / "programs").glob("*.dcesh"))
 # Its two functions point at each other from different nodes, so only closing frees them.

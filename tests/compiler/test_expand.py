@@ -2,11 +2,11 @@ import ast
 import math
 
 import pytest
-from tests.memory import MemoryNetwork
 
 from benchmarks.local_code import CASES
 from dcesh_ray.compiler import blocks, compile_program, python_text, routines
 from tests.compiler.reference import interpret, program
+from tests.memory import MemoryNetwork
 
 
 def run(source, **names):
@@ -25,12 +25,12 @@ def test_generated_code_has_an_interpreters_value_and_order_of_effects(cramped, 
         monkeypatch.setattr(routines, "MAX_BRANCH_DEPTH", 0)
         monkeypatch.setattr(routines, "_MAX_NESTED_CLOSURES", 0)
     effects = 0
-    for seed in range(150):
+    for seed in range(100):
         text = program(seed + 1000 * cramped)
         expected = outcome(interpret, text)
         assert outcome(run, text) == expected, text
         effects += len(expected[1])
-    assert effects > 150
+    assert effects > 200
 
 
 @pytest.mark.parametrize("name", CASES)

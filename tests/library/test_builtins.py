@@ -1,8 +1,8 @@
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray.language.scope import BUILTINS as KNOWN_TO_THE_PARSER
 from dcesh_ray.library.builtins import BUILTINS
+from tests.memory import MemoryNetwork
 
 
 @pytest.fixture

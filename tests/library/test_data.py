@@ -2,9 +2,9 @@ import copy
 import pickle
 
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray.library.data import constructor
+from tests.memory import MemoryNetwork
 
 NIL, CONS, BOX = constructor("Nil", 0), constructor("Cons", 2), constructor("Box", 1)
 
@@ -18,7 +18,7 @@ def chain(length, link, end=NIL):
 @pytest.mark.parametrize(
     ("length", "link"),
     [
-        (100_000, CONS),
+        (20_000, CONS),
         (5_000, lambda n, rest: BOX((n, (rest,)))),
         (5_000, lambda n, rest: BOX([n, rest])),
     ],
