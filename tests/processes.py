@@ -3,8 +3,11 @@
 import socket
 import subprocess
 import sys
+import sysconfig
 import textwrap
 import time
+import venv
+from pathlib import Path
 
 import psutil
 
@@ -13,6 +16,16 @@ DCESH = [sys.executable, "-m", "dcesh_ray"]
 
 def python(code):
     return [sys.executable, "-c", textwrap.dedent(code)]
+
+
+def python_without(folder, *unwanted):
+    """A Python that has all of this one's packages, but for dcesh_ray and some others."""
+    venv.create(folder, symlinks=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not any(name in entry.name for name in ("dcesh", "__pycache__", *unwanted)):
+            (packages / entry.name).symlink_to(entry)
+    return str(folder / "bin/python")
 
 
 def run(command, **options):

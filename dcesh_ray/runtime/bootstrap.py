@@ -63,9 +63,6 @@ class DceshNode:
     def listen(self, *args: Any) -> Any:
         return self.host.listen(*args)
 
-    def join(self, *args: Any) -> Any:
-        return self.host.join(*args)
-
 
 def _misfit(parcel: Parcel) -> str | None:
     if sys.version_info[:2] != parcel.python:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import DCESH, family, free_port, run, start, survivors
+from tests.processes import DCESH, family, free_port, python_without, run, start, survivors
 
 ROOT = Path(__file__).parents[2]
 GUARD = """
@@ -101,7 +101,10 @@ def test_ctrl_c_unwinds_a_local_run_of_any_topology_and_leaves_nothing(tmp_path)
     (tmp_path / "p.dcesh").write_text('python("work:guard")(path) @ gpu')
     flag = tmp_path / "unwound"
     arguments = ["-t", ROOT / "cluster/gpu-edge.yaml", "--local", f"--arg=path={flag}"]
-    with start([*DCESH, "run", tmp_path / "p.dcesh", *arguments]) as process:
+    # What `pip install dcesh-ray` gives: none of Ray's extras.
+    minimal = python_without(tmp_path / "minimal", "grpc", "aiohttp", "numpy", "pydantic")
+    command = [minimal, "-m", "dcesh_ray", "run", tmp_path / "p.dcesh", *arguments]
+    with start(command, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
         try:
             assert process.stdout.readline() == "started\n", process.stderr.read()
             started = family(process.pid)

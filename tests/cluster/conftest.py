@@ -6,10 +6,8 @@ Its Python has neither this package nor cloudpickle, and drivers run far from th
 import os
 import shutil
 import sys
-import sysconfig
 import tempfile
 import textwrap
-import venv
 from pathlib import Path
 
 import psutil
@@ -39,21 +37,11 @@ def machine_of(locus):
 """
 
 
-def python_without(folder, *unwanted):
-    """A Python that has all of this one's packages, but for some."""
-    venv.create(folder, symlinks=True)
-    packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
-    for entry in Path(sysconfig.get_path("purelib")).iterdir():
-        if not any(name in entry.name for name in ("dcesh", "__pycache__", *unwanted)):
-            (packages / entry.name).symlink_to(entry)
-    return str(folder / "bin/python")
-
-
 class Site:
     def __init__(self, folder):
         self.folder = folder
         self.topologies = CLUSTER
-        self.python = python_without(folder / "bare", "cloudpickle")
+        self.python = processes.python_without(folder / "bare", "cloudpickle")
         inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "PYTHONPATH")}
         self.env = inherited | {"RAY_TMPDIR": str(folder)}
         self.ports = {name: processes.free_port() for name in ("port", "client-port", "jobs-port")}
@@ -62,7 +50,7 @@ class Site:
         self.jobs_address = f"http://127.0.0.1:{self.ports['jobs-port']}"
 
     def python_without(self, package):
-        return python_without(self.folder / f"no-{package}", package)
+        return processes.python_without(self.folder / f"no-{package}", package)
 
     def script(self, action):
         ports = [f"--{name}={port}" for name, port in self.ports.items()]
