@@ -19,14 +19,19 @@ WITH_A_POOL = {**dict.fromkeys(LOCI), "workers": 2}
 def in_memory(text, seed, loci=LOCI):
     network = MemoryNetwork(loci, seed=seed)
     try:
-        return network.run(text), network.messages
+        value = network.run(text)
+        return value, Counter(
+            {locus: network.node(locus).messages for locus in LOCI if locus in loci}
+        )
     finally:
         network.close()
 
 
 def on_dcesh(text):
+    """Messages are counted by node: the value alone would not show a part that ran elsewhere."""
     run = Run(compile_for_machines(text), "dcesh")
-    return run.finish(), run.messages
+    sent = Counter(step.node for step in run if step.rule.endswith("-send"))
+    return run.value, sent
 
 
 def batches(total, size=250):
@@ -49,7 +54,7 @@ def has_a_cycle(text):
 
 def assert_agrees_on_ray(net, texts):
     def sent():
-        return sum(locus["messages"] for locus in net.stats().values())
+        return Counter({locus: counts["messages"] for locus, counts in net.stats().items()})
 
     before = sent()
     for text in texts:
@@ -82,7 +87,7 @@ def test_the_product_fails_where_the_machine_is_stuck():
 def test_removing_or_shuffling_the_loci_leaves_the_result_the_same(seeds):
     for seed in seeds:
         expected, messages = in_memory(whole_language_program(seed, []), seed, ["main"])
-        assert messages == 0
+        assert messages.total() == 0
         for placement, loci in enumerate([LOCI, WITH_A_POOL]):
             text = whole_language_program(seed, loci, placement)
             assert in_memory(text, seed, loci)[0] == expected, text
