@@ -10,6 +10,7 @@ from functools import partial
 from dcesh_ray import compiler, library
 from dcesh_ray.node import Node, Roster, submit
 from dcesh_ray.node.messages import DRIVER, locus_in
+from dcesh_ray.python.definitions import Definition
 
 
 class Stuck(AssertionError):
@@ -164,24 +165,44 @@ class MemoryNetwork:
 
     def leftovers(self):
         """What the living nodes still hold once all is quiet. Empty when nothing has leaked."""
-        for _ in range(10):
+        while True:
             self.settle()
             held = {
                 (life, name): len(table)
                 for life, node in self.nodes.items()
                 for name, table in {
-                    "closures": node.heap.cells,
-                    "proxies": node.heap.holds,
+                    # A pinned function that is a global of loaded code can still be called.
+                    "closures": [
+                        cell
+                        for cell in node.heap.cells.values()
+                        if not isinstance(cell.value, Definition)
+                    ],
                     "continuations": node.continuations,
                     "tasks": node.serving,
                     "branches": node.branches,
                 }.items()
                 if table
             }
-            if not held:
-                break
-            gc.collect()  # a proxy may sit in a cycle, as any Python object may
-        return held
+            # A proxy may sit in a cycle, as any Python object may.
+            if not held or not gc.collect():
+                return held
+
+    def miscounted(self):
+        """Where owners' counts differ from the copies that living nodes hold, once all is quiet."""
+        counted = {
+            (life, ptr, *pair, count)
+            for life, node in self.nodes.items()
+            for ptr, cell in node.heap.cells.items()
+            for pair, count in cell.counts.items()
+        }
+        held = {
+            (owner, ptr, life, giver, count)
+            for life, node in self.nodes.items()
+            for (owner, ptr), hold in node.heap.holds.items()
+            for giver, count in hold.copies.items()
+            if owner in self.nodes
+        }
+        return counted ^ held
 
     def close(self):
         """Unwind what the killed nodes left parked: the cycle collector cannot see into it."""

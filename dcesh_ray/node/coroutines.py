@@ -1,4 +1,4 @@
-"""Running an `async def` on a node's thread, which serves other calls while the loop has no work."""
+"""Running an `async def` on a node's thread, which serves other calls while the loop is idle."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from dcesh_ray.node.worker import current_strand
 _idle = threading.local()
 
 
-class _PausingSelector(selectors.DefaultSelector):  # type: ignore[valid-type,misc]
+class _PausingSelector(selectors.DefaultSelector):
     loop: asyncio.AbstractEventLoop
 
     def select(self, timeout: float | None = None) -> Any:
@@ -80,4 +80,4 @@ def _hide_the_loop(error: BaseException) -> None:
         or traceback.tb_frame.f_globals.get("__package__") == "asyncio"
     ):
         traceback = traceback.tb_next
-    error.__traceback__ = traceback
+    BaseException.with_traceback(error, traceback)

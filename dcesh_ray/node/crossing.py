@@ -59,6 +59,9 @@ FUNCTIONS = (
     functools.partial,
     functools._lru_cache_wrapper,
 )
+_FOREIGN_FUNCTIONS = frozenset(
+    {"ufunc", "_ArrayFunctionDispatcher", "cython_function_or_method", "fused_cython_function"}
+)
 
 
 class Container:
@@ -119,6 +122,8 @@ def inside(root: Any) -> dict[int, Any]:
                 below += [*dict.keys(item), *dict.values(item)]
             elif issubclass(kind, tuple | list | set | frozenset | deque):
                 below += item
+            elif kind is FunctionType and hasattr(item, "__dcesh_reduce__"):
+                plain += item.__closure__ or ()  # a function that travels is data around its cells
             elif hasattr(kind, "__dataclass_fields__"):
                 below += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
         level = gc.get_referents(*plain) + below
@@ -191,7 +196,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(obj)
         if hasattr(obj if kind is FunctionType else kind, "__dcesh_reduce__"):
             return obj.__dcesh_reduce__(obj)
-        if issubclass(kind, FUNCTIONS):
+        if issubclass(kind, FUNCTIONS) or kind.__name__ in _FOREIGN_FUNCTIONS:
             if self.stays_home(obj):
                 return self._carry(Export(obj, function_info(obj)))
             return self.copy_function(obj)

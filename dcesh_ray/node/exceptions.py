@@ -36,9 +36,9 @@ def reduce_exception(
     builtin: Any = next(base for base in cls.__mro__ if base.__module__ == "builtins")
     history = (*history, error.__suppress_context__, getattr(error, "__notes__", None))
     if keep is None and cls.__reduce__ is not builtin.__reduce__:
-        make, args, state, *_ = (*error.__reduce__(), None)
+        make, args, state = _parts(error.__reduce__())
         return make, args, (state, {}, history), None, None, _fill
-    _, args, state, *_ = (*builtin.__reduce__(error), None)
+    _, args, state = _parts(builtin.__reduce__(error))
     if isinstance(error, BaseExceptionGroup):
         args = (error.message, list(error.exceptions))
     slots = copyreg._slotnames(cls)  # type: ignore[attr-defined]
@@ -49,6 +49,10 @@ def reduce_exception(
         attributes = {name: keep(value) for name, value in attributes.items()}
         attributes["args"] = tuple(map(keep, error.args))
     return _make, (cls, builtin, args), (None, attributes, history), None, None, _fill
+
+
+def _parts(reduced: Any) -> tuple[Any, Any, Any]:
+    return reduced[0], reduced[1], reduced[2] if len(reduced) > 2 else None
 
 
 def _make(cls: type, builtin: Any, args: tuple[Any, ...]) -> Any:

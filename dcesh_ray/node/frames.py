@@ -60,4 +60,4 @@ def hide_our_frames(error: BaseException) -> None:
     traceback = error.__traceback__
     while traceback is not None and is_ours(traceback.tb_frame.f_code):
         traceback = traceback.tb_next
-    error.__traceback__ = traceback
+    BaseException.with_traceback(error, traceback)  # a frozen dataclass refuses assignment

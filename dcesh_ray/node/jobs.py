@@ -245,7 +245,7 @@ class Job(Future[T]):
             error = super().exception(self._pause_until_done(timeout))
             if error is not None:
                 raise error
-            return self._result  # type: ignore[no-any-return]
+            return super().result()
         except BaseException as raised:
             hide_our_frames(raised)
             raise
@@ -257,9 +257,13 @@ class Job(Future[T]):
         loop = asyncio.get_running_loop()
         ended = loop.create_future()
 
+        def wake() -> None:
+            if not ended.done():
+                ended.set_result(None)
+
         def tell(_: object) -> None:
             with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(lambda: ended.done() or ended.set_result(None))
+                loop.call_soon_threadsafe(wake)
 
         super().add_done_callback(tell)
         try:

@@ -101,7 +101,7 @@ class Library:
 
     def fetch(self, number: int, reader: str, locus: str, have: Any) -> Any:
         shelved = self.shelf.get(number)
-        code = shelved and shelved()
+        code = None if shelved is None else shelved()
         if shelved is None or code is None:
             raise ReferenceError("the code was unloaded, as nobody waits for this call any more")
         shelved.readers.add(reader)

@@ -29,7 +29,7 @@ from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.roster import Roster
 from dcesh_ray.node.serving import Service
-from dcesh_ray.node.worker import Worker, current_strand
+from dcesh_ray.node.worker import Cancellable, Task, Worker, current_strand
 
 
 class Node:
@@ -296,13 +296,14 @@ class Node:
         log, self._last_log = self._last_log, Log()
         return log.events, log.is_cut
 
-    def cancel_all(self) -> list[Service | Branch]:
+    def cancel_all(self) -> list[Task]:
         with self.lock:
             tasks = [*(t for t in self.serving.values() if t.kind != m.ASK), *self.branches]
             calls = [call for call in self.continuations.values() if call.kind != m.ASK]
             # What a cancelled task still calls, it calls from its `finally` blocks.
             spared = {call for task in tasks if task.cancelled for call in task.children}
-            for work in [*tasks, *calls]:
+            everything: list[Cancellable] = [*tasks, *calls]
+            for work in everything:
                 if work not in spared:
                     work.cancel()
         return tasks

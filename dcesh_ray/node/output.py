@@ -65,7 +65,7 @@ class Printer:
         call = self._node.continuations.get(k)
         if not self._waiting:
             self._node.clerk.inbox.put(self._print)
-        self._waiting.append((sender, call and call.context, stream, text))
+        self._waiting.append((sender, call.context if call else None, stream, text))
 
     def _print(self) -> None:
         with self._node.lock:

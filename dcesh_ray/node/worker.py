@@ -197,7 +197,7 @@ class Task:
         self.worker.inbox.put(self._start)
 
     def claim(self) -> bool:
-        """True for exactly one caller, on any thread, who alone decides where it runs, if at all."""
+        """True for one caller only, on any thread, who then decides where it runs, if at all."""
         try:
             return self._ticket.pop()
         except IndexError:

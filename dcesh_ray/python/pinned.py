@@ -52,6 +52,7 @@ class Pinned(Target):
     """A pinned function. On other nodes it has no `_original`, only a pointer to its code."""
 
     __name__: str
+    __qualname__: str
     _locus: str
     _identity: str
     _is_class: bool
@@ -59,7 +60,7 @@ class Pinned(Target):
     _parameters: tuple[str, ...]
     _original: Any = None
     #: The function under the decorators. Its captured variables cross with each call.
-    _inner: FunctionType | None = None
+    _inner: Any = None
     _cells: tuple[CellType, ...] = ()
     _code: Definition | Proxy | None = None
     _age = 0

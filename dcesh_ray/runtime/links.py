@@ -50,7 +50,12 @@ class Link:
 class Links:
     """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
 
-    opaque = (ray.ObjectRef, ray.actor.ActorHandle, ClientObjectRef, ClientActorHandle)
+    opaque: tuple[type, ...] = (
+        ray.ObjectRef,
+        ray.actor.ActorHandle,
+        ClientObjectRef,
+        ClientActorHandle,
+    )
 
     def __init__(self, life: str, broken: Callable[[str, str], None]) -> None:
         self.node = Node(life, self)

@@ -1,0 +1,192 @@
+"""Real nodes in memory, under delays, deaths, cancellations and dropped pointers, all from a seed.
+
+python -m tests.node.simulation 100000
+"""
+
+import gc
+import random
+import sys
+from collections import Counter
+from concurrent.futures import CancelledError
+from contextlib import suppress
+
+import dcesh_ray as dc
+from tests.generate import whole_language_program
+from tests.memory import MemoryNetwork, Stuck
+
+LOCI = {"main": None, "A": None, "B": None, "C": None, "pool": 2}
+NODES = ["main", "A", "B", "C", "pool/0", "pool/1"]
+TARGETS = ["A", "B", "C", "pool"]
+
+#: Each node's own copy holds the pointers that plans have told it to keep.
+KEPT = []
+
+
+class Planned(Exception):
+    pass
+
+
+class Unloadable:
+    """Packs well, and fails to load."""
+
+    def __reduce__(self):
+        return int, ("no number",)
+
+
+def note(label):
+    """Counts runs outside the network, so that a death loses no count."""
+    import tests.node.simulation as outside
+
+    outside.RUNS[label] += 1
+
+
+RUNS = Counter()
+
+
+def perform(plan, tokens):
+    """Carry out `plan` here. A token is (name, a function that gives that name)."""
+    label, steps = plan
+    note(label)
+    tokens = list(tokens)
+    for index, (step, target, inner, pick) in enumerate(steps):
+        name, token = tokens[pick % len(tokens)]
+        if step == "make":
+            tokens.append(make_token((label, index)))
+        elif step == "use":
+            assert token() == name, "a pointer reached another closure"
+        elif step == "drop" and len(tokens) > 1:
+            del tokens[pick % len(tokens)]
+        elif step == "keep":
+            KEPT.append((name, token))
+        elif step == "fetch" and KEPT:
+            tokens.append(KEPT.pop(pick % len(KEPT)))
+        elif step == "call":
+            tokens += PERFORM[target](inner, tokens)
+        elif step == "callback":
+            tokens += CALL[target](perform, inner, tokens)
+        elif step == "catch":
+            try:
+                tokens += PERFORM[target](inner, tokens)
+            except (Planned, dc.NodeLostError):
+                tokens.append(make_token((label, index)))
+        elif step == "parmap":
+            branches = [((inner[0], n), inner[1] if n == 0 else []) for n in range(4)]
+            tokens += dc.parmap(lambda p, t=target, ts=tokens: PERFORM[t](p, ts), branches)[0]
+        elif step in ("submit", "abandon"):
+            job = dc.submit(PERFORM[target], inner, tokens)
+            if step == "abandon":
+                tokens += PERFORM[target](((inner[0], "beside"), []), tokens)
+                job.cancel()
+        elif step == "unloadable":
+            with suppress(dc.TransferError):
+                CALL[target](len, [Unloadable(), tokens])
+        elif step == "raise":
+            raise Planned(tokens)
+    return tokens[-3:]
+
+
+def make_token(name):
+    return name, lambda: name
+
+
+PERFORM = {target: dc.at(target)(lambda plan, tokens: perform(plan, tokens)) for target in TARGETS}
+CALL = {target: dc.at(target)(lambda f, *args: f(*args)) for target in TARGETS}
+EMPTY = {name: dc.at(name)(lambda: KEPT.clear()) for name in NODES}
+
+STEPS = ["make", "use", "drop", "keep", "fetch"] * 4 + ["raise", "unloadable"]
+NESTED = ["call", "call", "callback", "catch", "parmap", "submit", "abandon"] * 2
+
+
+def make_plan(rng, label, depth):
+    steps = []
+    for index in range(rng.randint(2, 5)):
+        step = rng.choice(STEPS + NESTED if depth else STEPS)
+        inner = (
+            make_plan(rng, (*label, index), depth - 1) if step in NESTED else ((*label, index), [])
+        )
+        steps.append((step, rng.choice(TARGETS), inner, rng.randrange(100)))
+    return label, steps
+
+
+def outcome(job):
+    try:
+        return "value", job.result()
+    except CancelledError:
+        return "cancelled", None
+    except dc.NodeLostError as error:
+        return "lost", error.locus
+    except Planned:
+        return "raised", None
+
+
+def simulate(seed):
+    """Run one schedule, check the promises, and say how its calls ended."""
+    try:
+        return _simulate(seed)
+    except BaseException as error:
+        error.add_note(f"to see this again: simulate({seed})")
+        raise
+
+
+def _simulate(seed):
+    rng, net = random.Random(seed), MemoryNetwork(LOCI, seed)
+    RUNS.clear()
+    jobs = [
+        net.submit(PERFORM[rng.choice(TARGETS)], make_plan(rng, (n,), 3), [make_token("first")])
+        for n in range(rng.randint(1, 3))
+    ]
+    source = whole_language_program(seed, ["main", "A", "B", "C"]) if seed % 3 == 0 else None
+    if source is not None:
+        jobs.append(net.start(source))
+    killed, cancelled = set(), set()
+    hazard = rng.choice([0, 0.005, 0.02])
+    while net.step():
+        if rng.random() < hazard and len(killed) < 3:
+            killed.add(name := rng.choice(NODES))
+            net.kill(name, restart=rng.random() < 0.5)
+        if rng.random() < hazard / 2:
+            cancelled.add(index := rng.randrange(len(jobs)))
+            jobs[index].cancel()
+    if not all(job.done() for job in jobs):
+        raise Stuck("a call never ended")
+    endings = Counter()
+    for index in range(len(jobs)):
+        ending, value = outcome(jobs[index])
+        endings[ending] += 1
+        assert ending != "cancelled" or index in cancelled
+        assert ending != "lost" or value in killed
+        if ending == "value" and source is not None and index == len(jobs) - 1:
+            assert repr(value) == repr(
+                MemoryNetwork(["main"]).run(whole_language_program(seed, []))
+            )
+    assert set(RUNS.values()) <= {1}, "a call ran twice"
+    del jobs, value
+    for name in NODES:
+        if net.driver.roster.lives[name] in net.nodes:
+            net.call(EMPTY[name])
+    KEPT.clear()
+    leftovers = net.leftovers()
+    if source is not None and " and " in source:
+        # A `let rec` group over several loci is a cycle across nodes, and stays.
+        leftovers = {key: n for key, n in leftovers.items() if key[1] != "closures"}
+    assert not leftovers, leftovers
+    assert not (miscounted := net.miscounted()), miscounted
+    net.close()
+    return endings
+
+
+def simulate_many(seeds):
+    # Each schedule ends with a collection, which must not have to look at the whole process.
+    gc.collect()
+    gc.freeze()
+    try:
+        return sum(map(simulate, seeds), Counter())
+    finally:
+        gc.unfreeze()
+
+
+if __name__ == "__main__":
+    from tests.node import simulation
+
+    count, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
+    print(count, "schedules held;", dict(simulation.simulate_many(range(first, first + count))))

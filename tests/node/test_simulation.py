@@ -1,0 +1,42 @@
+"""Every call runs at most once and ends, and what nobody can reach is freed."""
+
+from pathlib import Path
+
+import pytest
+
+import dcesh_ray as dc
+from tests.memory import MemoryNetwork
+from tests.node.simulation import simulate_many
+
+PROGRAMS = Path(__file__).parents[1] / "programs"
+LOCI = ["main", "A", "B", "C"]
+
+
+def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
+    endings = simulate_many(range(300))
+    assert min(endings[ending] for ending in ("value", "raised", "cancelled", "lost")) > 30
+
+
+@pytest.mark.parametrize("name", ["counter", "functions-inside-data", "parallel"])
+def test_killing_each_node_at_each_point_ends_in_the_value_or_that_loss(name):
+    source = (PROGRAMS / f"{name}.dcesh").read_text(encoding="utf-8")
+    whole = MemoryNetwork(LOCI)
+    value, losses = whole.run(source), 0
+    for victim in LOCI:
+        for point in range(whole.messages + 1):
+            net = MemoryNetwork(LOCI, seed=point)
+            job = net.start(source)
+            while net.messages < point:
+                assert net.step()
+            net.kill(victim)
+            try:
+                assert net.finish(job) == value
+            except dc.NodeLostError as error:
+                assert error.locus == victim
+                losses += 1
+            del job
+            net.settle()
+            assert not any(node.continuations or node.serving for node in net.nodes.values())
+            assert not net.leftovers()
+            net.close()
+    assert whole.messages < losses < len(LOCI) * (whole.messages + 1)

@@ -1,0 +1,163 @@
+"""Cancelling unwinds the whole chain, and leaves the nodes as they were."""
+
+import asyncio
+import concurrent.futures as futures
+import contextlib
+import os
+import signal
+import threading
+import time
+
+import pytest
+
+import dcesh_ray as dc
+from tests.waiting import eventually
+
+MODEL = []
+
+
+@dc.at("B")
+def spin(note, body):
+    try:
+        note("spinning")
+        body()
+    finally:
+        note("B unwound")
+
+
+@dc.at("A")
+def relay(note, body):
+    try:
+        spin(note, body)
+    finally:
+        note("A unwound")
+
+
+def fib(n):
+    return n if n < 2 else fib(n - 1) + fib(n - 2)
+
+
+def tight():
+    while True:
+        pass
+
+
+def stubborn():
+    with contextlib.suppress(BaseException):
+        tight()
+    tight()
+
+
+def chatty():
+    echo = dc.at("C")(lambda x: x)
+    while True:
+        echo([tight])
+
+
+def loud():
+    while True:
+        print(end="x")
+
+
+async def dozing():
+    await asyncio.sleep(1000)
+
+
+ENDLESS = {f.__name__: dc.anywhere(f) for f in (tight, stubborn, chatty, loud, dozing)}
+ENDLESS["recursive"] = dc.anywhere(lambda: fib(100))
+ENDLESS["waiting for a job"] = dc.anywhere(lambda: dc.submit(dc.at("C")(tight)).result())
+
+
+def unwinds(notes):
+    eventually(lambda: sorted(notes) == ["A unwound", "B unwound", "spinning"], seconds=5)
+
+
+@pytest.mark.parametrize("name", ENDLESS)
+def test_cancelling_a_job_unwinds_every_node_and_they_keep_their_state(net, name):
+    size = dc.at("B")(lambda: MODEL.append(1) or len(MODEL))
+    before, notes = size(), []
+    job = dc.submit(relay, notes.append, ENDLESS[name])
+    eventually(lambda: notes)
+    time.sleep(0.15)
+    assert job.running()
+    assert job.cancel()
+    with pytest.raises(futures.CancelledError):
+        job.result()
+    assert futures.wait([job], timeout=0).done == {job}
+    unwinds(notes)
+    assert (size(), dc.at("C")(int)()) == (before + 1, 0)
+
+
+def test_an_endless_dcesh_loop_is_cancelled(net):
+    notes = []
+    loop = net.run("let rec loop n @ B = loop(n + 1) in {λ(). loop(0)} @ B")
+    job = dc.submit(relay, notes.append, loop)
+    eventually(lambda: notes)
+    time.sleep(0.1)
+    job.cancel()
+    unwinds(notes)
+
+
+def test_ctrl_c_unwinds_the_chain_and_leaves_other_jobs_alone(net):
+    notes, go = [], threading.Event()
+    handler = signal.getsignal(signal.SIGINT)
+    other = dc.submit(dc.at("A")(lambda f: f()), dc.at("main")(lambda: time.sleep(0.5) or "fine"))
+
+    def note(text):
+        notes.append(text)
+        if not go.is_set():
+            go.set()
+            threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+
+    with pytest.raises(KeyboardInterrupt):
+        relay(note, ENDLESS["tight"])
+    unwinds(notes)
+    assert other.result() == "fine"
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_ctrl_c_at_any_moment_leaves_the_network_whole(net):
+    apply = dc.at("A")(lambda f, x: f(x))
+    for delay in range(40):
+        timer = threading.Timer(0.002 + delay / 5000, os.kill, [os.getpid(), signal.SIGINT])
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            while True:
+                assert apply(lambda x: [x], delay) == [delay]
+        timer.join()
+    assert apply(abs, -1) == 1
+
+
+def test_a_failed_sibling_cancels_the_others(net):
+    notes = []
+
+    def item(n):
+        if n:
+            return relay(notes.append, ENDLESS["tight"])
+        while not notes:
+            dc.at("C")(time.sleep)(0.01)
+        raise KeyError(n)
+
+    with pytest.raises(KeyError):
+        dc.parmap(item, range(2))
+    unwinds(notes)
+
+
+def test_the_caller_of_code_that_is_stuck_in_c_is_freed_at_once(net):
+    notes = []
+    job = dc.submit(relay, notes.append, dc.anywhere(lambda: time.sleep(1.5)))
+    eventually(lambda: notes)
+    time.sleep(0.2)
+    job.cancel()
+    eventually(lambda: "A unwound" in notes)
+    assert "B unwound" not in notes
+    unwinds(notes)
+
+
+def test_a_call_that_is_cancelled_before_it_starts_never_runs(net):
+    add = dc.at("C")(lambda: MODEL.append(1) or len(MODEL))
+    before = add()
+    busy, queued = dc.submit(dc.at("C")(tight)), dc.submit(add)
+    queued.cancel()
+    busy.cancel()
+    assert add() == before + 1

@@ -1,0 +1,104 @@
+"""Real actors that die, and networks that close."""
+
+import os
+import signal
+import time
+
+import pytest
+
+import dcesh_ray as dc
+from tests.waiting import eventually
+
+STATE = []
+
+
+@pytest.fixture(scope="module")
+def fragile(ray_address):
+    loci = {"A": None, "B": {"max_restarts": -1}, "C": None, "pool": {"replicas": 2}}
+    with dc.connect({"loci": loci}) as network:
+        yield network
+
+
+def die():
+    os._exit(1)
+
+
+def test_a_loss_deep_in_a_chain_can_be_caught_on_the_way_and_the_locus_comes_back(fragile):
+    @dc.at("B")
+    def remember(f):
+        STATE.append(1)
+        return len(STATE), f(), lambda: "former life"
+
+    @dc.at("A")
+    def careful():
+        try:
+            remember(dc.anywhere(die))
+        except dc.NodeLostError as error:
+            return error.locus, remember(int)[0]
+
+    _, _, stale = remember(int)
+    assert careful() == ("B", 1)
+    fresh = remember(int)[2]
+    with pytest.raises(dc.NodeLostError, match="`B`"):
+        stale()
+    assert fresh() == "former life"
+
+
+def test_work_done_only_for_a_killed_node_is_cancelled_and_its_pointers_are_freed(fragile):
+    notes = []
+
+    @dc.at("A")
+    def spin(note):
+        try:
+            note("spinning")
+            while True:
+                pass
+        finally:
+            note("unwound")
+
+    pid = dc.at("C")(os.getpid)()
+    job = dc.submit(dc.at("C")(lambda note: STATE.append(note) or spin(note)), notes.append)
+    eventually(lambda: notes)
+    os.kill(pid, signal.SIGKILL)
+    assert job.exception(timeout=10).locus == "C"
+    eventually(lambda: notes == ["spinning", "unwound"])
+    with pytest.raises(dc.NodeLostError, match="`C`"):
+        dc.at("C")(int)()
+    eventually(lambda: fragile.stats()["driver"]["closures"] == 0)
+    assert "lost" in fragile._repr_html_()
+
+
+def test_a_pool_goes_on_with_its_living_replicas(fragile):
+    with pytest.raises(dc.NodeLostError, match="`pool/0`"):
+        dc.at("pool/0")(die)()
+    assert set(dc.parmap(dc.at("pool")(lambda _: dc.here()), range(10))) == {"pool/1"}
+
+
+def test_closing_returns_though_a_node_is_stuck_and_later_use_says_it_is_closed(fragile):
+    pointer, notes = dc.at("A")(lambda: lambda: 1)(), []
+
+    @dc.at("A")
+    def tidy(note):
+        try:
+            note("started")
+            while True:
+                pass
+        finally:
+            note("unwound")
+
+    stuck = dc.submit(dc.at("pool")(lambda f: f("stuck") or time.sleep(1000)), notes.append)
+    dc.submit(tidy, notes.append)
+    eventually(lambda: len(notes) == 2)
+    time.sleep(0.1)
+    fragile.close()
+    assert stuck.cancelled()
+    assert "unwound" in notes
+    for use in (pointer, fragile.stats, lambda: fragile.run("1")):
+        with pytest.raises(dc.DceshError, match="closed"):
+            use()
+    # With no network, a pinned function connects with the defaults, and loci are made as named.
+    with pytest.raises(dc.TransferError, match="closed"):
+        dc.at("new")(id)(pointer)
+    assert dc.at("new")(lambda: dc.at("newer")(dc.here)())() == "newer"
+    with dc.connect() as default:
+        assert set(default.stats()) == {"driver", "new", "newer"}

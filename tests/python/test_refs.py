@@ -1,0 +1,166 @@
+"""Objects and generators that stay at home."""
+
+import asyncio
+import collections.abc
+import threading
+
+import pytest
+
+import dcesh_ray as dc
+from tests.waiting import eventually
+
+
+@dc.at("A")
+class Shelf:
+    """Things."""
+
+    LIMIT = 3
+
+    def __init__(self, *things):
+        self.things, self.events, self._lock = list(things), [], threading.Lock()
+
+    def add(self, thing, *, times=1):
+        self.things += [thing] * min(times, Shelf.LIMIT)
+        return self
+
+    def history(self):
+        return dc.here(), self.events
+
+    def _secret(self):
+        pass
+
+    def __len__(self):
+        return len(self.things)
+
+    def __iter__(self):
+        return iter(self.things)
+
+    def __getitem__(self, index):
+        return self.things[index]
+
+    def __enter__(self):
+        self.events.append("enter")
+        return self
+
+    def __exit__(self, kind, error, traceback):
+        self.events.append((kind, str(error), traceback is not None))
+        return kind is KeyError
+
+
+def test_a_pinned_class_keeps_its_state_and_works_from_anywhere(net):
+    @dc.at("B")
+    def use(shelf):
+        with shelf as same:
+            same.add("b", times=5)
+            raise KeyError("swallowed")
+        return len(shelf), list(shelf), shelf[0], "b" in shelf
+
+    shelf = Shelf("a")
+    assert use(shelf) == (4, ["a", "b", "b", "b"], "a", True)
+    assert shelf.add("c") is shelf
+    assert shelf.history() == ("A", ["enter", (KeyError, "'swallowed'", True)])
+    assert isinstance(shelf, Shelf)
+    assert (Shelf.__name__, Shelf.__doc__, Shelf.LIMIT) == ("Shelf", "Things.", 3)
+
+
+def test_an_instance_made_on_its_own_locus_still_stays_there(net):
+    @dc.at("A")
+    def make():
+        return [Shelf(1)]
+
+    assert make()[0].history() == ("A", [])
+
+
+def test_a_ref_reaches_public_methods_only(net):
+    shelf = Shelf()
+    for name in ("_secret", "things"):
+        assert not hasattr(shelf, name)
+    with pytest.raises(AttributeError, match="did you mean `history`"):
+        shelf.histroy()
+    assert not callable(shelf)
+
+
+def test_ref_keeps_any_object_at_home(net):
+    @dc.at("A")
+    def fill(table):
+        table["from"] = dc.here()
+        table.update(n=len(table))
+        return sorted(table.keys()), table
+
+    table = {}
+    keys, back = fill(dc.ref(table))
+    assert table == {"from": "A", "n": 1}
+    assert keys == ["from", "n"]
+    assert back is table
+    assert dc.ref(table)["n"] == 1
+
+
+@dc.at("A")
+def talker(note):
+    try:
+        note("started")
+        heard = yield 1
+        try:
+            yield heard
+        except KeyError:
+            yield "caught"
+        return "done"
+    finally:
+        note("finally")
+
+
+def test_a_remote_generator_is_lazy_and_has_send_throw_and_a_return_value(net):
+    notes = []
+    stream = talker(notes.append)
+    assert isinstance(stream, collections.abc.Generator)
+    assert notes == []
+    assert (next(stream), stream.send("hi"), stream.throw(KeyError())) == (1, "hi", "caught")
+    with pytest.raises(StopIteration) as stop:
+        next(stream)
+    assert (stop.value.value, notes) == ("done", ["started", "finally"])
+    assert list(talker(notes.append)) == [1, None]
+
+
+def test_closing_or_dropping_a_generator_runs_its_finally(net):
+    notes = []
+    stream = talker(notes.append)
+    next(stream)
+    stream.close()
+    assert notes == ["started", "finally"]
+    stream = talker(notes.append)
+    next(stream)
+    del stream
+    eventually(lambda: notes == ["started", "finally"] * 2)
+
+
+def test_a_generator_of_the_drivers_feeds_a_node(net):
+    assert dc.at("A")(sum)(n for n in range(5)) == 10
+
+
+@dc.at("A")
+async def doubled(f, x):
+    await asyncio.sleep(0.001)
+    return 2 * await f(x)
+
+
+async def incremented(x):
+    await asyncio.sleep(0.001)
+    return x + 1
+
+
+def test_an_async_function_gives_its_result_pinned_or_passed(net):
+    async def from_a_coroutine():
+        return await asyncio.gather(*[doubled(incremented, n) for n in range(3)])
+
+    assert doubled(incremented, 1) == 4
+    assert dc.at("B")(lambda f: f(1))(incremented) == 2
+    assert asyncio.run(from_a_coroutine()) == [2, 4, 6]
+
+
+def test_a_node_serves_other_calls_while_a_coroutine_waits(net):
+    @dc.at("A")
+    async def outer(callback):
+        return await dc.submit(callback), id(asyncio.get_running_loop())
+
+    assert outer(lambda: doubled(incremented, 2))[0] == 6
+    assert outer(int)[1] == outer(int)[1]
