@@ -30,10 +30,11 @@ def run_on_ray(
     source.compile(names)  # find mistakes before Ray starts
     if trace_path is not None:
         _check_trace_path(trace_path)
+    topology: Any = source.topology  # `connect` takes a checked one, though its type is private
     result = sys.stdout
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else result),
-        contextlib.closing(connect(source.topology)) as network,
+        contextlib.closing(connect(topology)) as network,
         _tracing(network, trace_path),
         exits.running(timeout),
     ):

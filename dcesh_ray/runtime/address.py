@@ -22,6 +22,10 @@ _ADDRESS = re.compile(r"(ray://)?(?:\[([^\s\]]+)\]|([^\s:/]+))(?::([0-9]{1,5}))?
 _GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _SETTINGS_FRAME = b"\4"
 _FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
+_BAD_TOKEN = (
+    "the cluster refused this machine's token; copy the output of "
+    "`ray get-auth-token` on its head to ~/.ray/auth_token"
+)
 
 
 def find_cluster(address: str | None) -> str | None:
@@ -44,6 +48,8 @@ def find_cluster(address: str | None) -> str | None:
     for candidate in dict.fromkeys(filter(None, candidates)):
         if (reason := _fault(candidate)) is None:
             return str(candidate)
+        if reason == _BAD_TOKEN and address is None:  # alive, so not to be passed over in silence
+            raise cannot_connect(candidate, reason)
         faults.append(f"\n  tried {candidate}: {reason}")
     if address == "auto":
         raise cannot_connect("auto", "found no Ray cluster on this machine" + "".join(faults))
@@ -51,9 +57,10 @@ def find_cluster(address: str | None) -> str | None:
 
 
 def cannot_connect(address: str, reason: str) -> PlacementError:
+    fix = "Use the cluster's versions here" if "mismatch" in reason.lower() else "Check the address"
     return PlacementError(
         f"cannot connect to Ray at {address}: {reason}\n"
-        "Check the address, or run on this machine with --local (local=True in Python)."
+        f"{fix}, or run on this machine with --local (local=True in Python)."
     )
 
 
@@ -125,10 +132,7 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
             if error.code() == grpc.StatusCode.UNIMPLEMENTED:
                 return f"that port is not for this kind of address; {_FORMS}"
             if error.code() == grpc.StatusCode.UNAUTHENTICATED:
-                return (
-                    "the cluster refused this machine's token; copy the output of "
-                    "`ray get-auth-token` on its head to ~/.ray/auth_token"
-                )
+                return _BAD_TOKEN
             return str(error.details())
     if client:
         return None

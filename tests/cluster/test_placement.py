@@ -179,6 +179,9 @@ def test_a_machine_that_comes_late_is_waited_for_and_its_removal_is_a_lost_node(
                 net.run('{print("asleep"); python("time:sleep")(100)} @ far')
             except dc.NodeLostError as error:
                 tell(error.locus, net.run("here()"))
+            import ray
+            while "radio" in ray.cluster_resources():  # or the next test's actors could go there
+                time.sleep(0.1)
     """)
     join = python(f"""
         import os, signal

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -22,46 +23,57 @@ TRAIN = """
     def on_epoch(loss):
         losses.append(loss)
         return "stop" if loss < 0.3 else None
+
+    gpu = {"num_gpus": 1, "runtime_env": {"working_dir": "data"}}
+    with dc.connect({"loci": {"gpu": gpu}}, address=sys.argv[1]):
+        tell(train(10, on_epoch), losses, dc.at("gpu")(lambda: open("note.txt").read())())
 """
 
-
-def test_the_command_runs_on_machines_that_lack_the_package_and_the_users_modules(site, tmp_path):
-    for package in ("dcesh_ray", "cloudpickle"):
-        assert "No module named" in site.run([site.python, "-c", f"import {package}"]).stderr
-    (tmp_path / "prices.py").write_text("def net(price): return price // 2\n")
-    program = tmp_path / "p.dcesh"
-    program.write_text("""
+FILES = {
+    "program/prices.py": "def net(price): return price // 2",
+    "program/p.dcesh": """
         let apply f @ gpu = f(python("prices:net")(84), python("sys:path")) in
         apply(λ(n, path). (n, here(), len(filter(λentry. entry == folder, path))))
-    """)
-    done = site.run([*DCESH, "run", program, "--address", site.address, f"--arg=folder={tmp_path}"])
+    """,
+    "own/training_helpers.py": "def loss(n): return 1 / 2**n",
+    "data/note.txt": "sent along",
+    "job/p.dcesh": 'let twice f @ main = f(f(1)) in "got " + str({twice(λn. n * 7)} @ A)',
+}
+
+
+@pytest.fixture(scope="module")
+def came_in(site):
+    """Three drivers, each by its own way in. They run at the same time, to save some."""
+    for name, text in FILES.items():
+        (site.folder / name).parent.mkdir(exist_ok=True)
+        (site.folder / name).write_text(text)
+    command = [*DCESH, "run", "program/p.dcesh", "--address", site.address]
+    job = [sys.executable, "-m", "ray.scripts.scripts", "job", "submit"]
+    job += ["--address", site.jobs_address, "--working-dir", "job"]
+    drivers = {
+        "command": [*command, f"--arg=folder={site.folder / 'program'}"],
+        "client": [*site.driver(TRAIN), site.client_address],
+        "job": [*job, "--", *DCESH, "run", "p.dcesh"],
+    }
+    with ThreadPoolExecutor() as pool:
+        return dict(zip(drivers, pool.map(site.run, drivers.values()), strict=True))
+
+
+def test_the_command_runs_on_machines_that_lack_the_package_and_the_users_modules(site, came_in):
+    for package in ("dcesh_ray", "cloudpickle"):
+        assert "No module named" in site.run([site.python, "-c", f"import {package}"]).stderr
+    done = came_in["command"]
     assert (done.stdout, done.stderr) == ('(42, "main", 0)\n', "")
 
 
-def test_ray_client_carries_callbacks_helper_modules_and_a_working_dir(site):
-    (site.folder / "own").mkdir()
-    (site.folder / "own/training_helpers.py").write_text("def loss(n): return 1 / 2**n\n")
-    (site.folder / "data").mkdir()
-    (site.folder / "data/note.txt").write_text("sent along")
-    done = site.run(
-        site.driver(
-            TRAIN
-            + f"""
-    gpu = {{"num_gpus": 1, "runtime_env": {{"working_dir": "data"}}}}
-    with dc.connect({{"loci": {{"gpu": gpu}}}}, address={site.client_address!r}):
-        tell(train(10, on_epoch), losses, dc.at("gpu")(lambda: open("note.txt").read())())
-"""
-        )
-    )
+def test_ray_client_carries_callbacks_helper_modules_and_a_working_dir(came_in):
+    done = came_in["client"]
     assert done.stderr == ""
     assert json.loads(done.stdout) == [["gpu", 2, False], [1, 0.5, 0.25], "sent along"]
 
 
-def test_a_ray_job_runs_the_command(site, tmp_path):
-    (tmp_path / "p.dcesh").write_text('let twice f @ A = f(f(1)) in "got " + str(twice(λn. n * 7))')
-    submit = [sys.executable, "-m", "ray.scripts.scripts", "job", "submit"]
-    submit += ["--address", site.jobs_address, "--working-dir", tmp_path]
-    done = site.run([*submit, "--", *DCESH, "run", "p.dcesh"])
+def test_a_ray_job_runs_the_command(came_in):
+    done = came_in["job"]
     assert done.returncode == 0, done.stdout + done.stderr
     assert '"got 49"' in done.stdout
 

@@ -1,5 +1,6 @@
 import http.server
 import os
+import shutil
 import socket
 import threading
 
@@ -8,7 +9,7 @@ import pytest
 from dcesh_ray import PlacementError
 from dcesh_ray.runtime import address as addresses
 from dcesh_ray.runtime.address import find_cluster
-from tests.processes import free_port
+from tests.processes import DCESH, free_port, run
 
 
 @pytest.fixture(autouse=True)
@@ -63,3 +64,13 @@ def test_the_address_left_by_a_living_cluster_is_used(tmp_path, ray_address):
     (tmp_path / "ray").mkdir()
     (tmp_path / "ray/ray_current_cluster").write_text(ray_address)
     assert find_cluster(None) == ray_address
+
+
+def test_auto_with_no_cluster_is_refused():
+    # In a network namespace of its own, where the suite's Ray cannot be reached.
+    alone = ["unshare", "--net", "--map-root-user"]
+    if not shutil.which("unshare") or run([*alone, "true"]).returncode:
+        pytest.skip("this machine gives no network namespaces")
+    done = run([*alone, *DCESH, "run", "-", "--address", "auto"], input="1")
+    assert done.returncode == 3
+    assert "cannot connect to Ray at auto: found no Ray cluster" in done.stderr
