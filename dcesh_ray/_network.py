@@ -9,6 +9,7 @@ import html
 import itertools
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
@@ -74,7 +75,10 @@ def connect(
             if _current._driver.topology == wanted and _current._driver.has_ray():
                 return _current
             _current.close()
-        from dcesh_ray.runtime.driver import Driver
+        with warnings.catch_warnings():
+            # Ray imports tqdm, which complains in a notebook that has no widgets.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from dcesh_ray.runtime.driver import Driver
 
         _current = Network(Driver(wanted))
         process.node = _current._driver.node
