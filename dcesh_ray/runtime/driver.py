@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,6 +23,7 @@ from dcesh_ray.runtime.topology import Locus, Topology, check_locus_name
 MOST_LOCI_ON_DEMAND = 64
 _UNWIND_SECONDS = 1.0
 _WATCH_SECONDS = 0.5
+_RETRY_SECONDS = 3.0
 
 
 class Driver:
@@ -29,7 +31,9 @@ class Driver:
         self.topology = topology
         self.folders = UserFolders()
         self.loci: dict[str, Locus] = {}
-        self._restarts: dict[str, int] = {}
+        self._deaths: Counter[str] = Counter()
+        self._successors: dict[str, threading.Event] = {}
+        self._unjoined: dict[str, Any] = {}
         self._numbers = itertools.count(1)
         # Held while the roster is changed. Ray is called under it, so it is not the node's lock.
         self._changing = threading.RLock()
@@ -107,24 +111,32 @@ class Driver:
             self.loci.update(dict.fromkeys(missing, Locus()))
             actors = self._spawn(missing)
             self._join(actors)
-        _in_background(self._see_placed, actors)
+        for life, actor in actors.items():
+            _in_background(self._see_placed, life, actor)
 
-    def _see_placed(self, actors: dict[str, Any]) -> None:
+    def _see_placed(self, life: str, actor: Any) -> None:
+        """Watch an actor that is in the roster already, with calls waiting for it."""
         try:
-            self._await(actors)
+            self._await({life: actor})
         except PlacementError as error:
-            for life in actors:
-                self._lose(life, str(error))
+            self._lose(life, str(error), has_lived=False)
         with self._changing:
             starting = self.node.roster.starting
-            if not self._closing.is_set() and not starting.isdisjoint(actors):
-                self.publish(starting=starting.difference(actors))
+            if life in starting and not self._closing.is_set():
+                self.publish(starting=starting - {life})
+            self._successors.pop(life, threading.Event()).set()
 
     def _broken(self, life: str, why: str) -> None:
-        if not self._closing.is_set():
-            _in_background(self._lose, life, why)
+        def lose() -> None:
+            # Whether a successor ever lived decides whether it has used up a restart.
+            if placed := self._successors.get(life):
+                placed.wait()
+            self._lose(life, why)
 
-    def _lose(self, life: str, why: str) -> None:
+        if not self._closing.is_set():
+            _in_background(lose)
+
+    def _lose(self, life: str, why: str, has_lived: bool = True) -> None:
         """End one life for good, and start the next if the locus may restart.
 
         An actor that Ray calls unavailable may be alive, and may have missed a batch. Killing it
@@ -136,18 +148,43 @@ class Driver:
                 return
             addresses = dict(roster.addresses)
             lost, successors = addresses.pop(life), {}
-            restarts, allowed = self._restarts.get(name, 0), self.loci[name].max_restarts
-            if allowed < 0 or restarts < allowed:
-                self._restarts[name] = restarts + 1
+            self._deaths[name] += has_lived
+            allowed = self.loci[name].max_restarts
+            may_restart = allowed != 0 and (allowed < 0 or self._deaths[name] <= allowed)
+            if may_restart and has_lived:
                 with contextlib.suppress(PlacementError):
                     successors = self._spawn([name])
+            self._successors.update((successor, threading.Event()) for successor in successors)
             # One roster has both, so that whoever catches the loss can call again at once.
             starting = roster.starting.union(successors) - {life}
             dead = {**roster.dead, life: why}
             self._join(successors, addresses=addresses, dead=dead, starting=starting)
         _kill([lost])
-        if successors:
-            self._see_placed(successors)
+        for successor in successors.items():
+            self._see_placed(*successor)
+        if may_restart and not successors:
+            _in_background(self._bring_back, name)
+
+    def _bring_back(self, name: str) -> None:
+        """Keep asking for a locus whose machine is away. Until it is back, calls to it fail."""
+        while not self._closing.wait(_RETRY_SECONDS) and self.has_ray():
+            actors = {}
+            try:
+                with self._changing:
+                    if self._closing.is_set():
+                        return
+                    self._unjoined.update(actors := self._spawn([name]))
+                self._await(actors)
+                with self._changing:
+                    if not self._closing.is_set():
+                        self._join(actors)
+                return
+            except PlacementError:
+                continue
+            finally:
+                with self._changing:
+                    for life in actors:
+                        del self._unjoined[life]
 
     def has_ray(self) -> bool:
         return not self._is_orphan and bool(ray.is_initialized())
@@ -171,10 +208,10 @@ class Driver:
             self.node.close()
             self._links.stop()
             with self._changing:
-                roster = self.node.roster
-                self.node.roster = dataclasses.replace(roster, addresses={})
+                actors = [*self.node.roster.addresses.values(), *self._unjoined.values()]
+                self.node.roster = dataclasses.replace(self.node.roster, addresses={})
             try:
-                _kill(roster.addresses.values())
+                _kill(actors)
                 self._links.drain(_UNWIND_SECONDS if ray.is_initialized() else 0)
             finally:
                 self._session.close()

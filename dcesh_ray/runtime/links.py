@@ -9,6 +9,7 @@ call. With no call open, a node calls the other itself. The driver is no actor, 
 from __future__ import annotations
 
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -17,7 +18,6 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 import ray
-from ray.util.client.common import ClientActorHandle, ClientObjectRef
 
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.blame import StashLost
@@ -50,14 +50,11 @@ class Link:
 class Links:
     """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
 
-    opaque: tuple[type, ...] = (
-        ray.ObjectRef,
-        ray.actor.ActorHandle,
-        ClientObjectRef,
-        ClientActorHandle,
-    )
-
     def __init__(self, life: str, broken: Callable[[str, str], None]) -> None:
+        self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
+        # Ray Client has its own, in a module that needs grpc and that it alone imports.
+        if client := sys.modules.get("ray.util.client.common"):
+            self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
         self.node = Node(life, self)
         self._broken = broken
         self._links: dict[str, Link] = {}
