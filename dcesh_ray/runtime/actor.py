@@ -11,6 +11,7 @@ from dcesh_ray.node.messages import DRIVER
 from dcesh_ray.node.output import Forwarder
 from dcesh_ray.runtime.links import Links
 from dcesh_ray.runtime.modules import DriverModules
+from dcesh_ray.runtime.shortcuts import wake_politely
 
 RECURSION_LIMIT = 1_000_000
 # Recursion through C uses the thread's stack. It is only address space until it is touched.
@@ -26,8 +27,12 @@ class Host:
         sys.stdout = Forwarder(node, "stdout", sys.stdout)
         sys.stderr = Forwarder(node, "stderr", sys.stderr)
         sys.meta_path.append(DriverModules(node))
-        _start_with_room(node.home.serve, "dcesh-node")
+        _start_with_room(self._serve, "dcesh-node")
         _start_with_room(node.clerk.serve, "dcesh-clerk")
+
+    def _serve(self) -> None:
+        wake_politely()
+        self._node.home.serve()
 
     def _report(self, life: str, why: str) -> None:
         # Only the driver declares a node lost, so that all agree.

@@ -22,6 +22,7 @@ import ray
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.blame import StashLost
 from dcesh_ray.node.messages import DRIVER, Batch
+from dcesh_ray.runtime.shortcuts import caller_of, keep_thread_state, wake_politely
 
 # Ray pins a call's arguments until it returns, so one with large ones is not held for long.
 _LARGE, _LARGE_HOLD_SECONDS = 100_000, 0.5
@@ -37,6 +38,7 @@ class Link:
     def __init__(self, life: str) -> None:
         self.life = life
         self.actor: Any = None
+        self.callers: dict[str, Callable[..., Any]] = {}
         # Ray keeps no order among calls to a threaded actor, nor between calls and replies.
         self.sent = 0
         self.received = 0
@@ -142,6 +144,7 @@ class Links:
         return bell
 
     def _hold(self, link: Link, name: str, bell: Bell, seconds: float | None) -> Any:
+        wake_politely()
         while True:
             try:
                 if not bell.get(timeout=seconds):
@@ -176,7 +179,9 @@ class Links:
         try:
             if not ray.is_initialized():  # any call would start a new Ray
                 raise ConnectionError("Ray was shut down")
-            answer = getattr(link.actor, method).remote(*args)
+            if method not in link.callers:
+                link.callers[method] = caller_of(link.actor, method)
+            answer = link.callers[method](*args)
             self._unanswered.add(answer)
             # This is what `await` on a reference uses. It saves a thread for each open call.
             answer._on_completed(partial(self._answered, link, method, answer))
@@ -185,6 +190,7 @@ class Links:
 
     def _answered(self, link: Link, method: str, answer: object, reply: Any) -> None:
         """On Ray's own event thread, which must not call Ray, or wait for anything that does."""
+        keep_thread_state()
         self._unanswered.discard(answer)
         if isinstance(reply, BaseException):
             self._broken(link.life, _why(reply))
