@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import functools
 import html
 import itertools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray.node.context import process
 from dcesh_ray.node.continuations import closed
-from dcesh_ray.node.frames import hide_our_frames
+from dcesh_ray.node.frames import hiding_our_frames
 from dcesh_ray.node.log import MOST_EVENTS
 from dcesh_ray.node.messages import DRIVER, locus_in
 
@@ -27,9 +26,6 @@ if TYPE_CHECKING:
 
 # Every node imports this package as it starts, so what only the driver needs is imported late.
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _connecting = threading.RLock()
 _current: Network | None = None
 # A node that is stuck in C must not keep a trace, or the error that ended it, from the user.
@@ -37,19 +33,7 @@ _LOG_SECONDS = 10
 _unnamed = itertools.count(1)
 
 
-def _public(function: Callable[P, T]) -> Callable[P, T]:
-    @functools.wraps(function)
-    def without_our_frames(*args: P.args, **kwargs: P.kwargs) -> T:
-        try:
-            return function(*args, **kwargs)
-        except BaseException as error:
-            hide_our_frames(error)
-            raise
-
-    return without_our_frames
-
-
-@_public
+@hiding_our_frames
 def connect(
     topology: str | os.PathLike[str] | Mapping[str, Any] | Sequence[str] | None = None,
     *,
@@ -106,7 +90,7 @@ class Network:
         self._process = os.getpid()
         self._tracing = threading.Lock()
 
-    @_public
+    @hiding_our_frames
     def run(self, source: str | os.PathLike[str], /, **names: Any) -> Any:
         """Run `.dcesh` text, or the file at a `Path`, with `names` bound, and give its value."""
         from dcesh_ray._files import read_text
@@ -136,7 +120,7 @@ class Network:
         self._driver.locate(*program.loci)
         return library.run(program, [names[name] for name in program.names])
 
-    @_public
+    @hiding_our_frames
     def stats(self) -> dict[str, dict[str, int]]:
         """For each living node: `"messages"` sent so far, and the `"closures"` and
         `"continuations"` that it holds for other nodes now."""

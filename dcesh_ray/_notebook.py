@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from dcesh_ray._network import current_network
-from dcesh_ray.node.frames import hide_our_frames
+from dcesh_ray.node.frames import hiding_our_frames
 
 
 def load_ipython_extension(shell: Any) -> None:
+    @hiding_our_frames
     def dcesh(line: str, cell: str) -> Any:
         """Run the cell as a `.dcesh` program, with the notebook's variables in scope."""
         from IPython.core.error import UsageError
@@ -18,12 +19,8 @@ def load_ipython_extension(shell: Any) -> None:
         # IPython's own names, such as `exit` and `open`, are not the notebook's variables.
         hidden = shell.user_ns_hidden
         names = {k: v for k, v in shell.user_ns.items() if k not in hidden or hidden[k] is not v}
-        try:
-            # The blank line stands for `%%dcesh`, so that line numbers are the cell's.
-            filename = f"<dcesh cell {shell.execution_count}>"
-            return current_network()._run("\n" + cell, filename, names, None)
-        except BaseException as error:
-            hide_our_frames(error)
-            raise
+        # The blank line stands for `%%dcesh`, so that line numbers are the cell's.
+        filename = f"<dcesh cell {shell.execution_count}>"
+        return current_network()._run("\n" + cell, filename, names, None)
 
     shell.register_magic_function(dcesh, magic_kind="cell")

@@ -2,6 +2,7 @@
 
 import gc
 import time
+from collections import Counter
 
 import pytest
 
@@ -31,19 +32,18 @@ def net(ray_address):
     if network._node.is_closed:
         return
     deadline = time.monotonic() + 10
-    while (now := held(network)) - before and time.monotonic() < deadline:
-        # A proxy may sit in a cycle, as any Python object may.
-        gc.collect()
-        for locus in network.stats():
-            dc.at(locus)(gc.collect)()
-    if now - before:
-        network.close()
-    assert not now - before
+    try:
+        while leaked := held(network) - before:
+            assert time.monotonic() < deadline, leaked
+            # A proxy may sit in a cycle, as any Python object may.
+            for job in [dc.submit(dc.at(locus)(gc.collect)) for locus in network.stats()]:
+                job.result(timeout=10)
+    except BaseException:
+        network.close()  # so that the next test gets a sound one
+        raise
 
 
 def held(network):
-    from collections import Counter
-
     return Counter(
         {
             (locus, heap): counts[heap]

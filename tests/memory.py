@@ -27,6 +27,9 @@ class MemoryHost:
     def push(self, life, now):
         self.network.mail[self.life, life] = None
 
+    def flush(self):
+        pass
+
     def adopt(self, roster):
         pass
 

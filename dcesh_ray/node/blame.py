@@ -54,6 +54,8 @@ def _fails(pack: Callable[[Any], object], value: Any) -> bool:
 
 
 def _steps(value: Any) -> Iterable[tuple[str, Any]]:
+    if type(value).__module__.partition(".")[0] == "dcesh_ray":
+        return ()
     if isinstance(value, Mapping):
         return ((f"[{key!r}]", item) for key, item in value.items())
     if isinstance(value, list | tuple | deque | set | frozenset):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dcesh_ray._errors import TopologyError
+from dcesh_ray.node.frames import hiding_our_frames
 from dcesh_ray.node.worker import current_task
 
 if TYPE_CHECKING:
@@ -22,6 +25,17 @@ class _Process:
 
 
 process = _Process()
+
+
+def _disown() -> None:
+    """A forked child has none of the node's threads, so a call from it could only hang."""
+    if process.node is not None:
+        process.node.lock = threading.RLock()
+        process.node.is_closed = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown)
 
 
 def current_node() -> Node:
@@ -53,6 +67,7 @@ def _named(locus: object) -> str:
     return locus
 
 
+@hiding_our_frames
 def loci(pool: str) -> list[str]:
     """The names of a pool's replicas. A locus that is no pool gives its own name."""
     node = current_node()

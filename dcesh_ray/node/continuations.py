@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from asyncio import AbstractEventLoop
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import Context, copy_context
 from typing import TYPE_CHECKING, Any
@@ -48,6 +49,8 @@ class Continuation:
     #: The user's thread that waits for it, and so runs its callbacks.
     guest: Guest | None = None
     context: Context | None = None
+    #: The loop of a coroutine that awaits it.
+    loop: AbstractEventLoop | None = None
     #: Where it stands among the calls of a `parmap`.
     index = 0
     _failure: Failure | BaseException | None = None
@@ -69,8 +72,10 @@ class Continuation:
         self._on_end = on_end
         #: Whether the sender waits next with nothing else to do, so that it can send at once.
         self.is_last = is_last
-        self._siblings = strand.children if isinstance(strand, Task) else None
-        self.chain = detached(strand.chain) if is_job else strand.chain
+        self._parent = parent = strand.owner if isinstance(strand, Task) else None
+        self.chain: Chain = () if parent is None else parent.chain
+        if is_job:
+            self.chain = detached(self.chain)
         if not is_job and isinstance(strand.worker, Guest):
             self.guest = strand.worker
         if self.guest is not None or node.life == DRIVER:
@@ -92,7 +97,7 @@ class Continuation:
         self.name, self._needs = name, code
         life = node.roster.lives.get(locus) or node.locate(locus)
         address = (*node.library.key(code), fragment)
-        payload = self._pack(args, kwargs, parameters)
+        payload = self._pack(args, kwargs, parameters, life)
         message = (self.kind, self.k, self.chain, address, FIXED, payload)
         if life is None:
             self.pooled = (locus, message, set())
@@ -102,18 +107,23 @@ class Continuation:
 
     def apply(self, to: Proxy, method: str | None, name: str, args: Args, kwargs: Kwargs) -> None:
         self.kind, self.name, self._needs = APPL, name, to
-        payload = self._pack(args, kwargs)
+        if self.guest is not None and self._parent is None and self.node.life != DRIVER:
+            # A thread of the user's works for the call that brought it this pointer.
+            self.chain = (*(link for link in to._chain if link[0] == DRIVER), *self.chain)
+        payload = self._pack(args, kwargs, to=to._life)
         self.send(to._life, (APPL, self.k, self.chain, to._ptr, method, payload))
 
     def ask(self, life: str, service: str, args: Args) -> None:
         self.kind, self.name = ASK, "code" if service == "fetch" else service
         self.send(life, (ASK, self.k, (), service, None, self._pack(args, {})))
 
-    def _pack(self, args: Args, kwargs: Kwargs, parameters: Sequence[str] = ()) -> Any:
+    def _pack(
+        self, args: Args, kwargs: Kwargs, parameters: Sequence[str] = (), to: str | None = None
+    ) -> Any:
         if not kwargs and all(map(is_plain, args)):
             return args
         try:
-            parcel = Packer(self.node, (args, kwargs)).pack()
+            parcel = Packer(self.node, (args, kwargs), to=to).pack()
         except Exception as error:
             parts = _arguments(self.name, args, kwargs, parameters)
             raise cannot_pack(parts, self.node.try_packing, error) from None
@@ -130,8 +140,10 @@ class Continuation:
             is_first, self.life = not self.life, life
             node.continuations[self.k] = self
             node.pools.load[life] += 1
-            if self._siblings is not None:
-                self._siblings.add(self)
+            if self._parent is not None:
+                self._parent.adopt(self)
+                if self.is_over:
+                    return
             if life in node.roster.dead:
                 self.lose()
                 return
@@ -157,8 +169,9 @@ class Continuation:
             self._needs = self.pooled = None
             if node.continuations.pop(self.k, None) is not None:
                 node.pools.load[self.life] -= 1
-            if self._siblings is not None:
-                self._siblings.discard(self)
+            if self._parent is not None:
+                self._parent.children.discard(self)
+                self._parent = None
         on_end = self._on_end
         del self._on_end
         on_end(self)
@@ -168,8 +181,8 @@ class Continuation:
         if self.resume(NodeLostError(locus_in(self.life), self.node.roster.dead[self.life])):
             self._trace_end("lost")
 
-    def cancel(self) -> None:
-        if self.resume(Cancelled()) and self.life:
+    def cancel(self, error: BaseException | None = None) -> None:
+        if self.resume(error or Cancelled()) and self.life:
             self._trace_end("cancelled")
             self.node.post.send(self.life, (CANCEL, self.k))
 
@@ -198,7 +211,7 @@ class Continuation:
         if type(value) is not Parcel:
             return value
         try:
-            return unpack(self.node, value)
+            return unpack(self.node, value, is_code=self.kind == ASK)
         except Exception as error:
             what = "the code" if self.kind == ASK else f"the result of `{self.name}`"
             raise cannot_load(what, self.life, self.node.locus, error)  # noqa: B904
@@ -222,7 +235,10 @@ def detached(chain: Chain) -> Chain:
 
 
 def closed() -> DceshError:
-    return DceshError("the network is closed, and its pointers with it; call dc.connect() again")
+    return DceshError(
+        "the network is closed (or this process is a fork), and its pointers with it; "
+        "call dc.connect() again"
+    )
 
 
 def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str]) -> Iterator[Part]:

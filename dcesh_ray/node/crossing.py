@@ -12,7 +12,6 @@ import pickle
 import sys
 import weakref
 from collections import deque
-from collections.abc import Callable
 from types import (
     BuiltinFunctionType,
     CodeType,
@@ -27,7 +26,7 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 
 from dcesh_ray._errors import TransferError
-from dcesh_ray.node import tracebacks
+from dcesh_ray.node import classes, tracebacks
 from dcesh_ray.node.exceptions import reduce_exception
 from dcesh_ray.node.pointers import (
     CODE,
@@ -46,6 +45,9 @@ if TYPE_CHECKING:
 #: From this size a buffer goes through the host's shared memory, not through the batch.
 _LARGE = 256 * 1024
 _MOST_CAUSES = 20
+
+#: In a node's copy of a module's globals: an object with their `home`, that pickles as them.
+MIRROR = "__dcesh_mirror__"
 
 ATOMS = frozenset({int, float, bool, type(None)})
 _TEXTS = frozenset({str, bytes})
@@ -130,19 +132,6 @@ def inside(root: Any) -> dict[int, Any]:
     return found
 
 
-# cloudpickle would refill a class at each arrival, even at home, with methods that see copies of
-# their globals. So a class is filled once, and once more if it then comes as loaded code.
-_class_ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
-AS_DATA, AS_CODE = 1, 2
-
-
-def _fill_class(cls: type, parts: tuple[Callable[[type, Any], object], Any, int]) -> None:
-    fill, state, rank = parts
-    if _class_ranks.get(cls, 0) < rank:
-        fill(cls, state)
-        _class_ranks[cls] = rank
-
-
 def _beside(index: int) -> Any:
     raise TransferError("this pickle holds pointers, and only a node can load it")
 
@@ -150,26 +139,34 @@ def _beside(index: int) -> Any:
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     """Packs one value. Pickle calls the hook for no number, string, tuple, list, set or dict."""
 
-    class_rank = AS_DATA
+    #: With no rank, a class's members are pickled apart, and loaded only where they are news.
+    class_rank: int | None = None
+    is_nested = False
 
     def __init__(
         self,
         node: Node,
         root: Any,
         *,
+        to: str | None = None,
         pointers: dict[int, Any] | None = None,
         lenient: bool | None = None,
     ) -> None:
-        """`pointers` has the functions that stay home, if they are not those `inside(root)`.
+        """`to` is the life that it is for, if that is known.
+
+        `pointers` has the functions that stay home, if they are not those `inside(root)`.
 
         `lenient` is given when `root` is the exception that a call ended in.
         """
         self.file = io.BytesIO()
         self.buffers: list[pickle.PickleBuffer] = []
         self.dispatch_table = _dispatch_table(len(copyreg.dispatch_table))
-        super().__init__(self.file, 5, functools.partial(_keep_in_band, self.buffers))
+        super().__init__(
+            self.file, 5, None if self.is_nested else functools.partial(_keep_in_band, self.buffers)
+        )
         self.node = node
         self.root = root
+        self._to = to
         self.objects: list[Any] = []
         self._lenient = lenient
         self._is_report = lenient is not None
@@ -219,6 +216,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if kind.__name__ == "ndarray" and kind.__module__ == "numpy":
             # Pickle would have it arrive read-only too.
             return NotImplemented if obj.flags.writeable else obj.copy("K").__reduce_ex__(5)
+        if kind is functools.cached_property:  # it holds a lock in Python 3.11
+            return kind, (obj.func,), {"attrname": obj.attrname}
+        if kind is weakref.WeakKeyDictionary:  # `singledispatch` has one
+            return kind, (dict(obj),)
         self._data_types.add(kind)
         return NotImplemented
 
@@ -226,21 +227,35 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
         if type(function) is FunctionType and "__dcesh__" in function.__globals__:
             return True
-        if getattr(function, "__module__", None) == __name__:
+        if getattr(function, "__module__", None) in (__name__, classes.__name__):
             return False
         if self._inside is None:
             self._inside = inside(self.root)
         return id(function) in self._inside
 
     def copy_function(self, function: Any) -> Any:
-        return super().reducer_override(function)
+        reduced = super().reducer_override(function)
+        mirror = getattr(function, "__globals__", {}).get(MIRROR)
+        if reduced is NotImplemented or mirror is None or mirror.home != self._to:
+            return reduced
+        # At home it has its real globals. Ours are this node's state, and stay here.
+        make, (code, _, *rest), state, *others = reduced
+        state[1]["__globals__"] = {}
+        return make, (code, mirror, *rest), state, *others
 
     def copy_class(self, cls: type) -> Any:
         reduced = super().reducer_override(cls)
         if reduced is NotImplemented or len(reduced) < 6:
             return reduced
-        _class_ranks.setdefault(cls, AS_CODE)
-        return *reduced[:2], (reduced[5], reduced[2], self.class_rank), None, None, _fill_class
+        make, args, state, _, _, set_state = reduced
+        is_at_home = classes.is_at_home(cls)
+        if self.class_rank is not None:
+            return make, args, (set_state, state, self.class_rank), None, None, classes.fill
+        apart = _ClassPacker(self.node, cls, to=self._to, pointers={})
+        apart.objects = self.objects
+        apart.dump(cls)
+        members = (_loads, apart.file.getvalue(), is_at_home)
+        return make, args, members, None, None, classes.fill_from_pickle
 
     def _carry(self, item: Any) -> tuple[Any, ...]:
         self.objects.append(item)
@@ -263,6 +278,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return value
 
 
+class _ClassPacker(Packer):
+    """Shares no memo with the arguments: a method among them is a pointer, and here it is not."""
+
+    class_rank = classes.AS_DATA
+    is_nested = True
+
+
 def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:
     if buffer.raw().nbytes < _LARGE:
         return True
@@ -280,21 +302,30 @@ class _Unpacker(pickle.Unpickler):
     objects: list[Any]
 
     def find_class(self, module: str, name: str) -> Any:
-        if name == "_beside" and module == __name__:
+        if module == __name__ and name == "_beside":
             return self.objects.__getitem__
+        if module == __name__ and name == "_loads":
+            return functools.partial(_loads, objects=self.objects)
         return super().find_class(module, name)
 
+    def persistent_load(self, found: Any) -> Any:
+        return found
 
-def unpack(node: Node, parcel: Parcel) -> Any:
+
+def _loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
+    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
+    unpacker.objects = objects
+    return unpacker.load()
+
+
+def unpack(node: Node, parcel: Parcel, *, is_code: bool = False) -> Any:
     data, buffers = parcel.data, []
     if data is None:
         data, *buffers = node.host.unstash(parcel.objects[-1])
         buffers = [_writable(buffer) for buffer in buffers]
-    if len(parcel.objects) == (parcel.data is None):
+    if not is_code and len(parcel.objects) == (parcel.data is None):
         return pickle.loads(data, buffers=buffers)
-    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
-    unpacker.objects = parcel.objects
-    return unpacker.load()
+    return _loads(data, buffers, parcel.objects)
 
 
 def _writable(buffer: Any) -> Any:

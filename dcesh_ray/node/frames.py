@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import asyncio
+import functools
 import os
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import _base as futures
 from types import CodeType, FrameType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARY = _PACKAGE + "library" + os.sep
-# These take locks in Python, and an exception between two of their lines would leave one taken.
-_FRAGILE = (threading.__file__, futures.__file__)
+# An exception between two lines of these would leave a lock taken, or lose a coroutine's turn.
+_FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file__) + os.sep)
 # Our code is never this far below the top of a stack, except under the user's own.
 _REACH = 100
 
@@ -34,7 +38,9 @@ def calls_user_code(function: F) -> F:
 
 def is_interruptible(top: FrameType | None) -> bool:
     """Whether an exception raised in `top` leaves all our bookkeeping whole."""
-    if top is None or (top.f_code.co_filename in _FRAGILE and top.f_code.co_name != "wait"):
+    if top is None or (
+        top.f_code.co_filename.startswith(_FRAGILE) and top.f_code.co_name != "wait"
+    ):
         return False
     frame: FrameType | None = top
     for _ in range(_REACH):
@@ -55,9 +61,26 @@ def call_site() -> tuple[str, int]:
     return ("", 0) if frame is None else (frame.f_code.co_filename, frame.f_lineno)
 
 
-def hide_our_frames(error: BaseException) -> None:
+def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:
     """For an `except` at the edge of our code. A bare `raise` after it adds no frame back."""
     traceback = error.__traceback__
-    while traceback is not None and is_ours(traceback.tb_frame.f_code):
+    while traceback is not None and (
+        is_ours(traceback.tb_frame.f_code)
+        or traceback.tb_frame.f_globals.get("__package__") in also
+    ):
         traceback = traceback.tb_next
     BaseException.with_traceback(error, traceback)  # a frozen dataclass refuses assignment
+
+
+def hiding_our_frames(function: Callable[P, T]) -> Callable[P, T]:
+    """The same as a decorator, where one more call does not matter."""
+
+    @functools.wraps(function)
+    def without_our_frames(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except BaseException as error:
+            hide_our_frames(error)
+            raise
+
+    return without_our_frames

@@ -18,6 +18,8 @@ import itertools
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
+from contextvars import Context
+from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
 from dcesh_ray.node.pointers import Export, Info, Proxy
@@ -28,11 +30,12 @@ Entry = tuple[str, int, Info]
 
 
 class Cell:
-    __slots__ = ("counts", "key", "value")
+    __slots__ = ("context", "counts", "key", "value")
 
-    def __init__(self, key: tuple[int, int], value: Any) -> None:
+    def __init__(self, key: tuple[Any, int], value: Any) -> None:
         self.key = key
         self.value = value
+        self.context: Context | None = None
         self.counts: dict[tuple[str, str], int] = {}
 
 
@@ -57,7 +60,7 @@ class ClosureHeap:
         self._make_proxy = make_proxy
         self._drop = drop
         self._pointers = itertools.count(1)
-        self._by_identity: dict[tuple[int, int], int] = {}
+        self._by_identity: dict[tuple[Any, int], int] = {}
         self._dead: frozenset[str] = frozenset()
         self._buried: frozenset[str] = frozenset()
         self._mourners: list[str] = []
@@ -65,7 +68,7 @@ class ClosureHeap:
 
     def give(self, item: Export | Proxy, holder: str) -> Entry:
         if isinstance(item, Export):
-            key = (id(item.value), item.info[0])
+            key = (_identity(item.value), item.info[0])
             ptr = self._by_identity.get(key)
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
@@ -140,6 +143,14 @@ class ClosureHeap:
                 if not self.freed:
                     self._drop(None)
                 self.freed.append(cell.value)
+
+
+def _identity(value: Any) -> Any:
+    """`obj.method` is a new object each time, but must give an equal pointer each time."""
+    if type(value) is MethodType:
+        return id(value.__self__), id(value.__func__)
+    # These compare by the identity of what they are bound to.
+    return value if type(value) in (BuiltinMethodType, MethodWrapperType) else id(value)
 
 
 def _add(counts: dict[Any, int], key: Any, change: int) -> None:

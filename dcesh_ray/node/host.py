@@ -17,6 +17,9 @@ class Host(Protocol):
     def push(self, life: str, now: bool) -> None:
         """`Post.take(life)` has something. With `now`, the calling thread has time to send it."""
 
+    def flush(self) -> None:
+        """Wait a moment, with the GIL free, for what has been pushed to leave the process."""
+
     def adopt(self, roster: Roster) -> None:
         """The roster has changed."""
 

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from dcesh_ray.node.frames import is_interruptible
 
 if TYPE_CHECKING:
-    from dcesh_ray.node.worker import Worker
+    from dcesh_ray.node.worker import Task, Worker
 
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
@@ -36,18 +36,22 @@ class Cancelled(BaseException):
 def hound(worker: Worker, thread: int) -> None:
     """Interrupt the cancelled tasks of `worker` whenever they run, until all have ended."""
     while worker.keep_hounding():
-        task = worker.current
-        pause = _RETRY_SECONDS
-        # One that is handling an exception is in a `finally`; one that is not swallowed it.
-        if task is not None and task.cancelled and not (task.told and _is_handling(thread)):
-            top = sys._current_frames().get(thread)
-            if worker.current is task and is_interruptible(top) and _raise_in(thread, top):
-                task.told = True
-                pause = _REPEAT_SECONDS
-            del top
-        del task
+        pause = _REPEAT_SECONDS if _interrupt(worker, thread) else _RETRY_SECONDS
         worker.hound_alarm.wait(pause)
         worker.hound_alarm.clear()
+
+
+def _interrupt(worker: Worker, thread: int) -> bool:
+    if (running := worker.current) is None or not (task := running.owner).cancelled:
+        return False
+    # The frame comes first. All that is tested after it holds for as long as it is on top.
+    top = sys._current_frames().get(thread)
+    # One that is handling an exception is in a `finally`; one that is not has swallowed it.
+    if (task.told and _is_handling(thread)) or not is_interruptible(top):
+        return False
+    if worker.current is not running or running.owner is not task:
+        return False
+    return _raise_in(thread, top, task)
 
 
 def _is_handling(thread: int) -> bool:
@@ -55,15 +59,16 @@ def _is_handling(thread: int) -> bool:
     return (handled[1] if isinstance(handled, tuple) else handled) is not None
 
 
-def _raise_in(thread: int, top: FrameType | None) -> bool:
-    """Raise `Cancelled` in `thread`, if `top` is still its top frame.
+def _raise_in(thread: int, top: FrameType | None, task: Task) -> bool:
+    """Raise `Cancelled` in `thread` and mark `task` as told, if `top` is still its top frame.
 
-    The test and the raise are one chain of C iterators. No bytecode runs between them, so the
-    thread cannot get the GIL back and move on into our code.
+    The test, the raise and the mark are one chain of C iterators. No bytecode runs between them,
+    so the thread cannot get the GIL back and move on into our code.
     """
     frames = map(operator.call, [sys._current_frames])
     unmoved = map(operator.is_, map(dict.get, frames, [thread]), [top])
-    return any(map(_set_async_exc, itertools.compress([thread], unmoved), [Cancelled]))
+    raised = map(_set_async_exc, itertools.compress([thread], unmoved), [Cancelled])
+    return bool(list(map(setattr, [task], ["told"], map(bool, raised))))
 
 
 def is_stalled(worker: Worker, seen: list[Any]) -> bool:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from dcesh_ray.node.context import current_node
 from dcesh_ray.node.continuations import Args, Continuation, Kwargs, closed, detached
-from dcesh_ray.node.frames import hide_our_frames
+from dcesh_ray.node.frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.node.interrupts import Cancelled
 from dcesh_ray.node.serving import invoke
 from dcesh_ray.node.targets import Target
@@ -37,12 +37,11 @@ class Branch(Task):
     def __init__(
         self, node: Node, strand: Strand, on_end: Callable[[Any], None], *, is_job: bool
     ) -> None:
-        worker, chain = (
-            (node.home, detached(strand.chain)) if is_job else (strand.worker, strand.chain)
-        )
-        super().__init__(node, worker, chain, copy_context())
+        self._parent = parent = strand.owner if isinstance(strand, Task) else None
+        chain = () if parent is None else parent.chain
+        worker = node.home if is_job else strand.worker
+        super().__init__(node, worker, detached(chain) if is_job else chain, copy_context())
         self._on_end = on_end
-        self._siblings = strand.children if isinstance(strand, Task) else set()
 
     def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
         self._call = function, args, kwargs
@@ -50,8 +49,9 @@ class Branch(Task):
             if self.node.is_closed:
                 raise closed()
             self.node.branches.add(self)
-        self._siblings.add(self)
         self.schedule()
+        if self._parent is not None:
+            self._parent.adopt(self)
 
     def work(self) -> Any:
         return invoke(*self._call)
@@ -59,7 +59,8 @@ class Branch(Task):
     def end(self, value: Any, error: BaseException | None) -> None:
         self._value, self._error = value, error
         self.node.branches.discard(self)
-        self._siblings.discard(self)
+        if self._parent is not None:
+            self._parent.children.discard(self)
         on_end = self._on_end
         del self._call, self._on_end
         on_end(self)
@@ -250,6 +251,7 @@ class Job(Future[T]):
             hide_our_frames(raised)
             raise
 
+    @hiding_our_frames
     def exception(self, timeout: float | None = None) -> BaseException | None:
         return super().exception(self._pause_until_done(timeout))
 
@@ -266,6 +268,8 @@ class Job(Future[T]):
                 loop.call_soon_threadsafe(wake)
 
         super().add_done_callback(tell)
+        if isinstance(call := self._call, Continuation) and current_task() is None:
+            call.loop = loop
         try:
             yield from ended
             if self.cancelled():

@@ -29,7 +29,7 @@ from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.roster import Roster
 from dcesh_ray.node.serving import Service
-from dcesh_ray.node.worker import Cancellable, Task, Worker, current_strand
+from dcesh_ray.node.worker import Task, Worker, current_strand
 
 
 class Node:
@@ -55,6 +55,8 @@ class Node:
         self.log: Log | None = None
         self._last_log = Log()
         self.messages = 0
+        #: The standard streams, where the process is this node's alone.
+        self.streams: tuple[Any, Any] | None = None
         self.is_closed = False
         self.services: dict[str, Callable[..., Any]] = {
             "fetch": self.library.fetch,
@@ -153,6 +155,7 @@ class Node:
                 self.heap.settle(message[1])
             elif kind == m.CANCEL:
                 if (task := self.serving.get((sender, message[1]))) is not None:
+                    task.is_wanted = False
                     task.cancel()
             elif kind == m.OUTPUT:
                 self._printer.accept(sender, *message[1:])
@@ -212,6 +215,7 @@ class Node:
             return
         for (sender, _), task in list(self.serving.items()):
             if sender in lost:
+                task.is_wanted = False
                 task.cancel()
         for call in list(self.continuations.values()):
             if call.life in lost:
@@ -302,10 +306,13 @@ class Node:
             calls = [call for call in self.continuations.values() if call.kind != m.ASK]
             # What a cancelled task still calls, it calls from its `finally` blocks.
             spared = {call for task in tasks if task.cancelled for call in task.children}
-            everything: list[Cancellable] = [*tasks, *calls]
-            for work in everything:
-                if work not in spared:
-                    work.cancel()
+            for task in tasks:
+                if isinstance(task, Service):
+                    task.is_wanted = False  # its caller is being cancelled too
+                task.cancel()
+            for call in calls:
+                if call not in spared:
+                    call.cancel(closed() if call.guest else None)
         return tasks
 
     def unwind(self) -> None:

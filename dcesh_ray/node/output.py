@@ -28,6 +28,8 @@ class Forwarder(io.TextIOBase):
     def write(self, text: str) -> int:
         if not isinstance(text, str):
             raise TypeError(f"write() argument must be str, not {type(text).__name__}")
+        if self._node.is_closed:  # in a forked child
+            return self._original.write(text)
         task, post = current_task(), self._node.post
         # The thread waits, not just the task: printing is no point at which a node switches.
         while True:
@@ -36,12 +38,15 @@ class Forwarder(io.TextIOBase):
             if post.has_room.wait(0.05):
                 break
         if text:
-            k = abs(dict(task.chain).get(DRIVER, 0)) if task is not None else 0
+            k = abs(dict(task.owner.chain).get(DRIVER, 0)) if task is not None else 0
             post.write(k, self._name, str(text))
         return len(text)
 
     def writable(self) -> bool:
         return True
+
+    def reconfigure(self, **_: object) -> None:
+        """Encoding and buffering are the driver's."""
 
     def fileno(self) -> int:
         return self._original.fileno()

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 
 from dcesh_ray._errors import TransferError, did_you_mean
 from dcesh_ray.node.context import here
-from dcesh_ray.node.messages import locus_in
+from dcesh_ray.node.frames import hiding_our_frames
+from dcesh_ray.node.messages import Chain, locus_in
 from dcesh_ray.node.targets import Target
 
 if TYPE_CHECKING:
@@ -53,12 +54,14 @@ class Export:
 class Proxy:
     """A remote pointer: (pointer, actor id)."""
 
-    __slots__ = ("__weakref__", "_info", "_life", "_node", "_ptr")
+    __slots__ = ("__weakref__", "_chain", "_info", "_life", "_node", "_ptr")
 
     def __init__(self, node: Node, life: str, ptr: int, info: Info) -> None:
         self._node = node
         self._life = life
         self._ptr = ptr
+        #: That of the last call that brought it here.
+        self._chain: Chain = ()
         self._info = info
 
     def __copy__(self) -> Proxy:
@@ -94,7 +97,7 @@ class Pointer(Proxy, Target):
 
 
 class Method(Target):
-    """A public method of an object that lives on another node."""
+    # A public method of an object that lives on another node. A docstring would pass for its own.
 
     def __init__(self, owner: Proxy, name: str) -> None:
         self.__self__ = owner
@@ -107,6 +110,17 @@ class Method(Target):
     def _send(self, call: Continuation, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         owner = self.__self__
         call.apply(owner, self.__name__, f"{owner._info[1]}.{self.__name__}", args, kwargs)
+
+    @property
+    def __signature__(self) -> Any:
+        return self._sender().ask(self.__self__._life, "signature", self)
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, Method) and other.__name__ == self.__name__
+        return is_alike and cast(Method, other).__self__ is self.__self__
+
+    def __hash__(self) -> int:
+        return hash((id(self.__self__), self.__name__))
 
     def __repr__(self) -> str:
         return f"<method {self.__name__} of {self.__self__!r}>"
@@ -124,9 +138,10 @@ class _Face:
     def _method(self, name: str) -> Callable[..., Any]:
         raise NotImplementedError
 
+    @hiding_our_frames
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
-            raise AttributeError(name)
+            raise AttributeError(f"a ref has no `{name}`: it reaches public methods only")
         if name not in self._info[2]:
             hint = did_you_mean(name, self._info[2]) or "; a ref reaches public methods only"
             raise AttributeError(f"{self!r} has no public method `{name}`{hint}")
@@ -181,6 +196,12 @@ def make_proxy(node: Node, life: str, ptr: int, info: Info) -> Proxy:
     if info[0] == OBJECT:
         return cast(Proxy, _class_with(Ref, info[2])(node, life, ptr, info))
     return (Pointer if info[0] == FUNCTION else Proxy)(node, life, ptr, info)
+
+
+def remember_chain(arrived: list[Any], chain: Chain) -> None:
+    for item in arrived:
+        if issubclass(type(item), Proxy):
+            item._chain = chain
 
 
 def ref(obj: T) -> T:

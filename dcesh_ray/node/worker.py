@@ -9,15 +9,15 @@ one of its own while it waits for a call, and runs the callbacks that are meant 
 
 from __future__ import annotations
 
+import sys
 import threading
-from asyncio import _get_running_loop, _set_running_loop
+from asyncio import AbstractEventLoop, _get_running_loop, _set_running_loop
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import Context
 from functools import partial
 from queue import SimpleQueue
-from sys import exception
 from typing import TYPE_CHECKING, Any, Protocol
 
 from greenlet import getcurrent, greenlet
@@ -48,6 +48,11 @@ class Worker:
         self.current: Task | None = None
         self.hub: Any = None
         self.spare: Any = None
+        self.has_unsent_results = False
+        #: The code whose last call was quick.
+        self.quick: set[object] = set()
+        #: The tasks that turn its event loops.
+        self.engines: list[Any] = []
         self.doomed: set[Task] = set()
         self.hound_alarm = threading.Event()
         self._hounded = False
@@ -101,19 +106,15 @@ class Worker:
 class Guest(Worker):
     """The worker of a thread that is not ours, which waits as a task does: `pause` and `wake`."""
 
-    chain: Chain = ()
     is_branch = False
 
     def __init__(self) -> None:
         super().__init__(threading.get_ident())
+        self.worker = self
         self.tasks: set[Task] = set()
         self._depth = 0
         is_main = threading.current_thread() is threading.main_thread()
         self._guard = CtrlCGuard(self.inbox.put) if is_main else None
-
-    @property
-    def worker(self) -> Worker:
-        return self
 
     def pause(self) -> None:
         self.step()
@@ -126,11 +127,11 @@ class Guest(Worker):
             self._guard.up()
         self._depth += 1
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         try:
             # A greenlet cannot change threads, so those that were left behind must end here.
             if self._depth == 1 and self.tasks:
-                for task in list(self.tasks):
+                for task in list(self.tasks) if failure else ():
                     task.cancel()
                 while self.tasks:
                     self.step()
@@ -184,6 +185,20 @@ class Task:
         #: The calls that it has started, which are cancelled with it.
         self.children: set[Cancellable] = set()
         self._ticket = [True]
+
+    @property
+    def owner(self) -> Task:
+        """The call on whose behalf it is running."""
+        return self
+
+    def awaiting_loop(self) -> AbstractEventLoop | None:
+        """The loop of the user's own coroutine that awaits the call which led to this one."""
+        return None
+
+    def adopt(self, child: Cancellable) -> None:
+        self.children.add(child)
+        if self.cancelled and not self.told:  # `cancel` has just gone through the children
+            child.cancel()
 
     def work(self) -> Any:
         raise NotImplementedError
@@ -249,7 +264,7 @@ class Task:
 
     def checkpoint(self) -> None:
         # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
-        if self.cancelled and not (self.told and exception() is not None):
+        if self.cancelled and not (self.told and sys.exception() is not None):
             self.told = True
             raise Cancelled
 
@@ -257,8 +272,15 @@ class Task:
         """Let other tasks run until `wake`. It may return early, so callers check and loop."""
         self.checkpoint()
         loop = _get_running_loop()
+        # So do redirected streams, on a node: two redirections that overlap would never be undone.
+        streams = sys.stdout, sys.stderr
+        is_redirected = (usual := self.node.streams) is not None and streams != usual
+        if is_redirected and usual is not None:
+            sys.stdout, sys.stderr = usual
         self._parked = True
         self.worker.hub.switch()
+        if is_redirected:
+            sys.stdout, sys.stderr = streams
         _set_running_loop(loop)
         self.checkpoint()
 

@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import itertools
 from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType
+from types import CellType, FunctionType
 from typing import TYPE_CHECKING, Any
 
 from dcesh_ray.node import Code, Node
 from dcesh_ray.node.blame import Part, cannot_pack
 from dcesh_ray.node.context import current_node
-from dcesh_ray.node.crossing import AS_CODE, Packer, Parcel
+from dcesh_ray.node.crossing import Parcel
 from dcesh_ray.node.frames import calls_user_code
 from dcesh_ray.node.pointers import homebound_classes
-from dcesh_ray.python.namespaces import Binding, Module, Namespaces, Unbound, is_new
-from dcesh_ray.python.uses import Uses, content, is_importable
+from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_new
+from dcesh_ray.python.packing import Contents, fill_cells, make_cell, packer_for
+from dcesh_ray.python.uses import Uses, content
 
 if TYPE_CHECKING:
     from dcesh_ray.python.pinned import Pinned
 
 _ages = itertools.count(1)
-_ATTRIBUTES = (
-    "__name__",
-    "__qualname__",
-    "__module__",
-    "__doc__",
-    "__defaults__",
-    "__kwdefaults__",
-)
+
+#: Its two fragments: what a call runs, and the function or class itself.
+CALL, ORIGINAL = range(2)
 
 
 class Definition(Code):
@@ -59,10 +54,9 @@ class Definition(Code):
         self._watched = list(watched.values())
 
     def is_current(self) -> bool:
-        for binding in self._watched:
-            if binding.is_replaced or binding.space.get(binding.name, Unbound) is not binding.value:
-                return False
-        return not self._cells or all(content(cell) is value for cell, value in self._cells)
+        return all(map(Binding.is_current, self._watched)) and (
+            not self._cells or all(content(cell) is value for cell, value in self._cells)
+        )
 
     def part(self, locus: str, have: Any) -> Parcel:
         uses = self._uses
@@ -72,21 +66,27 @@ class Definition(Code):
             if binding.value is not Unbound
             and is_new(have, binding.module, binding.name, binding.version)
         ]
-        bindings = [(b.module, b.name, b.version, b.value) for b in new]
-        # The last two are there to be loaded: that imports the one, and renews the other.
+        shared = {
+            id(item): (table, index)
+            for binding in self._spaces.current_bindings()
+            for table, items in list(binding.sent.items())
+            if table in have
+            for index, item in enumerate(items)
+        }
+        # A tuple, as a list would count among the contents of its first item.
+        bindings = tuple((b.module, b.name, b.version, b.value, Contents(b)) for b in new)
+        # These two are there to be loaded: that imports the one, and renews the other.
         loaded = (list(uses.submodules.values()), uses.pinned)
+        install = functools.partial(
+            _install, Contents(None), bindings, self._root, self._inner, loaded
+        )
         try:
-            return self._packer(
-                functools.partial(_install, self._root, self._inner, bindings, loaded)
-            ).pack()
+            return packer_for(self.node, install, uses, self._inner, shared).pack()
         except Exception as error:
             raise cannot_pack(self._parts(new), self._try, error) from None
 
-    def _packer(self, value: Any) -> Packer:
-        return _CodePacker(self.node, value, self._uses, self._inner)
-
     def _try(self, value: Any) -> None:
-        self._packer(value).dump(value)
+        packer_for(self.node, value, self._uses, self._inner, {}).dump(value)
 
     def _parts(self, bindings: list[Binding]) -> Iterator[Part]:
         for binding in bindings:
@@ -105,77 +105,15 @@ class Definition(Code):
         yield f"`{self._name}`", self._name, self._root
 
 
-class _CodePacker(Packer):
-    class_rank = AS_CODE
-
-    def __init__(self, node: Node, root: Any, uses: Uses, inner: FunctionType | None) -> None:
-        super().__init__(node, root, pointers=uses.captured)
-        self._copied = uses.copied
-        self._inner = inner
-        self._shells: dict[int, _EmptyCell] = {}
-
-    def copy_function(self, function: Any) -> Any:
-        if type(function) is functools._lru_cache_wrapper and (
-            function.__wrapped__ in self._copied or not is_importable(function)
-        ):
-            return _cached, (function.__wrapped__, function.cache_parameters())
-        if type(function) is not FunctionType or function not in self._copied:
-            return super().copy_function(function)
-        space = function.__globals__
-        module = Namespaces.of(self.node).module_of(space) if self._copied[function] else None
-        cells = function.__closure__ or ()
-        attributes = {name: getattr(function, name) for name in _ATTRIBUTES} | vars(function)
-        # What the pinned function itself captures comes with each call.
-        contents = [] if function is self._inner else list(map(content, cells))
-        shells = [self._shells.setdefault(id(cell), _EmptyCell()) for cell in cells]
-        args = (function.__code__, module or space["__name__"], shells)
-        return _function, args, (attributes, contents), None, None, _fill_function
-
-
-class _EmptyCell:
-    """One for each cell, so that functions that share a variable still do."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _cell, ()
-
-
-def _cell(value: Any = Unbound) -> CellType:
-    return CellType() if value is Unbound else CellType(value)
-
-
-def _function(code: CodeType, module: Module | str, cells: list[CellType]) -> FunctionType:
-    if isinstance(module, str):
-        space = vars(importlib.import_module(module))
-    else:
-        space = Namespaces.of(current_node()).space_of(module)
-    return FunctionType(code, space, closure=tuple(cells))
-
-
-def _fill_function(function: FunctionType, state: tuple[dict[str, Any], list[Any]]) -> None:
-    for name, value in state[0].items():
-        setattr(function, name, value)
-    _fill_cells(function, state[1])
-
-
-def _fill_cells(function: FunctionType, values: Any) -> None:
-    for cell, value in zip(function.__closure__ or (), values, strict=False):
-        if value is not Unbound:
-            cell.cell_contents = value
-
-
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
-
-
-def _install(root: Any, inner: FunctionType | None, bindings: list[Any], _: object) -> Any:
+def _install(_: object, bindings: Any, root: Any, inner: FunctionType | None, __: object) -> Any:
     spaces = Namespaces.of(current_node())
     for binding in bindings:
         spaces.receive(*binding)
     if isinstance(root, type):
         homebound_classes.add(root)
     if inner is None or not inner.__closure__:
-        return {0: root}
-    return {0: _taking_captured(root, inner)}
+        return {CALL: root, ORIGINAL: root}
+    return {CALL: _taking_captured(root, inner), ORIGINAL: root}
 
 
 def _taking_captured(root: Any, inner: FunctionType) -> Callable[..., Any]:
@@ -187,14 +125,14 @@ def _taking_captured(root: Any, inner: FunctionType) -> Callable[..., Any]:
         function = root
         if root is inner:
             # Fresh cells, so that calls that overlap keep their own copies.
-            cells = tuple(map(_cell, args[:count]))
+            cells = tuple(map(make_cell, args[:count]))
             function = FunctionType(
                 inner.__code__, inner.__globals__, None, inner.__defaults__, cells
             )
             function.__kwdefaults__ = inner.__kwdefaults__
         else:
             # A decorator holds `inner` itself, and its own state must last from call to call.
-            _fill_cells(inner, args)
+            fill_cells(inner, args)
         return function(*args[count:], **kwargs)
 
     call.__name__ = inner.__name__

@@ -9,18 +9,44 @@ from __future__ import annotations
 
 import builtins
 import itertools
+import sys
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray.node import Node
+from dcesh_ray.node.context import current_node
+from dcesh_ray.node.crossing import MIRROR
+from dcesh_ray.python.imports import UserModules
 
 Globals = dict[str, Any]
-#: A module's name and its file, and what tells it from another of that name.
-Module = tuple[str, str | None, int]
+
+
+class Module(NamedTuple):
+    home: str
+    name: str
+    file: str | None
+    #: 0 for a module that can be imported; else what tells it from others of that name.
+    identity: int
+
+
+class Mirror:
+    """Marks a node's copy of a module's globals. It pickles as those of the node it reaches."""
+
+    def __init__(self, module: Module) -> None:
+        self.module = module
+        self.home = module.home
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return space_of, (self.module,)
+
+
+def space_of(module: Module) -> Globals:
+    return Namespaces.of(current_node()).space_of(module)
+
+
 #: The life that saw a global bound, and a number that grows with each binding.
 Version = tuple[str, int]
 
-_MIRRORS = "__dcesh_mirrors__"
 _numbers = itertools.count(1)
 
 
@@ -40,16 +66,27 @@ class Binding:
         self.is_replaced = False
         #: The code inside the value. It is found once, so that a large value is looked at once.
         self.code: list[Any] | None = None
+        #: For each copy that was sent, the objects inside it; and the table that came with it here.
+        self.sent: dict[Version, list[Any]] = {}
+        self.received: Version | None = None
+
+    def is_current(self) -> bool:
+        return not self.is_replaced and self.space.get(self.name, Unbound) is self.value
 
 
 class Namespaces:
     """What the Python front end keeps on one node."""
 
     def __init__(self, node: Node) -> None:
-        self._life = node.life
+        self.life = node.life
         self._have = node.library.have
         self._spaces: dict[Module, Globals] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
+        self._imports: UserModules | None = None
+        if node.streams is not None:  # the process is the node's own
+            self._imports = UserModules(lambda name: name in node.roster.modules)
+        #: The objects inside the globals that came here, for later globals that share them.
+        self.tables: dict[Version, list[Any]] = {}
         #: Pinned functions by their identity, so that each has one face on this node.
         self.pinned: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -60,41 +97,75 @@ class Namespaces:
         return found
 
     def module_of(self, space: Globals) -> Module:
-        module: Module | None = space.get(_MIRRORS)
-        if module is None:
-            module = (space.get("__name__", "__main__"), space.get("__file__"), id(space))
-            self._spaces[module] = space
+        if MIRROR in space:
+            mirror: Mirror = space[MIRROR]
+            return mirror.module
+        identity = 0 if is_of_a_module(space) else id(space)
+        name = space.get("__name__", "__main__")
+        module = Module(self.life, name, space.get("__file__"), identity)
+        self._spaces[module] = space
         return module
 
     def space_of(self, module: Module) -> Globals:
-        name, file, _ = module
-        space = {"__name__": name, "__builtins__": builtins, _MIRRORS: module}
-        if file is not None:
-            is_package = file.endswith("__init__.py")
-            space.update(__file__=file, __package__=name if is_package else name.rpartition(".")[0])
-        return self._spaces.setdefault(module, space)
+        if module not in self._spaces:
+            _, name, file, identity = module
+            space = self._imports.namespace(name) if self._imports and not identity else {}
+            space.update({"__name__": name, "__builtins__": builtins, MIRROR: Mirror(module)})
+            if file is not None and "__file__" not in space:
+                package = name if file.endswith("__init__.py") else name.rpartition(".")[0]
+                space.update(__file__=file, __package__=package)
+            self._spaces[module] = space
+        return self._spaces[module]
 
     def binding(self, space: Globals, name: str) -> Binding:
         module = self.module_of(space)
         binding = self._bindings.get((module, name))
-        if binding is None or binding.value is not space.get(name, Unbound):
-            binding = self._replace(space, module, name, (self._life, next(_numbers)))
+        if binding is None or not binding.is_current():
+            binding = self._replace(space, module, name, self.next_version())
         return binding
 
-    def receive(self, module: Module, name: str, version: Version, value: Any) -> None:
+    def next_version(self) -> Version:
+        return self.life, next(_numbers)
+
+    def current_bindings(self) -> list[Binding]:
+        """Also lets go of the values that their globals no longer have."""
+        for key, binding in list(self._bindings.items()):
+            if binding.version[0] == self.life and not binding.is_current():
+                binding.is_replaced = True
+                self._bindings.pop(key, None)
+        return list(self._bindings.values())
+
+    def receive(
+        self, module: Module, name: str, version: Version, value: Any, table: tuple[Version, Any]
+    ) -> None:
         space = self.space_of(module)
-        if _MIRRORS in space and is_new(self._have, module, name, version):
-            self._have[module, name, version[0]] = version[1]
-            space[name] = value
-            # It keeps its version if we pass it on, and so overwrites no other node's copy.
-            self._replace(space, module, name, version)
+        if MIRROR not in space or not is_new(self._have, module, name, version):
+            return
+        is_first = (module, name, version[0]) not in self._have
+        self._have[module, name, version[0]] = version[1]
+        imports = None if module.identity else self._imports
+        if is_first and imports is not None and imports.has_rebound(module.name, name):
+            return  # it is this node's state already
+        space[name] = value
+        # It keeps its version if we pass it on, and so overwrites no other node's copy.
+        binding = self._replace(space, module, name, version)
+        if table[1]:
+            binding.received = table[0]
+            self.tables[table[0]], self._have[table[0]] = table[1], 1
 
     def _replace(self, space: Globals, module: Module, name: str, version: Version) -> Binding:
         if (old := self._bindings.get((module, name))) is not None:
             old.is_replaced = True
+            if old.received is not None:
+                del self.tables[old.received], self._have[old.received]
         binding = self._bindings[module, name] = Binding(space, module, name, version)
         return binding
 
 
 def is_new(have: dict[Any, int], module: Module, name: str, version: Version) -> bool:
     return have.get((module, name, version[0]), 0) < version[1]
+
+
+def is_of_a_module(space: Globals) -> bool:
+    name = space.get("__name__", "__main__")
+    return name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is space

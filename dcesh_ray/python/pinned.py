@@ -14,9 +14,10 @@ from dcesh_ray._errors import TopologyError
 from dcesh_ray.node import Node, load
 from dcesh_ray.node.context import current_node, is_here
 from dcesh_ray.node.continuations import Continuation
+from dcesh_ray.node.frames import hiding_our_frames
 from dcesh_ray.node.pointers import Proxy, Ref, homebound_classes
 from dcesh_ray.node.targets import Target
-from dcesh_ray.python.definitions import Definition
+from dcesh_ray.python.definitions import CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.uses import content
 
@@ -24,6 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _ANY = "any"
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters")
+_OWN = (*_FACE, "_original", "_code", "_age", "_captured")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -66,13 +68,13 @@ class Pinned(Target):
     _age = 0
     _captured: tuple[Any, ...] = ()
 
-    @classmethod
-    def of(cls, function: Any, locus: str, caller: FrameType) -> Pinned:
+    @staticmethod
+    def of(function: Any, locus: str, caller: FrameType) -> Pinned:
         if isinstance(function, Pinned) and function._original is not None:
             function = function._original
         if not callable(function):
             raise TypeError(f"only a function or a class can be pinned, and this is {function!r}")
-        self = cls()
+        self = PinnedClass() if isinstance(function, type) else Pinned()
         self._is_class = isinstance(function, type)
         self.__name__ = self.__qualname__ = type(function).__name__
         functools.update_wrapper(self, function, updated=())
@@ -107,12 +109,14 @@ class Pinned(Target):
         if self._original is not None:
             return cast(Callable[..., Any], self._original)
         assert self._code is not None
-        function: Callable[..., Any] = load(self._code)[0]
+        function: Callable[..., Any] = load(self._code)[CALL]
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _send(self, call: Continuation, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         code, captured = self._sendable(call.node)
-        call.remote(code, self._locus, 0, self.__name__, captured + args, kwargs, self._parameters)
+        call.remote(
+            code, self._locus, CALL, self.__name__, captured + args, kwargs, self._parameters
+        )
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         node = current_node()
@@ -129,24 +133,64 @@ class Pinned(Target):
     def __repr__(self) -> str:
         return f"<{'class' if self._is_class else 'function'} {self.__name__} at {self._locus}>"
 
-    # A pinned class still serves as a class.
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._itself())
 
+    def _itself(self) -> Any:
+        if self._original is not None or self._code is None:
+            return self._original
+        return load(self._code)[ORIGINAL]
+
+
+class PinnedClass(Pinned):
+    """It still serves as a class. Its class and static methods run on its locus."""
+
+    @hiding_our_frames
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or not vars(self).get("_is_class"):
-            raise AttributeError(f"a pinned function has no attribute `{name}`")
-        return getattr(self._function(), name)
+        if name.startswith("__") and name != "__bases__":
+            raise AttributeError(name)
+        cls = self._itself()
+        is_method = isinstance(inspect.getattr_static(cls, name, None), classmethod | staticmethod)
+        if not is_method or self._runs_here(False):
+            return getattr(cls, name)
+        return functools.partial(_method_caller(self._locus), self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("__") or name in _OWN:
+            super().__setattr__(name, value)
+        else:
+            setattr(self._itself(), name, value)
 
     def __instancecheck__(self, instance: object) -> bool:
         if isinstance(instance, Ref):
             return bool(instance._info[1] == self.__name__)
-        return isinstance(instance, cast(type, self._function()))
+        return isinstance(instance, self._itself())
+
+    def __subclasscheck__(self, other: type) -> bool:
+        return other is self or issubclass(other, self._itself())  # type: ignore[comparison-overlap]
 
     def __mro_entries__(self, bases: object) -> tuple[Any]:
-        return (self._function(),)
+        return (self._itself(),)
+
+    def __or__(self, other: Any) -> Any:
+        return self._itself() | other
+
+    def __ror__(self, other: Any) -> Any:
+        return other | self._itself()
+
+
+@functools.lru_cache(maxsize=64)
+def _method_caller(locus: str) -> Pinned:
+    return Pinned.of(_call_method, locus, sys._getframe())
+
+
+def _call_method(cls: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    return getattr(cls, name)(*args, **kwargs)
 
 
 def _arrive(face: dict[str, Any]) -> Pinned:
-    fresh = Pinned()
+    fresh = PinnedClass() if face["_is_class"] else Pinned()
     vars(fresh).update(face)
     found: Pinned = Namespaces.of(current_node()).pinned.setdefault(face["_identity"], fresh)
     return found

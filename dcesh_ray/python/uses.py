@@ -10,8 +10,9 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from dcesh_ray.node.crossing import FUNCTIONS, inside
+from dcesh_ray.node.messages import DRIVER
 from dcesh_ray.node.targets import Target
-from dcesh_ray.python.namespaces import Binding, Globals, Namespaces, Unbound
+from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.
 _GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
@@ -60,7 +61,9 @@ class Uses:
 
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         space = function.__globals__
-        is_mirrored = space.get("__name__") == self._module or not _is_of_a_module(space)
+        # A node that has imported a module has only its own state there, and no news for others.
+        is_pinned_here = space.get("__name__") == self._module and self._spaces.life == DRIVER
+        is_mirrored = is_pinned_here or not is_of_a_module(space)
         if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
             return
         self.copied[function] = is_mirrored
@@ -108,11 +111,6 @@ def is_importable(item: Any) -> bool:
     for part in getattr(item, "__qualname__", "").split("."):
         found = getattr(found, part, None)
     return found is item
-
-
-def _is_of_a_module(space: Globals) -> bool:
-    name = space.get("__name__", "__main__")
-    return name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is space
 
 
 def _code_inside(value: Any) -> list[Any]:

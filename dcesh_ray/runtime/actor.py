@@ -26,6 +26,7 @@ class Host:
         sys.setrecursionlimit(RECURSION_LIMIT)
         sys.stdout = Forwarder(node, "stdout", sys.stdout)
         sys.stderr = Forwarder(node, "stderr", sys.stderr)
+        node.streams = sys.stdout, sys.stderr
         sys.meta_path.append(DriverModules(node))
         _start_with_room(self._serve, "dcesh-node")
         _start_with_room(node.clerk.serve, "dcesh-clerk")

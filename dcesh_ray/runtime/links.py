@@ -24,10 +24,12 @@ from dcesh_ray.node.blame import StashLost
 from dcesh_ray.node.messages import DRIVER, Batch
 from dcesh_ray.runtime.shortcuts import caller_of, keep_thread_state, wake_politely
 
-# Ray pins a call's arguments until it returns, so one with large ones is not held for long.
-_LARGE, _LARGE_HOLD_SECONDS = 100_000, 0.5
+# An open call pins its arguments and takes a thread. With large arguments, or so many peers that
+# the actor could run out of threads, it is held only briefly.
+_LARGE, _CROWD, _BRIEF_HOLD_SECONDS = 100_000, 128, 0.1
 # Releases wait this long for a batch that is going their way.
 _TIDY_SECONDS = 0.05
+_FLUSH_SECONDS = 0.0003
 
 Bell = SimpleQueue[bool]
 
@@ -87,6 +89,13 @@ class Links:
                 return
         self._send(link)
 
+    def flush(self) -> None:
+        for _ in range(20):
+            is_taken = not any(link.is_served for link in list(self._links.values()))
+            time.sleep(_FLUSH_SECONDS)  # Ray needs the GIL again after the batch is taken
+            if is_taken:
+                return
+
     def adopt(self, roster: Roster) -> None:
         for life, actor in roster.addresses.items():
             link = self._link(life)
@@ -125,7 +134,8 @@ class Links:
             # Open first: the answer may be ready before this thread runs again.
             bell = self._open(link, "exchange")
             self._accept(link, number, (messages, *beside))
-        return self._hold(link, "exchange", bell, _LARGE_HOLD_SECONDS if is_large else None)
+        is_brief = is_large or len(self._links) > _CROWD
+        return self._hold(link, "exchange", bell, _BRIEF_HOLD_SECONDS if is_brief else None)
 
     def listen(self) -> Any:
         link = self._link(DRIVER)

@@ -40,3 +40,18 @@ def test_a_cycle_across_nodes_stays():
     net = MemoryNetwork(["main", "A", "B"])
     assert net.run("let rec f n @ A = g(n) and g n @ B = if0 n then 0 else f(n - 1) in f(1)") == 0
     assert {life for life, _ in net.leftovers()} >= {"A#2", "B#3"}
+
+
+def test_a_job_submitted_just_as_its_parent_is_cancelled_is_cancelled_too():
+    net, ran = MemoryNetwork(["A"]), []
+
+    class CancelsWhenPacked:
+        def __reduce__(self):
+            parent.cancel()
+            return int, ()
+
+    parent = net.submit(lambda: dc.submit(dc.at("A")(lambda f, _: f(1)), ran.append, argument))
+    argument = CancelsWhenPacked()
+    net.settle()
+    assert parent.cancelled()
+    assert (ran, net.messages) == ([], 0)

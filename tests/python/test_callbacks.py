@@ -1,5 +1,6 @@
 """Functions cross as pointers, and run where they were made."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -196,3 +197,33 @@ def test_both_front_ends_call_each_other(net):
     assert closure(2, lambda x: (dc.here(), x)) == ("B", ("driver", 2))
     assert net.run("echo(twice(3)) @ C", echo=echo, twice=lambda x: 2 * x) == 6
     assert net.run("{λx. (here(), x)} @ any")(1) == ("driver", 1)
+
+
+def test_a_callback_from_a_nodes_thread_pool_runs_on_the_waiting_driver_thread(net):
+    @dc.at("A")
+    def in_a_thread(f):
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(f).result()
+
+    assert in_a_thread(lambda: threading.get_ident()) == threading.get_ident()
+
+
+def test_the_same_bound_method_is_an_equal_pointer(net):
+    log, bar, shelf = [], io.StringIO(), dc.at("B")(lambda: dc.ref([]))()
+    same = dc.at("A")(lambda a, b: a == b)
+    assert same(log.append, log.append)
+    assert same(shelf.append, shelf.append)
+    assert not same(log.append, [].append)
+    assert not same(bar.write, bar.read)
+
+
+def test_a_redirection_on_a_node_belongs_to_its_own_call(net, capsys):
+    @dc.at("A")
+    def quietly(f):
+        with contextlib.redirect_stdout(io.StringIO()) as captured:
+            f()
+            print("captured")
+        return captured.getvalue()
+
+    assert quietly(dc.at("B")(lambda: dc.at("A")(print)("heard"))) == "captured\n"
+    assert capsys.readouterr().out == "heard\n"

@@ -63,7 +63,20 @@ async def dozing():
     await asyncio.sleep(1000)
 
 
-ENDLESS = {f.__name__: dc.anywhere(f) for f in (tight, stubborn, chatty, loud, dozing)}
+async def restless():
+    async def child():
+        while True:
+            await asyncio.sleep(0)
+
+    await asyncio.gather(child(), child())
+
+
+async def hogging():
+    tight()
+
+
+BODIES = (tight, stubborn, chatty, loud, dozing, restless, hogging)
+ENDLESS = {f.__name__: dc.anywhere(f) for f in BODIES}
 ENDLESS["recursive"] = dc.anywhere(lambda: fib(100))
 ENDLESS["waiting for a job"] = dc.anywhere(lambda: dc.submit(dc.at("C")(tight)).result())
 

@@ -205,3 +205,54 @@ def test_mistakes_with_at_say_what_to_write(net):
         dc.at(lambda: 1)
     with pytest.raises(dc.TopologyError, match="did you mean `workers`"):
         dc.at("worker")(int)()
+
+
+def test_globals_that_share_an_object_share_it_on_the_locus_whichever_loads_first(cell):
+    cell("model = {'weights': [0]}\noptimiser = [model['weights']]\nMISSING = object()")
+    cell("def is_missing(x=MISSING): return x is MISSING")
+    cell("evaluate = dc.at('A')(lambda: (model['weights'][:], MISSING and None))")
+    cell("train = dc.at('A')(lambda: optimiser[0].append(1) or is_missing())")
+    assert cell("out = evaluate()[0], train(), evaluate()[0]") == ([0], True, [0, 1])
+    assert cell("model['weights'].append(5); model = dict(model); out = evaluate()[0]") == [0, 5]
+
+
+def test_a_helper_module_has_one_set_of_globals_on_a_locus(cell, tmp_path, monkeypatch):
+    text = """
+import dcesh_ray as dc
+model = None
+def peek(): return model
+@dc.at("A")
+def load(value):
+    global model
+    model = value
+@dc.at("A")
+def predict(): return model
+"""
+    for name in ("loaded_first", "imported_first"):
+        (tmp_path / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    cell("import loaded_first as one, imported_first as two")
+    assert cell("one.load(1)\nout = dc.at('A')(lambda: (one.peek(), one.predict()))()") == (1, 1)
+    assert cell("dc.at('A')(lambda: two.load(2))()\nout = two.predict()") == 2
+    assert cell("two.model = 3\nout = two.predict()") == 3
+
+
+def test_a_class_that_crosses_as_data_follows_its_home(cell):
+    cell("rate = 1\nclass Item:\n k = 1\n def price(self): return rate, self.k")
+    cell("price = dc.at('A')(lambda item, key=None: item.price())")
+    assert cell("out = price(Item(), key=Item.price), price(Item())") == ((1, 1), (1, 1))
+    assert cell("rate = Item.k = 2\nout = price(Item())") == (2, 2)
+
+
+def test_a_returned_instance_leaves_the_nodes_globals_behind(cell):
+    cell("import threading\nlock = None\nclass Row:\n def save(self): return lock")
+    cell("@dc.at('A')\ndef make():\n global lock\n lock = threading.Lock()\n return Row()")
+    assert cell("out = make().save()") is None
+
+
+def test_helpers_keep_their_annotations_and_standard_decorators(cell):
+    cell("import functools, inspect\n@functools.singledispatch\ndef kind(x): return 'any'")
+    cell("kind.register(int, lambda x: 'int')\n@dc.at('B')\ndef typed(x: int): pass")
+    cell("class Lazy:\n @functools.cached_property\n def value(self): return 7")
+    cell("f = dc.at('A')(lambda: (kind(1), Lazy().value, str(inspect.signature(typed))))")
+    assert cell("out = f()") == ("int", 7, "(x: int)")

@@ -134,3 +134,15 @@ def test_an_error_deep_in_a_chain_has_a_traceback_of_bounded_length(net):
     with pytest.raises(ZeroDivisionError) as caught:
         down(300)
     assert 20 < len(traceback.extract_tb(caught.value.__traceback__)) < 100
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_call_from_a_forked_child_fails_and_does_not_hang(net):
+    if (child := os.fork()) == 0:
+        try:
+            apply(int)
+        except dc.DceshError:
+            os._exit(7)
+        finally:
+            os._exit(1)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7

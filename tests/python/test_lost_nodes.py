@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -89,8 +90,11 @@ def test_closing_returns_though_a_node_is_stuck_and_later_use_says_it_is_closed(
     stuck = dc.submit(dc.at("pool")(lambda f: f("stuck") or time.sleep(1000)), notes.append)
     dc.submit(tidy, notes.append)
     eventually(lambda: len(notes) == 2)
-    time.sleep(0.1)
-    fragile.close()
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(dc.at("pool")(int))
+        time.sleep(0.2)
+        fragile.close()
+    assert "closed" in str(waiting.exception())
     assert stuck.cancelled()
     assert "unwound" in notes
     for use in (pointer, fragile.stats, lambda: fragile.run("1")):

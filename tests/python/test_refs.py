@@ -2,6 +2,7 @@
 
 import asyncio
 import collections.abc
+import decimal
 import threading
 
 import pytest
@@ -164,3 +165,54 @@ def test_a_node_serves_other_calls_while_a_coroutine_waits(net):
 
     assert outer(lambda: doubled(incremented, 2))[0] == 6
     assert outer(int)[1] == outer(int)[1]
+
+
+@dc.at("A")
+class Signal:
+    made = 0
+
+    def __init__(self):
+        Signal.made += 1
+        self.event, self.place = asyncio.Event(), dc.here()
+
+    @classmethod
+    def create(cls):
+        return cls()
+
+    def origin(self):
+        return self.place, self.made
+
+    async def wait(self, note):
+        await note("waiting")
+        await self.event.wait()
+        return "woke"
+
+    async def set(self):
+        self.event.set()
+
+
+def test_coroutines_on_a_node_share_a_loop_and_callbacks_use_the_awaiting_one(net):
+    async def main():
+        signal, notes = Signal.create(), asyncio.Queue()
+        waiting = asyncio.ensure_future(signal.wait(ignored))
+        await asyncio.sleep(0.1)
+        await signal.set()
+        asking = asyncio.ensure_future(signal.wait(notes.put))
+        return await notes.get(), await waiting, await asking, signal.origin()
+
+    assert asyncio.run(main()) == ("waiting", "woke", "woke", ("A", 1))
+
+
+def test_a_generator_keeps_its_context_variables_between_items(net):
+    @dc.at("A")
+    def thirds():
+        with decimal.localcontext(prec=3):
+            while True:
+                yield str(decimal.Decimal(1) / 3)
+
+    stream = thirds()
+    assert [next(stream), next(stream)] == ["0.333", "0.333"]
+
+
+async def ignored(text):
+    pass
