@@ -6,6 +6,7 @@ import atexit
 import contextlib
 import html
 import itertools
+import logging
 import os
 import threading
 import warnings
@@ -59,9 +60,7 @@ def connect(
             if _current._driver.topology == wanted and _current._driver.has_ray():
                 return _current
             _current.close()
-        with warnings.catch_warnings():
-            # Ray imports tqdm, which complains in a notebook that has no widgets.
-            warnings.filterwarnings("ignore", "IProgress not found")
+        with _no_talk_of_widgets():
             from dcesh_ray.runtime.driver import Driver
 
         _current = Network(Driver(wanted))
@@ -69,6 +68,19 @@ def connect(
         # After Ray has registered its own, so that ours runs first.
         atexit.register(_current._close_at_exit)
         return _current
+
+
+@contextlib.contextmanager
+def _no_talk_of_widgets() -> Iterator[None]:
+    """Imported in a notebook that has no widgets, Ray and its tqdm each ask for them."""
+    logger, nothing = logging.getLogger("ray.widgets.util"), logging.Filter("nothing")
+    logger.addFilter(nothing)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress not found")
+            yield
+    finally:
+        logger.removeFilter(nothing)
 
 
 def current_network() -> Network:
