@@ -58,7 +58,9 @@ def here() -> str:
 def is_here(locus: object, is_branch: bool) -> bool:
     """Whether work for `locus` is a plain call. Parallel work for our own pool spreads."""
     name = here()
-    return _named(locus) == name or (not is_branch and locus == name.partition("/")[0])
+    if type(locus) is not str:
+        locus = _named(locus)
+    return locus == name or ("/" in name and not is_branch and locus == name.partition("/")[0])
 
 
 def _named(locus: object) -> str:

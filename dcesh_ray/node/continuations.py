@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray.node import tracebacks
 from dcesh_ray.node.blame import Part, cannot_load, cannot_pack
-from dcesh_ray.node.crossing import Code, Packer, Parcel, is_plain, unpack
+from dcesh_ray.node.crossing import Code, Packer, Parcel, pack_simple, unpack
 from dcesh_ray.node.exceptions import Failure, stand_in
 from dcesh_ray.node.interrupts import Cancelled
 from dcesh_ray.node.messages import (
@@ -38,26 +38,6 @@ Kwargs = dict[str, Any]
 class Continuation:
     """Ends once: in a RET, in the loss of its node, or by `cancel`."""
 
-    #: Where it was sent, once it has been.
-    life = ""
-    kind = REMOTE
-    name = ""
-    size = 0
-    is_over = False
-    #: For a call to a pool, which may have to be sent again: the pool, message, and lives tried.
-    pooled: tuple[str, Message, set[str]] | None = None
-    #: The user's thread that waits for it, and so runs its callbacks.
-    guest: Guest | None = None
-    context: Context | None = None
-    #: The loop of a coroutine that awaits it.
-    loop: AbstractEventLoop | None = None
-    #: Where it stands among the calls of a `parmap`.
-    index = 0
-    _failure: Failure | BaseException | None = None
-    _value: Any = None
-    #: What the callee will need from its home: it must not be collected while the call lasts.
-    _needs: object = None
-
     def __init__(
         self,
         node: Node,
@@ -68,20 +48,39 @@ class Continuation:
         is_last: bool = False,
     ) -> None:
         self.node = node
-        self.k = next(node.continuation_pointers)
+        self.k = k = next(node.continuation_pointers)
         self._on_end = on_end
         #: Whether the sender waits next with nothing else to do, so that it can send at once.
         self.is_last = is_last
+        #: Where it was sent, once it has been.
+        self.life = ""
+        self.kind = REMOTE
+        self.name = ""
+        self.size = 0
+        self.is_over = False
+        #: For a call to a pool, which may be sent again: the pool, message, and lives tried.
+        self.pooled: tuple[str, Message, set[str]] | None = None
+        #: The loop of a coroutine that awaits it.
+        self.loop: AbstractEventLoop | None = None
+        #: Where it stands among the calls of a `parmap`.
+        self.index = 0
+        self._failure: Failure | BaseException | None = None
+        self._value: Any = None
+        #: What the callee will need from its home: it must not be collected while the call lasts.
+        self._needs: object = None
         self._parent = parent = strand.owner if isinstance(strand, Task) else None
-        self.chain: Chain = () if parent is None else parent.chain
+        worker = strand.worker
+        #: The user's thread that waits for it, and so runs its callbacks.
+        self.guest = worker if type(worker) is Guest and not is_job else None
+        self.context: Context | None = None
+        chain: Chain = () if parent is None else parent.chain
         if is_job:
-            self.chain = detached(self.chain)
-        if not is_job and isinstance(strand.worker, Guest):
-            self.guest = strand.worker
+            chain = detached(chain)
         if self.guest is not None or node.life == DRIVER:
             self.context = copy_context()
-            others = [link for link in self.chain if link[0] != node.life] if self.chain else ()
-            self.chain = (*others, (node.life, self.k))
+            others = [link for link in chain if link[0] != node.life] if chain else ()
+            chain = (*others, (node.life, k))
+        self.chain: Chain = chain
 
     def remote(
         self,
@@ -120,8 +119,8 @@ class Continuation:
     def _pack(
         self, args: Args, kwargs: Kwargs, parameters: Sequence[str] = (), to: str | None = None
     ) -> Any:
-        if not kwargs and all(map(is_plain, args)):
-            return args
+        if not kwargs and (simple := pack_simple(self.node, args)) is not None:
+            return simple
         try:
             parcel = Packer(self.node, (args, kwargs), to=to).pack()
         except Exception as error:

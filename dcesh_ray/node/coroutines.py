@@ -139,7 +139,7 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
         def cancel() -> None:
             engine.loop.call_soon_threadsafe(main.cancel)
 
-    main.add_done_callback(lambda _: task.wake())
+    main.add_done_callback(task.wake)
     try:
         while not main.done():
             task.pause()

@@ -1,4 +1,4 @@
-"""What crosses as a pointer and what as a copy. `Packer.reducer_override` alone decides."""
+"""What crosses as a pointer and what as a copy. `Packer.reducer_override` decides."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ from dcesh_ray.node.pointers import (
     Export,
     Homebound,
     Kept,
+    Pointer,
     Proxy,
     function_info,
     homebound_classes,
@@ -94,8 +95,9 @@ class Parcel:
 
     __slots__ = ("data", "objects", "size")
 
-    def __init__(self, data: bytes | None, objects: list[Any], size: int) -> None:
+    def __init__(self, data: Any, objects: list[Any], size: int) -> None:
         #: With `size` of `_LARGE` or more, it is stashed with the buffers, as the last object.
+        #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
         self.data = data
         self.objects = objects
         self.size = size
@@ -105,6 +107,25 @@ def is_plain(value: Any) -> bool:
     """Whether `value` is small and immutable, so that a message may hold it as it is."""
     kind = type(value)
     return kind in ATOMS or (kind in _TEXTS and len(value) < 4096)
+
+
+def pack_simple(node: Node, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
+    """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
+    objects: list[Any] = []
+    data = []
+    for arg in args:
+        kind = type(arg)
+        if kind in ATOMS or is_plain(arg):
+            data.append(arg)
+            continue
+        if kind is Pointer and arg._node is node:
+            objects.append(arg)
+        elif kind is FunctionType and not hasattr(arg, "__dcesh_reduce__"):
+            objects.append(Export(arg, function_info(arg)))
+        else:
+            return None
+        data.append(...)
+    return Parcel(tuple(data), objects, 0) if objects else args
 
 
 def inside(root: Any) -> dict[int, Any]:
@@ -320,6 +341,9 @@ def _loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
 
 def unpack(node: Node, parcel: Parcel, *, is_code: bool = False) -> Any:
     data, buffers = parcel.data, []
+    if type(data) is tuple:
+        objects = iter(parcel.objects)
+        return [next(objects) if item is ... else item for item in data], {}
     if data is None:
         data, *buffers = node.host.unstash(parcel.objects[-1])
         buffers = [_writable(buffer) for buffer in buffers]

@@ -32,4 +32,6 @@ class Log:
 
 
 def _size(payload: Any) -> int:
-    return payload.size if type(payload) is Parcel else len(pickle.dumps(payload, 5))
+    if type(payload) is Parcel:
+        return payload.size or _size(payload.data)
+    return len(pickle.dumps(payload, 5))

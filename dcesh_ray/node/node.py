@@ -74,7 +74,7 @@ class Node:
         strand = current_strand()
         with strand:
             is_last = strand.worker.is_idle()
-            call = Continuation(self, strand, lambda _: strand.wake(), is_last=is_last)
+            call = Continuation(self, strand, strand.wake, is_last=is_last)
             try:
                 send(call, *details)
                 while not call.is_over:
@@ -99,9 +99,7 @@ class Node:
         """The answers of those that are not lost, and that answer in time."""
         strand = current_strand()
         with strand:
-            calls = {
-                life: self.tell(life, service, on_end=lambda _: strand.wake()) for life in lives
-            }
+            calls = {life: self.tell(life, service, on_end=strand.wake) for life in lives}
 
             def give_up() -> None:
                 for call in calls.values():
@@ -145,32 +143,32 @@ class Node:
                     self.deliver(sender, message)
 
     def deliver(self, sender: str, message: m.Message) -> None:
+        """The caller has the lock."""
         kind = message[0]
-        with self.lock:
-            if kind == m.RET:
-                self._resume(sender, *message[1:])
-            elif kind <= m.ASK:
-                self._serve(sender, message)
-            elif kind == m.LEDGER:
-                self.heap.settle(message[1])
-            elif kind == m.CANCEL:
-                if (task := self.serving.get((sender, message[1]))) is not None:
-                    task.is_wanted = False
-                    task.cancel()
-            elif kind == m.OUTPUT:
-                self._printer.accept(sender, *message[1:])
-            elif kind == m.PRINTED:
-                self.post.printed(message[1])
-            elif kind == m.RECALL:
-                self.pools.recall(sender)
-            elif kind == m.BOUNCE:
-                self.pools.bounced(sender, message[1])
-            elif kind == m.FORGET:
-                self.library.forget(sender, message[1])
-            elif kind == m.MOURNED:
-                self.heap.mourned(sender, message[1])
-            elif kind == m.ROSTER:
-                self._adopt(unpack(self, message[1]))
+        if kind == m.RET:
+            self._resume(sender, *message[1:])
+        elif kind <= m.ASK:
+            self._serve(sender, message)
+        elif kind == m.LEDGER:
+            self.heap.settle(message[1])
+        elif kind == m.CANCEL:
+            if (task := self.serving.get((sender, message[1]))) is not None:
+                task.is_wanted = False
+                task.cancel()
+        elif kind == m.OUTPUT:
+            self._printer.accept(sender, *message[1:])
+        elif kind == m.PRINTED:
+            self.post.printed(message[1])
+        elif kind == m.RECALL:
+            self.pools.recall(sender)
+        elif kind == m.BOUNCE:
+            self.pools.bounced(sender, message[1])
+        elif kind == m.FORGET:
+            self.library.forget(sender, message[1])
+        elif kind == m.MOURNED:
+            self.heap.mourned(sender, message[1])
+        elif kind == m.ROSTER:
+            self._adopt(unpack(self, message[1]))
 
     def _serve(self, sender: str, message: m.Message) -> None:
         kind, k = message[:2]
@@ -234,9 +232,8 @@ class Node:
 
     def reap(self) -> None:
         """Account for what Python has freed, so that the next batches take the releases along."""
-        if not self.dropped.empty():
-            self._drain()
-            self.dropped.put(None)  # not every owner will have a next batch
+        self._drain()
+        self.dropped.put(None)  # not every owner will have a next batch
 
     def _drain(self) -> None:
         with suppress(Empty):

@@ -6,6 +6,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 
 from dcesh_ray._errors import TransferError, did_you_mean
@@ -221,7 +222,10 @@ def function_info(function: Any) -> Info:
     name = str(getattr(named, "__name__", type(named).__name__))
     doc = getattr(named, "__doc__", None)
     qualified = str(getattr(named, "__qualname__", name))
-    is_async = inspect.iscoroutinefunction(function)
+    if type(function) is FunctionType and not vars(function):  # five calls fewer than `inspect`
+        is_async = bool(function.__code__.co_flags & inspect.CO_COROUTINE)
+    else:
+        is_async = inspect.iscoroutinefunction(function)
     return FUNCTION, name, qualified, doc if type(doc) is str else None, is_async
 
 

@@ -33,7 +33,8 @@ class Post:
     def queue(self, life: str, message: Message) -> None:
         """Put a message after all that was printed so far. The caller tells the host."""
         if life == self._node.life:
-            self._node.deliver(life, _unpacked_at_home(message))
+            with self._node.lock:
+                self._node.deliver(life, _unpacked_at_home(message))
             return
         if self._printed != self._written:
             with self._node.lock:
@@ -83,7 +84,8 @@ class Post:
             if life in node.roster.dead:
                 self.discard(life)
                 return None
-            node.reap()
+            if not node.dropped.empty():
+                node.reap()
             # The ledger may go first: a message that is still here keeps its pointers alive.
             ledger = node.heap.ledgers.pop(life, None)
             messages: list[Message] = [(LEDGER, ledger)] if ledger else []

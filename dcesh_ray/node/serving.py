@@ -31,13 +31,12 @@ _WITH = ("__enter__", "__exit__")
 
 
 class Service(Task):
-    #: False once the caller has said CANCEL.
-    is_wanted = True
-
     def __init__(self, node: Node, sender: str, message: Message) -> None:
         """Runs as the message arrives, under the node's lock."""
         self.kind, self.k, chain, self._address, self._option, self._payload = message
-        self.sender = self.arriving_from = sender
+        self.sender = sender
+        #: False once the caller has said CANCEL.
+        self.is_wanted = True
         self._closure = node.heap.cells.get(self._address) if self.kind == APPL else None
         # The call of this node's that led here, if one did.
         self._origin: Continuation | None = None
@@ -50,6 +49,7 @@ class Service(Task):
         if waiting is not None and node.life == DRIVER:
             worker = waiting
         super().__init__(node, worker, chain, Context() if context is None else context.copy())
+        self.arriving_from = sender
         # A generator or a `with` may set a context variable in one call, and reset it in another.
         cell = self._closure if self._option is not None else None
         if cell and (context is None or type(cell.value) is GeneratorType or self._option in _WITH):
@@ -88,7 +88,8 @@ class Service(Task):
                 what = f"the arguments of `{_name(function)}`"
                 raise cannot_load(what, self.sender, node.locus, error)  # noqa: B904
         self.arriving_from = None
-        value = self._run_after_results(function, args, kwargs)
+        run = self._run_after_results if self.worker.has_unsent_results else invoke
+        value = run(function, args, kwargs)
         del args, kwargs
         if self._closure is not None and self._option is not None:
             value = _kept_if_tied(value, self._closure.value)
@@ -106,8 +107,6 @@ class Service(Task):
         Any other may be C code that keeps the GIL, and then nothing can be sent until it ends.
         """
         node, worker = self.node, self.worker
-        if not worker.has_unsent_results:
-            return invoke(function, args, kwargs)
         code = self._address
         if self.kind == APPL and type(function) is FunctionType:
             code = id(function.__code__)

@@ -83,7 +83,8 @@ class Worker:
         try:
             task.runner.switch()
         finally:
-            _set_running_loop(loop)
+            if loop is not _get_running_loop():
+                _set_running_loop(loop)
             self.hub, self.current = outer
 
     def doom(self, task: Task) -> None:
@@ -119,7 +120,7 @@ class Guest(Worker):
     def pause(self) -> None:
         self.step()
 
-    def wake(self) -> None:
+    def wake(self, _: object = None) -> None:
         self.inbox.put(_nothing)
 
     def __enter__(self) -> None:
@@ -166,16 +167,8 @@ class _Runner(greenlet):  # type: ignore[misc]
 class Task:
     """One call of user code. Subclasses say what it does and who hears how it ended."""
 
-    runner: Any = None
-    #: The life that sent this call, until its function starts.
-    arriving_from: str | None = None
     #: Whether it is one of several that `par`, `parmap` or `submit` started here.
     is_branch = False
-    cancelled = False
-    #: Whether `Cancelled` has been raised in it.
-    told = False
-    ended = False
-    _parked = False
 
     def __init__(self, node: Node, worker: Worker, chain: Chain, context: Context) -> None:
         self.node = node
@@ -184,6 +177,14 @@ class Task:
         self.context = context
         #: The calls that it has started, which are cancelled with it.
         self.children: set[Cancellable] = set()
+        self.runner: Any = None
+        #: The life that sent this call, until its function starts.
+        self.arriving_from: str | None = None
+        self.cancelled = False
+        #: Whether `Cancelled` has been raised in it.
+        self.told = False
+        self.ended = False
+        self._parked = False
         self._ticket = [True]
 
     @property
@@ -281,10 +282,11 @@ class Task:
         self.worker.hub.switch()
         if is_redirected:
             sys.stdout, sys.stderr = streams
-        _set_running_loop(loop)
+        if loop is not _get_running_loop():
+            _set_running_loop(loop)
         self.checkpoint()
 
-    def wake(self) -> None:
+    def wake(self, _: object = None) -> None:
         self.worker.inbox.put(self._resume)
 
     def __enter__(self) -> None:

@@ -25,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _ANY = "any"
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters")
-_OWN = (*_FACE, "_original", "_code", "_age", "_captured")
+_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -60,13 +60,16 @@ class Pinned(Target):
     _is_class: bool
     #: What it captures, then its own positional parameters.
     _parameters: tuple[str, ...]
-    _original: Any = None
-    #: The function under the decorators. Its captured variables cross with each call.
-    _inner: Any = None
-    _cells: tuple[CellType, ...] = ()
-    _code: Definition | Proxy | None = None
-    _age = 0
-    _captured: tuple[Any, ...] = ()
+
+    def __init__(self) -> None:
+        self._is_async = False
+        self._original: Any = None
+        #: The function under the decorators. Its captured variables cross with each call.
+        self._inner: Any = None
+        self._cells: tuple[CellType, ...] = ()
+        self._code: Definition | Proxy | None = None
+        self._age = 0
+        self._captured: tuple[Any, ...] = ()
 
     @staticmethod
     def of(function: Any, locus: str, caller: FrameType) -> Pinned:

@@ -24,9 +24,12 @@ from dcesh_ray.node.blame import StashLost
 from dcesh_ray.node.messages import DRIVER, Batch
 from dcesh_ray.runtime.shortcuts import caller_of, keep_thread_state, wake_politely
 
-# An open call pins its arguments and takes a thread. With large arguments, or so many peers that
-# the actor could run out of threads, it is held only briefly.
-_LARGE, _CROWD, _BRIEF_HOLD_SECONDS = 100_000, 128, 0.1
+#: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.
+THREADS = 8
+# Each open call takes one. So does the driver's `listen`, and two stay free for what comes next.
+_MOST_HELD = THREADS - 3
+# An open call also pins its arguments, so with large ones it is held only briefly.
+_LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
 # Releases wait this long for a batch that is going their way.
 _TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
@@ -51,6 +54,11 @@ class Link:
         self.is_served = False
 
 
+class _Table(dict[str, Link]):
+    def __missing__(self, life: str) -> Link:
+        return self.setdefault(life, Link(life))
+
+
 class Links:
     """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
 
@@ -61,7 +69,9 @@ class Links:
             self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
         self.node = Node(life, self)
         self._broken = broken
-        self._links: dict[str, Link] = {}
+        self._links = _Table()
+        #: The links whose `exchange` may be held open here, the latest last.
+        self._recent: dict[Link, None] = {}
         self._errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._unanswered: set[object] = set()
         self._is_stopped = False
@@ -71,7 +81,7 @@ class Links:
     # What the node asks for
 
     def push(self, life: str, now: bool) -> None:
-        link = self._link(life)
+        link = self._links[life]
         if link.is_served:
             return
         with self.node.lock:
@@ -98,7 +108,7 @@ class Links:
 
     def adopt(self, roster: Roster) -> None:
         for life, actor in roster.addresses.items():
-            link = self._link(life)
+            link = self._links[life]
             if link.actor is None and life != self.node.life:
                 link.actor = actor
                 if self.node.life == DRIVER:
@@ -128,17 +138,17 @@ class Links:
 
     def exchange(self, data: bytes, beside: Any = ()) -> Any:
         sender, number, messages = pickle.loads(data)
-        link = self._link(sender)
+        link = self._links[sender]
         is_large = beside or len(data) > _LARGE
         with self.node.lock:
             # Open first: the answer may be ready before this thread runs again.
             bell = self._open(link, "exchange")
             self._accept(link, number, (messages, *beside))
-        is_brief = is_large or len(self._links) > _CROWD
-        return self._hold(link, "exchange", bell, _BRIEF_HOLD_SECONDS if is_brief else None)
+            self._make_room(link)
+        return self._hold(link, "exchange", bell, _BRIEF_HOLD_SECONDS if is_large else None)
 
     def listen(self) -> Any:
-        link = self._link(DRIVER)
+        link = self._links[DRIVER]
         with self.node.lock:
             bell = self._open(link, "listen")
         return self._hold(link, "listen", bell, None)
@@ -152,6 +162,15 @@ class Links:
         elif self.node.post.has_mail(link.life):
             self.push(link.life, False)
         return bell
+
+    def _make_room(self, latest: Link) -> None:
+        recent = self._recent
+        recent.pop(latest, None)
+        recent[latest] = None
+        if len(recent) > _MOST_HELD:
+            del recent[oldest := next(iter(recent))]
+            if bell := oldest.open.pop("exchange", None):
+                bell.put(False)
 
     def _hold(self, link: Link, name: str, bell: Bell, seconds: float | None) -> Any:
         wake_politely()
@@ -169,7 +188,8 @@ class Links:
                 sealed = self._take(link)
                 if sealed is not None:
                     return sealed[0] if len(sealed) == 1 else sealed
-                if link.open.setdefault(name, bell) is not bell:
+                has_room = name == "listen" or link in self._recent
+                if not has_room or link.open.setdefault(name, bell) is not bell:
                     return b""
 
     # Calling
@@ -187,8 +207,6 @@ class Links:
         if self._is_stopped:
             return
         try:
-            if not ray.is_initialized():  # any call would start a new Ray
-                raise ConnectionError("Ray was shut down")
             if method not in link.callers:
                 link.callers[method] = caller_of(link.actor, method)
             answer = link.callers[method](*args)
@@ -215,9 +233,6 @@ class Links:
 
     # Both
 
-    def _link(self, life: str) -> Link:
-        return self._links.get(life) or self._links.setdefault(life, Link(life))
-
     def _take(self, link: Link) -> tuple[Any, ...] | None:
         link.is_served = False
         batch = self.node.post.take(link.life)
@@ -230,10 +245,11 @@ class Links:
         return (data, list(batch[1:])) if len(batch) > 1 else (data,)
 
     def _accept(self, link: Link, number: int, batch: Batch) -> None:
-        link.early[number] = batch
-        while link.received + 1 in link.early:
+        early = link.early
+        early[number] = batch
+        while link.received + 1 in early:
             link.received += 1
-            self.node.receive(link.life, link.early.pop(link.received))
+            self.node.receive(link.life, early.pop(link.received))
 
     def _run_errands(self) -> None:
         for errand in iter(self._errands.get, None):

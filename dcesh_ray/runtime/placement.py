@@ -13,11 +13,11 @@ import ray.cloudpickle
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime import bootstrap, survey
+from dcesh_ray.runtime.links import THREADS
 from dcesh_ray.runtime.shortage import Options, Shortage, find_shortage
 from dcesh_ray.runtime.upload import uploaded
 
-# A link keeps a call open, and each open call holds a thread.
-_ACTOR = {"max_concurrency": 256, "max_restarts": 0, "enable_task_events": False}
+_ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
 _POLL = 0.5
 # How long resources may stay taken: those of a network that has just closed take a moment to free.
 _GRACE = 5.0

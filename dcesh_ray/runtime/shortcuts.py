@@ -20,9 +20,11 @@ _this_thread = threading.local()
 
 def caller_of(actor: Any, method: str) -> Callable[..., Any]:
     """What `actor.method.remote` is, without checking the same options at every call."""
+    _check(ray.is_initialized())
     if not (ray.__version__.startswith(_TESTED) and isinstance(actor, ray.actor.ActorHandle)):
         return partial(_through_the_front_door, actor, method)
-    submit = ray._private.worker.global_worker.core_worker.submit_actor_task
+    worker = ray._private.worker.global_worker
+    submit = worker.core_worker.submit_actor_task
     target = (
         actor._ray_actor_language,
         actor._ray_actor_id,
@@ -46,13 +48,22 @@ def caller_of(actor: Any, method: str) -> Callable[..., Any]:
     positional = ray._common.signature.DUMMY_TYPE
 
     def call(*args: Any) -> Any:
-        return submit(*target, [part for arg in args for part in (positional, arg)], *options)[0]
+        _check(worker.connected)
+        flattened = [positional] * (2 * len(args))
+        flattened[1::2] = args
+        return submit(*target, flattened, *options)[0]
 
     return call
 
 
 def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
+    _check(ray.is_initialized())
     return getattr(actor, method).remote(*args)
+
+
+def _check(is_running: bool) -> None:
+    if not is_running:  # any call would start a new Ray
+        raise ConnectionError("Ray was shut down")
 
 
 def keep_thread_state() -> None:

@@ -4,10 +4,10 @@ import cProfile
 import sys
 
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray import SourceError
 from dcesh_ray.compiler import compile_program, disassemble, python_text
+from tests.memory import MemoryNetwork
 
 # Each is a function from a size to a program whose value is that size. `one` is 1.
 CHAINS = {

@@ -1,7 +1,7 @@
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray.compiler import compile_program
+from tests.memory import MemoryNetwork
 
 
 def run(source, **names):

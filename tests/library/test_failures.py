@@ -2,10 +2,10 @@ import linecache
 import traceback
 
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray import ProgramError, TopologyError
 from dcesh_ray.library.failures import remember
+from tests.memory import MemoryNetwork
 
 
 def run(source, **names):

@@ -3,10 +3,10 @@ import json
 
 import numpy as np
 import pytest
-from tests.memory import MemoryNetwork
 
 from dcesh_ray.library import show, to_json
 from dcesh_ray.library.data import constructor
+from tests.memory import MemoryNetwork
 
 LEAF, NODE = constructor("Leaf", 0), constructor("Node", 3)
 Point = dataclasses.make_dataclass("Point", ["x"])

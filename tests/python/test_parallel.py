@@ -140,3 +140,26 @@ def test_a_replica_spreads_parallel_work_over_its_pool_and_keeps_plain_calls(net
         return nap(0) == dc.here(), set(dc.parmap(nap, [0.05] * 6))
 
     assert spread() == (True, {"workers/0", "workers/1"})
+
+
+def test_more_callers_than_an_actor_has_threads_all_get_their_answers(ray_address):
+    from dcesh_ray.runtime.links import THREADS
+
+    count = THREADS + 1
+
+    @dc.at("hub")
+    class Barrier:
+        def __init__(self):
+            self.barrier = asyncio.Barrier(count)
+
+        async def wait(self, name):
+            await self.barrier.wait()
+            return name
+
+    def meet(barrier):
+        return [barrier.wait(dc.here()) for _ in range(5)]
+
+    with dc.connect({"loci": {"hub": None, "crowd": {"replicas": count}}}):
+        barrier, names = Barrier(), dc.loci("crowd")
+        jobs = [dc.submit(dc.at(name)(meet), barrier) for name in names]
+        assert [job.result(timeout=60) for job in jobs] == [[name] * 5 for name in names]
