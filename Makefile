@@ -10,7 +10,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/dcesh run examples/demo.dcesh -t cluster/laptop.yaml
 
 test: check
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check

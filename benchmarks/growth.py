@@ -9,9 +9,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import ray
 
 import dcesh_ray as dc
-from benchmarks.calls import CALLS, bouncer, count_up, successor, successor_on_b, touch_on_a
+from benchmarks.calls import TURNS, Plain, bouncer, count_up, successor, successor_on_b, touch_on_a
 from benchmarks.harness import duration, resident_bytes, seconds
 from dcesh_ray.compiler import compile_program
 
@@ -65,27 +66,38 @@ def settled(net: dc.Network, work: Callable[[], object]) -> float:
     return taken
 
 
-def parked_bytes(depth: int = 10_000) -> float:
-    @dc.at("C")
-    def there(n: int) -> int:
-        return resident_bytes() if n == 0 else back(n - 1)
+@dc.at("C")
+def there(n: int) -> int:
+    return resident_bytes() if n == 0 else back(n - 1)
 
-    back = dc.at("D")(lambda n: there(n))
-    before = there(0)
+
+@dc.at("D")
+def back(n: int) -> int:
+    return there(n)
+
+
+def parked_bytes(depth: int = 5000) -> float:
+    before = there(1)
     return (there(depth) - before) / depth
+
+
+def call_ratio() -> float:
+    """Over a Ray actor call, as two networks cannot be timed turn by turn."""
+    actor = Plain.remote()
+    ours = partial(count_up, successor_on_b)
+    peer = partial(count_up, lambda n: ray.get(actor.successor.remote(n)))
+    assert ours() == peer()
+    return statistics.median(seconds(ours) / seconds(peer) for _ in range(TURNS))
 
 
 def main() -> None:
     names = [chr(ord("A") + n) for n in range(16)]
-    calls = partial(count_up, successor_on_b)
     print("| job | size | time | memory | at ten times: time | memory |\n|---|--:|--:|--:|--:|--:|")
     with dc.connect(names[:2], local=True) as net:
-        calls()
-        with_two = statistics.median(seconds(calls) for _ in range(15))
+        with_two = call_ratio()
         for name, job, size, locus in JOBS:
             times, peaks = [], []
             for work in map(job, (size, 10 * size)):
-                work()
                 times.append(statistics.median(settled(net, work) for _ in range(3)))
                 peaks.append(peak_bytes(work, locus))
             small = f"{size:,} | {duration(times[0])} | {peaks[0] / 1e6:.1f} MB"
@@ -93,10 +105,7 @@ def main() -> None:
             print(f"| {name} | {small} | {growth} |", flush=True)
     with dc.connect(names, local=True):
         assert [dc.at(name)(successor)(1) for name in names] == [2] * 16
-        calls()
-        with_sixteen = statistics.median(seconds(calls) for _ in range(15))
-        each = [duration(taken / CALLS) for taken in (with_two, with_sixteen)]
-        print(f"\nOne call: {each[0]} with 2 loci, {each[1]} with 16.")
+        print(f"\nOne call over Ray's: {with_two:.2f} with 2 loci, {call_ratio():.2f} with 16.")
         clocks = [dc.at(name)(time.process_time) for name in names]
         before = sum(clock() for clock in clocks)
         time.sleep(10)

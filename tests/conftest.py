@@ -1,6 +1,7 @@
 """One Ray and one network for the whole suite."""
 
 import gc
+import os
 import time
 from collections import Counter
 
@@ -9,6 +10,24 @@ import pytest
 import dcesh_ray as dc
 
 TOPOLOGY = {"loci": {"main": None, "A": None, "B": None, "C": None, "workers": {"replicas": 2}}}
+
+
+def uses_ray(test):
+    starts_its_own = test.path.parent.name in ("cli", "cluster", "runtime")
+    return starts_its_own or "ray_address" in test.fixturenames
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` has two processes: one takes all that uses Ray, in order, and one the rest."""
+    for test in items:
+        test.add_marker(pytest.mark.xdist_group("ray" if uses_ray(test) else "memory"))
+
+
+def pytest_runtest_setup(item):
+    # Tests on Ray have deadlines, so the others get only the time that is left over.
+    if "PYTEST_XDIST_WORKER" in os.environ and not uses_ray(item):
+        os.nice(19)
 
 
 @pytest.fixture(scope="session")

@@ -33,7 +33,7 @@ MAY_IMPORT = {
     "python": {"node"},
     "runtime": {"node", "_files", "ray", "yaml", "grpc"},
     "trace": set(),
-    "cli": {"compiler", "library", "machines", "runtime", "trace", "_files", "click"},
+    "cli": {"compiler", "library", "machines", "node", "runtime", "trace", "_files", "click"},
 }
 
 

@@ -10,17 +10,16 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 import click
 
 from dcesh_ray._errors import DceshError, NodeLostError, PlacementError, SourceError
+from dcesh_ray.node.frames import PACKAGE
 
 FAILED, BAD_INPUT, CLUSTER_FAILED = 1, 2, 3
 TIMED_OUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 124, 130, 141, 143
 
-_PACKAGE = f"{Path(__file__).parent.parent}{os.sep}"
 _MOST_FRAMES = 100
 
 
@@ -79,7 +78,7 @@ def _users_traceback(error: BaseException) -> str:
         frames = [
             frame
             for frame in part.stack
-            if not frame.filename.startswith(_PACKAGE) and frame.filename != contextlib.__file__
+            if not frame.filename.startswith(PACKAGE) and frame.filename != contextlib.__file__
         ]
         part.stack[:] = frames[-_MOST_FRAMES:]
     if isinstance(error, DceshError) and not whole.stack:

@@ -7,7 +7,6 @@ after the failure, so a good message costs nothing while a program goes well.
 from __future__ import annotations
 
 import linecache
-import os
 import re
 import threading
 from itertools import islice
@@ -16,9 +15,9 @@ from typing import NoReturn
 
 from dcesh_ray._errors import ProgramError
 from dcesh_ray.library.results import glimpse
+from dcesh_ray.node.frames import is_ours
 
 _REMEMBERED_SOURCES = 256
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 _NOT_CALLABLE = re.compile(r"'(?P<type>[\w.']+)' object is not callable")
 _NOT_ORDERED = re.compile(r"'>' not supported between instances of '(?P<type>[\w.']+)' and 'int'")
@@ -99,7 +98,7 @@ def _last_place(entry: TracebackType | None) -> TracebackType | None:
     """The innermost entry that is not in this package."""
     last = None
     while entry is not None:
-        if not entry.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        if not is_ours(entry.tb_frame.f_code):
             last = entry
         entry = entry.tb_next
     return last

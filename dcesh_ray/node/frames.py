@@ -16,8 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_LIBRARY = _PACKAGE + "library" + os.sep
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARY = PACKAGE + "library" + os.sep
 # An exception between two lines of these would leave a lock taken, or lose a coroutine's turn.
 _FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file__) + os.sep)
 # Our code is never this far below the top of a stack, except under the user's own.
@@ -27,7 +27,7 @@ _callers_of_user_code: set[CodeType] = set()
 
 
 def is_ours(code: CodeType) -> bool:
-    return code.co_filename.startswith(_PACKAGE)
+    return code.co_filename.startswith(PACKAGE)
 
 
 def calls_user_code(function: F) -> F:

@@ -8,6 +8,7 @@ call. With no call open, a node calls the other itself. The driver is no actor, 
 
 from __future__ import annotations
 
+import marshal
 import pickle
 import sys
 import threading
@@ -137,7 +138,7 @@ class Links:
     # Being called
 
     def exchange(self, data: bytes, beside: Any = ()) -> Any:
-        sender, number, messages = pickle.loads(data)
+        sender, number, messages = marshal.loads(data)
         link = self._links[sender]
         is_large = beside or len(data) > _LARGE
         with self.node.lock:
@@ -225,7 +226,7 @@ class Links:
             return
         if reply:
             data, beside = (reply, ()) if isinstance(reply, bytes) else reply
-            _, number, messages = pickle.loads(data)
+            _, number, messages = marshal.loads(data)
             with self.node.lock:
                 self._accept(link, number, (messages, *beside))
         if method == "listen":
@@ -240,7 +241,7 @@ class Links:
             return None
         link.sent += 1
         # Ray passes bytes as they are, and takes far longer over any other type.
-        data = pickle.dumps((self.node.life, link.sent, batch[0]), 5)
+        data = marshal.dumps((self.node.life, link.sent, batch[0]))
         # In a list, so that Ray passes references on and does not fetch them.
         return (data, list(batch[1:])) if len(batch) > 1 else (data,)
 

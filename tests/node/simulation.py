@@ -8,7 +8,7 @@ import random
 import sys
 from collections import Counter
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import dcesh_ray as dc
 from tests.generate import whole_language_program
@@ -175,14 +175,20 @@ def _simulate(seed):
     return endings
 
 
-def simulate_many(seeds):
-    # Each schedule ends with a collection, which must not have to look at the whole process.
+@contextmanager
+def quick_collections():
+    """Each schedule ends with a collection, which must not have to look at the whole process."""
     gc.collect()
     gc.freeze()
     try:
-        return sum(map(simulate, seeds), Counter())
+        yield
     finally:
         gc.unfreeze()
+
+
+@quick_collections()
+def simulate_many(seeds):
+    return sum(map(simulate, seeds), Counter())
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import pytest
 
 import dcesh_ray as dc
 from tests.memory import MemoryNetwork
-from tests.node.simulation import simulate_many
+from tests.node.simulation import quick_collections, simulate_many
 
 PROGRAMS = Path(__file__).parents[1] / "programs"
 LOCI = ["main", "A", "B", "C"]
@@ -18,6 +18,7 @@ def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
 
 
 @pytest.mark.parametrize("name", ["counter", "functions-inside-data", "parallel"])
+@quick_collections()
 def test_killing_each_node_at_each_point_ends_in_the_value_or_that_loss(name):
     source = (PROGRAMS / f"{name}.dcesh").read_text(encoding="utf-8")
     whole = MemoryNetwork(LOCI)

@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -106,3 +107,21 @@ def test_closing_returns_though_a_node_is_stuck_and_later_use_says_it_is_closed(
     assert dc.at("new")(lambda: dc.at("newer")(dc.here)())() == "newer"
     with dc.connect() as default:
         assert set(default.stats()) == {"driver", "new", "newer"}
+
+
+def test_a_locus_that_cannot_restart_yet_fails_its_calls_and_comes_back_later(
+    ray_address, tmp_path
+):
+    def answers():
+        with suppress(dc.NodeLostError):
+            return dc.at("edge")(dc.here)()
+
+    edge = {"max_restarts": 1, "runtime_env": {"env_vars": {"PYTHONPATH": str(tmp_path)}}}
+    with dc.connect({"loci": {"edge": edge}}):
+        (tmp_path / "greenlet.py").write_text("raise ImportError")
+        with pytest.raises(dc.NodeLostError):
+            dc.at("edge")(die)()
+        with pytest.raises(dc.NodeLostError, match="lacks greenlet"):
+            dc.at("edge")(dc.here)()
+        (tmp_path / "greenlet.py").unlink()
+        assert eventually(answers, 30) == "edge"
