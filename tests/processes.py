@@ -1,5 +1,6 @@
 """For tests that need a process of their own."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -29,7 +30,10 @@ def python_without(folder, *unwanted):
 
 
 def run(command, **options):
-    return subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
+    # On a busy machine any start can be slow enough to say so.
+    done.stderr = re.sub(r"(?m)^dcesh: Ray is still .*\n", "", done.stderr)
+    return done
 
 
 def start(command, **options):
