@@ -76,6 +76,8 @@ class ClosureHeap:
             _add(self.cells[ptr].counts, (holder, self.life), 1)
             return self.life, ptr, item.info
         if item._life != holder:
+            if not self.ledgers.get(item._life):
+                self._drop(None)  # no batch may be going the owner's way
             self._note(item._life, (item._ptr, holder, self.life), 1)
         return item._life, item._ptr, item._info
 

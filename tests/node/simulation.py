@@ -4,11 +4,14 @@ python -m tests.node.simulation 100000
 """
 
 import gc
+import multiprocessing
 import random
 import sys
 from collections import Counter
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+
+from tqdm import tqdm
 
 import dcesh_ray as dc
 from tests.generate import whole_language_program
@@ -194,5 +197,10 @@ def simulate_many(seeds):
 if __name__ == "__main__":
     from tests.node import simulation
 
-    count, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
-    print(count, "schedules held;", dict(simulation.simulate_many(range(first, first + count))))
+    seeds = range(int(sys.argv[1]))
+    shares = [seeds[start : start + 250] for start in seeds[::250]]
+    # A fresh process for each share, as what killed nodes leave behind slows every collection.
+    with multiprocessing.Pool(maxtasksperchild=1) as pool:
+        endings = pool.imap_unordered(simulation.simulate_many, shares)
+        total = sum(tqdm(endings, total=len(shares)), Counter())
+    print(len(seeds), "schedules held;", dict(total))

@@ -55,3 +55,13 @@ def test_a_job_submitted_just_as_its_parent_is_cancelled_is_cancelled_too():
     net.settle()
     assert parent.cancelled()
     assert (ran, net.messages) == ([], 0)
+
+
+def test_the_owner_hears_of_a_gift_though_no_batch_goes_its_way():
+    net = MemoryNetwork(["A", "B"])
+    pointer = net.call(dc.at("A")(lambda: lambda: 1))
+    keeper = net.call(dc.at("B")(lambda: dc.ref([])))
+    net.settle()
+    net.call(keeper.append, pointer)
+    net.settle()
+    assert not net.miscounted()
