@@ -24,6 +24,7 @@ from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.blame import StashLost
 from dcesh_ray.node.messages import DRIVER, Batch
 from dcesh_ray.runtime.shortcuts import caller_of, keep_thread_state, wake_politely
+from dcesh_ray.runtime.timers import Timers
 
 #: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.
 THREADS = 8
@@ -76,7 +77,8 @@ class Links:
         self._errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._unanswered: set[object] = set()
         self._is_stopped = False
-        for job in (self._run_errands, self._keep_tidy):
+        self._timers = Timers()
+        for job in (self._run_errands, self._keep_tidy, self._timers.run):
             threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
 
     # What the node asks for
@@ -130,10 +132,7 @@ class Links:
             raise StashLost from None
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
-        timer = threading.Timer(seconds, action)
-        timer.daemon = True
-        timer.start()
-        return timer.cancel
+        return self._timers.later(seconds, action)
 
     # Being called
 
@@ -266,6 +265,7 @@ class Links:
     def stop(self) -> None:
         self._is_stopped = True
         self._errands.put(None)
+        self._timers.stop()
         self.node.dropped.put(None)
 
     def drain(self, seconds: float) -> None:

@@ -2,13 +2,16 @@
 
 import os
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import psutil
 import pytest
 
 import dcesh_ray as dc
+from tests.processes import survivors
 from tests.waiting import eventually
 
 STATE = []
@@ -125,3 +128,15 @@ def test_a_locus_that_cannot_restart_yet_fails_its_calls_and_comes_back_later(
             dc.at("edge")(dc.here)()
         (tmp_path / "greenlet.py").unlink()
         assert eventually(answers, 30) == "edge"
+
+
+def test_closing_needs_no_new_thread_as_an_exiting_python_may_refuse_one(ray_address, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    network = dc.connect(["A"])
+    pid = dc.at("A")(os.getpid)()
+    actor = psutil.Process(pid)
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    network.close()
+    assert survivors([actor]) == []
