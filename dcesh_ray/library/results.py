@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from dcesh_ray import node
 from dcesh_ray.library.cells import is_cell
 from dcesh_ray.library.data import Constructed
+from dcesh_ray.node.crossing import travels
 from dcesh_ray.node.targets import Target
 
 
@@ -142,8 +143,8 @@ def _is_array(value: object) -> bool:
 def _resident(value: Any) -> tuple[str, str] | None:
     """For what lives on one node, or on any: what it is, and where."""
     if inspect.isroutine(value) or isinstance(value, functools.partial | Target):
-        travels = inspect.isfunction(value) and hasattr(value, "__dcesh_reduce__")
-        return "function", "any" if travels else node.locus_of(value)
+        is_anywhere = inspect.isfunction(value) and travels(value)
+        return "function", "any" if is_anywhere else node.locus_of(value)
     return ("cell", node.locus_of(value)) if is_cell(value) else None
 
 

@@ -2,24 +2,59 @@
 
 cloudpickle would refill a class at every arrival, even at home, with methods that see copies of
 their globals. Here a class is filled once; again if its home has changed it; and its methods once
-more when it comes as part of loaded code, so that they see the locus's globals.
+more when it comes as part of loaded code, so that they see the locus's globals. After that, a
+change at home renews those globals, and the attributes that were set again there.
 """
 
 from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node.worker import current_task
+
+if TYPE_CHECKING:
+    from dcesh_ray.node.node import Node
+
+#: A class's home, its id there, and its attributes that are numbers or text.
+Origin = tuple[str, int, dict[str, Any]]
 
 UNFILLED, AS_DATA, AS_CODE, AT_HOME = range(4)
 
 _ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
 _digests: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
+_settings: weakref.WeakKeyDictionary[type, dict[str, Any]] = weakref.WeakKeyDictionary()
+_sent: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
+
+#: Set by the Python front end: packs the globals that a class uses, but for those a node has.
+pack_globals: Callable[[Node, type, Any], Any] | None = None
 
 
 def is_at_home(cls: type) -> bool:
     """Call this for every class that leaves: one that never arrived was defined here."""
     return _ranks.setdefault(cls, AT_HOME) == AT_HOME
+
+
+def origin(node: Node, cls: type) -> Origin:
+    _sent[id(cls)] = cls
+    return node.life, id(cls), _settings_among(vars(cls))
+
+
+def _settings_among(members: Any) -> dict[str, Any]:
+    kinds = (int, float, bool, str, type(None))
+    return {name: value for name, value in members.items() if type(value) in kinds}
+
+
+def globals_of(node: Node, key: int, have: Any) -> Any:
+    cls = _sent.get(key)
+    if cls is None or pack_globals is None:
+        return None
+    if node.library.before_fetch is not None:
+        node.library.before_fetch()
+    return pack_globals(node, cls, have)
 
 
 def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int]) -> None:
@@ -28,14 +63,33 @@ def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int]) -> No
     if had < rank:
         if had != UNFILLED:  # class attributes may hold what this node has built up
             members = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
+        else:
+            _settings[cls] = _settings_among(members)
         set_state(cls, (members, slots))
         _ranks[cls] = rank
 
 
-def fill_from_pickle(cls: type, parts: tuple[Callable[[bytes], object], bytes, bool]) -> None:
-    load, pickled, is_from_home = parts
+def fill_from_pickle(
+    cls: type, parts: tuple[Callable[[bytes], object], bytes, Origin | None]
+) -> None:
+    load, pickled, origin = parts
     rank = _ranks.get(cls, UNFILLED)
-    is_changed = rank == AS_DATA and is_from_home and _digests.get(cls) != hash(pickled)
-    if rank == UNFILLED or is_changed:
+    is_changed = origin is not None and _digests.get(cls) != hash(pickled)
+    if rank == UNFILLED or (rank == AS_DATA and is_changed):
         _ranks[cls], _digests[cls] = UNFILLED, hash(pickled)
         load(pickled)
+    elif rank == AS_CODE and is_changed and origin is not None:
+        _renew(cls, *origin)
+        _digests[cls] = hash(pickled)
+
+
+def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
+    before, _settings[cls] = _settings[cls], settings
+    for name, value in settings.items():
+        if not name.startswith("__") and before.get(name, cls) != value:
+            setattr(cls, name, value)
+    if (task := current_task()) is not None:
+        with task.keeping_its_turn(), suppress(NodeLostError):
+            install = task.node.ask(home, "globals", key, dict(task.node.library.have))
+            if install is not None:
+                install()

@@ -20,17 +20,22 @@ from typing import Any
 from dcesh_ray.node.frames import calls_user_code, hide_our_frames
 from dcesh_ray.node.worker import Guest, Task, current_task
 
+_LONGEST_WATCH = 1.0
+
 
 class _Selector(selectors.DefaultSelector):
-    """Pauses the engine's task where a selector would block its thread."""
-
-    engine: _Engine
+    """Pauses the task that turns the loop, where a selector would block its thread."""
 
     def select(self, timeout: float | None = None) -> Any:
-        select, engine = super().select, self.engine
+        select, task = super().select, current_task()
+        if task is None:
+            return select(timeout)
         ready = select(0)
-        if ready or (timeout is not None and timeout <= 0 and engine.worker.is_idle()):
+        if ready or (timeout is not None and timeout <= 0 and task.worker.is_idle()):
             return ready
+        if not isinstance(task, _Engine):
+            # It may be cancelled, and then nobody would end the watch.
+            timeout = _LONGEST_WATCH if timeout is None else min(timeout, _LONGEST_WATCH)
         selected: Future[Any] = Future()
 
         def watch() -> None:
@@ -38,18 +43,25 @@ class _Selector(selectors.DefaultSelector):
                 selected.set_result(select(timeout))
             except Exception as error:
                 selected.set_exception(error)
-            engine.wake()
+            task.wake()
 
         if timeout is not None and timeout <= 0:
             watch()  # a busy loop still lets the node's other tasks have a turn
         else:
             threading.Thread(target=watch, daemon=True).start()
-        engine.is_free = True
-        engine.pause()
+        task.is_free = True
+        task.pause()
         while not selected.done():
-            engine.pause()
-        engine.is_free = False
+            task.pause()
+        task.is_free = False
         return selected.result()
+
+
+class PausingPolicy(asyncio.DefaultEventLoopPolicy):
+    """For a node's own process, so that `asyncio.run` there does not block the node."""
+
+    def new_event_loop(self) -> asyncio.AbstractEventLoop:
+        return asyncio.SelectorEventLoop(_Selector())
 
 
 class _Engine(Task):
@@ -57,9 +69,7 @@ class _Engine(Task):
 
     def __init__(self, first: Task, is_lasting: bool) -> None:
         super().__init__(first.node, first.worker, (), Context())
-        selector = _Selector()
-        selector.engine = self
-        self.loop = asyncio.SelectorEventLoop(selector)
+        self.loop = asyncio.SelectorEventLoop(_Selector())
         self.loop.set_task_factory(self._make_task)
         self.is_free = True
         self._is_lasting = is_lasting

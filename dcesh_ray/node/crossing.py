@@ -109,6 +109,11 @@ def is_plain(value: Any) -> bool:
     return kind in ATOMS or (kind in _TEXTS and len(value) < 4096)
 
 
+def travels(function: FunctionType) -> bool:
+    """Whether it says itself how it crosses. A wrapper has only copied that from what it wraps."""
+    return hasattr(function, "__dcesh_reduce__") and not hasattr(function, "__wrapped__")
+
+
 def pack_simple(node: Node, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
     """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
     objects: list[Any] = []
@@ -120,7 +125,7 @@ def pack_simple(node: Node, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel |
             continue
         if kind is Pointer and arg._node is node:
             objects.append(arg)
-        elif kind is FunctionType and not hasattr(arg, "__dcesh_reduce__"):
+        elif kind is FunctionType and not travels(arg):
             objects.append(Export(arg, function_info(arg)))
         else:
             return None
@@ -145,7 +150,7 @@ def inside(root: Any) -> dict[int, Any]:
                 below += [*dict.keys(item), *dict.values(item)]
             elif issubclass(kind, tuple | list | set | frozenset | deque):
                 below += item
-            elif kind is FunctionType and hasattr(item, "__dcesh_reduce__"):
+            elif kind is FunctionType and travels(item):
                 plain += item.__closure__ or ()  # a function that travels is data around its cells
             elif hasattr(kind, "__dataclass_fields__"):
                 below += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
@@ -212,7 +217,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             if obj._node is not self.node:
                 raise TransferError(f"{obj!r} is a pointer from a network that is closed")
             return self._carry(obj)
-        if hasattr(obj if kind is FunctionType else kind, "__dcesh_reduce__"):
+        if travels(obj) if kind is FunctionType else hasattr(kind, "__dcesh_reduce__"):
             return obj.__dcesh_reduce__(obj)
         if issubclass(kind, FUNCTIONS) or kind.__name__ in _FOREIGN_FUNCTIONS:
             if self.stays_home(obj):
@@ -275,7 +280,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         apart = _ClassPacker(self.node, cls, to=self._to, pointers={})
         apart.objects = self.objects
         apart.dump(cls)
-        members = (_loads, apart.file.getvalue(), is_at_home)
+        origin = classes.origin(self.node, cls) if is_at_home else None
+        members = (_loads, apart.file.getvalue(), origin)
         return make, args, members, None, None, classes.fill_from_pickle
 
     def _carry(self, item: Any) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from dcesh_ray.node import classes
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.continuations import Continuation, closed
 from dcesh_ray.node.crossing import Packer, is_plain, unpack
@@ -60,6 +61,7 @@ class Node:
         self.is_closed = False
         self.services: dict[str, Callable[..., Any]] = {
             "fetch": self.library.fetch,
+            "globals": partial(classes.globals_of, self),
             "locate": self._refuse,
             "signature": self._signature,
             "stats": self.stats,

@@ -222,11 +222,21 @@ def function_info(function: Any) -> Info:
     name = str(getattr(named, "__name__", type(named).__name__))
     doc = getattr(named, "__doc__", None)
     qualified = str(getattr(named, "__qualname__", name))
+    return FUNCTION, name, qualified, doc if type(doc) is str else None, is_async(function)
+
+
+def is_async(function: Any) -> bool:
+    """Whether it is an `async def`, perhaps under decorators that pass its coroutine on."""
     if type(function) is FunctionType and not vars(function):  # five calls fewer than `inspect`
-        is_async = bool(function.__code__.co_flags & inspect.CO_COROUTINE)
-    else:
-        is_async = inspect.iscoroutinefunction(function)
-    return FUNCTION, name, qualified, doc if type(doc) is str else None, is_async
+        return bool(function.__code__.co_flags & inspect.CO_COROUTINE)
+    if isinstance(function, Target):
+        return function._is_async
+    if isinstance(function, functools.partial):
+        return is_async(function.func)
+    says_so = inspect.iscoroutinefunction
+    return says_so(
+        inspect.unwrap(function, stop=says_so) if inspect.isroutine(function) else function
+    )
 
 
 _class_infos: weakref.WeakKeyDictionary[type, Info] = weakref.WeakKeyDictionary()
@@ -250,7 +260,7 @@ def _methods_among(members: Any) -> tuple[tuple[str, ...], ...]:
         if is_public(name)
         and (callable(member) or isinstance(member, classmethod | functools.partialmethod))
     }
-    awaited = tuple(name for name, m in methods.items() if inspect.iscoroutinefunction(m))
+    awaited = tuple(name for name, m in methods.items() if is_async(m))
     return tuple(methods), awaited
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from _thread import LockType
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Iterator, MappingView
 from concurrent.futures import CancelledError
 from contextvars import Context
 from functools import partial
+from math import inf
 from time import perf_counter
 from types import CoroutineType, FunctionType, GeneratorType
 from typing import TYPE_CHECKING, Any
@@ -135,7 +137,19 @@ class Service(Task):
             return self._closure.value
         if not is_public(self._option):
             raise AttributeError(f"`{self._option}` is private, and a ref reaches public methods")
+        if type(self._closure.value) is LockType and self._option in ("__enter__", "acquire"):
+            return partial(self._acquire, self._closure.value)
         return getattr(self._closure.value, self._option)
+
+    def _acquire(self, lock: LockType, blocking: bool = True, timeout: float = -1) -> bool:
+        """Waits as a task does, as the call that releases the lock needs this thread."""
+        deadline = inf if timeout < 0 else perf_counter() + timeout
+        while not lock.acquire(False):
+            if not blocking or perf_counter() >= deadline:
+                return False
+            self.node.host.later(_LOOK_SECONDS, self.wake)
+            self.pause()
+        return True
 
     def end(self, value: Any, error: BaseException | None) -> None:
         node, failure = self.node, None

@@ -14,7 +14,7 @@ import threading
 from asyncio import AbstractEventLoop, _get_running_loop, _set_running_loop
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import Context
 from functools import partial
 from queue import SimpleQueue
@@ -94,7 +94,8 @@ class Worker:
             self.doomed.add(task)
             if not self._hounded:
                 self._hounded = True
-                threading.Thread(target=hound, args=(self, self.thread), daemon=True).start()
+                with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too
+                    threading.Thread(target=hound, args=(self, self.thread), daemon=True).start()
         self.hound_alarm.set()
 
     def keep_hounding(self) -> bool:
@@ -169,6 +170,8 @@ class Task:
 
     #: Whether it is one of several that `par`, `parmap` or `submit` started here.
     is_branch = False
+    #: Whether it turns an event loop that is idle now.
+    is_free = False
 
     def __init__(self, node: Node, worker: Worker, chain: Chain, context: Context) -> None:
         self.node = node

@@ -11,11 +11,11 @@ from types import CellType, FrameType, FunctionType, MethodType
 from typing import Any, TypeVar, cast
 
 from dcesh_ray._errors import TopologyError
-from dcesh_ray.node import Node, load
+from dcesh_ray.node import Node, classes, load, locus_of
 from dcesh_ray.node.context import current_node, is_here
 from dcesh_ray.node.continuations import Continuation
-from dcesh_ray.node.frames import hiding_our_frames
-from dcesh_ray.node.pointers import Proxy, Ref, homebound_classes
+from dcesh_ray.node.frames import calls_user_code, hiding_our_frames
+from dcesh_ray.node.pointers import Proxy, Ref, homebound_classes, is_async
 from dcesh_ray.node.targets import Target
 from dcesh_ray.python.definitions import CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces
@@ -82,7 +82,7 @@ class Pinned(Target):
         self.__name__ = self.__qualname__ = type(function).__name__
         functools.update_wrapper(self, function, updated=())
         self._original, self._locus, self._identity = function, locus, uuid.uuid4().hex
-        self._is_async = inspect.iscoroutinefunction(function)
+        self._is_async = is_async(function)
         self._parameters = ()
         if self._is_class:
             if locus == _ANY:
@@ -154,10 +154,28 @@ class PinnedClass(Pinned):
         if name.startswith("__") and name != "__bases__":
             raise AttributeError(name)
         cls = self._itself()
-        is_method = isinstance(inspect.getattr_static(cls, name, None), classmethod | staticmethod)
-        if not is_method or self._runs_here(False):
-            return getattr(cls, name)
-        return functools.partial(_method_caller(self._locus), self, name)
+        member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
+        if self._runs_here(False):
+            return found
+        if isinstance(member, classmethod | staticmethod):
+            return functools.partial(_method_caller(self._locus, is_async(found)), self, name)
+        return self._unbound(name, found) if type(member) is FunctionType else found
+
+    def _unbound(self, name: str, function: FunctionType) -> Callable[..., Any]:
+        @functools.wraps(function)
+        @calls_user_code
+        def where_the_instance_is(instance: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if not isinstance(instance, Ref):
+                return function(instance, *args, **kwargs)
+            return _method_caller(locus_of(instance), False)(self, name, instance, *args, **kwargs)
+
+        return hiding_our_frames(where_the_instance_is)
+
+    def __getitem__(self, parameters: Any) -> PinnedClass:
+        self._itself()[parameters]  # raises if it is not generic
+        return self
+
+    __iter__ = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name.startswith("__") or name in _OWN:
@@ -167,7 +185,10 @@ class PinnedClass(Pinned):
 
     def __instancecheck__(self, instance: object) -> bool:
         if isinstance(instance, Ref):
-            return bool(instance._info[1] == self.__name__)
+            family = [self._itself()]
+            for cls in family:
+                family += type.__subclasses__(cls)
+            return any(cls.__name__ == instance._info[1] for cls in family)
         return isinstance(instance, self._itself())
 
     def __subclasscheck__(self, other: type) -> bool:
@@ -184,12 +205,23 @@ class PinnedClass(Pinned):
 
 
 @functools.lru_cache(maxsize=64)
-def _method_caller(locus: str) -> Pinned:
-    return Pinned.of(_call_method, locus, sys._getframe())
+def _method_caller(locus: str, is_awaited: bool) -> Pinned:
+    caller = Pinned.of(_call_method, locus, sys._getframe())
+    caller._is_async = is_awaited
+    return caller
 
 
 def _call_method(cls: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
     return getattr(cls, name)(*args, **kwargs)
+
+
+def _pack_globals(node: Node, cls: type, have: Any) -> Any:
+    user = functools.partial(type, cls)  # uses the class, and does not pin it
+    user.__module__ = cls.__module__
+    return Definition(node, Pinned.of(user, _ANY, sys._getframe())).part(_ANY, have)
+
+
+classes.pack_globals = _pack_globals
 
 
 def _arrive(face: dict[str, Any]) -> Pinned:

@@ -6,11 +6,12 @@ import dis
 import functools
 import sys
 from collections.abc import Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 from dcesh_ray.node.crossing import FUNCTIONS, inside
 from dcesh_ray.node.messages import DRIVER
+from dcesh_ray.node.pointers import Homebound, homebound_classes
 from dcesh_ray.node.targets import Target
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 
@@ -114,11 +115,32 @@ def is_importable(item: Any) -> bool:
 
 
 def _code_inside(value: Any) -> list[Any]:
-    found = inside(value).values()
+    found = _inside_objects_too(value).values()
     kinds = set(map(type, found))
     code_kinds = {kind for kind in kinds if issubclass(kind, (type, Target, *FUNCTIONS))}
     code = [item for item in found if type(item) in code_kinds] if code_kinds else []
     return [*code, *(kind for kind in kinds - code_kinds if kind.__module__ != "builtins")]
+
+
+def _inside_objects_too(value: Any) -> dict[int, Any]:
+    found = new = inside(value)
+    while True:
+        plain = {kind for kind in set(map(type, new.values())) if _is_copied_whole(kind)}
+        states = [vars(item) for item in new.values() if type(item) in plain] if plain else ()
+        new = {key: item for key, item in inside(states).items() if key not in found}
+        if not states:
+            return found
+        found.update(new)
+
+
+def _is_copied_whole(kind: type) -> bool:
+    """Whether pickle takes along every attribute of its instances, so that code in them counts."""
+    if kind.__module__ == "builtins" or not kind.__dictoffset__ or kind in homebound_classes:
+        return False
+    hooks = ("__reduce__", "__reduce_ex__", "__getstate__")
+    is_usual = all(getattr(kind, hook) is getattr(object, hook) for hook in hooks)
+    is_special = issubclass(kind, (type, ModuleType, Target, Homebound))
+    return kind is SimpleNamespace or (is_usual and not is_special)
 
 
 def _members(member: Any) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import sys
 import threading
 from collections.abc import Callable
 
 from dcesh_ray.node.context import process
+from dcesh_ray.node.coroutines import PausingPolicy
 from dcesh_ray.node.messages import DRIVER
 from dcesh_ray.node.output import Forwarder
 from dcesh_ray.runtime.links import Links
@@ -27,6 +29,7 @@ class Host:
         sys.stdout = Forwarder(node, "stdout", sys.stdout)
         sys.stderr = Forwarder(node, "stderr", sys.stderr)
         node.streams = sys.stdout, sys.stderr
+        asyncio.set_event_loop_policy(PausingPolicy())
         sys.meta_path.append(DriverModules(node))
         _start_with_room(self._serve, "dcesh-node")
         _start_with_room(node.clerk.serve, "dcesh-clerk")

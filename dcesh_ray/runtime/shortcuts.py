@@ -1,4 +1,4 @@
-"""Actor calls with less of Ray's Python around them. docs/performance.md says what each saves."""
+"""Actor calls with less of Ray's Python around them. docs/performance.md says what they save."""
 
 from __future__ import annotations
 

@@ -256,3 +256,39 @@ def test_helpers_keep_their_annotations_and_standard_decorators(cell):
     cell("class Lazy:\n @functools.cached_property\n def value(self): return 7")
     cell("f = dc.at('A')(lambda: (kind(1), Lazy().value, str(inspect.signature(typed))))")
     assert cell("out = f()") == ("int", 7, "(x: int)")
+
+
+def test_a_class_that_was_loaded_as_code_follows_its_home_and_keeps_the_nodes_state(cell):
+    cell("rate, state = 1, None\nclass Item:\n k = made = 1\n def price(self): return rate, state")
+    cell("@dc.at('A')\ndef make():\n global state\n state = 'kept'; Item.made = 9\n return Item()")
+    cell("price = dc.at('A')(lambda item: (*item.price(), item.k, item.made))")
+    assert cell("out = price(make())") == (1, "kept", 1, 9)
+    assert cell("rate = Item.k = 2\nout = price(Item())") == (2, "kept", 2, 9)
+
+
+def test_a_rebound_global_reaches_code_that_is_deep_inside_objects(cell):
+    cell("from types import SimpleNamespace\nk = 1\nclass Step:\n def run(self): return k")
+    cell("class Line: pass\nline = Line()\nline.me, line.step = line, Step()")
+    cell("line.more = SimpleNamespace(f=dc.at('B')(lambda: k))")
+    cell("go = dc.at('A')(lambda: (line.step.run(), line.more.f()))")
+    assert cell("out = go()") == (1, 1)
+    assert cell("k = 2\nout = go()") == (2, 2)
+
+
+def test_a_pinned_class_has_unbound_methods_subclasses_and_type_parameters(cell):
+    cell("import typing\nT = typing.TypeVar('T')")
+    cell("@dc.at('A')\nclass Box(typing.Generic[T]):\n def where(self): return dc.here()")
+    cell("@dc.at('B')\nclass Crate(Box): pass")
+    assert cell("out = dc.parmap(Box.where, [Box[int](), Crate()])") == ["A", "B"]
+    assert cell("out = isinstance(Crate(), Box), isinstance(Box(), Crate)") == (True, False)
+
+
+def test_a_wrapper_round_a_function_that_travels_stays_home(net):
+    travelling = net.run("{λx. x + 1} @ any")
+
+    @functools.wraps(travelling)
+    def wrapper(x):
+        return dc.here(), travelling(x)
+
+    call = dc.at("A")(lambda f: f(1))
+    assert call(wrapper) == call(f=wrapper) == ("driver", 2)
