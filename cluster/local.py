@@ -77,6 +77,8 @@ def stop() -> None:
 def serve(port: int, client_port: int, dashboard_port: int) -> None:
     """Run the cluster in this process's group, until SIGTERM or Ctrl-C."""
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
+    # gRPC's fork handlers now and then kill the server that Ray Client starts for a client.
+    os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
     from ray.cluster_utils import Cluster
 
     head = {

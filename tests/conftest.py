@@ -2,14 +2,19 @@
 
 import gc
 import os
+import signal
 import time
 from collections import Counter
+from contextlib import suppress
 
 import pytest
 
 import dcesh_ray as dc
 
 TOPOLOGY = {"loci": {"main": None, "A": None, "B": None, "C": None, "workers": {"replicas": 2}}}
+
+# A shell starts background jobs with Ctrl-C ignored, and our children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def uses_ray(test):
@@ -27,7 +32,8 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     # Tests on Ray have deadlines, so the others get only the time that is left over.
     if "PYTEST_XDIST_WORKER" in os.environ and not uses_ray(item):
-        os.nice(19)
+        with suppress(AttributeError, OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
 @pytest.fixture(scope="session")

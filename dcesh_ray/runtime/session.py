@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from dcesh_ray.runtime.overrides import environment, replaced, stderr_muted
 from dcesh_ray.runtime.sweeper import Sweeper
 from dcesh_ray.runtime.topology import Topology
 
+_CLIENT_TRIES = 4
 _turn = threading.Lock()  # Ray is one per process, so sessions open and close one at a time
 
 
@@ -156,7 +158,15 @@ def _join(address: str) -> None:
     # Ray would turn a loopback address into this machine's outer one, where nothing may listen.
     stay = {"ENABLE_RAY_CLUSTER": False} if is_loopback(address) else {}
     with replaced(ray_constants, NUM_REDIS_GET_RETRIES=2, **stay), environment():
-        _init(address)
+        # Ray Client forks a server for each client, and now and then that dies in the fork
+        # (ray-project/ray#63202). Nothing of the user's has run by then.
+        for tries_left in reversed(range(_CLIENT_TRIES)):
+            try:
+                return _init(address)
+            except ConnectionError as error:
+                if not tries_left or "Starting Ray client server failed" not in str(error):
+                    raise
+                print("dcesh: Ray Client's server did not start; trying again", file=sys.stderr)
 
 
 def _init(address: str, **options: Any) -> None:

@@ -14,7 +14,8 @@ class Peer:
 
     def report(self, owner):
         while self.dropped:
-            self.heap.release(self.dropped.pop())
+            if (hold := self.dropped.pop()) is not None:
+                self.heap.release(hold)
         owner.heap.settle(self.heap.ledgers.pop(owner.life, {}))
 
 

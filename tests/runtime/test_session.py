@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from dcesh_ray.runtime.session import open_session
+from dcesh_ray.runtime.session import _join, open_session
 from dcesh_ray.runtime.topology import read_topology
 from tests.processes import family, free_port, python, run, start, survivors
 
@@ -133,3 +133,15 @@ def test_closing_spares_a_connection_that_the_user_made_since(ray_address):
         """)
     )
     assert done.stdout == "True\n", done.stderr
+
+
+def test_only_a_client_server_that_died_as_it_started_is_tried_again(monkeypatch, capsys):
+    failures = ["Starting Ray client server failed"] * 2 + ["Version mismatch", "never reached"]
+
+    def init(*args, **options):
+        raise ConnectionAbortedError(failures.pop(0))
+
+    monkeypatch.setattr("ray.init", init)
+    with pytest.raises(ConnectionError, match="Version mismatch"):
+        _join("ray://127.0.0.1:1")
+    assert capsys.readouterr().err.count("trying again") == 2
