@@ -5,7 +5,6 @@ import os
 import signal
 import time
 from collections import Counter
-from contextlib import suppress
 
 import pytest
 
@@ -15,6 +14,8 @@ TOPOLOGY = {"loci": {"main": None, "A": None, "B": None, "C": None, "workers": {
 
 # A shell starts background jobs with Ctrl-C ignored, and our children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Ray's workers would otherwise give way even to the tests that are meant to give way to them.
+os.environ.setdefault("RAY_worker_niceness", "0")
 
 
 def uses_ray(test):
@@ -30,10 +31,9 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    # Tests on Ray have deadlines, so the others get only the time that is left over.
+    # Tests on Ray have deadlines, so the others give way to them.
     if "PYTEST_XDIST_WORKER" in os.environ and not uses_ray(item):
-        with suppress(AttributeError, OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        os.nice(max(0, 10 - os.nice(0)))
 
 
 @pytest.fixture(scope="session")
