@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -27,7 +27,7 @@ def run_on_ray(
 ) -> None:
     from dcesh_ray import connect
 
-    source.compile(names)  # find mistakes before Ray starts
+    program = source.compile(names)  # find mistakes before Ray starts
     if trace_path is not None:
         _check_trace_path(trace_path)
     topology: Any = source.topology  # `connect` takes a checked one, though its type is private
@@ -35,6 +35,7 @@ def run_on_ray(
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else result),
         contextlib.closing(connect(topology)) as network,
+        _with_loci_up(network, program.loci),
         _tracing(network, trace_path),
         exits.running(timeout),
     ):
@@ -76,6 +77,14 @@ def _beside(source: Source) -> Iterator[None]:
         yield
     finally:
         sys.path[:] = before
+
+
+@contextlib.contextmanager
+def _with_loci_up(network: Network, loci: Sequence[str]) -> Iterator[None]:
+    """With no topology they start only now, which must not count towards a timeout."""
+    network._driver.locate(*loci)
+    network.stats()
+    yield
 
 
 def _check_trace_path(path: str) -> None:

@@ -69,6 +69,7 @@ def test_a_timeout_cancels_the_program_and_runs_its_finally_blocks(command, tmp_
     flag = tmp_path / "unwound"
     done = run(command('python("work:guard")(path)', f"--arg=path={flag}", "--timeout=1.5"))
     assert (done.returncode, done.stderr) == (124, "dcesh: timed out after 1.5 s\n")
+    assert done.stdout == "started\n"
     assert flag.exists()
 
 
