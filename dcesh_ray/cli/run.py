@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -35,17 +35,18 @@ def run_on_ray(
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else result),
         contextlib.closing(connect(topology)) as network,
-        _with_loci_up(network, program.loci),
-        _tracing(network, trace_path),
-        exits.running(timeout),
     ):
-        value = network._run(source.text, source.filename, names, source.folder)
-        if as_json:
-            messages = sum(node["messages"] for node in network.stats().values())
-            shown = f'{{"value": {to_json(value)}, "messages": {messages}}}'
-        else:
-            shown = show(value)
-        print(shown, file=result, flush=True)
+        # With no topology the loci start only now, which must not count towards a timeout.
+        network._driver.locate(*program.loci)
+        network.stats()
+        with _tracing(network, trace_path), exits.running(timeout):
+            value = network._run(source.text, source.filename, names, source.folder)
+            if as_json:
+                messages = sum(node["messages"] for node in network.stats().values())
+                shown = f'{{"value": {to_json(value)}, "messages": {messages}}}'
+            else:
+                shown = show(value)
+            print(shown, file=result, flush=True)
 
 
 def run_on_machine(
@@ -77,14 +78,6 @@ def _beside(source: Source) -> Iterator[None]:
         yield
     finally:
         sys.path[:] = before
-
-
-@contextlib.contextmanager
-def _with_loci_up(network: Network, loci: Sequence[str]) -> Iterator[None]:
-    """With no topology they start only now, which must not count towards a timeout."""
-    network._driver.locate(*loci)
-    network.stats()
-    yield
 
 
 def _check_trace_path(path: str) -> None:
