@@ -23,7 +23,7 @@ bench: $(VENV)/.dev
 install: $(VENV)/.dev
 
 clean:
-	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
 
 # Debian's Python comes without ensurepip; there, a pip that is already installed seeds the venv.
 $(BIN)/pip:
