@@ -3,6 +3,7 @@
 The names in `__all__` are the whole public Python interface. Every submodule is private.
 """
 
+from dcesh_ray._api import anywhere, at, loci, parmap, submit
 from dcesh_ray._errors import (
     DceshError,
     NodeLostError,
@@ -14,8 +15,7 @@ from dcesh_ray._errors import (
 )
 from dcesh_ray._network import Network, connect
 from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
-from dcesh_ray.node import Job, here, loci, parmap, ref, submit
-from dcesh_ray.python import anywhere, at
+from dcesh_ray.calls import Job, here, ref
 
 __all__ = [
     "DceshError",

@@ -15,13 +15,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from dcesh_ray._errors import DceshError, SourceError
-from dcesh_ray.node.context import process
-from dcesh_ray.node.continuations import closed
-from dcesh_ray.node.frames import hiding_our_frames
-from dcesh_ray.node.log import MOST_EVENTS
-from dcesh_ray.node.messages import DRIVER, locus_in
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.calls import find_node, set_process_node
+from dcesh_ray.node import DRIVER, Node, closed, requests
+from dcesh_ray.node.node import Request
+from dcesh_ray.node.recorder import MOST_EVENTS
+from dcesh_ray.values.endpoint import locus_in
 
 if TYPE_CHECKING:
+    from dcesh_ray.compiler import Program
     from dcesh_ray.runtime.driver import Driver
     from dcesh_ray.trace import Trace
 
@@ -46,12 +48,12 @@ def connect(
     `topology` is a path, a dict, or a list of names; with none, loci are made as they are named.
     If it is the current one already, that same network is given, state and all.
     """
-    from dcesh_ray.runtime.topology import read_topology
+    from dcesh_ray.topology import read_topology
 
     global _current
-    if process.node is not None and process.node.life != DRIVER:
+    if (node := find_node()) is not None and node.life != DRIVER:
         raise DceshError(
-            f"connect was called on locus `{process.node.locus}`, which is in a network already; "
+            f"connect was called on locus `{node.locus}`, which is in a network already; "
             'if a module calls it on import, put that call under `if __name__ == "__main__":`'
         )
     wanted = read_topology(topology, address=address, local=local)
@@ -64,7 +66,7 @@ def connect(
             from dcesh_ray.runtime.driver import Driver
 
         _current = Network(Driver(wanted))
-        process.node = _current._driver.node
+        set_process_node(_current._node)
         # After Ray has registered its own, so that ours runs first.
         atexit.register(_current._close_at_exit)
         return _current
@@ -88,7 +90,41 @@ def current_network() -> Network:
         return _current or connect()
 
 
-process.connect = current_network
+def connected_node() -> Node:
+    """The node that the calling code is on. With no network, one is made."""
+    return find_node() or current_network()._node
+
+
+def run_text(
+    network: Network, text: str, filename: str, names: Mapping[str, Any], folder: Path | None
+) -> Any:
+    from dcesh_ray.compiler import compile_program
+
+    network._check_open()
+    topology = network._driver.topology
+    program = compile_program(
+        text,
+        filename,
+        root=topology.root,
+        loci=None if topology.open else list(topology.loci),
+        pools=list(network._node.roster.pools),
+        names=list(names),
+    )
+    prepare(network, program, folder)
+    return run_program(program, names)
+
+
+def prepare(network: Network, program: Program, folder: Path | None) -> None:
+    """Start the program's loci, and let them import the modules in `folder`."""
+    if folder is not None:
+        network._driver.folders.add(folder)
+    network._driver.locate(*program.loci)
+
+
+def run_program(program: Program, names: Mapping[str, Any]) -> Any:
+    from dcesh_ray import library
+
+    return library.run(program, [names[name] for name in program.names])
 
 
 class Network:
@@ -108,29 +144,11 @@ class Network:
         from dcesh_ray._files import read_text
 
         if isinstance(source, str):
-            return self._run(source, f"<dcesh-{next(_unnamed)}>", names, None)
+            return run_text(self, source, f"<dcesh-{next(_unnamed)}>", names, None)
         if not isinstance(source, os.PathLike):
             raise TypeError(f"run takes a program's text or a Path, not {type(source).__name__}")
         path = Path(source)
-        return self._run(read_text(path, SourceError), str(path), names, path.parent)
-
-    def _run(self, text: str, filename: str, names: Mapping[str, Any], folder: Path | None) -> Any:
-        from dcesh_ray import compiler, library
-
-        self._check_open()
-        topology = self._driver.topology
-        program = compiler.compile_program(
-            text,
-            filename,
-            root=topology.root,
-            loci=None if topology.open else list(topology.loci),
-            pools=list(self._node.roster.pools),
-            names=list(names),
-        )
-        if folder is not None:
-            self._driver.folders.add(folder)
-        self._driver.locate(*program.loci)
-        return library.run(program, [names[name] for name in program.names])
+        return run_text(self, read_text(path, SourceError), str(path), names, path.parent)
 
     @hiding_our_frames
     def stats(self) -> dict[str, dict[str, int]]:
@@ -138,13 +156,13 @@ class Network:
         `"continuations"` that it holds for other nodes now."""
         self._check_open()
         # The first round only has everyone send the releases that were waiting for a batch.
-        self._ask_all("stats")
-        return {locus_in(life): found for life, found in self._ask_all("stats").items()}
+        self._ask_all(requests.stats)
+        return {locus_in(life): found for life, found in self._ask_all(requests.stats).items()}
 
     @contextlib.contextmanager
     def trace(self) -> Iterator[Trace]:
         """Record every REMOTE, APPL and RET inside the block. Show the value, or `save` it."""
-        from dcesh_ray.trace import Trace
+        from dcesh_ray.trace import Trace, finish
 
         self._check_open()
         if not self._tracing.acquire(blocking=False):
@@ -152,22 +170,22 @@ class Network:
         trace = Trace()
         try:
             self._driver.publish(is_tracing=True)
-            self._ask_all("stats")  # each has then heard
+            self._ask_all(requests.stats)  # its answers come after the new roster
             yield trace
         finally:
             try:
                 self._driver.publish(is_tracing=False)
-                logs = self._ask_all("log", seconds=_LOG_SECONDS)
+                logs = self._ask_all(requests.trace_events, seconds=_LOG_SECONDS)
                 is_cut = any(is_cut for _, is_cut in logs.values())
                 events = {life: log[0] for life, log in logs.items()}
-                trace._fill(events, MOST_EVENTS if is_cut else None)
+                finish(trace, events, MOST_EVENTS if is_cut else None)
             finally:
                 self._tracing.release()
 
-    def _ask_all(self, service: str, seconds: float | None = None) -> dict[str, Any]:
-        self._node.tidy()
-        answers = self._driver.ask_all(service, seconds)
-        return {DRIVER: self._node.services[service](), **answers}
+    def _ask_all(self, request: Request, seconds: float | None = None) -> dict[str, Any]:
+        self._node.collector.tidy()
+        answers = self._driver.ask_all(request, seconds)
+        return {DRIVER: request(self._node), **answers}
 
     def close(self) -> None:
         """Free the actors. Ray is stopped only if `connect` started it."""
@@ -178,7 +196,8 @@ class Network:
             finally:
                 atexit.unregister(self._close_at_exit)
                 if _current is self:
-                    _current = process.node = None
+                    _current = None
+                    set_process_node(None)
 
     def _close_at_exit(self) -> None:
         if os.getpid() == self._process:  # a forked child has the hook, but not the network

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from dcesh_ray._network import current_network
-from dcesh_ray.node.frames import hiding_our_frames
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray._network import current_network, run_text
 
 
 def load_ipython_extension(shell: Any) -> None:
@@ -21,6 +21,6 @@ def load_ipython_extension(shell: Any) -> None:
         names = {k: v for k, v in shell.user_ns.items() if k not in hidden or hidden[k] is not v}
         # The blank line stands for `%%dcesh`, so that line numbers are the cell's.
         filename = f"<dcesh cell {shell.execution_count}>"
-        return current_network()._run("\n" + cell, filename, names, None)
+        return run_text(current_network(), "\n" + cell, filename, names, None)
 
     shell.register_magic_function(dcesh, magic_kind="cell")

@@ -39,7 +39,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session")
 def ray_address():
     from dcesh_ray.runtime.session import open_session
-    from dcesh_ray.runtime.topology import read_topology
+    from dcesh_ray.topology import read_topology
 
     session = open_session(read_topology(None, local=True))
     import ray

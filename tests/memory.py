@@ -7,14 +7,19 @@ import random
 from collections import defaultdict, deque
 from functools import partial
 
-from dcesh_ray import compiler, library
-from dcesh_ray.node import Node, Roster, submit
-from dcesh_ray.node.messages import DRIVER, locus_in
+from dcesh_ray import compiler, library, submit
+from dcesh_ray.calls import make_proxy
+from dcesh_ray.node import DRIVER, Node, Roster
 from dcesh_ray.python.definitions import Definition
+from dcesh_ray.values.endpoint import locus_in
 
 
 class Stuck(AssertionError):
     """Something still waits, and nothing can happen: on Ray this would be a hang."""
+
+
+def workers(node):
+    return node.scheduler.home, node.scheduler.housekeeper
 
 
 class MemoryHost:
@@ -67,7 +72,7 @@ class MemoryNetwork:
         self.driver.publish(Roster({"driver": DRIVER, **lives}, pools))
 
     def _start(self, life):
-        node = self.nodes[life] = Node(life, MemoryHost(self, life))
+        node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy)
         return node
 
     def _new_life(self, name):
@@ -78,14 +83,14 @@ class MemoryNetwork:
 
     @property
     def messages(self):
-        return sum(node.messages for node in [*self.nodes.values(), *self._killed])
+        return sum(node.recorder.messages for node in [*self.nodes.values(), *self._killed])
 
     def submit(self, function, *args, **kwargs):
         """Start a call in the driver, and give its job."""
         jobs = []
         self.driver.on_home_thread(lambda: jobs.append(submit(function, *args, **kwargs)))
         while not jobs:
-            self.driver.home.step()
+            self.driver.scheduler.home.step()
         return jobs[0]
 
     def call(self, function, *args, **kwargs):
@@ -116,9 +121,9 @@ class MemoryNetwork:
         moves = [partial(self._take, *pair) for pair in self.mail]
         moves += [partial(self._deliver, *pair) for pair in self.wires]
         for node in self.nodes.values():
-            moves += [worker.step for worker in (node.home, node.clerk) if not worker.is_idle()]
-            if not node.dropped.empty():
-                moves.append(node.tidy)
+            moves += [worker.step for worker in workers(node) if not worker.is_idle()]
+            if not node.collector.dropped.empty():
+                moves.append(node.collector.tidy)
         if self.unnoticed:
             moves.append(self._notice)
         if not moves and self.timers:
@@ -177,11 +182,11 @@ class MemoryNetwork:
                     # A pinned function that is a global of loaded code can still be called.
                     "closures": [
                         cell
-                        for cell in node.heap.cells.values()
+                        for cell in node.closures.cells.values()
                         if not isinstance(cell.value, Definition)
                     ],
-                    "continuations": node.continuations,
-                    "tasks": node.serving,
+                    "continuations": node.continuations.cells,
+                    "tasks": node.server.services,
                     "branches": node.branches,
                 }.items()
                 if table
@@ -195,13 +200,13 @@ class MemoryNetwork:
         counted = {
             (life, ptr, *pair, count)
             for life, node in self.nodes.items()
-            for ptr, cell in node.heap.cells.items()
+            for ptr, cell in node.closures.cells.items()
             for pair, count in cell.counts.items()
         }
         held = {
             (owner, ptr, life, giver, count)
             for life, node in self.nodes.items()
-            for (owner, ptr), hold in node.heap.holds.items()
+            for (owner, ptr), hold in node.closures.holds.items()
             for giver, count in hold.copies.items()
             if owner in self.nodes
         }
@@ -211,6 +216,6 @@ class MemoryNetwork:
         """Unwind what the killed nodes left parked: the cycle collector cannot see into it."""
         for node in [*self.nodes.values(), *self._killed]:
             node.close()
-            for worker in (node.home, node.clerk):
+            for worker in workers(node):
                 while not worker.is_idle():
                     worker.step()

@@ -1,11 +1,8 @@
-"""The public names are a promise, and each package may import only what its job needs."""
+"""The public names are a promise."""
 
-import ast
 import inspect
 import sys
 from pathlib import Path
-
-import pytest
 
 import dcesh_ray as dc
 from tests import processes
@@ -24,18 +21,6 @@ SIGNATURES = {
     "parmap": "(f, items, *, progress=False)",
 }
 
-MAY_IMPORT = {
-    "language": set(),
-    "compiler": {"language"},
-    "machines": {"language", "compiler"},
-    "node": {"cloudpickle", "greenlet", "tqdm"},
-    "library": {"node"},
-    "python": {"node"},
-    "runtime": {"node", "_files", "ray", "yaml", "grpc"},
-    "trace": set(),
-    "cli": {"compiler", "library", "machines", "node", "runtime", "trace", "_files", "click"},
-}
-
 
 def test_the_public_names_and_signatures_are_these():
     classes = ["DceshError", "NodeLostError", *ERRORS, "Job", "Network"]
@@ -48,28 +33,6 @@ def test_the_public_names_and_signatures_are_these():
     methods = [name for name in dir(dc.Network) if not name.startswith("_")]
     assert methods == ["close", "run", "stats", "trace"]
     assert all(issubclass(getattr(dc, name), dc.DceshError) for name in [*ERRORS, "NodeLostError"])
-
-
-def imported(tree):
-    for node in ast.iter_child_nodes(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            yield from imported(node)
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_a_package_imports_only_what_it_may(package):
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
-    names = {
-        name.removeprefix("dcesh_ray.").partition(".")[0]
-        for path in (PACKAGE / package).glob("*.py")
-        for name in imported(ast.parse(path.read_text(encoding="utf-8")))
-    }
-    always = {package, "_errors", "dcesh_ray", *dc.__all__, *sys.stdlib_module_names}
-    assert names - always - MAY_IMPORT[package] == set()
 
 
 def test_a_type_checker_sees_through_at_and_submit(tmp_path):

@@ -119,7 +119,7 @@ def check(file: str | None, topology: str | None) -> None:
     """Find mistakes in a program, a topology or both. Starts nothing."""
     from dcesh_ray._files import display_name
     from dcesh_ray.cli.source import read_source
-    from dcesh_ray.runtime.topology import read_topology
+    from dcesh_ray.topology import read_topology
 
     if file is not None:
         source = read_source(file, topology)

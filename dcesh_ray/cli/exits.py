@@ -15,7 +15,7 @@ from typing import Any, NoReturn, TextIO
 import click
 
 from dcesh_ray._errors import DceshError, NodeLostError, PlacementError, SourceError
-from dcesh_ray.node.frames import PACKAGE
+from dcesh_ray._frames import PACKAGE
 
 FAILED, BAD_INPUT, CLUSTER_FAILED = 1, 2, 3
 TIMED_OUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 124, 130, 141, 143

@@ -5,16 +5,14 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from dcesh_ray._network import Network, connect, prepare, run_program
 from dcesh_ray.cli import exits
 from dcesh_ray.cli.source import Source
 from dcesh_ray.library import show, to_json
-
-if TYPE_CHECKING:
-    from dcesh_ray import Network
 
 
 def run_on_ray(
@@ -25,8 +23,6 @@ def run_on_ray(
     timeout: float | None,
     trace_path: str | None,
 ) -> None:
-    from dcesh_ray import connect
-
     program = source.compile(names)  # find mistakes before Ray starts
     if trace_path is not None:
         _check_trace_path(trace_path)
@@ -37,10 +33,10 @@ def run_on_ray(
         contextlib.closing(connect(topology)) as network,
     ):
         # With no topology the loci start only now, which must not count towards a timeout.
-        network._driver.locate(*program.loci)
+        prepare(network, program, source.folder)
         network.stats()
         with _tracing(network, trace_path), exits.running(timeout):
-            value = network._run(source.text, source.filename, names, source.folder)
+            value = run_program(program, names)
             if as_json:
                 messages = sum(node["messages"] for node in network.stats().values())
                 shown = f'{{"value": {to_json(value)}, "messages": {messages}}}'

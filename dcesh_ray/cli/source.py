@@ -11,7 +11,7 @@ import click
 from dcesh_ray._errors import SourceError
 from dcesh_ray._files import display_name, read_text
 from dcesh_ray.compiler import Program, compile_program
-from dcesh_ray.runtime.topology import Topology, read_topology
+from dcesh_ray.topology import Topology, read_topology
 
 
 @dataclass(frozen=True)

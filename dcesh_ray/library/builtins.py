@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn, TypeVar, cast
 
-from dcesh_ray import node
+from dcesh_ray import calls
 from dcesh_ray._errors import ProgramError
 from dcesh_ray.library.cells import Cell, is_cell
 from dcesh_ray.library.results import as_text, glimpse
@@ -56,12 +56,12 @@ def _distant_cell(value: object, user: str) -> Cell:
 
 @_builtin
 def _here() -> str:
-    return node.here()
+    return calls.here()
 
 
 @_builtin
 def _loci(pool: str) -> list[str]:
-    return list(node.loci(pool))
+    return list(calls.replicas(calls.current_node(), pool))
 
 
 @_builtin
@@ -113,12 +113,12 @@ def _fold(function: Function, so_far: object, items: Iterable[object]) -> object
 
 @_builtin
 def _parmap(function: Function, items: Iterable[object]) -> list[Any]:
-    return node.parmap(function, items)
+    return calls.parmap(calls.current_node, function, items)
 
 
 @_builtin
 def _par(*thunks: Function) -> tuple[Any, ...]:
-    return node.par(*thunks)
+    return calls.par(*thunks)
 
 
 @_builtin

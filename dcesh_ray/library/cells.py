@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dcesh_ray.node import Homebound
-from dcesh_ray.node.pointers import Ref
+from dcesh_ray.calls import Ref
+from dcesh_ray.values.pointers import Homebound
 
 
 class Cell(Homebound):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from types import FunctionType
 from typing import Any
 
-from dcesh_ray import node
+from dcesh_ray import calls
 
 
 def travelling(function: FunctionType, code: Any, factory: int) -> FunctionType:
@@ -28,7 +28,7 @@ def _reduce(function: FunctionType) -> tuple[Any, ...]:
 
 
 def _blank(code: Any, factory: int) -> FunctionType:
-    make = node.load(code)[factory]
+    make = calls.load(code)[factory]
     return travelling(make(*[None] * make.__code__.co_argcount), code, factory)
 
 

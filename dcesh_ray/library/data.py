@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, ClassVar
 
-from dcesh_ray.node import Container
+from dcesh_ray.values.kinds import Container
 
 _Key = tuple[str, int]
 # A value as rows: each part's kind and size, all their items, and the items that are other parts.

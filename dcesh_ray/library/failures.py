@@ -14,8 +14,8 @@ from types import TracebackType
 from typing import NoReturn
 
 from dcesh_ray._errors import ProgramError
+from dcesh_ray._frames import is_ours
 from dcesh_ray.library.results import glimpse
-from dcesh_ray.node.frames import is_ours
 
 _REMEMBERED_SOURCES = 256
 

@@ -7,16 +7,17 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dcesh_ray import node
+from dcesh_ray import calls
 from dcesh_ray.library import failures
 from dcesh_ray.library.builtins import builtin
 from dcesh_ray.library.closures import rebind, travelling
 from dcesh_ray.library.data import constructor, data_class
+from dcesh_ray.values.pointers import Code
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # nodes run programs without importing the compiler
     from dcesh_ray.compiler import Program
 
-_SUPPORT = (node.remote, travelling, rebind, failures.no_arm, builtin, constructor, data_class)
+_SUPPORT = (calls.remote, travelling, rebind, failures.no_arm, builtin, constructor, data_class)
 
 
 def run(program: Program, values: Sequence[object]) -> object:
@@ -24,7 +25,7 @@ def run(program: Program, values: Sequence[object]) -> object:
     failures.remember(program.filename, program.text)
     code = _ProgramCode(program)
     try:
-        return node.start(code, program.root, 0, code, *values)
+        return calls.start(code, program.root, 0, code, *values)
     except TypeError as error:
         if better := failures.reworded(error):
             raise better from None
@@ -34,7 +35,7 @@ def run(program: Program, values: Sequence[object]) -> object:
         del code, values
 
 
-class _ProgramCode(node.Code):
+class _ProgramCode(Code):
     def __init__(self, program: Program) -> None:
         super().__init__()
         self._program = program

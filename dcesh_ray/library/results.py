@@ -11,11 +11,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from dcesh_ray import node
+from dcesh_ray import calls
+from dcesh_ray.calls import Target
 from dcesh_ray.library.cells import is_cell
 from dcesh_ray.library.data import Constructed
-from dcesh_ray.node.crossing import travels
-from dcesh_ray.node.targets import Target
+from dcesh_ray.values.kinds import travels
 
 
 class _Text(str):
@@ -144,8 +144,8 @@ def _resident(value: Any) -> tuple[str, str] | None:
     """For what lives on one node, or on any: what it is, and where."""
     if inspect.isroutine(value) or isinstance(value, functools.partial | Target):
         is_anywhere = inspect.isfunction(value) and travels(value)
-        return "function", "any" if is_anywhere else node.locus_of(value)
-    return ("cell", node.locus_of(value)) if is_cell(value) else None
+        return "function", "any" if is_anywhere else calls.locus_of(value)
+    return ("cell", calls.locus_of(value)) if is_cell(value) else None
 
 
 def _scalar(value: bool | int | float | str) -> str:

@@ -1,193 +1,104 @@
-"""The caller's half of a call: a cell of the continuation heap, from its send to its RET."""
+"""The continuation heap: the caller's half of each call, from its send to its RET."""
 
 from __future__ import annotations
 
+import itertools
 from asyncio import AbstractEventLoop
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextvars import Context, copy_context
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node import tracebacks
-from dcesh_ray.node.blame import Part, cannot_load, cannot_pack
-from dcesh_ray.node.crossing import Code, Packer, Parcel, pack_simple, unpack
-from dcesh_ray.node.exceptions import Failure, stand_in
-from dcesh_ray.node.interrupts import Cancelled
-from dcesh_ray.node.messages import (
-    APPL,
-    ASK,
-    CANCEL,
-    DRIVER,
-    FIXED,
-    REMOTE,
-    RET,
-    Chain,
-    Message,
-    locus_in,
-)
-from dcesh_ray.node.pointers import Proxy
-from dcesh_ray.node.worker import Guest, Strand, Task
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node.membership import DRIVER, Membership, closed
+from dcesh_ray.node.messages import Ask, Call, Cancel, Recall, Remote, Ret, Trail, unwaited
+from dcesh_ray.node.pools import Pools
+from dcesh_ray.node.post import Post
+from dcesh_ray.node.recorder import Recorder
+from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread
+from dcesh_ray.values.blame import cannot_load
+from dcesh_ray.values.crossing import Parcel, unpack
+from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.exceptions import Failure
+from dcesh_ray.values.payloads import unpack_error
 
-if TYPE_CHECKING:
-    from dcesh_ray.node.node import Node
 
-Args = tuple[Any, ...]
-Kwargs = dict[str, Any]
+class Pooled(NamedTuple):
+    """What it takes to send a call to another replica."""
+
+    pool: str
+    message: Remote
+    tried: set[str]
 
 
 class Continuation:
     """Ends once: in a RET, in the loss of its node, or by `cancel`."""
 
+    #: The class of its message.
+    kind: type = Remote
+    #: Where it was sent, once it has been.
+    life = ""
+    name = ""
+    size = 0
+    #: Where it stands among the calls of a `parmap`.
+    index = 0
+    is_over = False
+    pooled: Pooled | None = None
+    #: What the callee will need from its home, which must not be collected while the call lasts.
+    needs: object = None
+    #: The loop of a coroutine that awaits it.
+    loop: AbstractEventLoop | None = None
+    #: The context that its callbacks and prints run in.
+    context: Context | None = None
+    _failure: Failure | BaseException | None = None
+    _payload: Any = None
+
     def __init__(
         self,
-        node: Node,
-        strand: Strand,
+        heap: ContinuationHeap,
+        caller: Caller,
         on_end: Callable[[Any], None],
         *,
         is_job: bool = False,
         is_last: bool = False,
     ) -> None:
-        self.node = node
-        self.k = k = next(node.continuation_pointers)
+        self._heap = heap
+        self.k = k = next(heap.pointers)
         self._on_end = on_end
         #: Whether the sender waits next with nothing else to do, so that it can send at once.
         self.is_last = is_last
-        #: Where it was sent, once it has been.
-        self.life = ""
-        self.kind = REMOTE
-        self.name = ""
-        self.size = 0
-        self.is_over = False
-        #: For a call to a pool, which may be sent again: the pool, message, and lives tried.
-        self.pooled: tuple[str, Message, set[str]] | None = None
-        #: The loop of a coroutine that awaits it.
-        self.loop: AbstractEventLoop | None = None
-        #: Where it stands among the calls of a `parmap`.
-        self.index = 0
-        self._failure: Failure | BaseException | None = None
-        self._value: Any = None
-        #: What the callee will need from its home: it must not be collected while the call lasts.
-        self._needs: object = None
-        self._parent = parent = strand.owner if isinstance(strand, Task) else None
-        worker = strand.worker
+        self.parent = parent = caller.owner if isinstance(caller, Task) else None
+        worker, life = caller.worker, heap.endpoint.life
         #: The user's thread that waits for it, and so runs its callbacks.
-        self.guest = worker if type(worker) is Guest and not is_job else None
-        self.context: Context | None = None
-        chain: Chain = () if parent is None else parent.chain
+        self.thread = worker if type(worker) is UserThread and not is_job else None
+        trail: Trail = () if parent is None else parent.trail
         if is_job:
-            chain = detached(chain)
-        if self.guest is not None or node.life == DRIVER:
+            trail = unwaited(trail)
+        if self.thread is not None or life == DRIVER:
             self.context = copy_context()
-            others = [link for link in chain if link[0] != node.life] if chain else ()
-            chain = (*others, (node.life, k))
-        self.chain: Chain = chain
+            others = [link for link in trail if link[0] != life] if trail else ()
+            trail = (*others, (life, k, True))
+        self.trail: Trail = trail
 
-    def remote(
-        self,
-        code: Code | Proxy,
-        locus: str,
-        fragment: int,
-        name: str,
-        args: Args,
-        kwargs: Kwargs,
-        parameters: Sequence[str] = (),
-    ) -> None:
-        node = self.node
-        self.name, self._needs = name, code
-        life = node.roster.lives.get(locus) or node.locate(locus)
-        address = (*node.library.key(code), fragment)
-        payload = self._pack(args, kwargs, parameters, life)
-        message = (self.kind, self.k, self.chain, address, FIXED, payload)
-        if life is None:
-            self.pooled = (locus, message, set())
-            node.pools.dispatch(self)
-        else:
-            self.send(life, message)
-
-    def apply(self, to: Proxy, method: str | None, name: str, args: Args, kwargs: Kwargs) -> None:
-        self.kind, self.name, self._needs = APPL, name, to
-        if self.guest is not None and self._parent is None and self.node.life != DRIVER:
-            # A thread of the user's works for the call that brought it this pointer.
-            self.chain = (*(link for link in to._chain if link[0] == DRIVER), *self.chain)
-        payload = self._pack(args, kwargs, to=to._life)
-        self.send(to._life, (APPL, self.k, self.chain, to._ptr, method, payload))
-
-    def ask(self, life: str, service: str, args: Args) -> None:
-        self.kind, self.name = ASK, "code" if service == "fetch" else service
-        self.send(life, (ASK, self.k, (), service, None, self._pack(args, {})))
-
-    def _pack(
-        self, args: Args, kwargs: Kwargs, parameters: Sequence[str] = (), to: str | None = None
-    ) -> Any:
-        if not kwargs and (simple := pack_simple(self.node, args)) is not None:
-            return simple
-        try:
-            parcel = Packer(self.node, (args, kwargs), to=to).pack()
-        except Exception as error:
-            parts = _arguments(self.name, args, kwargs, parameters)
-            raise cannot_pack(parts, self.node.try_packing, error) from None
-        self.size = parcel.size
-        return parcel
-
-    def send(self, life: str, message: Message) -> None:
-        node = self.node
-        with node.lock:
-            if node.is_closed:
-                raise closed()
-            if self.is_over:
-                return
-            is_first, self.life = not self.life, life
-            node.continuations[self.k] = self
-            node.pools.load[life] += 1
-            if self._parent is not None:
-                self._parent.adopt(self)
-                if self.is_over:
-                    return
-            if life in node.roster.dead:
-                self.lose()
-                return
-            if self.kind < RET and life != node.life:
-                node.messages += is_first
-                if node.log is not None:
-                    node.log.call(self.kind, life, self.k, message[-1], self.name)
-            if not self.is_last:
-                # Under the lock, or a CANCEL from another thread could go before its call.
-                node.post.send(life, message)
-                return
-            self.is_last = False
-            node.post.queue(life, message)
-        node.host.push(life, True)
-
-    def resume(self, failure: Failure | BaseException | None, value: Any = None) -> bool:
-        node = self.node
-        with node.lock:
+    def resume(self, failure: Failure | BaseException | None, payload: Any = None) -> bool:
+        """False if it had ended already."""
+        with self._heap.lock:
             if self.is_over:
                 return False
-            self._failure, self._value = failure, value
+            self._failure, self._payload = failure, payload
             self.is_over = True
-            self._needs = self.pooled = None
-            if node.continuations.pop(self.k, None) is not None:
-                node.pools.load[self.life] -= 1
-            if self._parent is not None:
-                self._parent.children.discard(self)
-                self._parent = None
+            self.needs = self.pooled = None
+            self._heap.remove(self)
+            if self.parent is not None:
+                self.parent.children.discard(self)
+                self.parent = None
         on_end = self._on_end
         del self._on_end
         on_end(self)
         return True
 
-    def lose(self) -> None:
-        if self.resume(NodeLostError(locus_in(self.life), self.node.roster.dead[self.life])):
-            self._trace_end("lost")
-
     def cancel(self, error: BaseException | None = None) -> None:
         if self.resume(error or Cancelled()) and self.life:
-            self._trace_end("cancelled")
-            self.node.post.send(self.life, (CANCEL, self.k))
-
-    def _trace_end(self, how: str) -> None:
-        if self.node.log is not None and self.kind < RET:
-            self.node.log.note("end", how, self.life, self.k)
+            self._heap.tell_cancelled(self)
 
     @property
     def is_cancelled(self) -> bool:
@@ -200,51 +111,113 @@ class Continuation:
     @property
     def is_ready(self) -> bool:
         """Whether `result` runs no code of the user's, and cannot wait."""
-        return type(self._value) is not Parcel
+        return type(self._payload) is not Parcel
 
     def result(self) -> Any:
         """The value, or the exception, raised. Call it once."""
-        value, self._value = self._value, None
+        payload, self._payload = self._payload, None
         if self._failure is not None:
-            raise self._error(value)
-        if type(value) is not Parcel:
-            return value
+            raise self._take_error(payload)
+        if type(payload) is not Parcel:
+            return payload
+        endpoint = self._heap.endpoint
         try:
-            return unpack(self.node, value, is_code=self.kind == ASK)
+            return unpack(endpoint, payload, is_code=self.kind is Ask)
         except Exception as error:
-            what = "the code" if self.kind == ASK else f"the result of `{self.name}`"
-            raise cannot_load(what, self.life, self.node.locus, error)  # noqa: B904
+            what = "the code" if self.kind is Ask else f"the result of `{self.name}`"
+            raise cannot_load(what, self.life, endpoint.locus, error)  # noqa: B904
 
-    def _error(self, value: Parcel | str | None) -> BaseException:
+    def _take_error(self, payload: Any) -> BaseException:
+        # Not kept, in this object or in a frame: its traceback would make a cycle.
         failure, self._failure = self._failure, None
-        if not isinstance(failure, tuple):
-            assert failure is not None
-            return failure
-        try:
-            error = unpack(self.node, value) if type(value) is Parcel else stand_in(failure, value)
-        except Exception as why:
-            error = stand_in(failure, f"{type(why).__name__}: {why}")
-        if not isinstance(error, BaseException):
-            error = stand_in(failure, "its __reduce__ gave no exception")
-        return BaseException.with_traceback(error, tracebacks.rebuild(failure[2]))
+        if isinstance(failure, Failure):
+            return unpack_error(self._heap.endpoint, failure, payload)
+        assert failure is not None
+        return failure
 
 
-def detached(chain: Chain) -> Chain:
-    return tuple((life, -abs(k)) for life, k in chain) if chain else chain
+class ContinuationHeap:
+    def __init__(
+        self, membership: Membership, endpoint: Endpoint, post: Post, recorder: Recorder
+    ) -> None:
+        self.cells: dict[int, Continuation] = {}
+        self.pointers = itertools.count(1)
+        self.endpoint = endpoint
+        self.lock = membership.lock
+        self._membership = membership
+        self._post = post
+        self._recorder = recorder
+        self._pools = Pools(membership)
 
+    def send(self, call: Continuation, life: str, message: Call) -> None:
+        with self.lock:
+            if self._membership.is_closed:
+                raise closed()
+            if call.is_over:
+                return
+            is_first, call.life, call.kind = not call.life, life, type(message)
+            if type(message.payload) is Parcel:
+                call.size = message.payload.size
+            self.cells[call.k] = call
+            self._pools.load[life] += 1
+            if call.parent is not None:
+                call.parent.adopt(call)
+                if call.is_over:
+                    return
+            if life in self._membership.roster.dead:
+                self._lose(call)
+                return
+            self._recorder.call_sent(message, life, call.name, is_first)
+            if not call.is_last:
+                # Under the lock, or a CANCEL from another thread could go before its call.
+                self._post.send(life, message)
+                return
+            call.is_last = False
+            self._post.queue(life, message)
+        self._post.push(life, True)
 
-def closed() -> DceshError:
-    return DceshError(
-        "the network is closed (or this process is a fork), and its pointers with it; "
-        "call dc.connect() again"
-    )
+    def send_to_pool(self, call: Continuation, pooled: Pooled) -> None:
+        call.pooled = pooled
+        life, pooling = self._pools.choose(pooled.pool, pooled.tried)
+        self.send(call, life, pooled.message._replace(pooling=pooling))
 
+    def resume(self, sender: str, ret: Ret) -> None:
+        call = self.cells.get(ret.k)
+        if call is None:  # it was cancelled
+            return
+        self._recorder.ret_received(call.kind, sender, ret.k)
+        pooled = call.pooled
+        call.resume(ret.failure, ret.payload)
+        if pooled is not None:
+            for life in self._pools.to_recall(pooled.pool, sender):
+                self._post.send(life, Recall(pooled.pool))
 
-def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str]) -> Iterator[Part]:
-    for index, value in enumerate(args):
-        if index < len(parameters):
-            yield f"`{parameters[index]}` in the call of `{name}`", parameters[index], value
-        else:
-            yield f"argument {index + 1} of `{name}`", f"args[{index}]", value
-    for keyword, value in kwargs.items():
-        yield f"`{keyword}` in the call of `{name}`", keyword, value
+    def send_elsewhere(self, life: str, ks: tuple[int, ...]) -> None:
+        for k in ks:
+            call = self.cells.get(k)
+            if call is not None and (pooled := call.pooled) is not None:
+                self._pools.load[life] -= 1
+                pooled.tried.add(life)
+                self.send_to_pool(call, pooled)
+
+    def remove(self, call: Continuation) -> None:
+        if self.cells.pop(call.k, None) is not None:
+            self._pools.load[call.life] -= 1
+
+    def tell_cancelled(self, call: Continuation) -> None:
+        self._recorder.call_ended(call.kind, call.life, call.k, "cancelled")
+        self._post.send(call.life, Cancel(call.k))
+
+    def fail_calls_to(self, lives: set[str]) -> None:
+        for call in list(self.cells.values()):
+            if call.life in lives:
+                self._lose(call)
+
+    def _lose(self, call: Continuation) -> None:
+        why = self._membership.roster.dead[call.life]
+        if call.resume(NodeLostError(locus_in(call.life), why)):
+            self._recorder.call_ended(call.kind, call.life, call.k, "lost")
+
+    def users_calls(self) -> list[Continuation]:
+        """All but housekeeping."""
+        return [call for call in self.cells.values() if call.kind is not Ask]

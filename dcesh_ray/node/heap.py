@@ -7,7 +7,7 @@ count can be negative for a while. The cell is freed when *every* count is zero:
 is still on its way has a giver whose own release is behind that gift.
 
 A dead node's last ledger may never come. So each survivor claims, as its own gift, the copies that
-it got from the dead, then says MOURNED; an owner forgets the dead once all survivors have said so.
+it got from the dead, then sends `DeathsSeen`. An owner forgets the dead once all survivors have.
 
 The node's lock is held around every method.
 """
@@ -22,9 +22,9 @@ from contextvars import Context
 from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
-from dcesh_ray.node.pointers import Export, Info, Proxy
+from dcesh_ray.values.pointers import CodeInfo, Export, Info, Proxy, address_of
 
-Ledger = dict[tuple[int, str, str], int]
+Changes = dict[tuple[int, str, str], int]
 #: A pointer in a message: (owner, ptr, what its proxy must know).
 Entry = tuple[str, int, Info]
 
@@ -32,7 +32,7 @@ Entry = tuple[str, int, Info]
 class Cell:
     __slots__ = ("context", "counts", "key", "value")
 
-    def __init__(self, key: tuple[Any, int], value: Any) -> None:
+    def __init__(self, key: tuple[Any, type], value: Any) -> None:
         self.key = key
         self.value = value
         self.context: Context | None = None
@@ -54,32 +54,33 @@ class ClosureHeap:
         self.life = life
         self.cells: dict[int, Cell] = {}
         self.holds: dict[tuple[str, int], Hold] = {}
-        self.ledgers: defaultdict[str, Ledger] = defaultdict(dict)
+        self.ledgers: defaultdict[str, Changes] = defaultdict(dict)
         #: Values of freed cells. Their finalizers are user code, so the node's thread drops them.
         self.freed: list[Any] = []
         self._make_proxy = make_proxy
         self._drop = drop
         self._pointers = itertools.count(1)
-        self._by_identity: dict[tuple[Any, int], int] = {}
+        self._by_identity: dict[tuple[Any, type], int] = {}
         self._dead: frozenset[str] = frozenset()
-        self._buried: frozenset[str] = frozenset()
-        self._mourners: list[str] = []
-        self._mourned: dict[str, int] = {}
+        self._forgotten: frozenset[str] = frozenset()
+        self._survivors: list[str] = []
+        self._deaths_seen: dict[str, int] = {}
 
     def give(self, item: Export | Proxy, holder: str) -> Entry:
         if isinstance(item, Export):
-            key = (_identity(item.value), item.info[0])
+            key = (_identity(item.value), type(item.info))
             ptr = self._by_identity.get(key)
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
                 self.cells[ptr] = Cell(key, item.value)
             _add(self.cells[ptr].counts, (holder, self.life), 1)
             return self.life, ptr, item.info
-        if item._life != holder:
-            if not self.ledgers.get(item._life):
-                self._drop(None)  # no batch may be going the owner's way
-            self._note(item._life, (item._ptr, holder, self.life), 1)
-        return item._life, item._ptr, item._info
+        _, owner, ptr, info = address_of(item)
+        if owner != holder:
+            if not self.ledgers.get(owner):
+                self._drop(None)  # asks for a tidy, as no batch may be going the owner's way
+            self._note(owner, (ptr, holder, self.life), 1)
+        return owner, ptr, info
 
     def accept(self, entry: Entry, giver: str) -> Any:
         owner, ptr, info = entry
@@ -105,15 +106,18 @@ class ClosureHeap:
         for giver, copies in hold.copies.items():
             self._note(owner, (ptr, self.life, giver), -copies)
 
-    def settle(self, ledger: Ledger) -> None:
+    def settle(self, ledger: Changes) -> None:
         # A ledger has no order inside it, so nothing is freed until all of it is in.
         for (ptr, holder, giver), change in ledger.items():
-            if holder not in self._buried:
+            if holder not in self._forgotten:
                 _add(self.cells[ptr].counts, (holder, giver), change)
         self._free({ptr for ptr, _, _ in ledger})
 
-    def mourn(self, dead: frozenset[str], survivors: list[str]) -> None:
-        self._dead, self._mourners = dead, survivors
+    def count_closures(self) -> int:
+        return sum(cell.key[1] is not CodeInfo for cell in self.cells.values())
+
+    def note_deaths(self, dead: frozenset[str], survivors: list[str]) -> None:
+        self._dead, self._survivors = dead, survivors
         for life in dead:
             self.ledgers.pop(life, None)
         for (owner, ptr), hold in self.holds.items():
@@ -121,14 +125,15 @@ class ClosureHeap:
                 copies = hold.copies.pop(giver)
                 _add(hold.copies, self.life, copies)
                 self._note(owner, (ptr, self.life, self.life), copies)
-        self.mourned(self.life, len(dead))
+        self.deaths_seen(self.life, len(dead))
 
-    def mourned(self, survivor: str, deaths: int) -> None:
-        self._mourned[survivor] = deaths
+    def deaths_seen(self, survivor: str, deaths: int) -> None:
+        self._deaths_seen[survivor] = deaths
         dead = self._dead
-        if dead == self._buried or any(self._mourned.get(s, 0) < len(dead) for s in self._mourners):
+        is_behind = (self._deaths_seen.get(life, 0) < len(dead) for life in self._survivors)
+        if dead == self._forgotten or any(is_behind):
             return
-        self._buried = dead
+        self._forgotten = dead
         for cell in self.cells.values():
             cell.counts = {pair: n for pair, n in cell.counts.items() if dead.isdisjoint(pair)}
         self._free(set(self.cells))

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pickle import PickleBuffer
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from dcesh_ray.node.roster import Roster
+from dcesh_ray.node.membership import Roster
 
 
 class Host(Protocol):
@@ -31,3 +30,19 @@ class Host(Protocol):
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         """Call `action` after a while, on any thread. Gives a function that calls that off."""
+
+
+class Keeper(Protocol):
+    """The writer of the roster. Only the driver's node has one."""
+
+    def locate(self, *names: str) -> None:
+        """Publish a roster that has these loci, or raise."""
+
+    def link_broke(self, life: str, why: str) -> None:
+        """A batch to or from `life` may have been lost."""
+
+    def list_modules(self) -> None:
+        """Bring the roster's list of the user's modules up to date."""
+
+    def read_module(self, name: str) -> Any:
+        """What a node needs to import one of those modules."""

@@ -1,48 +1,138 @@
-"""What nodes say to each other. docs/architecture.md tells the protocol.
+"""What nodes say to each other. `Node.deliver` shows what each message does.
 
-A message is a tuple that starts with its kind. `k` points into the caller's continuation heap.
-
-    REMOTE   k, chain, (home, code, fragment), pooling, arguments    run a fragment of loaded code
-    APPL     k, chain, ptr, method, arguments                        apply a closure of yours
-    RET      k, failure or None, value                               resume a continuation
-    START    as REMOTE: starts a program, and is not counted as one of its messages
-    ASK      k, chain, service, None, arguments                      housekeeping, for the clerk
-    CANCEL   k                     nobody waits for that call any more
-    RECALL   pool                  another replica is idle: give back calls not yet started
-    BOUNCE   (k, ...)              these calls were not started, and never will be here
-    OUTPUT   k, stream, text       for the driver to print
-    PRINTED  count                 so many more OUTPUTs have been printed
-    LEDGER   {(ptr, holder, giver): change}      who holds pointers to your closures
-    FORGET   code                  nothing can call that code any more
-    ROSTER   roster                from the driver: who serves each locus, and who is dead
-    MOURNED  count                 I know of so many deaths, and have claimed what they gave me
+`k` points into the caller's continuation heap. A `payload` is a plain value or a `Parcel`, and is
+always the last field.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
-REMOTE, APPL, RET, START, ASK, CANCEL, RECALL, BOUNCE = range(8)
-OUTPUT, PRINTED, LEDGER, FORGET, ROSTER, MOURNED = range(8, 14)
-
-#: The paper's three, which are the ones that `stats` counts and traces show.
-COUNTED = ("REMOTE", "APPL", "RET")
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 #: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
 FIXED, MOVABLE, IF_IDLE = range(3)
 
-DRIVER = "driver#0"
-
-Message = tuple[Any, ...]
-
-#: For each node where a thread of the user's waits on this call: (life, that thread's `k`).
-#: A negative `k` says only where prints belong: a job broke the line of waiting.
-Chain = tuple[tuple[str, int], ...]
+#: The calls, made by threads of the user's or by the driver, that led to a call. Each is
+#: (life, k, is_waiting). Callbacks run on a thread that is waiting; prints go to the driver's call.
+Trail = tuple[tuple[str, int, bool], ...]
 
 #: Pickled messages, then the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
 
-def locus_in(life: str) -> str:
-    """The name in a life, which is one actor's id: `workers/0#7` serves `workers/0`."""
-    return life.rpartition("#")[0]
+class Remote(NamedTuple):
+    """REMOTE: run a fragment of the code that has the number `code` on the node `home`."""
+
+    k: int
+    trail: Trail
+    home: str
+    code: int
+    fragment: int
+    pooling: int
+    payload: Any
+
+
+class Appl(NamedTuple):
+    """APPL: apply the closure at `ptr`, or that object's `method`."""
+
+    k: int
+    trail: Trail
+    ptr: int
+    method: str | None
+    payload: Any
+
+
+class Ret(NamedTuple):
+    """RET: resume a continuation. With a `failure`, the payload is the exception."""
+
+    k: int
+    failure: Any
+    payload: Any
+
+
+class Start(Remote):
+    """The REMOTE that starts a program, and is not one of the program's own messages."""
+
+    __slots__ = ()
+
+
+class Ask(NamedTuple):
+    """Housekeeping: call `request(node, *payload)` beside the user's code, and answer with RET."""
+
+    k: int
+    request: Callable[..., Any]
+    payload: Any
+
+
+class Cancel(NamedTuple):
+    """Nobody waits for that call any more."""
+
+    k: int
+
+
+class Recall(NamedTuple):
+    """Another replica is idle: give back calls that have not started."""
+
+    pool: str
+
+
+class Bounce(NamedTuple):
+    """These calls have not started, and never will here."""
+
+    ks: tuple[int, ...]
+
+
+class Output(NamedTuple):
+    """For the driver to print, on behalf of its call `k`."""
+
+    k: int
+    stream: str
+    text: str
+
+
+class Printed(NamedTuple):
+    """So many more of your `Output`s have been printed."""
+
+    outputs: int
+
+
+class Ledger(NamedTuple):
+    """(ptr, holder, giver) -> the change in how many copies of your pointer there are."""
+
+    changes: dict[tuple[int, str, str], int]
+
+
+class Forget(NamedTuple):
+    """Nothing can call that code of mine any more."""
+
+    code: int
+
+
+class NewRoster(NamedTuple):
+    """From the driver: who serves each locus, and who is dead."""
+
+    payload: Any
+
+
+class DeathsSeen(NamedTuple):
+    """I know of so many deaths, and have claimed the pointers that the dead gave me."""
+
+    deaths: int
+
+
+Call = Remote | Appl | Ask
+Message = tuple[Any, ...]
+
+#: On the wire a message is a bare tuple that starts with its place here, which pickles faster.
+KINDS: tuple[type[Message], ...] = (
+    *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
+    *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen),
+)
+
+#: The paper's calls. They and their RETs are what `stats` counts and traces show.
+COUNTED: dict[type, str] = {Remote: "REMOTE", Appl: "APPL"}
+
+
+def unwaited(trail: Trail) -> Trail:
+    """The trail of a job: the calls that led to it do not wait for it."""
+    return tuple((life, k, False) for life, k, _ in trail) if trail else trail

@@ -1,4 +1,4 @@
-"""One DCESH node: two heaps, and what each message does to them.
+"""One DCESH node: two heaps, the calls that it can make, and what each message does.
 
 Batches come in through `receive` and leave through `post.take`. Both are quick, run no user code,
 and may be called from any thread, so messages move even while the node's own thread is busy.
@@ -6,115 +6,189 @@ and may be called from any thread, so messages move even while the node's own th
 
 from __future__ import annotations
 
-import inspect
-import itertools
-import threading
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from queue import Empty, SimpleQueue
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
 from typing import Any
 
-from dcesh_ray.node import classes
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.continuations import Continuation, closed
-from dcesh_ray.node.crossing import Packer, is_plain, unpack
-from dcesh_ray.node.heap import ClosureHeap, Hold
-from dcesh_ray.node.host import Host
-from dcesh_ray.node.jobs import Branch, Chore
-from dcesh_ray.node.loading import Library, Shelved
-from dcesh_ray.node.log import Log
+from dcesh_ray.node.batching import ResultBatching
+from dcesh_ray.node.code import CodeRecord, Library, OwnCode
+from dcesh_ray.node.collector import Collector
+from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Pooled
+from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.host import Host, Keeper
+from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed
 from dcesh_ray.node.output import Printer
-from dcesh_ray.node.pointers import CODE, make_proxy
-from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
-from dcesh_ray.node.roster import Roster
-from dcesh_ray.node.serving import Service
-from dcesh_ray.node.worker import Task, Worker, current_strand
+from dcesh_ray.node.recorder import Recorder
+from dcesh_ray.node.serving import Server
+from dcesh_ray.tasks import BackgroundTask, Scheduler, Task, current_caller
+from dcesh_ray.values.crossing import Packer, Parcel, unpack
+from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.payloads import Args, Kwargs, pack_arguments
+from dcesh_ray.values.pointers import Address, Code, Proxy, address_of, trail_of
+
+#: A function that takes the node that it is sent to, and that is imported there by name.
+Request = Callable[..., Any]
 
 
 class Node:
-    def __init__(self, life: str, host: Host) -> None:
-        self.life = life
-        self.locus = m.locus_in(life)
-        self.host = host
-        self.lock = threading.RLock()
-        self.roster = Roster()
-        #: What Python has freed. The host hands an item to `account`, and soon calls `tidy`.
-        self.dropped: SimpleQueue[Hold | Shelved | None] = SimpleQueue()
-        self.heap = ClosureHeap(life, partial(make_proxy, self), self.dropped.put)
-        self.continuations: dict[int, Continuation] = {}
-        self.continuation_pointers = itertools.count(1)
-        self.serving: dict[tuple[str, int], Service] = {}
-        self.branches: set[Branch] = set()
-        self.home = Worker()
-        self.clerk = Worker()
-        self.post = Post(self)
-        self.pools = Pools(self)
-        self.library = Library(self)
-        self._printer = Printer(self)
-        self.log: Log | None = None
-        self._last_log = Log()
-        self.messages = 0
-        #: The standard streams, where the process is this node's alone.
-        self.streams: tuple[Any, Any] | None = None
-        self.is_closed = False
-        self.services: dict[str, Callable[..., Any]] = {
-            "fetch": self.library.fetch,
-            "globals": partial(classes.globals_of, self),
-            "locate": self._refuse,
-            "signature": self._signature,
-            "stats": self.stats,
-            "log": self._hand_in_log,
-            "unwind": self.unwind,
-        }
+    def __init__(
+        self,
+        life: str,
+        host: Host,
+        make_proxy: Callable[[Node, Address], Proxy],
+        keeper: Keeper | None = None,
+    ) -> None:
+        self.life, self.locus = life, locus_in(life)
+        self.host, self.keeper = host, keeper
+        self.membership = membership = Membership(life)
+        self.lock = membership.lock
+        self.scheduler = Scheduler(self, host.later)
+        self.recorder = Recorder(life)
+        #: The calls that `submit` and `parmap` run on this node itself.
+        self.branches: set[Task] = set()
+        dropped: SimpleQueue[Any] = SimpleQueue()
+        self.own_code = OwnCode(membership, dropped.put)
+        self.library = Library(membership, self._fetch_code)
+        self.endpoint = endpoint = Endpoint(
+            life, host.opaque, host.stash, host.unstash, self.own_code.number_of
+        )
+        self.closures = ClosureHeap(
+            life, lambda *pointer: make_proxy(self, Address(endpoint, *pointer)), dropped.put
+        )
+        self.collector = Collector(
+            membership, self.closures, dropped, self._retire_code, host.push, self.on_home_thread
+        )
+        self.post = Post(membership, self.closures, self.collector, host.push, self.deliver)
+        self.continuations = ContinuationHeap(membership, endpoint, self.post, self.recorder)
+        self.server = Server(
+            membership=membership,
+            scheduler=self.scheduler,
+            endpoint=endpoint,
+            closures=self.closures,
+            continuations=self.continuations,
+            library=self.library,
+            post=self.post,
+            recorder=self.recorder,
+            batching=ResultBatching(host.flush),
+        )
+        self._printer = Printer(self.continuations, self.scheduler.housekeeper, self.post)
 
-    # Calling
+    @property
+    def roster(self) -> Roster:
+        return self.membership.roster
+
+    @property
+    def is_closed(self) -> bool:
+        return self.membership.is_closed
+
+    # Sending
 
     def call(self, send: Callable[..., None], *details: Any) -> Any:
-        """Park the caller in the continuation heap, `send` its message, and wait for the RET."""
-        strand = current_strand()
-        with strand:
-            is_last = strand.worker.is_idle()
-            call = Continuation(self, strand, strand.wake, is_last=is_last)
+        """Make a continuation, have `send(self, call, *details)` send it, and wait for the RET."""
+        caller = current_caller()
+        with caller:
+            is_last = caller.worker.is_idle()
+            call = Continuation(self.continuations, caller, caller.wake, is_last=is_last)
             try:
-                send(call, *details)
+                send(self, call, *details)
                 while not call.is_over:
-                    strand.pause()
+                    caller.pause()
             except BaseException:
                 call.cancel()
                 raise
         return call.result()
 
-    def ask(self, life: str, service: str, *args: Any) -> Any:
-        return self.call(Continuation.ask, life, service, args)
+    def send_remote(
+        self,
+        call: Continuation,
+        code: Code | Proxy,
+        locus: str,
+        fragment: int,
+        name: str,
+        args: Args,
+        kwargs: Kwargs,
+        parameters: Sequence[str] = (),
+        kind: type[m.Remote] = m.Remote,
+    ) -> None:
+        call.name, call.needs = name, code
+        life = self.membership.roster.lives.get(locus) or self.locate(locus)
+        home, number = self.name_code(code)
+        payload = pack_arguments(self.endpoint, life, name, args, kwargs, parameters)
+        message = kind(call.k, call.trail, home, number, fragment, m.FIXED, payload)
+        if life is None:
+            self.continuations.send_to_pool(call, Pooled(locus, message, set()))
+        else:
+            self.continuations.send(call, life, message)
+
+    def send_appl(
+        self, call: Continuation, to: Proxy, method: str | None, name: str, args: Args, kw: Kwargs
+    ) -> None:
+        call.name, call.needs = name, to
+        _, life, ptr, _ = address_of(to)
+        trail = call.trail
+        if call.thread is not None and call.parent is None and self.life != DRIVER:
+            # A thread of the user's works for the call that brought it this pointer.
+            trail = (*(link for link in trail_of(to) if link[0] == DRIVER), *trail)
+        payload = pack_arguments(self.endpoint, life, name, args, kw)
+        self.continuations.send(call, life, m.Appl(call.k, trail, ptr, method, payload))
+
+    def send_ask(self, call: Continuation, life: str, request: Request, args: Args) -> None:
+        call.name = request.__name__
+        payload = pack_arguments(self.endpoint, None, call.name, args, {})
+        self.continuations.send(call, life, m.Ask(call.k, request, payload))
+
+    def ask(self, life: str, request: Request, *args: Any) -> Any:
+        return self.call(Node.send_ask, life, request, args)
 
     def tell(
-        self, life: str, service: str, *args: Any, on_end: Callable[[Any], None] = lambda _: None
+        self,
+        life: str,
+        request: Request,
+        *args: Any,
+        on_end: Callable[[Any], None] = lambda _: None,
     ) -> Continuation:
         """`ask`, without waiting."""
-        call = Continuation(self, current_strand(), on_end, is_job=True)
-        call.ask(life, service, args)
+        call = Continuation(self.continuations, current_caller(), on_end, is_job=True)
+        self.send_ask(call, life, request, args)
         return call
 
-    def ask_all(self, lives: list[str], service: str, seconds: float | None) -> dict[str, Any]:
-        """The answers of those that are not lost, and that answer in time."""
-        strand = current_strand()
-        with strand:
-            calls = {life: self.tell(life, service, on_end=strand.wake) for life in lives}
+    # Receiving
 
-            def give_up() -> None:
-                for call in calls.values():
-                    call.cancel()
+    def receive(self, sender: str, batch: m.Batch) -> None:
+        with self.lock:
+            if sender not in self.membership.roster.dead and not self.membership.is_closed:
+                for message in self.post.open(sender, batch):
+                    self.deliver(sender, message)
 
-            call_off = give_up if seconds is None else self.host.later(seconds, give_up)
-            try:
-                while not all(call.is_over for call in calls.values()):
-                    strand.pause()
-            finally:
-                call_off()
-                give_up()
-        return {life: call.result() for life, call in calls.items() if not call.has_failed}
+    def deliver(self, sender: str, message: m.Message) -> None:
+        """The caller has the lock."""
+        match message:
+            case m.Ret():
+                self.continuations.resume(sender, message)
+            case m.Remote() | m.Appl() | m.Ask():
+                self.server.serve(sender, message)
+            case m.Ledger(changes):
+                self.closures.settle(changes)
+            case m.Cancel(k):
+                self.server.cancel(sender, k)
+            case m.Output():
+                self._printer.accept(sender, message)
+            case m.Printed(outputs):
+                self.post.printed(outputs)
+            case m.Recall():
+                self.server.give_back(sender)
+            case m.Bounce(ks):
+                self.continuations.send_elsewhere(sender, ks)
+            case m.Forget(code):
+                self.collector.discard(self.library.unload(sender, code))
+            case m.DeathsSeen(deaths):
+                self.closures.deaths_seen(sender, deaths)
+            case m.NewRoster(payload):
+                self._adopt(unpack(self.endpoint, payload))
+
+    # Membership
 
     def locate(self, locus: str) -> str | None:
         """The life that serves `locus`, or None for a pool."""
@@ -123,213 +197,98 @@ class Node:
         if not self.roster.has(locus):
             # It may be newer than our roster, or be made on demand. Either way, the driver's
             # answer comes after a roster that has it.
-            if self.life == m.DRIVER:
-                self.services["locate"](locus)
+            if self.life != DRIVER:
+                self.ask(DRIVER, Node.locate, locus)
+            elif self.keeper is not None:
+                self.keeper.locate(locus)
             else:
-                self.ask(m.DRIVER, "locate", locus)
+                raise self.roster.unknown(locus)
         return self.roster.lives.get(locus)
-
-    def _refuse(self, locus: str) -> None:
-        if not self.roster.has(locus):
-            raise self.roster.unknown(locus)
-
-    def try_packing(self, value: Any) -> None:
-        Packer(self, value).dump(value)
-
-    # Receiving
-
-    def receive(self, sender: str, batch: m.Batch) -> None:
-        with self.lock:
-            if sender not in self.roster.dead and not self.is_closed:
-                for message in self.post.open(sender, batch):
-                    self.deliver(sender, message)
-
-    def deliver(self, sender: str, message: m.Message) -> None:
-        """The caller has the lock."""
-        kind = message[0]
-        if kind == m.RET:
-            self._resume(sender, *message[1:])
-        elif kind <= m.ASK:
-            self._serve(sender, message)
-        elif kind == m.LEDGER:
-            self.heap.settle(message[1])
-        elif kind == m.CANCEL:
-            if (task := self.serving.get((sender, message[1]))) is not None:
-                task.is_wanted = False
-                task.cancel()
-        elif kind == m.OUTPUT:
-            self._printer.accept(sender, *message[1:])
-        elif kind == m.PRINTED:
-            self.post.printed(message[1])
-        elif kind == m.RECALL:
-            self.pools.recall(sender)
-        elif kind == m.BOUNCE:
-            self.pools.bounced(sender, message[1])
-        elif kind == m.FORGET:
-            self.library.forget(sender, message[1])
-        elif kind == m.MOURNED:
-            self.heap.mourned(sender, message[1])
-        elif kind == m.ROSTER:
-            self._adopt(unpack(self, message[1]))
-
-    def _serve(self, sender: str, message: m.Message) -> None:
-        kind, k = message[:2]
-        if message[4] == m.IF_IDLE and self.home.current is not None:
-            self.post.send(sender, (m.BOUNCE, (k,)))
-            return
-        if self.log is not None and kind < m.RET and sender != self.life:
-            self.log.note("receive", m.COUNTED[kind], sender, k)
-        task = self.serving[sender, k] = Service(self, sender, message)
-        task.schedule()
-
-    def _resume(self, sender: str, k: int, failure: Any, value: Any) -> None:
-        call = self.continuations.get(k)
-        if call is None:  # it was cancelled
-            return
-        if self.log is not None and call.kind < m.RET and sender != self.life:
-            self.log.note("receive", "RET", sender, k)
-        pooled = call.pooled
-        call.resume(failure, value)
-        if pooled is not None:
-            self.pools.answered(pooled[0], sender)
-
-    # Membership
 
     def publish(self, roster: Roster) -> None:
         """On the driver: make `roster` everyone's."""
-        parcel = Packer(self, roster).pack()
+        message = m.NewRoster(Packer(self.endpoint, roster).pack())
         with self.lock:
             for life in roster.living():
                 if life != self.life:
-                    self.post.express(life, (m.ROSTER, parcel))
+                    self.post.express(life, message)
             self._adopt(roster)
 
     def _adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()
-        self.roster = roster
-        if roster.is_tracing != (self.log is not None):
-            self._last_log = self.log or self._last_log
-            self.log = Log() if roster.is_tracing else None
+        self.membership.roster = roster
+        self.recorder.trace(roster.is_tracing)
         self.host.adopt(roster)
         if not lost:
             return
-        for (sender, _), task in list(self.serving.items()):
-            if sender in lost:
-                task.is_wanted = False
-                task.cancel()
-        for call in list(self.continuations.values()):
-            if call.life in lost:
-                call.lose()
-        for home, number in list(self.library.loaded):
-            if home in lost:
-                self.library.forget(home, number)
+        self.server.cancel_calls_from(lost)
+        self.continuations.fail_calls_to(lost)
+        self.collector.discard(self.library.unload_from(lost))
         survivors = [life for life in roster.living() if life != self.life]
-        self.heap.mourn(frozenset(roster.dead), survivors)
+        self.closures.note_deaths(frozenset(roster.dead), survivors)
         for life in lost:
             self.post.discard(life)
         for life in survivors:
-            self.post.express(life, (m.MOURNED, len(roster.dead)))
+            self.post.express(life, m.DeathsSeen(len(roster.dead)))
 
-    # Collection
+    # Code
 
-    def reap(self) -> None:
-        """Account for what Python has freed, so that the next batches take the releases along."""
-        self._drain()
-        self.dropped.put(None)  # not every owner will have a next batch
+    def name_code(self, code: Code | Proxy) -> tuple[str, int]:
+        """Its home, and its number there."""
+        if not isinstance(code, Proxy):
+            return self.life, self.own_code.number_of(code)
+        holder, home, _, info = address_of(code)
+        if holder is not self.endpoint:
+            raise closed()
+        return home, info.number
 
-    def _drain(self) -> None:
-        with suppress(Empty):
-            while True:
-                self.account(self.dropped.get_nowait())
+    def _fetch_code(self, home: str, number: int, have: Any) -> Any:
+        return self.ask(home, Node._lend_code, number, self.life, have)
 
-    def account(self, dropped: Hold | Shelved | None) -> None:
-        if dropped is not None:
-            with self.lock:
-                if isinstance(dropped, Hold):
-                    self.heap.release(dropped)
-                else:
-                    self.library.retire(dropped)
+    def _lend_code(self, number: int, reader: str, have: Any) -> Parcel:
+        code = self.own_code.lend(number, reader)
+        if self.keeper is not None:
+            self.keeper.list_modules()
+        part = code.part(locus_in(reader), have)
+        return part if type(part) is Parcel else Packer(self.endpoint, part, pointers={}).pack()
 
-    def tidy(self) -> None:
-        """Send the releases that no batch has taken along, and let go of what was freed."""
-        with self.lock:
-            self._drain()
-            freed, self.heap.freed = self.heap.freed, []
-            owners = [life for life, ledger in self.heap.ledgers.items() if ledger]
-        if freed:
-            self.on_home_thread(freed.clear)
-        for life in owners:
-            self.host.push(life, False)
+    def _retire_code(self, record: CodeRecord) -> None:
+        self.own_code.records.pop(record.number, None)
+        for reader in record.readers:
+            self.post.send(reader, m.Forget(record.number))
 
-    def discard(self, value: Any) -> None:
-        """Let go of `value` on the thread where its finalizers belong."""
-        self.heap.freed.append(value)
-        self.dropped.put(None)
+    # Its own work, and its end
 
     def on_home_thread(self, action: Callable[[], object]) -> None:
-        Chore(self, self.home, action).schedule()
-
-    # Housekeeping that other nodes ask for
-
-    def stats(self) -> dict[str, int]:
-        self.tidy()
-        with self.lock:
-            return {
-                "messages": self.messages,
-                "closures": sum(cell.key[1] != CODE for cell in self.heap.cells.values()),
-                "continuations": sum(c.kind != m.ASK for c in self.continuations.values()),
-            }
-
-    def _signature(self, function: Callable[..., Any]) -> inspect.Signature | None:
-        try:
-            signature = inspect.signature(function)
-        except ValueError:
-            return None
-        # Annotations and defaults may be anything, and need not be able to cross.
-        parameters = [
-            p.replace(
-                annotation=p.empty,
-                default=p.default if p.default is p.empty or is_plain(p.default) else ...,
-            )
-            for p in signature.parameters.values()
-        ]
-        return inspect.Signature(parameters)
-
-    def _hand_in_log(self) -> tuple[list[Any], bool]:
-        log, self._last_log = self._last_log, Log()
-        return log.events, log.is_cut
+        BackgroundTask(self.scheduler, self.scheduler.home, action).schedule()
 
     def cancel_all(self) -> list[Task]:
+        """Cancel the user's calls, served and made, and give the tasks that are to unwind."""
         with self.lock:
-            tasks = [*(t for t in self.serving.values() if t.kind != m.ASK), *self.branches]
-            calls = [call for call in self.continuations.values() if call.kind != m.ASK]
-            # What a cancelled task still calls, it calls from its `finally` blocks.
+            services, branches = self.server.users_calls(), list(self.branches)
+            tasks, calls = [*services, *branches], self.continuations.users_calls()
+            # A task that was cancelled earlier makes its calls from `finally` blocks.
             spared = {call for task in tasks if task.cancelled for call in task.children}
-            for task in tasks:
-                if isinstance(task, Service):
-                    task.is_wanted = False  # its caller is being cancelled too
-                task.cancel()
+            for service in services:
+                service.abandon()
+            for branch in branches:
+                branch.cancel()
             for call in calls:
                 if call not in spared:
-                    call.cancel(closed() if call.guest else None)
+                    call.cancel(closed() if call.thread else None)
         return tasks
-
-    def unwind(self) -> None:
-        """Cancel all work, and wait for its `finally` blocks."""
-        strand = current_strand()
-        tasks = self.cancel_all()
-        while not all(task.ended for task in tasks):
-            self.host.later(0.005, strand.wake)
-            strand.pause()
 
     def close(self) -> None:
         with self.lock:
-            self.is_closed = True
-            for call in list(self.continuations.values()):
+            self.membership.is_closed = True
+            for call in list(self.continuations.cells.values()):
                 call.resume(closed())
             self.cancel_all()
-            self.heap.cells.clear()
-            self.library.loaded.clear()
-            self.library.state.clear()
-        self.home.stop()
-        self.clerk.stop()
+            self.closures.cells.clear()
+            self.library.clear()
+        self.scheduler.stop()
+
+    def disown(self) -> None:
+        """In a forked child, which has none of the node's threads: a call could only hang."""
+        self.lock._at_fork_reinit()  # type: ignore[attr-defined]
+        self.membership.is_closed = True

@@ -1,41 +1,27 @@
-"""Sending work to the least busy replica.
+"""Choosing the least busy replica.
 
 A node knows only its own calls, and not how long they will take. So it sends at once, which keeps
 batches large, and corrects afterwards: a replica that is busy with another node's work bounces a
 call, and when one runs dry, the others give back half of what they have not started.
-
-The node's lock is held around every method but `dispatch`.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
-from dcesh_ray.node.messages import BOUNCE, IF_IDLE, MOVABLE, RECALL
-
-if TYPE_CHECKING:
-    from dcesh_ray.node.continuations import Continuation
-    from dcesh_ray.node.node import Node
+from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.messages import IF_IDLE, MOVABLE
 
 
 class Pools:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        #: Life -> this node's calls that are under way there.
+    def __init__(self, membership: Membership) -> None:
+        self._membership = membership
+        #: Life -> how many of this node's calls are under way there.
         self.load: Counter[str] = Counter()
         self._turn = 0
 
-    def _candidates(self, pool: str) -> list[str]:
-        roster = self._node.roster
-        lives = [roster.lives[name] for name in roster.pools[pool]]
-        living = [life for life in lives if life not in roster.dead]
-        return [life for life in living if life not in roster.starting] or living or lives
-
-    def dispatch(self, call: Continuation) -> None:
-        if call.pooled is None:
-            return
-        pool, message, tried = call.pooled
+    def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
+        """The life to send a call to, and the call's `pooling`."""
         lives = self._candidates(pool)
         untried = [life for life in lives if life not in tried] if tried else lives
         lives = untried or lives
@@ -43,28 +29,17 @@ class Pools:
         self._turn += 1
         turn = self._turn % len(lives)
         life = min(lives[turn:] + lives[:turn], key=self.load.__getitem__)
-        seems_idle = len(untried) > 1 and not self.load[life] and life != self._node.life
-        call.send(life, (*message[:4], IF_IDLE if seems_idle else MOVABLE, message[5]))
+        seems_idle = len(untried) > 1 and not self.load[life] and life != self._membership.life
+        return life, IF_IDLE if seems_idle else MOVABLE
 
-    def answered(self, pool: str, life: str) -> None:
-        if not self.load[life]:
-            for other in self._candidates(pool):
-                if self.load[other]:
-                    self._node.post.send(other, (RECALL, pool))
+    def to_recall(self, pool: str, answered: str) -> list[str]:
+        """The replicas that should give calls back, now that `answered` has finished one."""
+        if self.load[answered]:
+            return []
+        return [life for life in self._candidates(pool) if self.load[life]]
 
-    def recall(self, sender: str) -> None:
-        node = self._node
-        waiting = [t for t in node.serving.values() if t.sender == sender and t.is_movable]
-        given_back = tuple(task.k for task in waiting[len(waiting) // 2 :] if task.claim())
-        for k in given_back:
-            del node.serving[sender, k]
-        if given_back:
-            node.post.send(sender, (BOUNCE, given_back))
-
-    def bounced(self, life: str, ks: tuple[int, ...]) -> None:
-        for k in ks:
-            call = self._node.continuations.get(k)
-            if call is not None and call.pooled is not None:
-                self.load[life] -= 1
-                call.pooled[2].add(life)
-                self.dispatch(call)
+    def _candidates(self, pool: str) -> list[str]:
+        roster = self._membership.roster
+        lives = [roster.lives[name] for name in roster.pools[pool]]
+        living = [life for life in lives if life not in roster.dead]
+        return [life for life in living if life not in roster.starting] or living or lives

@@ -5,22 +5,36 @@ from __future__ import annotations
 import pickle
 import threading
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from dcesh_ray.node.crossing import Parcel
-from dcesh_ray.node.messages import DRIVER, LEDGER, OUTPUT, Batch, Message
-from dcesh_ray.node.pointers import Export, Proxy
-
-if TYPE_CHECKING:
-    from dcesh_ray.node.node import Node
+from dcesh_ray.node.collector import Collector
+from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.membership import DRIVER, Membership
+from dcesh_ray.node.messages import KINDS, Batch, Ledger, Message, Output
+from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.pointers import Export, Proxy
 
 _MOST_UNPRINTED = 2000
+_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
 
 class Post:
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    def __init__(
+        self,
+        membership: Membership,
+        heap: ClosureHeap,
+        collector: Collector,
+        push: Callable[[str, bool], None],
+        deliver: Callable[[str, Message], None],
+    ) -> None:
+        """`push` is the host's. `deliver` takes the messages that this node sends to itself."""
+        self._membership = membership
+        self._lock = membership.lock
+        self._heap = heap
+        self._collector = collector
+        self.push = push
+        self._deliver = deliver
         self._outboxes: defaultdict[str, deque[Message]] = defaultdict(deque)
         # Messages wait here for the driver to print what came before them. Without that, the
         # next node's prints, or the result, could overtake ours on another link.
@@ -31,13 +45,13 @@ class Post:
         self.has_room.set()
 
     def queue(self, life: str, message: Message) -> None:
-        """Put a message after all that was printed so far. The caller tells the host."""
-        if life == self._node.life:
-            with self._node.lock:
-                self._node.deliver(life, _unpacked_at_home(message))
+        """Put a message after all that was printed so far. The caller must `push`."""
+        if life == self._membership.life:
+            with self._lock:
+                self._deliver(life, _unpacked_at_home(message))
             return
         if self._printed != self._written:
-            with self._node.lock:
+            with self._lock:
                 if self._printed != self._written:
                     self._behind_prints.append((self._written, life, message))
                     return
@@ -45,64 +59,66 @@ class Post:
 
     def send(self, life: str, message: Message, now: bool = False) -> None:
         self.queue(life, message)
-        self._node.host.push(life, now)
+        self.push(life, now)
 
     def express(self, life: str, message: Message) -> None:
         """Send without waiting for prints."""
         self._outboxes[life].append(message)
-        self._node.host.push(life, False)
+        self.push(life, False)
 
-    def write(self, k: int, stream: str, text: str) -> None:
-        with self._node.lock:
+    def write(self, output: Output) -> None:
+        with self._lock:
             self._written += 1
             if self._written - self._printed > _MOST_UNPRINTED:
                 self.has_room.clear()
-            self.express(DRIVER, (OUTPUT, k, stream, text))
+            self.express(DRIVER, output)
 
     def printed(self, count: int) -> None:
-        with self._node.lock:
+        with self._lock:
             printed = self._printed + count
             while self._behind_prints and self._behind_prints[0][0] <= printed:
-                self.express(*self._behind_prints.popleft()[1:])
-            # Only now, or a sender that skips the lock could overtake those above.
+                _, life, message = self._behind_prints.popleft()
+                self.express(life, message)
+            # Set last: `queue` reads it without the lock, and must not overtake those messages.
             self._printed = printed
             if self._written - printed <= _MOST_UNPRINTED // 2:
                 self.has_room.set()
 
     def has_mail(self, life: str) -> bool:
-        if life in self._node.roster.dead:
+        if life in self._membership.roster.dead:
             self.discard(life)
-        return bool(self._outboxes.get(life) or self._node.heap.ledgers.get(life))
+        return bool(self._outboxes.get(life) or self._heap.ledgers.get(life))
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
 
     def take(self, life: str) -> Batch | None:
         """All that is waiting for `life`. The transport must deliver batches once and in order."""
-        node = self._node
-        with node.lock:
-            if life in node.roster.dead:
+        with self._lock:
+            if life in self._membership.roster.dead:
                 self.discard(life)
                 return None
-            if not node.dropped.empty():
-                node.reap()
+            self._collector.catch_up()
             # The ledger may go first: a message that is still here keeps its pointers alive.
-            ledger = node.heap.ledgers.pop(life, None)
-            messages: list[Message] = [(LEDGER, ledger)] if ledger else []
+            changes = self._heap.ledgers.pop(life, None)
+            rows: list[tuple[Any, ...]] = [(_NUMBERS[Ledger], changes)] if changes else []
             beside: list[Any] = []
             outbox = self._outboxes[life]
             for _ in range(len(outbox)):
                 message = outbox.popleft()
-                if type(message[-1]) is Parcel:
-                    message = (*message[:-1], self._seal(message[-1], life, beside))
-                messages.append(message)
-        return (pickle.dumps(messages, 5), *beside) if messages else None
+                number, last = _NUMBERS[type(message)], message[-1]
+                if type(last) is Parcel:
+                    rows.append((number, *message[:-1], self._seal(last, life, beside)))
+                else:
+                    rows.append((number, *message))
+        return (pickle.dumps(rows, 5), *beside) if rows else None
 
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
+        """A parcel on the wire is a list, which no other field is."""
         sealed: list[Any] = [parcel.data, parcel.size]
         for item in parcel.objects:
             if isinstance(item, Export | Proxy):
-                sealed.append(self._node.heap.give(item, life))
+                sealed.append(self._heap.give(item, life))
             else:
                 beside.append(item)
                 sealed.append(len(beside))
@@ -110,18 +126,18 @@ class Post:
 
     def open(self, sender: str, batch: Batch) -> Iterator[Message]:
         """The messages of a batch. Their pointers are counted even if their values never load."""
-        accept = self._node.heap.accept
-        for message in pickle.loads(batch[0]):
-            if type(message[-1]) is list:
-                data, size, *entries = message[-1]
+        accept = self._heap.accept
+        for number, *fields in pickle.loads(batch[0]):
+            if type(fields[-1]) is list:
+                data, size, *entries = fields[-1]
                 objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
-                message = (*message[:-1], Parcel(data, objects, size))
-            yield message
+                fields[-1] = Parcel(data, objects, size)
+            yield tuple.__new__(KINDS[number], fields)
 
 
 def _unpacked_at_home(message: Message) -> Message:
-    parcel = message[-1]
+    *fields, parcel = message
     if type(parcel) is not Parcel:
         return message
     objects = [item.value if type(item) is Export else item for item in parcel.objects]
-    return *message[:-1], Parcel(parcel.data, objects, parcel.size)
+    return tuple.__new__(type(message), (*fields, Parcel(parcel.data, objects, parcel.size)))

@@ -1,5 +1,6 @@
 """The Python front end: functions and classes pinned to a locus, and the code that they load."""
 
-from dcesh_ray.python.pinned import anywhere, at
+from dcesh_ray.python.definitions import ANY
+from dcesh_ray.python.pinned import pin
 
-__all__ = ["anywhere", "at"]
+__all__ = ["ANY", "pin"]

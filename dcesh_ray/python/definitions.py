@@ -5,21 +5,25 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import CellType, FunctionType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dcesh_ray.node import Code, Node
-from dcesh_ray.node.blame import Part, cannot_pack
-from dcesh_ray.node.context import current_node
-from dcesh_ray.node.crossing import Parcel
-from dcesh_ray.node.frames import calls_user_code
-from dcesh_ray.node.pointers import homebound_classes
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray._frames import calls_user_code
+from dcesh_ray.calls import current_node
+from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_new
-from dcesh_ray.python.packing import Contents, fill_cells, make_cell, packer_for
+from dcesh_ray.python.packing import CodePacker, Contents, fill_cells, make_cell, packer_for
 from dcesh_ray.python.uses import Uses, content
+from dcesh_ray.tasks import current_task
+from dcesh_ray.values import classes
+from dcesh_ray.values.blame import Part, cannot_pack
+from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.pointers import Code, homebound_classes
 
-if TYPE_CHECKING:
-    from dcesh_ray.python.pinned import Pinned
+#: The locus of a function that runs wherever it is called.
+ANY = "any"
 
 _ages = itertools.count(1)
 
@@ -30,22 +34,23 @@ CALL, ORIGINAL = range(2)
 class Definition(Code):
     """Never changes. When a global that it reaches is bound again, a new one takes its place."""
 
-    def __init__(self, node: Node, pinned: Pinned) -> None:
+    def __init__(self, node: Node, root: Any, inner: FunctionType | None, name: str) -> None:
+        """`inner` is the function under the decorators of `root`."""
         self.node = node
         self.age = next(_ages)
-        self._root, self._inner, self._name = pinned._original, pinned._inner, pinned.__name__
+        self._root, self._inner, self._name = root, inner, name
         self._spaces = spaces = Namespaces.of(node)
         self._uses = Uses(spaces, self._root, self._inner)
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
-        others = {id(pinned): pinned}
+        seen = set()
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
         while waiting:
             other = waiting.pop()
-            if id(other) in others:
+            if id(other) in seen or other._original is root:
                 continue
-            others[id(other)] = other
+            seen.add(id(other))
             if other._original is not None:
                 uses = Uses(spaces, other._original, other._inner)
                 watched.update(uses.bindings)
@@ -75,18 +80,23 @@ class Definition(Code):
         }
         # A tuple, as a list would count among the contents of its first item.
         bindings = tuple((b.module, b.name, b.version, b.value, Contents(b)) for b in new)
-        # These two are there to be loaded: that imports the one, and renews the other.
+        # Unpickling these is all that is needed: it imports the modules, and renews the functions.
         loaded = (list(uses.submodules.values()), uses.pinned)
         install = functools.partial(
             _install, Contents(None), bindings, self._root, self._inner, loaded
         )
         try:
-            return packer_for(self.node, install, uses, self._inner, shared).pack()
+            return self._packer(install, shared).pack()
         except Exception as error:
             raise cannot_pack(self._parts(new), self._try, error) from None
 
     def _try(self, value: Any) -> None:
-        packer_for(self.node, value, self._uses, self._inner, {}).dump(value)
+        self._packer(value, {}).dump(value)
+
+    def _packer(self, value: Any, shared: dict[int, Any]) -> CodePacker:
+        packer = packer_for(self.node, value, self._uses, self._inner, shared)
+        packer.class_filling = classes.Filling(classes.AS_CODE, _renew_globals)
+        return packer
 
     def _parts(self, bindings: list[Binding]) -> Iterator[Part]:
         for binding in bindings:
@@ -103,6 +113,27 @@ class Definition(Code):
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
         yield f"`{self._name}`", self._name, self._root
+
+
+def _renew_globals(home: str, key: int) -> None:
+    """Load again the globals that a class uses, as it has changed at its home."""
+    if (task := current_task()) is not None:
+        node = current_node()
+        with task.keeping_its_turn(), suppress(NodeLostError):
+            install = node.ask(home, _globals_of_class, key, dict(node.library.have))
+            if install is not None:
+                install()
+
+
+def _globals_of_class(node: Node, key: int, have: Any) -> Parcel | None:
+    cls = classes.sent_class(key)
+    if cls is None:
+        return None
+    if node.keeper is not None:
+        node.keeper.list_modules()
+    user = functools.partial(type, cls)  # uses the class, and does not pin it
+    user.__module__ = cls.__module__
+    return Definition(node, user, None, cls.__name__).part(ANY, have)
 
 
 def _install(_: object, bindings: Any, root: Any, inner: FunctionType | None, __: object) -> Any:

@@ -13,10 +13,10 @@ import sys
 import weakref
 from typing import Any, NamedTuple
 
+from dcesh_ray.calls.context import current_node
 from dcesh_ray.node import Node
-from dcesh_ray.node.context import current_node
-from dcesh_ray.node.crossing import MIRROR
 from dcesh_ray.python.imports import UserModules
+from dcesh_ray.values.crossing import MIRROR
 
 Globals = dict[str, Any]
 
@@ -83,7 +83,7 @@ class Namespaces:
         self._spaces: dict[Module, Globals] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
         self._imports: UserModules | None = None
-        if node.streams is not None:  # the process is the node's own
+        if node.scheduler.streams is not None:  # the process is the node's own
             self._imports = UserModules(lambda name: name in node.roster.modules)
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
-from dcesh_ray.node import Code, Node
-from dcesh_ray.node.classes import AS_CODE
-from dcesh_ray.node.context import current_node
-from dcesh_ray.node.crossing import FUNCTIONS, Packer
-from dcesh_ray.node.pointers import Proxy
-from dcesh_ray.node.targets import Target
+from dcesh_ray.calls import Target, current_node
+from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
 from dcesh_ray.python.uses import Uses, content, is_importable
+from dcesh_ray.values.crossing import Packer
+from dcesh_ray.values.kinds import FUNCTIONS
+from dcesh_ray.values.payloads import try_packing
+from dcesh_ray.values.pointers import Code, Proxy
 
 #: A global with more objects than this inside it shares none of them with later globals.
 MOST_SHARED = 100_000
@@ -41,11 +41,10 @@ class Contents:
         self.binding = binding
 
 
-class _CodePacker(Packer):
-    class_rank = AS_CODE
-
+class CodePacker(Packer):
     def __init__(self, node: Node, root: Any, uses: Uses, inner: FunctionType | None) -> None:
-        super().__init__(node, root, pointers=uses.captured)
+        super().__init__(node.endpoint, root, pointers=uses.captured)
+        self._spaces = Namespaces.of(node)
         self._copied = uses.copied
         self._inner = inner
         self._met: set[int] = set()
@@ -58,7 +57,7 @@ class _CodePacker(Packer):
         met = self.memo.copy()
         news = [met[key][1] for key in met.keys() - self._met if _has_identity(met[key][1])]
         self._met = set(met)
-        version = Namespaces.of(self.node).next_version()
+        version = self._spaces.next_version()
         if obj.binding is None or len(news) > MOST_SHARED:
             news = []
         else:
@@ -67,7 +66,7 @@ class _CodePacker(Packer):
 
     def _annotations(self, function: FunctionType) -> dict[str, Any]:
         try:
-            self.node.try_packing(annotations := function.__annotations__)
+            try_packing(self.endpoint, annotations := function.__annotations__)
         except Exception:  # they are no reason for a call to fail
             return {}
         return annotations
@@ -80,7 +79,7 @@ class _CodePacker(Packer):
         if type(function) is not FunctionType or function not in self._copied:
             return super().copy_function(function)
         space = function.__globals__
-        module = Namespaces.of(self.node).module_of(space) if self._copied[function] else None
+        module = self._spaces.module_of(space) if self._copied[function] else None
         cells = function.__closure__ or ()
         attributes = {name: getattr(function, name) for name in _ATTRIBUTES} | vars(function)
         attributes["__annotations__"] = self._annotations(function)
@@ -123,7 +122,7 @@ def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
 
 
-class _SharingPacker(_CodePacker):
+class _SharingPacker(CodePacker):
     shared: dict[int, tuple[Version, int]]
 
     def persistent_id(self, obj: Any) -> _Shared | None:
@@ -133,9 +132,9 @@ class _SharingPacker(_CodePacker):
 
 def packer_for(
     node: Node, root: Any, uses: Uses, inner: Any, shared: dict[int, tuple[Version, int]]
-) -> Packer:
+) -> CodePacker:
     if not shared:  # the hook costs a call for each object
-        return _CodePacker(node, root, uses, inner)
+        return CodePacker(node, root, uses, inner)
     packer = _SharingPacker(node, root, uses, inner)
     packer.shared = shared
     return packer

@@ -1,4 +1,4 @@
-"""`at` and `anywhere`."""
+"""What `at` and `anywhere` make of a function or a class."""
 
 from __future__ import annotations
 
@@ -8,46 +8,46 @@ import sys
 import uuid
 from collections.abc import Callable
 from types import CellType, FrameType, FunctionType, MethodType
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
-from dcesh_ray._errors import TopologyError
-from dcesh_ray.node import Node, classes, load, locus_of
-from dcesh_ray.node.context import current_node, is_here
-from dcesh_ray.node.continuations import Continuation
-from dcesh_ray.node.frames import calls_user_code, hiding_our_frames
-from dcesh_ray.node.pointers import Proxy, Ref, homebound_classes, is_async
-from dcesh_ray.node.targets import Target
-from dcesh_ray.python.definitions import CALL, ORIGINAL, Definition
+from dcesh_ray._frames import calls_user_code, hiding_our_frames
+from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
+from dcesh_ray.calls.context import is_here
+from dcesh_ray.node import Continuation, Node
+from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.uses import content
+from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.pointers import Proxy, address_of, homebound_classes, is_async
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-_ANY = "any"
+#: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters")
-_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured")
+_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
-def at(locus: str) -> Callable[[F], F]:
-    """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
-
-    Calling a pinned class gives a `ref` to an instance that lives there.
-    """
-    if not isinstance(locus, str):
-        raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
-    if not locus:
-        raise TopologyError("a locus needs a name")
-
-    def pin(function: F) -> F:
-        return cast(F, Pinned.of(function, locus, sys._getframe(1)))
-
-    return pin
-
-
-def anywhere(f: F) -> F:
-    """Make `f` travel as a copy, and run wherever it is called."""
-    return cast(F, Pinned.of(f, _ANY, sys._getframe(1)))
+def pin(function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node]) -> Pinned:
+    """`caller` is the frame that applies the mark. `find_node` gives the node to send from."""
+    if isinstance(function, Pinned) and function._original is not None:
+        function = function._original
+    if not callable(function):
+        raise TypeError(f"only a function or a class can be pinned, and this is {function!r}")
+    pinned = PinnedClass(find_node) if isinstance(function, type) else Pinned(find_node)
+    pinned._is_class = isinstance(function, type)
+    pinned.__name__ = pinned.__qualname__ = type(function).__name__
+    functools.update_wrapper(pinned, function, updated=())
+    pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
+    pinned._is_async = is_async(function)
+    pinned._parameters = ()
+    if pinned._is_class:
+        if locus == ANY:
+            raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
+        homebound_classes.add(function)
+    elif (inner := _under_decorators(function, caller)) is not None:
+        code = inner.__code__
+        pinned._inner, pinned._cells = inner, inner.__closure__ or ()
+        pinned._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
+    return pinned
 
 
 class Pinned(Target):
@@ -61,7 +61,8 @@ class Pinned(Target):
     #: What it captures, then its own positional parameters.
     _parameters: tuple[str, ...]
 
-    def __init__(self) -> None:
+    def __init__(self, find_node: Callable[[], Node]) -> None:
+        self._sender = find_node  # type: ignore[method-assign]
         self._is_async = False
         self._original: Any = None
         #: The function under the decorators. Its captured variables cross with each call.
@@ -71,29 +72,6 @@ class Pinned(Target):
         self._age = 0
         self._captured: tuple[Any, ...] = ()
 
-    @staticmethod
-    def of(function: Any, locus: str, caller: FrameType) -> Pinned:
-        if isinstance(function, Pinned) and function._original is not None:
-            function = function._original
-        if not callable(function):
-            raise TypeError(f"only a function or a class can be pinned, and this is {function!r}")
-        self = PinnedClass() if isinstance(function, type) else Pinned()
-        self._is_class = isinstance(function, type)
-        self.__name__ = self.__qualname__ = type(function).__name__
-        functools.update_wrapper(self, function, updated=())
-        self._original, self._locus, self._identity = function, locus, uuid.uuid4().hex
-        self._is_async = is_async(function)
-        self._parameters = ()
-        if self._is_class:
-            if locus == _ANY:
-                raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
-            homebound_classes.add(function)
-        elif (inner := _under_decorators(function, caller)) is not None:
-            code = inner.__code__
-            self._inner, self._cells = inner, inner.__closure__ or ()
-            self._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
-        return self
-
     def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
         """Its code as it now stands, and what it captures."""
         code = self._code
@@ -101,12 +79,12 @@ class Pinned(Target):
             assert code is not None
             return code, self._captured
         if not (isinstance(code, Definition) and code.node is node and code.is_current()):
-            code = self._code = Definition(node, self)
+            code = self._code = Definition(node, self._original, self._inner, self.__name__)
             self._age = code.age
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
     def _runs_here(self, is_branch: bool) -> bool:
-        return self._locus == _ANY or is_here(self._locus, is_branch)
+        return self._locus == ANY or is_here(self._locus, is_branch)
 
     def _function(self) -> Callable[..., Any]:
         if self._original is not None:
@@ -115,11 +93,10 @@ class Pinned(Target):
         function: Callable[..., Any] = load(self._code)[CALL]
         return functools.partial(function, *self._captured) if self._captured else function
 
-    def _send(self, call: Continuation, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        code, captured = self._sendable(call.node)
-        call.remote(
-            code, self._locus, CALL, self.__name__, captured + args, kwargs, self._parameters
-        )
+    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+        code, captured = self._sendable(node)
+        name, parameters = self.__name__, self._parameters
+        node.send_remote(call, code, self._locus, CALL, name, captured + args, kwargs, parameters)
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         node = current_node()
@@ -158,7 +135,8 @@ class PinnedClass(Pinned):
         if self._runs_here(False):
             return found
         if isinstance(member, classmethod | staticmethod):
-            return functools.partial(_method_caller(self._locus, is_async(found)), self, name)
+            caller = _method_caller(self._locus, is_async(found), self._sender)
+            return functools.partial(caller, self, name)
         return self._unbound(name, found) if type(member) is FunctionType else found
 
     def _unbound(self, name: str, function: FunctionType) -> Callable[..., Any]:
@@ -167,7 +145,8 @@ class PinnedClass(Pinned):
         def where_the_instance_is(instance: Any, /, *args: Any, **kwargs: Any) -> Any:
             if not isinstance(instance, Ref):
                 return function(instance, *args, **kwargs)
-            return _method_caller(locus_of(instance), False)(self, name, instance, *args, **kwargs)
+            caller = _method_caller(locus_of(instance), False, self._sender)
+            return caller(self, name, instance, *args, **kwargs)
 
         return hiding_our_frames(where_the_instance_is)
 
@@ -188,7 +167,7 @@ class PinnedClass(Pinned):
             family = [self._itself()]
             for cls in family:
                 family += type.__subclasses__(cls)
-            return any(cls.__name__ == instance._info[1] for cls in family)
+            return any(cls.__name__ == address_of(instance).info.type_name for cls in family)
         return isinstance(instance, self._itself())
 
     def __subclasscheck__(self, other: type) -> bool:
@@ -205,8 +184,8 @@ class PinnedClass(Pinned):
 
 
 @functools.lru_cache(maxsize=64)
-def _method_caller(locus: str, is_awaited: bool) -> Pinned:
-    caller = Pinned.of(_call_method, locus, sys._getframe())
+def _method_caller(locus: str, is_awaited: bool, find_node: Callable[[], Node]) -> Pinned:
+    caller = pin(_call_method, locus, sys._getframe(), find_node)
     caller._is_async = is_awaited
     return caller
 
@@ -215,17 +194,8 @@ def _call_method(cls: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
     return getattr(cls, name)(*args, **kwargs)
 
 
-def _pack_globals(node: Node, cls: type, have: Any) -> Any:
-    user = functools.partial(type, cls)  # uses the class, and does not pin it
-    user.__module__ = cls.__module__
-    return Definition(node, Pinned.of(user, _ANY, sys._getframe())).part(_ANY, have)
-
-
-classes.pack_globals = _pack_globals
-
-
 def _arrive(face: dict[str, Any]) -> Pinned:
-    fresh = PinnedClass() if face["_is_class"] else Pinned()
+    fresh = (PinnedClass if face["_is_class"] else Pinned)(current_node)
     vars(fresh).update(face)
     found: Pinned = Namespaces.of(current_node()).pinned.setdefault(face["_identity"], fresh)
     return found

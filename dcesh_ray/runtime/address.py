@@ -12,9 +12,8 @@ import socket
 import threading
 from concurrent.futures import Future
 
-from ray._private import services, utils
-
 from dcesh_ray._errors import PlacementError
+from dcesh_ray.runtime.ray_internals import discovery
 
 _PATIENCE = 8
 _CLIENT_PORT = 10001
@@ -39,11 +38,9 @@ def find_cluster(address: str | None) -> str | None:
         if reason := _fault(address):
             raise cannot_connect(address + " (from RAY_ADDRESS)" * bool(inherited), reason)
         return address
-    # `ray start` leaves its address in a file, which stays there after a crash or a reboot.
-    candidates = [utils.read_ray_address(None)]
+    candidates = [discovery.recorded_address()]
     if address == "auto":
-        services.find_gcs_addresses.cache_clear()
-        candidates += sorted(services.find_gcs_addresses())
+        candidates += discovery.running_addresses()
     faults = []
     for candidate in dict.fromkeys(filter(None, candidates)):
         if (reason := _fault(candidate)) is None:
@@ -112,12 +109,11 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
     outside = f"this machine is not in that cluster; from outside, use ray://{host}:{_CLIENT_PORT}"
     try:
         import grpc
-        from ray._private.grpc_utils import init_grpc_channel
         from ray.core.generated import gcs_service_pb2, ray_client_pb2
     except ImportError:
         if client:
             return "Ray Client is not installed; run `pip install 'ray[client]'`"
-        return None if services.find_node_ids() else outside
+        return None if discovery.own_machine_ids() else outside
 
     if client:
         method = "/ray.rpc.RayletDriver/ClusterInfo"
@@ -125,7 +121,7 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
     else:
         method = "/ray.rpc.NodeInfoGcsService/GetAllNodeInfo"
         request = gcs_service_pb2.GetAllNodeInfoRequest()
-    with init_grpc_channel(f"[{host}]:{port}" if ":" in host else f"{host}:{port}") as channel:
+    with discovery.open_channel(f"[{host}]:{port}" if ":" in host else f"{host}:{port}") as channel:
         try:
             reply = channel.unary_unary(method)(request.SerializeToString(), timeout=_PATIENCE + 1)
         except grpc.RpcError as error:
@@ -138,4 +134,4 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
         return None
     machines = gcs_service_pb2.GetAllNodeInfoReply.FromString(reply).node_info_list
     members = {machine.node_id.hex() for machine in machines}
-    return outside if members and members.isdisjoint(services.find_node_ids()) else None
+    return outside if members and members.isdisjoint(discovery.own_machine_ids()) else None

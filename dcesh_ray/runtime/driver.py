@@ -13,12 +13,14 @@ from typing import Any
 import ray
 
 from dcesh_ray._errors import PlacementError, TopologyError
-from dcesh_ray.node.messages import DRIVER, locus_in
+from dcesh_ray.node import DRIVER, requests
+from dcesh_ray.node.node import Request
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.links import Links
-from dcesh_ray.runtime.modules import UserFolders
+from dcesh_ray.runtime.modules import Found, UserFolders
 from dcesh_ray.runtime.session import open_session
-from dcesh_ray.runtime.topology import Locus, Topology, check_locus_name
+from dcesh_ray.topology import Locus, Topology, check_locus_name
+from dcesh_ray.values.endpoint import locus_in
 
 MOST_LOCI_ON_DEMAND = 64
 _UNWIND_SECONDS = 1.0
@@ -40,11 +42,13 @@ class Driver:
         self._closing = threading.Event()
         self._is_orphan = False
         self._session = open_session(topology)
-        self._links = Links(DRIVER, self._broken)
+        self._links = Links(DRIVER, self.link_broke, keeper=self)
         self.node = node = self._links.node
-        node.services.update(locate=self.locate, broken=self._broken, module=self.folders.read)
-        node.library.before_fetch = self._list_modules
-        for target in (node.home.serve, node.clerk.serve, self._watch_ray):
+        for target in (
+            node.scheduler.home.serve,
+            node.scheduler.housekeeper.serve,
+            self._watch_ray,
+        ):
             _in_background(target)
         try:
             self._start()
@@ -88,7 +92,10 @@ class Driver:
         with self._changing:
             self.node.publish(dataclasses.replace(self.node.roster, **changes))
 
-    def _list_modules(self) -> None:
+    def read_module(self, name: str) -> Found:
+        return self.folders.read(name)
+
+    def list_modules(self) -> None:
         if (names := self.folders.names()) != self.node.roster.modules:
             self.publish(modules=names)
 
@@ -126,7 +133,7 @@ class Driver:
                 self.publish(starting=starting - {life})
             self._successors.pop(life, threading.Event()).set()
 
-    def _broken(self, life: str, why: str) -> None:
+    def link_broke(self, life: str, why: str) -> None:
         def lose() -> None:
             # Whether a successor ever lived decides whether it has used up a restart.
             if placed := self._successors.get(life):
@@ -209,7 +216,7 @@ class Driver:
             self._links.stop()
             with self._changing:
                 actors = [*self.node.roster.addresses.values(), *self._unjoined.values()]
-                self.node.roster = dataclasses.replace(self.node.roster, addresses={})
+                self.node.membership.roster = dataclasses.replace(self.node.roster, addresses={})
             try:
                 _kill(actors)
                 self._links.drain(_UNWIND_SECONDS if ray.is_initialized() else 0)
@@ -219,12 +226,12 @@ class Driver:
     def _unwind(self) -> None:
         """Give `finally` blocks a moment. A node that is stuck in C is not waited for."""
         self.node.cancel_all()
-        self.ask_all("unwind", _UNWIND_SECONDS)
+        self.ask_all(requests.unwind, _UNWIND_SECONDS)
 
-    def ask_all(self, service: str, seconds: float | None = None) -> dict[str, Any]:
+    def ask_all(self, request: Request, seconds: float | None = None) -> dict[str, Any]:
         roster = self.node.roster
         lives = [life for life in roster.addresses if life not in roster.starting]
-        return self.node.ask_all(lives, service, seconds)
+        return requests.ask_all(self.node, lives, request, seconds)
 
 
 def _kill(actors: Iterable[Any]) -> None:

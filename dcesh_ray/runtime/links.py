@@ -20,11 +20,17 @@ from typing import Any
 
 import ray
 
-from dcesh_ray.node import Node, Roster
-from dcesh_ray.node.blame import StashLost
-from dcesh_ray.node.messages import DRIVER, Batch
-from dcesh_ray.runtime.shortcuts import caller_of, keep_thread_state, wake_politely
-from dcesh_ray.runtime.timers import Timers
+from dcesh_ray.calls import make_proxy
+from dcesh_ray.node import DRIVER, Keeper, Node, Roster
+from dcesh_ray.node.messages import Batch
+from dcesh_ray.runtime.ray_internals.shortcuts import (
+    caller_of,
+    keep_thread_state,
+    wake_politely,
+    when_answered,
+)
+from dcesh_ray.tasks import Timers
+from dcesh_ray.values.endpoint import StashLost
 
 #: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.
 THREADS = 8
@@ -36,7 +42,8 @@ _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
 _TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
 
-Bell = SimpleQueue[bool]
+#: An actor call that is held open. It waits for True, "take the mail", or False, "return".
+OpenCall = SimpleQueue[bool]
 
 
 class Link:
@@ -50,8 +57,8 @@ class Link:
         self.sent = 0
         self.received = 0
         self.early: dict[int, Batch] = {}
-        #: The other side's open calls. True rings for "take the mail", False for "return".
-        self.open: dict[str, Bell] = {}
+        #: The other side's open calls, by method.
+        self.open: dict[str, OpenCall] = {}
         #: Whether a thread is already on its way to take the mail.
         self.is_served = False
 
@@ -64,21 +71,23 @@ class _Table(dict[str, Link]):
 class Links:
     """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
 
-    def __init__(self, life: str, broken: Callable[[str, str], None]) -> None:
+    def __init__(
+        self, life: str, broken: Callable[[str, str], None], keeper: Keeper | None = None
+    ) -> None:
         self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
         # Ray Client has its own, in a module that needs grpc and that it alone imports.
         if client := sys.modules.get("ray.util.client.common"):
             self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
-        self.node = Node(life, self)
+        self.node = Node(life, self, make_proxy, keeper)
         self._broken = broken
         self._links = _Table()
         #: The links whose `exchange` may be held open here, the latest last.
         self._recent: dict[Link, None] = {}
-        self._errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._to_send: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._unanswered: set[object] = set()
         self._is_stopped = False
         self._timers = Timers()
-        for job in (self._run_errands, self._keep_tidy, self._timers.run):
+        for job in (self._keep_sending, self._keep_tidy, self._timers.run):
             threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
 
     # What the node asks for
@@ -98,7 +107,7 @@ class Links:
                 return  # its next call, or the roster that says where it is, finds the mail
             if not now:
                 link.is_served = True
-                self._errands.put(partial(self._send, link))
+                self._to_send.put(partial(self._send, link))
                 return
         self._send(link)
 
@@ -115,12 +124,12 @@ class Links:
             if link.actor is None and life != self.node.life:
                 link.actor = actor
                 if self.node.life == DRIVER:
-                    self._errands.put(partial(self._listen, link))
+                    self._to_send.put(partial(self._listen, link))
                 if self.node.post.has_mail(life):
                     self.push(life, False)
         for life in roster.dead.keys() & self._links.keys():
-            for bell in self._links.pop(life).open.values():
-                bell.put(False)
+            for call in self._links.pop(life).open.values():
+                call.put(False)
 
     def stash(self, buffers: list[pickle.PickleBuffer]) -> Any:
         return ray.put([pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
@@ -142,26 +151,26 @@ class Links:
         is_large = beside or len(data) > _LARGE
         with self.node.lock:
             # Open first: the answer may be ready before this thread runs again.
-            bell = self._open(link, "exchange")
+            call = self._open(link, "exchange")
             self._accept(link, number, (messages, *beside))
             self._make_room(link)
-        return self._hold(link, "exchange", bell, _BRIEF_HOLD_SECONDS if is_large else None)
+        return self._hold(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
 
     def listen(self) -> Any:
         link = self._links[DRIVER]
         with self.node.lock:
-            bell = self._open(link, "listen")
-        return self._hold(link, "listen", bell, None)
+            call = self._open(link, "listen")
+        return self._hold(link, "listen", call, None)
 
-    def _open(self, link: Link, name: str) -> Bell:
+    def _open(self, link: Link, name: str) -> OpenCall:
         if name in link.open:
             link.open[name].put(False)
-        bell = link.open[name] = Bell()
+        call = link.open[name] = OpenCall()
         if link.life in self.node.roster.dead:
-            bell.put(False)
+            call.put(False)
         elif self.node.post.has_mail(link.life):
             self.push(link.life, False)
-        return bell
+        return call
 
     def _make_room(self, latest: Link) -> None:
         recent = self._recent
@@ -169,18 +178,18 @@ class Links:
         recent[latest] = None
         if len(recent) > _MOST_HELD:
             del recent[oldest := next(iter(recent))]
-            if bell := oldest.open.pop("exchange", None):
-                bell.put(False)
+            if call := oldest.open.pop("exchange", None):
+                call.put(False)
 
-    def _hold(self, link: Link, name: str, bell: Bell, seconds: float | None) -> Any:
+    def _hold(self, link: Link, name: str, call: OpenCall, seconds: float | None) -> Any:
         wake_politely()
         while True:
             try:
-                if not bell.get(timeout=seconds):
+                if not call.get(timeout=seconds):
                     return b""
             except Empty:
                 with self.node.lock:
-                    if link.open.get(name) is bell:
+                    if link.open.get(name) is call:
                         del link.open[name]
                         return b""
                 continue
@@ -189,7 +198,7 @@ class Links:
                 if sealed is not None:
                     return sealed[0] if len(sealed) == 1 else sealed
                 has_room = name == "listen" or link in self._recent
-                if not has_room or link.open.setdefault(name, bell) is not bell:
+                if not has_room or link.open.setdefault(name, call) is not call:
                     return b""
 
     # Calling
@@ -211,8 +220,7 @@ class Links:
                 link.callers[method] = caller_of(link.actor, method)
             answer = link.callers[method](*args)
             self._unanswered.add(answer)
-            # This is what `await` on a reference uses. It saves a thread for each open call.
-            answer._on_completed(partial(self._answered, link, method, answer))
+            when_answered(answer, partial(self._answered, link, method, answer))
         except Exception as error:
             self._broken(link.life, _why(error))
 
@@ -229,7 +237,7 @@ class Links:
             with self.node.lock:
                 self._accept(link, number, (messages, *beside))
         if method == "listen":
-            self._errands.put(partial(self._listen, link))
+            self._to_send.put(partial(self._listen, link))
 
     # Both
 
@@ -251,22 +259,23 @@ class Links:
             link.received += 1
             self.node.receive(link.life, early.pop(link.received))
 
-    def _run_errands(self) -> None:
-        for errand in iter(self._errands.get, None):
-            errand()
-            del errand
+    def _keep_sending(self) -> None:
+        for action in iter(self._to_send.get, None):
+            action()
+            del action
 
     def _keep_tidy(self) -> None:
+        collector = self.node.collector
         while not self._is_stopped:
-            self.node.account(self.node.dropped.get())
+            collector.account(collector.dropped.get())
             time.sleep(_TIDY_SECONDS)
-            self.node.tidy()
+            collector.tidy()
 
     def stop(self) -> None:
         self._is_stopped = True
-        self._errands.put(None)
+        self._to_send.put(None)
         self._timers.stop()
-        self.node.dropped.put(None)
+        self.node.collector.dropped.put(None)
 
     def drain(self, seconds: float) -> None:
         """Wait for open calls to fail: Ray must not call back into a Python that is exiting."""

@@ -17,9 +17,9 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from dcesh_ray.node import Node
-from dcesh_ray.node.messages import DRIVER
+from dcesh_ray.node import DRIVER, Node
 
 #: A module's file, its source, and for a package, its modules' names.
 Found = tuple[str, bytes, list[str] | None]
@@ -66,6 +66,11 @@ def _modules_in(folder: Path) -> list[str]:
     return names
 
 
+def _read_module(driver: Node, name: str) -> Any:
+    assert driver.keeper is not None
+    return driver.keeper.read_module(name)
+
+
 class DriverModules(MetaPathFinder, Loader):
     """A node's end."""
 
@@ -82,7 +87,7 @@ class DriverModules(MetaPathFinder, Loader):
         name = module.__name__
         # The whole thread waits: another task must not meet this module half made.
         answered = threading.Event()
-        call = self._node.tell(DRIVER, "module", name, on_end=lambda _: answered.set())
+        call = self._node.tell(DRIVER, _read_module, name, on_end=lambda _: answered.set())
         answered.wait()
         file, source, modules = call.result()
         module.__file__ = file

@@ -12,10 +12,11 @@ import ray
 import ray.cloudpickle
 
 from dcesh_ray._errors import PlacementError
-from dcesh_ray.runtime import bootstrap, survey
+from dcesh_ray.runtime import bootstrap
 from dcesh_ray.runtime.links import THREADS
+from dcesh_ray.runtime.ray_internals import starting, survey
+from dcesh_ray.runtime.ray_internals.upload import uploaded
 from dcesh_ray.runtime.shortage import Options, Shortage, find_shortage
-from dcesh_ray.runtime.upload import uploaded
 
 _ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
 _POLL = 0.5
@@ -67,7 +68,7 @@ def _require_ray() -> None:
 def _remote_class() -> Any:
     # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
     global _actor_class
-    connection = ray.util.client.ray.get_context().client_worker or ray._private.worker._global_node
+    connection = starting.connection()
     if _actor_class[0] is not connection:
         _actor_class = (connection, ray.remote(**_ACTOR)(bootstrap.DceshNode))
     return _actor_class[1]

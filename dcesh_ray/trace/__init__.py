@@ -4,6 +4,6 @@ logs -> timeline -> folding -> diagram -> page      (.html, and notebooks)
                  -> chrome                          (.json)
 """
 
-from dcesh_ray.trace.recording import Trace, check_path
+from dcesh_ray.trace.recording import Trace, check_path, finish
 
-__all__ = ["Trace", "check_path"]
+__all__ = ["Trace", "check_path", "finish"]

@@ -53,12 +53,13 @@ class Trace:
             return "<Trace: still recording>"
         return f"<Trace: {counted(self._timeline.messages, 'message')}>"
 
-    def _fill(self, logs: Logs, truncated: int | None) -> None:
-        """Ends the recording. `truncated` is the limit on a node's events, if one reached it."""
-        self._recorded = logs, truncated
-
     @cached_property
     def _timeline(self) -> Timeline:
         if self._recorded is None:
             raise DceshError("this trace is still recording: use it after its `with` block ends")
         return merge(*self._recorded)
+
+
+def finish(trace: Trace, logs: Logs, truncated: int | None) -> None:
+    """Ends the recording. `truncated` is the limit on a node's events, if one reached it."""
+    trace._recorded = logs, truncated

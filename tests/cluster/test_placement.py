@@ -6,7 +6,7 @@ import signal
 import pytest
 import yaml
 
-from dcesh_ray.runtime.topology import read_topology
+from dcesh_ray.topology import read_topology
 from tests.cluster.conftest import CLUSTER
 from tests.processes import python
 

@@ -60,6 +60,6 @@ def test_a_travelling_function_outlives_the_run_that_made_it(memory):
 
 def test_a_python_function_stays_home_when_a_travelling_function_captures_it(memory):
     source = """
-        let far = [python("dcesh_ray.node:here")] in
+        let far = [python("dcesh_ray:here")] in
         let f() @ any = (nth(far, 0)(), here()) in f() @ A"""
     assert memory.run(source) == ("main", "A")

@@ -1,13 +1,15 @@
 """The races that counting must survive, each played in the one order that would break it."""
 
 from dcesh_ray.node.heap import ClosureHeap
-from dcesh_ray.node.pointers import Export, Proxy, function_info
+from dcesh_ray.values.pointers import Address, Export, Proxy, address_of, function_info
 
 
 class Peer:
     def __init__(self, life):
         self.life, self.dropped = life, []
-        self.heap = ClosureHeap(life, lambda *rest: Proxy(None, *rest), self.dropped.append)
+        self.heap = ClosureHeap(
+            life, lambda *rest: Proxy(Address(None, *rest)), self.dropped.append
+        )
 
     def hand(self, item, to):
         return to.heap.accept(self.heap.give(item, to.life), self.life)
@@ -37,11 +39,11 @@ def test_a_release_that_overtakes_its_gift_frees_nothing():
 
 def test_a_pointer_outlives_the_node_that_handed_it_on_without_a_word():
     owner, _, holder, proxies = handed_on()
-    owner.heap.mourn(frozenset("G"), ["H"])
+    owner.heap.note_deaths(frozenset("G"), ["H"])
     assert owner.heap.cells
-    holder.heap.mourn(frozenset("G"), ["O"])
+    holder.heap.note_deaths(frozenset("G"), ["O"])
     holder.report(owner)
-    owner.heap.mourned("H", 1)
+    owner.heap.deaths_seen("H", 1)
     assert owner.heap.cells
     proxies.clear()
     holder.report(owner)
@@ -52,8 +54,8 @@ def test_what_only_the_dead_held_is_freed():
     owner, giver, _, proxies = handed_on()
     del proxies[0]
     giver.report(owner)
-    owner.heap.mourn(frozenset("H"), ["G"])
-    owner.heap.mourned("G", 1)
+    owner.heap.note_deaths(frozenset("H"), ["G"])
+    owner.heap.deaths_seen("G", 1)
     assert not owner.heap.cells
 
 
@@ -64,4 +66,4 @@ def test_a_copy_that_arrives_while_its_release_is_on_the_way_is_still_counted():
     on_the_wire = owner.heap.give(export, "H")
     holder.report(owner)
     proxy = holder.heap.accept(on_the_wire, "O")
-    assert owner.heap.cells[proxy._ptr].counts == {("H", "O"): 1}
+    assert owner.heap.cells[address_of(proxy).ptr].counts == {("H", "O"): 1}

@@ -27,13 +27,13 @@ def test_releases_ride_in_the_batches_of_later_calls():
     while not job.done():
         # No tidying: only what goes with the calls themselves.
         for node in net.nodes.values():
-            while not node.home.is_idle():
-                node.home.step()
+            while not node.scheduler.home.is_idle():
+                node.scheduler.home.step()
         for pair in list(net.mail):
             net._take(*pair)
             net._deliver(*pair)
     assert net.delivered - before == 400
-    assert len(net.driver.heap.cells) <= 1
+    assert len(net.driver.closures.cells) <= 1
 
 
 def test_a_cycle_across_nodes_stays():

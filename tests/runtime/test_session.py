@@ -6,8 +6,9 @@ import subprocess
 
 import pytest
 
-from dcesh_ray.runtime.session import _join, open_session
-from dcesh_ray.runtime.topology import read_topology
+from dcesh_ray.runtime.ray_internals import starting
+from dcesh_ray.runtime.session import open_session
+from dcesh_ray.topology import read_topology
 from tests.processes import family, free_port, python, run, start, survivors
 
 LIFE = """
@@ -15,7 +16,7 @@ LIFE = """
     import psutil, ray
     from dcesh_ray.runtime import placement
     from dcesh_ray.runtime.session import open_session
-    from dcesh_ray.runtime.topology import read_topology
+    from dcesh_ray.topology import read_topology
 
     def use():
         actor = placement.spawn("a#1", {"num_cpus": 0})
@@ -122,7 +123,7 @@ def test_closing_spares_a_connection_that_the_user_made_since(ray_address):
         python(f"""
             import ray
             from dcesh_ray.runtime.session import open_session
-            from dcesh_ray.runtime.topology import read_topology
+            from dcesh_ray.topology import read_topology
 
             session = open_session(read_topology(None, address={ray_address!r}))
             ray.shutdown()
@@ -143,5 +144,5 @@ def test_only_a_client_server_that_died_as_it_started_is_tried_again(monkeypatch
 
     monkeypatch.setattr("ray.init", init)
     with pytest.raises(ConnectionError, match="Version mismatch"):
-        _join("ray://127.0.0.1:1")
+        starting.join("ray://127.0.0.1:1", is_loopback=True)
     assert capsys.readouterr().err.count("trying again") == 2

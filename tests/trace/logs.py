@@ -4,7 +4,7 @@ import random
 from collections import defaultdict
 from html.parser import HTMLParser
 
-from dcesh_ray.trace import Trace
+from dcesh_ray.trace import Trace, finish
 
 
 class Run:
@@ -37,7 +37,7 @@ class Run:
 
     def trace(self, truncated=None):
         trace = Trace()
-        trace._fill(self.logs, truncated)
+        finish(trace, self.logs, truncated)
         return trace
 
 

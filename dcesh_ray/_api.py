@@ -1,0 +1,62 @@
+"""The public functions that need a network, and connect to one if there is none yet."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar, cast
+
+from dcesh_ray import calls, python
+from dcesh_ray._errors import TopologyError
+from dcesh_ray._frames import hide_our_frames, hiding_our_frames
+from dcesh_ray._network import connected_node
+
+F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def at(locus: str) -> Callable[[F], F]:
+    """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
+
+    Calling a pinned class gives a `ref` to an instance that lives there.
+    """
+    if not isinstance(locus, str):
+        raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
+    if not locus:
+        raise TopologyError("a locus needs a name")
+
+    def pin(function: F) -> F:
+        return cast(F, python.pin(function, locus, sys._getframe(1), connected_node))
+
+    return pin
+
+
+def anywhere(f: F) -> F:
+    """Make `f` travel as a copy, and run wherever it is called."""
+    return cast(F, python.pin(f, python.ANY, sys._getframe(1), connected_node))
+
+
+def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> calls.Job[T]:
+    """Start `f(*args, **kwargs)`, wherever `f` runs, and give its `Job` at once."""
+    try:
+        return calls.submit(connected_node, f, args, kwargs)
+    except BaseException as error:
+        hide_our_frames(error)
+        raise
+
+
+@hiding_our_frames
+def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -> list[R]:
+    """`[f(x) for x in items]`, with the calls under way at the same time.
+
+    At the first failure no more are started, the others are cancelled, and that error is raised.
+    """
+    return calls.parmap(connected_node, f, items, progress)
+
+
+@hiding_our_frames
+def loci(pool: str) -> list[str]:
+    """The names of a pool's replicas. A locus that is no pool gives its own name."""
+    return calls.replicas(connected_node(), pool)

@@ -1,0 +1,86 @@
+"""Telling the user's frames from ours, for tracebacks, traces and interrupts."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import _base as futures
+from types import CodeType, FrameType
+from typing import Any, ParamSpec, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
+
+PACKAGE = os.path.dirname(__file__) + os.sep
+_LIBRARY = PACKAGE + "library" + os.sep
+# An exception between two lines of these would leave a lock taken, or lose a coroutine's turn.
+_FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file__) + os.sep)
+# Our code is never this far below the top of a stack, except under the user's own.
+_REACH = 100
+
+_callers_of_user_code: set[CodeType] = set()
+
+
+def is_ours(code: CodeType) -> bool:
+    return code.co_filename.startswith(PACKAGE)
+
+
+def calls_user_code(function: F) -> F:
+    """Marks a function of ours that is ready for any exception from what it calls."""
+    _callers_of_user_code.add(function.__code__)
+    return function
+
+
+def is_interruptible(top: FrameType | None) -> bool:
+    """Whether an exception raised in `top` leaves all our bookkeeping whole."""
+    if top is None or (
+        top.f_code.co_filename.startswith(_FRAGILE) and top.f_code.co_name != "wait"
+    ):
+        return False
+    frame: FrameType | None = top
+    for _ in range(_REACH):
+        if frame is None:
+            return False
+        code = frame.f_code
+        if is_ours(code) and not code.co_filename.startswith(_LIBRARY):
+            return frame is not top and code in _callers_of_user_code
+        frame = frame.f_back
+    return True
+
+
+def call_site() -> tuple[str, int]:
+    """The file and line of the user's nearest frame."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and is_ours(frame.f_code):
+        frame = frame.f_back
+    return ("", 0) if frame is None else (frame.f_code.co_filename, frame.f_lineno)
+
+
+def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:
+    """For an `except` at the edge of our code. A bare `raise` after it adds no frame back."""
+    traceback = error.__traceback__
+    while traceback is not None and (
+        is_ours(traceback.tb_frame.f_code)
+        or traceback.tb_frame.f_globals.get("__package__") in also
+    ):
+        traceback = traceback.tb_next
+    BaseException.with_traceback(error, traceback)  # a frozen dataclass refuses assignment
+
+
+def hiding_our_frames(function: Callable[P, T]) -> Callable[P, T]:
+    """The same as a decorator, where one more call does not matter."""
+
+    @functools.wraps(function)
+    def without_our_frames(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except BaseException as error:
+            hide_our_frames(error)
+            raise
+
+    return without_our_frames

@@ -1,0 +1,35 @@
+"""What an adapter can say about its library. Every part is optional."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from types import CodeType
+from typing import Any, Protocol
+
+
+class Mode(Protocol):
+    """Settings that a library keeps for each thread, and that each call must have to itself."""
+
+    def read(self) -> dict[str, Any]:
+        """This thread's settings, by name. It runs at every call, so it must be quick."""
+
+    def write(self, settings: dict[str, Any]) -> None:
+        """Give this thread what `read` once gave, here or on another thread."""
+
+    def initial(self) -> dict[str, Any]:
+        """The settings of a thread that has set nothing."""
+
+
+@dataclass(frozen=True)
+class Adapter:
+    #: Names of the library's types whose instances are functions, and so cross as pointers.
+    function_types: frozenset[str] = frozenset()
+    #: Type -> how to pickle its instances, where pickle's own way would be wrong.
+    reducers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
+    #: Whether this code, with these globals, calls compiled code that is not re-entrant.
+    #: It is asked only about the library's own code, and once for each function.
+    is_solver: Callable[[CodeType, dict[str, Any]], bool] | None = None
+    modes: tuple[Mode, ...] = ()
+    #: Type -> the attributes of such a context variable's value that code changes in place.
+    context_values: Mapping[type, tuple[str, ...]] = field(default_factory=dict)

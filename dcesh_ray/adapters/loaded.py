@@ -1,0 +1,73 @@
+"""The adapters of the libraries that this process has imported, taken together."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable
+from types import CodeType, FrameType
+from typing import Any
+
+from dcesh_ray.adapters.interface import Adapter, Mode
+
+LIBRARIES = ("decimal", "numpy", "scipy", "torch")
+# Twice Python's usual recursion limit. Without a limit, a deep recursion that waits at every
+# level would take quadratic time.
+_DEEPEST_LOOK = 2000
+
+
+class LoadedAdapters:
+    def __init__(self, adapters: dict[str, Adapter]) -> None:
+        self.adapters = adapters
+        self.missing = tuple(name for name in LIBRARIES if name not in adapters)
+        each = adapters.values()
+        self.function_types = frozenset(name for a in each for name in a.function_types)
+        self.reducers: dict[type, Callable[[Any], Any]] = {
+            kind: reduce for a in each for kind, reduce in a.reducers.items()
+        }
+        self.modes: tuple[Mode, ...] = tuple(mode for a in each for mode in a.modes)
+        self.context_values = {k: names for a in each for k, names in a.context_values.items()}
+        self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}
+        self.has_solvers = bool(self._solver_tests)
+        self._modules: dict[object, dict[CodeType, bool] | None] = {}
+
+    def is_inside_solver(self, frame: FrameType | None) -> bool:
+        """Whether `frame` was called, however indirectly, by code that is not re-entrant."""
+        modules = self._modules
+        for _ in range(_DEEPEST_LOOK):
+            if frame is None:
+                break
+            name = frame.f_globals.get("__name__")
+            if name not in modules:
+                modules[name] = {} if str(name).partition(".")[0] in self._solver_tests else None
+            if (verdicts := modules[name]) is not None:
+                code = frame.f_code
+                if code not in verdicts:
+                    test = self._solver_tests[str(name).partition(".")[0]]
+                    verdicts[code] = test(code, frame.f_globals)
+                if verdicts[code]:
+                    return True
+            frame = frame.f_back
+        return False
+
+
+_loaded = LoadedAdapters({})
+
+
+def loaded_adapters() -> LoadedAdapters:
+    global _loaded
+    if not sys.modules.keys().isdisjoint(_loaded.missing):
+        new = {
+            name: importlib.import_module(f"{__package__}.{name}").ADAPTER
+            for name in _loaded.missing
+            if _is_imported(name)
+        }
+        if new:
+            _loaded = LoadedAdapters(_loaded.adapters | new)
+    return _loaded
+
+
+def _is_imported(name: str) -> bool:
+    """False while its import is still under way."""
+    spec = getattr(sys.modules.get(name), "__spec__", None)
+    return spec is not None and not getattr(spec, "_initializing", False)

@@ -1,0 +1,3 @@
+from dcesh_ray.adapters.interface import Adapter
+
+ADAPTER = Adapter()

@@ -1,0 +1,28 @@
+"""What users hold: pointers, refs, jobs and `parmap`. It knows nothing of Ray or the front ends."""
+
+from dcesh_ray.calls.context import current_node, find_node, here, replicas, set_process_node
+from dcesh_ray.calls.fragments import load, remote, start
+from dcesh_ray.calls.jobs import Job, submit
+from dcesh_ray.calls.parallel import par, parmap
+from dcesh_ray.calls.proxies import Ref, locus_of, make_proxy, ref
+from dcesh_ray.calls.targets import Target
+
+__all__ = [
+    "Job",
+    "Ref",
+    "Target",
+    "current_node",
+    "find_node",
+    "here",
+    "load",
+    "locus_of",
+    "make_proxy",
+    "par",
+    "parmap",
+    "ref",
+    "remote",
+    "replicas",
+    "set_process_node",
+    "start",
+    "submit",
+]

@@ -1,0 +1,127 @@
+"""Starting a call without waiting for it, on this node or on another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
+from typing import Any
+
+from dcesh_ray._frames import hide_our_frames
+from dcesh_ray.node import Continuation, Node, closed
+from dcesh_ray.node.messages import unwaited
+from dcesh_ray.tasks import Caller, Task, invoke
+from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.pointers import StandIn
+
+
+class Sendable(StandIn):
+    """A callable whose calls are messages. Its names are underscored as users hold it."""
+
+    __slots__ = ()
+    #: The locus that it is pinned to, if it is not a pointer.
+    _locus: str | None = None
+
+    def _sender(self) -> Node:
+        raise NotImplementedError
+
+    def _runs_here(self, is_branch: bool) -> bool:
+        """Whether a call from here is a plain call, of `_function()`."""
+        return False
+
+    def _function(self) -> Callable[..., Any]:
+        raise NotImplementedError
+
+    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+        raise NotImplementedError
+
+
+class Branch(Task):
+    """A call that runs on this node, beside its caller. It ends as a `Continuation` does."""
+
+    is_branch = True
+    is_ready = True
+    index = size = 0
+    _error: BaseException | None = None
+
+    def __init__(
+        self, node: Node, caller: Caller, on_end: Callable[[Any], None], *, is_job: bool
+    ) -> None:
+        self._node = node
+        self._parent = parent = caller.owner if isinstance(caller, Task) else None
+        trail = () if parent is None else parent.trail
+        worker = node.scheduler.home if is_job else caller.worker
+        trail = unwaited(trail) if is_job else trail
+        super().__init__(node.scheduler, worker, trail, copy_context())
+        self._on_end = on_end
+
+    def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
+        self._call = function, args, kwargs
+        with self._node.lock:
+            if self._node.is_closed:
+                raise closed()
+            self._node.branches.add(self)
+        self.schedule()
+        if self._parent is not None:
+            self._parent.adopt(self)
+
+    def work(self) -> Any:
+        return invoke(*self._call)
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        self._value, self._error = value, error
+        self._node.branches.discard(self)
+        if self._parent is not None:
+            self._parent.children.discard(self)
+        on_end = self._on_end
+        del self._call, self._on_end
+        on_end(self)
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self.cancelled
+
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
+    def result(self) -> Any:
+        if self._error is None:
+            return self._value
+        hide_our_frames(self._error)
+        raise vars(self).pop("_error")
+
+
+Call = Continuation | Branch
+
+
+def launch(
+    node: Node,
+    caller: Caller,
+    on_end: Callable[[Any], None],
+    function: Callable[..., Any],
+    args: Args,
+    kwargs: Kwargs,
+    *,
+    index: int = 0,
+    is_job: bool = False,
+) -> Call:
+    """A call that leaves the node needs no greenlet here."""
+    while type(function) is partial:
+        args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
+        function = function.func
+    if isinstance(function, Sendable) and not function._runs_here(True):
+        sender = function._sender()
+        call = Continuation(sender.continuations, caller, on_end, is_job=is_job)
+        call.index = index
+        function._send(sender, call, args, kwargs)
+        return call
+    branch = Branch(node, caller, on_end, is_job=is_job)
+    branch.index = index
+    branch.start(function, args, kwargs)
+    return branch
+
+
+def pinned_locus(function: Sendable) -> str | None:
+    """The locus that `function` is pinned to. None for a pointer."""
+    return function._locus

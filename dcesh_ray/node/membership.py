@@ -1,0 +1,59 @@
+"""Who serves each locus. The driver alone writes the roster, so all nodes see one history."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
+
+DRIVER = "driver#0"
+
+
+@dataclass(frozen=True)
+class Roster:
+    #: Locus or replica -> its latest life, which may be dead.
+    lives: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
+    #: Pool -> its replicas' names.
+    pools: dict[str, list[str]] = field(default_factory=dict)
+    #: Life -> how it ended. This only grows.
+    dead: dict[str, str] = field(default_factory=dict)
+    #: Lives that cannot take calls yet. Calls wait for them, and pools avoid them.
+    starting: frozenset[str] = frozenset()
+    #: Life -> what the transport needs to reach it.
+    addresses: dict[str, Any] = field(default_factory=dict)
+    #: The top-level modules that the driver can supply.
+    modules: frozenset[str] = frozenset()
+    is_tracing: bool = False
+
+    def living(self) -> list[str]:
+        return [life for life in self.lives.values() if life not in self.dead]
+
+    def has(self, locus: str) -> bool:
+        return locus in self.lives or locus in self.pools
+
+    def unknown(self, locus: str) -> TopologyError:
+        names = [name for name in [*self.lives, *self.pools] if name != "driver"]
+        listed = ", ".join(name for name in names if "/" not in name)
+        return TopologyError(
+            f"unknown locus `{locus}`{did_you_mean(locus, names) or f'; the loci are {listed}'}"
+        )
+
+
+class Membership:
+    """One node's place in its network, which all of the node's parts share."""
+
+    def __init__(self, life: str) -> None:
+        self.life = life
+        self.roster = Roster()
+        self.is_closed = False
+        #: Guards the node's heaps and outboxes. No user code runs under it.
+        self.lock = threading.RLock()
+
+
+def closed() -> DceshError:
+    return DceshError(
+        "the network is closed (or this process is a fork), and its pointers with it; "
+        "call dc.connect() again"
+    )

@@ -1,0 +1,72 @@
+"""Counts the paper's messages, and keeps the events of a trace, each on this node's own clock."""
+
+from __future__ import annotations
+
+import pickle
+from time import time_ns
+from typing import Any
+
+from dcesh_ray._frames import call_site
+from dcesh_ray.node.messages import COUNTED
+from dcesh_ray.values.crossing import Parcel
+
+MOST_EVENTS = 500_000
+
+
+class Recorder:
+    """`kind` is always the class of the call's own message. Calls to oneself are not recorded."""
+
+    def __init__(self, life: str) -> None:
+        self._life = life
+        self.messages = 0
+        self._is_tracing = False
+        self._events: list[tuple[Any, ...]] = []
+        self._is_cut = False
+
+    def trace(self, is_on: bool) -> None:
+        if is_on and not self._is_tracing:
+            self._events, self._is_cut = [], False
+        self._is_tracing = is_on
+
+    def take_events(self) -> tuple[list[Any], bool]:
+        """The events of the trace that has ended, and whether there were too many to keep."""
+        events, self._events = self._events, []
+        return events, self._is_cut
+
+    def call_sent(self, message: Any, life: str, name: str, is_first: bool) -> None:
+        if type(message) in COUNTED and life != self._life:
+            self.messages += is_first
+            if self._is_tracing:
+                details = (life, message.k, _size(message.payload), name, *call_site())
+                self._note("send", COUNTED[type(message)], *details)
+
+    def call_received(self, kind: type, life: str, k: int) -> None:
+        if self._is_tracing and kind in COUNTED and life != self._life:
+            self._note("receive", COUNTED[kind], life, k)
+
+    def call_ended(self, kind: type, life: str, k: int, how: str) -> None:
+        """It ended with no RET."""
+        if self._is_tracing and kind in COUNTED:
+            self._note("end", how, life, k)
+
+    def ret_sent(self, kind: type, life: str, k: int, payload: Any, outcome: str) -> None:
+        if kind in COUNTED and life != self._life:
+            self.messages += 1
+            if self._is_tracing:
+                self._note("send", "RET", life, k, _size(payload), outcome)
+
+    def ret_received(self, kind: type, life: str, k: int) -> None:
+        if self._is_tracing and kind in COUNTED and life != self._life:
+            self._note("receive", "RET", life, k)
+
+    def _note(self, what: str, *details: Any) -> None:
+        if len(self._events) < MOST_EVENTS:
+            self._events.append((what, time_ns(), *details))
+        else:
+            self._is_cut = True
+
+
+def _size(payload: Any) -> int:
+    if type(payload) is Parcel:
+        return payload.size or _size(payload.data)
+    return len(pickle.dumps(payload, 5))

@@ -1,0 +1,1 @@
+"""All that touches Ray's private parts."""

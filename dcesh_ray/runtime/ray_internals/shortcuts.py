@@ -1,0 +1,87 @@
+"""Actor calls with less of Ray's Python around them. docs/performance.md says what they save."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import ray
+
+#: The private call below takes positional arguments, so it is used only where it has been tested.
+_TESTED = ("2.61.",)
+
+_this_thread = threading.local()
+
+
+def caller_of(actor: Any, method: str) -> Callable[..., Any]:
+    """What `actor.method.remote` is, without checking the same options at every call."""
+    _check(ray.is_initialized())
+    if not (ray.__version__.startswith(_TESTED) and isinstance(actor, ray.actor.ActorHandle)):
+        return partial(_through_the_front_door, actor, method)
+    worker = ray._private.worker.global_worker
+    submit = worker.core_worker.submit_actor_task
+    target = (
+        actor._ray_actor_language,
+        actor._ray_actor_id,
+        actor._ray_function_descriptor[method],
+    )
+    # One result, no retries, no streaming, no task events.
+    options = (
+        method,
+        1,
+        0,
+        False,
+        None,
+        actor._ray_actor_method_cpus,
+        b"",
+        -1,
+        1,
+        False,
+        None,
+        None,
+    )
+    positional = ray._common.signature.DUMMY_TYPE
+
+    def call(*args: Any) -> Any:
+        _check(worker.connected)
+        flattened = [positional] * (2 * len(args))
+        flattened[1::2] = args
+        return submit(*target, flattened, *options)[0]
+
+    return call
+
+
+def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
+    _check(ray.is_initialized())
+    return getattr(actor, method).remote(*args)
+
+
+def _check(is_running: bool) -> None:
+    if not is_running:  # any call would start a new Ray
+        raise ConnectionError("Ray was shut down")
+
+
+def when_answered(answer: Any, callback: Callable[[Any], None]) -> None:
+    """Call back with the value or the error, as `await` does. It saves a thread for each call."""
+    answer._on_completed(callback)
+
+
+def keep_thread_state() -> None:
+    """For Ray's event thread, for which Python otherwise builds a new state at each callback."""
+    if not hasattr(_this_thread, "is_kept"):
+        _this_thread.is_kept = True
+        ctypes.pythonapi.PyGILState_Ensure()
+
+
+def wake_politely() -> None:
+    """On Linux, keep this thread from pushing aside the one that wakes it, which has the GIL."""
+    if not hasattr(_this_thread, "is_polite"):
+        _this_thread.is_polite = True
+        with contextlib.suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -1,0 +1,36 @@
+"""Threads, greenlets, turns, cancellation and event loops. It knows nothing of nodes or pickling.
+
+Every piece of user code runs as a `Task`. A task that waits is a suspended greenlet, which is the
+paper's continuation, and its thread is free for the next task.
+"""
+
+from dcesh_ray.tasks.background import BackgroundTask
+from dcesh_ray.tasks.coroutines import PausingPolicy, invoke, run_coroutine
+from dcesh_ray.tasks.interrupts import Cancelled, StallWatch
+from dcesh_ray.tasks.timers import Timers
+from dcesh_ray.tasks.worker import (
+    Caller,
+    Scheduler,
+    Task,
+    UserThread,
+    Worker,
+    current_caller,
+    current_task,
+)
+
+__all__ = [
+    "BackgroundTask",
+    "Caller",
+    "Cancelled",
+    "PausingPolicy",
+    "Scheduler",
+    "StallWatch",
+    "Task",
+    "Timers",
+    "UserThread",
+    "Worker",
+    "current_caller",
+    "current_task",
+    "invoke",
+    "run_coroutine",
+]

@@ -1,0 +1,94 @@
+"""Classes that cross by value keep one identity in each process, and are filled with care.
+
+cloudpickle would refill a class at every arrival, even at home, with methods that see copies of
+their globals. Here a class is filled once; again if its home has changed it; and its methods once
+more when it comes as part of loaded code, so that they see the locus's globals. After that, a
+change at home renews those globals, and the attributes that were set again there.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+#: Fetches again the globals that a class uses, given the class's home and its id there.
+Renewer = Callable[[str, int], None]
+
+
+class Origin(NamedTuple):
+    home: str
+    key: int
+    #: The class's attributes that are numbers or text.
+    settings: dict[str, Any]
+
+
+class Filling(NamedTuple):
+    #: A class is filled again only by a higher rank.
+    rank: int
+    renew: Renewer | None
+
+
+UNFILLED, AS_DATA, AS_CODE, AT_HOME = range(4)
+
+_ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
+_digests: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
+_settings: weakref.WeakKeyDictionary[type, dict[str, Any]] = weakref.WeakKeyDictionary()
+_sent: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
+_renewers: weakref.WeakKeyDictionary[type, Renewer] = weakref.WeakKeyDictionary()
+
+
+def is_at_home(cls: type) -> bool:
+    """Call this for every class that leaves: one that never arrived was defined here."""
+    return _ranks.setdefault(cls, AT_HOME) == AT_HOME
+
+
+def origin(life: str, cls: type) -> Origin:
+    _sent[id(cls)] = cls
+    return Origin(life, id(cls), _settings_among(vars(cls)))
+
+
+def _settings_among(members: Any) -> dict[str, Any]:
+    kinds = (int, float, bool, str, type(None))
+    return {name: value for name, value in members.items() if type(value) in kinds}
+
+
+def sent_class(key: int) -> type | None:
+    """The class that left this process with `key` in its `Origin`, if it still exists."""
+    return _sent.get(key)
+
+
+def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int, Renewer | None]) -> None:
+    set_state, (members, slots), rank, renew = parts
+    had = _ranks.get(cls, UNFILLED)
+    if had < rank:
+        if had != UNFILLED:  # class attributes may hold what this node has built up
+            members = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
+        else:
+            _settings[cls] = _settings_among(members)
+        set_state(cls, (members, slots))
+        _ranks[cls] = rank
+        if renew is not None:
+            _renewers[cls] = renew
+
+
+def fill_from_pickle(
+    cls: type, parts: tuple[Callable[[bytes], object], bytes, Origin | None]
+) -> None:
+    load, pickled, origin = parts
+    rank = _ranks.get(cls, UNFILLED)
+    is_changed = origin is not None and _digests.get(cls) != hash(pickled)
+    if rank == UNFILLED or (rank == AS_DATA and is_changed):
+        _ranks[cls], _digests[cls] = UNFILLED, hash(pickled)
+        load(pickled)
+    elif rank == AS_CODE and is_changed and origin is not None:
+        _renew(cls, *origin)
+        _digests[cls] = hash(pickled)
+
+
+def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
+    before, _settings[cls] = _settings[cls], settings
+    for name, value in settings.items():
+        if not name.startswith("__") and before.get(name, cls) != value:
+            setattr(cls, name, value)
+    _renewers[cls](home, key)

@@ -1,0 +1,296 @@
+"""Packing and unpacking. `Packer.reducer_override` decides what is a pointer and what a copy."""
+
+from __future__ import annotations
+
+import copyreg
+import functools
+import io
+import marshal
+import pickle
+import sys
+import weakref
+from collections.abc import Callable
+from types import (
+    CodeType,
+    FunctionType,
+    GeneratorType,
+    TracebackType,
+)
+from typing import Any
+
+import cloudpickle
+
+from dcesh_ray._errors import TransferError
+from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.values import classes, tracebacks
+from dcesh_ray.values.endpoint import Endpoint
+from dcesh_ray.values.exceptions import reduce_exception
+from dcesh_ray.values.kinds import FUNCTIONS, inside, is_plain, travels
+from dcesh_ray.values.pointers import (
+    Code,
+    CodeInfo,
+    Export,
+    Homebound,
+    Kept,
+    Proxy,
+    address_of,
+    export_of,
+    function_info,
+    homebound_classes,
+    object_info,
+)
+
+#: From this size a buffer goes through the host's shared memory, not through the batch.
+_LARGE = 256 * 1024
+_MOST_CAUSES = 20
+
+#: The key that marks a node's copy of a module's globals. Its value names their `home`.
+MIRROR = "__dcesh_mirror__"
+
+_CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
+#: Types of the standard library that pickle cannot copy, or copies wrongly.
+_REDUCERS: dict[type, Callable[[Any], Any]] = {
+    # cloudpickle drops the file's name, which tracebacks need.
+    CodeType: lambda code: (marshal.loads, (marshal.dumps(code),)),
+    # It holds a lock in Python 3.11.
+    functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
+    # `singledispatch` has one.
+    weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
+}
+
+
+class Parcel:
+    """A value, packed: its pickle, and what must travel beside the pickle."""
+
+    __slots__ = ("data", "objects", "size")
+
+    def __init__(self, data: Any, objects: list[Any], size: int) -> None:
+        #: With `size` of `_LARGE` or more, it is stashed with the buffers, as the last object.
+        #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
+        self.data = data
+        self.objects = objects
+        self.size = size
+
+
+def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
+    """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
+    objects: list[Any] = []
+    data = []
+    for arg in args:
+        kind = type(arg)
+        if is_plain(arg):
+            data.append(arg)
+            continue
+        if issubclass(kind, Proxy) and address_of(arg).holder is endpoint:
+            objects.append(arg)
+        elif kind is FunctionType and not travels(arg):
+            objects.append(Export(arg, function_info(arg)))
+        else:
+            return None
+        data.append(...)
+    return Parcel(tuple(data), objects, 0) if objects else args
+
+
+def _beside(index: int) -> Any:
+    raise TransferError("this pickle holds pointers, and only a node can load it")
+
+
+class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Packs one value. Pickle calls the hook for no number, string, tuple, list, set or dict."""
+
+    #: How classes are filled where they arrive. With None, a class's members are pickled apart,
+    #: and loaded only if that node does not have them yet.
+    class_filling: classes.Filling | None = None
+    is_nested = False
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        root: Any,
+        *,
+        to: str | None = None,
+        pointers: dict[int, Any] | None = None,
+        lenient: bool | None = None,
+    ) -> None:
+        """`to` is the life that it is for, if that is known.
+
+        `pointers` has the functions that stay home, if they are not those `inside(root)`.
+
+        `lenient` is given when `root` is the exception that a call ended in.
+        """
+        self.file = io.BytesIO()
+        self.buffers: list[pickle.PickleBuffer] = []
+        self.dispatch_table = _dispatch_table(len(copyreg.dispatch_table))
+        super().__init__(
+            self.file, 5, None if self.is_nested else functools.partial(_keep_in_band, self.buffers)
+        )
+        self.endpoint = endpoint
+        self.root = root
+        self._to = to
+        self.objects: list[Any] = []
+        self._lenient = lenient
+        self._is_report = lenient is not None
+        self._inside = pointers
+        self._adapters = loaded_adapters()
+        self._data_types: set[type] = set()
+        self._cause_depth: dict[int, int] = {}
+
+    def pack(self) -> Parcel:
+        self.dump(self.root)
+        if not self.buffers and self.file.tell() < _LARGE:
+            data = self.file.getvalue()
+            return Parcel(data, self.objects, len(data))
+        buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
+        size = sum(buffer.raw().nbytes for buffer in buffers)
+        return Parcel(None, [*self.objects, self.endpoint.stash(buffers)], size)
+
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind in self._data_types:
+            return NotImplemented
+        if issubclass(kind, Proxy):
+            if address_of(obj).holder is not self.endpoint:
+                raise TransferError(f"{obj!r} is a pointer from a network that is closed")
+            return self._carry(obj)
+        if travels(obj) if kind is FunctionType else hasattr(kind, "__dcesh_reduce__"):
+            return obj.__dcesh_reduce__(obj)
+        if issubclass(kind, FUNCTIONS) or self._is_compiled_function(kind.__name__):
+            if self.stays_home(obj):
+                return self._carry(Export(obj, function_info(obj)))
+            return self.copy_function(obj)
+        if issubclass(kind, type):
+            return self.copy_class(obj)
+        if issubclass(kind, Kept):
+            return self._carry(export_of(obj))
+        if issubclass(kind, Homebound | GeneratorType) or kind in homebound_classes:
+            return self._carry(Export(obj, object_info(obj)))
+        if issubclass(kind, Code):
+            return self._carry(Export(obj, CodeInfo(self.endpoint.number_of(obj))))
+        if issubclass(kind, self.endpoint.opaque):
+            return self._carry(obj)
+        if issubclass(kind, BaseException):
+            return self._copy_exception(obj)
+        if kind is TracebackType:
+            return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
+        if reduce := _REDUCERS.get(kind) or self._adapters.reducers.get(kind):
+            return reduce(obj)
+        self._data_types.add(kind)
+        return NotImplemented
+
+    def _is_compiled_function(self, type_name: str) -> bool:
+        return type_name in _CYTHON_FUNCTIONS or type_name in self._adapters.function_types
+
+    def stays_home(self, function: Any) -> bool:
+        """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
+        if type(function) is FunctionType and "__dcesh__" in function.__globals__:
+            return True
+        if getattr(function, "__module__", None) in (__name__, classes.__name__):
+            return False
+        if self._inside is None:
+            self._inside = inside(self.root)
+        return id(function) in self._inside
+
+    def copy_function(self, function: Any) -> Any:
+        reduced = super().reducer_override(function)
+        mirror = getattr(function, "__globals__", {}).get(MIRROR)
+        if reduced is NotImplemented or mirror is None or mirror.home != self._to:
+            return reduced
+        # It is going home, where its real globals are. Our mirror of them stays here.
+        make, (code, _, *rest), state, *others = reduced
+        state[1]["__globals__"] = {}
+        return make, (code, mirror, *rest), state, *others
+
+    def copy_class(self, cls: type) -> Any:
+        reduced = super().reducer_override(cls)
+        if reduced is NotImplemented or len(reduced) < 6:
+            return reduced
+        make, args, state, _, _, set_state = reduced
+        is_at_home = classes.is_at_home(cls)
+        if self.class_filling is not None:
+            return make, args, (set_state, state, *self.class_filling), None, None, classes.fill
+        apart = _ClassPacker(self.endpoint, cls, to=self._to, pointers={})
+        apart.objects = self.objects
+        apart.dump(cls)
+        origin = classes.origin(self.endpoint.life, cls) if is_at_home else None
+        members = (_loads, apart.file.getvalue(), origin)
+        return make, args, members, None, None, classes.fill_from_pickle
+
+    def _carry(self, item: Any) -> tuple[Any, ...]:
+        self.objects.append(item)
+        return _beside, (len(self.objects) - 1,)
+
+    def _copy_exception(self, error: BaseException) -> tuple[Any, ...]:
+        depth = self._cause_depth.get(id(error), 0)
+        causes = (error.__cause__, error.__context__) if depth < _MOST_CAUSES else (None, None)
+        self._cause_depth.update((id(cause), depth + 1) for cause in causes)
+        # A RET carries the frames of the exception that it reports.
+        traceback = None if error is self.root and self._is_report else error.__traceback__
+        history = (tracebacks.flatten(traceback, self.endpoint.locus), *causes)
+        return reduce_exception(error, history, self._or_its_text if self._lenient else None)
+
+    def _or_its_text(self, value: Any) -> Any:
+        try:
+            Packer(self.endpoint, value).dump(value)
+        except Exception:
+            return repr(value)
+        return value
+
+
+class _ClassPacker(Packer):
+    """A pickler of its own, as a method is a pointer among arguments but a copy in its class."""
+
+    class_filling = classes.Filling(classes.AS_DATA, None)
+    is_nested = True
+
+
+def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:
+    if buffer.raw().nbytes < _LARGE:
+        return True
+    large.append(buffer)
+    return False
+
+
+@functools.lru_cache(maxsize=1)
+def _dispatch_table(_registered: int) -> dict[type, Any]:
+    # cloudpickle's own is a ChainMap, which costs a Python call for each object.
+    return dict(cloudpickle.Pickler.dispatch_table)
+
+
+class _Unpacker(pickle.Unpickler):
+    objects: list[Any]
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == __name__ and name == "_beside":
+            return self.objects.__getitem__
+        if module == __name__ and name == "_loads":
+            return functools.partial(_loads, objects=self.objects)
+        return super().find_class(module, name)
+
+    def persistent_load(self, found: Any) -> Any:
+        return found
+
+
+def _loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
+    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
+    unpacker.objects = objects
+    return unpacker.load()
+
+
+def unpack(endpoint: Endpoint, parcel: Parcel, *, is_code: bool = False) -> Any:
+    data, buffers = parcel.data, []
+    if type(data) is tuple:
+        objects = iter(parcel.objects)
+        return [next(objects) if item is ... else item for item in data], {}
+    if data is None:
+        data, *buffers = endpoint.unstash(parcel.objects[-1])
+        buffers = [_writable(buffer) for buffer in buffers]
+    if not is_code and len(parcel.objects) == (parcel.data is None):
+        return pickle.loads(data, buffers=buffers)
+    return _loads(data, buffers, parcel.objects)
+
+
+def _writable(buffer: Any) -> Any:
+    view = pickle.PickleBuffer(buffer).raw()
+    numpy = sys.modules.get("numpy")
+    # NumPy asks for huge pages, which makes a large copy several times faster.
+    return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data

@@ -1,0 +1,35 @@
+"""All that packing needs from the node that values leave and reach."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pickle import PickleBuffer
+from typing import Any
+
+
+def locus_in(life: str) -> str:
+    """The name in a life, which is one actor's id: `workers/0#7` serves `workers/0`."""
+    return life.rpartition("#")[0]
+
+
+class StashLost(Exception):
+    """Raised by `unstash` when the node that stashed the buffers is gone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Endpoint:
+    life: str
+    #: Types that the transport must carry itself, beside the pickled bytes.
+    opaque: tuple[type, ...]
+    #: Copies large buffers, as they are now, into one opaque object.
+    stash: Callable[[list[PickleBuffer]], Any]
+    #: Gives those buffers again, perhaps read-only.
+    unstash: Callable[[Any], list[Any]]
+    #: The number by which other nodes ask for a piece of this node's `Code`.
+    number_of: Callable[[Any], int]
+
+    @cached_property
+    def locus(self) -> str:
+        return locus_in(self.life)

@@ -1,0 +1,103 @@
+"""Imports run downward only, type-only ones included, and no layer reads another's secrets."""
+
+import ast
+import graphlib
+import sys
+from pathlib import Path
+
+import pytest
+
+import dcesh_ray as dc
+
+PACKAGE = Path(dc.__file__).parent
+
+EVERYONES = {"_errors", "_frames", "_files"}
+BELOW_CALLS = {"node", "values", "tasks", "adapters"}
+MAY_IMPORT = {
+    "language": set(),
+    "compiler": {"language"},
+    "machines": {"language", "compiler"},
+    "trace": set(),
+    "topology": {"yaml"},
+    "adapters": {"numpy", "scipy", "torch"},
+    "tasks": {"adapters", "greenlet"},
+    "values": {"adapters", "cloudpickle"},
+    "node": {"values", "tasks", "adapters"},
+    "calls": {*BELOW_CALLS, "tqdm"},
+    "library": {"calls", *BELOW_CALLS, "compiler"},
+    "python": {"calls", *BELOW_CALLS},
+    "runtime": {"calls", *BELOW_CALLS, "topology", "ray", "grpc"},
+    "cli": {
+        *("_network", "compiler", "library", "machines", "calls", "runtime", "topology", "trace"),
+        *("dcesh_ray", "values", "click"),
+    },
+}
+
+
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+TREES = {name_of(path): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")}
+
+
+def layer_of(module):
+    return module.removeprefix("dcesh_ray.").partition(".")[0]
+
+
+def imported(tree):
+    """The modules that a file imports, anywhere in it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in TREES else node.module
+
+
+def files_of(layer):
+    return [tree for module, tree in TREES.items() if layer_of(module) == layer]
+
+
+def test_every_package_is_a_layer_and_the_layers_form_no_circle():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+    graphlib.TopologicalSorter(MAY_IMPORT).prepare()
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_a_layer_imports_only_what_is_below_it(layer):
+    names = {layer_of(module) for tree in files_of(layer) for module in imported(tree)}
+    assert names - {layer, *EVERYONES, *sys.stdlib_module_names} - MAY_IMPORT[layer] == set()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: set(imported(tree)) & TREES.keys() for module, tree in TREES.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_names_made_in(trees):
+    for node in (node for tree in trees for node in ast.walk(tree)):
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            yield getattr(node, "attr", None) or getattr(node, "id", "")
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_a_layer_reads_no_underscored_name_of_another(layer):
+    own = set(private_names_made_in(files_of(layer)))
+    others = set(filter(is_private, private_names_made_in(TREES.values()))) - own
+    read = set()
+    for node in (node for tree in files_of(layer) for node in ast.walk(tree)):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
+            read.add(node.attr)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("dcesh_ray"):
+            read.update(alias.name for alias in node.names)
+    assert read & others == set()
