@@ -4,13 +4,17 @@ BIN := $(VENV)/bin
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 
-.PHONY: demo test check bench install clean
+.PHONY: demo test test-all check bench install install-all clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/dcesh run examples/demo.dcesh -t cluster/laptop.yaml
 
 test: check
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# What needs large libraries, several hosts or other versions, and is too slow for `test`.
+test-all: $(VENV)/.heavy
+	$(BIN)/python -m pytest --heavy
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -21,6 +25,8 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/.dev
+
+install-all: $(VENV)/.heavy
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
@@ -39,3 +45,7 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(VENV)/.runtime
+
+$(VENV)/.heavy: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[heavy]'
+	@touch $@

@@ -53,6 +53,11 @@ def is_interruptible(top: FrameType | None) -> bool:
     return True
 
 
+def may_raise_in(frame: FrameType) -> bool:
+    """Whether a function that `frame` has called can raise with no harm to our bookkeeping."""
+    return frame.f_code in _callers_of_user_code or is_interruptible(frame)
+
+
 def call_site() -> tuple[str, int]:
     """The file and line of the user's nearest frame."""
     frame: FrameType | None = sys._getframe(1)

@@ -10,7 +10,10 @@ import pytest
 
 import dcesh_ray as dc
 
-TOPOLOGY = {"loci": {"main": None, "A": None, "B": None, "C": None, "workers": {"replicas": 2}}}
+LOCI = {"main": None, "A": None, "B": None, "C": None, "workers": {"replicas": 2}}
+TOPOLOGY = {"loci": LOCI | {"threaded": {"max_concurrency": 2}}}
+#: Folders whose tests need large libraries, several hosts or other versions.
+HEAVY = ("torch", "hosts", "libraries", "versions")
 
 # A shell starts background jobs with Ctrl-C ignored, and our children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -23,9 +26,23 @@ def uses_ray(test):
     return starts_its_own or "ray_address" in test.fixturenames
 
 
+def pytest_addoption(parser):
+    parser.addoption("--heavy", action="store_true", help="run the tests of `make test-all`")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (collection_path.name in HEAVY and not config.getoption("--heavy")) or None
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """`make test` has two processes: one takes all that uses Ray, in order, and one the rest."""
+    is_heavy = config.getoption("--heavy")
+    items[:] = [
+        test
+        for test in items
+        if is_heavy == bool(test.path.parent.name in HEAVY or test.get_closest_marker("heavy"))
+    ]
     for test in items:
         test.add_marker(pytest.mark.xdist_group("ray" if uses_ray(test) else "memory"))
 

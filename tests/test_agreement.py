@@ -21,7 +21,7 @@ def in_memory(text, seed, loci=LOCI):
     try:
         value = network.run(text)
         return value, Counter(
-            {locus: network.node(locus).messages for locus in LOCI if locus in loci}
+            {locus: network.node(locus).recorder.messages for locus in LOCI if locus in loci}
         )
     finally:
         network.close()

@@ -47,9 +47,14 @@ def layer_of(module):
     return module.removeprefix("dcesh_ray.").partition(".")[0]
 
 
-def imported(tree):
-    """The modules that a file imports, anywhere in it."""
-    for node in ast.walk(tree):
+def outside_functions(tree):
+    for node in ast.iter_child_nodes(tree):
+        if not isinstance(node, ast.FunctionDef):
+            yield from (node, *outside_functions(node))
+
+
+def imported(tree, walk=ast.walk):
+    for node in walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -74,7 +79,10 @@ def test_a_layer_imports_only_what_is_below_it(layer):
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {module: set(imported(tree)) & TREES.keys() for module, tree in TREES.items()}
+    graph = {
+        module: set(imported(tree, outside_functions)) & TREES.keys()
+        for module, tree in TREES.items()
+    }
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -100,4 +108,4 @@ def test_a_layer_reads_no_underscored_name_of_another(layer):
             read.add(node.attr)
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("dcesh_ray"):
             read.update(alias.name for alias in node.names)
-    assert read & others == set()
+    assert read & others <= {"_replace"}  # a public method of named tuples

@@ -11,13 +11,13 @@ from typing import Any, Protocol
 class Mode(Protocol):
     """Settings that a library keeps for each thread, and that each call must have to itself."""
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> dict[Any, Any]:
         """This thread's settings, by name. It runs at every call, so it must be quick."""
 
-    def write(self, settings: dict[str, Any]) -> None:
+    def write(self, settings: dict[Any, Any]) -> None:
         """Give this thread what `read` once gave, here or on another thread."""
 
-    def initial(self) -> dict[str, Any]:
+    def initial(self) -> dict[Any, Any]:
         """The settings of a thread that has set nothing."""
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import _thread
 import asyncio
+import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
@@ -13,40 +15,11 @@ from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.launching import Call, Sendable, launch
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.tasks import BackgroundTask, Cancelled, Task, current_caller, current_task
+from dcesh_ray.tasks.locks import solver_deadlock
+from dcesh_ray.tasks.waiting import PausingEvent
 from dcesh_ray.values.payloads import Args, Kwargs
 
 T = TypeVar("T")
-
-
-class _PausingEvent:
-    """A `threading.Event` whose `wait` pauses one task, and leaves its thread to the others."""
-
-    def __init__(self, task: Task) -> None:
-        self._task = task
-        self._is_set = False
-
-    def set(self, *_: object) -> None:
-        self._is_set = True
-        self._task.wake()
-
-    def clear(self) -> None:
-        self._is_set = False
-
-    def wait(self, timeout: float | None = None) -> bool:
-        task, is_late = self._task, []
-
-        def expire() -> None:
-            is_late.append(True)
-            task.wake()
-
-        call_off = None if timeout is None else task.scheduler.later(max(timeout, 0), expire)
-        try:
-            while not (self._is_set or is_late):
-                task.pause()
-        finally:
-            if call_off is not None:
-                call_off()
-        return self._is_set
 
 
 class _Waiters(list[Any]):
@@ -57,8 +30,8 @@ class _Waiters(list[Any]):
 
     def append(self, waiter: Any) -> None:
         task = current_task()
-        if task is not None and not isinstance(waiter.event, _PausingEvent):
-            waiter.event = _PausingEvent(task)
+        if task is not None and not isinstance(waiter.event, PausingEvent):
+            waiter.event = PausingEvent(task)
         super().append(waiter)
 
 
@@ -74,6 +47,8 @@ class Job(Future[T]):
     def __init__(self) -> None:
         super().__init__()
         self._waiters = _Waiters()
+        # Python's own lock: it is taken in our bookkeeping, where nothing may switch.
+        self._condition = threading.Condition(_thread.RLock())
 
     def running(self) -> bool:
         return not self.done()
@@ -129,9 +104,19 @@ class Job(Future[T]):
         task = current_task()
         if task is None or self.done():
             return timeout
-        event = _PausingEvent(task)
+        call = self._call
+        if isinstance(call, Task) and task.would_hold_back(call):
+            raise solver_deadlock("a job")
+        event = PausingEvent(task)
         super().add_done_callback(event.set)
-        event.wait(timeout)
+        # While it waits for the job, the job may enter the `RLock`s that it holds.
+        task.awaited = () if call is None else call.chain
+        try:
+            for lock in list(task.wanted_locks or ()):
+                lock.wake_next()
+            event.wait(timeout)
+        finally:
+            task.awaited = ()
         return 0
 
     def result(self, timeout: float | None = None) -> T:
@@ -175,7 +160,12 @@ class Job(Future[T]):
 
 
 def submit(
-    find_node: Callable[[], Node], f: Callable[..., T], args: Args, kwargs: Kwargs
+    find_node: Callable[[], Node],
+    f: Callable[..., T],
+    args: Args,
+    kwargs: Kwargs,
+    *,
+    is_awaited: bool = False,
 ) -> Job[T]:
     if not callable(f):
         raise TypeError(
@@ -186,5 +176,7 @@ def submit(
     job._node = node = f._sender() if isinstance(f, Sendable) else find_node()
     caller = current_caller()
     with caller:
-        job._call = launch(node, caller, job._ended, f, args, kwargs, is_job=True)
+        job._call = launch(
+            node, caller, job._ended, f, args, kwargs, is_job=True, is_awaited=is_awaited
+        )
     return job

@@ -11,6 +11,7 @@ from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.node import Continuation, Node, closed
 from dcesh_ray.node.messages import unwaited
 from dcesh_ray.tasks import Caller, Task, invoke
+from dcesh_ray.tasks.chains import Chain, branch_of, job_of
 from dcesh_ray.values.payloads import Args, Kwargs
 from dcesh_ray.values.pointers import StandIn
 
@@ -45,15 +46,22 @@ class Branch(Task):
     _error: BaseException | None = None
 
     def __init__(
-        self, node: Node, caller: Caller, on_end: Callable[[Any], None], *, is_job: bool
+        self,
+        node: Node,
+        caller: Caller,
+        on_end: Callable[[Any], None],
+        chain: Chain,
+        *,
+        is_job: bool,
     ) -> None:
         self._node = node
         self._parent = parent = caller.owner if isinstance(caller, Task) else None
         trail = () if parent is None else parent.trail
         worker = node.scheduler.home if is_job else caller.worker
         trail = unwaited(trail) if is_job else trail
-        super().__init__(node.scheduler, worker, trail, copy_context())
+        super().__init__(node.scheduler, worker, trail, chain, copy_context())
         self._on_end = on_end
+        self._is_job = is_job
 
     def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
         self._call = function, args, kwargs
@@ -61,7 +69,7 @@ class Branch(Task):
             if self._node.is_closed:
                 raise closed()
             self._node.branches.add(self)
-        self.schedule()
+        (self.schedule_as_a_call if self._is_job else self.schedule)()
         if self._parent is not None:
             self._parent.adopt(self)
 
@@ -105,18 +113,20 @@ def launch(
     *,
     index: int = 0,
     is_job: bool = False,
+    is_awaited: bool = False,
 ) -> Call:
     """A call that leaves the node needs no greenlet here."""
+    chain = (job_of if is_job and not is_awaited else branch_of)(caller.owner.chain)
     while type(function) is partial:
         args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
         function = function.func
     if isinstance(function, Sendable) and not function._runs_here(True):
         sender = function._sender()
-        call = Continuation(sender.continuations, caller, on_end, is_job=is_job)
+        call = Continuation(sender.continuations, caller, on_end, chain=chain, is_job=is_job)
         call.index = index
         function._send(sender, call, args, kwargs)
         return call
-    branch = Branch(node, caller, on_end, is_job=is_job)
+    branch = Branch(node, caller, on_end, chain, is_job=is_job)
     branch.index = index
     branch.start(function, args, kwargs)
     return branch

@@ -12,6 +12,7 @@ from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.calls.context import here
 from dcesh_ray.calls.targets import Target
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.tasks.waiting import WAITABLE, shared
 from dcesh_ray.values.endpoint import locus_in
 from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.payloads import Args, Kwargs
@@ -129,14 +130,15 @@ class Ref(_Face, Proxy):
 class LocalRef(_Face, Kept):
     """What `ref` gives at home: the same methods as elsewhere, with no message behind them."""
 
-    __slots__ = ("_info",)
+    __slots__ = ("_info", "_target")
 
     def __init__(self, value: Any, info: ObjectInfo) -> None:
         super().__init__(Export(value, info))
         self._info = info
+        self._target = shared(value) if isinstance(value, WAITABLE) else value
 
     def _method(self, name: str) -> Callable[..., Any]:
-        method: Callable[..., Any] = getattr(self._export.value, name)
+        method: Callable[..., Any] = getattr(self._target, name)
         return method
 
 

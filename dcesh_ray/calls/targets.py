@@ -46,7 +46,7 @@ def _is_coroutine(frame: FrameType) -> bool:
 
 async def _awaited(target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     try:
-        return await submit(target._sender, target, args, kwargs)
+        return await submit(target._sender, target, args, kwargs, is_awaited=True)
     except BaseException as error:
         hide_our_frames(error)
         raise

@@ -81,7 +81,7 @@ class Library:
         entry = self.loaded.get((home, number)) or self.loaded.setdefault((home, number), _Entry())
         while entry.fragments is None:
             caller = current_caller()
-            with caller, caller.keeping_its_turn() if isinstance(caller, Task) else nullcontext():
+            with caller, caller.loading() if isinstance(caller, Task) else nullcontext():
                 with self._lock:
                     is_first = entry.waiting is None and entry.fragments is None
                     if is_first:

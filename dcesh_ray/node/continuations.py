@@ -15,6 +15,7 @@ from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread
+from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.crossing import Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint, locus_in
@@ -58,10 +59,13 @@ class Continuation:
         caller: Caller,
         on_end: Callable[[Any], None],
         *,
+        chain: Chain = (),
         is_job: bool = False,
         is_last: bool = False,
     ) -> None:
+        """With no `chain`, the call goes on the caller's."""
         self._heap = heap
+        self.chain = chain or caller.owner.chain
         self.k = k = next(heap.pointers)
         self._on_end = on_end
         #: Whether the sender waits next with nothing else to do, so that it can send at once.
@@ -99,6 +103,12 @@ class Continuation:
     def cancel(self, error: BaseException | None = None) -> None:
         if self.resume(error or Cancelled()) and self.life:
             self._heap.tell_cancelled(self)
+
+    def abandon(self) -> None:
+        """`cancel`, and if a result has come that nobody will see, have the callee told so."""
+        if self.is_over and not self.has_failed:
+            self._heap.tell_unseen(self)
+        self.cancel()
 
     @property
     def is_cancelled(self) -> bool:
@@ -206,6 +216,9 @@ class ContinuationHeap:
 
     def tell_cancelled(self, call: Continuation) -> None:
         self._recorder.call_ended(call.kind, call.life, call.k, "cancelled")
+        self._post.send(call.life, Cancel(call.k))
+
+    def tell_unseen(self, call: Continuation) -> None:
         self._post.send(call.life, Cancel(call.k))
 
     def fail_calls_to(self, lives: set[str]) -> None:

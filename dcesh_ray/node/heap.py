@@ -18,10 +18,10 @@ import itertools
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
-from contextvars import Context
 from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
+from dcesh_ray.tasks.scopes import Scopes
 from dcesh_ray.values.pointers import CodeInfo, Export, Info, Proxy, address_of
 
 Changes = dict[tuple[int, str, str], int]
@@ -30,12 +30,12 @@ Entry = tuple[str, int, Info]
 
 
 class Cell:
-    __slots__ = ("context", "counts", "key", "value")
+    __slots__ = ("counts", "key", "scopes", "value")
 
     def __init__(self, key: tuple[Any, type], value: Any) -> None:
         self.key = key
         self.value = value
-        self.context: Context | None = None
+        self.scopes: Scopes | None = None
         self.counts: dict[tuple[str, str], int] = {}
 
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dcesh_ray.tasks.chains import Chain
+
 #: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
 FIXED, MOVABLE, IF_IDLE = range(3)
 
@@ -25,6 +27,7 @@ class Remote(NamedTuple):
 
     k: int
     trail: Trail
+    chain: Chain
     home: str
     code: int
     fragment: int
@@ -37,6 +40,7 @@ class Appl(NamedTuple):
 
     k: int
     trail: Trail
+    chain: Chain
     ptr: int
     method: str | None
     payload: Any

@@ -96,7 +96,7 @@ class Node:
                 while not call.is_over:
                     caller.pause()
             except BaseException:
-                call.cancel()
+                call.abandon()
                 raise
         return call.result()
 
@@ -116,7 +116,7 @@ class Node:
         life = self.membership.roster.lives.get(locus) or self.locate(locus)
         home, number = self.name_code(code)
         payload = pack_arguments(self.endpoint, life, name, args, kwargs, parameters)
-        message = kind(call.k, call.trail, home, number, fragment, m.FIXED, payload)
+        message = kind(call.k, call.trail, call.chain, home, number, fragment, m.FIXED, payload)
         if life is None:
             self.continuations.send_to_pool(call, Pooled(locus, message, set()))
         else:
@@ -132,7 +132,8 @@ class Node:
             # A thread of the user's works for the call that brought it this pointer.
             trail = (*(link for link in trail_of(to) if link[0] == DRIVER), *trail)
         payload = pack_arguments(self.endpoint, life, name, args, kw)
-        self.continuations.send(call, life, m.Appl(call.k, trail, ptr, method, payload))
+        message = m.Appl(call.k, trail, call.chain, ptr, method, payload)
+        self.continuations.send(call, life, message)
 
     def send_ask(self, call: Continuation, life: str, request: Request, args: Args) -> None:
         call.name = request.__name__

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from _thread import LockType
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Iterator, MappingView
 from concurrent.futures import CancelledError
-from contextvars import Context
 from dataclasses import dataclass, field
 from functools import partial
-from math import inf
-from time import perf_counter
 from types import FunctionType, GeneratorType
 from typing import Any
 
@@ -22,7 +18,10 @@ from dcesh_ray.node.membership import DRIVER, Membership
 from dcesh_ray.node.messages import FIXED, IF_IDLE, Appl, Ask, Bounce, Call, Remote, Ret, Trail
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
-from dcesh_ray.tasks import Scheduler, StallWatch, Task, UserThread, invoke
+from dcesh_ray.tasks import BackgroundTask, Scheduler, StallWatch, Task, UserThread, invoke
+from dcesh_ray.tasks.scopes import Scopes
+from dcesh_ray.tasks.settings import CallSettings, Settings
+from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, shared
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.crossing import Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint
@@ -33,6 +32,9 @@ from dcesh_ray.values.pointers import is_public, keep, remember_trail
 
 _LOOK_SECONDS = 0.01
 _WITH = ("__enter__", "__exit__")
+_TAKING = ("__enter__", "acquire")
+_MOST_UNDOABLE = 1024
+_WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
 
 
 @dataclass
@@ -50,19 +52,31 @@ class Server:
     batching: ResultBatching
     #: By their sender and its `k`.
     services: dict[tuple[str, int], Service] = field(default_factory=dict)
+    #: The latest calls that took a lock, and how to release it if their RET is never seen.
+    undoable: dict[tuple[str, int], Task] = field(default_factory=dict)
 
     def serve(self, sender: str, message: Call) -> None:
         is_optional = isinstance(message, Remote) and message.pooling == IF_IDLE
-        if is_optional and self.scheduler.home.current is not None:
+        if is_optional and self.scheduler.is_busy:
             self.post.send(sender, Bounce((message.k,)))
             return
         self.recorder.call_received(type(message), sender, message.k)
         service = self.services[sender, message.k] = Service(self, sender, message)
-        service.schedule()
+        (service.schedule if service.only_waits else service.schedule_as_a_call)()
 
     def cancel(self, sender: str, k: int) -> None:
         if (service := self.services.get((sender, k))) is not None:
             service.abandon()
+        elif (undo := self.undoable.pop((sender, k), None)) is not None:
+            undo.schedule()
+
+    def note_undoable(self, service: Service, undo: Task) -> None:
+        if service.cancelled:
+            undo.schedule()
+            return
+        self.undoable[service.sender, service.k] = undo
+        if len(self.undoable) > _MOST_UNDOABLE:
+            del self.undoable[next(iter(self.undoable))]
 
     def cancel_calls_from(self, lives: set[str]) -> None:
         for service in list(self.services.values()):
@@ -93,6 +107,9 @@ class Server:
 class Service(Task):
     #: False once nobody waits for its RET.
     is_wanted = True
+    #: Whether it is a method of a queue, a lock or their kin, which needs no thread of its own.
+    only_waits = False
+    _undo: Task | None = None
 
     def __init__(self, server: Server, sender: str, message: Call) -> None:
         """Runs as the message arrives, under the node's lock."""
@@ -101,25 +118,46 @@ class Service(Task):
         self.is_pooled = isinstance(message, Remote) and message.pooling != FIXED
         self._closure = server.closures.cells.get(message.ptr) if type(message) is Appl else None
         self._method = message.method if type(message) is Appl else None
-        trail = () if isinstance(message, Ask) else message.trail
+        trail, chain = ((), ()) if isinstance(message, Ask) else (message.trail, message.chain)
         self._origin, thread = server.origin_of(trail)
         scheduler = server.scheduler
         worker = scheduler.housekeeper if self.kind is Ask else scheduler.home
-        if thread is not None and server.endpoint.life == DRIVER:
+        if thread is not None and (server.endpoint.life == DRIVER or scheduler.threads):
             worker = thread
-        super().__init__(scheduler, worker, trail, self._choose_context())
+        # A callback that runs beside its caller's thread still starts from that thread's context.
+        given = None if self._origin is None or worker is thread else self._origin.context
+        super().__init__(scheduler, worker, trail, chain, given)
         self.arriving_from = sender
+        if self._closure is not None and self._method is not None:
+            kind = type(self._closure.value)
+            self.is_scoped = kind is GeneratorType or self._method in _WITH
+            self.only_waits = issubclass(kind, WAITABLE) and kind.__module__ in _WAITING_MODULES
         if thread is not None and worker is not thread:
             thread.inbox.put(partial(self._offer, thread, StallWatch(worker)))
 
-    def _choose_context(self) -> Context:
-        callers = None if self._origin is None else self._origin.context
-        context = Context() if callers is None else callers.copy()
-        # A generator or a `with` may set a context variable in one call, and reset it in another.
-        cell = self._closure if self._method is not None else None
-        if cell and (callers is None or type(cell.value) is GeneratorType or self._method in _WITH):
-            cell.context = context = context if cell.context is None else cell.context
-        return context
+    def open_settings(self, above: Settings) -> CallSettings:
+        scopes = self._closure.scopes if self.is_scoped and self._closure else None
+        if scopes is not None:
+            if self._method == "__exit__" and (settings := scopes.close_block(self.chain)):
+                return settings
+            if (settings := scopes.suspended) is not None:
+                scopes.suspended = None
+                settings.move_under(above)
+                return settings
+        return super().open_settings(above)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        cell = self._closure
+        if self.is_scoped and cell is not None and error is None:
+            is_step = type(cell.value) is GeneratorType and cell.value.gi_frame is not None
+            if (is_step or self._method == "__enter__") and self.settings.has_changes():
+                scopes = cell.scopes = cell.scopes or Scopes(self.scheduler)
+                if is_step:
+                    scopes.suspended = self.settings
+                else:
+                    scopes.open_block(self.chain, self.settings)
+                return
+        super().close_settings(error)
 
     @property
     def is_movable(self) -> bool:
@@ -140,15 +178,16 @@ class Service(Task):
         if not home.is_stalled():
             again = partial(thread.inbox.put, partial(self._offer, thread, home))
             self.scheduler.later(_LOOK_SECONDS, again)
-        elif self.claim():
-            self.worker = thread
-            thread.tasks.add(self)
-            self.begin()
+        else:
+            self.begin_on(thread)
+
+    def prepare(self) -> None:
+        function, code = self._find_function()
+        self._call = function, code, *self._take_arguments(function)
 
     def work(self) -> Any:
         server = self._server
-        function, code = self._find_function()
-        args, kwargs = self._take_arguments(function)
+        function, code, args, kwargs = vars(self).pop("_call")
         self.arriving_from = None
         if self.worker in server.batching.holding:
             value = server.batching.invoke(self.worker, code, function, args, kwargs)
@@ -156,7 +195,11 @@ class Service(Task):
             value = invoke(function, args, kwargs)
         del args, kwargs
         if self._closure is not None and self._method is not None:
-            value = _kept_if_tied(value, self._closure.value)
+            owner = self._closure.value
+            if value is True and self._method in _TAKING and isinstance(owner, ACQUIRABLE):
+                release = shared(owner).release
+                self._undo = BackgroundTask(self.scheduler, self.worker, release, self.chain)
+            value = _kept_if_tied(value, owner)
         return pack_result(server.endpoint, self.sender, function, value)
 
     def _find_function(self) -> tuple[Callable[..., Any], object]:
@@ -175,9 +218,7 @@ class Service(Task):
             return value, id(value.__code__) if type(value) is FunctionType else message.ptr
         if not is_public(method):
             raise AttributeError(f"`{method}` is private, and a ref reaches public methods")
-        if type(value) is LockType and method in ("__enter__", "acquire"):
-            return partial(self._acquire, value), message.ptr
-        return getattr(value, method), message.ptr
+        return getattr(shared(value) if isinstance(value, WAITABLE) else value, method), message.ptr
 
     def _take_arguments(self, function: Any) -> tuple[Any, dict[str, Any]]:
         payload = self._message.payload
@@ -193,21 +234,12 @@ class Service(Task):
             raise cannot_load(what, self.sender, endpoint.locus, error)  # noqa: B904
         return args, kwargs
 
-    def _acquire(self, lock: LockType, blocking: bool = True, timeout: float = -1) -> bool:
-        """Waits as a task does, as the call that releases the lock needs this thread."""
-        deadline = inf if timeout < 0 else perf_counter() + timeout
-        while not lock.acquire(False):
-            if not blocking or perf_counter() >= deadline:
-                return False
-            self.scheduler.later(_LOOK_SECONDS, self.wake)
-            self.pause()
-        return True
-
     def end(self, value: Any, error: BaseException | None) -> None:
         server, failure = self._server, None
         endpoint = server.endpoint
         self._closure = self._origin = None
         vars(self).pop("_message", None)
+        vars(self).pop("_call", None)
         if self.cancelled:
             value, error = None, CancelledError(f"it was cancelled on `{endpoint.locus}`")
         if error is not None and self.is_wanted:
@@ -215,6 +247,8 @@ class Service(Task):
             value = pack_error(endpoint, self.sender, error)
         with server.membership.lock:
             server.services.pop((self.sender, self.k), None)
+            if self._undo is not None:
+                server.note_undoable(self, self._undo)
             if not self.is_wanted:
                 return
             outcome = failure.name if failure else ""

@@ -119,7 +119,7 @@ def _renew_globals(home: str, key: int) -> None:
     """Load again the globals that a class uses, as it has changed at its home."""
     if (task := current_task()) is not None:
         node = current_node()
-        with task.keeping_its_turn(), suppress(NodeLostError):
+        with task.loading(), suppress(NodeLostError):
             install = node.ask(home, _globals_of_class, key, dict(node.library.have))
             if install is not None:
                 install()

@@ -83,7 +83,7 @@ class Namespaces:
         self._spaces: dict[Module, Globals] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
         self._imports: UserModules | None = None
-        if node.scheduler.streams is not None:  # the process is the node's own
+        if node.scheduler.owns_process:
             self._imports = UserModules(lambda name: name in node.roster.modules)
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}

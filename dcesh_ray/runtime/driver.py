@@ -71,7 +71,8 @@ class Driver:
         try:
             for name in names:
                 life = f"{name}#{next(self._numbers)}"
-                actors[life] = placement.spawn(life, self.loci[name].options)
+                locus = self.loci[name]
+                actors[life] = placement.spawn(life, locus.options, locus.max_concurrency)
         except BaseException:
             _kill(actors.values())
             raise

@@ -12,10 +12,10 @@ import marshal
 import pickle
 import sys
 import threading
-import time
 from collections.abc import Callable
 from functools import partial
 from queue import Empty, SimpleQueue
+from time import monotonic, sleep
 from typing import Any
 
 import ray
@@ -114,7 +114,7 @@ class Links:
     def flush(self) -> None:
         for _ in range(20):
             is_taken = not any(link.is_served for link in list(self._links.values()))
-            time.sleep(_FLUSH_SECONDS)  # Ray needs the GIL again after the batch is taken
+            sleep(_FLUSH_SECONDS)  # Ray needs the GIL again after the batch is taken
             if is_taken:
                 return
 
@@ -268,7 +268,7 @@ class Links:
         collector = self.node.collector
         while not self._is_stopped:
             collector.account(collector.dropped.get())
-            time.sleep(_TIDY_SECONDS)
+            sleep(_TIDY_SECONDS)
             collector.tidy()
 
     def stop(self) -> None:
@@ -279,9 +279,9 @@ class Links:
 
     def drain(self, seconds: float) -> None:
         """Wait for open calls to fail: Ray must not call back into a Python that is exiting."""
-        deadline = time.monotonic() + seconds
-        while self._unanswered and time.monotonic() < deadline:
-            time.sleep(0.002)
+        deadline = monotonic() + seconds
+        while self._unanswered and monotonic() < deadline:
+            sleep(0.002)
         self._links.clear()
 
 

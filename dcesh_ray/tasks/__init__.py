@@ -5,24 +5,17 @@ paper's continuation, and its thread is free for the next task.
 """
 
 from dcesh_ray.tasks.background import BackgroundTask
-from dcesh_ray.tasks.coroutines import PausingPolicy, invoke, run_coroutine
+from dcesh_ray.tasks.coroutines import invoke, run_coroutine
 from dcesh_ray.tasks.interrupts import Cancelled, StallWatch
+from dcesh_ray.tasks.scheduler import Scheduler
+from dcesh_ray.tasks.task import Caller, Task, current_caller, current_task
 from dcesh_ray.tasks.timers import Timers
-from dcesh_ray.tasks.worker import (
-    Caller,
-    Scheduler,
-    Task,
-    UserThread,
-    Worker,
-    current_caller,
-    current_task,
-)
+from dcesh_ray.tasks.worker import UserThread, Worker
 
 __all__ = [
     "BackgroundTask",
     "Caller",
     "Cancelled",
-    "PausingPolicy",
     "Scheduler",
     "StallWatch",
     "Task",

@@ -8,15 +8,20 @@ from contextvars import Context
 from typing import Any
 
 from dcesh_ray._frames import hide_our_frames
+from dcesh_ray.tasks.chains import Chain, new_chain
 from dcesh_ray.tasks.coroutines import invoke
-from dcesh_ray.tasks.worker import Scheduler, Task, Worker
+from dcesh_ray.tasks.scheduler import Scheduler
+from dcesh_ray.tasks.task import Task
+from dcesh_ray.tasks.worker import Worker
 
 
 class BackgroundTask(Task):
     """Runs `action`, which may wait. A failure is reported as a thread's would be."""
 
-    def __init__(self, scheduler: Scheduler, worker: Worker, action: Callable[[], object]) -> None:
-        super().__init__(scheduler, worker, (), Context())
+    def __init__(
+        self, scheduler: Scheduler, worker: Worker, action: Callable[[], object], chain: Chain = ()
+    ) -> None:
+        super().__init__(scheduler, worker, (), chain or new_chain(), Context())
         self._action = action
 
     def work(self) -> Any:

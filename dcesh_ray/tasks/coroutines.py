@@ -19,7 +19,9 @@ from types import CoroutineType
 from typing import Any
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
-from dcesh_ray.tasks.worker import Task, UserThread, current_task
+from dcesh_ray.tasks.settings import rebased
+from dcesh_ray.tasks.task import Task, current_task
+from dcesh_ray.tasks.worker import UserThread
 
 _LONGEST_WATCH = 1.0
 
@@ -65,12 +67,25 @@ class PausingPolicy(asyncio.DefaultEventLoopPolicy):
         return asyncio.SelectorEventLoop(_Selector())
 
 
+class _Loop(asyncio.SelectorEventLoop):
+    """Runs each step of a coroutine through `around`."""
+
+    def __init__(self, around: Callable[..., None]) -> None:
+        super().__init__(_Selector())
+        self._around = around
+
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
+        if isinstance(getattr(callback, "__self__", None), asyncio.Task):
+            return super().call_soon(self._around, callback, *args, context=context)
+        return super().call_soon(callback, *args, context=context)
+
+
 class _Engine(Task):
     """The task that turns a loop. It acts for whichever call made the coroutine that is running."""
 
     def __init__(self, first: Task, is_lasting: bool) -> None:
-        super().__init__(first.scheduler, first.worker, (), Context())
-        self.loop = asyncio.SelectorEventLoop(_Selector())
+        super().__init__(first.scheduler, first.worker, (), first.chain, Context())
+        self.loop = _Loop(self._step)
         self.loop.set_task_factory(self._make_task)
         self.is_free = True
         self._is_lasting = is_lasting
@@ -83,6 +98,31 @@ class _Engine(Task):
     def owner(self) -> Task:
         running = asyncio.current_task(self.loop)
         return self if running is None else self._owners.get(running, self)
+
+    def prepare(self) -> None:
+        # Its first call's chain was only to give it that call's thread.
+        self.scheduler.leave_chain(self)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        """Each step has left its own to its call."""
+
+    @calls_user_code
+    def _step(self, step: Any, *args: Any) -> None:
+        """One step of a coroutine, with the modes of its call."""
+        owner = self._owners.get(step.__self__)
+        if owner is None or owner is self or owner.ended:
+            step(*args)
+            return
+        settings = owner.settings
+        before = self.settings.modes = self.lane.show(settings.modes, self.own_modes)
+        self.chain = owner.chain
+        self.scheduler.join_chain(self)
+        try:
+            step(*args)
+        finally:
+            self.scheduler.leave_chain(self)
+            self.put_settings_aside()
+            settings.modes = rebased(settings.modes, before, self.settings.modes)
 
     def _make_task(self, loop: Any, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
         made = asyncio.Task(coroutine, loop=loop, **options)
@@ -151,7 +191,8 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
     else:
         engines = task.worker.engines
         is_lasting = not engines and not isinstance(task.worker, UserThread)
-        engine = next((e for e in engines if e.is_free), None) or _Engine(task, is_lasting)
+        free = (e for e in engines if e.is_free and not e.is_held_back)
+        engine = next(free, None) or _Engine(task, is_lasting)
         main = engine.add(coroutine)
 
         def cancel() -> None:

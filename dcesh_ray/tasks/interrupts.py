@@ -6,15 +6,18 @@ Nothing here costs a running call anything: the stack is looked at only once a s
 from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]  # `signal` wraps it in enums, ten times slower
+import _thread
 import ctypes
 import itertools
 import operator
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType
+from queue import Empty, SimpleQueue
+from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
 
 from dcesh_ray._frames import is_interruptible
@@ -22,6 +25,7 @@ from dcesh_ray._frames import is_interruptible
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
 _STALL_SECONDS = 2.0
+_WAITING_FILES = (threading.__file__, os.path.join(os.path.dirname(__file__), "locks.py"))
 
 _set_async_exc = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_ulong, ctypes.py_object)(
     ("PyThreadState_SetAsyncExc", ctypes.pythonapi)
@@ -56,8 +60,8 @@ class Interrupter:
     def __init__(self, worker: Running) -> None:
         self._worker = worker
         self._tasks: set[Stoppable] = set()
-        self._lock = threading.Lock()
-        self._news = threading.Event()
+        self._lock = _thread.allocate_lock()
+        self._news: SimpleQueue[None] = SimpleQueue()
 
     def interrupt(self, task: Stoppable) -> None:
         if self._worker.thread is None:
@@ -67,7 +71,7 @@ class Interrupter:
                 with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too
                     threading.Thread(target=self._keep_trying, daemon=True).start()
             self._tasks.add(task)
-        self._news.set()
+        self._news.put(None)
 
     def _keep_trying(self) -> None:
         while True:
@@ -75,8 +79,10 @@ class Interrupter:
                 self._tasks = {task for task in self._tasks if not task.ended}
                 if not self._tasks:
                     return
-            self._news.wait(_REPEAT_SECONDS if self._try() else _RETRY_SECONDS)
-            self._news.clear()
+            with suppress(Empty):
+                self._news.get(timeout=_REPEAT_SECONDS if self._try() else _RETRY_SECONDS)
+                while True:
+                    self._news.get_nowait()
 
     def _try(self) -> bool:
         worker = self._worker
@@ -90,7 +96,7 @@ class Interrupter:
             return False
         if worker.current is not running or running.owner is not task:
             return False
-        return _raise_in(thread, top, task)
+        return raise_in(thread, top, Cancelled, task)
 
 
 def _is_handling(thread: int) -> bool:
@@ -98,16 +104,18 @@ def _is_handling(thread: int) -> bool:
     return (handled[1] if isinstance(handled, tuple) else handled) is not None
 
 
-def _raise_in(thread: int, top: FrameType | None, task: Stoppable) -> bool:
-    """Raise `Cancelled` in `thread` and mark `task` as told, if `top` is still its top frame.
+def raise_in(
+    thread: int, top: FrameType | None, error: type[BaseException], task: object = None
+) -> bool:
+    """Raise `error` in `thread` and mark `task` as told, if `top` is still its top frame.
 
     The test, the raise and the mark are one chain of C iterators. No bytecode runs between them,
     so the thread cannot get the GIL back and move on into our code.
     """
     frames = map(operator.call, [sys._current_frames])
     unmoved = map(operator.is_, map(dict.get, frames, [thread]), [top])
-    raised = map(_set_async_exc, itertools.compress([thread], unmoved), [Cancelled])
-    return bool(list(map(setattr, [task], ["told"], map(bool, raised))))
+    raised = map(_set_async_exc, itertools.compress([thread], unmoved), [error])
+    return bool(list(map(setattr, [task or SimpleNamespace()], ["told"], map(bool, raised))))
 
 
 class StallWatch:
@@ -124,7 +132,7 @@ class StallWatch:
             return False
         if (place := (id(top), top.f_lasti)) != self._place:
             self._place, self._since = place, time.monotonic()
-        is_waiting = top.f_code.co_filename == threading.__file__
+        is_waiting = top.f_code.co_filename in _WAITING_FILES
         return is_waiting or time.monotonic() - self._since > _STALL_SECONDS
 
 
@@ -135,7 +143,7 @@ class CtrlCGuard:
         self._schedule = schedule
         self._handler = self._handle
         self._previous: Any = None
-        self._held = False
+        self.is_holding = False
 
     def up(self) -> None:
         self._previous = _signal.getsignal(_signal.SIGINT)
@@ -149,14 +157,14 @@ class CtrlCGuard:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         # A second Ctrl-C never waits.
-        if self._held or is_interruptible(frame):
-            self._held = False
+        if self.is_holding or is_interruptible(frame):
+            self.is_holding = False
             self._previous(number, frame)
         else:
-            self._held = True
+            self.is_holding = True
             self._schedule(self._release)
 
     def _release(self) -> None:
-        if self._held:
-            self._held = False
+        if self.is_holding:
+            self.is_holding = False
             self._previous(_signal.SIGINT, None)

@@ -12,15 +12,13 @@ from dcesh_ray.topology.entry import Entry
 
 _GROUPS = "placement groups are not supported; use `label_selector` or `resources`"
 _PRIVATE = "actors have no names, so that two networks on one cluster never meet"
-_THREADS = "a node runs user code on one thread; use `replicas` to run calls at the same time"
 REFUSED = {
     "allow_out_of_order_execution": "the calls from one thread start in order",
-    "concurrency_groups": _THREADS,
+    "concurrency_groups": "use `max_concurrency` or `replicas` to run calls at the same time",
     "enable_task_events": "one actor call carries many messages; use a trace to see them",
     "enable_tensor_transport": "values cross in batches, not as the results of actor methods",
     "get_if_exists": _PRIVATE,
     "lifetime": "a node ends with the network that started it",
-    "max_concurrency": _THREADS,
     "max_pending_calls": "a link must never refuse a message",
     "max_retries": "a call runs at most once; use `max_restarts` to replace a lost node",
     "max_task_retries": "a call runs at most once; use `max_restarts` to replace a lost node",

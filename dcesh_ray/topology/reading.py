@@ -13,11 +13,11 @@ from dcesh_ray._files import display_name, read_text
 from dcesh_ray.topology import options as read
 from dcesh_ray.topology.entry import Entry, PythonEntry, parse_yaml
 
-MAX_REPLICAS = 1024
+MAX_REPLICAS = MAX_THREADS = 1024
 
 _RESERVED = {"driver": "the user's own process", "any": "functions that run where they are called"}
 _KEYS = ("root", "address", "wait_for_resources", "runtime_env", "loci")
-_LOCUS_KEYS = ("replicas", "max_restarts", "runtime_env", *read.PLACEMENT)
+_LOCUS_KEYS = ("replicas", "max_restarts", "max_concurrency", "runtime_env", *read.PLACEMENT)
 _ADDRESS = re.compile(r"auto|local|ray://[^\s/]+|[^\s/]+:[0-9]{1,5}")
 
 
@@ -31,6 +31,8 @@ class Locus:
     """How often a lost node is replaced. As in Ray, -1 means without end."""
     options: dict[str, Any] = field(default_factory=lambda: {"num_cpus": 0})
     """Ray's actor options."""
+    max_concurrency: int | None = None
+    """How many calls run at once, each on a thread of its own."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,11 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     if "max_restarts" in given:
         expected = "a whole number, 0 or more (or -1 for no limit)"
         restarts = read.whole(given["max_restarts"], "max_restarts", -1, 2**63, expected)
-    return Locus(replicas, restarts, options)
+    threads = None
+    if "max_concurrency" in given:
+        expected = f"a whole number from 1 to {MAX_THREADS}"
+        threads = read.whole(given["max_concurrency"], "max_concurrency", 1, MAX_THREADS, expected)
+    return Locus(replicas, restarts, options, threads)
 
 
 def _root(entry: Entry, loci: dict[str, Locus]) -> str:

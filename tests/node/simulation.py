@@ -1,4 +1,4 @@
-"""Real nodes in memory, under delays, deaths, cancellations and dropped pointers, all from a seed.
+"""Real nodes in memory, under delays, deaths, cancellations, locks and dropped pointers.
 
 python -m tests.node.simulation 100000
 """
@@ -14,6 +14,9 @@ from contextlib import contextmanager, suppress
 from tqdm import tqdm
 
 import dcesh_ray as dc
+from dcesh_ray.calls import current_node
+from dcesh_ray.tasks import current_task
+from dcesh_ray.tasks.locks import RLock
 from tests.generate import whole_language_program
 from tests.memory import MemoryNetwork, Stuck
 
@@ -44,6 +47,27 @@ def note(label):
 
 
 RUNS = Counter()
+#: Life -> its lock, and the plans that are inside it.
+GUARDS = {}
+
+
+def guarded(plan, tokens):
+    """Only a plan of the same job may be inside the lock too. One lock, so there is no deadlock."""
+    import tests.node.simulation as outside
+
+    lock, inside = outside.GUARDS.setdefault(current_node().life, (RLock(), []))
+    entry = job_in(plan[0]), current_task()
+    with lock:
+        assert all(job == entry[0] for job, _ in inside), "two jobs are inside one lock"
+        inside.append(entry)
+        try:
+            return perform(plan, tokens)
+        finally:
+            inside.remove(entry)
+
+
+def job_in(label):
+    return job_in(label[0]) if isinstance(label, tuple) else label
 
 
 def perform(plan, tokens):
@@ -67,6 +91,8 @@ def perform(plan, tokens):
             tokens += PERFORM[target](inner, tokens)
         elif step == "callback":
             tokens += CALL[target](perform, inner, tokens)
+        elif step == "locked":
+            tokens += GUARDED(inner, tokens)
         elif step == "catch":
             try:
                 tokens += PERFORM[target](inner, tokens)
@@ -93,11 +119,12 @@ def make_token(name):
 
 
 PERFORM = {target: dc.at(target)(lambda plan, tokens: perform(plan, tokens)) for target in TARGETS}
+GUARDED = dc.at("A")(lambda plan, tokens: guarded(plan, tokens))
 CALL = {target: dc.at(target)(lambda f, *args: f(*args)) for target in TARGETS}
 EMPTY = {name: dc.at(name)(lambda: KEPT.clear()) for name in NODES}
 
 STEPS = ["make", "use", "drop", "keep", "fetch"] * 4 + ["raise", "unloadable"]
-NESTED = ["call", "call", "callback", "catch", "parmap", "submit", "abandon"] * 2
+NESTED = ["call", "call", "callback", "catch", "locked", "parmap", "submit", "abandon"] * 2
 
 
 def make_plan(rng, label, depth):
@@ -134,6 +161,7 @@ def simulate(seed):
 def _simulate(seed):
     rng, net = random.Random(seed), MemoryNetwork(LOCI, seed)
     RUNS.clear()
+    GUARDS.clear()
     jobs = [
         net.submit(PERFORM[rng.choice(TARGETS)], make_plan(rng, (n,), 3), [make_token("first")])
         for n in range(rng.randint(1, 3))
@@ -163,6 +191,8 @@ def _simulate(seed):
                 MemoryNetwork(["main"]).run(whole_language_program(seed, []))
             )
     assert set(RUNS.values()) <= {1}, "a call ran twice"
+    held = [life for life, (lock, _) in GUARDS.items() if life in net.nodes and lock.locked()]
+    assert not held, "a lock was left held"
     del jobs, value
     for name in NODES:
         if net.driver.roster.lives[name] in net.nodes:

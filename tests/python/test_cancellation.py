@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures as futures
 import contextlib
 import os
+import select
 import signal
 import threading
 import time
@@ -158,7 +159,7 @@ def test_a_failed_sibling_cancels_the_others(net):
 
 def test_the_caller_of_code_that_is_stuck_in_c_is_freed_at_once(net):
     notes = []
-    job = dc.submit(relay, notes.append, dc.anywhere(lambda: time.sleep(1.5)))
+    job = dc.submit(relay, notes.append, dc.anywhere(lambda: select.select([], [], [], 1.5)))
     eventually(lambda: notes)
     time.sleep(0.2)
     job.cancel()

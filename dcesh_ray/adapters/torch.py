@@ -1,3 +1,0 @@
-from dcesh_ray.adapters.interface import Adapter
-
-ADAPTER = Adapter()

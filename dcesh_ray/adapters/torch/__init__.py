@@ -1,0 +1,21 @@
+"""PyTorch: its modes, and the parts of it that keep state in their thread."""
+
+from __future__ import annotations
+
+from types import CodeType
+from typing import Any
+
+from dcesh_ray.adapters.interface import Adapter
+from dcesh_ray.adapters.torch.modes import TorchMode
+
+#: The autograd engine, `vmap` and its kin, tracing and compiling.
+_SOLVER_FUNCTIONS = ("_engine_run_backward",)
+_SOLVER_MODULES = ("torch._functorch.", "torch._dynamo.eval_frame", "torch.jit._trace")
+
+
+def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
+    module = str(space.get("__name__"))
+    return code.co_name in _SOLVER_FUNCTIONS or module.startswith(_SOLVER_MODULES)
+
+
+ADAPTER = Adapter(is_solver=_is_solver, modes=(TorchMode(),))

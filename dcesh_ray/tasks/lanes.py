@@ -1,0 +1,107 @@
+"""The threads of one worker. It has one, and more only beside a call that waits inside a solver.
+
+A solver is compiled code that keeps its state in its thread, such as SciPy's `quad`. While a call
+waits inside one, the lane is reserved: only calls that it waits for may start there, and calls
+that had started earlier are held back. Lanes take turns, so there is still one piece at a time.
+"""
+
+from __future__ import annotations
+
+import threading
+from _thread import allocate_lock
+from collections.abc import Callable, Iterable
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from dcesh_ray.adapters import Mode
+from dcesh_ray.tasks.chains import Chain
+from dcesh_ray.tasks.settings import Modes, read_modes, write_modes
+
+_LOOK_SECONDS = 0.05
+
+
+class Reservation(NamedTuple):
+    caller: object
+    chain: Chain
+    #: How many tasks had started on the lane. Those are the ones that it holds back.
+    started: int
+
+
+class Lane:
+    def __init__(self, thread: int | None) -> None:
+        self.thread = thread
+        #: The greenlet that a task switches to when it waits, and one that is kept for reuse.
+        self.hub: Any = None
+        self.spare: Any = None
+        #: What its thread has set at this moment.
+        self.modes: Modes = {}
+        self.started = 0
+        self.unfinished = 0
+        #: The calls that wait inside solvers, the innermost last.
+        self.reservations: list[Reservation] = []
+        #: How to resume the tasks that were woken while they were held back.
+        self.held_back: list[Callable[[], None]] = []
+
+    def run(self, action: Callable[[Any], None], task: Any, look: Callable[[], None]) -> None:
+        action(task)
+
+    def admits(self, chain: Chain) -> bool:
+        """Whether a call of `chain` may start here."""
+        return not self.reservations or self.reservations[-1].chain[-1] in chain
+
+    def holds_back(self, caller: object, number: int) -> bool:
+        """Whether `caller`, which was this lane's task `number`, must wait its turn."""
+        if not self.reservations:
+            return False
+        last = self.reservations[-1]
+        return caller is not last.caller and number <= last.started
+
+    def reserve(self, caller: object, chain: Chain) -> None:
+        if not any(reservation.caller is caller for reservation in self.reservations):
+            self.reservations.append(Reservation(caller, chain or (0,), self.started))
+
+    def release(self, caller: object) -> list[Callable[[], None]]:
+        """End the reservation of `caller`, if it has one, and give what may go on now."""
+        kept = [
+            reservation for reservation in self.reservations if reservation.caller is not caller
+        ]
+        if len(kept) == len(self.reservations):
+            return []
+        self.reservations, freed, self.held_back = kept, self.held_back, []
+        return freed
+
+    def show(self, wanted: Modes, own: Iterable[Mode]) -> Modes:
+        """On its thread: set these modes. Gives them as they read back."""
+        if wanted == self.modes:
+            return wanted
+        write_modes(wanted, self.modes)
+        self.modes = read_modes(own)
+        return self.modes
+
+
+class SideLane(Lane):
+    """A further thread, which runs only while the worker's own thread waits for it."""
+
+    def __init__(self) -> None:
+        self._work: SimpleQueue[Any] = SimpleQueue()
+        thread = threading.Thread(target=self._serve, name="dcesh-solver", daemon=True)
+        thread.start()
+        super().__init__(thread.ident)
+
+    def run(self, action: Callable[[Any], None], task: Any, look: Callable[[], None]) -> None:
+        done = allocate_lock()
+        done.acquire()
+        self._work.put((action, task, done))
+        while not done.acquire(timeout=_LOOK_SECONDS):
+            look()
+
+    def _serve(self) -> None:
+        for action, task, done in iter(self._work.get, None):
+            try:
+                action(task)
+            finally:
+                del action, task
+                done.release()
+
+    def stop(self) -> None:
+        self._work.put(None)

@@ -1,0 +1,182 @@
+"""`threading.local` for a node's process. Its attributes are a mode, so each call has its own.
+
+So are the items of a small list, dict or set that only the local holds, as libraries keep stacks
+of open `with` blocks there.
+"""
+
+from __future__ import annotations
+
+import _thread
+import functools
+import sys
+import weakref
+from collections import Counter
+from typing import Any
+
+_MOST_WATCHED = 1000
+# In the local's dict, in its box, and as the argument of `getrefcount`.
+_OWN_REFERENCES = 3
+
+#: Keys are (record,), (record, name), and (record, box) and (record, box, item) for containers.
+Entries = dict[tuple[Any, ...], Any]
+
+
+class _Box:
+    """A value that compares by identity."""
+
+    __slots__ = ("is_watched", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.is_watched = False
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is _Box and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+class _Record:
+    """One local, on all threads."""
+
+    def __init__(self, local: Local) -> None:
+        self.local = weakref.ref(local, functools.partial(_forget, id(local)))
+        #: What its module gave it as it was imported, which no single call has set.
+        self.imported: Entries | None = None
+
+
+_records: dict[int, _Record] = {}
+
+
+def _forget(key: int, _: object) -> None:
+    _records.pop(key, None)
+
+
+class _View:
+    """One local, on one thread."""
+
+    def __init__(self, record: _Record, attributes: dict[str, Any]) -> None:
+        self.record = record
+        self.boxes: dict[str, _Box] = {}
+        self.initial: Entries = {}
+        self.read(attributes, self.initial)
+
+    def read(self, attributes: dict[str, Any], entries: Entries) -> None:
+        record = self.record
+        entries[record,] = True
+        if len(self.boxes) > len(attributes):
+            self.boxes = {name: box for name, box in self.boxes.items() if name in attributes}
+        for name in list(attributes):
+            box = self.boxes.get(name)
+            if box is None or box.value is not attributes[name]:
+                box = self.boxes[name] = _Box(attributes[name])
+            entries[record, name] = box
+            if type(box.value) in (list, dict, set) and len(box.value) <= _MOST_WATCHED:
+                box.is_watched = box.is_watched or sys.getrefcount(box.value) <= _OWN_REFERENCES
+                if box.is_watched:
+                    entries[record, box] = True
+                    entries.update(((record, box, key), item) for key, item in _items(box.value))
+
+    def write(self, attributes: dict[str, Any], entries: Entries) -> None:
+        if (self.record,) not in entries:
+            entries = (self.record.imported or self.initial) | entries
+        self.boxes = {key[1]: box for key, box in entries.items() if type(key[-1]) is str}
+        attributes.clear()
+        attributes.update((name, box.value) for name, box in self.boxes.items())
+        for box in self.boxes.values():
+            if (self.record, box) in entries:
+                items = {k[2]: item for k, item in entries.items() if len(k) == 3 and k[1] == box}
+                if len(box.value) <= _MOST_WATCHED and items != dict(_items(box.value)):
+                    _refill(box.value, items)
+
+
+def _items(container: Any) -> list[tuple[Any, _Box]]:
+    """Keyed so that two calls which each add an item add different entries."""
+    if type(container) is dict:
+        return [((key,), _Box(item)) for key, item in list(container.items())]
+    seen: Counter[int] = Counter()
+    found = []
+    for item in list(container):
+        seen[id(item)] += 1
+        found.append(((id(item), seen[id(item)]), _Box(item)))
+    return found
+
+
+def _refill(container: Any, items: dict[Any, _Box]) -> None:
+    container.clear()
+    if type(container) is dict:
+        container.update((key, box.value) for (key,), box in items.items())
+    else:
+        add = container.extend if type(container) is list else container.update
+        add(box.value for box in items.values())
+
+
+class _ThisThread(_thread._local):
+    def __init__(self) -> None:
+        self.views: dict[_Record, _View] = {}
+
+
+_this_thread = _ThisThread()
+
+
+def _attributes_of(local: Local) -> dict[str, Any]:
+    attributes: dict[str, Any] = _thread._local.__getattribute__(local, "__dict__")
+    return attributes
+
+
+def _register(local: Local) -> _View:
+    record = _records.get(id(local)) or _records.setdefault(id(local), _Record(local))
+    view = _this_thread.views[record] = _View(record, _attributes_of(local))
+    return view
+
+
+class Local(_thread._local):
+    """Python calls `__init__` once on each thread, as that thread first uses the object."""
+
+    __module__ = "threading"
+    __qualname__ = "local"
+
+    def __init__(self) -> None:
+        _register(self)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if (init := vars(cls).get("__init__")) is not None:
+
+            @functools.wraps(init)
+            def registering(self: Local, /, *args: Any, **kwargs: Any) -> None:
+                init(self, *args, **kwargs)
+                _register(self)
+
+            cls.__init__ = registering  # type: ignore[assignment, method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if sys._getframe(1).f_code.co_name == "<module>":
+            view = _register(self)
+            view.record.imported = view.initial
+
+
+class LocalsMode:
+    def initial(self) -> Entries:
+        return {}
+
+    def read(self) -> Entries:
+        entries: Entries = {}
+        views = _this_thread.views
+        for record, view in list(views.items()):
+            if (local := record.local()) is None:
+                del views[record]
+            else:
+                view.read(_attributes_of(local), entries)
+        return entries
+
+    def write(self, settings: Entries) -> None:
+        wanted: dict[_Record, Entries] = {record: {} for record in _this_thread.views}
+        for key, entry in settings.items():
+            wanted.setdefault(key[0], {})[key] = entry
+        for record, entries in wanted.items():
+            if (local := record.local()) is not None:
+                attributes = _attributes_of(local)
+                (_this_thread.views.get(record) or _register(local)).write(attributes, entries)

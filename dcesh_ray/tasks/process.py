@@ -1,0 +1,98 @@
+"""What a node changes in a process that is its own. The user's process is never changed."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from dcesh_ray._frames import hide_our_frames, may_raise_in
+from dcesh_ray.tasks.coroutines import PausingPolicy
+from dcesh_ray.tasks.locals import Local, LocalsMode
+from dcesh_ray.tasks.locks import Lock, RLock
+from dcesh_ray.tasks.recursion import RunawayWatch, make_room
+from dcesh_ray.tasks.scheduler import Scheduler, Threads
+from dcesh_ray.tasks.task import current_caller, current_task
+from dcesh_ray.tasks.waiting import count_permits
+from dcesh_ray.tasks.worker import this_thread
+
+_native_sleep = time.sleep
+_LONGEST_SLEEP = 3600.0
+
+
+def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None:
+    RunawayWatch(scheduler.later, make_room())
+    asyncio.set_event_loop_policy(PausingPolicy())
+    vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
+    count_permits()
+    time.sleep = _Sleep()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_leave_the_task)
+    scheduler.owns_process = True
+    scheduler.thread_modes = (LocalsMode(),)
+    scheduler.home_modes = (*scheduler.thread_modes, _Streams())
+    if max_concurrency is not None:
+        scheduler.threads = Threads(max_concurrency)
+
+
+def _leave_the_task() -> None:
+    """A forked child must never switch to the node's other tasks, but keeps its locks."""
+    if (task := current_task()) is not None:
+        this_thread.task = this_thread.user_thread = None
+        current_caller().chain = task.owner.chain
+
+
+class _Streams:
+    """Two redirections that overlap would never be undone."""
+
+    def __init__(self) -> None:
+        self._initial = self.read()
+
+    def initial(self) -> dict[str, Any]:
+        return self._initial
+
+    def read(self) -> dict[str, Any]:
+        return {"stdout": (id(sys.stdout), sys.stdout), "stderr": (id(sys.stderr), sys.stderr)}
+
+    def write(self, settings: dict[str, Any]) -> None:
+        sys.stdout, sys.stderr = settings["stdout"][1], settings["stderr"][1]
+
+
+class _Sleep:
+    """`time.sleep`, which a cancellation ends. It is no function, so a class does not bind it."""
+
+    __module__ = "time"
+    __name__ = "sleep"
+
+    def __init__(self) -> None:
+        self.__doc__, self.__qualname__ = _native_sleep.__doc__, "sleep"
+
+    def __call__(self, seconds: Any, /) -> None:
+        try:
+            task = current_task()
+            if task is None or not may_raise_in(sys._getframe(1)):
+                return _native_sleep(seconds)
+            if not (isinstance(seconds, int | float) and 0 < seconds < threading.TIMEOUT_MAX):
+                _native_sleep(seconds)
+                return task.checkpoint()
+            deadline = time.monotonic() + seconds
+            alarm = task.worker.alarm = SimpleQueue[None]()
+            task.checkpoint()
+            while (left := deadline - time.monotonic()) > 0:
+                with suppress(Empty):
+                    alarm.get(timeout=min(left, _LONGEST_SLEEP))
+                task.checkpoint()
+        except BaseException as error:
+            hide_our_frames(error)
+            raise
+
+    def __reduce__(self) -> str:
+        return "sleep"
+
+    def __repr__(self) -> str:
+        return repr(_native_sleep)

@@ -1,0 +1,388 @@
+"""A task is one call of user code, in a greenlet.
+
+A task that waits is a suspended greenlet, which is the paper's continuation, and its thread is
+free for the next task.
+"""
+
+from __future__ import annotations
+
+import sys
+from asyncio import AbstractEventLoop, _get_running_loop, _set_running_loop
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import Context, copy_context
+from functools import partial
+from typing import Any, Protocol
+
+from greenlet import getcurrent, greenlet
+
+from dcesh_ray.adapters import Mode
+from dcesh_ray.tasks.chains import Chain, submitter_of
+from dcesh_ray.tasks.interrupts import Cancelled
+from dcesh_ray.tasks.lanes import Lane
+from dcesh_ray.tasks.scheduler import Scheduler
+from dcesh_ray.tasks.settings import CallSettings, Settings, read_modes, rebased
+from dcesh_ray.tasks.worker import UserThread, Worker, is_inside_solver, nothing, this_thread
+
+_RETRY_SECONDS = 0.05
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> object: ...
+
+
+class _Runner(greenlet):  # type: ignore[misc]
+    """Runs tasks. One is kept for the next task, as a new greenlet costs a new frame stack."""
+
+    task: Task | None
+
+    def run(self) -> None:
+        while True:
+            assert self.task is not None
+            lane = self.task.lane
+            self.task.run()
+            self.task = None
+            lane.unfinished -= 1
+            hub = lane.hub
+            if lane.spare is not None:
+                self.parent = hub
+                return
+            lane.spare = self
+            # A suspended frame hides what it holds from the cycle collector.
+            del lane, self
+            hub.switch()
+            self = getcurrent()
+
+
+class Task:
+    """Subclasses say what it does and who hears how it ended."""
+
+    #: Whether it is one of several that `par`, `parmap` or `submit` started here.
+    is_branch = False
+    #: Whether it turns an event loop that is idle now.
+    is_free = False
+    #: Whether its settings may outlast it, as those of a generator's step do.
+    is_scoped = False
+    #: The life that sent this call, until its function starts.
+    arriving_from: str | None = None
+    cancelled = False
+    #: Whether `Cancelled` has been raised in it.
+    told = False
+    ended = False
+    #: The chain of the job that it waits for now.
+    awaited: Chain = ()
+    on_done: Callable[[], None] | None = None
+    lane: Lane
+    settings: CallSettings
+    own_modes: tuple[Mode, ...] = ()
+    _parked: Any = None
+    _is_loading = False
+    _is_prepared = False
+    #: Its place among the tasks that have started on its lane. 0 until it has.
+    _number = 0
+
+    def __init__(
+        self, scheduler: Scheduler, worker: Worker, trail: Any, chain: Chain, given: Context | None
+    ) -> None:
+        """With `given`, it runs in that context, and its context variables end with it."""
+        self.scheduler = scheduler
+        self.worker = worker
+        #: The calls that led to this one. It is kept for the layers above.
+        self.trail = trail
+        self.chain = chain
+        self._given = given
+        #: The calls that it has started, which are cancelled with it.
+        self.children: set[Cancellable] = set()
+        #: The locks that it is inside `with`, and those that others wait for it to release.
+        self.locks: list[Any] = []
+        self.wanted_locks: set[Any] | None = None
+        self._ticket = [True]
+
+    @property
+    def owner(self) -> Task:
+        """The call on whose behalf it is running."""
+        return self
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._parked is not None or self.ended
+
+    def awaiting_loop(self) -> AbstractEventLoop | None:
+        """The loop of the user's own coroutine that awaits the call which led to this one."""
+        return None
+
+    def adopt(self, child: Cancellable) -> None:
+        self.children.add(child)
+        if self.cancelled and not self.told:  # `cancel` has just gone through the children
+            child.cancel()
+
+    def prepare(self) -> None:
+        """Get ready for `work`, which may then run on another thread."""
+
+    def work(self) -> Any:
+        raise NotImplementedError
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        raise NotImplementedError
+
+    # Starting
+
+    def schedule(self) -> None:
+        if isinstance(self.worker, UserThread):
+            self.worker.tasks.add(self)
+        self.worker.inbox.put(self._start)
+
+    def schedule_as_a_call(self) -> None:
+        """As `schedule`, but what is meant for `home` goes to the node's threads, if it has any."""
+        scheduler = self.scheduler
+        if scheduler.threads is None or self.worker is not scheduler.home:
+            self.schedule()
+        elif isinstance(above := scheduler.waiting_for(self.chain), Task):
+            self.worker = above.worker
+            self.schedule()
+        elif not scheduler.threads.submit(self):
+            # The thread that submitted its job may be waiting for it.
+            above = scheduler.waiting_for(submitter_of(self.chain))
+            if isinstance(above, Task):
+                above.worker.inbox.put(partial(self.begin_on, above.worker))
+
+    def begin_on(self, worker: Worker) -> None:
+        """On the thread of `worker`: run there, unless it has started elsewhere."""
+        if self.claim():
+            self.worker = worker
+            if isinstance(worker, UserThread):
+                worker.tasks.add(self)
+            self.begin()
+
+    def claim(self) -> bool:
+        """True for one caller only, on any thread, who then decides where it runs, if at all."""
+        try:
+            return self._ticket.pop()
+        except IndexError:
+            return False
+
+    @property
+    def is_claimed(self) -> bool:
+        return not self._ticket
+
+    def _start(self) -> None:
+        gates = self.worker.gates
+        if gates and self.arriving_from in gates and self._ticket:
+            gates[self.arriving_from].append(self._start)
+        elif self.claim():
+            self.begin()
+
+    def begin(self) -> None:
+        worker, scheduler = self.worker, self.scheduler
+        above = scheduler.waiting_for(self.chain)
+        is_near = isinstance(above, Task) and above.worker is worker
+        lane = worker.choose_lane(self.chain, above.lane if is_near else None)
+        if lane is None:
+            scheduler.later(_RETRY_SECONDS, partial(worker.inbox.put, self.begin))
+            return
+        is_alone = worker is scheduler.home and scheduler.threads is None
+        self.own_modes = scheduler.home_modes if is_alone else scheduler.thread_modes
+        worker.note_outside(self.own_modes)
+        self.settings = self.open_settings(worker.settings if above is None else above.settings)
+        self.lane = lane
+        lane.started += 1
+        lane.unfinished += 1
+        self._number = lane.started
+        if self.chain:
+            scheduler.join_chain(self)
+        worker.enter(self)
+
+    def open_settings(self, above: Settings) -> CallSettings:
+        return CallSettings(above, self._given, not self.is_scoped)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        self.settings.pass_back()
+
+    @property
+    def greenlet(self) -> Any:
+        """On its lane's thread: the greenlet to switch to."""
+        parked, self._parked = self._parked, None
+        if parked is not None:
+            return parked
+        runner, self.lane.spare = self.lane.spare, None
+        runner = _Runner() if runner is None else runner
+        runner.task, runner.gr_context = self, self.settings.own_context
+        return runner
+
+    # Running
+
+    def run(self) -> None:
+        try:
+            try:
+                self.take_up_settings()
+                self.checkpoint()
+                if not self._is_prepared:
+                    self._is_prepared = True
+                    self.prepare()
+                if self.lane.reservations and self.lane.holds_back(self, self._number):
+                    # A solver took the lane while this call was loading its code.
+                    self._leave_lane(None)
+                    self.worker.ready.appendleft(self.begin)
+                    return
+                value = self.work()
+            finally:
+                if self.cancelled:
+                    nothing()
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) and isinstance(self.worker, UserThread):
+                # Ctrl-C in a callback is meant for the call that this thread waits for.
+                self.worker.ready.append(partial(_throw, KeyboardInterrupt))
+            self._leave_lane(error)
+            self._end(None, error)
+        else:
+            self._leave_lane(None)
+            self._end(value, None)
+
+    def take_up_settings(self) -> None:
+        settings = self.settings
+        shown = self.lane.show(settings.modes, self.own_modes)
+        if shown is not settings.modes:  # modes that are new since then are not its own changes
+            settings.first_modes = rebased(settings.first_modes, settings.modes, shown)
+            settings.modes = shown
+        settings.apply_news()
+
+    def put_settings_aside(self) -> None:
+        self.settings.modes = self.lane.modes = read_modes(self.own_modes)
+
+    def _leave_lane(self, error: BaseException | None) -> None:
+        # `Cancelled` can strike as `__exit__` begins, before it has released anything.
+        while self.cancelled and self.locks:
+            with suppress(RuntimeError):
+                self.locks[-1].__exit__()
+        self.put_settings_aside()
+        if self.chain:
+            self.scheduler.leave_chain(self)
+        self.close_settings(error)
+        if self.lane.reservations:
+            self.worker.ready.extend(self.lane.release(self))
+
+    def _end(self, value: Any, error: BaseException | None) -> None:
+        self.ended = True
+        if self.on_done is not None:  # first, so that the caller's next call finds the thread free
+            vars(self).pop("on_done")()
+        self.end(value, error)
+        if isinstance(self.worker, UserThread):
+            self.worker.tasks.discard(self)
+            self.worker.wake()
+
+    # Waiting
+
+    def checkpoint(self) -> None:
+        # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
+        if self.cancelled and not (self.told and sys.exception() is not None):
+            self.told = True
+            raise Cancelled
+
+    def pause(self) -> None:
+        """Let other tasks run until `wake`. It may return early, so callers check and loop."""
+        self.checkpoint()
+        self.pause_regardless()
+        self.checkpoint()
+
+    def pause_regardless(self) -> None:
+        """`pause`, for a wait that must not end in `Cancelled`."""
+        loop = _get_running_loop()
+        self.worker.note_wait(self.lane, self, self.owner.chain)
+        self.put_settings_aside()
+        self.settings.context = copy_context()
+        self._parked = getcurrent()
+        self.lane.hub.switch()
+        self.take_up_settings()
+        if loop is not _get_running_loop():
+            _set_running_loop(loop)
+
+    def wake(self, _: object = None) -> None:
+        self.worker.inbox.put(self._resume)
+
+    def _resume(self) -> None:
+        if self._parked is None:
+            return
+        if self.lane.reservations and self.is_held_back:
+            self.lane.held_back.append(self._resume)
+        else:
+            self.worker.note_outside(self.own_modes)
+            self.worker.enter(self)
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether it must wait for a solver to leave its thread."""
+        if self._parked is None or self._is_loading:
+            return False
+        return self.lane.holds_back(self, self._number)
+
+    def would_hold_back(self, other: Task) -> bool:
+        """Whether `other` could never go on while this task waits for it."""
+        if other._parked is None or other._is_loading or other is self:
+            return False
+        if other.lane is self.lane and is_inside_solver():
+            self.lane.reserve(self, self.owner.chain)
+        chain = self.owner.chain
+        return any(
+            r.chain[-1] in chain and r.caller is not other and other._number <= r.started
+            for r in other.lane.reservations
+        )
+
+    def __enter__(self) -> None:
+        self.checkpoint()
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def cancel(self) -> None:
+        """From any thread. What it waits for is told at once, even if its own thread is busy."""
+        if self.cancelled or self.ended:
+            return
+        self.cancelled = True
+        if self.claim():
+            self._end(None, Cancelled())
+            return
+        for child in list(self.children):
+            child.cancel()
+        self.wake()
+        if (alarm := self.worker.alarm) is not None:
+            alarm.put(None)
+        self.worker.interrupter.interrupt(self)
+
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        """While it waits for code, later calls must not overtake it, nor solvers hold it back."""
+        gates, sender = self.worker.gates, self.arriving_from
+        opens_gate = sender is not None and sender not in gates
+        if sender is not None and opens_gate:
+            gates[sender] = []
+        was_loading, self._is_loading = self._is_loading, True
+        try:
+            yield
+        finally:
+            self._is_loading = was_loading
+            if sender is not None and opens_gate:
+                self.worker.ready.extendleft(reversed(gates.pop(sender)))
+            while not (sender or was_loading) and self.lane.holds_back(self, self._number):
+                self.wake()
+                self.pause_regardless()
+
+
+def _throw(error: type[BaseException]) -> None:
+    raise error
+
+
+#: Code that starts calls or waits for them does so inside `with caller:`.
+Caller = Task | UserThread
+
+
+def current_task() -> Task | None:
+    task: Task | None = this_thread.task
+    return task
+
+
+def current_caller() -> Caller:
+    """What pauses when the calling code waits: its task, or else its thread."""
+    caller: Caller | None = this_thread.task or this_thread.user_thread
+    if caller is None:
+        caller = this_thread.user_thread = UserThread()
+    return caller

@@ -1,0 +1,161 @@
+"""What a call sets for its thread is its own while it waits, and the next call's when it ends."""
+
+import contextlib
+import contextvars
+import decimal
+import io
+import threading
+import time
+
+import numpy as np
+
+import dcesh_ray as dc
+from tests.twice import twice
+
+
+class Stack(threading.local):
+    def __init__(self):
+        self.open = []
+
+
+def nap():
+    time.sleep(0.03)
+
+
+@twice([("a", ["a"]), ("b", ["b"]), ("c", ["c"]), []])
+def test_a_waiting_calls_thread_locals_are_its_own(dc):
+    @dc.at("A")
+    class Holder:
+        def __init__(self):
+            self.plain, self.stack = threading.local(), Stack()
+
+        def use(self, name, wait):
+            self.plain.name = name
+            self.stack.open.append(name)
+            try:
+                wait()
+                return self.plain.name, list(self.stack.open)
+            finally:
+                self.stack.open.pop()
+
+        def open(self):
+            return self.stack.open
+
+    holder = Holder()
+    jobs = [dc.submit(holder.use, name, nap) for name in "abc"]
+    return [*(job.result() for job in jobs), holder.open()]
+
+
+@twice(("outer", "inner", "inner", 2))
+def test_a_callback_and_the_next_call_see_what_their_chain_has_set(dc):
+    @dc.at("A")
+    class Holder:
+        def __init__(self):
+            self.local, self.variable = threading.local(), contextvars.ContextVar("v")
+
+        def run(self, relay):
+            self.local.name, seen = "outer", []
+            self.variable.set(1)
+
+            def inner():
+                seen.append(self.local.name)
+                self.local.name = "inner"
+                self.variable.set(self.variable.get() + 1)
+
+            relay(inner)
+            return seen[0], self.local.name
+
+        def later(self):
+            return self.local.name, self.variable.get()
+
+    holder = Holder()
+    return (*holder.run(lambda f: f()), *holder.later())
+
+
+def test_a_list_that_others_hold_too_loses_nothing_to_a_thread_local(net):
+    @dc.at("A")
+    class Log:
+        def __init__(self):
+            self.lines, self.local = [], threading.local()
+            self.local.lines = self.lines
+
+        def add(self, n, wait):
+            self.local.lines.append(n)
+            wait()
+            return list(self.lines)
+
+    log = Log()
+    jobs = [dc.submit(log.add, n, nap) for n in range(3)]
+    assert [job.result() for job in jobs][-1] == [0, 1, 2]
+
+
+@twice((["0.33", "0.333", "0.3333"], "0.33333", "raise", "warn"))
+def test_precision_is_a_waiting_calls_own_and_is_left_for_the_next(dc):
+    @dc.at("B")
+    def third(digits, wait):
+        before, decimal.getcontext().prec = decimal.getcontext().prec, digits
+        wait()
+        text, decimal.getcontext().prec = str(decimal.Decimal(1) / 3), before
+        return text
+
+    there = dc.at("B")(lambda f: f())
+    there(dc.anywhere(lambda: setattr(decimal.getcontext(), "prec", 5)))
+    old = there(dc.anywhere(lambda: np.seterr(divide="raise")))
+    texts = [job.result() for job in [dc.submit(third, n, nap) for n in (2, 3, 4)]]
+    after = there(dc.anywhere(lambda: str(decimal.Decimal(1) / 3)))
+    divide = there(dc.anywhere(lambda: np.seterr(**old)["divide"]))
+    there(dc.anywhere(lambda: setattr(decimal.getcontext(), "prec", 28)))
+    return texts, after, divide, old["divide"]
+
+
+@twice([1, 0])
+def test_a_token_from_one_call_resets_in_a_later_one(dc):
+    @dc.at("A")
+    class Switch:
+        def __init__(self):
+            self.variable = contextvars.ContextVar("v", default=0)
+
+        def on(self):
+            self.token = self.variable.set(1)
+
+        def off(self):
+            self.variable.reset(self.token)
+
+        def get(self):
+            return self.variable.get()
+
+    switch = Switch()
+    return [switch.on() or switch.get(), switch.off() or switch.get()]
+
+
+@twice(("raise", "warn", "warn"))
+def test_a_with_block_on_a_ref_sets_modes_for_its_own_chain_only(dc):
+    divide = dc.at("A")(lambda: np.geterr()["divide"])
+    with dc.at("A")(lambda: dc.ref(np.errstate(divide="raise")))():
+        inside, beside = divide(), dc.submit(divide).result()
+    return inside, beside, divide()
+
+
+def test_generators_that_interleave_leave_no_mode_behind(net):
+    @dc.at("A")
+    def steps(how):
+        with np.errstate(divide=how):
+            yield np.geterr()["divide"]
+            yield np.geterr()["divide"]
+
+    first, second = steps("raise"), steps("ignore")
+    assert [next(first), next(second), *first, *second] == ["raise", "ignore"] * 2
+    assert dc.at("A")(lambda: np.geterr()["divide"])() == "warn"
+
+
+def test_a_redirected_stream_takes_its_own_chains_prints_only(net, capsys):
+    @dc.at("A")
+    def capture(name, relay):
+        with contextlib.redirect_stdout(io.StringIO()) as text:
+            relay(lambda: print(name, end=""))
+        return text.getvalue()
+
+    jobs = [dc.submit(capture, name, lambda f: nap() or f()) for name in "ab"]
+    assert [job.result() for job in jobs] == ["a", "b"]
+    dc.at("A")(lambda: print("mine"))()
+    assert capsys.readouterr().out == "mine\n"
