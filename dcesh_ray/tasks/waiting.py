@@ -210,7 +210,7 @@ def count_permits() -> None:
 
     semaphore.acquire = semaphore.__enter__ = acquiring
     for kind in (semaphore, threading.BoundedSemaphore):
-        kind.release = _counting(kind.release)
+        setattr(kind, "release", _counting(kind.release))  # noqa: B010
 
 
 def _counting(release: Callable[[Any, int], None]) -> Callable[..., None]:
