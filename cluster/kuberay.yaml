@@ -18,6 +18,13 @@ spec:
           - name: ray-head
             image: rayproject/ray:2.61.0-py311
             command: [pip, install, greenlet]  # KubeRay runs `ray start` after this
+            # With these on every machine, an edge site survives two minutes off the network.
+            env: &patience
+              - {name: RAY_health_check_timeout_ms, value: "2000"}
+              - {name: RAY_health_check_failure_threshold, value: "70"}
+              - {name: RAY_grpc_keepalive_timeout_ms, value: "300000"}
+              - {name: RAY_grpc_client_keepalive_timeout_ms, value: "300000"}
+              - {name: RAY_gcs_rpc_server_reconnect_timeout_s, value: "360"}
             ports:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
@@ -39,6 +46,7 @@ spec:
             - name: ray-worker
               image: rayproject/ray:2.61.0-py311-gpu
               command: [pip, install, greenlet]
+              env: *patience
               resources:
                 requests: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
                 limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
@@ -57,6 +65,7 @@ spec:
             - name: ray-worker
               image: rayproject/ray:2.61.0-py311
               command: [pip, install, greenlet]
+              env: *patience
               resources:
                 requests: {cpu: "1", memory: 2Gi}
                 limits: {cpu: "1", memory: 2Gi}

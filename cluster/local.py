@@ -24,6 +24,14 @@ MACHINES: dict[str, dict[str, Any]] = {
     "gpu": {"num_cpus": 2, "num_gpus": 1, "resources": {"accelerator_type:A100": 1}},
     "edge": {"num_cpus": 1, "resources": {"camera": 1}, "labels": {"site": "factory"}},
 }
+# With these on every machine, one that drops off the network for two minutes is not declared dead.
+PATIENCE = {
+    "RAY_health_check_timeout_ms": "2000",
+    "RAY_health_check_failure_threshold": "70",
+    "RAY_grpc_keepalive_timeout_ms": "300000",
+    "RAY_grpc_client_keepalive_timeout_ms": "300000",
+    "RAY_gcs_rpc_server_reconnect_timeout_s": "360",
+}
 FOLDER = Path(os.environ.get("RAY_TMPDIR") or Path.home() / ".ray")
 # The serving process locks this file for as long as it lives, so the id in it is never stale.
 RECORD = FOLDER / "dcesh-local-cluster.pid"
@@ -79,6 +87,7 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
     # gRPC's fork handlers now and then kill the server that Ray Client starts for a client.
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+    os.environ.update(PATIENCE | dict(os.environ))
     from ray.cluster_utils import Cluster
 
     head = {

@@ -3,7 +3,7 @@
 The names in `__all__` are the whole public Python interface. Every submodule is private.
 """
 
-from dcesh_ray._api import anywhere, at, loci, parmap, submit
+from dcesh_ray._api import anywhere, at, loci, parmap, submit, timeout
 from dcesh_ray._errors import (
     DceshError,
     NodeLostError,
@@ -35,4 +35,5 @@ __all__ = [
     "parmap",
     "ref",
     "submit",
+    "timeout",
 ]

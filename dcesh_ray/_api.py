@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar, cast
 
 from dcesh_ray import calls, python
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node
+from dcesh_ray.node.deadlines import Deadline
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
@@ -17,18 +20,23 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def at(locus: str) -> Callable[[F], F]:
+def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
     """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
 
-    Calling a pinned class gives a `ref` to an instance that lives there.
+    Calling a pinned class gives a `ref` to an instance that lives there. With `retries`, the
+    function is safe to repeat: if its node is lost, it runs again, up to that many times.
     """
     if not isinstance(locus, str):
         raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
     if not locus:
         raise TopologyError("a locus needs a name")
+    if not isinstance(retries, Integral) or isinstance(retries, bool):
+        raise TypeError(f"retries is a whole number, such as retries=3, not {retries!r}")
+    if retries < 0:
+        raise ValueError(f"retries is 0 or more, not {retries}")
 
     def pin(function: F) -> F:
-        return cast(F, python.pin(function, locus, sys._getframe(1), connected_node))
+        return cast(F, python.pin(function, locus, sys._getframe(1), connected_node, int(retries)))
 
     return pin
 
@@ -60,3 +68,12 @@ def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -
 def loci(pool: str) -> list[str]:
     """The names of a pool's replicas. A locus that is no pool gives its own name."""
     return calls.replicas(connected_node(), pool)
+
+
+def timeout(seconds: float) -> AbstractContextManager[None]:
+    """`with timeout(5):` cancels the remote calls inside when the time is up: `TimeoutError`."""
+    if not isinstance(seconds, Real) or isinstance(seconds, bool):
+        raise TypeError(f"timeout takes a number of seconds, not {seconds!r}")
+    if not float(seconds) >= 0:
+        raise ValueError(f"timeout takes 0 seconds or more, not {seconds}")
+    return Deadline(float(seconds))

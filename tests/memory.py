@@ -9,9 +9,12 @@ from functools import partial
 
 from dcesh_ray import compiler, library, submit
 from dcesh_ray.calls import make_proxy
+from dcesh_ray.links import Channels
 from dcesh_ray.node import DRIVER, Node, Roster
 from dcesh_ray.python.definitions import Definition
 from dcesh_ray.values.endpoint import locus_in
+
+FAULTS = ("dropped", "failed", "repeated", "overtaken")
 
 
 class Stuck(AssertionError):
@@ -36,9 +39,11 @@ class MemoryHost:
         pass
 
     def adopt(self, roster):
-        pass
+        for life in roster.living():
+            if life != self.life and self.network.channels[self.life][life].has_mail():
+                self.push(life, False)
 
-    def stash(self, buffers):
+    def stash(self, buffers, to):
         return [bytes(buffer.raw()) for buffer in buffers]
 
     def unstash(self, stashed):
@@ -51,13 +56,20 @@ class MemoryHost:
 
 
 class MemoryNetwork:
-    """`loci` is a list of names, or a dict of name -> replicas (None for no pool)."""
+    """`loci` is a list of names, or a dict of name -> replicas (None for no pool).
 
-    def __init__(self, loci, seed=0):
+    `faults` is how often a packet is dropped, repeated or overtaken.
+    """
+
+    def __init__(self, loci, seed=0, faults=0):
         loci = loci if isinstance(loci, dict) else dict.fromkeys(loci)
         self.loci = list(loci)
         self.random = random.Random(seed)
         self.nodes = {}
+        self.channels = {}
+        self.faults = faults
+        self.cuts = set()
+        self._has_been_cut = False
         self.mail = {}
         self.wires = defaultdict(deque)
         self.timers = {}
@@ -73,6 +85,7 @@ class MemoryNetwork:
 
     def _start(self, life):
         node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy)
+        self.channels[life] = Channels(node)
         return node
 
     def _new_life(self, name):
@@ -126,25 +139,64 @@ class MemoryNetwork:
                 moves.append(node.collector.tidy)
         if self.unnoticed:
             moves.append(self._notice)
+        is_flaky = self.faults or self._has_been_cut
+        if is_flaky and (not moves or self.random.random() < 0.02) and self._is_unsettled():
+            moves.append(self.tick)
         if not moves and self.timers:
             moves.append(self.timers.pop(next(iter(self.timers))))
         if moves:
             self.random.choice(moves)()
         return bool(moves)
 
+    def _is_unsettled(self):
+        return any(
+            not channel.is_settled and peer in self.nodes and not self._is_cut(life, peer)
+            for life in self.nodes
+            for peer, channel in self.channels[life].items()
+        )
+
+    def tick(self, seconds=1.0):
+        for life in self.nodes:
+            for peer in self.channels[life].tick(seconds, partial(self._is_cut, life)):
+                self.mail[life, peer] = None
+
+    def cut(self, one, other):
+        """Drop all packets between two loci, until `heal`."""
+        self._has_been_cut = True
+        self.cuts.add(frozenset(self.driver.roster.lives[name] for name in (one, other)))
+
+    def heal(self):
+        self.cuts.clear()
+
+    def _is_cut(self, one, other):
+        return frozenset((one, other)) in self.cuts
+
     def _take(self, sender, receiver):
         del self.mail[sender, receiver]
-        if sender in self.nodes and (batch := self.nodes[sender].post.take(receiver)):
-            self.wires[sender, receiver].append(batch)
+        if sender in self.nodes and (packet := (channel := self.channels[sender][receiver]).take()):
+            self.wires[sender, receiver].append(packet)
+            if channel.has_mail():
+                self.mail[sender, receiver] = None
 
     def _deliver(self, sender, receiver):
         wire = self.wires[sender, receiver]
-        batch = wire.popleft()
+        is_faulty = self.faults and self.random.random() < self.faults
+        fault = self.random.choice(FAULTS) if is_faulty else None
+        if fault == "overtaken":
+            wire.rotate(-1)
+        packet = wire[0] if fault == "repeated" else wire.popleft()
         if not wire:
             del self.wires[sender, receiver]
+        if fault == "failed":
+            self.channels[sender][receiver].broke()
+        if fault in ("dropped", "failed") or self._is_cut(sender, receiver):
+            return
         if receiver in self.nodes:
             self.delivered += 1
-            self.nodes[receiver].receive(sender, batch)
+            channel = self.channels[receiver][sender]
+            channel.accept(packet)
+            if channel.has_mail():
+                self.mail[receiver, sender] = None
 
     def kill(self, name, restart=False):
         """The node stops at once. Each of its links loses a tail, and the driver notices later."""

@@ -24,9 +24,10 @@ MAY_IMPORT = {
     "values": {"adapters", "cloudpickle"},
     "node": {"values", "tasks", "adapters"},
     "calls": {*BELOW_CALLS, "tqdm"},
+    "links": {"node", "values"},
     "library": {"calls", *BELOW_CALLS, "compiler"},
     "python": {"calls", *BELOW_CALLS},
-    "runtime": {"calls", *BELOW_CALLS, "topology", "ray", "grpc"},
+    "runtime": {"calls", *BELOW_CALLS, "links", "topology", "ray", "grpc"},
     "cli": {
         *("_network", "compiler", "library", "machines", "calls", "runtime", "topology", "trace"),
         *("dcesh_ray", "values", "click"),

@@ -12,7 +12,8 @@ PACKAGE = Path(dc.__file__).parent
 ERRORS = ["SourceError", "TopologyError", "PlacementError", "ProgramError", "TransferError"]
 SIGNATURES = {
     "connect": "(topology=None, *, address=None, local=False)",
-    "at": "(locus)",
+    "at": "(locus, *, retries=0)",
+    "timeout": "(seconds)",
     "ref": "(obj)",
     "anywhere": "(f)",
     "here": "()",

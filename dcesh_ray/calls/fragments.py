@@ -6,7 +6,6 @@ from typing import Any
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.calls.context import current_node, is_here
-from dcesh_ray.node import Node
 from dcesh_ray.node.code import Fragments
 from dcesh_ray.node.messages import Remote, Start
 from dcesh_ray.tasks import current_caller
@@ -26,9 +25,8 @@ def remote(code: Code | Proxy, locus: str, fragment: int, *args: Any, kind: type
         if is_here(locus, current_caller().is_branch):
             return load(code)[fragment](*args)
         name = code.describe(fragment) if isinstance(code, Code) else f"@ {locus}"
-        return current_node().call(
-            Node.send_remote, code, locus, fragment, name, args, {}, (), kind
-        )
+        node = current_node()
+        return node.call(node.send_remote, code, locus, fragment, name, args, {}, (), kind)
     except BaseException as error:
         hide_our_frames(error)
         raise

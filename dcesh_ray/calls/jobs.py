@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.launching import Call, Sendable, launch
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node.deadlines import current_deadline
 from dcesh_ray.tasks import BackgroundTask, Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
 from dcesh_ray.tasks.waiting import PausingEvent
@@ -119,9 +120,19 @@ class Job(Future[T]):
             task.awaited = ()
         return 0
 
+    def _wait(self, timeout: float | None) -> BaseException | None:
+        """Inside `with dc.timeout(...)`, the wait ends with that time, and the job goes on."""
+        deadline = None if self.done() else current_deadline()
+        nearest = None if deadline is None else deadline.nearest()
+        if nearest is None or (timeout is not None and timeout < nearest[0]):
+            return super().exception(self._pause_until_done(timeout))
+        with suppress(TimeoutError):
+            return super().exception(self._pause_until_done(nearest[0]))
+        raise nearest[1].error()
+
     def result(self, timeout: float | None = None) -> T:
         try:
-            error = super().exception(self._pause_until_done(timeout))
+            error = self._wait(timeout)
             if error is not None:
                 raise error
             return super().result()
@@ -131,7 +142,7 @@ class Job(Future[T]):
 
     @hiding_our_frames
     def exception(self, timeout: float | None = None) -> BaseException | None:
-        return super().exception(self._pause_until_done(timeout))
+        return self._wait(timeout)
 
     def __await__(self) -> Generator[Any, None, T]:
         loop = asyncio.get_running_loop()

@@ -33,7 +33,7 @@ class Sendable(StandIn):
     def _function(self) -> Callable[..., Any]:
         raise NotImplementedError
 
-    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
         raise NotImplementedError
 
 
@@ -124,12 +124,22 @@ def launch(
         sender = function._sender()
         call = Continuation(sender.continuations, caller, on_end, chain=chain, is_job=is_job)
         call.index = index
-        function._send(sender, call, args, kwargs)
+        function._send(call, sender, args, kwargs)
+        if sender.post.is_full(call.life):
+            _wait_for_room(sender, caller, call)
         return call
     branch = Branch(node, caller, on_end, chain, is_job=is_job)
     branch.index = index
     branch.start(function, args, kwargs)
     return branch
+
+
+def _wait_for_room(node: Node, caller: Caller, call: Continuation) -> None:
+    try:
+        node.post.wait_for_room(call.life, caller)
+    except BaseException:
+        call.cancel()
+        raise
 
 
 def pinned_locus(function: Sendable) -> str | None:

@@ -42,7 +42,7 @@ class Pointer(Proxy, Target):
     def _sender(self) -> Node:
         return self._node
 
-    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
         node.send_appl(call, self, None, self.__name__, args, kwargs)
 
     @functools.cached_property
@@ -66,7 +66,7 @@ class Method(Target):
     def _sender(self) -> Node:
         return self.__self__._node
 
-    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
         owner, name = self.__self__, self.__name__
         node.send_appl(call, owner, name, f"{owner._info.type_name}.{name}", args, kwargs)
 

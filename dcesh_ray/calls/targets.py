@@ -30,7 +30,8 @@ class Target(Sendable):
                     else _awaited(self, args, kwargs)
                 )
             if function is None:
-                return self._sender().call(self._send, args, kwargs)
+                node = self._sender()
+                return node.call(self._send, node, args, kwargs)
             value = function(*args, **kwargs)
             return run_coroutine(value) if type(value) is CoroutineType else value
         except BaseException as error:

@@ -6,27 +6,32 @@ import itertools
 from asyncio import AbstractEventLoop
 from collections.abc import Callable
 from contextvars import Context, copy_context
+from functools import partial
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node.deadlines import Later, current_deadline
 from dcesh_ray.node.membership import DRIVER, Membership, closed
 from dcesh_ray.node.messages import Ask, Call, Cancel, Recall, Remote, Ret, Trail, unwaited
 from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
-from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread
+from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread, current_caller
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.crossing import Parcel, unpack
-from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.endpoint import Endpoint, StashLost, locus_in
 from dcesh_ray.values.exceptions import Failure
 from dcesh_ray.values.payloads import unpack_error
 
+#: How long a call that may be repeated waits for a lost locus whose machine is away.
+_RETURN_SECONDS = 180.0
 
-class Pooled(NamedTuple):
-    """What it takes to send a call to another replica."""
 
-    pool: str
+class Route(NamedTuple):
+    """What it takes to send a call again: to another replica, or to the restarted locus."""
+
+    locus: str
     message: Remote
     tried: set[str]
 
@@ -43,7 +48,10 @@ class Continuation:
     #: Where it stands among the calls of a `parmap`.
     index = 0
     is_over = False
-    pooled: Pooled | None = None
+    route: Route | None = None
+    #: Whether it is safe to repeat, and how often it still may be.
+    is_repeatable = False
+    retries = 0
     #: What the callee will need from its home, which must not be collected while the call lasts.
     needs: object = None
     #: The loop of a coroutine that awaits it.
@@ -82,6 +90,7 @@ class Continuation:
             others = [link for link in trail if link[0] != life] if trail else ()
             trail = (*others, (life, k, True))
         self.trail: Trail = trail
+        self.deadline = current_deadline()
 
     def resume(self, failure: Failure | BaseException | None, payload: Any = None) -> bool:
         """False if it had ended already."""
@@ -90,7 +99,9 @@ class Continuation:
                 return False
             self._failure, self._payload = failure, payload
             self.is_over = True
-            self.needs = self.pooled = None
+            # A stashed result can still be lost with its node.
+            if not (self.retries and type(payload) is Parcel and payload.data is None):
+                self.needs = self.route = None
             self._heap.remove(self)
             if self.parent is not None:
                 self.parent.children.discard(self)
@@ -134,8 +145,18 @@ class Continuation:
         try:
             return unpack(endpoint, payload, is_code=self.kind is Ask)
         except Exception as error:
+            if isinstance(error, StashLost) and self.route is not None:
+                return self._heap.wait_for(self._repeat)
             what = "the code" if self.kind is Ask else f"the result of `{self.name}`"
             raise cannot_load(what, self.life, endpoint.locus, error)  # noqa: B904
+
+    def _repeat(self, again: Continuation) -> None:
+        assert self.route is not None
+        again.name, again.needs = self.name, self.needs
+        again.is_repeatable, again.retries = True, self.retries - 1
+        message = self.route.message._replace(k=again.k, trail=again.trail)
+        again.route = Route(self.route.locus, message, {self.life})
+        self._heap.send_by_route(again)
 
     def _take_error(self, payload: Any) -> BaseException:
         # Not kept, in this object or in a frame: its traceback would make a cycle.
@@ -148,7 +169,12 @@ class Continuation:
 
 class ContinuationHeap:
     def __init__(
-        self, membership: Membership, endpoint: Endpoint, post: Post, recorder: Recorder
+        self,
+        membership: Membership,
+        endpoint: Endpoint,
+        post: Post,
+        recorder: Recorder,
+        later: Later,
     ) -> None:
         self.cells: dict[int, Continuation] = {}
         self.pointers = itertools.count(1)
@@ -158,6 +184,21 @@ class ContinuationHeap:
         self._post = post
         self._recorder = recorder
         self._pools = Pools(membership)
+        self._later = later
+
+    def wait_for(self, send: Callable[..., None], *details: Any) -> Any:
+        """Make a continuation, have `send(call, *details)` send it, and wait for the RET."""
+        caller = current_caller()
+        with caller:
+            call = Continuation(self, caller, caller.wake, is_last=caller.worker.is_idle())
+            try:
+                send(call, *details)
+                while not call.is_over:
+                    caller.pause()
+            except BaseException:
+                call.abandon()
+                raise
+        return call.result()
 
     def send(self, call: Continuation, life: str, message: Call) -> None:
         with self.lock:
@@ -174,8 +215,12 @@ class ContinuationHeap:
                 call.parent.adopt(call)
                 if call.is_over:
                     return
+            if call.deadline is not None and is_first:
+                call.deadline.watch(call, self._later)
+                if call.is_over:
+                    return
             if life in self._membership.roster.dead:
-                self._lose(call)
+                self._lose(call, has_left=False)
                 return
             self._recorder.call_sent(message, life, call.name, is_first)
             if not call.is_last:
@@ -186,29 +231,32 @@ class ContinuationHeap:
             self._post.queue(life, message)
         self._post.push(life, True)
 
-    def send_to_pool(self, call: Continuation, pooled: Pooled) -> None:
-        call.pooled = pooled
-        life, pooling = self._pools.choose(pooled.pool, pooled.tried)
-        self.send(call, life, pooled.message._replace(pooling=pooling))
+    def send_by_route(self, call: Continuation) -> None:
+        with self.lock:
+            if (route := call.route) is not None:
+                life, pooling = self._pools.choose(route.locus, route.tried)
+                if call.k in self.cells:
+                    self._pools.load[call.life] -= 1
+                call.is_last = False
+                self.send(call, life, route.message._replace(pooling=pooling))
 
     def resume(self, sender: str, ret: Ret) -> None:
         call = self.cells.get(ret.k)
         if call is None:  # it was cancelled
             return
         self._recorder.ret_received(call.kind, sender, ret.k)
-        pooled = call.pooled
+        route = call.route
         call.resume(ret.failure, ret.payload)
-        if pooled is not None:
-            for life in self._pools.to_recall(pooled.pool, sender):
-                self._post.send(life, Recall(pooled.pool))
+        if route is not None:
+            for life in self._pools.to_recall(route.locus, sender):
+                self._post.send(life, Recall(route.locus))
 
     def send_elsewhere(self, life: str, ks: tuple[int, ...]) -> None:
         for k in ks:
             call = self.cells.get(k)
-            if call is not None and (pooled := call.pooled) is not None:
-                self._pools.load[life] -= 1
-                pooled.tried.add(life)
-                self.send_to_pool(call, pooled)
+            if call is not None and call.route is not None:
+                call.route.tried.add(life)
+                self.send_by_route(call)
 
     def remove(self, call: Continuation) -> None:
         if self.cells.pop(call.k, None) is not None:
@@ -221,15 +269,45 @@ class ContinuationHeap:
     def tell_unseen(self, call: Continuation) -> None:
         self._post.send(call.life, Cancel(call.k))
 
-    def fail_calls_to(self, lives: set[str]) -> None:
-        for call in list(self.cells.values()):
-            if call.life in lives:
-                self._lose(call)
+    def mind_deaths(self, lost: set[str]) -> None:
+        """At each new roster. Calls that wait for a locus to return have a dead `life` too."""
+        dead = self._membership.roster.dead
+        withdrawn = {k for life in lost for k in self._post.withdraw_calls(life)}
+        for call in [call for call in self.cells.values() if call.life in dead]:
+            if not call.is_over:
+                self._lose(call, has_left=call.life in lost and call.k not in withdrawn)
 
-    def _lose(self, call: Continuation) -> None:
-        why = self._membership.roster.dead[call.life]
-        if call.resume(NodeLostError(locus_in(call.life), why)):
+    def _lose(self, call: Continuation, has_left: bool) -> None:
+        route, roster = call.route, self._membership.roster
+        if has_left:
             self._recorder.call_ended(call.kind, call.life, call.k, "lost")
+        if route is not None and (call.retries or not has_left):
+            call.retries -= has_left
+            if self._pools.has_living(route.locus):
+                self.send_by_route(call)
+                return
+            if call.is_repeatable and self._pools.may_return(route.locus):
+                self._later(_RETURN_SECONDS, partial(self._stop_waiting, call.k, call.life))
+                return
+        call.resume(NodeLostError(locus_in(call.life), roster.dead[call.life]))
+
+    def _stop_waiting(self, k: int, life: str) -> None:
+        with self.lock:
+            if (call := self.cells.get(k)) is not None and call.life == life:
+                call.resume(NodeLostError(locus_in(life), self._membership.roster.dead[life]))
+
+    def fail_calls_to(self, life: str, error: Callable[[], BaseException]) -> None:
+        """The node may be alive, so they are never repeated."""
+        self._post.withdraw_calls(life)
+        for call in [call for call in self.cells.values() if call.life == life]:
+            if call.resume(error()):
+                self._recorder.call_ended(call.kind, life, call.k, "lost")
+
+    def count_calls_to(self, life: str) -> int:
+        return self._pools.load[life]
+
+    def has_users_call_to(self, life: str) -> bool:
+        return any(call.life == life for call in self.users_calls())
 
     def users_calls(self) -> list[Continuation]:
         """All but housekeeping."""

@@ -22,8 +22,8 @@ class Host(Protocol):
     def adopt(self, roster: Roster) -> None:
         """The roster has changed."""
 
-    def stash(self, buffers: list[PickleBuffer]) -> Any:
-        """Copy large buffers, as they are now, into one opaque object."""
+    def stash(self, buffers: list[PickleBuffer], to: str | None) -> Any:
+        """Copy large buffers, as they are now, into one opaque object, for `to` or for anyone."""
 
     def unstash(self, stashed: Any) -> list[Any]:
         """Those buffers again, perhaps read-only. `StashLost` if they went with their node."""
@@ -38,8 +38,8 @@ class Keeper(Protocol):
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
 
-    def link_broke(self, life: str, why: str) -> None:
-        """A batch to or from `life` may have been lost."""
+    def lose(self, life: str, why: str) -> None:
+        """Soon, publish a roster in which `life` is dead."""
 
     def list_modules(self) -> None:
         """Bring the roster's list of the user's modules up to date."""

@@ -4,11 +4,21 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 
 DRIVER = "driver#0"
+
+
+class Place(NamedTuple):
+    """Where a node's process is."""
+
+    host: str
+    pid: int
+    ip: str
+    #: Where its transport listens, if that is known.
+    port: int | None
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,13 @@ class Roster:
     starting: frozenset[str] = frozenset()
     #: Life -> what the transport needs to reach it.
     addresses: dict[str, Any] = field(default_factory=dict)
+    places: dict[str, Place] = field(default_factory=dict)
+    #: The loci that are lost, and whose next life is still being asked for.
+    returning: frozenset[str] = frozenset()
+    #: Locus or replica -> the seconds of silence after which it is lost.
+    lost_after: dict[str, float] = field(default_factory=dict)
+    #: The drivers that are outside the cluster, and so share no memory with it.
+    outside: frozenset[str] = frozenset()
     #: The top-level modules that the driver can supply.
     modules: frozenset[str] = frozenset()
     is_tracing: bool = False

@@ -7,6 +7,7 @@ and may be called from any thread, so messages move even while the node's own th
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -14,7 +15,7 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Pooled
+from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Route
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed
@@ -61,7 +62,11 @@ class Node:
             membership, self.closures, dropped, self._retire_code, host.push, self.on_home_thread
         )
         self.post = Post(membership, self.closures, self.collector, host.push, self.deliver)
-        self.continuations = ContinuationHeap(membership, endpoint, self.post, self.recorder)
+        self.continuations = ContinuationHeap(
+            membership, endpoint, self.post, self.recorder, host.later
+        )
+        #: `call(send, *details)` makes a call, and waits for its value.
+        self.call = self.continuations.wait_for
         self.server = Server(
             membership=membership,
             scheduler=self.scheduler,
@@ -85,21 +90,6 @@ class Node:
 
     # Sending
 
-    def call(self, send: Callable[..., None], *details: Any) -> Any:
-        """Make a continuation, have `send(self, call, *details)` send it, and wait for the RET."""
-        caller = current_caller()
-        with caller:
-            is_last = caller.worker.is_idle()
-            call = Continuation(self.continuations, caller, caller.wake, is_last=is_last)
-            try:
-                send(self, call, *details)
-                while not call.is_over:
-                    caller.pause()
-            except BaseException:
-                call.abandon()
-                raise
-        return call.result()
-
     def send_remote(
         self,
         call: Continuation,
@@ -111,14 +101,18 @@ class Node:
         kwargs: Kwargs,
         parameters: Sequence[str] = (),
         kind: type[m.Remote] = m.Remote,
+        retries: int = 0,
     ) -> None:
         call.name, call.needs = name, code
         life = self.membership.roster.lives.get(locus) or self.locate(locus)
         home, number = self.name_code(code)
-        payload = pack_arguments(self.endpoint, life, name, args, kwargs, parameters)
+        to = None if retries else life
+        payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters)
         message = kind(call.k, call.trail, call.chain, home, number, fragment, m.FIXED, payload)
-        if life is None:
-            self.continuations.send_to_pool(call, Pooled(locus, message, set()))
+        if life is None or retries:
+            call.route = Route(locus, message, set())
+            call.is_repeatable, call.retries = retries > 0, retries
+            self.continuations.send_by_route(call)
         else:
             self.continuations.send(call, life, message)
 
@@ -141,7 +135,7 @@ class Node:
         self.continuations.send(call, life, m.Ask(call.k, request, payload))
 
     def ask(self, life: str, request: Request, *args: Any) -> Any:
-        return self.call(Node.send_ask, life, request, args)
+        return self.call(self.send_ask, life, request, args)
 
     def tell(
         self,
@@ -152,16 +146,18 @@ class Node:
     ) -> Continuation:
         """`ask`, without waiting."""
         call = Continuation(self.continuations, current_caller(), on_end, is_job=True)
+        call.deadline = None
         self.send_ask(call, life, request, args)
         return call
 
     # Receiving
 
-    def receive(self, sender: str, batch: m.Batch) -> None:
+    def receive(self, sender: str, batch: m.Batch, are_calls_void: bool = False) -> None:
         with self.lock:
             if sender not in self.membership.roster.dead and not self.membership.is_closed:
                 for message in self.post.open(sender, batch):
-                    self.deliver(sender, message)
+                    if not (are_calls_void and isinstance(message, m.Call)):
+                        self.deliver(sender, message)
 
     def deliver(self, sender: str, message: m.Message) -> None:
         """The caller has the lock."""
@@ -217,13 +213,15 @@ class Node:
 
     def _adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()
+        has_news = lost or roster.returning != self.roster.returning
         self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
+        if has_news:
+            self.server.cancel_calls_from(lost)
+            self.continuations.mind_deaths(lost)
         self.host.adopt(roster)
         if not lost:
             return
-        self.server.cancel_calls_from(lost)
-        self.continuations.fail_calls_to(lost)
         self.collector.discard(self.library.unload_from(lost))
         survivors = [life for life in roster.living() if life != self.life]
         self.closures.note_deaths(frozenset(roster.dead), survivors)
@@ -231,6 +229,19 @@ class Node:
             self.post.discard(life)
         for life in survivors:
             self.post.express(life, m.DeathsSeen(len(roster.dead)))
+
+    def give_up_on(self, life: str, error: Callable[[str], BaseException]) -> None:
+        """End the calls to and from a node that cannot be reached. `error` names the callee."""
+        self.continuations.fail_calls_to(life, partial(error, locus_in(life)))
+        self.server.fail_calls_from(life, partial(error, self.locus))
+
+    def say(self, news: str) -> None:
+        """Tell the user, on standard error. The caller has the lock."""
+        output = m.Output(0, "stderr", f"dcesh: {news}\n")
+        if self.life == DRIVER:
+            self._printer.accept(self.life, output)
+        else:
+            self.post.write(output)
 
     # Code
 
@@ -287,6 +298,7 @@ class Node:
             self.cancel_all()
             self.closures.cells.clear()
             self.library.clear()
+            self.post.close()
         self.scheduler.stop()
 
     def disown(self) -> None:

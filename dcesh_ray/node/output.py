@@ -85,7 +85,8 @@ class Printer:
             (context.copy() if context else Context()).run(self._write, stream, text, is_last)
             counts[sender] = counts.get(sender, 0) + 1
         for sender, count in counts.items():
-            self._post.express(sender, Printed(count))
+            if sender != self._calls.endpoint.life:
+                self._post.express(sender, Printed(count))
 
     def _write(self, stream: str, text: str, flush: bool) -> None:
         # Whatever is wrong with the user's stream, the sender must still get its `Printed`.

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import Counter
 
 from dcesh_ray.node.membership import Membership
-from dcesh_ray.node.messages import IF_IDLE, MOVABLE
+from dcesh_ray.node.messages import FIXED, IF_IDLE, MOVABLE
 
 
 class Pools:
@@ -21,7 +21,9 @@ class Pools:
         self._turn = 0
 
     def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
-        """The life to send a call to, and the call's `pooling`."""
+        """The life to send a call to, and the call's `pooling`. `pool` may be any locus."""
+        if pool not in self._membership.roster.pools:
+            return self._membership.roster.lives[pool], FIXED
         lives = self._candidates(pool)
         untried = [life for life in lives if life not in tried] if tried else lives
         lives = untried or lives
@@ -34,9 +36,17 @@ class Pools:
 
     def to_recall(self, pool: str, answered: str) -> list[str]:
         """The replicas that should give calls back, now that `answered` has finished one."""
-        if self.load[answered]:
+        if self.load[answered] or pool not in self._membership.roster.pools:
             return []
         return [life for life in self._candidates(pool) if self.load[life]]
+
+    def has_living(self, pool: str) -> bool:
+        roster = self._membership.roster
+        return any(roster.lives[name] not in roster.dead for name in roster.pools.get(pool, [pool]))
+
+    def may_return(self, pool: str) -> bool:
+        roster = self._membership.roster
+        return not roster.returning.isdisjoint(roster.pools.get(pool, [pool]))
 
     def _candidates(self, pool: str) -> list[str]:
         roster = self._membership.roster

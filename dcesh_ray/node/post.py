@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import pickle
 import threading
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import DRIVER, Membership
-from dcesh_ray.node.messages import KINDS, Batch, Ledger, Message, Output
+from dcesh_ray.node.messages import KINDS, Batch, Call, Ledger, Message, NewRoster, Output
+from dcesh_ray.tasks import Caller
 from dcesh_ray.values.crossing import Parcel
 from dcesh_ray.values.pointers import Export, Proxy
 
 _MOST_UNPRINTED = 2000
+_BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048
+#: With more than this waiting for one node, whoever would add to it waits.
+_BACKLOG_BYTES, _BACKLOG_MESSAGES = 64 * 2**20, 20_000
 _NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
 
@@ -36,6 +40,8 @@ class Post:
         self.push = push
         self._deliver = deliver
         self._outboxes: defaultdict[str, deque[Message]] = defaultdict(deque)
+        self._backlog: Counter[str] = Counter()
+        self._want_room: defaultdict[str, set[Caller]] = defaultdict(set)
         # Messages wait here for the driver to print what came before them. Without that, the
         # next node's prints, or the result, could overtake ours on another link.
         self._behind_prints: deque[tuple[int, str, Message]] = deque()
@@ -50,6 +56,9 @@ class Post:
             with self._lock:
                 self._deliver(life, _unpacked_at_home(message))
             return
+        if type(message[-1]) is Parcel:
+            with self._lock:
+                self._backlog[life] += _bytes_in(message)
         if self._printed != self._written:
             with self._lock:
                 if self._printed != self._written:
@@ -91,9 +100,51 @@ class Post:
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
+        del self._backlog[life]
+        self._make_room(life)
+
+    def withdraw_calls(self, life: str) -> set[int]:
+        """Take back the calls for `life` that have not left, and give their `k`s."""
+        outbox = self._outboxes[life]
+        withdrawn: list[Message] = []
+        # Other threads append without the lock, so the queue is only touched from its front.
+        for message in reversed([outbox.popleft() for _ in range(len(outbox))]):
+            (withdrawn.append if isinstance(message, Call) else outbox.appendleft)(message)
+        behind, self._behind_prints = self._behind_prints, deque()
+        for entry in behind:
+            if entry[1] == life and isinstance(entry[2], Call):
+                withdrawn.append(entry[2])
+            else:
+                self._behind_prints.append(entry)
+        self._backlog[life] -= sum(map(_bytes_in, withdrawn))
+        self._make_room(life)
+        return {message[0] for message in withdrawn}
+
+    def is_full(self, life: str) -> bool:
+        return (
+            self._backlog.get(life, 0) > _BACKLOG_BYTES
+            or len(self._outboxes.get(life, ())) > _BACKLOG_MESSAGES
+        )
+
+    def wait_for_room(self, life: str, caller: Caller) -> None:
+        """A slow reader slows its sender. The link alone makes room, so this cannot deadlock."""
+        while True:
+            with self._lock:
+                if not self.is_full(life) or self._membership.is_closed:
+                    return
+                self._want_room[life].add(caller)
+            caller.pause()
+
+    def _make_room(self, life: str) -> None:
+        for caller in self._want_room.pop(life, ()):
+            caller.wake()
+
+    def close(self) -> None:
+        for life in list(self._want_room):
+            self._make_room(life)
 
     def take(self, life: str) -> Batch | None:
-        """All that is waiting for `life`. The transport must deliver batches once and in order."""
+        """A batch of what is waiting for `life`. Batches must be delivered once, and in order."""
         with self._lock:
             if life in self._membership.roster.dead:
                 self.discard(life)
@@ -104,13 +155,21 @@ class Post:
             rows: list[tuple[Any, ...]] = [(_NUMBERS[Ledger], changes)] if changes else []
             beside: list[Any] = []
             outbox = self._outboxes[life]
-            for _ in range(len(outbox)):
+            size = 0
+            for _ in range(min(len(outbox), _BATCH_MESSAGES)):
                 message = outbox.popleft()
                 number, last = _NUMBERS[type(message)], message[-1]
-                if type(last) is Parcel:
-                    rows.append((number, *message[:-1], self._seal(last, life, beside)))
-                else:
+                if type(last) is not Parcel:
                     rows.append((number, *message))
+                    continue
+                rows.append((number, *message[:-1], self._seal(last, life, beside)))
+                size += _bytes_in(message)
+                if size >= _BATCH_BYTES:
+                    break
+            if size:
+                self._backlog[life] -= size
+            if self._want_room:
+                self._make_room(life)
         return (pickle.dumps(rows, 5), *beside) if rows else None
 
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
@@ -133,6 +192,15 @@ class Post:
                 objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
                 fields[-1] = Parcel(data, objects, size)
             yield tuple.__new__(KINDS[number], fields)
+
+
+def _bytes_in(message: Message) -> int:
+    """What it adds to a batch. Stashed buffers do not count, and nor does what skips `queue`."""
+    parcel = message[-1]
+    is_counted = (
+        type(parcel) is Parcel and parcel.data is not None and type(message) is not NewRoster
+    )
+    return parcel.size if is_counted else 0
 
 
 def _unpacked_at_home(message: Message) -> Message:

@@ -83,6 +83,12 @@ class Server:
             if service.sender in lives:
                 service.abandon()
 
+    def fail_calls_from(self, life: str, error: Callable[[], BaseException]) -> None:
+        for service in list(self.services.values()):
+            if service.sender == life:
+                service.verdict = error()
+                service.cancel()
+
     def give_back(self, sender: str) -> None:
         """Bounce the later half of the sender's pool calls that have not started."""
         waiting = [s for s in self.services.values() if s.sender == sender and s.is_movable]
@@ -109,6 +115,8 @@ class Service(Task):
     is_wanted = True
     #: Whether it is a method of a queue, a lock or their kin, which needs no thread of its own.
     only_waits = False
+    #: What its RET is to say, if it was cancelled here while its caller may still wait.
+    verdict: BaseException | None = None
     _undo: Task | None = None
 
     def __init__(self, server: Server, sender: str, message: Call) -> None:
@@ -182,6 +190,9 @@ class Service(Task):
             self.begin_on(thread)
 
     def prepare(self) -> None:
+        if self._server.post.is_full(self.sender) and self.kind is not Ask:
+            with self.loading():
+                self._server.post.wait_for_room(self.sender, self)
         function, code = self._find_function()
         self._call = function, code, *self._take_arguments(function)
 
@@ -241,7 +252,10 @@ class Service(Task):
         vars(self).pop("_message", None)
         vars(self).pop("_call", None)
         if self.cancelled:
-            value, error = None, CancelledError(f"it was cancelled on `{endpoint.locus}`")
+            value, error = (
+                None,
+                self.verdict or CancelledError(f"it was cancelled on `{endpoint.locus}`"),
+            )
         if error is not None and self.is_wanted:
             failure = summarise(error, endpoint.locus)
             value = pack_error(endpoint, self.sender, error)

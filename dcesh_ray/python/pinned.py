@@ -21,12 +21,14 @@ from dcesh_ray.values.payloads import Args, Kwargs
 from dcesh_ray.values.pointers import Proxy, address_of, homebound_classes, is_async
 
 #: What other nodes are told about a pinned function.
-_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters")
+_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
 _OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
-def pin(function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node]) -> Pinned:
+def pin(
+    function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node], retries: int = 0
+) -> Pinned:
     """`caller` is the frame that applies the mark. `find_node` gives the node to send from."""
     if isinstance(function, Pinned) and function._original is not None:
         function = function._original
@@ -38,7 +40,7 @@ def pin(function: Any, locus: str, caller: FrameType, find_node: Callable[[], No
     functools.update_wrapper(pinned, function, updated=())
     pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
     pinned._is_async = is_async(function)
-    pinned._parameters = ()
+    pinned._parameters, pinned._retries = (), retries
     if pinned._is_class:
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
@@ -58,6 +60,7 @@ class Pinned(Target):
     _locus: str
     _identity: str
     _is_class: bool
+    _retries: int
     #: What it captures, then its own positional parameters.
     _parameters: tuple[str, ...]
 
@@ -93,10 +96,19 @@ class Pinned(Target):
         function: Callable[..., Any] = load(self._code)[CALL]
         return functools.partial(function, *self._captured) if self._captured else function
 
-    def _send(self, node: Node, call: Continuation, args: Args, kwargs: Kwargs) -> None:
+    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
         code, captured = self._sendable(node)
-        name, parameters = self.__name__, self._parameters
-        node.send_remote(call, code, self._locus, CALL, name, captured + args, kwargs, parameters)
+        node.send_remote(
+            call,
+            code,
+            self._locus,
+            CALL,
+            self.__name__,
+            captured + args,
+            kwargs,
+            self._parameters,
+            retries=self._retries,
+        )
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         node = current_node()

@@ -6,18 +6,19 @@ import sys
 import threading
 
 from dcesh_ray.calls import set_process_node
-from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.output import Forwarder
 from dcesh_ray.runtime.links import Links
 from dcesh_ray.runtime.modules import DriverModules
+from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import wake_politely
 from dcesh_ray.tasks.process import take_over_process
 
 
 class Host:
     def __init__(self, life: str, max_concurrency: int | None) -> None:
-        links = Links(life, self._report)
+        links = Links(life)
         self.exchange, self.listen = links.exchange, links.listen
+        self.place = place
         self._node = node = links.node
         set_process_node(node)
         sys.stdout = Forwarder(node.membership, node.post, "stdout", sys.stdout)
@@ -31,12 +32,3 @@ class Host:
     def _serve(self) -> None:
         wake_politely()
         self._node.scheduler.home.serve()
-
-    def _report(self, life: str, why: str) -> None:
-        # Only the driver declares a node lost, so that all agree.
-        self._node.tell(DRIVER, _link_broke, life, why)
-
-
-def _link_broke(driver: Node, life: str, why: str) -> None:
-    assert driver.keeper is not None
-    driver.keeper.link_broke(life, why)

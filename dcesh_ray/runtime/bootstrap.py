@@ -53,10 +53,11 @@ class DceshNode:
         except ModuleNotFoundError as error:
             self.failure = _lacks(str(error.name).partition(".")[0])
 
-    def ready(self) -> None:
+    def ready(self) -> Any:
         if self.failure:
             address = sys.modules["ray"].util.get_node_ip_address()
             raise ImportError(f"machine {socket.gethostname()} ({address}) {self.failure}")
+        return self.host.place()
 
     def exchange(self, *args: Any) -> Any:
         return self.host.exchange(*args)

@@ -14,6 +14,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node import DRIVER, requests
+from dcesh_ray.node.membership import Place
 from dcesh_ray.node.node import Request
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.links import Links
@@ -36,13 +37,14 @@ class Driver:
         self._deaths: Counter[str] = Counter()
         self._successors: dict[str, threading.Event] = {}
         self._unjoined: dict[str, Any] = {}
+        self._losing: set[str] = set()
         self._numbers = itertools.count(1)
         # Held while the roster is changed. Ray is called under it, so it is not the node's lock.
         self._changing = threading.RLock()
         self._closing = threading.Event()
         self._is_orphan = False
         self._session = open_session(topology)
-        self._links = Links(DRIVER, self.link_broke, keeper=self)
+        self._links = Links(DRIVER, keeper=self)
         self.node = node = self._links.node
         for target in (
             node.scheduler.home.serve,
@@ -63,8 +65,14 @@ class Driver:
                 pools[name] = [f"{name}/{index}" for index in range(locus.replicas)]
             self.loci.update(dict.fromkeys(pools.get(name, [name]), locus))
         actors = self._spawn(self.loci)
-        self._await(actors)
-        self._join(actors, pools=pools, modules=self.folders.names())
+        self._join(
+            actors,
+            places=self._await(actors),
+            pools=pools,
+            modules=self.folders.names(),
+            lost_after={name: it.lost_after for name, it in self.loci.items() if it.lost_after},
+            outside=frozenset([DRIVER] if self._session.is_client else []),
+        )
 
     def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
         actors: dict[str, Any] = {}
@@ -78,10 +86,11 @@ class Driver:
             raise
         return actors
 
-    def _await(self, actors: dict[str, Any]) -> None:
+    def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
         named = {locus_in(life): actor for life, actor in actors.items()}
         asked = {name: (actor, self.loci[name].options) for name, actor in named.items()}
-        placement.await_placed(asked, self.topology.wait_for_resources)
+        places = placement.await_placed(asked, self.topology.wait_for_resources)
+        return {life: places[locus_in(life)] for life in actors}
 
     def _join(self, actors: dict[str, Any], **changes: Any) -> None:
         roster = self.node.roster
@@ -124,31 +133,32 @@ class Driver:
 
     def _see_placed(self, life: str, actor: Any) -> None:
         """Watch an actor that is in the roster already, with calls waiting for it."""
+        places = {}
         try:
-            self._await({life: actor})
+            places = self._await({life: actor})
         except PlacementError as error:
             self._lose(life, str(error), has_lived=False)
         with self._changing:
-            starting = self.node.roster.starting
-            if life in starting and not self._closing.is_set():
-                self.publish(starting=starting - {life})
+            roster = self.node.roster
+            if places and not self._closing.is_set():
+                self.publish(starting=roster.starting - {life}, places=roster.places | places)
             self._successors.pop(life, threading.Event()).set()
 
-    def link_broke(self, life: str, why: str) -> None:
+    def lose(self, life: str, why: str) -> None:
         def lose() -> None:
             # Whether a successor ever lived decides whether it has used up a restart.
             if placed := self._successors.get(life):
                 placed.wait()
             self._lose(life, why)
 
-        if not self._closing.is_set():
+        if not self._closing.is_set() and life not in self._losing:
+            self._losing.add(life)
             _in_background(lose)
 
     def _lose(self, life: str, why: str, has_lived: bool = True) -> None:
         """End one life for good, and start the next if the locus may restart.
 
-        An actor that Ray calls unavailable may be alive, and may have missed a batch. Killing it
-        makes the loss true, so that a call that was reported lost does not go on.
+        A node that was only silent is killed, so that a call that was reported lost does not go on.
         """
         with self._changing:
             roster, name = self.node.roster, locus_in(life)
@@ -165,8 +175,17 @@ class Driver:
             self._successors.update((successor, threading.Event()) for successor in successors)
             # One roster has both, so that whoever catches the loss can call again at once.
             starting = roster.starting.union(successors) - {life}
-            dead = {**roster.dead, life: why}
-            self._join(successors, addresses=addresses, dead=dead, starting=starting)
+            places = dict(roster.places)
+            if (place := places.pop(life, None)) is not None:
+                why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
+            self._join(
+                successors,
+                addresses=addresses,
+                places=places,
+                dead={**roster.dead, life: why},
+                starting=starting,
+                returning=roster.returning | ({name} if may_restart and not successors else set()),
+            )
         _kill([lost])
         for successor in successors.items():
             self._see_placed(*successor)
@@ -182,10 +201,12 @@ class Driver:
                     if self._closing.is_set():
                         return
                     self._unjoined.update(actors := self._spawn([name]))
-                self._await(actors)
+                places = self._await(actors)
                 with self._changing:
                     if not self._closing.is_set():
-                        self._join(actors)
+                        roster = self.node.roster
+                        returning = roster.returning - {name}
+                        self._join(actors, places=roster.places | places, returning=returning)
                 return
             except PlacementError:
                 continue

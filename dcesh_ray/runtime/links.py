@@ -1,9 +1,11 @@
-"""Carrying a node's batches in Ray actor calls.
+"""Carrying a node's packets in Ray actor calls.
 
 One call carries a batch each way: the callee holds `exchange` open until it has something for the
 caller, or the caller calls again. So a call and its RET, or a call and a callback, cost one actor
 call. With no call open, a node calls the other itself. The driver is no actor, so it keeps a
 `listen` open to each node, which also fails when that node dies.
+
+A call that fails loses nothing: the `Channel` sends its batches again.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
 from typing import Any
@@ -21,14 +24,17 @@ from typing import Any
 import ray
 
 from dcesh_ray.calls import make_proxy
+from dcesh_ray.links import Channel, Channels, Packet
+from dcesh_ray.links.channels import PROBE_SECONDS
 from dcesh_ray.node import DRIVER, Keeper, Node, Roster
-from dcesh_ray.node.messages import Batch
+from dcesh_ray.runtime.failures import cause_of_death
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
     keep_thread_state,
     wake_politely,
     when_answered,
 )
+from dcesh_ray.runtime.reach import Reach
 from dcesh_ray.tasks import Timers
 from dcesh_ray.values.endpoint import StashLost
 
@@ -41,6 +47,11 @@ _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
 # Releases wait this long for a batch that is going their way.
 _TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
+_TICK_SECONDS = 0.2
+# Where its port cannot be tried, a node is cut off for this long after each call that fails.
+_FAILED_SECONDS = 30.0
+# Probes to a node that is busy in compiled code queue up there, so few are sent.
+_MOST_UNANSWERED = 16
 
 #: An actor call that is held open. It waits for True, "take the mail", or False, "return".
 OpenCall = SimpleQueue[bool]
@@ -49,14 +60,14 @@ OpenCall = SimpleQueue[bool]
 class Link:
     """Both directions between this node and one other. The node's lock guards it."""
 
-    def __init__(self, life: str) -> None:
-        self.life = life
+    def __init__(self, channel: Channel) -> None:
+        self.life, self.channel = channel.life, channel
         self.actor: Any = None
         self.callers: dict[str, Callable[..., Any]] = {}
-        # Ray keeps no order among calls to a threaded actor, nor between calls and replies.
-        self.sent = 0
-        self.received = 0
-        self.early: dict[int, Batch] = {}
+        self.unanswered: set[object] = set()
+        self.is_listening = False
+        self.failed_at = -inf
+        self.reach: Reach | None = None
         #: The other side's open calls, by method.
         self.open: dict[str, OpenCall] = {}
         #: Whether a thread is already on its way to take the mail.
@@ -64,23 +75,24 @@ class Link:
 
 
 class _Table(dict[str, Link]):
+    def __init__(self, channels: Channels) -> None:
+        self._channels = channels
+
     def __missing__(self, life: str) -> Link:
-        return self.setdefault(life, Link(life))
+        return self.setdefault(life, Link(self._channels[life]))
 
 
 class Links:
-    """A node's `Host` on Ray. `broken(life, why)` hears of a link that may have lost a batch."""
+    """A node's `Host` on Ray."""
 
-    def __init__(
-        self, life: str, broken: Callable[[str, str], None], keeper: Keeper | None = None
-    ) -> None:
+    def __init__(self, life: str, keeper: Keeper | None = None) -> None:
         self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
         # Ray Client has its own, in a module that needs grpc and that it alone imports.
         if client := sys.modules.get("ray.util.client.common"):
             self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
         self.node = Node(life, self, make_proxy, keeper)
-        self._broken = broken
-        self._links = _Table()
+        self._channels = Channels(self.node)
+        self._links = _Table(self._channels)
         #: The links whose `exchange` may be held open here, the latest last.
         self._recent: dict[Link, None] = {}
         self._to_send: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
@@ -89,6 +101,8 @@ class Links:
         self._timers = Timers()
         for job in (self._keep_sending, self._keep_tidy, self._timers.run):
             threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
+        self._ticked = monotonic()
+        self._to_send.put(self._tick)
 
     # What the node asks for
 
@@ -123,15 +137,20 @@ class Links:
             link = self._links[life]
             if link.actor is None and life != self.node.life:
                 link.actor = actor
-                if self.node.life == DRIVER:
-                    self._to_send.put(partial(self._listen, link))
-                if self.node.post.has_mail(life):
-                    self.push(life, False)
+                self._to_send.put(partial(self._listen, link))
+            if link.channel.has_mail():
+                self.push(life, False)
         for life in roster.dead.keys() & self._links.keys():
-            for call in self._links.pop(life).open.values():
+            link = self._links.pop(life)
+            self._stop_reaching(link)
+            for call in link.open.values():
                 call.put(False)
 
-    def stash(self, buffers: list[pickle.PickleBuffer]) -> Any:
+    def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
+        outside = self.node.roster.outside
+        if outside and (to is None or not outside.isdisjoint((to, self.node.life))):
+            # Ray Client pickles again what it carries, and cannot do that with shared memory.
+            return ray.put([buffer.raw().tobytes() for buffer in buffers])
         return ray.put([pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
 
     def unstash(self, stashed: Any) -> list[Any]:
@@ -146,13 +165,13 @@ class Links:
     # Being called
 
     def exchange(self, data: bytes, beside: Any = ()) -> Any:
-        sender, number, messages = marshal.loads(data)
+        sender, packet = _decode(data, beside)
         link = self._links[sender]
         is_large = beside or len(data) > _LARGE
         with self.node.lock:
             # Open first: the answer may be ready before this thread runs again.
             call = self._open(link, "exchange")
-            self._accept(link, number, (messages, *beside))
+            self._accept(link, packet)
             self._make_room(link)
         return self._hold(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
 
@@ -160,6 +179,8 @@ class Links:
         link = self._links[DRIVER]
         with self.node.lock:
             call = self._open(link, "listen")
+            if link.channel.has_mail():
+                self.push(link.life, False)
         return self._hold(link, "listen", call, None)
 
     def _open(self, link: Link, name: str) -> OpenCall:
@@ -168,8 +189,6 @@ class Links:
         call = link.open[name] = OpenCall()
         if link.life in self.node.roster.dead:
             call.put(False)
-        elif self.node.post.has_mail(link.life):
-            self.push(link.life, False)
         return call
 
     def _make_room(self, latest: Link) -> None:
@@ -210,7 +229,9 @@ class Links:
             self._call(link, "exchange", *sealed)
 
     def _listen(self, link: Link) -> None:
-        self._call(link, "listen")
+        if self.node.life == DRIVER and not link.is_listening:
+            link.is_listening = True
+            self._call(link, "listen")
 
     def _call(self, link: Link, method: str, *args: Any) -> None:
         if self._is_stopped:
@@ -220,44 +241,103 @@ class Links:
                 link.callers[method] = caller_of(link.actor, method)
             answer = link.callers[method](*args)
             self._unanswered.add(answer)
+            link.unanswered.add(answer)
             when_answered(answer, partial(self._answered, link, method, answer))
         except Exception as error:
-            self._broken(link.life, _why(error))
+            self._failed(link, method, error)
 
     def _answered(self, link: Link, method: str, answer: object, reply: Any) -> None:
         """On Ray's own event thread, which must not call Ray, or wait for anything that does."""
         keep_thread_state()
         self._unanswered.discard(answer)
+        link.unanswered.discard(answer)
         if isinstance(reply, BaseException):
-            self._broken(link.life, _why(reply))
+            self._failed(link, method, reply)
             return
         if reply:
-            data, beside = (reply, ()) if isinstance(reply, bytes) else reply
-            _, number, messages = marshal.loads(data)
+            _, packet = _decode(*((reply, ()) if isinstance(reply, bytes) else reply))
             with self.node.lock:
-                self._accept(link, number, (messages, *beside))
+                self._accept(link, packet)
         if method == "listen":
+            link.is_listening = False
             self._to_send.put(partial(self._listen, link))
+
+    def _failed(self, link: Link, method: str, error: BaseException) -> None:
+        with self.node.lock:
+            link.channel.broke()
+            link.failed_at = monotonic()
+            link.is_listening = link.is_listening and method != "listen"
+        # Only the keeper declares a node lost, so that all agree, and only on Ray's word.
+        if self.node.keeper is not None and (why := cause_of_death(error)) is not None:
+            self.node.keeper.lose(link.life, why)
 
     # Both
 
     def _take(self, link: Link) -> tuple[Any, ...] | None:
         link.is_served = False
-        batch = self.node.post.take(link.life)
-        if batch is None:
+        packet = link.channel.take()
+        if packet is None:
             return None
-        link.sent += 1
+        if link.channel.has_mail():
+            self._to_send.put(partial(self.push, link.life, True))
+        number, ack, void, flags, batch = packet
         # Ray passes bytes as they are, and takes far longer over any other type.
-        data = marshal.dumps((self.node.life, link.sent, batch[0]))
+        data = marshal.dumps((self.node.life, number, ack, void, flags, batch[:1]))
         # In a list, so that Ray passes references on and does not fetch them.
         return (data, list(batch[1:])) if len(batch) > 1 else (data,)
 
-    def _accept(self, link: Link, number: int, batch: Batch) -> None:
-        early = link.early
-        early[number] = batch
-        while link.received + 1 in early:
-            link.received += 1
-            self.node.receive(link.life, early.pop(link.received))
+    def _accept(self, link: Link, packet: Packet) -> None:
+        link.channel.accept(packet)
+        if link.channel.has_mail():
+            self.push(link.life, False)
+
+    # As time passes
+
+    def _tick(self) -> None:
+        now = monotonic()
+        # A longer gap means that this process was stopped, which says nothing about the others.
+        seconds, self._ticked = min(now - self._ticked, 2 * _TICK_SECONDS), now
+        with self.node.lock:
+            links = list(self._links.values())
+            with_mail = self._channels.tick(seconds, self._is_cut)
+        for link in links:
+            if link.actor is not None:
+                self._reach_for(link, seconds)
+                self._listen(link)
+        for life in with_mail:
+            link = self._links[life]
+            if len(link.unanswered) < _MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS:
+                self.push(life, True)
+        self.later(_TICK_SECONDS, partial(self._to_send.put, self._tick))
+
+    def _is_cut(self, life: str) -> bool:
+        link = self._links[life]
+        if link.reach is not None:
+            return link.reach.is_cut
+        return self._place_to_try(life) is None and monotonic() - link.failed_at < _FAILED_SECONDS
+
+    def _place_to_try(self, life: str) -> Any:
+        roster = self.node.roster
+        place = roster.places.get(life)
+        return (
+            None if place is None or not place.port or self.node.life in roster.outside else place
+        )
+
+    def _reach_for(self, link: Link, seconds: float) -> None:
+        if link.channel.silence < 2.5 * PROBE_SECONDS:
+            self._stop_reaching(link)
+        elif (place := self._place_to_try(link.life)) is not None:
+            link.reach = reach = link.reach or Reach(place)
+            if reach.look(seconds):
+                with self.node.lock:
+                    link.channel.broke()
+                    link.channel.probe()
+                    link.unanswered.clear()
+
+    def _stop_reaching(self, link: Link) -> None:
+        if (reach := link.reach) is not None:
+            link.reach = None
+            self._to_send.put(reach.close)
 
     def _keep_sending(self) -> None:
         for action in iter(self._to_send.get, None):
@@ -285,11 +365,6 @@ class Links:
         self._links.clear()
 
 
-def _why(error: BaseException) -> str:
-    if isinstance(error, ray.exceptions.ActorUnavailableError):
-        return "Ray cannot reach its actor"
-    if isinstance(error, ray.exceptions.ActorDiedError):
-        lines = [line.strip() for line in str(error).splitlines() if line[:1] not in ("", "\t")]
-        detail = " ".join(lines[1:]).partition(" Worker exit detail")[0]
-        return f"its actor died ({detail[:300]})" if detail else "its actor died"
-    return f"its link failed ({type(error).__name__}: {str(error).strip()[-300:]})"
+def _decode(data: bytes, beside: Any) -> tuple[str, Packet]:
+    sender, number, ack, void, flags, batch = marshal.loads(data)
+    return sender, Packet(number, ack, void, flags, (*batch, *beside))

@@ -12,6 +12,7 @@ import ray
 import ray.cloudpickle
 
 from dcesh_ray._errors import PlacementError
+from dcesh_ray.node.membership import Place
 from dcesh_ray.runtime import bootstrap
 from dcesh_ray.runtime.links import THREADS
 from dcesh_ray.runtime.ray_internals import starting, survey
@@ -47,10 +48,12 @@ def spawn(life: str, options: Options, max_concurrency: int | None = None) -> An
         raise PlacementError(f"Ray cannot start locus `{locus}`: {_gist(error)}") from None
 
 
-def await_placed(actors: dict[str, tuple[Any, Options]], wait_for_resources: float) -> None:
-    """Return once all these actors are ready. Otherwise kill them all, and say why."""
+def await_placed(
+    actors: dict[str, tuple[Any, Options]], wait_for_resources: float
+) -> dict[str, Place]:
+    """Where these actors are, once all are ready. Otherwise kill them all, and say why."""
     try:
-        _watch(actors, wait_for_resources)
+        return _watch(actors, wait_for_resources)
     except BaseException:
         for handle, _ in actors.values():
             with contextlib.suppress(Exception):  # the cluster itself may be what failed
@@ -74,20 +77,24 @@ def _remote_class() -> Any:
     return _actor_class[1]
 
 
-def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> None:
+def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, Place]:
     started = time.monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
     pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
     lookout = _Lookout()
     short_since: float | None = None
     next_word, announced = _QUIET, False
-    while pending:
+    places = {}
+    while True:
         _require_ray()
-        ready, _ = ray.wait(list(pending), num_returns=len(pending), timeout=_POLL)
+        ready = (
+            ray.wait(list(pending), num_returns=len(pending), timeout=_POLL)[0] if pending else []
+        )
         for answer in ready:
-            _check(pending.pop(answer), answer)
+            name = pending.pop(answer)
+            places[name] = _place(name, answer)
         if not pending:
-            return
+            return places
         waiting = list(pending.values())
         shortage = lookout.shortage(asked, waiting)
         waited = time.monotonic() - started
@@ -141,9 +148,9 @@ def _asks_for_anything(options: Options) -> bool:
     return any(value for key, value in options.items() if key != "runtime_env")
 
 
-def _check(name: str, answer: Any) -> None:
+def _place(name: str, answer: Any) -> Place:
     try:
-        ray.get(answer)
+        return Place(*ray.get(answer))
     except (ray.exceptions.RayError, ConnectionError) as error:
         raise PlacementError(f"locus `{name}` did not start: {_gist(error)}") from None
 

@@ -12,6 +12,7 @@ from dcesh_ray.topology.entry import Entry
 
 _GROUPS = "placement groups are not supported; use `label_selector` or `resources`"
 _PRIVATE = "actors have no names, so that two networks on one cluster never meet"
+_REPEATS = "a call runs at most once, unless its function is pinned with `at(locus, retries=N)`"
 REFUSED = {
     "allow_out_of_order_execution": "the calls from one thread start in order",
     "concurrency_groups": "use `max_concurrency` or `replicas` to run calls at the same time",
@@ -20,8 +21,8 @@ REFUSED = {
     "get_if_exists": _PRIVATE,
     "lifetime": "a node ends with the network that started it",
     "max_pending_calls": "a link must never refuse a message",
-    "max_retries": "a call runs at most once; use `max_restarts` to replace a lost node",
-    "max_task_retries": "a call runs at most once; use `max_restarts` to replace a lost node",
+    "max_retries": _REPEATS,
+    "max_task_retries": _REPEATS,
     "name": _PRIVATE,
     "namespace": _PRIVATE,
     "object_store_memory": "Ray does not reserve it for an actor; set it on the machine",

@@ -17,7 +17,14 @@ MAX_REPLICAS = MAX_THREADS = 1024
 
 _RESERVED = {"driver": "the user's own process", "any": "functions that run where they are called"}
 _KEYS = ("root", "address", "wait_for_resources", "runtime_env", "loci")
-_LOCUS_KEYS = ("replicas", "max_restarts", "max_concurrency", "runtime_env", *read.PLACEMENT)
+_LOCUS_KEYS = (
+    "replicas",
+    "max_restarts",
+    "max_concurrency",
+    "lost_after",
+    "runtime_env",
+    *read.PLACEMENT,
+)
 _ADDRESS = re.compile(r"auto|local|ray://[^\s/]+|[^\s/]+:[0-9]{1,5}")
 
 
@@ -33,6 +40,8 @@ class Locus:
     """Ray's actor options."""
     max_concurrency: int | None = None
     """How many calls run at once, each on a thread of its own."""
+    lost_after: float | None = None
+    """The seconds of silence after which its node is lost."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +167,10 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     if "max_concurrency" in given:
         expected = f"a whole number from 1 to {MAX_THREADS}"
         threads = read.whole(given["max_concurrency"], "max_concurrency", 1, MAX_THREADS, expected)
-    return Locus(replicas, restarts, options, threads)
+    lost_after = given["lost_after"].number() if "lost_after" in given else None
+    if "lost_after" in given and (lost_after is None or lost_after < 1):
+        raise read.wrong(given["lost_after"], "lost_after", "a number of seconds, 1 or more")
+    return Locus(replicas, restarts, options, threads, lost_after)
 
 
 def _root(entry: Entry, loci: dict[str, Locus]) -> str:

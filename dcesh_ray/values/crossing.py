@@ -142,7 +142,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return Parcel(data, self.objects, len(data))
         buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
         size = sum(buffer.raw().nbytes for buffer in buffers)
-        return Parcel(None, [*self.objects, self.endpoint.stash(buffers)], size)
+        return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)

@@ -23,8 +23,8 @@ class Endpoint:
     life: str
     #: Types that the transport must carry itself, beside the pickled bytes.
     opaque: tuple[type, ...]
-    #: Copies large buffers, as they are now, into one opaque object.
-    stash: Callable[[list[PickleBuffer]], Any]
+    #: Copies large buffers, as they are now, into one opaque object, for that life or for any.
+    stash: Callable[[list[PickleBuffer], str | None], Any]
     #: Gives those buffers again, perhaps read-only.
     unstash: Callable[[Any], list[Any]]
     #: The number by which other nodes ask for a piece of this node's `Code`.

@@ -43,8 +43,12 @@ class Site:
         self.topologies = CLUSTER
         self.python = processes.python_without(folder / "bare", "cloudpickle")
         inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "PYTHONPATH")}
-        # By default Ray takes a quarter of a minute to stop placing actors on a dead machine.
-        self.env = inherited | {"RAY_TMPDIR": str(folder), "RAY_health_check_period_ms": "500"}
+        # Otherwise Ray takes minutes to stop placing actors on a dead machine.
+        self.env = inherited | {
+            "RAY_TMPDIR": str(folder),
+            "RAY_health_check_period_ms": "500",
+            "RAY_health_check_failure_threshold": "5",
+        }
         self.ports = {name: processes.free_port() for name in ("port", "client-port", "jobs-port")}
         self.address = f"127.0.0.1:{self.ports['port']}"
         self.client_address = f"ray://127.0.0.1:{self.ports['client-port']}"

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import runpy
 import signal
 
 import pytest
@@ -54,9 +55,11 @@ def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site)
 
 def test_the_kuberay_manifest_has_a_machine_for_each_locus_of_the_site():
     spec = yaml.safe_load((CLUSTER / "kuberay.yaml").read_text())["spec"]
-    machines = []
+    machines, patience = [], runpy.run_path(CLUSTER / "local.py")["PATIENCE"]
     for group in [spec["headGroupSpec"], *spec["workerGroupSpecs"]]:
         given = group["rayStartParams"]
+        variables = group["template"]["spec"]["containers"][0]["env"]
+        assert {v["name"]: v["value"] for v in variables} == patience
         limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
         resources = json.loads(json.loads(given["resources"])) if "resources" in given else {}
         labels = dict(re.findall(r"([^,=]+)=([^,]+)", given.get("labels", "")))

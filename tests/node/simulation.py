@@ -1,4 +1,4 @@
-"""Real nodes in memory, under delays, deaths, cancellations, locks and dropped pointers.
+"""Real nodes in memory, under lost packets, cut links, deaths, cancellations and locks.
 
 python -m tests.node.simulation 100000
 """
@@ -159,7 +159,8 @@ def simulate(seed):
 
 
 def _simulate(seed):
-    rng, net = random.Random(seed), MemoryNetwork(LOCI, seed)
+    rng = random.Random(seed)
+    net = MemoryNetwork(LOCI, seed, faults=rng.choice([0, 0.03, 0.2]))
     RUNS.clear()
     GUARDS.clear()
     jobs = [
@@ -171,7 +172,9 @@ def _simulate(seed):
         jobs.append(net.start(source))
     killed, cancelled = set(), set()
     hazard = rng.choice([0, 0.005, 0.02])
-    while net.step():
+    while net.step() or (net.cuts and (net.heal() or True)):
+        if net.faults and rng.random() < 0.01:
+            net.cut(*rng.sample(["driver", *NODES], 2)) if rng.random() < 0.6 else net.heal()
         if rng.random() < hazard and len(killed) < 3:
             killed.add(name := rng.choice(NODES))
             net.kill(name, restart=rng.random() < 0.5)

@@ -9,6 +9,7 @@ from tests.processes import python, run
 START = """
     import pickle, sys, ray
     ray.util.get_node_ip_address = lambda: "127.0.0.1"  # there is no Ray here to ask
+    ray.put = None
     node, parcel = pickle.loads(open("sent", "rb").read())
     node("a#1", parcel).ready()
     print(sys.modules["dcesh_ray"].__file__, file=sys.__stdout__)

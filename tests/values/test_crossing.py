@@ -12,7 +12,7 @@ from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.payloads import pack_arguments
 from dcesh_ray.values.pointers import Export, keep
 
-HERE = Endpoint("A#1", (), lambda buffers: [bytes(b.raw()) for b in buffers], list, id)
+HERE = Endpoint("A#1", (), lambda buffers, _: [bytes(b.raw()) for b in buffers], list, id)
 
 
 @dataclasses.dataclass

@@ -1,0 +1,84 @@
+"""A node's channels, and what it does about one that stays silent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.links.channel import Channel
+from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.values.endpoint import locus_in
+
+PROBE_SECONDS = 1.0
+NOTICE_SECONDS = 30.0
+GIVE_UP_SECONDS = 180.0
+#: After that, how long each later call gives the link to come back.
+_GRACE_SECONDS = 10.0
+
+
+class Channels(dict[str, Channel]):
+    """By life. The node's lock is held around every method."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._cut_for: dict[str, float] = {}
+        self._noticed: set[str] = set()
+
+    def __missing__(self, life: str) -> Channel:
+        return self.setdefault(life, Channel(self._node, life))
+
+    def tick(self, seconds: float, is_cut: Callable[[str], bool]) -> list[str]:
+        """Gives the lives that have mail. A silent node that is not cut off is only busy."""
+        node = self._node
+        roster = node.roster
+        senders = {sender for sender, _ in node.server.services}
+        # A node cannot call the driver, so the driver keeps its routes in order even when idle.
+        idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if node.life == DRIVER else None
+        for life, channel in list(self.items()):
+            if life in roster.dead:
+                del self[life]
+            elif life not in roster.starting:
+                is_busy = life in senders or node.continuations.count_calls_to(life) > 0
+                is_urgent = is_busy or not channel.is_settled
+                period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period
+                if (limit := roster.lost_after.get(locus_in(life))) and node.keeper:
+                    period = min(period, limit / 4)
+                channel.tick(seconds, period, is_busy or idle_period is not None)
+                if life != DRIVER:
+                    self._mind_silence(channel, seconds, is_busy, is_cut(life))
+        return [life for life, channel in self.items() if channel.has_mail()]
+
+    def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
+        node, life = self._node, channel.life
+        limit = node.roster.lost_after.get(locus_in(life))
+        if limit is not None and node.keeper is not None and channel.silence > limit:
+            node.keeper.lose(life, f"it was silent for {limit:g} s (`lost_after`)")
+        if channel.silence < NOTICE_SECONDS:
+            self._noticed.discard(life)
+        elif life not in self._noticed and node.continuations.has_users_call_to(life):
+            self._noticed.add(life)
+            why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
+            node.say(
+                f"locus `{locus_in(life)}` has been silent for {NOTICE_SECONDS:g} s, and {why}; "
+                f"a call from `{node.locus}` still waits for it"
+            )
+        if not (is_cut and channel.silence):
+            self._cut_for.pop(life, None)
+            return
+        cut_for = self._cut_for.get(life, 0.0) + seconds
+        if not is_busy:
+            cut_for = min(cut_for, GIVE_UP_SECONDS - _GRACE_SECONDS)
+        elif cut_for >= GIVE_UP_SECONDS:
+            cut_for = GIVE_UP_SECONDS - _GRACE_SECONDS
+            channel.void_calls()
+            channel.broke()
+            node.give_up_on(life, lambda locus: _unreachable(locus, node.locus, locus_in(life)))
+        self._cut_for[life] = cut_for
+
+
+def _unreachable(locus: str, one: str, other: str) -> NodeLostError:
+    return NodeLostError(
+        locus,
+        f"`{one}` and `{other}` could not reach each other for {GIVE_UP_SECONDS / 60:g} minutes. "
+        "Both may be alive, and later calls work once the link is back",
+    )

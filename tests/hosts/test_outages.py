@@ -1,0 +1,49 @@
+"""Three hosts made of Linux namespaces, whose links are cut. It needs root, `ip` and `nft`."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.hosts.scenarios import ROOT
+
+pytestmark = [
+    pytest.mark.timeout(700),
+    pytest.mark.skipif(os.geteuid() != 0, reason="only root can make the hosts"),
+]
+
+
+def play(name):
+    command = [sys.executable, "-m", "tests.hosts.scenarios", name]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650)
+
+
+@pytest.fixture(scope="module")
+def played():
+    """They mostly sleep, so they run side by side."""
+    names = ["outages", "two_minutes"]
+    with ThreadPoolExecutor() as pool:
+        return dict(zip(names, pool.map(play, names), strict=True))
+
+
+def seen_in(done):
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_a_counter_that_is_bumped_through_random_outages_ends_exact(played):
+    seen = seen_in(played["outages"])
+    assert seen["is exact"] and seen["bumps"] > 100
+
+
+def test_with_the_settings_in_the_cluster_folder_a_site_survives_two_minutes_away(played):
+    seen = seen_in(played["two_minutes"])
+    assert (seen["first"], seen["afterwards"]) == (1, [3, 1])
+    assert "`edge` has been silent for 30 s, and cannot be reached" in played["two_minutes"].stderr
+
+
+def test_a_split_of_three_minutes_fails_the_call_and_kills_neither_end(played):
+    assert "`edge` and `gpu` could not reach each other" in seen_in(played["two_minutes"])["error"]
