@@ -34,9 +34,10 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_leave_the_task)
     scheduler.owns_process = True
-    scheduler.thread_modes = (LocalsMode(),)
-    scheduler.home_modes = (*scheduler.thread_modes, _Streams())
-    if max_concurrency is not None:
+    scheduler.modes = (LocalsMode(),)
+    if max_concurrency is None:
+        scheduler.streams = sys.stdout, sys.stderr
+    else:
         scheduler.threads = Threads(max_concurrency)
 
 
@@ -45,22 +46,6 @@ def _leave_the_task() -> None:
     if (task := current_task()) is not None:
         this_thread.task = this_thread.user_thread = None
         current_caller().chain = task.owner.chain
-
-
-class _Streams:
-    """Two redirections that overlap would never be undone."""
-
-    def __init__(self) -> None:
-        self._initial = self.read()
-
-    def initial(self) -> dict[str, Any]:
-        return self._initial
-
-    def read(self) -> dict[str, Any]:
-        return {"stdout": (id(sys.stdout), sys.stdout), "stderr": (id(sys.stderr), sys.stderr)}
-
-    def write(self, settings: dict[str, Any]) -> None:
-        sys.stdout, sys.stderr = settings["stdout"][1], settings["stderr"][1]
 
 
 class _Sleep:

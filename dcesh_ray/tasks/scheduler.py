@@ -27,9 +27,10 @@ class Scheduler:
         self.later = later
         #: Whether the process is this node's alone, so that it may be changed.
         self.owns_process = False
-        #: Modes of our own: those of every thread, and those of a `home` that runs alone.
-        self.thread_modes: tuple[Mode, ...] = ()
-        self.home_modes: tuple[Mode, ...] = ()
+        #: Modes of our own, beside those of the adapters.
+        self.modes: tuple[Mode, ...] = ()
+        #: The standard streams, where `home` is alone in using them.
+        self.streams: tuple[Any, Any] | None = None
         self.home = Worker()
         self.housekeeper = Worker()
         #: With `max_concurrency`, calls run on these in place of `home`.

@@ -180,8 +180,7 @@ class Task:
         if lane is None:
             scheduler.later(_RETRY_SECONDS, partial(worker.inbox.put, self.begin))
             return
-        is_alone = worker is scheduler.home and scheduler.threads is None
-        self.own_modes = scheduler.home_modes if is_alone else scheduler.thread_modes
+        self.own_modes = scheduler.modes
         worker.note_outside(self.own_modes)
         self.settings = self.open_settings(worker.settings if above is None else above.settings)
         self.lane = lane
@@ -290,8 +289,15 @@ class Task:
         self.worker.note_wait(self.lane, self, self.owner.chain)
         self.put_settings_aside()
         self.settings.context = copy_context()
+        # Two redirections of the streams that overlapped would never be undone.
+        streams, usual = (sys.stdout, sys.stderr), self.scheduler.streams
+        is_redirected = usual not in (None, streams) and self.worker is self.scheduler.home
+        if is_redirected and usual is not None:
+            sys.stdout, sys.stderr = usual
         self._parked = getcurrent()
         self.lane.hub.switch()
+        if is_redirected:
+            sys.stdout, sys.stderr = streams
         self.take_up_settings()
         if loop is not _get_running_loop():
             _set_running_loop(loop)

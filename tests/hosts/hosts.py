@@ -121,7 +121,8 @@ class Hosts:
             host,
             f"""hostname {host}; ip link set lo up
             ip addr add {IPS[host]}/24 dev {link}; ip link set {link} up; nft add table ip cuts
-            nft 'add chain ip cuts in {{ type filter hook input priority 0; }}; flush table cuts'""",
+            nft 'add chain ip cuts in {{ type filter hook input priority 0; }}'
+            nft flush table cuts""",
         )
 
 

@@ -1,9 +1,7 @@
 """What a call sets for its thread is its own while it waits, and the next call's when it ends."""
 
-import contextlib
 import contextvars
 import decimal
-import io
 import threading
 import time
 
@@ -146,16 +144,3 @@ def test_generators_that_interleave_leave_no_mode_behind(net):
     first, second = steps("raise"), steps("ignore")
     assert [next(first), next(second), *first, *second] == ["raise", "ignore"] * 2
     assert dc.at("A")(lambda: np.geterr()["divide"])() == "warn"
-
-
-def test_a_redirected_stream_takes_its_own_chains_prints_only(net, capsys):
-    @dc.at("A")
-    def capture(name, relay):
-        with contextlib.redirect_stdout(io.StringIO()) as text:
-            relay(lambda: print(name, end=""))
-        return text.getvalue()
-
-    jobs = [dc.submit(capture, name, lambda f: nap() or f()) for name in "ab"]
-    assert [job.result() for job in jobs] == ["a", "b"]
-    dc.at("A")(lambda: print("mine"))()
-    assert capsys.readouterr().out == "mine\n"

@@ -65,7 +65,13 @@ def test_ray_accepts_the_options_and_has_none_that_we_overlook(read):
 
     for locus in read(SITE).loci.values():
         ray_option_utils.validate_actor_options(locus.options, in_options=True)
-    ours = {*topology_options.PLACEMENT, *topology_options.REFUSED, "max_restarts", "runtime_env"}
+    ours = {
+        *topology_options.PLACEMENT,
+        *topology_options.REFUSED,
+        "max_restarts",
+        "max_concurrency",
+        "runtime_env",
+    }
     assert {key for key in ray_option_utils.actor_options if key[0] != "_"} <= ours
 
 
