@@ -6,6 +6,7 @@ The names in `__all__` are the whole public Python interface. Every submodule is
 from dcesh_ray._api import anywhere, at, loci, parmap, submit, timeout
 from dcesh_ray._errors import (
     DceshError,
+    LostChangeWarning,
     NodeLostError,
     PlacementError,
     ProgramError,
@@ -15,11 +16,12 @@ from dcesh_ray._errors import (
 )
 from dcesh_ray._network import Network, connect
 from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
-from dcesh_ray.calls import Job, here, ref
+from dcesh_ray.calls import Job, fetch, here, live, ref
 
 __all__ = [
     "DceshError",
     "Job",
+    "LostChangeWarning",
     "Network",
     "NodeLostError",
     "PlacementError",
@@ -30,7 +32,9 @@ __all__ = [
     "anywhere",
     "at",
     "connect",
+    "fetch",
     "here",
+    "live",
     "loci",
     "parmap",
     "ref",

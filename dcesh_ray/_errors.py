@@ -58,6 +58,12 @@ class NodeLostError(DceshError):
         return f"locus `{self.locus}` was lost: {self.args[1]}"
 
 
+class LostChangeWarning(UserWarning):
+    """A call changed its copy of an argument, and the caller will not see that."""
+
+    __module__ = "dcesh_ray"
+
+
 def located(message: str, filename: str, text: str, line: int, column: int) -> str:
     """`FILE:LINE:COLUMN: message`, then that line of `text` with a caret. Both count from 1."""
     lines = text.split("\n")

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import _base as futures
 from types import CodeType, FrameType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
@@ -58,12 +58,20 @@ def may_raise_in(frame: FrameType) -> bool:
     return frame.f_code in _callers_of_user_code or is_interruptible(frame)
 
 
-def call_site() -> tuple[str, int]:
-    """The file and line of the user's nearest frame."""
+class Site(NamedTuple):
+    file: str
+    line: int
+    module: str
+
+
+def call_site() -> Site:
+    """The user's nearest frame."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and is_ours(frame.f_code):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame = frame.f_back
-    return ("", 0) if frame is None else (frame.f_code.co_filename, frame.f_lineno)
+    if frame is None:
+        return Site("", 0, "")
+    return Site(frame.f_code.co_filename, frame.f_lineno, str(frame.f_globals.get("__name__")))
 
 
 def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:

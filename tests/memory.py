@@ -10,8 +10,9 @@ from functools import partial
 from dcesh_ray import compiler, library, submit
 from dcesh_ray.calls import make_proxy
 from dcesh_ray.links import Channels
-from dcesh_ray.node import DRIVER, Node, Roster
+from dcesh_ray.node import DRIVER, Node, Roster, cycles
 from dcesh_ray.python.definitions import Definition
+from dcesh_ray.tasks import BackgroundTask
 from dcesh_ray.values.endpoint import locus_in
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
@@ -244,8 +245,21 @@ class MemoryNetwork:
                 if table
             }
             # A proxy may sit in a cycle, as any Python object may.
-            if not held or not gc.collect():
+            if not held or not (gc.collect() or self._free_cycles()):
                 return held
+
+    def look_for_cycles(self):
+        """Start a round, in the midst of whatever else goes on."""
+        scheduler = self.driver.scheduler
+        BackgroundTask(
+            scheduler, scheduler.housekeeper, partial(cycles.free_cycles, self.driver)
+        ).schedule()
+
+    def _free_cycles(self):
+        before = [len(node.closures.cells) for node in self.nodes.values()]
+        self.look_for_cycles()
+        self.settle()
+        return before != [len(node.closures.cells) for node in self.nodes.values()]
 
     def miscounted(self):
         """Where owners' counts differ from the copies that living nodes hold, once all is quiet."""

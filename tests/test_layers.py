@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "machines": {"language", "compiler"},
     "trace": set(),
     "topology": {"yaml"},
-    "adapters": {"numpy", "scipy", "torch"},
+    "adapters": {"numpy", "pandas", "scipy", "torch", "tqdm"},
     "tasks": {"adapters", "greenlet"},
     "values": {"adapters", "cloudpickle"},
     "node": {"values", "tasks", "adapters"},

@@ -15,6 +15,8 @@ SIGNATURES = {
     "at": "(locus, *, retries=0)",
     "timeout": "(seconds)",
     "ref": "(obj)",
+    "fetch": "(r)",
+    "live": "(obj)",
     "anywhere": "(f)",
     "here": "()",
     "loci": "(pool)",
@@ -24,7 +26,7 @@ SIGNATURES = {
 
 
 def test_the_public_names_and_signatures_are_these():
-    classes = ["DceshError", "NodeLostError", *ERRORS, "Job", "Network"]
+    classes = ["DceshError", "NodeLostError", *ERRORS, "Job", "Network", "LostChangeWarning"]
     assert sorted(dc.__all__) == sorted([*classes, *SIGNATURES])
     for name, expected in SIGNATURES.items():
         parameters = inspect.signature(getattr(dc, name)).parameters.values()

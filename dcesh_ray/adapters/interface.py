@@ -33,3 +33,11 @@ class Adapter:
     modes: tuple[Mode, ...] = ()
     #: Type -> the attributes of such a context variable's value that code changes in place.
     context_values: Mapping[type, tuple[str, ...]] = field(default_factory=dict)
+    #: Types whose instances never change, so that a ref's attribute of such a type is a copy.
+    immutable_types: tuple[type, ...] = ()
+    #: Arrays, tensors and frames, which even a `live` call copies.
+    data_types: tuple[type, ...] = ()
+    #: Types that pickle would copy, though a copy is never what was meant.
+    uncopyable_types: tuple[type, ...] = ()
+    #: Type -> something that changes when a small instance does. None for a large one.
+    fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)

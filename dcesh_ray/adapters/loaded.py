@@ -10,7 +10,7 @@ from typing import Any
 
 from dcesh_ray.adapters.interface import Adapter, Mode
 
-LIBRARIES = ("decimal", "numpy", "scipy", "torch")
+LIBRARIES = ("decimal", "numpy", "pandas", "scipy", "torch", "tqdm")
 # Twice Python's usual recursion limit. Without a limit, a deep recursion that waits at every
 # level would take quadratic time.
 _DEEPEST_LOOK = 2000
@@ -27,6 +27,10 @@ class LoadedAdapters:
         }
         self.modes: tuple[Mode, ...] = tuple(mode for a in each for mode in a.modes)
         self.context_values = {k: names for a in each for k, names in a.context_values.items()}
+        self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)
+        self.data_types = tuple(kind for a in each for kind in a.data_types)
+        self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
+        self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
         self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
         self._modules: dict[object, dict[CodeType, bool] | None] = {}

@@ -8,13 +8,23 @@ import numpy
 
 from dcesh_ray.adapters.interface import Adapter
 
+_MOST_BYTES = 2**16
+
 
 def _reduce_array(array: Any) -> Any:
     # Pickle would have a read-only array arrive read-only too.
     return NotImplemented if array.flags.writeable else array.copy("K").__reduce_ex__(5)
 
 
+def _fingerprint(array: Any) -> object:
+    is_small = array.nbytes <= _MOST_BYTES and not array.dtype.hasobject
+    return (array.shape, array.tobytes()) if is_small else None
+
+
 ADAPTER = Adapter(
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
+    immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
+    data_types=(numpy.ndarray, numpy.generic),
+    fingerprints={numpy.ndarray: _fingerprint},
 )

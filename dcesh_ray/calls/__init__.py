@@ -3,17 +3,22 @@
 from dcesh_ray.calls.context import current_node, find_node, here, replicas, set_process_node
 from dcesh_ray.calls.fragments import load, remote, start
 from dcesh_ray.calls.jobs import Job, submit
+from dcesh_ray.calls.objects import Live, fetch, live, locus_of, make_proxy, ref
 from dcesh_ray.calls.parallel import par, parmap
-from dcesh_ray.calls.proxies import Ref, locus_of, make_proxy, ref
+from dcesh_ray.calls.refs import Face, Ref
 from dcesh_ray.calls.targets import Target
 
 __all__ = [
+    "Face",
     "Job",
+    "Live",
     "Ref",
     "Target",
     "current_node",
+    "fetch",
     "find_node",
     "here",
+    "live",
     "load",
     "locus_of",
     "make_proxy",

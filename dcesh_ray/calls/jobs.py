@@ -184,7 +184,9 @@ def submit(
             "not submit(f(x))"
         )
     job: Job[T] = Job()
-    job._node = node = f._sender() if isinstance(f, Sendable) else find_node()
+    job._node = node = (
+        f._sender() if isinstance(f, Sendable) and not f._runs_here(True) else find_node()
+    )
     caller = current_caller()
     with caller:
         job._call = launch(

@@ -13,7 +13,7 @@ from dcesh_ray.node.messages import unwaited
 from dcesh_ray.tasks import Caller, Task, invoke
 from dcesh_ray.tasks.chains import Chain, branch_of, job_of
 from dcesh_ray.values.payloads import Args, Kwargs
-from dcesh_ray.values.pointers import StandIn
+from dcesh_ray.values.shapes import StandIn
 
 
 class Sendable(StandIn):

@@ -27,7 +27,7 @@ class Target(Sendable):
                 return (
                     function(*args, **kwargs)
                     if function is not None
-                    else _awaited(self, args, kwargs)
+                    else awaited(self, args, kwargs)
                 )
             if function is None:
                 node = self._sender()
@@ -45,7 +45,7 @@ def _is_coroutine(frame: FrameType) -> bool:
     return bool(frame.f_code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR))
 
 
-async def _awaited(target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+async def awaited(target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     try:
         return await submit(target._sender, target, args, kwargs, is_awaited=True)
     except BaseException as error:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dcesh_ray.calls import Ref
-from dcesh_ray.values.pointers import Homebound
+from dcesh_ray.values.shapes import Homebound
 
 
 class Cell(Homebound):
@@ -20,4 +19,4 @@ class Cell(Homebound):
 
 
 def is_cell(value: object) -> bool:
-    return isinstance(value, Cell) or (isinstance(value, Ref) and hasattr(value, "read_cell"))
+    return isinstance(value, Cell)  # also a ref to one

@@ -19,8 +19,10 @@ from dcesh_ray.library.results import glimpse
 
 _REMEMBERED_SOURCES = 256
 
-_NOT_CALLABLE = re.compile(r"'(?P<type>[\w.']+)' object is not callable")
-_NOT_ORDERED = re.compile(r"'>' not supported between instances of '(?P<type>[\w.']+)' and 'int'")
+_NOT_CALLABLE = re.compile(r"'(?P<type>[\w.']+|ref to [^']+)' object is not callable")
+_NOT_ORDERED = re.compile(
+    r"'>' not supported between instances of '(?P<type>[\w.']+|ref to [^']+)' and 'int'"
+)
 _ARITY = re.compile(
     r"(?P<name>\S+)/(?P<arity>\d+)\(\) (?:missing (?P<missing>\d+) |takes .* but (?P<given>\d+) )"
 )
@@ -35,7 +37,6 @@ _KINDS = {
     "function": "a function",
     "Pointer": "a function",
     "Cell": "a cell",
-    "Ref": "a cell or a ref",
 }
 
 _sources: dict[str, None] = {}
@@ -91,6 +92,8 @@ def _wrong_count(found: re.Match[str]) -> str:
 
 
 def _kind(type_name: str) -> str:
+    if type_name.startswith("ref to "):
+        return "a cell or a ref"
     return _KINDS.get(type_name, f"a `{type_name}`")
 
 

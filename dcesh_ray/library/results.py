@@ -94,6 +94,8 @@ def _entries(pairs: Iterable[tuple[object, object]]) -> Iterator[object]:
 def _shown(value: Any) -> str | _Nest:
     if value is None:
         return "()"
+    if isinstance(value, calls.Face) and not is_cell(value):
+        return repr(value)
     if isinstance(value, bool | int | float | str):
         return _scalar(value)
     if isinstance(value, Constructed):
@@ -115,6 +117,8 @@ def _shown(value: Any) -> str | _Nest:
 def _as_json(value: Any) -> str | _Nest:
     if value is None:
         return "null"
+    if isinstance(value, calls.Face) and not is_cell(value):
+        return _scalar(repr(value))
     if isinstance(value, float) and not math.isfinite(value):
         return f'"{json.dumps(value)}"'
     if isinstance(value, bool | int | float | str):

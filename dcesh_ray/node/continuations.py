@@ -10,6 +10,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
+from dcesh_ray._frames import Site, call_site
+from dcesh_ray.node import lost_changes
 from dcesh_ray.node.deadlines import Later, current_deadline
 from dcesh_ray.node.membership import DRIVER, Membership, closed
 from dcesh_ray.node.messages import Ask, Call, Cancel, Recall, Remote, Ret, Trail, unwaited
@@ -23,6 +25,7 @@ from dcesh_ray.values.crossing import Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint, StashLost, locus_in
 from dcesh_ray.values.exceptions import Failure
 from dcesh_ray.values.payloads import unpack_error
+from dcesh_ray.values.pointers import Code
 
 #: How long a call that may be repeated waits for a lost locus whose machine is away.
 _RETURN_SECONDS = 180.0
@@ -58,6 +61,13 @@ class Continuation:
     loop: AbstractEventLoop | None = None
     #: The context that its callbacks and prints run in.
     context: Context | None = None
+    #: The arguments of a `live` call.
+    by_reference: Any = None
+    #: The exception that it carries to an `__exit__` or into a generator.
+    thrown: BaseException | None = None
+    #: The user's line that made it, if its arguments are copies.
+    site: Site | None = None
+    changed: tuple[str, ...] = ()
     _failure: Failure | BaseException | None = None
     _payload: Any = None
 
@@ -98,7 +108,7 @@ class Continuation:
             if self.is_over:
                 return False
             self._failure, self._payload = failure, payload
-            self.is_over = True
+            self.is_over, self.by_reference = True, None
             # A stashed result can still be lost with its node.
             if not (self.retries and type(payload) is Parcel and payload.data is None):
                 self.needs = self.route = None
@@ -132,13 +142,16 @@ class Continuation:
     @property
     def is_ready(self) -> bool:
         """Whether `result` runs no code of the user's, and cannot wait."""
-        return type(self._payload) is not Parcel
+        return type(self._payload) is not Parcel and not self.changed
 
     def result(self) -> Any:
         """The value, or the exception, raised. Call it once."""
         payload, self._payload = self._payload, None
         if self._failure is not None:
             raise self._take_error(payload)
+        self.thrown = None
+        if self.changed and self.site is not None:
+            lost_changes.warn(self.name, locus_in(self.life), self.changed, self.site)
         if type(payload) is not Parcel:
             return payload
         endpoint = self._heap.endpoint
@@ -161,7 +174,10 @@ class Continuation:
     def _take_error(self, payload: Any) -> BaseException:
         # Not kept, in this object or in a frame: its traceback would make a cycle.
         failure, self._failure = self._failure, None
+        thrown, self.thrown = self.thrown, None
         if isinstance(failure, Failure):
+            if payload is None and thrown is not None:
+                return thrown
             return unpack_error(self._heap.endpoint, failure, payload)
         assert failure is not None
         return failure
@@ -209,6 +225,8 @@ class ContinuationHeap:
             is_first, call.life, call.kind = not call.life, life, type(message)
             if type(message.payload) is Parcel:
                 call.size = message.payload.size
+                if call.size and is_first:
+                    call.site = call_site()
             self.cells[call.k] = call
             self._pools.load[life] += 1
             if call.parent is not None:
@@ -246,6 +264,8 @@ class ContinuationHeap:
             return
         self._recorder.ret_received(call.kind, sender, ret.k)
         route = call.route
+        if ret.changed and _is_news(call.needs):
+            call.changed = ret.changed
         call.resume(ret.failure, ret.payload)
         if route is not None:
             for life in self._pools.to_recall(route.locus, sender):
@@ -312,3 +332,11 @@ class ContinuationHeap:
     def users_calls(self) -> list[Continuation]:
         """All but housekeeping."""
         return [call for call in self.cells.values() if call.kind is not Ask]
+
+
+def _is_news(code: Any) -> bool:
+    """Each replica of a pool reports a function's lost changes, and the caller is told once."""
+    if not issubclass(type(code), Code):
+        return True
+    is_news, code.has_lost_changes = not code.has_lost_changes, True
+    return is_news

@@ -22,21 +22,30 @@ from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
 from dcesh_ray.tasks.scopes import Scopes
-from dcesh_ray.values.pointers import CodeInfo, Export, Info, Proxy, address_of
+from dcesh_ray.values.pointers import Export, Proxy, address_of
+from dcesh_ray.values.shapes import CodeInfo, Info
 
 Changes = dict[tuple[int, str, str], int]
 #: A pointer in a message: (owner, ptr, what its proxy must know).
 Entry = tuple[str, int, Info]
 
 
-class Cell:
-    __slots__ = ("counts", "key", "scopes", "value")
+#: The value of a cell in a cycle that nobody could reach, until its counts have run out.
+FREED = object()
 
-    def __init__(self, key: tuple[Any, type], value: Any) -> None:
+
+class Cell:
+    __slots__ = ("counts", "key", "ptr", "reach", "scopes", "touches", "value")
+
+    def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
+        self.ptr = ptr
         self.key = key
         self.value = value
+        self.reach = key[2]
         self.scopes: Scopes | None = None
         self.counts: dict[tuple[str, str], int] = {}
+        #: How often a message has used it or changed its counts.
+        self.touches = 0
 
 
 class Hold(weakref.ref[Proxy]):
@@ -57,23 +66,43 @@ class ClosureHeap:
         self.ledgers: defaultdict[str, Changes] = defaultdict(dict)
         #: Values of freed cells. Their finalizers are user code, so the node's thread drops them.
         self.freed: list[Any] = []
+        #: Grows with every use of a cell, and every new proxy.
+        self.changes = 0
         self._make_proxy = make_proxy
         self._drop = drop
         self._pointers = itertools.count(1)
-        self._by_identity: dict[tuple[Any, type], int] = {}
+        self._by_identity: dict[tuple[Any, type, int], int] = {}
         self._dead: frozenset[str] = frozenset()
         self._forgotten: frozenset[str] = frozenset()
         self._survivors: list[str] = []
         self._deaths_seen: dict[str, int] = {}
 
+    def touch(self, ptr: int) -> Cell:
+        cell = self.cells[ptr]
+        cell.touches += 1
+        self.changes += 1
+        return cell
+
+    def empty(self, ptr: int) -> None:
+        """Let go of a cell's value. The proxies inside it then release the rest of its cycle."""
+        if (cell := self.cells.get(ptr)) is not None and cell.value is not FREED:
+            self._let_go(cell)
+            cell.value, cell.scopes, cell.key = FREED, None, (None, *cell.key[1:])
+
+    def _let_go(self, cell: Cell) -> None:
+        self._by_identity.pop(cell.key, None)
+        if not self.freed:
+            self._drop(None)
+        self.freed.append(cell.value)
+
     def give(self, item: Export | Proxy, holder: str) -> Entry:
         if isinstance(item, Export):
-            key = (_identity(item.value), type(item.info))
+            key = (_identity(item.value), type(item.info), getattr(item.info, "reach", 0))
             ptr = self._by_identity.get(key)
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
-                self.cells[ptr] = Cell(key, item.value)
-            _add(self.cells[ptr].counts, (holder, self.life), 1)
+                self.cells[ptr] = Cell(ptr, key, item.value)
+            _add(self.touch(ptr).counts, (holder, self.life), 1)
             return self.life, ptr, item.info
         _, owner, ptr, info = address_of(item)
         if owner != holder:
@@ -85,7 +114,8 @@ class ClosureHeap:
     def accept(self, entry: Entry, giver: str) -> Any:
         owner, ptr, info = entry
         if owner == self.life:
-            return self.cells[ptr].value
+            return self.touch(ptr).value
+        self.changes += 1
         old = self.holds.get((owner, ptr))
         proxy = None if old is None else old()
         if proxy is None:
@@ -110,7 +140,7 @@ class ClosureHeap:
         # A ledger has no order inside it, so nothing is freed until all of it is in.
         for (ptr, holder, giver), change in ledger.items():
             if holder not in self._forgotten:
-                _add(self.cells[ptr].counts, (holder, giver), change)
+                _add(self.touch(ptr).counts, (holder, giver), change)
         self._free({ptr for ptr, _, _ in ledger})
 
     def count_closures(self) -> int:
@@ -134,6 +164,7 @@ class ClosureHeap:
         if dead == self._forgotten or any(is_behind):
             return
         self._forgotten = dead
+        self.changes += 1
         for cell in self.cells.values():
             cell.counts = {pair: n for pair, n in cell.counts.items() if dead.isdisjoint(pair)}
         self._free(set(self.cells))
@@ -146,10 +177,7 @@ class ClosureHeap:
         for ptr in candidates:
             cell = self.cells.get(ptr)
             if cell is not None and not cell.counts:
-                del self.cells[ptr], self._by_identity[cell.key]
-                if not self.freed:
-                    self._drop(None)
-                self.freed.append(cell.value)
+                self._let_go(self.cells.pop(ptr))
 
 
 def _identity(value: Any) -> Any:

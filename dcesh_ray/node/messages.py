@@ -47,10 +47,15 @@ class Appl(NamedTuple):
 
 
 class Ret(NamedTuple):
-    """RET: resume a continuation. With a `failure`, the payload is the exception."""
+    """RET: resume a continuation. With a `failure`, the payload is the exception.
+
+    A payload of None then stands for the exception that the call itself threw in.
+    """
 
     k: int
     failure: Any
+    #: The parameters whose copies the call has changed.
+    changed: tuple[str, ...]
     payload: Any
 
 

@@ -16,6 +16,7 @@ from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Route
+from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed
@@ -78,6 +79,9 @@ class Node:
             recorder=self.recorder,
             batching=ResultBatching(host.flush),
         )
+        self.cycles = CycleWatch(
+            self.closures, self.post, self.collector, self.lock, self._activity
+        )
         self._printer = Printer(self.continuations, self.scheduler.housekeeper, self.post)
 
     @property
@@ -87,6 +91,12 @@ class Node:
     @property
     def is_closed(self) -> bool:
         return self.membership.is_closed
+
+    def _activity(self) -> int | None:
+        """A number that changes whenever the node works. None while it is working."""
+        with self.lock:
+            is_busy = self.branches or self.server.has_users_calls()
+        return None if is_busy else self.recorder.messages + self.closures.changes
 
     # Sending
 
@@ -107,7 +117,9 @@ class Node:
         life = self.membership.roster.lives.get(locus) or self.locate(locus)
         home, number = self.name_code(code)
         to = None if retries else life
-        payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters)
+        payload = pack_arguments(
+            self.endpoint, to, name, args, kwargs, parameters, call.by_reference
+        )
         message = kind(call.k, call.trail, call.chain, home, number, fragment, m.FIXED, payload)
         if life is None or retries:
             call.route = Route(locus, message, set())
@@ -125,7 +137,7 @@ class Node:
         if call.thread is not None and call.parent is None and self.life != DRIVER:
             # A thread of the user's works for the call that brought it this pointer.
             trail = (*(link for link in trail_of(to) if link[0] == DRIVER), *trail)
-        payload = pack_arguments(self.endpoint, life, name, args, kw)
+        payload = pack_arguments(self.endpoint, life, name, args, kw, (), call.by_reference)
         message = m.Appl(call.k, trail, call.chain, ptr, method, payload)
         self.continuations.send(call, life, message)
 

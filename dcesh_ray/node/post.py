@@ -41,6 +41,9 @@ class Post:
         self._deliver = deliver
         self._outboxes: defaultdict[str, deque[Message]] = defaultdict(deque)
         self._backlog: Counter[str] = Counter()
+        #: How many batches it has made for each node, and opened from each.
+        self.made: Counter[str] = Counter()
+        self.opened: Counter[str] = Counter()
         self._want_room: defaultdict[str, set[Caller]] = defaultdict(set)
         # Messages wait here for the driver to print what came before them. Without that, the
         # next node's prints, or the result, could overtake ours on another link.
@@ -97,6 +100,10 @@ class Post:
         if life in self._membership.roster.dead:
             self.discard(life)
         return bool(self._outboxes.get(life) or self._heap.ledgers.get(life))
+
+    def is_flushed(self, life: str) -> bool:
+        """Whether all that this node has to say to `life` is in the batches made so far."""
+        return not (self._behind_prints or self.has_mail(life))
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
@@ -170,6 +177,7 @@ class Post:
                 self._backlog[life] -= size
             if self._want_room:
                 self._make_room(life)
+            self.made[life] += bool(rows)
         return (pickle.dumps(rows, 5), *beside) if rows else None
 
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
@@ -186,6 +194,7 @@ class Post:
     def open(self, sender: str, batch: Batch) -> Iterator[Message]:
         """The messages of a batch. Their pointers are counted even if their values never load."""
         accept = self._heap.accept
+        self.opened[sender] += 1
         for number, *fields in pickle.loads(batch[0]):
             if type(fields[-1]) is list:
                 data, size, *entries = fields[-1]

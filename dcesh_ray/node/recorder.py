@@ -37,7 +37,7 @@ class Recorder:
         if type(message) in COUNTED and life != self._life:
             self.messages += is_first
             if self._is_tracing:
-                details = (life, message.k, _size(message.payload), name, *call_site())
+                details = (life, message.k, _size(message.payload), name, *call_site()[:2])
                 self._note("send", COUNTED[type(message)], *details)
 
     def call_received(self, kind: type, life: str, k: int) -> None:

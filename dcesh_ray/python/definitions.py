@@ -20,7 +20,8 @@ from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
 from dcesh_ray.values.blame import Part, cannot_pack
 from dcesh_ray.values.crossing import Parcel
-from dcesh_ray.values.pointers import Code, homebound_classes
+from dcesh_ray.values.pointers import Code
+from dcesh_ray.values.shapes import homebound_classes
 
 #: The locus of a function that runs wherever it is called.
 ANY = "any"
@@ -167,4 +168,5 @@ def _taking_captured(root: Any, inner: FunctionType) -> Callable[..., Any]:
         return function(*args[count:], **kwargs)
 
     call.__name__ = inner.__name__
+    vars(call).update(__dcesh_captured__=inner.__code__.co_freevars, __dcesh_inner__=root)
     return call

@@ -18,7 +18,8 @@ from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.uses import content
 from dcesh_ray.values.payloads import Args, Kwargs
-from dcesh_ray.values.pointers import Proxy, address_of, homebound_classes, is_async
+from dcesh_ray.values.pointers import Proxy, address_of
+from dcesh_ray.values.shapes import homebound_classes, is_async
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
@@ -179,7 +180,7 @@ class PinnedClass(Pinned):
             family = [self._itself()]
             for cls in family:
                 family += type.__subclasses__(cls)
-            return any(cls.__name__ == address_of(instance).info.type_name for cls in family)
+            return any(cls.__name__ == address_of(instance).info.shape.type_name for cls in family)
         return isinstance(instance, self._itself())
 
     def __subclasscheck__(self, other: type) -> bool:

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-from dcesh_ray.calls import Target
+from dcesh_ray.calls import Live, Target
 from dcesh_ray.calls.launching import pinned_locus
 from dcesh_ray.node import DRIVER
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 from dcesh_ray.values.kinds import FUNCTIONS, inside
-from dcesh_ray.values.pointers import Homebound, homebound_classes
+from dcesh_ray.values.shapes import Homebound, homebound_classes
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.
 _GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
@@ -46,7 +46,9 @@ class Uses:
 
     def _visit(self, item: Any) -> Iterator[Any]:
         kind = type(item)
-        if issubclass(kind, Target):
+        if kind is Live:
+            yield from _code_inside(list(vars(item).values()))
+        elif issubclass(kind, Target):
             if pinned_locus(item) is not None:
                 self.pinned.append(item)
         elif kind is FunctionType:

@@ -26,7 +26,7 @@ import ray
 from dcesh_ray.calls import make_proxy
 from dcesh_ray.links import Channel, Channels, Packet
 from dcesh_ray.links.channels import PROBE_SECONDS
-from dcesh_ray.node import DRIVER, Keeper, Node, Roster
+from dcesh_ray.node import DRIVER, Keeper, Node, Roster, cycles
 from dcesh_ray.runtime.failures import cause_of_death
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
@@ -308,6 +308,7 @@ class Links:
             link = self._links[life]
             if len(link.unanswered) < _MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS:
                 self.push(life, True)
+        cycles.tick(self.node, seconds)
         self.later(_TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _is_cut(self, life: str) -> bool:

@@ -129,9 +129,11 @@ class _Engine(Task):
         self._owners[made] = (current_task() or self).owner
         return made
 
-    def add(self, coroutine: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+    def add(
+        self, coroutine: Coroutine[Any, Any, Any], context: Context | None
+    ) -> asyncio.Task[Any]:
         self._calls += 1
-        main = self.loop.create_task(coroutine)
+        main = self.loop.create_task(coroutine, context=context)
         main.add_done_callback(self._finished)
         self.loop.call_soon_threadsafe(int)  # ends the select
         return main
@@ -193,7 +195,7 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
         is_lasting = not engines and not isinstance(task.worker, UserThread)
         free = (e for e in engines if e.is_free and not e.is_held_back)
         engine = next(free, None) or _Engine(task, is_lasting)
-        main = engine.add(coroutine)
+        main = engine.add(coroutine, task.settings.own_context if task.is_scoped else None)
 
         def cancel() -> None:
             engine.loop.call_soon_threadsafe(main.cancel)

@@ -12,6 +12,7 @@ from dcesh_ray.values.endpoint import StashLost, locus_in
 from dcesh_ray.values.kinds import is_plain
 
 _DEEPEST = 30
+_KEEP = "Keep it where it is with dc.ref(...)"
 
 #: A name for the user, the same as an expression, and the value.
 Part = tuple[str, str, Any]
@@ -27,7 +28,7 @@ def cannot_pack(
         if not _fails(pack, value):
             continue
         if isinstance(error.__cause__, RecursionError):
-            return TransferError(f"{what} cannot cross: it is nested too deeply to copy")
+            return TransferError(f"{what} cannot cross: it is nested too deeply to copy. {_KEEP}")
         seen = {id(value)}
         for _ in range(_DEEPEST):
             steps = (s for s in _steps(value) if id(s[1]) not in seen and _fails(pack, s[1]))
@@ -38,10 +39,16 @@ def cannot_pack(
             seen.add(id(value))
         return TransferError(
             f"{what} cannot cross: `{path}` is a {type(value).__qualname__}, which cannot be "
-            f"copied ({error}). Keep it where it is with dc.ref(...), or make it on the locus "
-            "that uses it"
+            f"copied ({error}). {_KEEP}, or make it on the locus that uses it"
         )
-    return TransferError(f"a value cannot cross ({error}). Keep it where it is with dc.ref(...)")
+    return TransferError(f"a value cannot cross ({error}). {_KEEP}")
+
+
+def cannot_fetch(value: object, locus: str, error: Exception) -> Exception:
+    return TransferError(
+        f"the {type(value).__qualname__} on `{locus}` cannot be fetched, as it cannot be copied "
+        f"({error}). Use it through its ref, or fetch the attributes that you need"
+    )
 
 
 def _fails(pack: Callable[[Any], object], value: Any) -> bool:
@@ -71,9 +78,9 @@ def cannot_load(what: str, sender: str, locus: str, error: Exception) -> Excepti
         return error
     if isinstance(error, StashLost):
         return NodeLostError(locus_in(sender), "a large value went with it")
-    fix = ""
+    fix = f". {_KEEP}" if what.startswith(("the arguments", "the result")) else ""
     if isinstance(error, ModuleNotFoundError):
-        fix = f". Install `{error.name}` there, or list it under runtime_env in the topology"
+        fix = f". Install `{error.name}` there, or list it under runtime_env in the topology{fix}"
     failed = TransferError(
         f"{what} could not be loaded on locus `{locus}`: {type(error).__name__}: {error}{fix}"
     )

@@ -8,6 +8,7 @@ change at home renews those globals, and the attributes that were set again ther
 
 from __future__ import annotations
 
+import copyreg
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -92,3 +93,23 @@ def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
         if not name.startswith("__") and before.get(name, cls) != value:
             setattr(cls, name, value)
     _renewers[cls](home, key)
+
+
+def has_usual_state(cls: type) -> bool:
+    hooks = ("__reduce__", "__reduce_ex__")
+    is_usual = all(getattr(cls, hook) is getattr(object, hook) for hook in hooks)
+    return is_usual and not hasattr(cls, "__setstate__") and cls not in copyreg.dispatch_table
+
+
+def reduce_wrapper(obj: Any) -> tuple[Any, ...]:
+    """Pickle would ask the empty copy for `__setstate__`, and its `__getattr__` would recurse."""
+    make, args, state, items, pairs = (*object.__reduce_ex__(obj, 5), None, None, None)[:5]
+    return make, args, state, items, pairs, _set_state
+
+
+def _set_state(obj: Any, state: Any) -> None:
+    attributes, slots = state if type(state) is tuple else (state, {})
+    if attributes:
+        object.__getattribute__(obj, "__dict__").update(attributes)
+    for name, value in slots.items():
+        object.__setattr__(obj, name, value)

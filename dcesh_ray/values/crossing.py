@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copyreg
 import functools
 import io
@@ -11,6 +12,7 @@ import sys
 import weakref
 from collections.abc import Callable
 from types import (
+    AsyncGeneratorType,
     CodeType,
     FunctionType,
     GeneratorType,
@@ -24,19 +26,14 @@ from dcesh_ray._errors import TransferError
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import classes, tracebacks
 from dcesh_ray.values.endpoint import Endpoint
-from dcesh_ray.values.exceptions import reduce_exception
-from dcesh_ray.values.kinds import FUNCTIONS, inside, is_plain, travels
-from dcesh_ray.values.pointers import (
-    Code,
+from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
+from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
+from dcesh_ray.values.pointers import Code, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.values.shapes import (
+    INNER,
     CodeInfo,
-    Export,
-    Homebound,
-    Kept,
-    Proxy,
-    address_of,
-    export_of,
     function_info,
-    homebound_classes,
+    is_homebound,
     object_info,
 )
 
@@ -102,6 +99,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     #: and loaded only if that node does not have them yet.
     class_filling: classes.Filling | None = None
     is_nested = False
+    #: For a `live` call: all that its arguments hold, by id. The objects among that stay home.
+    by_reference: dict[int, Any] | None = None
+    #: An object that is copied although its class keeps it home.
+    fetched: Any = None
 
     def __init__(
         self,
@@ -162,7 +163,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self.copy_class(obj)
         if issubclass(kind, Kept):
             return self._carry(export_of(obj))
-        if issubclass(kind, Homebound | GeneratorType) or kind in homebound_classes:
+        if kind in (GeneratorType, AsyncGeneratorType) or is_homebound(kind):
+            if obj is self.fetched:
+                return NotImplemented
             return self._carry(Export(obj, object_info(obj)))
         if issubclass(kind, Code):
             return self._carry(Export(obj, CodeInfo(self.endpoint.number_of(obj))))
@@ -170,11 +173,20 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(obj)
         if issubclass(kind, BaseException):
             return self._copy_exception(obj)
+        if kind is Thrown:
+            return self._copy_thrown(obj.error)
         if kind is TracebackType:
             return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
         if reduce := _REDUCERS.get(kind) or self._adapters.reducers.get(kind):
             return reduce(obj)
-        self._data_types.add(kind)
+        if self.by_reference is not None and id(obj) in self.by_reference and not is_data(obj):
+            return self._carry(Export(obj, object_info(obj, INNER)))
+        if issubclass(kind, self._adapters.uncopyable_types):
+            raise TypeError("a copy would not be the one that you see")
+        if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):
+            return classes.reduce_wrapper(obj)
+        if self.by_reference is None:
+            self._data_types.add(kind)
         return NotImplemented
 
     def _is_compiled_function(self, type_name: str) -> bool:
@@ -228,6 +240,18 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         history = (tracebacks.flatten(traceback, self.endpoint.locus), *causes)
         return reduce_exception(error, history, self._or_its_text if self._lenient else None)
 
+    def _copy_thrown(self, error: BaseException) -> tuple[Any, ...]:
+        """Pickled apart, so that the call goes ahead whatever is wrong with the exception."""
+        failure, pickled = summarise(error, self.endpoint.locus), None
+        for lenient in (False, True):
+            apart = _NestedPacker(self.endpoint, error, to=self._to, lenient=lenient)
+            apart.objects = self.objects
+            with contextlib.suppress(Exception):
+                apart.dump(error)
+                pickled = apart.file.getvalue()
+                break
+        return revive, (_loads, pickled, failure)
+
     def _or_its_text(self, value: Any) -> Any:
         try:
             Packer(self.endpoint, value).dump(value)
@@ -236,11 +260,14 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return value
 
 
-class _ClassPacker(Packer):
+class _NestedPacker(Packer):
+    is_nested = True
+
+
+class _ClassPacker(_NestedPacker):
     """A pickler of its own, as a method is a pointer among arguments but a copy in its class."""
 
     class_filling = classes.Filling(classes.AS_DATA, None)
-    is_nested = True
 
 
 def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:

@@ -33,6 +33,23 @@ def stand_in(failure: Failure, why: object) -> BaseException:
     return error
 
 
+class Thrown:
+    """An exception on its way to an `__exit__` or into a generator, which it must always reach."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+
+def revive(load: Callable[[bytes], Any], pickled: bytes | None, failure: Failure) -> BaseException:
+    try:
+        error = stand_in(failure, "it cannot be copied") if pickled is None else load(pickled)
+    except Exception as why:
+        error = stand_in(failure, f"{type(why).__name__}: {why}")
+    if not isinstance(error, BaseException):
+        error = stand_in(failure, "its __reduce__ gave no exception")
+    return BaseException.with_traceback(error, tracebacks.rebuild(failure.frames))
+
+
 def reduce_exception(
     error: BaseException, history: tuple[Any, ...], keep: Callable[[Any], Any] | None
 ) -> tuple[Any, ...]:

@@ -5,9 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import gc
+import sys
+from array import array
 from collections import deque
-from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperType
+from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperType, ModuleType
 from typing import Any
+
+from dcesh_ray.adapters import loaded_adapters
 
 _ATOMS = frozenset({int, float, bool, type(None)})
 _TEXTS = frozenset({str, bytes})
@@ -23,6 +27,16 @@ FUNCTIONS = (
 )
 
 
+_IMMUTABLE = (int, float, complex, str, bytes, range, type(None), type(...), type(NotImplemented))
+# By name, so that none of these modules need be imported.
+_IMMUTABLE_NAMES = frozenset(
+    {
+        *("date", "time", "timedelta", "tzinfo", "Decimal", "Fraction", "Enum", "UUID"),
+        *("PurePath", "Pattern", "_IPAddressBase"),
+    }
+)
+
+
 class Container:
     """Functions inside instances of subclasses cross as pointers, as those inside tuples do."""
 
@@ -33,6 +47,46 @@ def is_plain(value: Any) -> bool:
     """Whether `value` is small and immutable, so that a message may hold it as it is."""
     kind = type(value)
     return kind in _ATOMS or (kind in _TEXTS and len(value) < 4096)
+
+
+def is_immutable(value: Any) -> bool:
+    """Whether nothing inside it can change, so that a copy is as good as the thing itself."""
+    waiting = [value]
+    while waiting:
+        item = waiting.pop()
+        kind = type(item)
+        if kind in _LEAVES:
+            continue
+        if issubclass(kind, tuple | frozenset):
+            waiting += item
+        elif kind is slice:
+            waiting += (item.start, item.stop, item.step)
+        elif getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
+            waiting += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
+        elif not (issubclass(kind, loaded_adapters().immutable_types) or _never_changes(kind)):
+            return False
+    return True
+
+
+def _never_changes(kind: type) -> bool:
+    return issubclass(kind, _IMMUTABLE) or any(
+        base.__name__ in _IMMUTABLE_NAMES and _is_of_the_standard_library(base)
+        for base in kind.__mro__
+    )
+
+
+def _is_of_the_standard_library(kind: type) -> bool:
+    return str(kind.__module__).partition(".")[0] in sys.stdlib_module_names
+
+
+def is_data(value: Any) -> bool:
+    """Whether even a `live` call copies it."""
+    kind = type(value)
+    if issubclass(kind, (tuple, bytearray, array, ModuleType, *loaded_adapters().data_types)):
+        return True
+    if issubclass(kind, dict | list | set | frozenset | deque):
+        return _is_of_the_standard_library(kind)
+    return is_immutable(value)
 
 
 def travels(function: FunctionType) -> bool:

@@ -7,17 +7,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray.values import tracebacks
-from dcesh_ray.values.blame import Part, cannot_pack
+from dcesh_ray.values.blame import Part, cannot_fetch, cannot_pack
 from dcesh_ray.values.crossing import Packer, Parcel, pack_simple, unpack
 from dcesh_ray.values.endpoint import Endpoint
-from dcesh_ray.values.exceptions import Failure, stand_in
-from dcesh_ray.values.kinds import is_plain
+from dcesh_ray.values.exceptions import Failure, revive, stand_in
+from dcesh_ray.values.kinds import inside, is_plain
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]
+
+
+class Fetched(NamedTuple):
+    """A result that is copied, although its class may keep it home."""
+
+    value: Any
 
 
 def try_packing(endpoint: Endpoint, value: Any) -> None:
@@ -32,12 +38,18 @@ def pack_arguments(
     args: Args,
     kwargs: Kwargs,
     parameters: Sequence[str] = (),
+    by_reference: Any = None,
 ) -> Args | Parcel:
-    """`function` and `parameters` are names, for the error if an argument cannot cross."""
+    """`function` and `parameters` are names, for the error if an argument cannot cross.
+
+    `by_reference` has the arguments of a `live` call.
+    """
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
     try:
-        return Packer(endpoint, (args, kwargs), to=to).pack()
+        packer = Packer(endpoint, (args, kwargs), to=to)
+        packer.by_reference = None if by_reference is None else inside(by_reference)
+        return packer.pack()
     except Exception as error:
         parts = _arguments(function, args, kwargs, parameters)
         raise cannot_pack(parts, partial(try_packing, endpoint), error) from None
@@ -56,9 +68,15 @@ def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str])
 def pack_result(endpoint: Endpoint, to: str, function: Any, value: Any) -> Any:
     if is_plain(value) or type(value) is Parcel:
         return value
+    is_fetched = type(value) is Fetched
+    value = value.value if is_fetched else value
     try:
-        return Packer(endpoint, value, to=to).pack()
+        packer = Packer(endpoint, value, to=to)
+        packer.fetched = value if is_fetched else None
+        return packer.pack()
     except Exception as error:
+        if is_fetched:
+            raise cannot_fetch(value, endpoint.locus, error) from None
         part = (f"the result of `{name_of(function)}` on `{endpoint.locus}`", "result", value)
         raise cannot_pack([part], partial(try_packing, endpoint), error) from None
 
@@ -74,13 +92,9 @@ def pack_error(endpoint: Endpoint, to: str, error: BaseException) -> Parcel | st
 
 
 def unpack_error(endpoint: Endpoint, failure: Failure, packed: Parcel | str) -> BaseException:
-    try:
-        error = unpack(endpoint, packed) if type(packed) is Parcel else stand_in(failure, packed)
-    except Exception as why:
-        error = stand_in(failure, f"{type(why).__name__}: {why}")
-    if not isinstance(error, BaseException):
-        error = stand_in(failure, "its __reduce__ gave no exception")
-    return BaseException.with_traceback(error, tracebacks.rebuild(failure.frames))
+    if type(packed) is Parcel:
+        return revive(lambda _: unpack(endpoint, packed), b"", failure)
+    return stand_in(failure, packed).with_traceback(tracebacks.rebuild(failure.frames))
 
 
 def name_of(function: Any) -> str:

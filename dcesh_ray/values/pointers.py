@@ -2,50 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-import weakref
 from collections.abc import Callable
 from operator import attrgetter
-from types import FunctionType
 from typing import Any, NamedTuple, NoReturn
 
 from dcesh_ray._errors import TransferError
-
-PROTOCOLS = (
-    *("__call__", "__bool__", "__len__", "__iter__", "__next__", "__reversed__", "__contains__"),
-    *("__getitem__", "__setitem__", "__delitem__", "__enter__", "__exit__"),
-)
-
-
-class FunctionInfo(NamedTuple):
-    name: str
-    qualified_name: str
-    doc: str | None
-    is_async: bool
-
-
-class ObjectInfo(NamedTuple):
-    type_name: str
-    methods: tuple[str, ...]
-    async_methods: tuple[str, ...]
-
-
-class CodeInfo(NamedTuple):
-    number: int
-
-
-Info = FunctionInfo | ObjectInfo | CodeInfo
-
-
-class Homebound:
-    """Instances of subclasses never leave their node: they cross as if given to `ref`."""
-
-    __slots__ = ()
-
-
-#: Classes of the user's with the same effect: those pinned with `at`.
-homebound_classes: weakref.WeakSet[type] = weakref.WeakSet()
+from dcesh_ray.values.shapes import GIVEN, Info, object_info
 
 
 class Code:
@@ -56,6 +18,7 @@ class Code:
 
     #: Its number on its home node, given when it is first used.
     number = 0
+    has_lost_changes = False
 
     def part(self, locus: str, have: Any) -> Any:
         """What `locus` loads: a function, called there, that gives fragment number -> function."""
@@ -114,13 +77,6 @@ class Proxy:
         raise TransferError(f"{self!r} is a pointer: only a call in its own network can carry it")
 
 
-class StandIn:
-    """A callable that stands for a function elsewhere, and knows if that is an `async def`."""
-
-    __slots__ = ()
-    _is_async = False
-
-
 export_of: Callable[[Kept], Export] = attrgetter("_export")
 address_of: Callable[[Proxy], Address] = attrgetter("_address")
 trail_of: Callable[[Proxy], Any] = attrgetter("_trail")
@@ -132,59 +88,7 @@ def remember_trail(arrived: list[Any], trail: Any) -> None:
             item._trail = trail
 
 
-def keep(value: Any) -> Any:
+def keep(value: Any, reach: int = GIVEN) -> Any:
     """`value`, such that it crosses as a pointer."""
-    return value if isinstance(value, Proxy | Kept) else Kept(Export(value, object_info(value)))
-
-
-def is_public(method: str) -> bool:
-    return method in PROTOCOLS or not method.startswith("_")
-
-
-def function_info(function: Any) -> FunctionInfo:
-    named = function.func if isinstance(function, functools.partial) else function
-    name = str(getattr(named, "__name__", type(named).__name__))
-    doc = getattr(named, "__doc__", None)
-    qualified = str(getattr(named, "__qualname__", name))
-    return FunctionInfo(name, qualified, doc if type(doc) is str else None, is_async(function))
-
-
-def is_async(function: Any) -> bool:
-    """Whether it is an `async def`, perhaps under decorators that pass its coroutine on."""
-    if type(function) is FunctionType and not vars(function):  # five calls fewer than `inspect`
-        return bool(function.__code__.co_flags & inspect.CO_COROUTINE)
-    if isinstance(function, StandIn):
-        return function._is_async
-    if isinstance(function, functools.partial):
-        return is_async(function.func)
-    says_so = inspect.iscoroutinefunction
-    return says_so(
-        inspect.unwrap(function, stop=says_so) if inspect.isroutine(function) else function
-    )
-
-
-_class_infos: weakref.WeakKeyDictionary[type, ObjectInfo] = weakref.WeakKeyDictionary()
-
-
-def object_info(obj: Any) -> ObjectInfo:
-    cls = type(obj)
-    info = _class_infos.get(cls)
-    if info is None:
-        members = {name: m for base in reversed(cls.__mro__) for name, m in vars(base).items()}
-        info = _class_infos[cls] = ObjectInfo(cls.__name__, *_methods_among(members))
-    # A module's functions are its own attributes, and so are an instance's stored callbacks.
-    methods, awaited = _methods_among(getattr(obj, "__dict__", {}))
-    if not methods:
-        return info
-    return info._replace(methods=info.methods + methods, async_methods=info.async_methods + awaited)
-
-
-def _methods_among(members: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    methods = {
-        name: getattr(member, "__func__", member)
-        for name, member in list(members.items())
-        if is_public(name)
-        and (callable(member) or isinstance(member, classmethod | functools.partialmethod))
-    }
-    awaited = tuple(name for name, m in methods.items() if is_async(m))
-    return tuple(methods), awaited
+    is_pointer = issubclass(type(value), Proxy | Kept)
+    return value if is_pointer else Kept(Export(value, object_info(value, reach)))

@@ -79,6 +79,8 @@ def perform(plan, tokens):
         name, token = tokens[pick % len(tokens)]
         if step == "make":
             tokens.append(make_token((label, index)))
+        elif step == "cycle":
+            tokens.append(make_cycle((label, index), CALL[target], CALL[TARGETS[pick % 4]]))
         elif step == "use":
             assert token() == name, "a pointer reached another closure"
         elif step == "drop" and len(tokens) > 1:
@@ -118,12 +120,23 @@ def make_token(name):
     return name, lambda: name
 
 
+def make_cycle(name, there, elsewhere):
+    """A token whose closure is in a ring over up to three nodes. Using it goes round the ring."""
+
+    def token(is_back=False):
+        return name if is_back else ring[0](True)
+
+    ring = [there(FORWARD, elsewhere(FORWARD, token))]
+    return name, token
+
+
+FORWARD = dc.anywhere(lambda f: lambda *args: f(*args))
 PERFORM = {target: dc.at(target)(lambda plan, tokens: perform(plan, tokens)) for target in TARGETS}
 GUARDED = dc.at("A")(lambda plan, tokens: guarded(plan, tokens))
 CALL = {target: dc.at(target)(lambda f, *args: f(*args)) for target in TARGETS}
 EMPTY = {name: dc.at(name)(lambda: KEPT.clear()) for name in NODES}
 
-STEPS = ["make", "use", "drop", "keep", "fetch"] * 4 + ["raise", "unloadable"]
+STEPS = ["make", "use", "drop", "keep", "fetch"] * 4 + ["raise", "unloadable", "cycle", "cycle"]
 NESTED = ["call", "call", "callback", "catch", "locked", "parmap", "submit", "abandon"] * 2
 
 
@@ -173,6 +186,8 @@ def _simulate(seed):
     killed, cancelled = set(), set()
     hazard = rng.choice([0, 0.005, 0.02])
     while net.step() or (net.cuts and (net.heal() or True)):
+        if rng.random() < 0.01:
+            net.look_for_cycles()
         if net.faults and rng.random() < 0.01:
             net.cut(*rng.sample(["driver", *NODES], 2)) if rng.random() < 0.6 else net.heal()
         if rng.random() < hazard and len(killed) < 3:
@@ -202,9 +217,6 @@ def _simulate(seed):
             net.call(EMPTY[name])
     KEPT.clear()
     leftovers = net.leftovers()
-    if source is not None and " and " in source:
-        # A `let rec` group over several loci is a cycle across nodes, and stays.
-        leftovers = {key: n for key, n in leftovers.items() if key[1] != "closures"}
     assert not leftovers, leftovers
     assert not (miscounted := net.miscounted()), miscounted
     net.close()

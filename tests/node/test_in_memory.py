@@ -36,10 +36,12 @@ def test_releases_ride_in_the_batches_of_later_calls():
     assert len(net.driver.closures.cells) <= 1
 
 
-def test_a_cycle_across_nodes_stays():
+def test_a_let_rec_across_nodes_is_a_cycle_and_is_freed():
     net = MemoryNetwork(["main", "A", "B"])
     assert net.run("let rec f n @ A = g(n) and g n @ B = if0 n then 0 else f(n - 1) in f(1)") == 0
-    assert {life for life, _ in net.leftovers()} >= {"A#2", "B#3"}
+    net.settle()
+    assert net.node("A").closures.count_closures() == 1
+    assert not net.leftovers()
 
 
 def test_a_job_submitted_just_as_its_parent_is_cancelled_is_cancelled_too():

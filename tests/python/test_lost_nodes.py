@@ -73,6 +73,16 @@ def test_work_done_only_for_a_killed_node_is_cancelled_and_its_pointers_are_free
     assert "lost" in fragile._repr_html_()
 
 
+def test_a_ref_into_a_lost_node_can_still_be_printed_and_removed(fragile):
+    items, key = dc.at("B")(lambda: (dc.ref([1]), dc.ref(frozenset([1]))))()
+    listed, known = [0, items], {key}
+    with pytest.raises(dc.NodeLostError):
+        dc.at("B")(die)()
+    listed.remove(items)
+    known.remove(key)
+    assert (listed, known, f"{items}") == ([0], set(), "<ref to list at B>")
+
+
 def test_a_pool_goes_on_with_its_living_replicas(fragile):
     with pytest.raises(dc.NodeLostError, match="`pool/0`"):
         dc.at("pool/0")(die)()

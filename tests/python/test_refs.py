@@ -72,9 +72,9 @@ def test_an_instance_made_on_its_own_locus_still_stays_there(net):
     assert make()[0].history() == ("A", [])
 
 
-def test_a_ref_reaches_public_methods_only(net):
+def test_a_ref_reaches_public_names_only(net):
     shelf = Shelf()
-    for name in ("_secret", "things"):
+    for name in ("_secret", "_lock"):
         assert not hasattr(shelf, name)
     with pytest.raises(AttributeError, match="did you mean `history`"):
         shelf.histroy()

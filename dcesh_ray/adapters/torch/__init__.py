@@ -5,6 +5,8 @@ from __future__ import annotations
 from types import CodeType
 from typing import Any
 
+import torch
+
 from dcesh_ray.adapters.interface import Adapter
 from dcesh_ray.adapters.torch.modes import TorchMode
 
@@ -18,4 +20,9 @@ def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
     return code.co_name in _SOLVER_FUNCTIONS or module.startswith(_SOLVER_MODULES)
 
 
-ADAPTER = Adapter(is_solver=_is_solver, modes=(TorchMode(),))
+ADAPTER = Adapter(
+    is_solver=_is_solver,
+    modes=(TorchMode(),),
+    immutable_types=(torch.dtype, torch.device, torch.layout),
+    data_types=(torch.Tensor,),
+)

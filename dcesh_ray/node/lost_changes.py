@@ -1,0 +1,85 @@
+"""Which calls are checked for changes to their copies, and the warning that their caller gets."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from types import FunctionType, MethodType
+from typing import Any
+
+from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._frames import Site
+from dcesh_ray.values.changes import Snapshot, parameter_names
+from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.payloads import Args, Kwargs
+
+_FIRST_CALLS = 5
+_MOST_REMEMBERED = 10_000
+
+
+class Check:
+    """One call's arguments, as they arrived."""
+
+    def __init__(self, function: Any, args: Args, kwargs: Kwargs, parcel: Parcel) -> None:
+        real = set(map(id, parcel.objects))
+        self.function = function
+        self._snapshots = {
+            place: Snapshot(value, real) for place, value in (*enumerate(args), *kwargs.items())
+        }
+        self._count = len(args)
+
+    def lost(self, result: Any) -> tuple[str, ...]:
+        places = [place for place, before in self._snapshots.items() if before.is_lost(result)]
+        names = parameter_names(self.function, self._count) if places else []
+        return tuple(names[place] if isinstance(place, int) else str(place) for place in places)
+
+
+class ChangeChecks:
+    """Only a function's first calls are checked, and it is reported once."""
+
+    def __init__(self) -> None:
+        self._calls: Counter[object] = Counter()
+
+    def start(
+        self, code: object, function: Any, args: Args, kwargs: Kwargs, parcel: Parcel
+    ) -> Check | None:
+        key = _key(code, function)
+        if self._calls[key] >= _FIRST_CALLS:
+            return None
+        if len(self._calls) > _MOST_REMEMBERED:
+            self._calls.clear()
+        self._calls[key] += 1
+        is_python = "__dcesh__" not in getattr(function, "__globals__", ())
+        try:
+            return Check(function, args, kwargs, parcel) if is_python else None
+        except Exception:  # an odd object is no reason for a call to fail
+            return None
+
+    def finish(self, code: object, check: Check, result: Any) -> tuple[str, ...]:
+        """The parameters whose changes are lost."""
+        try:
+            lost = check.lost(result)
+        except Exception:
+            return ()
+        key = _key(code, check.function)
+        if lost and self._calls[key] <= _FIRST_CALLS:
+            self._calls[key] = _FIRST_CALLS + 1
+            return lost
+        return ()
+
+
+def _key(code: object, function: Any) -> object:
+    """Objects and closures that share their code count as one function."""
+    inner = function.__func__ if type(function) is MethodType else function
+    is_pointer = type(code) is not tuple and type(inner) is FunctionType
+    return (inner.__code__, inner.__code__.co_filename) if is_pointer else code
+
+
+def warn(function: str, locus: str, parameters: tuple[str, ...], site: Site) -> None:
+    names = " and ".join(f"`{name}`" for name in parameters)
+    message = (
+        f"`{function}` changed its copy of {names} on `{locus}`, and the change is lost. Return "
+        "it, pass dc.ref(...) (or dc.live(...) for a callback object), or make the function "
+        "dc.anywhere(...) so that it runs where the original is"
+    )
+    warnings.warn_explicit(message, LostChangeWarning, site.file, site.line, site.module)

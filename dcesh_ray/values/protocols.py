@@ -1,0 +1,52 @@
+"""The special methods that a ref has if its object's class has them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+Binary = Callable[..., Any]
+
+
+def _dunders(names: str) -> tuple[str, ...]:
+    return tuple(f"__{name}__" for name in names.split())
+
+
+_ARITHMETIC = _dunders("add sub mul matmul truediv floordiv mod lshift rshift and xor or")
+
+#: Operator -> what it does with both of its sides, and the name of its reflected form.
+ARITHMETIC: dict[str, tuple[Binary, str]] = {
+    **{name: (getattr(operator, name), f"__r{name[2:]}") for name in _ARITHMETIC},
+    "__pow__": (pow, "__rpow__"),
+    "__divmod__": (divmod, "__rdivmod__"),
+}
+IN_PLACE: dict[str, Binary] = {
+    f"__i{name[2:]}": getattr(operator, f"__i{name[2:]}") for name in (*_ARITHMETIC, "__pow__")
+}
+COMPARISONS: dict[str, Binary] = {
+    name: getattr(operator, name) for name in _dunders("eq ne lt le gt ge")
+}
+REFLECTED = {reflected: name for name, (_, reflected) in ARITHMETIC.items()}
+
+#: Those that are called like any other method.
+PLAIN = _dunders(
+    "call bool len iter next reversed contains getitem setitem delitem enter exit aiter "
+    "neg pos abs invert index int float complex round trunc floor ceil bytes fspath"
+)
+#: These give something to await, whether or not they are an `async def`.
+AWAITED = _dunders("anext aenter aexit")
+AWAITED_OF_GENERATORS = ("asend", "athrow", "aclose")
+#: A ref answers these itself when its node is gone, or shapes their result.
+OWN = _dunders("str repr format hash array")
+
+_ALL = frozenset({*ARITHMETIC, *IN_PLACE, *COMPARISONS, *REFLECTED, *PLAIN, *AWAITED, *OWN})
+
+ENTERING = _dunders("enter aenter")
+EXITING = _dunders("exit aexit")
+#: On a ref that is not the one given to `ref`, what these give is a ref too.
+GIVING_ITEMS = _dunders("getitem next anext")
+
+
+def is_public(name: object) -> bool:
+    return type(name) is str and (name in _ALL or not name.startswith("_"))
