@@ -11,7 +11,7 @@ from typing import Any
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import DRIVER, Membership
-from dcesh_ray.node.messages import KINDS, Batch, Call, Ledger, Message, NewRoster, Output
+from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Ledger, Message, NewRoster, Output
 from dcesh_ray.tasks import Caller
 from dcesh_ray.values.crossing import Parcel
 from dcesh_ray.values.pointers import Export, Proxy
@@ -102,8 +102,11 @@ class Post:
         return bool(self._outboxes.get(life) or self._heap.ledgers.get(life))
 
     def is_flushed(self, life: str) -> bool:
-        """Whether all that this node has to say to `life` is in the batches made so far."""
-        return not (self._behind_prints or self.has_mail(life))
+        """Whether all that this node has to say about the pointers of `life` is in batches."""
+        if self._heap.ledgers.get(life):
+            return False
+        waiting = (*self._outboxes.get(life, ()), *(entry[2] for entry in self._behind_prints))
+        return not any(type(message) is Appl for message in waiting)
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
