@@ -97,3 +97,11 @@ def hiding_our_frames(function: Callable[P, T]) -> Callable[P, T]:
             raise
 
     return without_our_frames
+
+
+def is_autoreloading() -> bool:
+    """Whether IPython's `%autoreload` led here. It changes old functions and classes in place."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_globals.get("__name__") != "IPython.extensions.autoreload":
+        frame = frame.f_back
+    return frame is not None

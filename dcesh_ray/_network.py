@@ -8,6 +8,7 @@ import html
 import itertools
 import logging
 import os
+import random
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -62,14 +63,26 @@ def connect(
             if _current._driver.topology == wanted and _current._driver.has_ray():
                 return _current
             _current.close()
-        with _no_talk_of_widgets():
-            from dcesh_ray.runtime.driver import Driver
+        with _keeping_the_seed():
+            with _no_talk_of_widgets():
+                from dcesh_ray.runtime.driver import Driver
 
-        _current = Network(Driver(wanted))
+            _current = Network(Driver(wanted))
         set_process_node(_current._node)
         # After Ray has registered its own, so that ours runs first.
         atexit.register(_current._close_at_exit)
         return _current
+
+
+@contextlib.contextmanager
+def _keeping_the_seed() -> Iterator[None]:
+    """Ray draws its ports from the generator that the user may have seeded."""
+    state = random.getstate()
+    random.seed()  # or two scripts with one seed would draw the same ports
+    try:
+        yield
+    finally:
+        random.setstate(state)
 
 
 @contextlib.contextmanager

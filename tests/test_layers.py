@@ -27,7 +27,8 @@ MAY_IMPORT = {
     "links": {"node", "values"},
     "library": {"calls", *BELOW_CALLS, "compiler"},
     "python": {"calls", *BELOW_CALLS},
-    "runtime": {"calls", *BELOW_CALLS, "links", "topology", "ray", "grpc"},
+    "surroundings": {"calls", *BELOW_CALLS, "python", "IPython"},
+    "runtime": {"surroundings", "calls", *BELOW_CALLS, "links", "topology", "ray", "grpc"},
     "cli": {
         *("_network", "compiler", "library", "machines", "calls", "runtime", "topology", "trace"),
         *("dcesh_ray", "values", "click"),

@@ -69,6 +69,48 @@ spin()
     "magic error": "%%dcesh\n1 +\nlimt",
     "class": "class Point: pass\ntype(dc.at('gpu')(lambda p: p)(Point())) is Point",
     "trace": "with net.trace() as trace:\n    use()\ntrace",
+    "display": """
+class Rich:
+    def _repr_html_(self): return "<b>rich</b>"
+@dc.at("gpu")
+def present():
+    from IPython.display import Markdown, display as imported
+    display(Rich())
+    imported(Markdown("*also*"))
+present()
+""",
+    "module": """
+%load_ext autoreload
+%autoreload 2
+import pathlib
+STEPS = '''
+import dcesh_ray as dc
+model, SIZE = None, {size}
+def plain(): return {n}
+@dc.at("gpu")
+def keep():
+    global model
+    model = "kept"
+@dc.at("gpu")
+def step(): return {n}, model
+@dc.at("gpu")
+class Server:
+    def answer(self): return {n}
+'''
+def edit(n, size):
+    pathlib.Path("steps.py").write_text(STEPS.format(n=n, size=size))
+    os.utime("steps.py", (time.time() + n, time.time() + n))
+edit(1, 0)
+import steps
+from steps import Server, keep, plain, step
+keep()
+server = Server()
+look = dc.at("gpu")(lambda: (plain(), steps.plain()))
+results = [(step(), look(), server.answer())]
+""",
+    "edit a function": "edit(20, 0)",
+    "edit a constant": "results.append((step(), look(), server.answer()))\nedit(300, 1)",
+    "edited": "results.append((step(), look(), server.answer()))\nprint(results)",
     "other topology": "dc.connect(['<b>&'])",
     "old actor": """
 import psutil
@@ -158,3 +200,13 @@ def test_a_notebooks_class_a_progress_bar_and_a_trace_work(outputs):
     assert shown(outputs["class"]) == "True"
     assert "5/5" in printed(outputs["progress"]) or "0/5" in str(outputs["progress"])
     assert "<svg" in shown(outputs["trace"], "text/html")
+
+
+def test_what_a_node_displays_shows_in_the_cell_that_made_the_call(outputs):
+    first, second = (output.data for output in outputs["display"])
+    assert (first["text/html"], second["text/markdown"]) == ("<b>rich</b>", "*also*")
+
+
+def test_under_autoreload_the_next_cell_runs_the_new_code_and_the_model_stays(outputs):
+    expected = [((n, "kept"), (n, n), n) for n in (1, 20, 300)]
+    assert printed(outputs["edited"]) == f"{expected}\n"

@@ -122,6 +122,7 @@ def launch(
         function = function.func
     if isinstance(function, Sendable) and not function._runs_here(True):
         sender = function._sender()
+        sender.news.look()
         call = Continuation(sender.continuations, caller, on_end, chain=chain, is_job=is_job)
         call.index = index
         function._send(call, sender, args, kwargs)

@@ -16,7 +16,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.tasks.waiting import WAITABLE, shared
 from dcesh_ray.values import operations, protocols
 from dcesh_ray.values.endpoint import locus_in
-from dcesh_ray.values.pointers import Address, Export, Kept, Proxy
+from dcesh_ray.values.pointers import Address, Export, Kept, Proxy, address_of, export_of
 from dcesh_ray.values.shapes import INNER, LIVE, ObjectInfo, is_made_in_python, known_class
 
 #: These choose what to do by `__class__`, and must see that a ref is one.
@@ -185,12 +185,12 @@ class Ref(Face, Proxy):
         return fallback
 
     def _home(self) -> str:
-        return locus_in(self._address.life)
+        return locus_in(address_of(self).life)
 
     def _is_for(self, other: object) -> bool:
         if not isinstance(other, Ref) or other._node is not self._node:
             return False
-        is_near = other._address.life == self._address.life
+        is_near = address_of(other).life == address_of(self).life
         return is_near and other._info.identity == self._info.identity
 
     @hiding_our_frames
@@ -244,9 +244,9 @@ class LocalRef(Face, Kept):
 
     @calls_user_code
     def _apply(self, operation: str, *args: Any) -> Any:
-        value = self._export.value
+        value = export_of(self).value
         if operation != operations.SET:
-            args = tuple(a._export.value if issubclass(type(a), LocalRef) else a for a in args)
+            args = tuple(export_of(a).value if issubclass(type(a), LocalRef) else a for a in args)
         result = operations.OPERATIONS[operation](value, *args)
         return self if result is value and operation in protocols.IN_PLACE else result
 
@@ -254,14 +254,16 @@ class LocalRef(Face, Kept):
         return here()
 
     def _is_for(self, other: object) -> bool:
-        return self._export.value is (other._export.value if isinstance(other, LocalRef) else other)
+        return export_of(self).value is (
+            export_of(other).value if isinstance(other, LocalRef) else other
+        )
 
     def __hash__(self) -> int:
-        value = self._export.value
+        value = export_of(self).value
         return object.__hash__(value) if type(value).__hash__ is None else hash(value)
 
     def _mimicked_class(self) -> type | None:
-        return type(self._export.value)
+        return type(export_of(self).value)
 
     def __copy__(self) -> LocalRef:
         return self

@@ -95,6 +95,8 @@ class Channel:
 
     def accept(self, packet: Packet) -> None:
         """Ask `has_mail` afterwards."""
+        if self.life in self._node.roster.dead:
+            return
         number, ack, void, flags, batch = packet
         self.silence = 0.0
         unacked = self._unacked

@@ -15,6 +15,7 @@ from dcesh_ray.node import lost_changes
 from dcesh_ray.node.deadlines import Later, current_deadline
 from dcesh_ray.node.membership import DRIVER, Membership, closed
 from dcesh_ray.node.messages import Ask, Call, Cancel, Recall, Remote, Ret, Trail, unwaited
+from dcesh_ray.node.news import News
 from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
@@ -65,7 +66,7 @@ class Continuation:
     by_reference: Any = None
     #: The exception that it carries to an `__exit__` or into a generator.
     thrown: BaseException | None = None
-    #: The user's line that made it, if its arguments are copies.
+    #: The user's line that made it, if a warning may have to point there.
     site: Site | None = None
     changed: tuple[str, ...] = ()
     _failure: Failure | BaseException | None = None
@@ -190,6 +191,7 @@ class ContinuationHeap:
         endpoint: Endpoint,
         post: Post,
         recorder: Recorder,
+        news: News,
         later: Later,
     ) -> None:
         self.cells: dict[int, Continuation] = {}
@@ -201,11 +203,13 @@ class ContinuationHeap:
         self._recorder = recorder
         self._pools = Pools(membership)
         self._later = later
+        self._news = news
 
     def wait_for(self, send: Callable[..., None], *details: Any) -> Any:
         """Make a continuation, have `send(call, *details)` send it, and wait for the RET."""
         caller = current_caller()
         with caller:
+            self._news.look()
             call = Continuation(self, caller, caller.wake, is_last=caller.worker.is_idle())
             try:
                 send(call, *details)
@@ -225,8 +229,8 @@ class ContinuationHeap:
             is_first, call.life, call.kind = not call.life, life, type(message)
             if type(message.payload) is Parcel:
                 call.size = message.payload.size
-                if call.size and is_first:
-                    call.site = call_site()
+            if is_first and (call.size or call.context is not None):
+                call.site = call_site()
             self.cells[call.k] = call
             self._pools.load[life] += 1
             if call.parent is not None:
@@ -240,6 +244,8 @@ class ContinuationHeap:
             if life in self._membership.roster.dead:
                 self._lose(call, has_left=False)
                 return
+            if call.kind is not Ask:
+                self._news.tell(life)
             self._recorder.call_sent(message, life, call.name, is_first)
             if not call.is_last:
                 # Under the lock, or a CANCEL from another thread could go before its call.

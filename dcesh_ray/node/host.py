@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pickle import PickleBuffer
 from typing import Any, Protocol
 
+from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
 
 
@@ -30,6 +31,28 @@ class Host(Protocol):
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         """Call `action` after a while, on any thread. Gives a function that calls that off."""
+
+
+class Surroundings:
+    """The process around a node: its modules, logs and files. Here it has none of them."""
+
+    def look(self) -> None:
+        """Before each call: announce what has changed in this process, or pass on its output."""
+
+    def hear(self, origin: str, topic: Any, load: Callable[[], Any]) -> None:
+        """Make this process follow a change in a driver's."""
+
+    def before_call(self, trail: Any) -> None:
+        """A call's code is loaded, and it is about to run."""
+
+    def after_call(self) -> None:
+        """A call has ended, and its RET is about to leave."""
+
+    def show(self, stream: str, value: Any, site: Site | None) -> None:
+        """In a driver: what a node has logged, warned of or displayed, for the call at `site`."""
+
+    def adopt(self, roster: Roster) -> None:
+        """The roster has changed."""
 
 
 class Keeper(Protocol):

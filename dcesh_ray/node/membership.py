@@ -74,3 +74,7 @@ def closed() -> DceshError:
         "the network is closed (or this process is a fork), and its pointers with it; "
         "call dc.connect() again"
     )
+
+
+def is_driver(life: str) -> bool:
+    return life.startswith("driver#")

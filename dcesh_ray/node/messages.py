@@ -92,11 +92,14 @@ class Bounce(NamedTuple):
 
 
 class Output(NamedTuple):
-    """For the driver to print, on behalf of its call `k`."""
+    """For the driver to print, on behalf of its call `k`.
+
+    Beside "stdout" and "stderr", whose payload is text, there are streams such as "log".
+    """
 
     k: int
     stream: str
-    text: str
+    payload: Any
 
 
 class Printed(NamedTuple):
@@ -117,6 +120,15 @@ class Forget(NamedTuple):
     code: int
 
 
+class Bulletin(NamedTuple):
+    """Something has changed in the process of the driver `origin`."""
+
+    origin: str
+    serial: int
+    topic: Any
+    payload: Any
+
+
 class NewRoster(NamedTuple):
     """From the driver: who serves each locus, and who is dead."""
 
@@ -135,7 +147,7 @@ Message = tuple[Any, ...]
 #: On the wire a message is a bare tuple that starts with its place here, which pickles faster.
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
-    *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen),
+    *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.

@@ -18,8 +18,9 @@ from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Route
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
-from dcesh_ray.node.host import Host, Keeper
+from dcesh_ray.node.host import Host, Keeper, Surroundings
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed
+from dcesh_ray.node.news import News
 from dcesh_ray.node.output import Printer
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
@@ -41,6 +42,7 @@ class Node:
         host: Host,
         make_proxy: Callable[[Node, Address], Proxy],
         keeper: Keeper | None = None,
+        make_surroundings: Callable[[Node], Surroundings] = lambda _: Surroundings(),
     ) -> None:
         self.life, self.locus = life, locus_in(life)
         self.host, self.keeper = host, keeper
@@ -63,8 +65,10 @@ class Node:
             membership, self.closures, dropped, self._retire_code, host.push, self.on_home_thread
         )
         self.post = Post(membership, self.closures, self.collector, host.push, self.deliver)
+        self.surroundings = make_surroundings(self)
+        self.news = News(membership, endpoint, self.post, self.surroundings)
         self.continuations = ContinuationHeap(
-            membership, endpoint, self.post, self.recorder, host.later
+            membership, endpoint, self.post, self.recorder, self.news, host.later
         )
         #: `call(send, *details)` makes a call, and waits for its value.
         self.call = self.continuations.wait_for
@@ -77,12 +81,16 @@ class Node:
             library=self.library,
             post=self.post,
             recorder=self.recorder,
+            news=self.news,
+            surroundings=self.surroundings,
             batching=ResultBatching(host.flush),
         )
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )
-        self._printer = Printer(self.continuations, self.scheduler.housekeeper, self.post)
+        self._printer = Printer(
+            self.continuations, self.scheduler.housekeeper, self.post, self.surroundings
+        )
 
     @property
     def roster(self) -> Roster:
@@ -186,6 +194,8 @@ class Node:
                 self._printer.accept(sender, message)
             case m.Printed(outputs):
                 self.post.printed(outputs)
+            case m.Bulletin():
+                self.news.accept(message)
             case m.Recall():
                 self.server.give_back(sender)
             case m.Bounce(ks):
@@ -231,10 +241,12 @@ class Node:
         if has_news:
             self.server.cancel_calls_from(lost)
             self.continuations.mind_deaths(lost)
+        self.surroundings.adopt(roster)
         self.host.adopt(roster)
         if not lost:
             return
         self.collector.discard(self.library.unload_from(lost))
+        self.collector.discard(self.news.forget(lost))
         survivors = [life for life in roster.living() if life != self.life]
         self.closures.note_deaths(frozenset(roster.dead), survivors)
         for life in lost:

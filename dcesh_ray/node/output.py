@@ -2,60 +2,25 @@
 
 from __future__ import annotations
 
-import io
 import sys
 from contextlib import suppress
 from contextvars import Context
-from typing import Any, TextIO
+from typing import Any
 
+from dcesh_ray._frames import Site
 from dcesh_ray.node.continuations import ContinuationHeap
-from dcesh_ray.node.membership import DRIVER, Membership
+from dcesh_ray.node.host import Surroundings
+from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.node.messages import Output, Printed
 from dcesh_ray.node.post import Post
-from dcesh_ray.tasks import Worker, current_task
+from dcesh_ray.tasks import Task, Worker
+from dcesh_ray.values.crossing import unpack
 
 
-class Forwarder(io.TextIOBase):
-    """Stands in for `sys.stdout` or `sys.stderr` in a node's process."""
-
-    encoding = "utf-8"
-
-    def __init__(self, membership: Membership, post: Post, name: str, original: TextIO) -> None:
-        self._membership = membership
-        self._post = post
-        self._name = name
-        self._original = original
-
-    def write(self, text: str) -> int:
-        if not isinstance(text, str):
-            raise TypeError(f"write() argument must be str, not {type(text).__name__}")
-        if self._membership.is_closed:  # in a forked child
-            return self._original.write(text)
-        task, post = current_task(), self._post
-        # The thread waits, not just the task: printing is no point at which a node switches.
-        while True:
-            if task is not None:
-                task.checkpoint()
-            if post.has_room.wait(0.05):
-                break
-        if text:
-            trail = () if task is None else task.owner.trail
-            k = next((k for life, k, _ in trail if life == DRIVER), 0)
-            post.write(Output(k, self._name, str(text)))
-        return len(text)
-
-    def writable(self) -> bool:
-        return True
-
-    def reconfigure(self, **_: object) -> None:
-        """Encoding and buffering are the driver's."""
-
-    def fileno(self) -> int:
-        return self._original.fileno()
-
-    @property
-    def buffer(self) -> Any:
-        return self._original.buffer
+def emit(post: Post, stream: str, payload: Any, task: Task | None) -> None:
+    """Send to the driver, on behalf of `task`."""
+    trail = () if task is None else task.owner.trail
+    post.write(Output(next((k for life, k, _ in trail if life == DRIVER), 0), stream, payload))
 
 
 class Printer:
@@ -64,29 +29,43 @@ class Printer:
     That context is how a notebook knows which cell the text belongs to.
     """
 
-    def __init__(self, calls: ContinuationHeap, worker: Worker, post: Post) -> None:
+    def __init__(
+        self, calls: ContinuationHeap, worker: Worker, post: Post, surroundings: Surroundings
+    ) -> None:
+        self._surroundings = surroundings
         self._calls = calls
         self._worker = worker
         self._post = post
-        self._waiting: list[tuple[str, Context | None, str, str]] = []
+        self._waiting: list[tuple[str, Context | None, str, Any, Site | None]] = []
 
     def accept(self, sender: str, output: Output) -> None:
         call = self._calls.cells.get(output.k)
         if not self._waiting:
             self._worker.inbox.put(self._print)
-        self._waiting.append((sender, call.context if call else None, output.stream, output.text))
+        context, site = (call.context, call.site) if call else (None, None)
+        self._waiting.append((sender, context, output.stream, output.payload, site))
 
     def _print(self) -> None:
         with self._calls.lock:
             waiting, self._waiting = self._waiting, []
         counts: dict[str, int] = {}
-        for index, (sender, context, stream, text) in enumerate(waiting):
+        for index, (sender, context, stream, text, site) in enumerate(waiting):
             is_last = index + 1 == len(waiting) or waiting[index + 1][1:3] != (context, stream)
-            (context.copy() if context else Context()).run(self._write, stream, text, is_last)
+            run = (Context() if context is None else context.copy()).run
+            if type(text) is str:
+                run(self._write, stream, text, is_last)
+            else:
+                run(self._show, stream, text, site)
             counts[sender] = counts.get(sender, 0) + 1
         for sender, count in counts.items():
             if sender != self._calls.endpoint.life:
                 self._post.express(sender, Printed(count))
+
+    def _show(self, stream: str, parcel: Any, site: Site | None) -> None:
+        try:
+            self._surroundings.show(stream, unpack(self._calls.endpoint, parcel), site)
+        except Exception as error:
+            self._write("stderr", f"dcesh: a node's {stream} could not be shown: {error!r}\n", True)
 
     def _write(self, stream: str, text: str, flush: bool) -> None:
         # Whatever is wrong with the user's stream, the sender must still get its `Printed`.

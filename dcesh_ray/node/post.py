@@ -81,6 +81,7 @@ class Post:
     def write(self, output: Output) -> None:
         with self._lock:
             self._written += 1
+            self._backlog[DRIVER] += _bytes_in(output)
             if self._written - self._printed > _MOST_UNPRINTED:
                 self.has_room.clear()
             self.express(DRIVER, output)

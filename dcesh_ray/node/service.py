@@ -14,9 +14,11 @@ from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import Library
 from dcesh_ray.node.continuations import Continuation, ContinuationHeap
 from dcesh_ray.node.heap import FREED, Cell, ClosureHeap
+from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.lost_changes import ChangeChecks
 from dcesh_ray.node.membership import DRIVER, Membership
 from dcesh_ray.node.messages import FIXED, Appl, Ask, Call, Remote, Ret, Trail
+from dcesh_ray.node.news import News
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.tasks import (
@@ -57,6 +59,8 @@ class Parts:
     library: Library
     post: Post
     recorder: Recorder
+    news: News
+    surroundings: Surroundings
     batching: ResultBatching
     checks: ChangeChecks = field(default_factory=ChangeChecks)
 
@@ -102,6 +106,7 @@ class Service(Task):
         given = None if self._origin is None or worker is thread else self._origin.context
         super().__init__(scheduler, worker, trail, chain, given)
         self.arriving_from = sender
+        self._news = 0 if self.kind is Ask else server.news.arrived
         if self._closure is not None and self._method is not None:
             kind = type(self._closure.value)
             self.is_scoped = kind in _GENERATORS or self._method in _WITH
@@ -159,6 +164,9 @@ class Service(Task):
         if self._server.post.is_full(self.sender) and self.kind is not Ask:
             with self.loading():
                 self._server.post.wait_for_room(self.sender, self)
+        if self._news > self._server.news.applied:
+            with self.loading():
+                self._server.news.apply(self._news)
         function, code = self._find_function()
         payload = self._message.payload
         args, kwargs = self._take_arguments(function)
@@ -176,6 +184,7 @@ class Service(Task):
         server = self._server
         function, code, args, kwargs, check = vars(self).pop("_call")
         self.arriving_from = None
+        server.surroundings.before_call(self.trail)
         if self.worker in server.batching.holding:
             value = server.batching.invoke(self.worker, code, function, args, kwargs)
         else:
@@ -235,6 +244,7 @@ class Service(Task):
         vars(self).pop("_message", None)
         vars(self).pop("_call", None)
         thrown, self._thrown = self._thrown, None
+        server.surroundings.after_call()
         if self.cancelled:
             error = self.verdict or CancelledError(f"it was cancelled on `{endpoint.locus}`")
         if error is not None and self.is_wanted:

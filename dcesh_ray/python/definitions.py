@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import CellType, FunctionType
@@ -41,6 +42,7 @@ class Definition(Code):
         self.age = next(_ages)
         self._root, self._inner, self._name = root, inner, name
         self._spaces = spaces = Namespaces.of(node)
+        self._edits = spaces.edits
         self._uses = Uses(spaces, self._root, self._inner)
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
@@ -60,9 +62,23 @@ class Definition(Code):
         self._watched = list(watched.values())
 
     def is_current(self) -> bool:
+        for base, size in self._uses.families:
+            if len(classes.family_of(base)) != size:
+                self._resend_registries(base)
+                return False
+        if self._edits != self._spaces.edits:
+            return False
         return all(map(Binding.is_current, self._watched)) and (
             not self._cells or all(content(cell) is value for cell, value in self._cells)
         )
+
+    def _resend_registries(self, base: type) -> None:
+        """A new subclass may have entered itself in a list or a dict, which changed in place."""
+        family = set(map(id, classes.family_of(base)))
+        for binding in self._uses.bindings.values():
+            is_registry = classes.is_registry(binding.value, family)
+            if is_registry or id(binding.value) in family:
+                binding.is_replaced = True
 
     def part(self, locus: str, have: Any) -> Parcel:
         uses = self._uses
@@ -135,6 +151,23 @@ def _globals_of_class(node: Node, key: int, have: Any) -> Parcel | None:
     user = functools.partial(type, cls)  # uses the class, and does not pin it
     user.__module__ = cls.__module__
     return Definition(node, user, None, cls.__name__).part(ANY, have)
+
+
+def load_global(node: Node, home: str, name: str) -> None:
+    """Load a class or a function of a driver's script, which no pinned code has named."""
+    with suppress(NodeLostError):
+        if (
+            install := node.ask(home, _global_of_script, name, dict(node.library.have))
+        ) is not None:
+            install()
+
+
+def _global_of_script(node: Node, name: str, have: Any) -> Parcel | None:
+    space = vars(sys.modules["__main__"])
+    if not (name.isidentifier() and callable(space.get(name))):
+        return None
+    user = FunctionType(compile(name, "<global>", "eval"), space)
+    return Definition(node, user, None, name).part(ANY, have)
 
 
 def _install(_: object, bindings: Any, root: Any, inner: FunctionType | None, __: object) -> Any:

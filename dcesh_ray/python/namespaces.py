@@ -87,6 +87,10 @@ class Namespaces:
             self._imports = UserModules(lambda name: name in node.roster.modules)
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}
+        #: How many times a module has been reloaded. No `Definition` outlasts that.
+        self.edits = 0
+        #: Driver -> the mirror of its script.
+        self._mains: dict[str | None, Globals] = {}
         #: Pinned functions by their identity, so that each has one face on this node.
         self.pinned: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -115,7 +119,29 @@ class Namespaces:
                 package = name if file.endswith("__init__.py") else name.rpartition(".")[0]
                 space.update(__file__=file, __package__=package)
             self._spaces[module] = space
+        if module.name == "__main__":
+            self._mains[module.home] = self._mains[None] = self._spaces[module]
         return self._spaces[module]
+
+    def main_space(self, home: str | None) -> Globals:
+        """The mirror of that driver's script, or else of the last that sent code."""
+        return self._mains.get(home) or self._mains.setdefault(None, {"__name__": "__main__"})
+
+    def existing_space(self, name: str) -> Globals | None:
+        """The globals of that module, if it is imported or mirrored here."""
+        mirrors = (s for m, s in self._spaces.items() if m.name == name and not m.identity)
+        return vars(sys.modules[name]) if name in sys.modules else next(mirrors, None)
+
+    def received_names(self, name: str) -> set[str]:
+        return {each for module, each in self._bindings if module.name == name}
+
+    def note_edit(self, patched: str | None) -> None:
+        """The code of the module `patched` has changed in place, so it must be sent again."""
+        self.edits += 1
+        for binding in list(self._bindings.values()):
+            is_code = any(item is binding.value for item in binding.code or ())
+            if is_code and getattr(binding.value, "__module__", "") == patched:
+                binding.is_replaced = True
 
     def binding(self, space: Globals, name: str) -> Binding:
         module = self.module_of(space)

@@ -6,16 +6,19 @@ import functools
 import inspect
 import sys
 import uuid
+import weakref
+from collections import defaultdict
 from collections.abc import Callable
 from types import CellType, FrameType, FunctionType, MethodType
 from typing import Any, cast
 
-from dcesh_ray._frames import calls_user_code, hiding_our_frames
+from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
 from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
-from dcesh_ray.python.namespaces import Namespaces
+from dcesh_ray.python.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.python.patching import patch
 from dcesh_ray.python.uses import content
 from dcesh_ray.values.payloads import Args, Kwargs
 from dcesh_ray.values.pointers import Proxy, address_of
@@ -50,7 +53,25 @@ def pin(
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
         pinned._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
+    if caller.f_code.co_name == "<module>" and is_of_a_module(caller.f_globals):
+        _follow_autoreload(pinned)
     return pinned
+
+
+_at_top_level: defaultdict[tuple[str, str, str], weakref.WeakSet[Pinned]] = defaultdict(
+    weakref.WeakSet
+)
+
+
+def _follow_autoreload(pinned: Pinned) -> None:
+    """IPython gives new code to a function that was imported by name, but not to ours."""
+    earlier = _at_top_level[pinned.__module__, pinned.__qualname__, pinned._locus]
+    if earlier and pinned.__name__ != "<lambda>" and is_autoreloading():
+        for old in earlier:
+            if not patch(old._original, pinned._original):
+                old._original, old._inner = pinned._original, pinned._inner
+            old._code, old._parameters, old._retries = None, pinned._parameters, pinned._retries
+    earlier.add(pinned)
 
 
 class Pinned(Target):

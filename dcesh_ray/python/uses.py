@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dis
 import functools
+import inspect
+import re
 import sys
 from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -13,11 +15,14 @@ from dcesh_ray.calls import Live, Target
 from dcesh_ray.calls.launching import pinned_locus
 from dcesh_ray.node import DRIVER
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
+from dcesh_ray.values.classes import family_of
 from dcesh_ray.values.kinds import FUNCTIONS, inside
 from dcesh_ray.values.shapes import Homebound, homebound_classes
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.
 _GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_QUOTED = re.compile(r"'([^']*)'[)\],]")
 _OWN_NAMES = ("__name__", "__file__", "__builtins__", "__package__")
 
 
@@ -32,6 +37,8 @@ class Uses:
         self.submodules: dict[str, ModuleType] = {}
         #: What the methods of a nested class capture, which crosses as arguments do.
         self.captured: dict[int, Any] = {}
+        #: The classes that hear of their subclasses, and how many they have.
+        self.families: list[tuple[type, int]] = []
         self._spaces = spaces
         self._inner = inner
         self._root = root
@@ -56,12 +63,23 @@ class Uses:
         elif issubclass(kind, type):
             if not is_importable(item):
                 yield from _code_inside([item.__bases__, *map(_members, vars(item).values())])
+                yield from self._visit_class(item)
         elif kind is MethodType:
             yield from _code_inside([item.__func__, item.__self__])
         elif issubclass(kind, functools.partial):
             yield from _code_inside([item.func, item.args, item.keywords])
         elif kind is functools._lru_cache_wrapper:
             yield item.__wrapped__
+
+    def _visit_class(self, cls: type) -> Iterator[Any]:
+        if "__init_subclass__" in vars(cls) or not is_importable(type(cls)):
+            self.families.append((cls, len(family_of(cls))))
+        yield type(cls)
+        own = (m.__globals__ for m in vars(cls).values() if type(m) is FunctionType)
+        imported = getattr(sys.modules.get(cls.__module__), "__dict__", {})
+        space = next((s for s in own if s.get("__name__") == cls.__module__), imported)
+        if space and not is_of_a_module(space):
+            yield from self._visit_globals(space, _annotated_names(cls, space), frozenset())
 
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         space = function.__globals__
@@ -85,6 +103,11 @@ class Uses:
         if not is_mirrored:
             return
         names, attributes = _names_in(function.__code__)
+        yield from self._visit_globals(space, names | _annotated_names(function, space), attributes)
+
+    def _visit_globals(
+        self, space: dict[str, Any], names: frozenset[str], attributes: frozenset[str]
+    ) -> Iterator[Any]:
         for name in names:
             binding = self._spaces.binding(space, name)
             self.bindings[id(binding)] = binding
@@ -100,6 +123,26 @@ class Uses:
             if name in sys.modules and name not in self.submodules:
                 self.submodules[name] = sys.modules[name]
                 self._find_submodules(name, attributes)
+
+
+def _annotated_names(item: Any, space: dict[str, Any]) -> frozenset[str]:
+    """The types that its annotations name in strings, which `typing` will look up."""
+    try:
+        annotations = inspect.get_annotations(item).values()
+    except Exception:
+        return frozenset()
+    texts = [a if type(a) is str else " ".join(_QUOTED.findall(repr(a))) for a in annotations]
+    names = {name for text in texts for name in _NAME.findall(text)}
+    return frozenset(name for name in names if _is_a_type(space.get(name)))
+
+
+def _is_a_type(value: Any) -> bool:
+    """Of the script's or of Python's. A locus need not have a library that is only named so."""
+    kind = type(value)
+    if not (issubclass(kind, type | Target | ModuleType) or kind.__module__ in ("typing", "types")):
+        return False
+    module = value.__name__ if kind is ModuleType else getattr(value, "__module__", "")
+    return str(module).partition(".")[0] in ("__main__", *sys.stdlib_module_names)
 
 
 def content(cell: CellType) -> Any:

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import sys
 import threading
+from functools import partial
+from typing import cast
 
 from dcesh_ray.calls import set_process_node
-from dcesh_ray.node.output import Forwarder
 from dcesh_ray.runtime.links import Links
-from dcesh_ray.runtime.modules import DriverModules
 from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import wake_politely
+from dcesh_ray.surroundings.of_locus import LocusSurroundings
 from dcesh_ray.tasks.process import take_over_process
 
 
 class Host:
-    def __init__(self, life: str, max_concurrency: int | None) -> None:
-        links = Links(life)
+    def __init__(
+        self, life: str, max_concurrency: int | None = None, cpus: float | None = None
+    ) -> None:
+        links = Links(life, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
         self.place = place
         self._node = node = links.node
         set_process_node(node)
-        sys.stdout = Forwarder(node.membership, node.post, "stdout", sys.stdout)
-        sys.stderr = Forwarder(node.membership, node.post, "stderr", sys.stderr)
+        cast(LocusSurroundings, node.surroundings).open()
         take_over_process(node.scheduler, max_concurrency)
-        sys.meta_path.append(DriverModules(node))
         housekeeper = node.scheduler.housekeeper
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()

@@ -39,7 +39,7 @@ def pack() -> Parcel:
 class DceshNode:
     """One life of one node. Everything but its own start is left to `Host`."""
 
-    def __init__(self, life: str, parcel: Parcel, max_concurrency: int | None = None) -> None:
+    def __init__(self, life: str, parcel: Parcel, *settings: Any) -> None:
         # Ray would bury an error raised here in its report of the actor's death.
         self.failure = _misfit(parcel)
         if self.failure:
@@ -49,7 +49,7 @@ class DceshNode:
                 if _digest(_installed_sources(package)) != digest:
                     _Importer(package, pickle.loads(zlib.decompress(sources))).install()
             actor = importlib.import_module("dcesh_ray.runtime.actor")
-            self.host = actor.Host(life, max_concurrency)
+            self.host = actor.Host(life, *settings)
         except ModuleNotFoundError as error:
             self.failure = _lacks(str(error.name).partition(".")[0])
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import ray
 
@@ -18,8 +19,10 @@ from dcesh_ray.node.membership import Place
 from dcesh_ray.node.node import Request
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.links import Links
-from dcesh_ray.runtime.modules import Found, UserFolders
 from dcesh_ray.runtime.session import open_session
+from dcesh_ray.surroundings import arithmetic
+from dcesh_ray.surroundings.folders import Source
+from dcesh_ray.surroundings.of_driver import DriversSurroundings
 from dcesh_ray.topology import Locus, Topology, check_locus_name
 from dcesh_ray.values.endpoint import locus_in
 
@@ -32,7 +35,6 @@ _RETRY_SECONDS = 3.0
 class Driver:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
-        self.folders = UserFolders()
         self.loci: dict[str, Locus] = {}
         self._deaths: Counter[str] = Counter()
         self._successors: dict[str, threading.Event] = {}
@@ -44,8 +46,10 @@ class Driver:
         self._closing = threading.Event()
         self._is_orphan = False
         self._session = open_session(topology)
-        self._links = Links(DRIVER, keeper=self)
+        self._links = Links(DRIVER, DriversSurroundings, keeper=self)
         self.node = node = self._links.node
+        self._surroundings = cast(DriversSurroundings, node.surroundings)
+        self.folders = self._surroundings.folders
         for target in (
             node.scheduler.home.serve,
             node.scheduler.housekeeper.serve,
@@ -53,6 +57,7 @@ class Driver:
         ):
             _in_background(target)
         try:
+            self._surroundings.open()
             self._start()
         except BaseException:
             self.close()
@@ -80,11 +85,17 @@ class Driver:
             for name in names:
                 life = f"{name}#{next(self._numbers)}"
                 locus = self.loci[name]
-                actors[life] = placement.spawn(life, locus.options, locus.max_concurrency)
+                cpus = None if self._has_own_threads(locus) else locus.cpus
+                actors[life] = placement.spawn(life, locus.options, locus.max_concurrency, cpus)
         except BaseException:
             _kill(actors.values())
             raise
         return actors
+
+    def _has_own_threads(self, locus: Locus) -> bool:
+        variables = locus.options.get("runtime_env", {}).get("env_vars", {})
+        is_inherited = self._session.is_local and arithmetic.VARIABLE in os.environ
+        return arithmetic.VARIABLE in variables or is_inherited
 
     def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
         named = {locus_in(life): actor for life, actor in actors.items()}
@@ -102,8 +113,8 @@ class Driver:
         with self._changing:
             self.node.publish(dataclasses.replace(self.node.roster, **changes))
 
-    def read_module(self, name: str) -> Found:
-        return self.folders.read(name)
+    def read_module(self, name: str) -> Source | None:
+        return self._surroundings.edits.source_of(name)
 
     def list_modules(self) -> None:
         if (names := self.folders.names()) != self.node.roster.modules:
@@ -234,6 +245,7 @@ class Driver:
             if self.has_ray():
                 self._unwind()
         finally:
+            self._surroundings.close()
             self.node.close()
             self._links.stop()
             with self._changing:

@@ -27,6 +27,7 @@ from dcesh_ray.calls import make_proxy
 from dcesh_ray.links import Channel, Channels, Packet
 from dcesh_ray.links.channels import PROBE_SECONDS
 from dcesh_ray.node import DRIVER, Keeper, Node, Roster, cycles
+from dcesh_ray.node.host import Surroundings
 from dcesh_ray.runtime.failures import cause_of_death
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
@@ -85,12 +86,17 @@ class _Table(dict[str, Link]):
 class Links:
     """A node's `Host` on Ray."""
 
-    def __init__(self, life: str, keeper: Keeper | None = None) -> None:
+    def __init__(
+        self,
+        life: str,
+        make_surroundings: Callable[[Node], Surroundings],
+        keeper: Keeper | None = None,
+    ) -> None:
         self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
         # Ray Client has its own, in a module that needs grpc and that it alone imports.
         if client := sys.modules.get("ray.util.client.common"):
             self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
-        self.node = Node(life, self, make_proxy, keeper)
+        self.node = Node(life, self, make_proxy, keeper, make_surroundings)
         self._channels = Channels(self.node)
         self._links = _Table(self._channels)
         #: The links whose `exchange` may be held open here, the latest last.

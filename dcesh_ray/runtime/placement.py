@@ -36,13 +36,13 @@ _parcel = functools.cache(bootstrap.pack)
 _actor_class: tuple[object, Any] = (None, None)
 
 
-def spawn(life: str, options: Options, max_concurrency: int | None = None) -> Any:
+def spawn(life: str, options: Options, *settings: Any) -> Any:
     """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
     _require_ray()
     try:
         if "runtime_env" in options:
             options = options | {"runtime_env": uploaded(options["runtime_env"])}
-        return _remote_class().options(**options).remote(life, _parcel(), max_concurrency)
+        return _remote_class().options(**options).remote(life, _parcel(), *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = life.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {_gist(error)}") from None

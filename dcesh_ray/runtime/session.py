@@ -22,7 +22,9 @@ _turn = threading.Lock()  # Ray is one per process, so sessions open and close o
 class Session:
     """The Ray that a network runs on. Closing it undoes what opening it did, and no more."""
 
-    def __init__(self, undo: Callable[[], None] | None = None) -> None:
+    def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
+        #: Whether opening it started a Ray, which has this process's environment.
+        self.is_local = is_local
         self.is_client: bool = ray.util.client.ray.is_connected()
         self._undo = undo
 
@@ -54,7 +56,7 @@ def open_session(topology: Topology) -> Session:
         # Ray's C++ puts a handler under Python's, which prints a stack dump on SIGTERM.
         with contextlib.suppress(TypeError):  # a handler that Python did not set is None
             signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
-    return Session(thread.close)
+    return Session(thread.close, address is None)
 
 
 class _SessionThread(threading.Thread):

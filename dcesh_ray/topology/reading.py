@@ -42,6 +42,8 @@ class Locus:
     """How many calls run at once, each on a thread of its own."""
     lost_after: float | None = None
     """The seconds of silence after which its node is lost."""
+    cpus: float = 0
+    """Its `num_cpus`, also where `local` reserves none."""
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     lost_after = given["lost_after"].number() if "lost_after" in given else None
     if "lost_after" in given and (lost_after is None or lost_after < 1):
         raise read.wrong(given["lost_after"], "lost_after", "a number of seconds, 1 or more")
-    return Locus(replicas, restarts, options, threads, lost_after)
+    return Locus(replicas, restarts, options, threads, lost_after, placement.get("num_cpus", 0))
 
 
 def _root(entry: Entry, loci: dict[str, Locus]) -> str:

@@ -9,9 +9,14 @@ change at home renews those globals, and the attributes that were set again ther
 from __future__ import annotations
 
 import copyreg
+import inspect
 import weakref
+from collections import OrderedDict
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, NamedTuple
+
+from dcesh_ray.values import skeletons
 
 #: Fetches again the globals that a class uses, given the class's home and its id there.
 Renewer = Callable[[str, int], None]
@@ -62,15 +67,58 @@ def sent_class(key: int) -> type | None:
 def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int, Renewer | None]) -> None:
     set_state, (members, slots), rank, renew = parts
     had = _ranks.get(cls, UNFILLED)
-    if had < rank:
+    if had == rank == AS_CODE:
+        set_state(cls, (_news_among(cls, members), slots))
+    elif had < rank:
         if had != UNFILLED:  # class attributes may hold what this node has built up
-            members = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
+            methods = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
+            members = methods | _news_among(cls, members)
         else:
             _settings[cls] = _settings_among(members)
         set_state(cls, (members, slots))
         _ranks[cls] = rank
         if renew is not None:
             _renewers[cls] = renew
+
+
+def _news_among(cls: type, members: dict[str, Any]) -> dict[str, Any]:
+    """The methods that were edited at its home, and its registries of subclasses."""
+    family, own = set(map(id, family_of(cls))), vars(cls)
+
+    def is_edited(name: str, member: Any) -> bool:
+        code = _code_of(member)
+        return code is not None and code != _code_of(own.get(name))
+
+    def has_grown(name: str, member: Any) -> bool:
+        return is_registry(member, family) and len(member) > len(own.get(name) or ())
+
+    return {n: m for n, m in members.items() if is_edited(n, m) or has_grown(n, m)}
+
+
+def _code_of(member: Any) -> Any:
+    inner: Any = member.fget if type(member) is property else member
+    inner = inner.__func__ if type(inner) in (staticmethod, classmethod) else inner
+    return getattr(inspect.unwrap(inner), "__code__", None) if type(inner) is FunctionType else None
+
+
+def family_of(cls: type) -> list[type]:
+    family = [cls]
+    for each in family:
+        family += type.__subclasses__(each)
+    return family
+
+
+def is_registry(value: Any, family: set[int]) -> bool:
+    if type(value) not in (list, set, dict, OrderedDict):
+        return False
+    return not family.isdisjoint(map(id, value.values() if isinstance(value, dict) else value))
+
+
+def copied_classes(module: str) -> list[type]:
+    """Those of `module` that have come to this process by value, the latest last."""
+    return [
+        cls for cls, rank in list(_ranks.items()) if rank != AT_HOME and cls.__module__ == module
+    ]
 
 
 def fill_from_pickle(
@@ -82,6 +130,7 @@ def fill_from_pickle(
     if rank == UNFILLED or (rank == AS_DATA and is_changed):
         _ranks[cls], _digests[cls] = UNFILLED, hash(pickled)
         load(pickled)
+        skeletons.announce(cls)
     elif rank == AS_CODE and is_changed and origin is not None:
         _renew(cls, *origin)
         _digests[cls] = hash(pickled)

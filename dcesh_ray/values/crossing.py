@@ -24,7 +24,7 @@ import cloudpickle
 
 from dcesh_ray._errors import TransferError
 from dcesh_ray.adapters import loaded_adapters
-from dcesh_ray.values import classes, tracebacks
+from dcesh_ray.values import classes, identities, skeletons, tracebacks
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
@@ -44,6 +44,7 @@ _MOST_CAUSES = 20
 #: The key that marks a node's copy of a module's globals. Its value names their `home`.
 MIRROR = "__dcesh_mirror__"
 
+_OUR_REBUILDERS = (__name__, classes.__name__, identities.__name__, skeletons.__name__)
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
 #: Types of the standard library that pickle cannot copy, or copies wrongly.
 _REDUCERS: dict[type, Callable[[Any], Any]] = {
@@ -173,6 +174,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(obj)
         if issubclass(kind, BaseException):
             return self._copy_exception(obj)
+        if kind is object:
+            return identities.reduce_sentinel(obj)
         if kind is Thrown:
             return self._copy_thrown(obj.error)
         if kind is TracebackType:
@@ -183,6 +186,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(Export(obj, object_info(obj, INNER)))
         if issubclass(kind, self._adapters.uncopyable_types):
             raise TypeError("a copy would not be the one that you see")
+        if names := identities.singletons_of(kind):
+            return identities.reduce_singleton(obj, names)
         if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):
             return classes.reduce_wrapper(obj)
         if self.by_reference is None:
@@ -196,13 +201,15 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
         if type(function) is FunctionType and "__dcesh__" in function.__globals__:
             return True
-        if getattr(function, "__module__", None) in (__name__, classes.__name__):
+        if getattr(function, "__module__", None) in _OUR_REBUILDERS:
             return False
         if self._inside is None:
             self._inside = inside(self.root)
         return id(function) in self._inside
 
     def copy_function(self, function: Any) -> Any:
+        if (name := identities.name_of_method(function)) is not None:
+            return identities.by_name, name
         reduced = super().reducer_override(function)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:
@@ -216,7 +223,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         reduced = super().reducer_override(cls)
         if reduced is NotImplemented or len(reduced) < 6:
             return reduced
-        make, args, state, _, _, set_state = reduced
+        make, args, state, set_state = skeletons.improve(cls, reduced)
         is_at_home = classes.is_at_home(cls)
         if self.class_filling is not None:
             return make, args, (set_state, state, *self.class_filling), None, None, classes.fill

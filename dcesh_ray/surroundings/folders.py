@@ -1,0 +1,80 @@
+"""Where the user's own modules are."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import site
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+#: The driver sends these itself, as each node starts.
+SENT_APART = ("dcesh_ray", "cloudpickle", "__main__")
+
+
+class Source(NamedTuple):
+    file: str
+    text: bytes
+    #: For a package, the names of its modules.
+    modules: list[str] | None
+
+
+@functools.cache
+def _installed_roots() -> tuple[str, ...]:
+    installed = [sys.base_prefix + os.sep + "lib", *site.getsitepackages(), site.USER_SITE]
+    return tuple(os.path.abspath(root) for root in installed if root)
+
+
+def is_installed(path: str) -> bool:
+    parts = Path(path).parts
+    is_package = "site-packages" in parts or "dist-packages" in parts
+    return is_package or os.path.normcase(os.path.abspath(path)).startswith(
+        tuple(map(os.path.normcase, _installed_roots()))
+    )
+
+
+def read_source(file: str) -> Source:
+    path = Path(file)
+    modules = _modules_in(path.parent) if path.name == "__init__.py" else None
+    return Source(file, path.read_bytes(), modules)
+
+
+class UserFolders:
+    """The folders on the driver's path that hold no installed package."""
+
+    def __init__(self) -> None:
+        self._added: list[Path] = []
+
+    def add(self, folder: Path) -> None:
+        folder = folder.absolute()
+        self._added = [folder, *(other for other in self._added if other != folder)]
+
+    def _folders(self) -> list[Path]:
+        on_path = (os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
+        return [*self._added, *(Path(path) for path in on_path if not is_installed(path))]
+
+    def names(self) -> frozenset[str]:
+        found = frozenset(name for folder in self._folders() for name in _modules_in(folder))
+        return found.difference(SENT_APART)
+
+    def find(self, name: str) -> Source | None:
+        for folder in self._folders():
+            stem = folder.joinpath(*name.split("."))
+            for file in (stem / "__init__.py", stem.with_suffix(".py")):
+                if file.is_file():
+                    return read_source(str(file))
+            if stem.is_dir() and (modules := _modules_in(stem)):
+                return Source(str(stem), b"", modules)
+        return None
+
+
+def _modules_in(folder: Path) -> list[str]:
+    names = []
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            name = entry.name.removesuffix(".py")
+            if name.isidentifier() and (name != entry.name or entry.is_dir()):
+                names.append(name)
+    return names

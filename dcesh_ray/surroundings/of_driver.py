@@ -1,0 +1,68 @@
+"""The user's own process. It is watched, and never changed."""
+
+from __future__ import annotations
+
+import _thread
+import builtins
+import sys
+from contextlib import suppress
+from typing import Any
+
+from dcesh_ray._frames import Site
+from dcesh_ray.node import Node
+from dcesh_ray.node.host import Surroundings
+from dcesh_ray.surroundings import displays, logs
+from dcesh_ray.surroundings.edits import Edits
+from dcesh_ray.surroundings.folders import UserFolders
+from dcesh_ray.surroundings.warning_filters import FilterWatch
+
+
+class DriversSurroundings(Surroundings):
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self.folders = UserFolders()
+        self.edits = Edits(node, self.folders)
+        self._filters = FilterWatch()
+        self._argv: list[str] | None = None
+        self._levels: logs.Levels | None = None
+        self._lock = _thread.RLock()
+        self._is_looking = False
+
+    def open(self) -> None:
+        finder: Any = self.edits
+        sys.meta_path.insert(0, finder)
+        logs.forget_levels()
+        self.look()
+
+    def close(self) -> None:
+        with suppress(ValueError):
+            sys.meta_path.remove(self.edits)
+
+    def look(self) -> None:
+        with self._lock:
+            if self._is_looking:  # comparing or packing a value has made a call
+                return
+            self._is_looking = True
+            try:
+                self._look()
+            finally:
+                self._is_looking = False
+
+    def _look(self) -> None:
+        if sys.argv != self._argv:
+            self._argv = list(sys.argv)
+            self._node.news.announce(("script",), (self._argv, hasattr(builtins, "display")))
+        if (levels := logs.changed_levels()) is not None and levels != self._levels:
+            self._levels = levels
+            self._node.news.announce(("levels",), levels)
+        if (filters := self._filters.changed_filters()) is not None:
+            self._node.news.announce(("filters",), filters)
+        self.edits.look()
+
+    def show(self, stream: str, value: Any, site: Site | None) -> None:
+        if stream == "log":
+            logs.handle(value)
+        elif stream == "warning":
+            self._filters.show(value, site)
+        else:
+            displays.show(*value)

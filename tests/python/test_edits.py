@@ -1,0 +1,123 @@
+"""The loci follow the driver's modules: its reloads, and the globals that it assigns."""
+
+import importlib
+import itertools
+import os
+import sys
+import textwrap
+import threading
+
+import pytest
+
+import dcesh_ray as dc
+from tests.twice import script_twice
+
+_numbers = itertools.count()
+
+
+@pytest.fixture
+def module(net, tmp_path, monkeypatch):
+    """Writes a module, and imports it the first time. The nodes do not have its folder."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    name = f"edited_{next(_numbers)}"
+
+    def write(text):
+        (tmp_path / f"{name}.py").write_text(textwrap.dedent(text))
+        return importlib.import_module(name)
+
+    return write
+
+
+SHOP = """
+    import dcesh_ray as dc
+    model = None
+    def fee(): return {0}
+    class Cart:
+        def total(self): return {0}
+    @dc.at("A")
+    def load():
+        global model
+        model = "loaded"
+    @dc.at("A")
+    def pinned(): return {0}, model
+"""
+
+
+def test_after_a_reload_every_locus_runs_the_new_code_and_keeps_its_model(module):
+    shop = module(SHOP.format(1))
+    on_b = dc.at("B")(lambda: (shop.fee(), shop.Cart().total()))
+    through_a = dc.at("A")(lambda: (shop.fee(), on_b()))
+    shop.load()
+    assert (through_a(), shop.pinned()) == ((1, (1, 1)), (1, "loaded"))
+    module(SHOP.format(22))
+    importlib.reload(shop)
+    assert (through_a(), shop.pinned()) == ((22, (22, 22)), (22, "loaded"))
+    assert dc.at("C")(lambda cart: cart.total())(shop.Cart()) == 22
+
+
+def test_an_edit_that_is_not_reloaded_or_fails_to_changes_nothing(module):
+    shop = module(SHOP.format(1))
+    module(SHOP.format(22))
+    assert dc.at("A")(lambda: shop.fee())() == 1
+    module("def fee(:")
+    with pytest.raises(SyntaxError):
+        importlib.reload(shop)
+    assert [dc.at(locus)(lambda: shop.fee())() for locus in "AB"] == [1, 1]
+
+
+SETTINGS = """
+    import os
+    RATE, PID = 1, os.getpid()
+    LIMIT = 10
+    _connection = None
+    def connection():
+        global _connection
+        _connection = _connection or os.getpid()
+        return _connection
+    class Meter:
+        def read(self): return RATE, LIMIT
+"""
+
+
+def test_what_the_driver_assigns_takes_effect_at_the_next_call_of_any_kind(module):
+    settings = module(SETTINGS)
+    settings.RATE, settings.LIMIT = 1, 11
+    meter = dc.at("A")(lambda: dc.ref(settings.Meter()))()
+    assert meter.read() == (1, 11)
+    jobs = []
+    for settings.RATE in range(5):
+        jobs.append(dc.submit(meter.read))
+    assert [job.result()[0] for job in jobs] == [0, 1, 2, 3, 4]
+    del settings.LIMIT
+    assert not dc.at("A")(lambda: hasattr(settings, "LIMIT"))()
+
+
+def test_what_a_module_binds_for_itself_is_each_processes_own(module):
+    settings = module(SETTINGS)
+    look = dc.at("A")(lambda: (settings.PID, settings.connection(), os.getpid()))
+    assert settings.connection() == os.getpid()
+    assert len(set(look())) == 1
+
+
+def test_an_assigned_value_that_cannot_be_copied_is_a_warning(module):
+    settings = module(SETTINGS)
+    look = dc.at("A")(lambda: settings.RATE)
+    look()
+    settings.RATE = threading.Lock()
+    with pytest.warns(UserWarning, match=r"RATE` was assigned here, but cannot be copied"):
+        assert look() == 1
+
+
+def test_modules_see_the_drivers_arguments_and_what_it_assigned_before_it_connected(
+    ray_address, tmp_path
+):
+    script = """
+        import sys
+        sys.argv[1:] = ["--fast"]
+        import pathlib, dcesh_ray as dc, options as o
+        o.FOLDER = pathlib.Path("elsewhere")
+        print(dc.at("A")(lambda: (o.FLAGS, o.FOLDER))())
+    """
+    options = "import pathlib, sys\nFLAGS, FOLDER = sys.argv[1:], pathlib.Path('here')"
+    assert "elsewhere" in script_twice(tmp_path, ray_address, script, options=options)

@@ -1,0 +1,150 @@
+"""Logs, warnings, and what C code and subprocesses write."""
+
+import ctypes
+import logging
+import os
+import pty
+import subprocess
+import sys
+import threading
+import warnings
+
+import pytest
+
+import dcesh_ray as dc
+from tests import processes
+from tests.twice import twice
+
+log = logging.getLogger("tests.app")
+
+
+class Printing(logging.Handler):
+    def emit(self, record):
+        print(record.levelname, record.getMessage(), getattr(record, "step", None))
+
+
+@twice(None)
+def test_records_obey_the_drivers_levels_and_keep_their_place_among_prints(dc):
+    @dc.at("A")
+    def train():
+        print("before")
+        log.debug("detail")
+        log.info("epoch %d", 1, extra={"step": [1]})
+        dc.at("B")(lambda: log.warning("slow"))()
+        print("after")
+
+    log.addHandler(handler := Printing())
+    try:
+        for level in ("INFO", "DEBUG", "ERROR"):
+            log.setLevel(level)
+            train()
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(0)
+
+
+def test_a_record_carries_its_locus_and_exception_and_a_level_that_is_off_sends_nothing(
+    net, caplog
+):
+    @dc.at("A")
+    def fail():
+        try:
+            raise KeyError(threading.Lock())
+        except KeyError:
+            log.exception("failed", extra={"lock": threading.Lock()})
+        return log.isEnabledFor(logging.INFO)
+
+    assert fail() is False
+    (record,) = caplog.records
+    assert (record.locus, record.exc_info[0], record.funcName) == ("A", KeyError, "fail")
+    assert "fail @ A" in caplog.text
+
+
+def test_a_record_shows_once_when_both_ends_log_to_the_console(net, capsys):
+    def with_handler(action):
+        log.addHandler(handler := logging.StreamHandler())
+        try:
+            action()
+        finally:
+            log.removeHandler(handler)
+
+    there = dc.at("A")(lambda f: f(lambda: log.warning("once")))
+    with_handler(lambda: there(dc.anywhere(with_handler)))
+    assert capsys.readouterr().err == "once\n"
+
+
+class Own(UserWarning):
+    pass
+
+
+@twice([["here", "caller", "old"]] * 2 + ["raised", []])
+def test_a_warning_obeys_the_callers_filters_and_points_at_the_users_line(dc):
+    @dc.at("A")
+    def fit():
+        warnings.warn("here", Own, stacklevel=1)
+        warnings.warn("caller", stacklevel=2)
+        warnings.warn("old", DeprecationWarning, stacklevel=2)
+
+    def under(action, category=Warning):
+        with warnings.catch_warnings(record=True) as told:
+            warnings.simplefilter(action, category)
+            try:
+                fit()
+            except Own:
+                return "raised"
+        print([(w.category, w.filename, w.lineno) for w in told])
+        return [str(w.message) for w in told]
+
+    return [under("default"), under("default"), under("error", Own), under("ignore")]
+
+
+def test_what_c_code_and_subprocesses_write_arrives_in_order(net, capsys):
+    @dc.at("A")
+    def build():
+        print("first")
+        subprocess.run(["sh", "-c", "echo second; echo oops >&2"], check=True)
+        ctypes.PyDLL(None).printf(b"x" * 100_000 + b"\n")
+        print("fourth")
+        sys.stdout.buffer.write("fünfte\n".encode())
+
+    build()
+    assert capsys.readouterr() == (f"first\nsecond\n{'x' * 100_000}\nfourth\nfünfte\n", "oops\n")
+
+
+def test_a_breakpoint_with_no_terminal_fails_at_once(net):
+    with pytest.raises(dc.DceshError, match="no terminal"):
+        dc.at("A")(lambda: breakpoint())()
+
+
+def test_a_breakpoint_gives_a_prompt_in_the_terminal(ray_address):
+    script = f"""
+        import dcesh_ray as dc
+        dc.connect(["gpu"], address={ray_address!r})
+        @dc.at("gpu")
+        def work(n):
+            breakpoint()
+            n += 1
+            return n
+        print("result", work(20), dc.at("gpu")(abs)(-1))
+    """
+    ours, theirs = pty.openpty()
+    os.write(ours, b"p (n, dc.here())\n!n = 40\nn\nn\nn\n")
+    done = processes.run(
+        processes.python(script.replace("n += 1", "n += len(dc.here())")), stdin=theirs
+    )
+    os.close(ours), os.close(theirs)
+    assert "(20, 'gpu')" in done.stdout and "result 43 1" in done.stdout, done.stdout + done.stderr
+
+
+def test_a_locus_has_threads_for_arithmetic_by_its_cpus_or_its_share_of_the_machine(ray_address):
+    def threads():
+        import numpy  # noqa: F401
+        import threadpoolctl
+
+        return threadpoolctl.threadpool_info()[0]["num_threads"]
+
+    cores = len(os.sched_getaffinity(0))
+    own = {"runtime_env": {"env_vars": {"OMP_NUM_THREADS": "1"}}}
+    loci = {"all": None, "one": {"num_cpus": 1}, "own": own, "pool": {"replicas": 2}}
+    with dc.connect({"loci": loci}, local=True):
+        assert [dc.at(name)(threads)() for name in loci] == [cores, 1, 1, max(1, cores // 2)]

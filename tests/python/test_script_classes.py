@@ -1,0 +1,163 @@
+"""A script's classes and values are whole on a locus."""
+
+import sys
+import textwrap
+import types
+
+import pytest
+
+import dcesh_ray as dc
+from tests.twice import compare, script_twice
+
+SCRIPTS = {
+    "enum": """
+        import enum
+        class Size(enum.Enum):
+            SMALL = DEFAULT = (2, 3)
+            def __init__(self, width, height): self.area = width * height
+        class Unit(str, enum.Enum):
+            def __new__(cls, symbol, scale):
+                member = str.__new__(cls, symbol)
+                member._value_, member.scale = scale, scale * 2
+                return member
+            KM = ("km", 1000)
+        class Mode(enum.IntFlag):
+            R, W, BOTH = 1, 2, 3
+        look = dc.at("A")(lambda size: (
+            size.area, Size["DEFAULT"].name, [s.name for s in Size], Size((2, 3)) is size,
+            Unit.KM.upper(), Unit(1000).scale, (Mode.R | Mode.W).name, len(Mode), int(~Mode.R),
+        ))
+        out = look(Size.SMALL), dc.at("B")(lambda x: x)(Mode.BOTH) is Mode.BOTH
+    """,
+    "slots": """
+        import dataclasses
+        class Point:
+            __slots__ = ("x", "__hidden", "__weakref__")
+            def __init__(self, x): self.x = self.__hidden = x
+            def hidden(self): return self.__hidden
+        @dataclasses.dataclass(slots=True, frozen=True)
+        class Pair:
+            left: int = 1
+        make = dc.at("A")(lambda: (Point(1), Pair(), hasattr(Pair(), "__dict__")))
+        point, pair, has_dict = make()
+        out = point.x, point.hidden(), pair == Pair(), has_dict
+    """,
+    "dataclass": """
+        import dataclasses
+        @dataclasses.dataclass
+        class Config:
+            name: str
+            tags: list = dataclasses.field(default_factory=list)
+        @dc.at("A")
+        def look():
+            @dataclasses.dataclass
+            class More(Config):
+                size: int = 2
+            fields = dataclasses.fields(More)
+            return [f.name for f in fields if f.default is dataclasses.MISSING], More("n")
+        required, more = look()
+        out = required, isinstance(more, Config), dataclasses.astuple(more)
+    """,
+    "registry": """
+        NAMES = []
+        class Plugin:
+            known = {}
+            def __init_subclass__(cls, /, key, **others):
+                Plugin.known[key] = cls
+                NAMES.append(cls)
+        class One(Plugin, key="one"): size = 1
+        look = dc.at("A")(lambda: ({k: c.size for k, c in Plugin.known.items()}, len(NAMES)))
+        first = look()
+        class Two(Plugin, key="two"): size = 2
+        out = first, look()
+    """,
+    "subclass made there": """
+        import abc
+        class Shape(abc.ABC):
+            made = []
+            def __init_subclass__(cls): Shape.made.append(cls.label)
+            @abc.abstractmethod
+            def sides(self): return 0
+        @dc.at("A")
+        def make():
+            class Square(Shape):
+                label = "square"
+                def sides(self): return super().sides() + 4
+            return Square()
+        out = make().sides(), Shape.made
+    """,
+    "annotations": """
+        import dataclasses, typing
+        class Inner: pass
+        @dataclasses.dataclass
+        class Outer:
+            inner: "Inner"
+            many: typing.List["Inner"]
+            count: "typing.ClassVar[int]" = 0
+        out = dc.at("A")(lambda: repr(typing.get_type_hints(Outer)))()
+    """,
+    "sentinel": """
+        NOT_FOUND = object()
+        find = dc.at("A")(lambda x=None: (NOT_FOUND, x is NOT_FOUND))
+        relay = dc.at("B")(lambda: find())
+        out = find(NOT_FOUND)[1], find()[0] is NOT_FOUND, relay()[0] is NOT_FOUND
+    """,
+}
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_script_gives_what_it_gives_in_one_process(net, name, monkeypatch):
+    assert compare(in_main, text=SCRIPTS[name], monkeypatch=monkeypatch)
+
+
+def in_main(dc, text, monkeypatch):
+    main = types.ModuleType("__main__")
+    main.dc = dc
+    with monkeypatch.context() as patched:
+        patched.setitem(sys.modules, "__main__", main)
+        exec(textwrap.dedent(text), vars(main))
+    return main.out
+
+
+def test_plain_pickle_and_multiprocessing_find_the_scripts_classes_and_functions(net, monkeypatch):
+    text = """
+        import multiprocessing, pickle
+        class Net:
+            size = 3
+        class Unnamed:
+            size = 4
+        def square(n): return n * n
+        @dc.at("A")
+        def work(saved):
+            with multiprocessing.get_context("fork").Pool(2) as pool:
+                return pickle.dumps(Net()), pickle.loads(saved).size, pool.map(square, [2, 3])
+        checkpoint, size, squares = work(pickle.dumps(Unnamed()))
+        out = type(pickle.loads(checkpoint)) is Net, size, squares
+    """
+    assert compare(in_main, text=text, monkeypatch=monkeypatch) == (True, 4, [4, 9])
+
+
+def test_each_node_draws_from_its_own_generator(net, monkeypatch):
+    text = """
+        from random import random, seed
+        from numpy.random import rand
+        import random as module
+        draw = lambda: (random(), rand())
+        def seeded():
+            seed(1)
+            return module.random()
+        out = [dc.at(locus)(draw)() for locus in dc.loci("workers")], dc.at("A")(seeded)()
+    """
+    (first, second), seeded = in_main(dc, text, monkeypatch)
+    assert len({*first, *second}) == 4
+    assert seeded == 0.13436424411240122
+
+
+def test_connecting_leaves_the_seeded_stream_alone(ray_address, tmp_path):
+    script = """
+        import random, dcesh_ray as dc
+        random.seed(1)
+        dc.at("A")(lambda: None)()
+        print(random.random())
+    """
+    assert script_twice(tmp_path, ray_address, script) == "0.13436424411240122\n"
