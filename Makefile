@@ -21,7 +21,7 @@ check: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.heavy
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/.dev

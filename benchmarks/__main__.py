@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import sys
 
 import dcesh_ray as dc
@@ -14,6 +15,7 @@ GROUPS = {
     "payloads": calls.payload_rows,
     "pool": calls.pool_rows,
     "sockets": sockets.rows,
+    "training": lambda net: importlib.import_module("benchmarks.training").rows(net),
 }
 
 

@@ -21,6 +21,38 @@ class Mode(Protocol):
         """The settings of a thread that has set nothing."""
 
 
+class Gradients(Protocol):
+    """Joins the tensors that come back from a call to those that went in."""
+
+    tensor: type
+    #: A model: it is copied whole, and its parameters are no results.
+    model: type
+    optimiser: type
+
+    def are_on(self) -> bool: ...
+
+    def is_computed(self, tensor: Any) -> bool:
+        """Whether a graph leads to it."""
+
+    def is_handed_back(self, tensor: Any) -> bool:
+        """For a tensor that went in and comes back: whether it is a result, and no parameter."""
+
+    def hidden_references(self, tensor: Any) -> int:
+        """How much of its reference count is the library's own."""
+
+    def keep(self, inputs: list[Any], outputs: list[Any], is_closure: bool) -> Callable[..., Any]:
+        """At the callee: the function that runs this call's part of a backward pass."""
+
+    def join(self, inputs: list[Any], outputs: list[Any], backward: Any) -> None:
+        """At the caller. With no `backward`, the outputs need no gradients."""
+
+    def check_result(self, optimisers: list[Any], others: list[Any], since: int) -> None:
+        """Raise if an optimiser in a result would train copies that arrived after `since`."""
+
+    def arrivals(self) -> int:
+        """A number that grows as parameters and optimisers arrive."""
+
+
 @dataclass(frozen=True)
 class Adapter:
     #: Names of the library's types whose instances are functions, and so cross as pointers.
@@ -41,3 +73,9 @@ class Adapter:
     uncopyable_types: tuple[type, ...] = ()
     #: Type -> something that changes when a small instance does. None for a large one.
     fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
+    #: Patterns for the modules whose functions only compute, and for the full names of exceptions.
+    pure_modules: tuple[str, ...] = ()
+    effects: str = "$^"
+    #: Modules of the library that call a function only for what it does to its argument.
+    callers_for_effect: tuple[str, ...] = ()
+    gradients: Gradients | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 import sys
 from collections.abc import Callable
 from types import CodeType, FrameType
@@ -31,9 +32,18 @@ class LoadedAdapters:
         self.data_types = tuple(kind for a in each for kind in a.data_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
         self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
+        self.gradients = next((a.gradients for a in each if a.gradients), None)
+        self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
         self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
         self._modules: dict[object, dict[CodeType, bool] | None] = {}
+
+    def only_computes(self, module: str, name: str) -> bool:
+        adapter = self.adapters.get(module.partition(".")[0])
+        if adapter is None or not adapter.pure_modules:
+            return module in ("math", "cmath")
+        is_listed = any(re.fullmatch(pattern, module) for pattern in adapter.pure_modules)
+        return is_listed and not re.search(adapter.effects, f"{module}.{name}")
 
     def is_inside_solver(self, frame: FrameType | None) -> bool:
         """Whether `frame` was called, however indirectly, by code that is not re-entrant."""

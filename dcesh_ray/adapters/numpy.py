@@ -24,6 +24,9 @@ def _fingerprint(array: Any) -> object:
 ADAPTER = Adapter(
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
+    pure_modules=(r"numpy(\.(_?core|lib|linalg|fft|ma|polynomial|char|strings|emath)\b.*)?",),
+    effects=r"\.(_?npyio|format|_?arrayprint|_?datasource|_utils_impl|_ufunc_config)"
+    r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",
     immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
     data_types=(numpy.ndarray, numpy.generic),
     fingerprints={numpy.ndarray: _fingerprint},

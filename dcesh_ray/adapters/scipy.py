@@ -27,4 +27,8 @@ def _is_compiled_module(value: object) -> bool:
     return isinstance(getattr(value, "__loader__", None), ExtensionFileLoader)
 
 
-ADAPTER = Adapter(is_solver=_is_solver)
+ADAPTER = Adapter(
+    is_solver=_is_solver,
+    pure_modules=(r"scipy\.(?!io\b|datasets\b|_lib\b).*",),
+    effects=r"(?i)plot|dendrogram|rand(om)?(_\w+)?$|rvs|\.(save|load|set_|show_|print|seterr)\w*$|backend",
+)

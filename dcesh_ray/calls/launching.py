@@ -55,7 +55,7 @@ class Branch(Task):
         is_job: bool,
     ) -> None:
         self._node = node
-        self._parent = parent = caller.owner if isinstance(caller, Task) else None
+        self.starter = parent = caller.owner if isinstance(caller, Task) else None
         trail = () if parent is None else parent.trail
         worker = node.scheduler.home if is_job else caller.worker
         trail = unwaited(trail) if is_job else trail
@@ -70,8 +70,8 @@ class Branch(Task):
                 raise closed()
             self._node.branches.add(self)
         (self.schedule_as_a_call if self._is_job else self.schedule)()
-        if self._parent is not None:
-            self._parent.adopt(self)
+        if self.starter is not None:
+            self.starter.adopt(self)
 
     def work(self) -> Any:
         return invoke(*self._call)
@@ -79,8 +79,8 @@ class Branch(Task):
     def end(self, value: Any, error: BaseException | None) -> None:
         self._value, self._error = value, error
         self._node.branches.discard(self)
-        if self._parent is not None:
-            self._parent.children.discard(self)
+        if self.starter is not None:
+            self.starter.children.discard(self)
         on_end = self._on_end
         del self._call, self._on_end
         on_end(self)

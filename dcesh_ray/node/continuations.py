@@ -11,21 +11,35 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import Site, call_site
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node import lost_changes
 from dcesh_ray.node.deadlines import Later, current_deadline
 from dcesh_ray.node.membership import DRIVER, Membership, closed
-from dcesh_ray.node.messages import Ask, Call, Cancel, Recall, Remote, Ret, Trail, unwaited
+from dcesh_ray.node.messages import (
+    FOR_EFFECT,
+    NO_GRADIENTS,
+    Ask,
+    Call,
+    Cancel,
+    Recall,
+    Remote,
+    Ret,
+    Trail,
+    unwaited,
+)
 from dcesh_ray.node.news import News
 from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread, current_caller
 from dcesh_ray.tasks.chains import Chain
+from dcesh_ray.tasks.task import is_interrupting
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.crossing import Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint, StashLost, locus_in
 from dcesh_ray.values.exceptions import Failure
-from dcesh_ray.values.payloads import unpack_error
+from dcesh_ray.values.gradients import Joined
+from dcesh_ray.values.payloads import Extras, unpack_error
 from dcesh_ray.values.pointers import Code
 
 #: How long a call that may be repeated waits for a lost locus whose machine is away.
@@ -40,7 +54,7 @@ class Route(NamedTuple):
     tried: set[str]
 
 
-class Continuation:
+class Continuation(Extras):
     """Ends once: in a RET, in the loss of its node, or by `cancel`."""
 
     #: The class of its message.
@@ -62,8 +76,6 @@ class Continuation:
     loop: AbstractEventLoop | None = None
     #: The context that its callbacks and prints run in.
     context: Context | None = None
-    #: The arguments of a `live` call.
-    by_reference: Any = None
     #: The exception that it carries to an `__exit__` or into a generator.
     thrown: BaseException | None = None
     #: The user's line that made it, if a warning may have to point there.
@@ -102,6 +114,8 @@ class Continuation:
             trail = (*others, (life, k, True))
         self.trail: Trail = trail
         self.deadline = current_deadline()
+        library = loaded_adapters().gradients
+        self.flags = 0 if library is None or library.are_on() else NO_GRADIENTS
 
     def resume(self, failure: Failure | BaseException | None, payload: Any = None) -> bool:
         """False if it had ended already."""
@@ -109,6 +123,8 @@ class Continuation:
             if self.is_over:
                 return False
             self._failure, self._payload = failure, payload
+            if type(payload) is not Parcel:
+                self.inputs = ()
             self.is_over, self.by_reference = True, None
             # A stashed result can still be lost with its node.
             if not (self.retries and type(payload) is Parcel and payload.data is None):
@@ -123,8 +139,9 @@ class Continuation:
         return True
 
     def cancel(self, error: BaseException | None = None) -> None:
+        is_interrupt = is_interrupting(self.parent)
         if self.resume(error or Cancelled()) and self.life:
-            self._heap.tell_cancelled(self)
+            self._heap.tell_cancelled(self, is_interrupt)
 
     def abandon(self) -> None:
         """`cancel`, and if a result has come that nobody will see, have the callee told so."""
@@ -148,25 +165,31 @@ class Continuation:
     def result(self) -> Any:
         """The value, or the exception, raised. Call it once."""
         payload, self._payload = self._payload, None
+        inputs, self.inputs = self.inputs, ()
         if self._failure is not None:
             raise self._take_error(payload)
         self.thrown = None
         if self.changed and self.site is not None:
-            lost_changes.warn(self.name, locus_in(self.life), self.changed, self.site)
+            is_fatal = bool(self.flags & FOR_EFFECT)
+            lost_changes.report(self.name, locus_in(self.life), self.changed, self.site, is_fatal)
         if type(payload) is not Parcel:
             return payload
         endpoint = self._heap.endpoint
         try:
-            return unpack(endpoint, payload, is_code=self.kind is Ask)
+            value = unpack(endpoint, payload, is_code=self.kind is Ask)
         except Exception as error:
             if isinstance(error, StashLost) and self.route is not None:
-                return self._heap.wait_for(self._repeat)
+                return self._heap.wait_for(self._repeat, inputs)
             what = "the code" if self.kind is Ask else f"the result of `{self.name}`"
             raise cannot_load(what, self.life, endpoint.locus, error)  # noqa: B904
+        if type(value) is Joined and (library := loaded_adapters().gradients) is not None:
+            library.join(list(inputs), value.outputs, value.backward)
+            return value.value
+        return value
 
-    def _repeat(self, again: Continuation) -> None:
+    def _repeat(self, again: Continuation, inputs: Any) -> None:
         assert self.route is not None
-        again.name, again.needs = self.name, self.needs
+        again.name, again.needs, again.inputs = self.name, self.needs, inputs
         again.is_repeatable, again.retries = True, self.retries - 1
         message = self.route.message._replace(k=again.k, trail=again.trail)
         again.route = Route(self.route.locus, message, {self.life})
@@ -288,9 +311,9 @@ class ContinuationHeap:
         if self.cells.pop(call.k, None) is not None:
             self._pools.load[call.life] -= 1
 
-    def tell_cancelled(self, call: Continuation) -> None:
+    def tell_cancelled(self, call: Continuation, is_interrupt: bool) -> None:
         self._recorder.call_ended(call.kind, call.life, call.k, "cancelled")
-        self._post.send(call.life, Cancel(call.k))
+        self._post.send(call.life, Cancel(call.k, is_interrupt))
 
     def tell_unseen(self, call: Continuation) -> None:
         self._post.send(call.life, Cancel(call.k))

@@ -7,7 +7,7 @@ from collections import Counter
 from types import FunctionType, MethodType
 from typing import Any
 
-from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray._frames import Site
 from dcesh_ray.values.changes import Snapshot, parameter_names
 from dcesh_ray.values.crossing import Parcel
@@ -75,11 +75,15 @@ def _key(code: object, function: Any) -> object:
     return (inner.__code__, inner.__code__.co_filename) if is_pointer else code
 
 
-def warn(function: str, locus: str, parameters: tuple[str, ...], site: Site) -> None:
+def report(
+    function: str, locus: str, parameters: tuple[str, ...], site: Site, is_fatal: bool
+) -> None:
     names = " and ".join(f"`{name}`" for name in parameters)
     message = (
         f"`{function}` changed its copy of {names} on `{locus}`, and the change is lost. Return "
         "it, pass dc.ref(...) (or dc.live(...) for a callback object), or make the function "
         "dc.anywhere(...) so that it runs where the original is"
     )
+    if is_fatal:  # the change was all that the call was for
+        raise DceshError(message)
     warnings.warn_explicit(message, LostChangeWarning, site.file, site.line, site.module)

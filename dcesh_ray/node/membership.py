@@ -71,8 +71,8 @@ class Membership:
 
 def closed() -> DceshError:
     return DceshError(
-        "the network is closed (or this process is a fork), and its pointers with it; "
-        "call dc.connect() again"
+        "the network is closed, and its pointers with it; call dc.connect() again. In a forked "
+        "process, such as a DataLoader's worker, it always is: make the function dc.anywhere(...)"
     )
 
 

@@ -14,6 +14,9 @@ from dcesh_ray.tasks.chains import Chain
 #: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
 FIXED, MOVABLE, IF_IDLE = range(3)
 
+#: A call's `flags`: the caller wants no gradients; it calls only to have an argument changed.
+NO_GRADIENTS, FOR_EFFECT = 1, 2
+
 #: The calls, made by threads of the user's or by the driver, that led to a call. Each is
 #: (life, k, is_waiting). Callbacks run on a thread that is waiting; prints go to the driver's call.
 Trail = tuple[tuple[str, int, bool], ...]
@@ -28,6 +31,7 @@ class Remote(NamedTuple):
     k: int
     trail: Trail
     chain: Chain
+    flags: int
     home: str
     code: int
     fragment: int
@@ -41,6 +45,7 @@ class Appl(NamedTuple):
     k: int
     trail: Trail
     chain: Chain
+    flags: int
     ptr: int
     method: str | None
     payload: Any
@@ -77,6 +82,8 @@ class Cancel(NamedTuple):
     """Nobody waits for that call any more."""
 
     k: int
+    #: Whether that is because of Ctrl-C.
+    is_interrupt: bool = False
 
 
 class Recall(NamedTuple):

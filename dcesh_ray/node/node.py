@@ -11,6 +11,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from dcesh_ray._frames import call_site
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
@@ -125,10 +127,10 @@ class Node:
         life = self.membership.roster.lives.get(locus) or self.locate(locus)
         home, number = self.name_code(code)
         to = None if retries else life
-        payload = pack_arguments(
-            self.endpoint, to, name, args, kwargs, parameters, call.by_reference
+        payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters, call)
+        message = kind(
+            call.k, call.trail, call.chain, call.flags, home, number, fragment, m.FIXED, payload
         )
-        message = kind(call.k, call.trail, call.chain, home, number, fragment, m.FIXED, payload)
         if life is None or retries:
             call.route = Route(locus, message, set())
             call.is_repeatable, call.retries = retries > 0, retries
@@ -145,8 +147,10 @@ class Node:
         if call.thread is not None and call.parent is None and self.life != DRIVER:
             # A thread of the user's works for the call that brought it this pointer.
             trail = (*(link for link in trail_of(to) if link[0] == DRIVER), *trail)
-        payload = pack_arguments(self.endpoint, life, name, args, kw, (), call.by_reference)
-        message = m.Appl(call.k, trail, call.chain, ptr, method, payload)
+        payload = pack_arguments(self.endpoint, life, name, args, kw, (), call)
+        if method is None and type(payload) is Parcel and _is_called_for_effect():
+            call.flags |= m.FOR_EFFECT
+        message = m.Appl(call.k, trail, call.chain, call.flags, ptr, method, payload)
         self.continuations.send(call, life, message)
 
     def send_ask(self, call: Continuation, life: str, request: Request, args: Args) -> None:
@@ -188,8 +192,8 @@ class Node:
                 self.server.serve(sender, message)
             case m.Ledger(changes):
                 self.closures.settle(changes)
-            case m.Cancel(k):
-                self.server.cancel(sender, k)
+            case m.Cancel():
+                self.server.cancel(sender, message)
             case m.Output():
                 self._printer.accept(sender, message)
             case m.Printed(outputs):
@@ -329,3 +333,8 @@ class Node:
         """In a forked child, which has none of the node's threads: a call could only hang."""
         self.lock._at_fork_reinit()  # type: ignore[attr-defined]
         self.membership.is_closed = True
+
+
+def _is_called_for_effect() -> bool:
+    callers = loaded_adapters().callers_for_effect
+    return bool(callers) and call_site().module in callers

@@ -46,6 +46,11 @@ def trace_events(node: Node) -> tuple[list[Any], bool]:
     return node.recorder.take_events()
 
 
+def is_handling_ctrl_c(node: Node) -> bool:
+    with node.lock:
+        return any(task.is_handling_ctrl_c for task in (*node.server.users_calls(), *node.branches))
+
+
 def unwind(node: Node) -> None:
     """Cancel all work, and wait for its `finally` blocks."""
     caller = current_caller()

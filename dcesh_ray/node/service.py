@@ -10,14 +10,25 @@ from functools import partial
 from types import AsyncGeneratorType, FunctionType, GeneratorType
 from typing import Any
 
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import Library
 from dcesh_ray.node.continuations import Continuation, ContinuationHeap
 from dcesh_ray.node.heap import FREED, Cell, ClosureHeap
 from dcesh_ray.node.host import Surroundings
-from dcesh_ray.node.lost_changes import ChangeChecks
+from dcesh_ray.node.lost_changes import ChangeChecks, Check
 from dcesh_ray.node.membership import DRIVER, Membership
-from dcesh_ray.node.messages import FIXED, Appl, Ask, Call, Remote, Ret, Trail
+from dcesh_ray.node.messages import (
+    FIXED,
+    FOR_EFFECT,
+    NO_GRADIENTS,
+    Appl,
+    Ask,
+    Call,
+    Remote,
+    Ret,
+    Trail,
+)
 from dcesh_ray.node.news import News
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
@@ -37,6 +48,8 @@ from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.crossing import Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import summarise
+from dcesh_ray.values.gradients import INPUTS, join_result
+from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.payloads import name_of, pack_error, pack_result
 from dcesh_ray.values.pointers import remember_trail
 from dcesh_ray.values.protocols import ENTERING, EXITING
@@ -97,6 +110,7 @@ class Service(Task):
         self._closure = server.closures.touch(message.ptr) if is_known else None  # type: ignore[union-attr]
         self._method = message.method if type(message) is Appl else None
         trail, chain = ((), ()) if isinstance(message, Ask) else (message.trail, message.chain)
+        self._flags = 0 if isinstance(message, Ask) else message.flags
         self._origin, thread = server.origin_of(trail)
         scheduler = server.scheduler
         worker = scheduler.housekeeper if self.kind is Ask else scheduler.home
@@ -169,10 +183,15 @@ class Service(Task):
                 self._server.news.apply(self._news)
         function, code = self._find_function()
         payload = self._message.payload
+        library = loaded_adapters().gradients
+        self._arrivals = -1 if library is None else library.arrivals()
         args, kwargs = self._take_arguments(function)
+        self._inputs = kwargs.pop(INPUTS, []) if kwargs else []
         check = None
         if self._closure is not None and self._is_throwing(self._closure.value) and args:
             self._thrown = args[0]
+        elif self._flags & FOR_EFFECT:
+            check = Check(function, args, kwargs, payload)
         elif type(payload) is Parcel and payload.size and self.kind is not Ask:
             check = self._server.checks.start(code, function, args, kwargs, payload)
         self._call = function, code, args, kwargs, check
@@ -191,19 +210,33 @@ class Service(Task):
             value = invoke(function, args, kwargs)
         del args, kwargs
         if check is not None:
-            self._changed = server.checks.finish(code, check, value)
+            is_always = self._flags & FOR_EFFECT
+            self._changed = (
+                check.lost(value) if is_always else server.checks.finish(code, check, value)
+            )
+            del check
         if (cell := self._closure) is not None and (method := self._method) is not None:
             self._note_undo(cell, method, value)
             opaque = server.endpoint.opaque
             value = operations.as_result(value, cell.value, method, cell.reach, opaque)
+        inputs, self._inputs = self._inputs, []
+        if not is_plain(value) and (library := loaded_adapters().gradients) is not None:
+            box = [value]
+            del value
+            wanted = None if self._flags & NO_GRADIENTS else inputs
+            is_closure = self.kind is Appl and self._method is None
+            if self.kind is Ask or self._method == operations.FETCH:
+                value = box[0]
+            else:
+                value = join_result(box, library, wanted, self._arrivals, is_closure)
         return pack_result(server.endpoint, self.sender, function, value)
 
     def _note_undo(self, cell: Cell, method: str, value: Any) -> None:
         if method in ENTERING:
             leave, args = EXITING[ENTERING.index(method)], (Cancelled(),)
-            self.undo = Appl(0, (), self.chain, cell.ptr, leave, args)
+            self.undo = Appl(0, (), self.chain, 0, cell.ptr, leave, args)
         elif method == "acquire" and value is True and isinstance(cell.value, ACQUIRABLE):
-            self.undo = Appl(0, (), self.chain, cell.ptr, "release", ())
+            self.undo = Appl(0, (), self.chain, 0, cell.ptr, "release", ())
 
     def _find_function(self) -> tuple[Callable[..., Any], object]:
         """The function to call, and what tells its code from other code."""

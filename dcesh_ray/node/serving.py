@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Remote
+from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Remote
 from dcesh_ray.node.service import Parts, Service
 
 _MOST_UNDOABLE = 1024
@@ -30,10 +30,11 @@ class Server(Parts):
         service = self.services[sender, message.k] = Service(self, sender, message)
         (service.schedule if service.only_waits else service.schedule_as_a_call)()
 
-    def cancel(self, sender: str, k: int) -> None:
-        if (service := self.services.get((sender, k))) is not None:
+    def cancel(self, sender: str, message: Cancel) -> None:
+        if (service := self.services.get((sender, message.k))) is not None:
+            service.is_interrupted = message.is_interrupt
             service.abandon()
-        elif (undo := self.undoable.pop((sender, k), None)) is not None:
+        elif (undo := self.undoable.pop((sender, message.k), None)) is not None:
             self._undo(sender, undo)
 
     def note_end(self, service: Service) -> None:

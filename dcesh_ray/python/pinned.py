@@ -9,9 +9,11 @@ import uuid
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from types import CellType, FrameType, FunctionType, MethodType
 from typing import Any, cast
 
+from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
 from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
@@ -257,3 +259,11 @@ def _under_decorators(function: Any, caller: FrameType) -> FunctionType | None:
         waiting += held - seen
         seen |= held
     return inner
+
+
+def load_travelling_code(node: Node) -> None:
+    """Before a fork: the child cannot fetch the code of an `anywhere` function."""
+    for pinned in list(Namespaces.of(node).pinned.values()):
+        if pinned._locus == ANY and pinned._original is None and pinned._code is not None:
+            with suppress(DceshError, ReferenceError):
+                load(pinned._code)

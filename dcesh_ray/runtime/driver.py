@@ -6,7 +6,9 @@ import contextlib
 import dataclasses
 import itertools
 import os
+import sys
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, cast
@@ -260,7 +262,18 @@ class Driver:
     def _unwind(self) -> None:
         """Give `finally` blocks a moment. A node that is stuck in C is not waited for."""
         self.node.cancel_all()
-        self.ask_all(requests.unwind, _UNWIND_SECONDS)
+        unwound = self.ask_all(requests.unwind, _UNWIND_SECONDS)
+        has_said = False
+        # Code that saves its work on Ctrl-C gets the time that it would get in one process.
+        while unwound.keys() != self.node.roster.addresses.keys():
+            answers = self.ask_all(requests.is_handling_ctrl_c, _UNWIND_SECONDS)
+            if not (busy := [locus_in(life) for life, is_busy in answers.items() if is_busy]):
+                return
+            if not has_said:
+                has_said = True
+                news = f"`{busy[0]}` is still handling Ctrl-C; press it again to stop at once"
+                print(f"dcesh: {news}", file=sys.stderr, flush=True)
+            time.sleep(_WATCH_SECONDS)
 
     def ask_all(self, request: Request, seconds: float | None = None) -> dict[str, Any]:
         roster = self.node.roster

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
+from dcesh_ray.python.pinned import load_travelling_code
 from dcesh_ray.surroundings import arithmetic, displays, logs, warning_filters
 from dcesh_ray.surroundings.importing import DriversModules
 from dcesh_ray.surroundings.main_module import make_main
@@ -37,6 +39,12 @@ class LocusSurroundings(Surroundings):
         sys.meta_path.insert(0, self._modules)
         self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], make_main(self._node)
         sys.breakpointhook = _break
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(before=self._before_fork)
+
+    def _before_fork(self) -> None:
+        if current_task() is not None:
+            load_travelling_code(self._node)
 
     def look(self) -> None:
         self._streams.drain(current_task())

@@ -36,7 +36,15 @@ class Cancelled(BaseException):
     """Unwinds a call that nobody waits for any more. `except Exception` lets it pass."""
 
 
+class Interrupted(Cancelled, KeyboardInterrupt):
+    """What a call gets first if its caller got Ctrl-C."""
+
+
+Interrupted.__name__ = "KeyboardInterrupt"
+
+
 class Stoppable(Protocol):
+    is_interrupted: bool
     cancelled: bool
     told: bool
     ended: bool
@@ -92,14 +100,15 @@ class Interrupter:
         # The frame is read first: what is tested after it holds for as long as it stays on top.
         top = sys._current_frames().get(thread)
         # A task that was told and still handles an exception is in a `finally`. Let that finish.
-        if (task.told and _is_handling(thread)) or not is_interruptible(top):
+        if (task.told and is_handling(thread)) or not is_interruptible(top):
             return False
         if worker.current is not running or running.owner is not task:
             return False
-        return raise_in(thread, top, Cancelled, task)
+        is_ctrl_c = task.is_interrupted and not task.told and task is running  # no coroutine
+        return raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task)
 
 
-def _is_handling(thread: int) -> bool:
+def is_handling(thread: int) -> bool:
     handled: Any = sys._current_exceptions().get(thread)
     return (handled[1] if isinstance(handled, tuple) else handled) is not None
 

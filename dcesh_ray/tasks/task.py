@@ -18,7 +18,7 @@ from greenlet import getcurrent, greenlet
 
 from dcesh_ray.adapters import Mode
 from dcesh_ray.tasks.chains import Chain, submitter_of
-from dcesh_ray.tasks.interrupts import Cancelled
+from dcesh_ray.tasks.interrupts import Cancelled, Interrupted, is_handling
 from dcesh_ray.tasks.lanes import Lane
 from dcesh_ray.tasks.scheduler import Scheduler
 from dcesh_ray.tasks.settings import CallSettings, Settings, read_modes, rebased
@@ -68,9 +68,13 @@ class Task:
     cancelled = False
     #: Whether `Cancelled` has been raised in it.
     told = False
+    #: Whether it was cancelled because of Ctrl-C.
+    is_interrupted = False
     ended = False
     #: The chain of the job that it waits for now.
     awaited: Chain = ()
+    #: The task on this node that started it, if one did.
+    starter: Task | None = None
     on_done: Callable[[], None] | None = None
     lane: Lane
     settings: CallSettings
@@ -228,7 +232,7 @@ class Task:
                 if self.cancelled:
                     nothing()
         except BaseException as error:
-            if isinstance(error, KeyboardInterrupt) and isinstance(self.worker, UserThread):
+            if _is_ctrl_c_here(error) and isinstance(self.worker, UserThread):
                 # Ctrl-C in a callback is meant for the call that this thread waits for.
                 self.worker.ready.append(partial(_throw, KeyboardInterrupt))
             self._leave_lane(error)
@@ -274,8 +278,15 @@ class Task:
     def checkpoint(self) -> None:
         # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
         if self.cancelled and not (self.told and sys.exception() is not None):
+            is_ctrl_c = self.is_interrupted and not self.told and this_thread.task is self
             self.told = True
-            raise Cancelled
+            raise Interrupted if is_ctrl_c else Cancelled
+
+    @property
+    def is_handling_ctrl_c(self) -> bool:
+        if not (self.is_interrupted and self.told) or self.ended:
+            return False
+        return self._parked is not None or is_handling(self.lane.thread or 0)
 
     def pause(self) -> None:
         """Let other tasks run until `wake`. It may return early, so callers check and loop."""
@@ -343,6 +354,7 @@ class Task:
         """From any thread. What it waits for is told at once, even if its own thread is busy."""
         if self.cancelled or self.ended:
             return
+        self.is_interrupted = self.is_interrupted or is_interrupting(self.starter)
         self.cancelled = True
         if self.claim():
             self._end(None, Cancelled())
@@ -371,6 +383,15 @@ class Task:
             while not (sender or was_loading) and self.lane.holds_back(self, self._number):
                 self.wake()
                 self.pause_regardless()
+
+
+def _is_ctrl_c_here(error: BaseException) -> bool:
+    return isinstance(error, KeyboardInterrupt) and not isinstance(error, Cancelled)
+
+
+def is_interrupting(parent: Task | None) -> bool:
+    """Whether a call of `parent` that is being cancelled now has Ctrl-C to blame."""
+    return isinstance(sys.exception(), KeyboardInterrupt) or bool(parent and parent.is_interrupted)
 
 
 def _throw(error: type[BaseException]) -> None:

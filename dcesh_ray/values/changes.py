@@ -40,8 +40,9 @@ def _state_of(obj: Any) -> State | None:
         return {(x,): x for x in obj} if isinstance(obj, set | frozenset) else dict(enumerate(obj))
     if kind is bytearray:
         return {0: bytes(obj)} if len(obj) <= 32 * _MOST_VALUES else None
-    if (fingerprint := loaded_adapters().fingerprints.get(kind)) is not None:
-        return {0: fingerprint(obj)}
+    for base, fingerprint in loaded_adapters().fingerprints.items():
+        if issubclass(kind, base):
+            return {0: fingerprint(obj)}
     if kind is FunctionType:
         return _captured_by(obj)
     if kind is CellType:
@@ -150,7 +151,9 @@ def _ids_inside(result: Any) -> set[int] | None:
             return None
         below = [x.__closure__ if type(x) is FunctionType else x for x in level]
         # A view of an array holds it out of the collector's sight.
-        bases = [x.base for x in level if type(x) in loaded_adapters().fingerprints]
+        bases = [
+            getattr(x, "base", None) for x in level if type(x) in loaded_adapters().fingerprints
+        ]
         level = list({id(x): x for x in (*gc.get_referents(*below), *bases)}.values())
     return found
 

@@ -24,7 +24,7 @@ import cloudpickle
 
 from dcesh_ray._errors import TransferError
 from dcesh_ray.adapters import loaded_adapters
-from dcesh_ray.values import classes, identities, skeletons, tracebacks
+from dcesh_ray.values import classes, identities, purity, skeletons, tracebacks
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
@@ -44,7 +44,7 @@ _MOST_CAUSES = 20
 #: The key that marks a node's copy of a module's globals. Its value names their `home`.
 MIRROR = "__dcesh_mirror__"
 
-_OUR_REBUILDERS = (__name__, classes.__name__, identities.__name__, skeletons.__name__)
+_OUR_REBUILDERS = (__name__, *(m.__name__ for m in (classes, identities, purity, skeletons)))
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
 #: Types of the standard library that pickle cannot copy, or copies wrongly.
 _REDUCERS: dict[type, Callable[[Any], Any]] = {
@@ -70,6 +70,10 @@ class Parcel:
         self.size = size
 
 
+class Inputs:
+    """Pickles as the list of the tensors met before it that need gradients."""
+
+
 def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
     """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
     objects: list[Any] = []
@@ -81,12 +85,16 @@ def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | 
             continue
         if issubclass(kind, Proxy) and address_of(arg).holder is endpoint:
             objects.append(arg)
-        elif kind is FunctionType and not travels(arg):
+        elif kind is FunctionType and not (travels(arg) or _may_be_pure(arg)):
             objects.append(Export(arg, function_info(arg)))
         else:
             return None
         data.append(...)
     return Parcel(tuple(data), objects, 0) if objects else args
+
+
+def _may_be_pure(function: FunctionType) -> bool:
+    return str(function.__module__).startswith(purity.LIBRARIES)
 
 
 def _beside(index: int) -> Any:
@@ -104,6 +112,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     by_reference: dict[int, Any] | None = None
     #: An object that is copied although its class keeps it home.
     fetched: Any = None
+    #: Whether the value is the result of a `.dcesh` function.
+    is_of_the_language = False
+    #: If this is a list, it gets the tensors that need gradients, as they are met.
+    inputs: list[Any] | None = None
 
     def __init__(
         self,
@@ -158,7 +170,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return obj.__dcesh_reduce__(obj)
         if issubclass(kind, FUNCTIONS) or self._is_compiled_function(kind.__name__):
             if self.stays_home(obj):
-                return self._carry(Export(obj, function_info(obj)))
+                return self._point_to(obj)
             return self.copy_function(obj)
         if issubclass(kind, type):
             return self.copy_class(obj)
@@ -180,6 +192,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._copy_thrown(obj.error)
         if kind is TracebackType:
             return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
+        if kind is Inputs:
+            return list, (tuple(self.inputs or ()),)
+        if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
+            if self.inputs is not None and obj.requires_grad:
+                self.inputs.append(obj)
+            reduce = self._adapters.reducers.get(kind)
+            return NotImplemented if reduce is None else reduce(obj)
         if reduce := _REDUCERS.get(kind) or self._adapters.reducers.get(kind):
             return reduce(obj)
         if self.by_reference is not None and id(obj) in self.by_reference and not is_data(obj):
@@ -193,6 +212,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if self.by_reference is None:
             self._data_types.add(kind)
         return NotImplemented
+
+    def _point_to(self, function: Any) -> tuple[Any, ...]:
+        pointer = Export(function, function_info(function))
+        recipe = None if self.is_of_the_language else purity.recipe_for(function)
+        if recipe is None or purity.is_for_the_language():
+            return self._carry(pointer)
+        return purity.make, (recipe, Kept(pointer))
 
     def _is_compiled_function(self, type_name: str) -> bool:
         return type_name in _CYTHON_FUNCTIONS or type_name in self._adapters.function_types

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from types import FunctionType
 from typing import Any, NamedTuple
 
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import tracebacks
 from dcesh_ray.values.blame import Part, cannot_fetch, cannot_pack
-from dcesh_ray.values.crossing import Packer, Parcel, pack_simple, unpack
+from dcesh_ray.values.crossing import Inputs, Packer, Parcel, pack_simple, unpack
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Failure, revive, stand_in
+from dcesh_ray.values.gradients import INPUTS
 from dcesh_ray.values.kinds import inside, is_plain
 
 Args = tuple[Any, ...]
@@ -31,6 +34,15 @@ def try_packing(endpoint: Endpoint, value: Any) -> None:
     Packer(endpoint, value).dump(value)
 
 
+class Extras:
+    """What a call's arguments need beyond themselves."""
+
+    #: The arguments of a `live` call.
+    by_reference: Any = None
+    #: Once they are packed, the tensors among them that need gradients.
+    inputs: Sequence[Any] = ()
+
+
 def pack_arguments(
     endpoint: Endpoint,
     to: str | None,
@@ -38,17 +50,21 @@ def pack_arguments(
     args: Args,
     kwargs: Kwargs,
     parameters: Sequence[str] = (),
-    by_reference: Any = None,
+    extras: Extras | None = None,
 ) -> Args | Parcel:
-    """`function` and `parameters` are names, for the error if an argument cannot cross.
-
-    `by_reference` has the arguments of a `live` call.
-    """
+    """`function` and `parameters` are names, for the error if an argument cannot cross."""
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
+    library = loaded_adapters().gradients
+    is_joined = extras is not None and library is not None and library.are_on()
     try:
-        packer = Packer(endpoint, (args, kwargs), to=to)
-        packer.by_reference = None if by_reference is None else inside(by_reference)
+        packer = Packer(
+            endpoint, (args, {**kwargs, INPUTS: Inputs()} if is_joined else kwargs), to=to
+        )
+        if extras is not None and extras.by_reference is not None:
+            packer.by_reference = inside(extras.by_reference)
+        if extras is not None and is_joined:
+            packer.inputs = extras.inputs = []
         return packer.pack()
     except Exception as error:
         parts = _arguments(function, args, kwargs, parameters)
@@ -73,6 +89,9 @@ def pack_result(endpoint: Endpoint, to: str, function: Any, value: Any) -> Any:
     try:
         packer = Packer(endpoint, value, to=to)
         packer.fetched = value if is_fetched else None
+        packer.is_of_the_language = (
+            type(function) is FunctionType and "__dcesh__" in function.__globals__
+        )
         return packer.pack()
     except Exception as error:
         if is_fetched:

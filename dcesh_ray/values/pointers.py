@@ -74,7 +74,10 @@ class Proxy:
         return self
 
     def __reduce__(self) -> NoReturn:
-        raise TransferError(f"{self!r} is a pointer: only a call in its own network can carry it")
+        raise TransferError(
+            f"{self!r} is a pointer: only a call in its own network can carry it. "
+            "To use a function in another process, make it dc.anywhere(...)"
+        )
 
 
 export_of: Callable[[Kept], Export] = attrgetter("_export")

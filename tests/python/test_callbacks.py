@@ -5,13 +5,17 @@ import dataclasses
 import functools
 import inspect
 import io
+import math
 import sqlite3
 import sys
 import threading
 from collections import defaultdict, namedtuple
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import numpy as np
 import pytest
+from scipy import special
 from tqdm import tqdm
 
 import dcesh_ray as dc
@@ -227,3 +231,11 @@ def test_a_redirection_on_a_node_belongs_to_its_own_call(net, capsys):
 
     assert quietly(dc.at("B")(lambda: dc.at("A")(print)("heard"))) == "captured\n"
     assert capsys.readouterr().out == "heard\n"
+
+
+def test_functions_that_only_compute_travel_and_those_with_effects_stay(net):
+    is_pointer = dc.at("A")(lambda f: repr(f).endswith("at driver>"))
+    pure = [math.sqrt, np.sin, np.mean, np.linalg.norm, special.erf, partial(np.round, decimals=1)]
+    effects = [print, np.save, np.random.seed, np.set_printoptions, partial(np.add, [1]), np.seterr]
+    assert dc.parmap(is_pointer, pure + effects) == [False] * 6 + [True] * 6
+    assert net.run("{is_pointer(f)} @ B", is_pointer=is_pointer, f=math.sqrt)

@@ -12,6 +12,7 @@ import time
 import pytest
 
 import dcesh_ray as dc
+from tests import processes
 from tests.waiting import eventually
 
 MODEL = []
@@ -175,3 +176,45 @@ def test_a_call_that_is_cancelled_before_it_starts_never_runs(net):
     queued.cancel()
     busy.cancel()
     assert add() == before + 1
+
+
+@pytest.mark.parametrize("body", ["tight", "chatty", "dozing"])
+def test_ctrl_c_arrives_as_a_keyboard_interrupt_whose_handler_runs_to_its_end(net, body):
+    notes = []
+
+    @dc.at("B")
+    def train(note, work):
+        try:
+            note("started")
+            work()
+        except KeyboardInterrupt:
+            for _ in range(30):
+                time.sleep(0.01)
+            note("saved")
+
+    def note(text):
+        notes.append(text)
+        if text == "started":
+            threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+
+    with pytest.raises(KeyboardInterrupt):
+        dc.at("A")(lambda *args: train(*args))(note, ENDLESS[body])
+    eventually(lambda: notes == ["started", "saved"])
+
+
+def test_a_script_that_ends_on_ctrl_c_lets_the_handler_finish(ray_address, tmp_path):
+    script = f"""
+        import os, pathlib, signal, time, dcesh_ray as dc
+        dc.connect(["gpu"], address={ray_address!r})
+        @dc.at("gpu")
+        def train(driver):
+            try:
+                os.kill(driver, signal.SIGINT)
+                time.sleep(100)
+            except KeyboardInterrupt:
+                time.sleep(2)
+                pathlib.Path({str(tmp_path / "saved")!r}).touch()
+        train(os.getpid())
+    """
+    assert "`gpu` is still handling Ctrl-C" in processes.run(processes.python(script)).stderr
+    assert (tmp_path / "saved").exists()

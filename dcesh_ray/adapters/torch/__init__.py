@@ -1,4 +1,4 @@
-"""PyTorch: its modes, and the parts of it that keep state in their thread."""
+"""PyTorch: tensors, gradients, modes, and the parts of it that keep state in their thread."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from dcesh_ray.adapters.interface import Adapter
+from dcesh_ray.adapters.torch import tensors
+from dcesh_ray.adapters.torch.gradients import TorchGradients
 from dcesh_ray.adapters.torch.modes import TorchMode
 
 #: The autograd engine, `vmap` and its kin, tracing and compiling.
@@ -25,4 +27,14 @@ ADAPTER = Adapter(
     modes=(TorchMode(),),
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
+    reducers=dict.fromkeys((torch.Tensor, torch.nn.Parameter), tensors.reduce),
+    fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
+    pure_modules=(
+        r"torch(\.(functional|_tensor|linalg|special|fft|_C\._(nn|linalg|special|fft)))?",
+        r"torch\.(nn|optim|distributions|utils\.data)\b.*",
+    ),
+    effects=r"\.(_|set_|get_|use_|is_\w+_(enabled|available)|save|load|rand|normal$|bernoulli$)\w*$"
+    r"|seed|rng|register_|\.(multinomial|poisson|compile|from_file)$",
+    callers_for_effect=("torch.nn.modules.module",),
+    gradients=TorchGradients(),
 )

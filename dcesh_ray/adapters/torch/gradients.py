@@ -1,0 +1,147 @@
+"""Gradients across calls.
+
+A call keeps its autograd graph at home, behind a pointer. The caller hangs the results on a node of
+its own graph, which calls that pointer on the way back.
+"""
+
+from __future__ import annotations
+
+import itertools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from dcesh_ray._errors import DceshError, TransferError
+from dcesh_ray._frames import calls_user_code
+from dcesh_ray.adapters.torch import tensors
+
+Tensors = list[Any]
+
+_C: Any = torch._C
+
+
+class _Graph:
+    """One call's part of a backward pass, at its home."""
+
+    def __init__(self, inputs: Tensors, outputs: Tensors, is_closure: bool) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        # The calls of a closure may share a part of its home's graph, which none may then free.
+        self._is_closure = is_closure
+
+    @calls_user_code
+    def backward(self, grads: Tensors, fills_leaves: bool, keeps_graph: bool) -> Tensors:
+        """Gives the inputs' gradients. `fills_leaves` is False under `torch.autograd.grad`."""
+        inputs = self._inputs
+        pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
+        outputs, grads = [out for out, _ in pairs], [g.to(out.device) for out, g in pairs]
+        if not keeps_graph:
+            self._inputs, self._outputs = [], []
+        wanted = [tensor for tensor in inputs if tensor.requires_grad and tensor.is_leaf]
+        before = [tensor.grad for tensor in wanted]
+        for tensor in wanted:
+            tensor.grad = None
+        try:
+            # On a GPU, PyTorch's own threads would make the calls that this part leads to.
+            with torch.autograd.set_multithreading_enabled(False):
+                if outputs and (fills_leaves or wanted):
+                    retain = keeps_graph or self._is_closure
+                    only = None if fills_leaves else wanted
+                    torch.autograd.backward(outputs, grads, retain, inputs=only)
+            found = {id(tensor): tensor.grad for tensor in wanted}
+        finally:
+            for tensor, old in zip(wanted, before, strict=True):
+                if old is not None or not fills_leaves:
+                    new = tensor.grad if fills_leaves else None
+                    tensor.grad = old if new is None else old + new
+        return [found.get(id(tensor)) for tensor in inputs]
+
+
+class _Remote(torch.autograd.Function):  # type: ignore[misc]
+    """The caller's side. The anchor stands for the parameters at the callee's home."""
+
+    @staticmethod
+    def forward(ctx: Any, far: tuple[Any, Tensors], anchor: Any, *inputs: Any) -> Any:
+        ctx.backward_there, outputs = far
+        ctx.devices = [tensor.device for tensor in inputs]
+        ctx.set_materialize_grads(False)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> Any:
+        if torch.is_grad_enabled():
+            raise DceshError(
+                "second derivatives (create_graph=True) do not cross loci. Compute them on one "
+                "locus, or make the function dc.anywhere(...)"
+            )
+        if (there := ctx.backward_there) is None:
+            raise RuntimeError(
+                "Trying to backward through the graph a second time, after another locus has "
+                "freed its part. Specify retain_graph=True the first time"
+            )
+        fills_leaves = _C._will_engine_execute_node(ctx.next_functions[0][0])
+        if not (keeps_graph := _C._autograd._get_current_graph_task_keep_graph()):
+            ctx.backward_there = None
+        found = there(list(grads), fills_leaves, keeps_graph)
+        moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
+        return None, None, *moved
+
+
+def _count_for_compiled_holders() -> int:
+    """Newer versions count a reference to a tensor's Python object while a graph has saved it."""
+    with torch.inference_mode(False), torch.enable_grad():
+        tensor = torch.ones(1, requires_grad=True, device="cpu") + 1
+        before = sys.getrefcount(tensor)
+        user = tensor.sin()
+        return sys.getrefcount(tensor) - before if user.requires_grad else 0
+
+
+class TorchGradients:
+    tensor: type = torch.Tensor
+    model: type = torch.nn.Module
+    optimiser: type = torch.optim.Optimizer
+
+    def __init__(self) -> None:
+        self._held_count = _count_for_compiled_holders()
+
+    def are_on(self) -> bool:
+        return bool(torch.is_grad_enabled())
+
+    def is_computed(self, tensor: Any) -> bool:
+        return tensor.grad_fn is not None
+
+    def is_handed_back(self, tensor: Any) -> bool:
+        is_untouched = tensor._version == 0 and tensor.grad is None
+        return tensor.requires_grad and is_untouched and not isinstance(tensor, torch.nn.Parameter)
+
+    def hidden_references(self, tensor: Any) -> int:
+        return self._held_count if tensor._use_count() > 1 else 0
+
+    def keep(self, inputs: Tensors, outputs: Tensors, is_closure: bool) -> Callable[..., Any]:
+        return _Graph(inputs, outputs, is_closure).backward
+
+    def join(self, inputs: Tensors, outputs: Tensors, backward: Any) -> None:
+        with torch.inference_mode(False), torch.enable_grad():
+            for output in outputs:
+                output.requires_grad_(False)
+            if backward is not None:
+                anchor = torch.empty(0, requires_grad=True, device="cpu")
+                # The outputs are no inputs of it, so it makes these very tensors its own.
+                for output in _Remote.apply((backward, outputs), anchor, *inputs):
+                    output.retain_grad()  # training that is split by hand reads it
+
+    def arrivals(self) -> int:
+        return next(tensors.arrivals)
+
+    def check_result(self, optimisers: Tensors, others: Tensors, since: int) -> None:
+        models = (each.parameters() if isinstance(each, self.model) else [each] for each in others)  # type: ignore[attr-defined]
+        returned = set(map(id, itertools.chain.from_iterable(models)))
+        for group in (group for each in optimisers for group in each.param_groups):
+            for parameter in group["params"]:
+                if tensors.arrived.get(parameter, -1) > since and id(parameter) not in returned:
+                    raise TransferError(
+                        "this optimiser was built over copies of the caller's parameters, so it "
+                        "would never train the model. Make the function that builds it "
+                        "dc.anywhere(...), so that it runs where the model is"
+                    )

@@ -1,0 +1,94 @@
+"""Which tensors of a result are joined to the caller's graph. An adapter does the joining."""
+
+from __future__ import annotations
+
+import gc
+import sys
+from collections import Counter
+from types import GeneratorType, ModuleType
+from typing import Any, NamedTuple
+
+from dcesh_ray.adapters.interface import Gradients
+from dcesh_ray.values.kinds import FUNCTIONS
+from dcesh_ray.values.pointers import Export, Kept, Proxy
+from dcesh_ray.values.reachability import closure
+from dcesh_ray.values.shapes import StandIn, function_info, is_homebound
+
+#: The keyword under which a call carries the list of its tensors that need gradients.
+INPUTS = "dcesh inputs"
+
+_MOST_OBJECTS = 100_000
+_NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, Kept, StandIn, *FUNCTIONS)
+
+
+class Joined(NamedTuple):
+    """A result, and the tensors inside it that a graph leads to."""
+
+    value: Any
+    outputs: list[Any]
+    #: None if the caller wants no gradients.
+    backward: Any
+
+
+def _parts_of(box: list[Any], library: Gradients) -> list[Any]:
+    """All that will be copied with the result, down to tensors, models and optimisers."""
+    found: dict[int, Any] = {}
+    level = [box]
+    leaves = (library.tensor, library.model, library.optimiser)
+    while level and len(found) < _MOST_OBJECTS:
+        below = filter(gc.is_tracked, gc.get_referents(*level))
+        new = {id(x): x for x in below if id(x) not in found and _is_copied(type(x))}
+        found.update(new)
+        level = [x for x in new.values() if not issubclass(type(x), leaves)]
+    return list(found.values())
+
+
+def _is_copied(kind: type) -> bool:
+    return not (issubclass(kind, _NOT_COPIED) or is_homebound(kind))
+
+
+def _kept(box: list[Any], parts: list[Any], library: Gradients) -> set[int]:
+    """The ids of the parts that something beside the result holds."""
+    counts = list(map(sys.getrefcount, parts))
+    edges = {id(part): list(map(id, gc.get_referents(part))) for part in parts}
+    explained = Counter([id(box[0]), *(key for held in edges.values() for key in held)])
+    for part in parts:
+        if issubclass(type(part), library.tensor):
+            explained[id(part)] += library.hidden_references(part)
+    excess = zip(edges, counts, strict=True)
+    return closure((key for key, count in excess if count - _OVERHEAD > explained[key]), edges)
+
+
+_OVERHEAD = next(map(sys.getrefcount, [[]]))
+
+
+def join_result(
+    box: list[Any], library: Gradients, inputs: list[Any] | None, since: int, is_closure: bool
+) -> Any:
+    """What to send for the result in `box`, which nothing else of ours may hold.
+
+    `inputs` is None if the caller wants no gradients. `since` is from the call's start.
+    """
+    parts = _parts_of(box, library)
+    if optimisers := [part for part in parts if issubclass(type(part), library.optimiser)]:
+        others = [part for part in parts if issubclass(type(part), (library.tensor, library.model))]
+        library.check_result(optimisers, others, since)
+        del others
+    came_in = set(map(id, inputs or ()))
+    places = [
+        place
+        for place, part in enumerate(parts)
+        if issubclass(type(part), library.tensor)
+        and (library.is_computed(part) or (id(part) in came_in and library.is_handed_back(part)))
+    ]
+    if places and inputs is not None:
+        # Training that is split by hand keeps a tensor, and calls its `backward` itself.
+        kept = _kept(box, parts, library) - came_in
+        places = [place for place in places if id(parts[place]) not in kept]
+    if not places:
+        return box[0]
+    outputs = [parts[place] for place in places]
+    if inputs is None:
+        return Joined(box[0], outputs, None)
+    backward = library.keep(inputs, outputs, is_closure)
+    return Joined(box[0], outputs, Kept(Export(backward, function_info(backward))))
