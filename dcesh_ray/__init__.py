@@ -3,7 +3,7 @@
 The names in `__all__` are the whole public Python interface. Every submodule is private.
 """
 
-from dcesh_ray._api import anywhere, at, loci, parmap, submit, timeout
+from dcesh_ray._api import Executor, anywhere, at, loci, parmap, submit, timeout
 from dcesh_ray._errors import (
     DceshError,
     LostChangeWarning,
@@ -16,10 +16,11 @@ from dcesh_ray._errors import (
 )
 from dcesh_ray._network import Network, connect
 from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
-from dcesh_ray.calls import Job, fetch, here, live, ref
+from dcesh_ray.calls import Job, fetch, here, live, ref, stream
 
 __all__ = [
     "DceshError",
+    "Executor",
     "Job",
     "LostChangeWarning",
     "Network",
@@ -38,6 +39,7 @@ __all__ = [
     "loci",
     "parmap",
     "ref",
+    "stream",
     "submit",
     "timeout",
 ]

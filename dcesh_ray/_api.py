@@ -13,6 +13,7 @@ from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node
 from dcesh_ray.node.deadlines import Deadline
+from dcesh_ray.python.executor import LocusExecutor
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
@@ -77,3 +78,13 @@ def timeout(seconds: float) -> AbstractContextManager[None]:
     if not float(seconds) >= 0:
         raise ValueError(f"timeout takes 0 seconds or more, not {seconds}")
     return Deadline(float(seconds))
+
+
+class Executor(LocusExecutor):
+    """A `concurrent.futures.Executor` that runs any function on a locus or a pool."""
+
+    __module__ = "dcesh_ray"
+
+    def __init__(self, locus: str) -> None:
+        at(locus)  # refuses what is no name
+        super().__init__(locus, connected_node)

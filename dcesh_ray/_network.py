@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import html
 import itertools
 import logging
 import os
 import random
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
 
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
-from dcesh_ray.calls import find_node, set_process_node
+from dcesh_ray._status import as_html, status_of
+from dcesh_ray.calls import Job, find_node, set_process_node, sharing
 from dcesh_ray.node import DRIVER, Node, closed, requests
+from dcesh_ray.node.deadlines import Deadline
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.node import Request
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.values.endpoint import locus_in
@@ -26,6 +28,8 @@ from dcesh_ray.values.endpoint import locus_in
 if TYPE_CHECKING:
     from dcesh_ray.compiler import Program
     from dcesh_ray.runtime.driver import Driver
+    from dcesh_ray.runtime.member import Member
+    from dcesh_ray.topology import Topology
     from dcesh_ray.trace import Trace
 
 # Every node imports this package as it starts, so what only the driver needs is imported late.
@@ -34,6 +38,10 @@ _connecting = threading.RLock()
 _current: Network | None = None
 # A node that is stuck in C must not keep a trace, or the error that ended it, from the user.
 _LOG_SECONDS = 10
+_STATS_SECONDS = 3
+_LEAVING_SECONDS = 30
+P = ParamSpec("P")
+T = TypeVar("T")
 _unnamed = itertools.count(1)
 
 
@@ -43,16 +51,19 @@ def connect(
     *,
     address: str | None = None,
     local: bool = False,
+    name: str | None = None,
 ) -> Network:
     """Start the nodes of `topology`, and give the network that is current from then on.
 
     `topology` is a path, a dict, or a list of names; with none, loci are made as they are named.
     If it is the current one already, that same network is given, state and all.
+
+    With a `name`, the network lives until it is stopped. It is made, or joined if it is there.
     """
     from dcesh_ray.topology import read_topology
 
     global _current
-    if (node := find_node()) is not None and node.life != DRIVER:
+    if (node := find_node()) is not None and not is_driver(node.life):
         raise DceshError(
             f"connect was called on locus `{node.locus}`, which is in a network already; "
             'if a module calls it on import, put that call under `if __name__ == "__main__":`'
@@ -60,18 +71,30 @@ def connect(
     wanted = read_topology(topology, address=address, local=local)
     with _connecting:
         if _current is not None:
-            if _current._driver.topology == wanted and _current._driver.has_ray():
+            if _is_wanted(_current._driver, name, wanted, topology is not None):
                 return _current
             _current.close()
         with _keeping_the_seed():
             with _no_talk_of_widgets():
                 from dcesh_ray.runtime.driver import Driver
+                from dcesh_ray.runtime.member import Member
 
-            _current = Network(Driver(wanted))
+            made = None if topology is None else wanted
+            _current = Network(Driver(wanted) if name is None else Member(name, wanted, made))
         set_process_node(_current._node)
         # After Ray has registered its own, so that ours runs first.
         atexit.register(_current._close_at_exit)
         return _current
+
+
+def _is_wanted(driver: Driver | Member, name: str | None, wanted: Topology, is_given: bool) -> bool:
+    from dcesh_ray.runtime.keeper_actor import check_same
+
+    if driver.name != name or not driver.is_usable():
+        return False
+    if name is not None and is_given:
+        check_same(name, driver.topology, wanted)
+    return name is not None or driver.topology == wanted
 
 
 @contextlib.contextmanager
@@ -130,8 +153,9 @@ def run_text(
 def prepare(network: Network, program: Program, folder: Path | None) -> None:
     """Start the program's loci, and let them import the modules in `folder`."""
     if folder is not None:
-        network._driver.folders.add(folder)
-    network._driver.locate(*program.loci)
+        network._driver.surroundings.folders.add(folder)
+    if missing := [locus for locus in program.loci if not network._node.roster.has(locus)]:
+        network._ask_keeper(requests.locate_all, *(name for name in missing if name != "driver"))
 
 
 def run_program(program: Program, names: Mapping[str, Any]) -> Any:
@@ -145,11 +169,12 @@ class Network:
 
     __module__ = "dcesh_ray"
 
-    def __init__(self, driver: Driver) -> None:
+    def __init__(self, driver: Driver | Member) -> None:
         self._driver = driver
         self._node = driver.node
         self._process = os.getpid()
         self._tracing = threading.Lock()
+        self._shared = sharing.Shared(self._node)
 
     @hiding_our_frames
     def run(self, source: str | os.PathLike[str], /, **names: Any) -> Any:
@@ -165,12 +190,30 @@ class Network:
 
     @hiding_our_frames
     def stats(self) -> dict[str, dict[str, int]]:
-        """For each living node: `"messages"` sent so far, and the `"closures"` and
+        """For each node that answers: `"messages"` sent so far, and the `"closures"` and
         `"continuations"` that it holds for other nodes now."""
         self._check_open()
         # The first round only has everyone send the releases that were waiting for a batch.
-        self._ask_all(requests.stats)
-        return {locus_in(life): found for life, found in self._ask_all(requests.stats).items()}
+        lives = self._ask_all(requests.stats, _STATS_SECONDS)
+        answers = self._ask_all(requests.stats, _STATS_SECONDS, list(lives))
+        return {locus_in(life): found for life, found in answers.items()}
+
+    @hiding_our_frames
+    def status(self) -> dict[str, dict[str, Any]]:
+        """For each locus: its `"state"`, `"host"`, `"pid"`, `"memory"` and running `"calls"`."""
+        self._check_open()
+        return status_of(self._node)
+
+    @property
+    def shared(self) -> MutableMapping[str, Any]:
+        """A mapping that the network holds for its drivers. Values cross by the usual rules."""
+        return self._shared
+
+    @hiding_our_frames
+    def start(self, name: str, f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Job[T]:
+        """As `submit`, but the job is the network's, and is `shared[name]`."""
+        self._check_open()
+        return sharing.start(self._shared, name, f, args, kwargs)
 
     @contextlib.contextmanager
     def trace(self) -> Iterator[Trace]:
@@ -182,30 +225,56 @@ class Network:
             raise DceshError("this network is being traced already, and traces do not nest")
         trace = Trace()
         try:
-            self._driver.publish(is_tracing=True)
-            self._ask_all(requests.stats)  # its answers come after the new roster
+            self._ask_keeper(requests.set_tracing, True)
+            self._ask_all(requests.stats, _STATS_SECONDS)  # its answers come after the new roster
             yield trace
         finally:
             try:
-                self._driver.publish(is_tracing=False)
-                logs = self._ask_all(requests.trace_events, seconds=_LOG_SECONDS)
+                with contextlib.suppress(DceshError):
+                    self._ask_keeper(requests.set_tracing, False)
+                logs = self._ask_all(requests.trace_events, _LOG_SECONDS)
                 is_cut = any(is_cut for _, is_cut in logs.values())
                 events = {life: log[0] for life, log in logs.items()}
                 finish(trace, events, MOST_EVENTS if is_cut else None)
             finally:
                 self._tracing.release()
 
-    def _ask_all(self, request: Request, seconds: float | None = None) -> dict[str, Any]:
-        self._node.collector.tidy()
-        answers = self._driver.ask_all(request, seconds)
-        return {DRIVER: request(self._node), **answers}
+    def _ask_keeper(self, request: Request, *args: Any) -> Any:
+        node = self._node
+        return request(node, *args) if node.keeper else node.ask(node.roster.keeper, request, *args)
+
+    def _ask_all(
+        self, request: Request, seconds: float, lives: list[str] | None = None
+    ) -> dict[str, Any]:
+        node = self._node
+        node.collector.tidy()
+        loci = [life for life in node.roster.loci() if lives is None or life in lives]
+        answers = {} if node.is_closed else requests.ask_all(node, loci, request, seconds, True)
+        return {node.life: request(node), **answers}
 
     def close(self) -> None:
-        """Free the actors. Ray is stopped only if `connect` started it."""
+        """Free the actors, or only leave if the network has a name.
+
+        Ray is stopped only if `connect` started it.
+        """
+        try:
+            if not self._node.is_closed and self._driver.is_usable():
+                with contextlib.suppress(DceshError, TimeoutError), Deadline(_LEAVING_SECONDS):
+                    sharing.before_leaving(self._shared)
+        finally:
+            self._end(self._driver.close)
+
+    def stop(self) -> None:
+        """End the network, for all its drivers."""
+        if self._driver.name is not None:
+            self._check_open()
+        self._end(self._driver.stop)
+
+    def _end(self, end: Callable[[], None]) -> None:
         global _current
         with _connecting:
             try:
-                self._driver.close()
+                end()
             finally:
                 atexit.unregister(self._close_at_exit)
                 if _current is self:
@@ -232,16 +301,11 @@ class Network:
 
     def __repr__(self) -> str:
         names = ", ".join(row[0] for row in self._rows()) or "no loci yet"
-        return f"<Network{' (closed)' if self._node.is_closed else ''}: {names}>"
+        title = "Network" if self._driver.name is None else f"Network {self._driver.name}"
+        return f"<{title}{' (closed)' if self._node.is_closed else ''}: {names}>"
 
     def _repr_html_(self) -> str:
-        def cells(tag: str, texts: Sequence[str]) -> str:
-            style = 'style="text-align:left"'
-            return "".join(f"<{tag} {style}>{html.escape(text)}</{tag}>" for text in texts)
-
-        rows = [cells("th", ("locus", "state", "asks for"))]
-        rows += [cells("td", row) for row in self._rows()]
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return as_html([("locus", "state", "asks for"), *self._rows()])
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         roster = self._node.roster
@@ -251,6 +315,12 @@ class Network:
             state = "lost" if life in roster.dead else "running"
             state = "restarting" if life in roster.starting else state
             # A runtime_env may hold secrets, and notebooks get shared.
-            options = self._driver.loci[name].options.items()
+            locus = self._driver.topology.loci.get(name.partition("/")[0])
+            options = locus.options.items() if locus else ()
             asked = (f"{key}: {value}" for key, value in options if value and key != "runtime_env")
             yield name, "closed" if self._node.is_closed else state, ", ".join(asked)
+
+
+def jobs_of(network: Network) -> dict[str, dict[str, Any]]:
+    jobs: dict[str, dict[str, Any]] = network._ask_keeper(sharing.describe_jobs)
+    return jobs

@@ -22,12 +22,13 @@ os.environ.setdefault("RAY_worker_niceness", "0")
 
 
 def uses_ray(test):
-    starts_its_own = test.path.parent.name in ("cli", "cluster", "runtime")
+    starts_its_own = test.path.parent.name in ("cli", "cluster", "runtime", "named")
     return starts_its_own or "ray_address" in test.fixturenames
 
 
 def pytest_addoption(parser):
     parser.addoption("--heavy", action="store_true", help="run the tests of `make test-all`")
+    parser.addoption("--links", default="actor", help="the `links` of the shared network")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -58,17 +59,19 @@ def ray_address():
     from dcesh_ray.runtime.session import open_session
     from dcesh_ray.topology import read_topology
 
-    session = open_session(read_topology(None, local=True))
+    # `make test-all` sets this to a Ray Client's address.
+    given = os.environ.get("DCESH_TEST_ADDRESS")
+    session = open_session(read_topology(None, address=given, local=not given))
     import ray
 
-    yield ray.get_runtime_context().gcs_address
+    yield given or ray.get_runtime_context().gcs_address
     session.close()
 
 
 @pytest.fixture
-def net(ray_address):
+def net(ray_address, pytestconfig):
     """The shared network. A test must leave it holding no more than it found."""
-    network = dc.connect(TOPOLOGY)
+    network = dc.connect(TOPOLOGY | {"links": pytestconfig.getoption("--links")})
     before = held(network)
     yield network
     if network._node.is_closed:

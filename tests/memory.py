@@ -26,8 +26,13 @@ def workers(node):
     return node.scheduler.home, node.scheduler.housekeeper
 
 
+class Stashed(list):
+    pass
+
+
 class MemoryHost:
-    opaque = ()
+    opaque = (Stashed,)
+    reader = None
 
     def __init__(self, network, life):
         self.network = network
@@ -45,7 +50,7 @@ class MemoryHost:
                 self.push(life, False)
 
     def stash(self, buffers, to):
-        return [bytes(buffer.raw()) for buffer in buffers]
+        return Stashed(bytes(buffer.raw()) for buffer in buffers)
 
     def unstash(self, stashed):
         return stashed

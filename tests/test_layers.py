@@ -28,10 +28,19 @@ MAY_IMPORT = {
     "library": {"calls", *BELOW_CALLS, "compiler"},
     "python": {"calls", *BELOW_CALLS},
     "surroundings": {"calls", *BELOW_CALLS, "python", "IPython"},
-    "runtime": {"surroundings", "calls", *BELOW_CALLS, "links", "topology", "ray", "grpc"},
+    "runtime": {
+        "surroundings",
+        "calls",
+        *BELOW_CALLS,
+        "links",
+        "topology",
+        "ray",
+        "grpc",
+        "filelock",
+    },
     "cli": {
         *("_network", "compiler", "library", "machines", "calls", "runtime", "topology", "trace"),
-        *("dcesh_ray", "values", "click"),
+        *("dcesh_ray", "values", "click", "_status"),
     },
 }
 

@@ -11,7 +11,8 @@ PACKAGE = Path(dc.__file__).parent
 
 ERRORS = ["SourceError", "TopologyError", "PlacementError", "ProgramError", "TransferError"]
 SIGNATURES = {
-    "connect": "(topology=None, *, address=None, local=False)",
+    "connect": "(topology=None, *, address=None, local=False, name=None)",
+    "stream": "(iterable, *, ahead=64)",
     "at": "(locus, *, retries=0)",
     "timeout": "(seconds)",
     "ref": "(obj)",
@@ -26,7 +27,15 @@ SIGNATURES = {
 
 
 def test_the_public_names_and_signatures_are_these():
-    classes = ["DceshError", "NodeLostError", *ERRORS, "Job", "Network", "LostChangeWarning"]
+    classes = [
+        "DceshError",
+        "NodeLostError",
+        *ERRORS,
+        "Executor",
+        "Job",
+        "Network",
+        "LostChangeWarning",
+    ]
     assert sorted(dc.__all__) == sorted([*classes, *SIGNATURES])
     for name, expected in SIGNATURES.items():
         parameters = inspect.signature(getattr(dc, name)).parameters.values()
@@ -34,7 +43,7 @@ def test_the_public_names_and_signatures_are_these():
             str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])) == expected
         )
     methods = [name for name in dir(dc.Network) if not name.startswith("_")]
-    assert methods == ["close", "run", "stats", "trace"]
+    assert methods == ["close", "run", "shared", "start", "stats", "status", "stop", "trace"]
     assert all(issubclass(getattr(dc, name), dc.DceshError) for name in [*ERRORS, "NodeLostError"])
 
 

@@ -6,6 +6,7 @@ from dcesh_ray.calls.jobs import Job, submit
 from dcesh_ray.calls.objects import Live, fetch, live, locus_of, make_proxy, ref
 from dcesh_ray.calls.parallel import par, parmap
 from dcesh_ray.calls.refs import Face, Ref
+from dcesh_ray.calls.streams import stream
 from dcesh_ray.calls.targets import Target
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "replicas",
     "set_process_node",
     "start",
+    "stream",
     "submit",
 ]

@@ -6,19 +6,25 @@ import _thread
 import asyncio
 import threading
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, InvalidStateError
+from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
 from functools import partial
+from time import monotonic
 from typing import Any, TypeVar
 
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
+from dcesh_ray.calls.context import current_node
 from dcesh_ray.calls.launching import Call, Sendable, launch
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node.continuations import Outcome
 from dcesh_ray.node.deadlines import current_deadline
-from dcesh_ray.tasks import BackgroundTask, Cancelled, Task, current_caller, current_task
+from dcesh_ray.node.store import JobInfo
+from dcesh_ray.tasks import Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
 from dcesh_ray.tasks.waiting import PausingEvent
-from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.values.payloads import Args, Kwargs, name_of, open_result, unpack_error
+from dcesh_ray.values.pointers import address_of, keep
 
 T = TypeVar("T")
 
@@ -36,18 +42,35 @@ class _Waiters(list[Any]):
         super().append(waiter)
 
 
+class _Unopened:
+    """A result that stays where it is until somebody asks for it."""
+
+    def __init__(self, payload: Any, open_payload: Callable[[Any], Any]) -> None:
+        self.payload, self._open = payload, open_payload
+        self._opened: list[Any] = []
+
+    def open(self) -> Any:
+        if not self._opened:
+            self._opened.append(self._open(self.payload))
+        return self._opened[0]
+
+
 class Job(Future[T]):
     """A call that is under way: a `Future` that can be awaited, and cancelled while it runs."""
 
     __module__ = "dcesh_ray"
     _node: Node
     _call: Call | None = None
+    _function = _locus = ""
+    #: Whether it has crossed to another node, which may be the only one to want its result.
+    _is_passed_on = False
 
     # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
 
     def __init__(self) -> None:
         super().__init__()
         self._waiters = _Waiters()
+        self._started = self._finished = monotonic()
         # Python's own lock: it is taken in our bookkeeping, where nothing may switch.
         self._condition = threading.Condition(_thread.RLock())
 
@@ -70,20 +93,42 @@ class Job(Future[T]):
             self.set_running_or_notify_cancel()
             return True
 
+    def __repr__(self) -> str:
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        if not self.done():
+            state = "running for"
+        elif self.cancelled():
+            state = "cancelled after"
+        else:
+            error = self._exception
+            state = "done in" if error is None else f"raised {type(error).__name__} after"
+        return f"<Job {self._function} on {self._locus}: {state} {seconds:.1f} s>"
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        self._is_passed_on = True
+        own = _Source(self)
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        return far_job, (JobInfo(keep(own), self._function, self._locus, seconds),)
+
     def _ended(self, call: Call) -> None:
+        self._finished = monotonic()
+        self._locus = locus_in(call.life) if isinstance(call, Continuation) else self._node.locus
         if call.is_cancelled:
             self._give_up()
+        elif self._is_passed_on and isinstance(call, Continuation) and call.can_be_passed_on:
+            self._call = None
+            with suppress(InvalidStateError):
+                self.set_result(_Unopened(call.take_outcome().payload, call.open))  # type: ignore[arg-type]
         elif call.is_ready:
             self._settle(call)
         else:
-            scheduler = self._node.scheduler
-            BackgroundTask(scheduler, scheduler.housekeeper, partial(self._settle, call)).schedule()
+            self._node.on_housekeeper(partial(self._settle, call))
 
     def _settle(self, call: Call) -> None:
         self._call = None
         with suppress(InvalidStateError):  # it was cancelled meanwhile
             try:
-                value = call.result()
+                value = self._value_of(call)
             except Cancelled:
                 self._give_up()
             except BaseException as error:
@@ -91,6 +136,9 @@ class Job(Future[T]):
                 self.set_exception(error)
             else:
                 self.set_result(value)
+
+    def _value_of(self, call: Call) -> Any:
+        return call.result()
 
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
         if self.done():
@@ -135,7 +183,8 @@ class Job(Future[T]):
             error = self._wait(timeout)
             if error is not None:
                 raise error
-            return super().result()
+            value: Any = super().result()
+            return value.open() if type(value) is _Unopened else value  # type: ignore[no-any-return]
         except BaseException as raised:
             hide_our_frames(raised)
             raise
@@ -170,6 +219,78 @@ class Job(Future[T]):
             raise
 
 
+class _Source:
+    """What another node holds of a job."""
+
+    def __init__(self, job: Job[Any]) -> None:
+        self.job = job
+
+    def outcome(self) -> Outcome:
+        try:
+            error = self.job.exception()
+        except CancelledError as cancelled:
+            error = cancelled.with_traceback(None)
+        value = None if error is not None else Future.result(self.job)
+        return Outcome(error, value.payload if type(value) is _Unopened else value)
+
+    def cancel(self) -> None:
+        self.job.cancel()
+
+
+class FarJob(Job[T]):
+    """A job of another node's, or of the network's."""
+
+    def __init__(self, node: Node, info: JobInfo) -> None:
+        super().__init__()
+        self._node, self._info, self._home = node, info, address_of(info.source).life
+        self._function, self._locus = info.function, info.locus
+        self._started -= info.seconds
+        self._call = node.tell(self._home, _outcome_of, info.source, on_end=self._ended)
+
+    def _ended(self, call: Call) -> None:
+        if not self._info.is_over:
+            self._finished = monotonic()
+        if call.is_cancelled:
+            self._give_up()
+        else:
+            self._node.on_housekeeper(partial(self._settle, call))
+
+    def _value_of(self, call: Call) -> Any:
+        failure, payload = call.result()
+        if isinstance(failure, CancelledError):
+            raise Cancelled
+        endpoint = self._node.endpoint
+        if failure is not None:
+            is_whole = isinstance(failure, BaseException)
+            raise failure if is_whole else unpack_error(endpoint, failure, payload)
+        what = f"the result of `{self._function}`"
+        return _Unopened(payload, lambda kept: open_result(endpoint, kept, what, self._home))
+
+    def cancel(self) -> bool:
+        if not self.done():
+            self._node.ask(self._home, _cancel, self._info.source)
+            self._pause_until_done(None)
+            with suppress(CancelledError):
+                Future.exception(self)
+        return self.cancelled()
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        return far_job, (self._info._replace(seconds=seconds),)
+
+
+def _outcome_of(_: Node, source: Any) -> Any:
+    return source.outcome()
+
+
+def _cancel(_: Node, source: Any) -> None:
+    source.cancel()
+
+
+def far_job(info: JobInfo) -> Job[Any]:
+    return info.source.job if type(info.source) is _Source else FarJob(current_node(), info)
+
+
 def submit(
     find_node: Callable[[], Node],
     f: Callable[..., T],
@@ -177,19 +298,24 @@ def submit(
     kwargs: Kwargs,
     *,
     is_awaited: bool = False,
+    job: Job[T] | None = None,
 ) -> Job[T]:
     if not callable(f):
         raise TypeError(
             f"submit needs a function, and got {type(f).__name__}: write submit(f, x), "
             "not submit(f(x))"
         )
-    job: Job[T] = Job()
+    job = Job() if job is None else job
     job._node = node = (
         f._sender() if isinstance(f, Sendable) and not f._runs_here(True) else find_node()
     )
     caller = current_caller()
     with caller:
-        job._call = launch(
+        job._call = call = launch(
             node, caller, job._ended, f, args, kwargs, is_job=True, is_awaited=is_awaited
         )
+    job._function = call.name if isinstance(call, Continuation) else name_of(f)
+    job._locus = job._locus or (
+        locus_in(call.life) if isinstance(call, Continuation) else node.locus
+    )
     return job

@@ -64,7 +64,7 @@ class Branch(Task):
         self._is_job = is_job
 
     def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
-        self._call = function, args, kwargs
+        self._call, self.function = (function, args, kwargs), function
         with self._node.lock:
             if self._node.is_closed:
                 raise closed()
@@ -117,9 +117,8 @@ def launch(
 ) -> Call:
     """A call that leaves the node needs no greenlet here."""
     chain = (job_of if is_job and not is_awaited else branch_of)(caller.owner.chain)
-    while type(function) is partial:
-        args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
-        function = function.func
+    if type(function) is partial:
+        function, args, kwargs = unwrapped(function, args, kwargs)
     if isinstance(function, Sendable) and not function._runs_here(True):
         sender = function._sender()
         sender.news.look()
@@ -133,6 +132,13 @@ def launch(
     branch.index = index
     branch.start(function, args, kwargs)
     return branch
+
+
+def unwrapped(function: Any, args: Args, kwargs: Kwargs) -> tuple[Any, Args, Kwargs]:
+    while type(function) is partial:
+        args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
+        function = function.func
+    return function, args, kwargs
 
 
 def _wait_for_room(node: Node, caller: Caller, call: Continuation) -> None:

@@ -18,6 +18,9 @@ _LONGEST_TIMEOUT = 10**8
 _topology_option = click.option(
     "-t", "--topology", metavar="TOPOLOGY", help="A YAML file that places the loci."
 )
+_address_option = click.option(
+    "--address", metavar="ADDRESS", help="The cluster: auto, HOST:PORT or ray://HOST:PORT."
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -72,9 +75,7 @@ def dcesh() -> None:
 @dcesh.command()
 @click.argument("file")
 @_topology_option
-@click.option(
-    "--address", metavar="ADDRESS", help="The cluster: auto, HOST:PORT or ray://HOST:PORT."
-)
+@_address_option
 @click.option("--local", is_flag=True, help="Run any topology on this machine.")
 @click.option(
     "--arg",
@@ -156,3 +157,39 @@ def step(file: str, machine: str, as_json: bool, timeout: float | None) -> None:
     from dcesh_ray.cli.source import read_source
 
     step_on_machine(read_source(file, None), machine, as_json=as_json, timeout=timeout)
+
+
+@dcesh.command()
+@click.argument("name", required=False)
+@_address_option
+@click.option("--json", "as_json", is_flag=True, help="Print it as JSON.")
+def status(name: str | None, address: str | None, as_json: bool) -> None:
+    """List the named networks, or show one's loci and jobs."""
+    from dcesh_ray.cli import networks
+
+    if name is None:
+        networks.list_networks(address, as_json)
+    else:
+        networks.show_status(name, address, as_json)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("job")
+@_address_option
+@click.option("-f", "--follow", is_flag=True, help="Go on until the job ends.")
+def logs(name: str, job: str, address: str | None, follow: bool) -> None:
+    """Show what a job of a named network has printed and logged."""
+    from dcesh_ray.cli import networks
+
+    networks.show_log(name, job, address, follow)
+
+
+@dcesh.command()
+@click.argument("name")
+@_address_option
+def stop(name: str, address: str | None) -> None:
+    """End a named network, for all its drivers."""
+    from dcesh_ray.cli import networks
+
+    networks.stop(name, address)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.links.channel import Channel
-from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.node import Node
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.values.endpoint import locus_in
 
 PROBE_SECONDS = 1.0
@@ -32,20 +33,24 @@ class Channels(dict[str, Channel]):
         node = self._node
         roster = node.roster
         senders = {sender for sender, _ in node.server.services}
-        # A node cannot call the driver, so the driver keeps its routes in order even when idle.
-        idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if node.life == DRIVER else None
+        # Nobody can call a driver, so it keeps its routes in order even when idle.
+        is_watcher = is_driver(node.life) or node.keeper is not None
         for life, channel in list(self.items()):
             if life in roster.dead:
                 del self[life]
             elif life not in roster.starting:
                 is_busy = life in senders or node.continuations.count_calls_to(life) > 0
+                is_watched = is_watcher and not is_driver(life)
+                idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
                 is_urgent = is_busy or not channel.is_settled
                 period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period
                 if (limit := roster.lost_after.get(locus_in(life))) and node.keeper:
                     period = min(period, limit / 4)
                 channel.tick(seconds, period, is_busy or idle_period is not None)
-                if life != DRIVER:
+                if not is_driver(life):
                     self._mind_silence(channel, seconds, is_busy, is_cut(life))
+                elif roster.is_named and channel.silence > PROBE_SECONDS:
+                    node.post.printed(life)  # one driver that is away must not hold up the others
         return [life for life, channel in self.items() if channel.has_mail()]
 
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
@@ -55,12 +60,13 @@ class Channels(dict[str, Channel]):
             node.keeper.lose(life, f"it was silent for {limit:g} s (`lost_after`)")
         if channel.silence < NOTICE_SECONDS:
             self._noticed.discard(life)
-        elif life not in self._noticed and node.continuations.has_users_call_to(life):
+        elif life not in self._noticed and (call := node.continuations.users_call_to(life)):
             self._noticed.add(life)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
             node.say(
                 f"locus `{locus_in(life)}` has been silent for {NOTICE_SECONDS:g} s, and {why}; "
-                f"a call from `{node.locus}` still waits for it"
+                f"a call from `{node.locus}` still waits for it",
+                call.trail,
             )
         if not (is_cut and channel.silence):
             self._cut_for.pop(life, None)

@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.messages import Ahead
 from dcesh_ray.tasks import Caller, Task, current_caller
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.endpoint import locus_in
@@ -56,6 +57,8 @@ class OwnCode:
 class _Entry:
     def __init__(self) -> None:
         self.fragments: Fragments | None = None
+        #: A part that its home has sent unasked, and what that counts on.
+        self.ahead: tuple[Any, dict[Any, int]] | None = None
         #: Those who wait for the fetch that is under way. None while there is no such fetch.
         self.waiting: list[Caller] | None = None
 
@@ -64,12 +67,15 @@ class Library:
     """The code that this node has loaded."""
 
     def __init__(
-        self, membership: Membership, fetch: Callable[[str, int, Any], Callable[[], Fragments]]
+        self,
+        membership: Membership,
+        fetch: Callable[[str, int, Any], Callable[[], Fragments]],
+        open_part: Callable[[Any], Callable[[], Fragments]],
     ) -> None:
         """`fetch(home, number, have)` gives this node's `Code.part`."""
         self._lock = membership.lock
         self._locus = locus_in(membership.life)
-        self._fetch = fetch
+        self._fetch, self._open_part = fetch, open_part
         self.loaded: dict[tuple[str, int], _Entry] = {}
         #: What a front end has loaded already, for `Code.part` to leave out.
         self.have: dict[Any, int] = {}
@@ -94,11 +100,18 @@ class Library:
                     caller.pause()
         return entry.fragments
 
+    def accept(self, home: str, ahead: Ahead) -> None:
+        entry = self.loaded.setdefault((home, ahead.code), _Entry())
+        if entry.fragments is None:
+            entry.ahead = ahead.payload, ahead.needs
+
     def _fill(self, entry: _Entry, home: str, number: int) -> None:
         try:
-            install = self._fetch(home, number, dict(self.have))
+            (part, needs), entry.ahead = entry.ahead or (None, {}), None
+            is_good = part and all(self.have.get(key, 0) >= least for key, least in needs.items())
+            fetched = None if is_good else self._fetch(home, number, dict(self.have))
             try:
-                entry.fragments = install()
+                entry.fragments = (fetched or self._open_part(part))()
             except Exception as error:
                 raise cannot_load("the code", home, self._locus, error)  # noqa: B904
         finally:
@@ -115,6 +128,11 @@ class Library:
 
     def unload_from(self, homes: set[str]) -> list[object]:
         return [self.unload(*key) for key in list(self.loaded) if key[0] in homes]
+
+    def forget(self, homes: set[str]) -> None:
+        """On the node's own thread: have the front ends drop what came from these."""
+        for kept in list(self.state.values()):
+            kept.forget(homes)
 
     def clear(self) -> None:
         self.loaded.clear()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 from asyncio import AbstractEventLoop
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from contextvars import Context, copy_context
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,14 +14,17 @@ from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import Site, call_site
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node import lost_changes
-from dcesh_ray.node.deadlines import Later, current_deadline
-from dcesh_ray.node.membership import DRIVER, Membership, closed
+from dcesh_ray.node.deadlines import current_deadline
+from dcesh_ray.node.host import Host
+from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import (
     FOR_EFFECT,
     NO_GRADIENTS,
+    Appl,
     Ask,
     Call,
     Cancel,
+    Item,
     Recall,
     Remote,
     Ret,
@@ -34,13 +38,11 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread, current_caller
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.task import is_interrupting
-from dcesh_ray.values.blame import cannot_load
-from dcesh_ray.values.crossing import Parcel, unpack
-from dcesh_ray.values.endpoint import Endpoint, StashLost, locus_in
+from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.endpoint import Endpoint, locus_in
 from dcesh_ray.values.exceptions import Failure
-from dcesh_ray.values.gradients import Joined
-from dcesh_ray.values.payloads import Extras, unpack_error
-from dcesh_ray.values.pointers import Code
+from dcesh_ray.values.payloads import Extras, open_result, unpack_error
+from dcesh_ray.values.pointers import Code, address_of
 
 #: How long a call that may be repeated waits for a lost locus whose machine is away.
 _RETURN_SECONDS = 180.0
@@ -52,6 +54,26 @@ class Route(NamedTuple):
     locus: str
     message: Remote
     tried: set[str]
+
+
+class Outcome(NamedTuple):
+    """How a call ended, unopened."""
+
+    failure: Failure | BaseException | None
+    payload: Any
+
+
+class Draft(NamedTuple):
+    """A call that a driver has made ready, for the keeper to make."""
+
+    name: str
+    #: A locus or pool for a REMOTE, and None for an APPL.
+    locus: str | None
+    message: Remote | Appl
+    #: The code or the closure.
+    needs: Any
+    retries: int
+    payload: Any
 
 
 class Continuation(Extras):
@@ -81,6 +103,11 @@ class Continuation(Extras):
     #: The user's line that made it, if a warning may have to point there.
     site: Site | None = None
     changed: tuple[str, ...] = ()
+    #: For a stream, and for a job of the network's. They run under the node's lock.
+    on_item: Callable[[Any], None] | None = None
+    on_output: Callable[[str, Any], None] | None = None
+    #: If this is a list, the call is not sent, but put here.
+    drafts: list[Draft] | None = None
     _failure: Failure | BaseException | None = None
     _payload: Any = None
 
@@ -108,7 +135,7 @@ class Continuation(Extras):
         trail: Trail = () if parent is None else parent.trail
         if is_job:
             trail = unwaited(trail)
-        if self.thread is not None or life == DRIVER:
+        if self.thread is not None or heap.is_driver:
             self.context = copy_context()
             others = [link for link in trail if link[0] != life] if trail else ()
             trail = (*others, (life, k, True))
@@ -174,18 +201,29 @@ class Continuation(Extras):
             lost_changes.report(self.name, locus_in(self.life), self.changed, self.site, is_fatal)
         if type(payload) is not Parcel:
             return payload
-        endpoint = self._heap.endpoint
         try:
-            value = unpack(endpoint, payload, is_code=self.kind is Ask)
-        except Exception as error:
-            if isinstance(error, StashLost) and self.route is not None:
-                return self._heap.wait_for(self._repeat, inputs)
-            what = "the code" if self.kind is Ask else f"the result of `{self.name}`"
-            raise cannot_load(what, self.life, endpoint.locus, error)  # noqa: B904
-        if type(value) is Joined and (library := loaded_adapters().gradients) is not None:
-            library.join(list(inputs), value.outputs, value.backward)
-            return value.value
-        return value
+            return self.open(payload, inputs)
+        except NodeLostError:
+            if self.route is None:
+                raise
+        return self._heap.wait_for(self._repeat, inputs)
+
+    def open(self, payload: Any, inputs: Sequence[Any] = ()) -> Any:
+        what = "the code" if self.kind is Ask else f"the result of `{self.name}`"
+        endpoint = self._heap.endpoint
+        return open_result(endpoint, payload, what, self.life, inputs, is_code=self.kind is Ask)
+
+    @property
+    def can_be_passed_on(self) -> bool:
+        """Whether its result is large, and as good on any other node."""
+        is_stashed = type(self._payload) is Parcel and self._payload.data is None
+        return is_stashed and not (self._failure or self.inputs or self.changed or self.route)
+
+    def take_outcome(self) -> Outcome:
+        """In place of `result`."""
+        failure = CancelledError() if self.is_cancelled else self._failure
+        outcome, self._failure, self._payload = Outcome(failure, self._payload), None, None
+        return outcome
 
     def _repeat(self, again: Continuation, inputs: Any) -> None:
         assert self.route is not None
@@ -215,17 +253,18 @@ class ContinuationHeap:
         post: Post,
         recorder: Recorder,
         news: News,
-        later: Later,
+        host: Host,
     ) -> None:
         self.cells: dict[int, Continuation] = {}
         self.pointers = itertools.count(1)
         self.endpoint = endpoint
+        self.is_driver = is_driver(endpoint.life)
         self.lock = membership.lock
         self._membership = membership
         self._post = post
         self._recorder = recorder
         self._pools = Pools(membership)
-        self._later = later
+        self._host, self._later = host, host.later
         self._news = news
 
     def wait_for(self, send: Callable[..., None], *details: Any) -> Any:
@@ -233,7 +272,10 @@ class ContinuationHeap:
         caller = current_caller()
         with caller:
             self._news.look()
-            call = Continuation(self, caller, caller.wake, is_last=caller.worker.is_idle())
+            worker = caller.worker
+            if worker is caller:
+                worker.reader = self._host.reader
+            call = Continuation(self, caller, caller.wake, is_last=worker.is_idle())
             try:
                 send(call, *details)
                 while not call.is_over:
@@ -286,6 +328,21 @@ class ContinuationHeap:
                     self._pools.load[call.life] -= 1
                 call.is_last = False
                 self.send(call, life, route.message._replace(pooling=pooling))
+
+    def send_draft(self, call: Continuation, draft: Draft) -> None:
+        call.name, call.needs = draft.name, draft.needs
+        own = {"k": call.k, "trail": call.trail, "chain": call.chain, "flags": call.flags}
+        message = draft.message._replace(**own, payload=draft.payload)  # type: ignore[arg-type]
+        if isinstance(message, Appl):
+            self.send(call, address_of(draft.needs).life, message)
+        else:
+            call.route = Route(str(draft.locus), message, set())
+            call.is_repeatable, call.retries = draft.retries > 0, draft.retries
+            self.send_by_route(call)
+
+    def add_item(self, item: Item) -> None:
+        if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
+            call.on_item(item.payload)
 
     def resume(self, sender: str, ret: Ret) -> None:
         call = self.cells.get(ret.k)
@@ -355,8 +412,8 @@ class ContinuationHeap:
     def count_calls_to(self, life: str) -> int:
         return self._pools.load[life]
 
-    def has_users_call_to(self, life: str) -> bool:
-        return any(call.life == life for call in self.users_calls())
+    def users_call_to(self, life: str) -> Continuation | None:
+        return next((call for call in self.users_calls() if call.life == life), None)
 
     def users_calls(self) -> list[Continuation]:
         """All but housekeeping."""

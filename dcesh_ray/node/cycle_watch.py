@@ -62,6 +62,8 @@ class CycleWatch:
         self._counts: list[int] = []
         self._quiet_for = 0.0
         self._has_collected = False
+        #: On the keeper: the round that is under way, and the news that has come since it began.
+        self.rounds_due = 0
 
     def has_news(self, seconds: float) -> bool:
         """Whether it is time for a look, now that `seconds` have passed."""

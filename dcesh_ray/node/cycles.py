@@ -13,10 +13,8 @@ from functools import partial
 from typing import Any
 
 from dcesh_ray.node.cycle_watch import Look
-from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.requests import ask_all
-from dcesh_ray.tasks import BackgroundTask
 from dcesh_ray.values.reachability import closure
 
 _ANSWER_SECONDS = 10.0
@@ -27,32 +25,31 @@ Looks = dict[str, Look]
 def tick(node: Node, seconds: float) -> None:
     """Call it about once a second. With nothing new to look at, it only compares a few numbers."""
     if node.cycles.has_news(seconds):
-        BackgroundTask(
-            node.scheduler, node.scheduler.housekeeper, partial(_report, node)
-        ).schedule()
+        node.on_housekeeper(partial(_report, node))
     elif node.cycles.needs_collection():
         node.on_home_thread(node.cycles.collect)
 
 
 def _report(node: Node) -> None:
     if (look := node.cycles.look()) is not None and look.holds and not node.is_closed:
-        node.tell(DRIVER, _hear_news)
+        node.tell(node.roster.keeper, _hear_news)
 
 
 def _hear_news(node: Node) -> None:
     """Rounds do not overlap: news that comes during one leads to one more."""
-    state = node.library.state
-    is_running, state[__name__] = __name__ in state, True
-    if is_running:
+    watch = node.cycles
+    watch.rounds_due += 1
+    if watch.rounds_due > 1:
         return
     try:
-        while state.get(__name__):
-            state[__name__] = False
+        while watch.rounds_due:
+            watch.rounds_due = 1
             if not free_cycles(node):
                 for life in node.roster.living():
                     node.tell(life, _look_again)
+            watch.rounds_due -= 1
     finally:
-        state.pop(__name__, None)
+        watch.rounds_due = 0
 
 
 def free_cycles(node: Node) -> bool:

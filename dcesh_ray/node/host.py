@@ -14,6 +14,9 @@ class Host(Protocol):
     #: Types that the transport must carry itself, beside the pickled bytes.
     opaque: tuple[type, ...]
 
+    #: While its inbox is empty, a waiting thread may call this to read the links itself.
+    reader: Callable[[Any], None] | None
+
     def push(self, life: str, now: bool) -> None:
         """`Post.take(life)` has something. With `now`, the calling thread has time to send it."""
 
@@ -39,11 +42,14 @@ class Surroundings:
     def look(self) -> None:
         """Before each call: announce what has changed in this process, or pass on its output."""
 
-    def hear(self, origin: str, topic: Any, load: Callable[[], Any]) -> None:
-        """Make this process follow a change in a driver's."""
+    def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        """Make this process follow a change in a driver's. Equal values have equal digests."""
 
-    def before_call(self, trail: Any) -> None:
-        """A call's code is loaded, and it is about to run."""
+    def before_loading(self, trail: Any) -> None:
+        """A call is about to load its code and its arguments."""
+
+    def before_call(self) -> None:
+        """It has loaded them, and is about to run."""
 
     def after_call(self) -> None:
         """A call has ended, and its RET is about to leave."""
@@ -54,9 +60,19 @@ class Surroundings:
     def adopt(self, roster: Roster) -> None:
         """The roster has changed."""
 
+    def list_modules(self) -> None:
+        """In a driver: announce the names of the user's modules, if they have changed."""
+
+    def read_module(self, name: str) -> Any:
+        """In a driver: what a node needs to import one of those modules. None for any other."""
+
+    def all_modules(self) -> dict[str, Any]:
+        """In a driver: the same for all, as far as a keeper takes them."""
+        return {}
+
 
 class Keeper(Protocol):
-    """The writer of the roster. Only the driver's node has one."""
+    """The writer of the roster. One node of a network has it: the driver, or a detached actor."""
 
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
@@ -64,8 +80,5 @@ class Keeper(Protocol):
     def lose(self, life: str, why: str) -> None:
         """Soon, publish a roster in which `life` is dead."""
 
-    def list_modules(self) -> None:
-        """Bring the roster's list of the user's modules up to date."""
-
-    def read_module(self, name: str) -> Any:
-        """What a node needs to import one of those modules."""
+    def publish(self, **changes: Any) -> None:
+        """Make everyone's roster this one's, with these changes."""

@@ -1,4 +1,4 @@
-"""Who serves each locus. The driver alone writes the roster, so all nodes see one history."""
+"""Who serves each locus. The keeper alone writes the roster, so all nodes see one history."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 
+#: The one driver of a network that has no name, which is also its keeper.
 DRIVER = "driver#0"
+#: The keeper of a named network.
+KEEPER = "keeper#0"
 
 
 class Place(NamedTuple):
@@ -19,6 +22,8 @@ class Place(NamedTuple):
     ip: str
     #: Where its transport listens, if that is known.
     port: int | None
+    #: Its socket for direct links.
+    socket: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,36 @@ class Roster:
     lost_after: dict[str, float] = field(default_factory=dict)
     #: The drivers that are outside the cluster, and so share no memory with it.
     outside: frozenset[str] = frozenset()
-    #: The top-level modules that the driver can supply.
-    modules: frozenset[str] = frozenset()
+    keeper: str = DRIVER
+    #: In a named network: the drivers that are there, and those that have a job running.
+    drivers: frozenset[str] = frozenset()
+    employers: frozenset[str] = frozenset()
+    #: The drivers whose code the keeper holds, so that it outlasts them.
+    estates: frozenset[str] = frozenset()
+    #: With direct links, what a node must know to be let in.
+    secret: bytes = b""
     is_tracing: bool = False
 
+    @property
+    def is_named(self) -> bool:
+        return self.keeper != DRIVER
+
     def living(self) -> list[str]:
-        return [life for life in self.lives.values() if life not in self.dead]
+        others = (self.keeper, *sorted(self.drivers)) if self.is_named else ()
+        return [life for life in (*self.lives.values(), *others) if life not in self.dead]
+
+    def loci(self) -> list[str]:
+        """The lives of the loci that can take calls."""
+        away = (self.dead, self.starting, (DRIVER,))
+        return [life for life in self.lives.values() if not any(life in each for each in away)]
+
+    def gone(self) -> set[str]:
+        """The dead whose code nobody can need any more."""
+        return self.dead.keys() - self.estates
+
+    def still_using(self, users: set[str], asker: str) -> set[str]:
+        """Those of these drivers that would be hurt if `asker` changed something of theirs."""
+        return (users & self.employers) | (users & self.drivers - {asker})
 
     def has(self, locus: str) -> bool:
         return locus in self.lives or locus in self.pools

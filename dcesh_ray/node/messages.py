@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.tasks.chains import Chain
 
 #: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
@@ -78,6 +79,29 @@ class Ask(NamedTuple):
     payload: Any
 
 
+class Item(NamedTuple):
+    """The next item of the stream that the call `k` has opened."""
+
+    k: int
+    payload: Any
+
+
+class Credit(NamedTuple):
+    """The reader of the stream `k` has taken so many more items and bytes. Fewer than 0: stop."""
+
+    k: int
+    items: int
+    size: int
+
+
+class Ahead(NamedTuple):
+    """Your part of my code, which the next REMOTE names. It is good only if you have `needs`."""
+
+    code: int
+    needs: Any
+    payload: Any
+
+
 class Cancel(NamedTuple):
     """Nobody waits for that call any more."""
 
@@ -105,14 +129,15 @@ class Output(NamedTuple):
     """
 
     k: int
+    serial: int
     stream: str
     payload: Any
 
 
 class Printed(NamedTuple):
-    """So many more of your `Output`s have been printed."""
+    """Your `Output`s up to this one have been printed."""
 
-    outputs: int
+    serial: int
 
 
 class Ledger(NamedTuple):
@@ -137,7 +162,7 @@ class Bulletin(NamedTuple):
 
 
 class NewRoster(NamedTuple):
-    """From the driver: who serves each locus, and who is dead."""
+    """From the keeper: who serves each locus, and who is dead."""
 
     payload: Any
 
@@ -154,7 +179,7 @@ Message = tuple[Any, ...]
 #: On the wire a message is a bare tuple that starts with its place here, which pickles faster.
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
-    *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin),
+    *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.
@@ -164,3 +189,8 @@ COUNTED: dict[type, str] = {Remote: "REMOTE", Appl: "APPL"}
 def unwaited(trail: Trail) -> Trail:
     """The trail of a job: the calls that led to it do not wait for it."""
     return tuple((life, k, False) for life, k, _ in trail) if trail else trail
+
+
+def drivers_on(trail: Trail) -> list[str]:
+    """The first hears what a call prints. The last is the one whose script led to it."""
+    return [life for life, _, _ in trail if is_driver(life)]

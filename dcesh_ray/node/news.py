@@ -20,6 +20,9 @@ from dcesh_ray.tasks.locks import RLock
 from dcesh_ray.values.crossing import Packer, unpack
 from dcesh_ray.values.endpoint import Endpoint
 
+#: The topic whose payload names the top-level modules of the user's.
+MODULES = "modules"
+
 
 class News:
     def __init__(
@@ -36,10 +39,12 @@ class News:
         self._waiting: deque[Bulletin] = deque()
         self.arrived = self.applied = 0
         self._applying = RLock()
+        self.modules: frozenset[str] = frozenset()
 
     def announce(self, topic: Hashable, value: Any) -> None:
         """Raises what packing `value` raises."""
-        parcel = Packer(self._endpoint, value, pointers={}).pack()
+        is_plain = topic == MODULES
+        parcel = value if is_plain else Packer(self._endpoint, value, pointers={}).pack_whole()
         with self._lock:
             self._keep(Bulletin(self._endpoint.life, next(self._serials), topic, parcel))
 
@@ -48,8 +53,12 @@ class News:
         self._bulletins.pop((bulletin.origin, bulletin.topic), None)
         self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
 
-    def tell(self, life: str) -> None:
+    def tell(self, life: str, only_modules: bool = False) -> None:
         """Before a call to `life`. The caller has the lock."""
+        if only_modules:
+            if known := self._bulletins.get((self._endpoint.life, MODULES)):
+                self._post.queue(life, known[1])
+            return
         if (told := self._told.get(life, 0)) != self._count:
             self._told[life] = self._count
             if not is_driver(life) and life != self._endpoint.life:
@@ -58,22 +67,29 @@ class News:
                         self._post.queue(life, bulletin)
 
     def accept(self, bulletin: Bulletin) -> None:
-        self._waiting.append(bulletin)
-        self.arrived += 1
+        if bulletin.topic != MODULES:
+            self._waiting.append(bulletin)
+            self.arrived += 1
+        elif self._is_new(bulletin):  # code that is being loaded may need these at once
+            self._keep(bulletin)
+            self.modules |= set(bulletin.payload)
+
+    def _is_new(self, bulletin: Bulletin) -> bool:
+        known = self._bulletins.get((bulletin.origin, bulletin.topic))
+        return known is None or known[1].serial < bulletin.serial
 
     def apply(self, arrived: int) -> None:
         """Take in the first so many bulletins. It runs the user's code, and may wait."""
         with self._applying:
             while self.applied < arrived and self._waiting:
                 bulletin = self._waiting.popleft()
-                origin, serial, topic, parcel = bulletin
+                origin, _, topic, parcel = bulletin
                 try:
-                    known = self._bulletins.get((origin, topic))
-                    if known is None or known[1].serial < serial:
+                    if self._is_new(bulletin):
                         with self._lock:
                             self._keep(bulletin)
                         load = partial(unpack, self._endpoint, parcel)
-                        self._surroundings.hear(origin, topic, load)
+                        self._surroundings.hear(origin, topic, load, hash(parcel.data))
                 finally:
                     self.applied += 1
 

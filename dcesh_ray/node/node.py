@@ -11,22 +11,25 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import call_site
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Route
+from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Draft, Route
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper, Surroundings
-from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed
+from dcesh_ray.node.lending import Lender
+from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
 from dcesh_ray.node.news import News
-from dcesh_ray.node.output import Printer
+from dcesh_ray.node.output import Printer, emit
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.serving import Server
+from dcesh_ray.node.store import Store
 from dcesh_ray.tasks import BackgroundTask, Scheduler, Task, current_caller
 from dcesh_ray.values.crossing import Packer, Parcel, unpack
 from dcesh_ray.values.endpoint import Endpoint, locus_in
@@ -56,7 +59,6 @@ class Node:
         self.branches: set[Task] = set()
         dropped: SimpleQueue[Any] = SimpleQueue()
         self.own_code = OwnCode(membership, dropped.put)
-        self.library = Library(membership, self._fetch_code)
         self.endpoint = endpoint = Endpoint(
             life, host.opaque, host.stash, host.unstash, self.own_code.number_of
         )
@@ -69,8 +71,12 @@ class Node:
         self.post = Post(membership, self.closures, self.collector, host.push, self.deliver)
         self.surroundings = make_surroundings(self)
         self.news = News(membership, endpoint, self.post, self.surroundings)
+        self.lender = Lender(
+            membership, endpoint, self.own_code, self.post, self.news, self.surroundings, self.ask
+        )
+        self.library = Library(membership, self.lender.fetch, self.lender.open)
         self.continuations = ContinuationHeap(
-            membership, endpoint, self.post, self.recorder, self.news, host.later
+            membership, endpoint, self.post, self.recorder, self.news, host
         )
         #: `call(send, *details)` makes a call, and waits for its value.
         self.call = self.continuations.wait_for
@@ -90,9 +96,16 @@ class Node:
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )
-        self._printer = Printer(
-            self.continuations, self.scheduler.housekeeper, self.post, self.surroundings
+        self.printer = Printer(
+            self.continuations,
+            self.scheduler.housekeeper,
+            self.post,
+            self.surroundings,
+            self._deliver_late,
         )
+        self.store: Store | None = None
+        if keeper is not None:
+            self.store = Store(membership, self.continuations, keeper, self.on_housekeeper)
 
     @property
     def roster(self) -> Roster:
@@ -124,14 +137,20 @@ class Node:
         retries: int = 0,
     ) -> None:
         call.name, call.needs = name, code
-        life = self.membership.roster.lives.get(locus) or self.locate(locus)
+        life = self.membership.roster.lives.get(locus) or self.locate(locus, call.trail)
         home, number = self.name_code(code)
+        if home == self.life and isinstance(code, Code) and (life or locus) not in code.offered:
+            self.lender.send_ahead(code, locus, life)
         to = None if retries else life
         payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters, call)
         message = kind(
             call.k, call.trail, call.chain, call.flags, home, number, fragment, m.FIXED, payload
         )
-        if life is None or retries:
+        if call.drafts is not None:
+            call.drafts.append(
+                Draft(name, locus, message._replace(payload=()), code, retries, payload)
+            )
+        elif life is None or (retries and locus in self.roster.lives):
             call.route = Route(locus, message, set())
             call.is_repeatable, call.retries = retries > 0, retries
             self.continuations.send_by_route(call)
@@ -144,14 +163,24 @@ class Node:
         call.name, call.needs = name, to
         _, life, ptr, _ = address_of(to)
         trail = call.trail
-        if call.thread is not None and call.parent is None and self.life != DRIVER:
+        if call.thread is not None and call.parent is None and not is_driver(self.life):
             # A thread of the user's works for the call that brought it this pointer.
-            trail = (*(link for link in trail_of(to) if link[0] == DRIVER), *trail)
+            trail = (
+                *(
+                    link
+                    for link in trail_of(to)
+                    if link[0] in (self.roster.keeper, *m.drivers_on((link,)))
+                ),
+                *trail,
+            )
         payload = pack_arguments(self.endpoint, life, name, args, kw, (), call)
         if method is None and type(payload) is Parcel and _is_called_for_effect():
             call.flags |= m.FOR_EFFECT
         message = m.Appl(call.k, trail, call.chain, call.flags, ptr, method, payload)
-        self.continuations.send(call, life, message)
+        if call.drafts is None:
+            self.continuations.send(call, life, message)
+        else:
+            call.drafts.append(Draft(name, None, message._replace(payload=()), to, 0, payload))
 
     def send_ask(self, call: Continuation, life: str, request: Request, args: Args) -> None:
         call.name = request.__name__
@@ -170,7 +199,7 @@ class Node:
     ) -> Continuation:
         """`ask`, without waiting."""
         call = Continuation(self.continuations, current_caller(), on_end, is_job=True)
-        call.deadline = None
+        call.deadline = call.parent = None
         self.send_ask(call, life, request, args)
         return call
 
@@ -180,8 +209,16 @@ class Node:
         with self.lock:
             if sender not in self.membership.roster.dead and not self.membership.is_closed:
                 for message in self.post.open(sender, batch):
-                    if not (are_calls_void and isinstance(message, m.Call)):
+                    if are_calls_void and isinstance(message, m.Call):
+                        continue
+                    if sender in self.printer.senders:
+                        self.printer.accept(sender, message)
+                    else:
                         self.deliver(sender, message)
+
+    def _deliver_late(self, sender: str, message: m.Message) -> None:
+        if sender not in self.roster.dead and not self.is_closed:
+            self.deliver(sender, message)
 
     def deliver(self, sender: str, message: m.Message) -> None:
         """The caller has the lock."""
@@ -192,12 +229,18 @@ class Node:
                 self.server.serve(sender, message)
             case m.Ledger(changes):
                 self.closures.settle(changes)
+            case m.Item():
+                self.continuations.add_item(message)
+            case m.Credit():
+                self.server.credit(sender, message)
+            case m.Ahead():
+                self.library.accept(sender, message)
             case m.Cancel():
                 self.server.cancel(sender, message)
             case m.Output():
-                self._printer.accept(sender, message)
-            case m.Printed(outputs):
-                self.post.printed(outputs)
+                self.printer.accept(sender, message)
+            case m.Printed(serial):
+                self.post.printed(sender, serial)
             case m.Bulletin():
                 self.news.accept(message)
             case m.Recall():
@@ -206,39 +249,47 @@ class Node:
                 self.continuations.send_elsewhere(sender, ks)
             case m.Forget(code):
                 self.collector.discard(self.library.unload(sender, code))
+                if self.store is not None:
+                    self.store.forget_code(sender, code)
             case m.DeathsSeen(deaths):
                 self.closures.deaths_seen(sender, deaths)
             case m.NewRoster(payload):
-                self._adopt(unpack(self.endpoint, payload))
+                self.adopt(unpack(self.endpoint, payload))
 
     # Membership
 
-    def locate(self, locus: str) -> str | None:
+    def locate(self, locus: str, trail: m.Trail = ()) -> str | None:
         """The life that serves `locus`, or None for a pool."""
         if self.is_closed:
             raise closed()
+        if locus == "driver" and self.roster.is_named:
+            only = self.roster.drivers if len(self.roster.drivers) == 1 else ()
+            for driver in reversed([*only, *m.drivers_on(trail)]):
+                return str(driver)
+            raise NodeLostError("driver", "no driver's call led here, so it is not known which")
         if not self.roster.has(locus):
-            # It may be newer than our roster, or be made on demand. Either way, the driver's
+            # It may be newer than our roster, or be made on demand. Either way, the keeper's
             # answer comes after a roster that has it.
-            if self.life != DRIVER:
-                self.ask(DRIVER, Node.locate, locus)
-            elif self.keeper is not None:
+            if self.keeper is not None:
                 self.keeper.locate(locus)
+            elif self.life != self.roster.keeper:
+                self.ask(self.roster.keeper, Node.locate, locus)
             else:
                 raise self.roster.unknown(locus)
         return self.roster.lives.get(locus)
 
     def publish(self, roster: Roster) -> None:
-        """On the driver: make `roster` everyone's."""
-        message = m.NewRoster(Packer(self.endpoint, roster).pack())
+        """On the keeper: make `roster` everyone's."""
+        message = m.NewRoster(Packer(self.endpoint, roster).pack_whole())
         with self.lock:
             for life in roster.living():
                 if life != self.life:
                     self.post.express(life, message)
-            self._adopt(roster)
+            self.adopt(roster)
 
-    def _adopt(self, roster: Roster) -> None:
+    def adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()
+        gone = roster.gone() - self.roster.gone()
         has_news = lost or roster.returning != self.roster.returning
         self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
@@ -247,14 +298,18 @@ class Node:
             self.continuations.mind_deaths(lost)
         self.surroundings.adopt(roster)
         self.host.adopt(roster)
+        if gone:
+            self.collector.discard((self.library.unload_from(gone), self.news.forget(gone)))
+            self.on_home_thread(partial(self.library.forget, set(filter(is_driver, gone))))
         if not lost:
             return
-        self.collector.discard(self.library.unload_from(lost))
-        self.collector.discard(self.news.forget(lost))
+        if self.store is not None:
+            self.on_housekeeper(self.store.tidy)
         survivors = [life for life in roster.living() if life != self.life]
         self.closures.note_deaths(frozenset(roster.dead), survivors)
         for life in lost:
             self.post.discard(life)
+            self.lender.guesses.pop(life, None)
         for life in survivors:
             self.post.express(life, m.DeathsSeen(len(roster.dead)))
 
@@ -263,13 +318,12 @@ class Node:
         self.continuations.fail_calls_to(life, partial(error, locus_in(life)))
         self.server.fail_calls_from(life, partial(error, self.locus))
 
-    def say(self, news: str) -> None:
+    def say(self, news: str, trail: m.Trail = ()) -> None:
         """Tell the user, on standard error. The caller has the lock."""
-        output = m.Output(0, "stderr", f"dcesh: {news}\n")
-        if self.life == DRIVER:
-            self._printer.accept(self.life, output)
-        else:
-            self.post.write(output)
+        if is_driver(self.life):
+            self.printer.accept(self.life, m.Output(0, 0, "stderr", f"dcesh: {news}\n"))
+        elif self.keeper is None:
+            emit(self.post, self.roster, trail, "stderr", f"dcesh: {news}\n")
 
     # Code
 
@@ -282,25 +336,16 @@ class Node:
             raise closed()
         return home, info.number
 
-    def _fetch_code(self, home: str, number: int, have: Any) -> Any:
-        return self.ask(home, Node._lend_code, number, self.life, have)
-
-    def _lend_code(self, number: int, reader: str, have: Any) -> Parcel:
-        code = self.own_code.lend(number, reader)
-        if self.keeper is not None:
-            self.keeper.list_modules()
-        part = code.part(locus_in(reader), have)
-        return part if type(part) is Parcel else Packer(self.endpoint, part, pointers={}).pack()
-
     def _retire_code(self, record: CodeRecord) -> None:
-        self.own_code.records.pop(record.number, None)
-        for reader in record.readers:
-            self.post.send(reader, m.Forget(record.number))
+        self.lender.retire(record)
 
     # Its own work, and its end
 
     def on_home_thread(self, action: Callable[[], object]) -> None:
         BackgroundTask(self.scheduler, self.scheduler.home, action).schedule()
+
+    def on_housekeeper(self, action: Callable[[], object]) -> None:
+        BackgroundTask(self.scheduler, self.scheduler.housekeeper, action).schedule()
 
     def cancel_all(self) -> list[Task]:
         """Cancel the user's calls, served and made, and give the tasks that are to unwind."""

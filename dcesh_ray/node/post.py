@@ -6,11 +6,12 @@ import pickle
 import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
+from math import inf
 from typing import Any
 
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.heap import ClosureHeap
-from dcesh_ray.node.membership import DRIVER, Membership
+from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Ledger, Message, NewRoster, Output
 from dcesh_ray.tasks import Caller
 from dcesh_ray.values.crossing import Parcel
@@ -45,11 +46,12 @@ class Post:
         self.made: Counter[str] = Counter()
         self.opened: Counter[str] = Counter()
         self._want_room: defaultdict[str, set[Caller]] = defaultdict(set)
-        # Messages wait here for the driver to print what came before them. Without that, the
-        # next node's prints, or the result, could overtake ours on another link.
+        #: Driver -> the serials of the outputs that it has yet to print.
+        self._unprinted: dict[str, deque[int]] = {}
+        # Messages for other nodes wait here until what came before them is printed. Without that,
+        # the next node's prints, or the result, could overtake ours on another link.
         self._behind_prints: deque[tuple[int, str, Message]] = deque()
         self._written = 0
-        self._printed = 0
         self.has_room = threading.Event()
         self.has_room.set()
 
@@ -62,9 +64,9 @@ class Post:
         if type(message[-1]) is Parcel:
             with self._lock:
                 self._backlog[life] += _bytes_in(message)
-        if self._printed != self._written:
+        if self._unprinted or self._behind_prints:
             with self._lock:
-                if self._printed != self._written:
+                if self._behind_prints or self._unprinted.keys() - {life}:
                     self._behind_prints.append((self._written, life, message))
                     return
         self._outboxes[life].append(message)
@@ -78,23 +80,33 @@ class Post:
         self._outboxes[life].append(message)
         self.push(life, False)
 
-    def write(self, output: Output) -> None:
+    def write(self, life: str, k: int, stream: str, payload: Any) -> None:
         with self._lock:
+            if life in self._membership.roster.dead:
+                return
             self._written += 1
-            self._backlog[DRIVER] += _bytes_in(output)
-            if self._written - self._printed > _MOST_UNPRINTED:
+            output = Output(k, self._written, stream, payload)
+            self._backlog[life] += _bytes_in(output)
+            unprinted = self._unprinted.setdefault(life, deque())
+            unprinted.append(self._written)
+            if len(unprinted) > _MOST_UNPRINTED:
                 self.has_room.clear()
-            self.express(DRIVER, output)
+            self.express(life, output)
 
-    def printed(self, count: int) -> None:
+    def printed(self, life: str, serial: float = inf) -> None:
+        """With no `serial`, stop waiting for that driver."""
         with self._lock:
-            printed = self._printed + count
-            while self._behind_prints and self._behind_prints[0][0] <= printed:
-                _, life, message = self._behind_prints.popleft()
-                self.express(life, message)
-            # Set last: `queue` reads it without the lock, and must not overtake those messages.
-            self._printed = printed
-            if self._written - printed <= _MOST_UNPRINTED // 2:
+            unprinted = self._unprinted.get(life, deque())
+            while unprinted and unprinted[0] <= serial:
+                unprinted.popleft()
+            if not unprinted:
+                self._unprinted.pop(life, None)
+            first = min((serials[0] for serials in self._unprinted.values()), default=inf)
+            while self._behind_prints and self._behind_prints[0][0] < first:
+                # Taken off last: `queue` looks without the lock, and must not overtake it.
+                self.express(*self._behind_prints[0][1:])
+                self._behind_prints.popleft()
+            if all(len(serials) <= _MOST_UNPRINTED // 2 for serials in self._unprinted.values()):
                 self.has_room.set()
 
     def has_mail(self, life: str) -> bool:
@@ -111,7 +123,9 @@ class Post:
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
-        del self._backlog[life]
+        del self._backlog[life], self.made[life], self.opened[life]
+        if life in self._unprinted:
+            self.printed(life)
         self._make_room(life)
 
     def withdraw_calls(self, life: str) -> set[int]:

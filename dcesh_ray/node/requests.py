@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from dcesh_ray.node.node import Node, Request
@@ -11,24 +13,43 @@ _LOOK_SECONDS = 0.005
 
 
 def ask_all(
-    node: Node, lives: list[str], request: Request, seconds: float | None
+    node: Node,
+    lives: list[str],
+    request: Request,
+    seconds: float | None,
+    waits_for_start: bool = False,
 ) -> dict[str, Any]:
-    """The answers of those that are not lost, and that answer in time."""
+    """The answers of those that are not lost, and that answer in time.
+
+    With `waits_for_start`, the time of a locus that is made on demand counts once it is up.
+    """
     caller = current_caller()
     with caller:
         calls = {life: node.tell(life, request, on_end=caller.wake) for life in lives}
 
-        def give_up() -> None:
+        call_off: Callable[[], object] = int
+
+        def is_starting() -> bool:
+            roster = node.roster
+            waiting = [life for life, call in calls.items() if not call.is_over]
+            return waits_for_start and any(life not in roster.places for life in waiting)
+
+        def look(was_starting: bool) -> None:
+            nonlocal call_off
+            if was_starting and seconds is not None:
+                call_off = node.host.later(seconds, partial(look, is_starting()))
+                return
             for call in calls.values():
                 call.cancel()
 
-        call_off = give_up if seconds is None else node.host.later(seconds, give_up)
+        if seconds is not None:
+            call_off = node.host.later(seconds, partial(look, is_starting()))
         try:
             while not all(call.is_over for call in calls.values()):
                 caller.pause()
         finally:
             call_off()
-            give_up()
+            look(False)
     return {life: call.result() for life, call in calls.items() if not call.has_failed}
 
 
@@ -58,3 +79,13 @@ def unwind(node: Node) -> None:
     while not all(task.ended for task in tasks):
         node.host.later(_LOOK_SECONDS, caller.wake)
         caller.pause()
+
+
+def set_tracing(node: Node, is_on: bool) -> None:
+    assert node.keeper is not None
+    node.keeper.publish(is_tracing=is_on)
+
+
+def locate_all(node: Node, *names: str) -> None:
+    assert node.keeper is not None
+    node.keeper.locate(*names)

@@ -14,10 +14,11 @@ from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import Library
 from dcesh_ray.node.continuations import Continuation, ContinuationHeap
+from dcesh_ray.node.feeding import Feeder
 from dcesh_ray.node.heap import FREED, Cell, ClosureHeap
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.lost_changes import ChangeChecks, Check
-from dcesh_ray.node.membership import DRIVER, Membership
+from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import (
     FIXED,
     FOR_EFFECT,
@@ -25,6 +26,7 @@ from dcesh_ray.node.messages import (
     Appl,
     Ask,
     Call,
+    Item,
     Remote,
     Ret,
     Trail,
@@ -50,11 +52,12 @@ from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import summarise
 from dcesh_ray.values.gradients import INPUTS, join_result
 from dcesh_ray.values.kinds import is_plain
-from dcesh_ray.values.payloads import name_of, pack_error, pack_result
+from dcesh_ray.values.payloads import name_of, pack_error, pack_result, size_of
 from dcesh_ray.values.pointers import remember_trail
 from dcesh_ray.values.protocols import ENTERING, EXITING
 
 _LOOK_SECONDS = 0.01
+_LARGE_ITEM = 2**16
 _WITH = (*ENTERING, *EXITING)
 _GENERATORS = (GeneratorType, AsyncGeneratorType)
 _WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
@@ -98,6 +101,7 @@ class Service(Task):
     has_failed = False
     #: The call that gives back what this one has taken.
     undo: Appl | None = None
+    feeder: Feeder | None = None
     _thrown: BaseException | None = None
     _changed: tuple[str, ...] = ()
 
@@ -114,7 +118,7 @@ class Service(Task):
         self._origin, thread = server.origin_of(trail)
         scheduler = server.scheduler
         worker = scheduler.housekeeper if self.kind is Ask else scheduler.home
-        if thread is not None and (server.endpoint.life == DRIVER or scheduler.threads):
+        if thread is not None and (server.continuations.is_driver or scheduler.threads):
             worker = thread
         # A callback that runs beside its caller's thread still starts from that thread's context.
         given = None if self._origin is None or worker is thread else self._origin.context
@@ -124,6 +128,8 @@ class Service(Task):
         if self._closure is not None and self._method is not None:
             kind = type(self._closure.value)
             self.is_scoped = kind in _GENERATORS or self._method in _WITH
+            if self._method == operations.STREAM:
+                self.feeder = Feeder(self, self._send_item)
             self.only_waits = issubclass(kind, WAITABLE) and kind.__module__ in _WAITING_MODULES
         if thread is not None and worker is not thread:
             thread.inbox.put(partial(self._offer, thread, StallWatch(worker)))
@@ -181,7 +187,10 @@ class Service(Task):
         if self._news > self._server.news.applied:
             with self.loading():
                 self._server.news.apply(self._news)
+        if self.kind is not Ask:
+            self._server.surroundings.before_loading(self.trail)
         function, code = self._find_function()
+        self.function = function
         payload = self._message.payload
         library = loaded_adapters().gradients
         self._arrivals = -1 if library is None else library.arrivals()
@@ -203,7 +212,7 @@ class Service(Task):
         server = self._server
         function, code, args, kwargs, check = vars(self).pop("_call")
         self.arriving_from = None
-        server.surroundings.before_call(self.trail)
+        server.surroundings.before_call()
         if self.worker in server.batching.holding:
             value = server.batching.invoke(self.worker, code, function, args, kwargs)
         else:
@@ -217,19 +226,30 @@ class Service(Task):
             del check
         if (cell := self._closure) is not None and (method := self._method) is not None:
             self._note_undo(cell, method, value)
-            opaque = server.endpoint.opaque
-            value = operations.as_result(value, cell.value, method, cell.reach, opaque)
-        inputs, self._inputs = self._inputs, []
-        if not is_plain(value) and (library := loaded_adapters().gradients) is not None:
-            box = [value]
-            del value
-            wanted = None if self._flags & NO_GRADIENTS else inputs
-            is_closure = self.kind is Appl and self._method is None
-            if self.kind is Ask or self._method == operations.FETCH:
-                value = box[0]
-            else:
-                value = join_result(box, library, wanted, self._arrivals, is_closure)
-        return pack_result(server.endpoint, self.sender, function, value)
+        if is_plain(value):
+            return value
+        box = [value]
+        del value
+        return self._pack(box, self._method)
+
+    def _pack(self, box: list[Any], method: str | None) -> Any:
+        """Nothing else of ours may hold the value in `box`: its references are counted."""
+        endpoint = self._server.endpoint
+        if (cell := self._closure) is not None and method is not None:
+            box[0] = operations.as_result(box[0], cell.value, method, cell.reach, endpoint.opaque)
+        library, value = loaded_adapters().gradients, None
+        if library is not None and self.kind is not Ask and method != operations.FETCH:
+            inputs = None if self._flags & NO_GRADIENTS else self._inputs
+            is_closure = self.kind is Appl and method is None
+            value = join_result(box, library, inputs, self._arrivals, is_closure)
+        return pack_result(endpoint, self.sender, self.function, box[0] if value is None else value)
+
+    def _send_item(self, box: list[Any], now: bool) -> int:
+        payload = box[0] if is_plain(box[0]) else self._pack(box, "__next__")
+        self._server.surroundings.look()
+        size = size_of(payload)
+        self._server.post.send(self.sender, Item(self.k, payload), now or size > _LARGE_ITEM)
+        return size
 
     def _note_undo(self, cell: Cell, method: str, value: Any) -> None:
         if method in ENTERING:
@@ -252,6 +272,8 @@ class Service(Task):
         value, method = self._closure.value, message.method
         if method is None:
             return value, id(value.__code__) if type(value) is FunctionType else message.ptr
+        if self.feeder is not None:
+            return partial(self.feeder.feed, value), f"{message.ptr}.{method}"
         if isinstance(value, WAITABLE) and method not in operations.OPERATIONS:
             value = shared(value)
         return operations.find(value, method), f"{message.ptr}.{method}"
@@ -273,7 +295,8 @@ class Service(Task):
     def end(self, value: Any, error: BaseException | None) -> None:
         server, failure = self._server, None
         endpoint = server.endpoint
-        self._closure = self._origin = None
+        self._closure = self._origin = self.feeder = self.coroutine = None
+        self._inputs = []
         vars(self).pop("_message", None)
         vars(self).pop("_call", None)
         thrown, self._thrown = self._thrown, None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Remote
+from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Credit, Remote
 from dcesh_ray.node.service import Parts, Service
 
 _MOST_UNDOABLE = 1024
@@ -53,6 +53,18 @@ class Server(Parts):
         service.is_wanted = False
         service.schedule()
 
+    def credit(self, sender: str, credit: Credit) -> None:
+        service = self.services.get((sender, credit.k))
+        if service is not None and service.feeder is not None:
+            service.feeder.credit(credit.items, credit.size)
+
+    def withdraw(self, sender: str, ks: list[int]) -> list[int]:
+        """Drop those of these calls that have not started, and give their `k`s."""
+        found = [k for k in ks if (s := self.services.get((sender, k))) is not None and s.claim()]
+        for k in found:
+            del self.services[sender, k]
+        return found
+
     def cancel_calls_from(self, lives: set[str]) -> None:
         for service in list(self.services.values()):
             if service.sender in lives:
@@ -67,11 +79,8 @@ class Server(Parts):
     def give_back(self, sender: str) -> None:
         """Bounce the later half of the sender's pool calls that have not started."""
         waiting = [s for s in self.services.values() if s.sender == sender and s.is_movable]
-        ks = tuple(service.k for service in waiting[len(waiting) // 2 :] if service.claim())
-        for k in ks:
-            del self.services[sender, k]
-        if ks:
-            self.post.send(sender, Bounce(ks))
+        if ks := self.withdraw(sender, [service.k for service in waiting[len(waiting) // 2 :]]):
+            self.post.send(sender, Bounce(tuple(ks)))
 
     def users_calls(self) -> list[Service]:
         """All but housekeeping."""

@@ -20,7 +20,7 @@ from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
 from dcesh_ray.values.blame import Part, cannot_pack
-from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.crossing import Parcel, TooLarge
 from dcesh_ray.values.pointers import Code
 from dcesh_ray.values.shapes import homebound_classes
 
@@ -35,6 +35,8 @@ CALL, ORIGINAL = range(2)
 
 class Definition(Code):
     """Never changes. When a global that it reaches is bound again, a new one takes its place."""
+
+    is_one_part = True
 
     def __init__(self, node: Node, root: Any, inner: FunctionType | None, name: str) -> None:
         """`inner` is the function under the decorators of `root`."""
@@ -81,6 +83,12 @@ class Definition(Code):
                 binding.is_replaced = True
 
     def part(self, locus: str, have: Any) -> Parcel:
+        return self._pack(have, None)[0]
+
+    def small_part(self, locus: str, have: Any, most: int) -> tuple[Parcel, dict[Any, int]]:
+        return self._pack(have, most)
+
+    def _pack(self, have: Any, most: int | None) -> tuple[Parcel, dict[Any, int]]:
         uses = self._uses
         new = [
             binding
@@ -102,16 +110,26 @@ class Definition(Code):
         install = functools.partial(
             _install, Contents(None), bindings, self._root, self._inner, loaded
         )
+        packer = self._packer(install, shared, most)
         try:
-            return self._packer(install, shared).pack()
+            parcel = packer.pack()
         except Exception as error:
+            if most is not None:
+                raise TooLarge from None  # the node will ask, and then hear what is wrong
             raise cannot_pack(self._parts(new), self._try, error) from None
+        keys = [(b.module, b.name, b.version[0]) for b in uses.bindings.values()]
+        needs = {key: have[key] for key in (*keys, *(t for t, _ in shared.values())) if key in have}
+        have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
+        for binding, table, items in packer.tables:
+            binding.sent[table] = items
+            have.update({table: 1} if items else {})
+        return parcel, needs
 
     def _try(self, value: Any) -> None:
-        self._packer(value, {}).dump(value)
+        self._packer(value, {}, None).dump(value)
 
-    def _packer(self, value: Any, shared: dict[int, Any]) -> CodePacker:
-        packer = packer_for(self.node, value, self._uses, self._inner, shared)
+    def _packer(self, value: Any, shared: dict[int, Any], most: int | None) -> CodePacker:
+        packer = packer_for(self.node, value, self._uses, self._inner, shared, most)
         packer.class_filling = classes.Filling(classes.AS_CODE, _renew_globals)
         return packer
 
@@ -146,8 +164,6 @@ def _globals_of_class(node: Node, key: int, have: Any) -> Parcel | None:
     cls = classes.sent_class(key)
     if cls is None:
         return None
-    if node.keeper is not None:
-        node.keeper.list_modules()
     user = functools.partial(type, cls)  # uses the class, and does not pin it
     user.__module__ = cls.__module__
     return Definition(node, user, None, cls.__name__).part(ANY, have)

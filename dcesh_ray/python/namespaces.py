@@ -11,6 +11,7 @@ import builtins
 import itertools
 import sys
 import weakref
+import zlib
 from typing import Any, NamedTuple
 
 from dcesh_ray.calls.context import current_node
@@ -27,6 +28,8 @@ class Module(NamedTuple):
     file: str | None
     #: 0 for a module that can be imported; else what tells it from others of that name.
     identity: int
+    #: In a named network, what tells one driver's text of it from another's.
+    digest: int = 0
 
 
 class Mirror:
@@ -79,12 +82,17 @@ class Namespaces:
 
     def __init__(self, node: Node) -> None:
         self.life = node.life
+        self._membership, self._surroundings = node.membership, node.surroundings
+        #: For each module that drivers share: those whose text the node has, and its digest.
+        self._sharers: dict[str, tuple[int, set[str]]] = {}
+        #: What a driver last gave each of its globals: (the module's digest, the value's id).
+        self._delivered: dict[tuple[str, str], tuple[int, int]] = {}
         self._have = node.library.have
         self._spaces: dict[Module, Globals] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
         self._imports: UserModules | None = None
         if node.scheduler.owns_process:
-            self._imports = UserModules(lambda name: name in node.roster.modules)
+            self._imports = UserModules(lambda name: name in node.news.modules)
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}
         #: How many times a module has been reloaded. No `Definition` outlasts that.
@@ -106,14 +114,32 @@ class Namespaces:
             return mirror.module
         identity = 0 if is_of_a_module(space) else id(space)
         name = space.get("__name__", "__main__")
-        module = Module(self.life, name, space.get("__file__"), identity)
+        module = Module(
+            self.life, name, space.get("__file__"), identity, self._digest(name, identity)
+        )
         self._spaces[module] = space
         return module
 
+    def _digest(self, name: str, identity: int) -> int:
+        is_shared = self._membership.roster.is_named and not identity
+        source = self._surroundings.read_module(name) if is_shared else None
+        return 0 if source is None else zlib.crc32(source.text)
+
+    def _may_share(self, module: Module) -> bool:
+        """A driver whose text differs from one that is in use gets globals of its own."""
+        digest, sharers = self._sharers.get(module.name, (module.digest, set()))
+        if digest != module.digest:
+            if self._membership.roster.still_using(sharers, module.home):
+                return False
+            sharers = set()
+        self._sharers[module.name] = module.digest, sharers | {module.home}
+        return True
+
     def space_of(self, module: Module) -> Globals:
         if module not in self._spaces:
-            _, name, file, identity = module
-            space = self._imports.namespace(name) if self._imports and not identity else {}
+            _, name, file, identity, _ = module
+            imports = self._imports if not identity and self._may_share(module) else None
+            space = {} if imports is None else imports.namespace(name)
             space.update({"__name__": name, "__builtins__": builtins, MIRROR: Mirror(module)})
             if file is not None and "__file__" not in space:
                 package = name if file.endswith("__init__.py") else name.rpartition(".")[0]
@@ -169,15 +195,39 @@ class Namespaces:
             return
         is_first = (module, name, version[0]) not in self._have
         self._have[module, name, version[0]] = version[1]
-        imports = None if module.identity else self._imports
-        if is_first and imports is not None and imports.has_rebound(module.name, name):
-            return  # it is this node's state already
+        if not module.identity and self._imports and self._imports.namespace(module.name) is space:
+            if is_first and self._is_own_state(self._imports, module, name, value):
+                return
+            self._delivered[module.name, name] = module.digest, id(value)
         space[name] = value
         # It keeps its version if we pass it on, and so overwrites no other node's copy.
         binding = self._replace(space, module, name, version)
         if table[1]:
             binding.received = table[0]
             self.tables[table[0]], self._have[table[0]] = table[1], 1
+
+    def _is_own_state(self, imports: UserModules, module: Module, name: str, value: Any) -> bool:
+        """Whether the global of a shared module stays as it is, as a new driver first sends it."""
+        space = imports.namespace(module.name)
+        if (module.name, name) not in self._delivered:
+            return imports.has_rebound(module.name, name)
+        digest, given = self._delivered[module.name, name]
+        is_a_container = type(value) in (list, dict, set) and digest == module.digest
+        return name in space and (id(space[name]) != given or is_a_container)
+
+    def forget(self, lives: set[str]) -> None:
+        """Drop the mirrors of drivers that have gone. What still runs holds its own globals."""
+        for module, name in [key for key in self._bindings if key[0].home in lives]:
+            self.tables.pop(table := self._bindings.pop((module, name)).received, None)  # type: ignore[arg-type]
+            self._have.pop(table, None)
+        for key in [key for key in self._have if getattr(key[0], "home", None) in lives]:
+            del self._have[key]
+        self._spaces = {m: space for m, space in self._spaces.items() if m.home not in lives}
+        self._mains = {
+            h: s for h, s in self._mains.items() if not (MIRROR in s and s[MIRROR].home in lives)
+        }
+        for _, sharers in self._sharers.values():
+            sharers -= lives
 
     def _replace(self, space: Globals, module: Module, name: str, version: Version) -> Binding:
         if (old := self._bindings.get((module, name))) is not None:

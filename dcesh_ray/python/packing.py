@@ -42,8 +42,12 @@ class Contents:
 
 
 class CodePacker(Packer):
-    def __init__(self, node: Node, root: Any, uses: Uses, inner: FunctionType | None) -> None:
-        super().__init__(node.endpoint, root, pointers=uses.captured)
+    def __init__(
+        self, node: Node, root: Any, uses: Uses, inner: FunctionType | None, most: int | None
+    ) -> None:
+        super().__init__(node.endpoint, root, pointers=uses.captured, most=most)
+        #: The tables of objects that the pickle has, for each global.
+        self.tables: list[tuple[Binding, Version, list[Any]]] = []
         self._spaces = Namespaces.of(node)
         self._copied = uses.copied
         self._inner = inner
@@ -61,7 +65,7 @@ class CodePacker(Packer):
         if obj.binding is None or len(news) > MOST_SHARED:
             news = []
         else:
-            obj.binding.sent[version] = news
+            self.tables.append((obj.binding, version, news))
         return tuple, ((version, tuple(news)),)
 
     def _annotations(self, function: FunctionType) -> dict[str, Any]:
@@ -131,11 +135,16 @@ class _SharingPacker(CodePacker):
 
 
 def packer_for(
-    node: Node, root: Any, uses: Uses, inner: Any, shared: dict[int, tuple[Version, int]]
+    node: Node,
+    root: Any,
+    uses: Uses,
+    inner: Any,
+    shared: dict[int, tuple[Version, int]],
+    most: int | None,
 ) -> CodePacker:
     if not shared:  # the hook costs a call for each object
-        return CodePacker(node, root, uses, inner)
-    packer = _SharingPacker(node, root, uses, inner)
+        return CodePacker(node, root, uses, inner, most)
+    packer = _SharingPacker(node, root, uses, inner, most)
     packer.shared = shared
     return packer
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from dcesh_ray.calls import Live, Target
 from dcesh_ray.calls.launching import pinned_locus
-from dcesh_ray.node import DRIVER
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 from dcesh_ray.values.classes import family_of
 from dcesh_ray.values.kinds import FUNCTIONS, inside
@@ -84,7 +84,7 @@ class Uses:
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         space = function.__globals__
         # A node that has imported a module has only its own state there, and no news for others.
-        is_pinned_here = space.get("__name__") == self._module and self._spaces.life == DRIVER
+        is_pinned_here = space.get("__name__") == self._module and is_driver(self._spaces.life)
         is_mirrored = is_pinned_here or not is_of_a_module(space)
         if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
             return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 from dcesh_ray.calls import set_process_node
 from dcesh_ray.runtime.links import Links
@@ -16,18 +16,27 @@ from dcesh_ray.tasks.process import take_over_process
 
 class Host:
     def __init__(
-        self, life: str, max_concurrency: int | None = None, cpus: float | None = None
+        self,
+        life: str,
+        max_concurrency: int | None = None,
+        cpus: float | None = None,
+        is_direct: bool = False,
     ) -> None:
-        links = Links(life, partial(LocusSurroundings, cpus))
+        self._links = links = Links(life, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
-        self.place = place
         self._node = node = links.node
+        if is_direct and (sockets := links.open_sockets()) is not None:
+            sockets.listen()
+            node.scheduler.home.reader = links.reader
         set_process_node(node)
         cast(LocusSurroundings, node.surroundings).open()
         take_over_process(node.scheduler, max_concurrency)
         housekeeper = node.scheduler.housekeeper
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
+
+    def place(self) -> tuple[Any, ...]:
+        return *place(), self._links.sockets and self._links.sockets.path
 
     def _serve(self) -> None:
         wake_politely()

@@ -42,13 +42,15 @@ class DceshNode:
     def __init__(self, life: str, parcel: Parcel, *settings: Any) -> None:
         # Ray would bury an error raised here in its report of the actor's death.
         self.failure = _misfit(parcel)
+        self.version = version_of(parcel)
         if self.failure:
             return
         try:
             for package, (digest, sources) in parcel.packages.items():
                 if _digest(_installed_sources(package)) != digest:
                     _Importer(package, pickle.loads(zlib.decompress(sources))).install()
-            actor = importlib.import_module("dcesh_ray.runtime.actor")
+            home = "keeper_actor" if life.startswith("keeper#") and not settings else "actor"
+            actor = importlib.import_module(f"dcesh_ray.runtime.{home}")
             self.host = actor.Host(life, *settings)
         except ModuleNotFoundError as error:
             self.failure = _lacks(str(error.name).partition(".")[0])
@@ -64,6 +66,21 @@ class DceshNode:
 
     def listen(self, *args: Any) -> Any:
         return self.host.listen(*args)
+
+    def relay(self, *args: Any) -> Any:
+        return self.host.relay(*args)
+
+    def welcome(self, version: str, *args: Any) -> Any:
+        """On a keeper. Every version has this method, and refuses another version with its own."""
+        if self.failure:
+            self.ready()
+        return self.host.welcome(*args) if version == self.version else self.version
+
+
+def version_of(parcel: Parcel) -> str:
+    """Two processes can talk only if they run the very same code."""
+    python = ".".join(map(str, parcel.python))
+    return f"dcesh-ray {parcel.packages['dcesh_ray'][0][:12]} on Python {python}"
 
 
 def _misfit(parcel: Parcel) -> str | None:

@@ -2,8 +2,9 @@
 
 One call carries a batch each way: the callee holds `exchange` open until it has something for the
 caller, or the caller calls again. So a call and its RET, or a call and a callback, cost one actor
-call. With no call open, a node calls the other itself. The driver is no actor, so it keeps a
-`listen` open to each node, which also fails when that node dies.
+call. With no call open, a node calls the other itself. A driver is no actor, so it keeps a
+`listen` open to each node, which also fails when that node dies. Two drivers reach each other
+through the keeper's `relay`.
 
 A call that fails loses nothing: the `Channel` sends its batches again.
 """
@@ -12,8 +13,10 @@ from __future__ import annotations
 
 import marshal
 import pickle
+import socket
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from math import inf
@@ -26,8 +29,10 @@ import ray
 from dcesh_ray.calls import make_proxy
 from dcesh_ray.links import Channel, Channels, Packet
 from dcesh_ray.links.channels import PROBE_SECONDS
-from dcesh_ray.node import DRIVER, Keeper, Node, Roster, cycles
+from dcesh_ray.links.direct import Route, Sockets
+from dcesh_ray.node import Keeper, Node, Roster, cycles
 from dcesh_ray.node.host import Surroundings
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.runtime.failures import cause_of_death
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
@@ -53,6 +58,7 @@ _TICK_SECONDS = 0.2
 _FAILED_SECONDS = 30.0
 # Probes to a node that is busy in compiled code queue up there, so few are sent.
 _MOST_UNANSWERED = 16
+_DIAL_SECONDS = 1.0
 
 #: An actor call that is held open. It waits for True, "take the mail", or False, "return".
 OpenCall = SimpleQueue[bool]
@@ -69,6 +75,11 @@ class Link:
         self.is_listening = False
         self.failed_at = -inf
         self.reach: Reach | None = None
+        self.route: Route | None = None
+        #: When a direct link may next be tried, and how often that has been done.
+        self.dial_at, self.dials = 0.0, 0
+        #: Packets that only an actor call can carry: with objects beside them, or to be passed on.
+        self.parked: deque[tuple[Any, ...]] = deque()
         #: The other side's open calls, by method.
         self.open: dict[str, OpenCall] = {}
         #: Whether a thread is already on its way to take the mail.
@@ -91,7 +102,12 @@ class Links:
         life: str,
         make_surroundings: Callable[[Node], Surroundings],
         keeper: Keeper | None = None,
+        on_death: Callable[[str, str], None] | None = None,
     ) -> None:
+        """With `on_death(life, why)`, the node listens to each actor, and hears when one dies."""
+        self._on_death = on_death
+        self.reader: Callable[[Any], None] | None = None
+        self.sockets: Sockets | None = None
         self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
         # Ray Client has its own, in a module that needs grpc and that it alone imports.
         if client := sys.modules.get("ray.util.client.common"):
@@ -119,17 +135,27 @@ class Links:
         with self.node.lock:
             if link.is_served:
                 return
+            if link.route is not None and not link.parked:
+                if not now:
+                    link.is_served = True
+                    self._to_send.put(partial(self._send_directly, link))
+                    return
+                if not self._write(link, link.route):
+                    return
             if link.open:
                 link.is_served = True
                 (link.open.pop("exchange", None) or link.open.pop("listen")).put(True)
                 return
-            if link.actor is None:
+            if link.actor is None and not self._is_relayed(life):
                 return  # its next call, or the roster that says where it is, finds the mail
             if not now:
                 link.is_served = True
                 self._to_send.put(partial(self._send, link))
                 return
         self._send(link)
+
+    def _is_relayed(self, life: str) -> bool:
+        return is_driver(life) and is_driver(self.node.life) and life != self.node.life
 
     def flush(self) -> None:
         for _ in range(20):
@@ -139,6 +165,8 @@ class Links:
                 return
 
     def adopt(self, roster: Roster) -> None:
+        if roster.secret and (sockets := self.open_sockets()) is not None:
+            sockets.secret = roster.secret
         for life, actor in roster.addresses.items():
             link = self._links[life]
             if link.actor is None and life != self.node.life:
@@ -149,6 +177,8 @@ class Links:
         for life in roster.dead.keys() & self._links.keys():
             link = self._links.pop(life)
             self._stop_reaching(link)
+            if link.route is not None and self.sockets is not None:
+                self.sockets.drop(link.route)
             for call in link.open.values():
                 call.put(False)
 
@@ -181,13 +211,23 @@ class Links:
             self._make_room(link)
         return self._hold(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
 
-    def listen(self) -> Any:
-        link = self._links[DRIVER]
+    def listen(self, sender: str) -> Any:
+        link = self._links[sender]
         with self.node.lock:
             call = self._open(link, "listen")
-            if link.channel.has_mail():
+            if link.parked or link.channel.has_mail():
                 self.push(link.life, False)
         return self._hold(link, "listen", call, None)
+
+    def relay(self, receiver: str, *sealed: Any) -> bytes:
+        """On the keeper. It may drop a packet, as any route may."""
+        with self.node.lock:
+            if receiver in self.node.roster.drivers:
+                link = self._links[receiver]
+                if len(link.parked) < _MOST_UNANSWERED:
+                    link.parked.append(sealed)
+                    self.push(receiver, False)
+        return b""
 
     def _open(self, link: Link, name: str) -> OpenCall:
         if name in link.open:
@@ -231,13 +271,19 @@ class Links:
     def _send(self, link: Link) -> None:
         with self.node.lock:
             sealed = self._take(link)
-        if sealed is not None:
+        if sealed is None:
+            return
+        if self.sockets is not None and link.route is None:
+            self._dial(link)
+        if link.actor is None:
+            self._call(self._links[self.node.roster.keeper], "relay", link.life, *sealed)
+        else:
             self._call(link, "exchange", *sealed)
 
     def _listen(self, link: Link) -> None:
-        if self.node.life == DRIVER and not link.is_listening:
+        if self._on_death is not None and not link.is_listening:
             link.is_listening = True
-            self._call(link, "listen")
+            self._call(link, "listen", self.node.life)
 
     def _call(self, link: Link, method: str, *args: Any) -> None:
         if self._is_stopped:
@@ -261,9 +307,9 @@ class Links:
             self._failed(link, method, reply)
             return
         if reply:
-            _, packet = _decode(*((reply, ()) if isinstance(reply, bytes) else reply))
+            sender, packet = _decode(*((reply, ()) if isinstance(reply, bytes) else reply))
             with self.node.lock:
-                self._accept(link, packet)
+                self._accept(self._links[sender], packet)
         if method == "listen":
             link.is_listening = False
             self._to_send.put(partial(self._listen, link))
@@ -273,14 +319,61 @@ class Links:
             link.channel.broke()
             link.failed_at = monotonic()
             link.is_listening = link.is_listening and method != "listen"
-        # Only the keeper declares a node lost, so that all agree, and only on Ray's word.
-        if self.node.keeper is not None and (why := cause_of_death(error)) is not None:
-            self.node.keeper.lose(link.life, why)
+        if self._on_death is not None and (why := cause_of_death(error)) is not None:
+            self._on_death(link.life, why)
+
+    # Direct links
+
+    def open_sockets(self) -> Sockets | None:
+        if self.sockets is None and hasattr(socket, "AF_UNIX") and hasattr(socket, "MSG_DONTWAIT"):
+            self.sockets = Sockets(self.node.life, self.node.lock, self._read, self._route_changed)
+            self.reader = self.sockets.read_until
+        return self.sockets
+
+    def _route_changed(self, route: Route, is_up: bool) -> None:
+        link = self._links[route.life]
+        if is_up:
+            link.route, link.dials = link.route or route, 0
+        else:
+            link.route = None if link.route is route else link.route
+            link.channel.broke()
+            link.channel.probe()
+            self.push(link.life, False)
+
+    def _dial(self, link: Link) -> None:
+        """Once the link is in use, and less and less often if that fails."""
+        place = self.node.roster.places.get(link.life)
+        is_near = place is not None and place.socket and place.host == socket.gethostname()
+        if place and is_near and self.sockets is not None and monotonic() >= link.dial_at:
+            link.dials += 1
+            link.dial_at = monotonic() + _DIAL_SECONDS * min(link.dials**2, 60)
+            args = link.life, place.socket
+            threading.Thread(target=self.sockets.connect, args=args, daemon=True).start()
+
+    def _send_directly(self, link: Link) -> None:
+        link.is_served = False
+        self.push(link.life, True)
+
+    def _write(self, link: Link, route: Route) -> bool:
+        """True if the packet needs an actor call after all."""
+        sealed = self._take(link)
+        if sealed is not None and len(sealed) == 1:
+            route.send(sealed[0], self.node.lock)
+        elif sealed is not None:
+            link.parked.append(sealed)
+        return bool(link.parked)
+
+    def _read(self, data: bytes) -> None:
+        sender, packet = _decode(data, ())
+        self._accept(self._links[sender], packet)
 
     # Both
 
     def _take(self, link: Link) -> tuple[Any, ...] | None:
         link.is_served = False
+        if link.parked:
+            self._to_send.put(partial(self.push, link.life, True))
+            return link.parked.popleft()
         packet = link.channel.take()
         if packet is None:
             return None
@@ -294,7 +387,7 @@ class Links:
 
     def _accept(self, link: Link, packet: Packet) -> None:
         link.channel.accept(packet)
-        if link.channel.has_mail():
+        if link.parked or link.channel.has_mail():
             self.push(link.life, False)
 
     # As time passes
@@ -304,6 +397,8 @@ class Links:
         # A longer gap means that this process was stopped, which says nothing about the others.
         seconds, self._ticked = min(now - self._ticked, 2 * _TICK_SECONDS), now
         with self.node.lock:
+            for life in self.node.roster.dead.keys() & self._links.keys():
+                del self._links[life]  # a late packet has made it again
             links = list(self._links.values())
             with_mail = self._channels.tick(seconds, self._is_cut)
         for link in links:
@@ -362,6 +457,8 @@ class Links:
         self._is_stopped = True
         self._to_send.put(None)
         self._timers.stop()
+        if self.sockets is not None:
+            self.sockets.close()
         self.node.collector.dropped.put(None)
 
     def drain(self, seconds: float) -> None:

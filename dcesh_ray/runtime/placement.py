@@ -45,7 +45,7 @@ def spawn(life: str, options: Options, *settings: Any) -> Any:
         return _remote_class().options(**options).remote(life, _parcel(), *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = life.partition("#")[0]
-        raise PlacementError(f"Ray cannot start locus `{locus}`: {_gist(error)}") from None
+        raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
 
 
 def await_placed(
@@ -104,7 +104,7 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
                 next_word = waited + _REMIND
                 installing = any("runtime_env" in asked[name] for name in waiting)
                 doing = "setting up the runtime_env of" if installing else "starting"
-                _say(f"Ray is still {doing} {', '.join(waiting)} ({waited:.0f} s so far)")
+                say(f"Ray is still {doing} {', '.join(waiting)} ({waited:.0f} s so far)")
             continue
         short_since = waited if short_since is None else short_since
         if waited >= patience and (shortage.certain or waited - short_since >= _GRACE):
@@ -112,7 +112,7 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
             raise PlacementError(f"{shortage.report}{after}\n{_WAY_OUT}")
         if waited < patience and (not announced or waited >= next_word):
             next_word, announced = waited + _REMIND, True
-            _say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
+            say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
 
 
 class _Lookout:
@@ -130,7 +130,7 @@ class _Lookout:
             self._look()
             machines = [machine for machine in ray.nodes() if machine["Alive"]]
         except Exception as error:
-            raise PlacementError(f"the cluster stopped answering: {_gist(error)}") from None
+            raise PlacementError(f"the cluster stopped answering: {gist(error)}") from None
         return find_shortage(asked, waiting, machines, self._free, self._queued)
 
     def _look(self) -> None:
@@ -152,10 +152,10 @@ def _place(name: str, answer: Any) -> Place:
     try:
         return Place(*ray.get(answer))
     except (ray.exceptions.RayError, ConnectionError) as error:
-        raise PlacementError(f"locus `{name}` did not start: {_gist(error)}") from None
+        raise PlacementError(f"locus `{name}` did not start: {gist(error)}") from None
 
 
-def _gist(error: BaseException) -> str:
+def gist(error: BaseException) -> str:
     """What Ray says, without the frames that it puts in its messages."""
     cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
     lines = str(cause).strip().splitlines()
@@ -167,5 +167,9 @@ def _gist(error: BaseException) -> str:
     return "\n".join(kept if len(kept) <= 16 else [*kept[:4], "...", *kept[-11:]])
 
 
-def _say(message: str) -> None:
+def say(message: str) -> None:
     print(f"dcesh: {message}", file=sys.stderr, flush=True)
+
+
+def version() -> str:
+    return bootstrap.version_of(_parcel())

@@ -35,12 +35,17 @@ class Session:
                 undo()
 
 
-def open_session(topology: Topology) -> Session:
-    """Use the Ray that is running in this process, else join a cluster, else start a local Ray."""
+def open_session(topology: Topology, is_exact: bool = False) -> Session:
+    """Use the Ray that is running in this process, else join a cluster, else start a local Ray.
+
+    With `is_exact`, the address is known to be good.
+    """
     with _turn:
         if ray.is_initialized():
             return Session()
-    address = None if topology.local else find_cluster(topology.address)
+    address = topology.address
+    if not is_exact:
+        address = None if topology.local else find_cluster(address)
     thread = _SessionThread(address)
     try:
         thread.start()

@@ -69,6 +69,9 @@ class Edits:
             self._sources[name] = found
         return found and self._sources[name]
 
+    def imported(self) -> dict[str, Source]:
+        return {name: self._sources[name] for name in self._modules}
+
     def look(self) -> None:
         if self._begun or len(sys.modules) != self._count:
             self._find_imports()
@@ -103,7 +106,7 @@ class Edits:
         if name in self._modules and not _compiles(source):
             return  # the reload has failed, and the old code stands
         if name in self._modules or self._sources.get(name, source).text != source.text:
-            self._node.news.announce(("reload", name), (source, is_patched))
+            self._node.news.announce(("reload", name), (source, "both" if is_patched else "reload"))
             Namespaces.of(self._node).note_edit(name if is_patched else None)
         self._remember(name, module, source)
         by_others = assignments.assigned_by(module, self._texts())
@@ -125,7 +128,7 @@ class Edits:
                 with contextlib.suppress(OSError):
                     source = read_source(self._sources[name].file)
                     if source.text != self._sources[name].text and _compiles(source):
-                        self._node.news.announce(("patch", name), source)
+                        self._node.news.announce(("patch", name), (source, "patch"))
                         Namespaces.of(self._node).note_edit(name)
                         self._remember(name, module, source)
 

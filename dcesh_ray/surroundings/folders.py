@@ -7,11 +7,14 @@ import functools
 import os
 import site
 import sys
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 #: The driver sends these itself, as each node starts.
 SENT_APART = ("dcesh_ray", "cloudpickle", "__main__")
+_MOST_FOLDERS = 1000
 
 
 class Source(NamedTuple):
@@ -58,6 +61,19 @@ class UserFolders:
     def names(self) -> frozenset[str]:
         found = frozenset(name for folder in self._folders() for name in _modules_in(folder))
         return found.difference(SENT_APART)
+
+    def walk(self) -> Iterator[str]:
+        """The names of all modules, those near the top first."""
+        waiting = deque((folder, "") for folder in self._folders())
+        for _ in range(_MOST_FOLDERS):
+            if not waiting:
+                return
+            folder, package = waiting.popleft()
+            for name in _modules_in(folder):
+                if package or name not in SENT_APART:
+                    yield package + name
+                    if (folder / name).is_dir() and not is_installed(str(folder / name)):
+                        waiting.append((folder / name, f"{package}{name}."))
 
     def find(self, name: str) -> Source | None:
         for folder in self._folders():

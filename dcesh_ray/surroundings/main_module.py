@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.messages import drivers_on
 from dcesh_ray.python.definitions import load_global
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.tasks import current_task
@@ -18,7 +18,7 @@ def make_main(node: Node) -> ModuleType:
     def home() -> str | None:
         task = current_task()
         trail = () if task is None else task.owner.trail
-        return next((life for life, _, _ in trail if is_driver(life)), None)
+        return next(reversed(drivers_on(trail)), None)
 
     def space() -> dict[str, Any]:
         return Namespaces.of(node).main_space(home())

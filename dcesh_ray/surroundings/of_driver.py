@@ -5,16 +5,21 @@ from __future__ import annotations
 import _thread
 import builtins
 import sys
+import warnings
 from contextlib import suppress
 from typing import Any
 
 from dcesh_ray._frames import Site
 from dcesh_ray.node import Node
 from dcesh_ray.node.host import Surroundings
+from dcesh_ray.node.news import MODULES
 from dcesh_ray.surroundings import displays, logs
 from dcesh_ray.surroundings.edits import Edits
-from dcesh_ray.surroundings.folders import UserFolders
+from dcesh_ray.surroundings.folders import Source, UserFolders
 from dcesh_ray.surroundings.warning_filters import FilterWatch
+
+#: How much of the modules that a driver has not imported is left with a named network.
+MOST_MODULE_BYTES = 16 * 2**20
 
 
 class DriversSurroundings(Surroundings):
@@ -27,11 +32,13 @@ class DriversSurroundings(Surroundings):
         self._levels: logs.Levels | None = None
         self._lock = _thread.RLock()
         self._is_looking = False
+        self._names: frozenset[str] = frozenset()
 
     def open(self) -> None:
         finder: Any = self.edits
         sys.meta_path.insert(0, finder)
         logs.forget_levels()
+        self.list_modules()
         self.look()
 
     def close(self) -> None:
@@ -58,6 +65,32 @@ class DriversSurroundings(Surroundings):
         if (filters := self._filters.changed_filters()) is not None:
             self._node.news.announce(("filters",), filters)
         self.edits.look()
+
+    def list_modules(self) -> None:
+        if (names := self.folders.names()) != self._names:
+            self._names = names
+            self._node.news.announce(MODULES, tuple(names))
+
+    def read_module(self, name: str) -> Source | None:
+        return self.edits.source_of(name)
+
+    def all_modules(self) -> dict[str, Source]:
+        found = self.edits.imported()
+        size = sum(len(source.text) for source in found.values())
+        for name in self.folders.walk():
+            with suppress(OSError):
+                if name not in found and (source := self.edits.source_of(name)) is not None:
+                    size += len(source.text)
+                    if size > MOST_MODULE_BYTES:
+                        break
+                    found[name] = source
+        if size > MOST_MODULE_BYTES:
+            warnings.warn(
+                f"your folders have more than {MOST_MODULE_BYTES >> 20} MiB of Python, so the "
+                "network keeps only a part. Import what a job needs before you start it",
+                stacklevel=1,
+            )
+        return found
 
     def show(self, stream: str, value: Any, site: Site | None) -> None:
         if stream == "log":

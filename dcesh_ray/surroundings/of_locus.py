@@ -5,13 +5,15 @@ from __future__ import annotations
 import builtins
 import os
 import sys
-import warnings
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
+from dcesh_ray.node.messages import Trail, drivers_on
 from dcesh_ray.python.pinned import load_travelling_code
 from dcesh_ray.surroundings import arithmetic, displays, logs, warning_filters
 from dcesh_ray.surroundings.importing import DriversModules
@@ -31,6 +33,10 @@ class LocusSurroundings(Surroundings):
         self._levels: logs.Levels = {}
         self._filters: list[warning_filters.Filter] | None = None
         self._imported = 0
+        #: Driver -> its arguments, levels and filters, by topic.
+        self._settings: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        #: In a named network: the calls under way, the latest last, with their trails.
+        self._calls: dict[object, Trail] = {}
 
     def open(self) -> None:
         self._streams.take_over()
@@ -49,44 +55,66 @@ class LocusSurroundings(Surroundings):
     def look(self) -> None:
         self._streams.drain(current_task())
 
-    after_call = look
+    def before_loading(self, trail: Trail) -> None:
+        if self._node.roster.is_named and (drivers := drivers_on(trail)):
+            self._calls[current_task()] = trail
+            self._turn_to(trail)
+            self._modules.follow_all(drivers[-1])
 
-    def before_call(self, trail: Any) -> None:
+    def after_call(self) -> None:
+        self._streams.drain(task := current_task())
+        if task in self._calls:
+            del self._calls[task]
+            for trail in list(self._calls.values())[-1:]:
+                self._turn_to(trail)
+
+    def _turn_to(self, trail: Trail) -> None:
+        self._streams.latest, driver = trail, drivers_on(trail)[-1]
+        if driver != self._modules.driver:
+            self._modules.driver = driver
+            for topic, value in self._settings[driver].items():
+                self._set(topic, value)
+
+    def before_call(self) -> None:
         if len(sys.modules) != self._imported:
             # A library sets its logger's level as it is imported. In the driver that came first.
             self._imported = len(sys.modules)
             logs.set_levels({name: level for name, level in self._levels.items() if name}, {})
 
-    def hear(self, origin: str, topic: Any, load: Callable[[], Any]) -> None:
+    def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
-            case ("script",):
-                sys.argv[:], is_notebook = load()
-                if is_notebook:
-                    vars(builtins)["display"] = self._display
-            case ("levels",):
-                before, self._levels = self._levels, load()
-                logs.set_levels(self._levels, before)
-            case ("filters",):
-                old, self._filters = self._filters, load()
-                warning_filters.set_filters(self._filters or [], old)
             case ("global", module, name):
-                self._modules.assign(module, name, load)
-            case ("reload", module):
-                self._follow_edit(self._modules.reload, module, *load())
-            case ("patch", module):
-                self._follow_edit(self._modules.patch, module, load())
+                self._modules.hear_of_global(origin, module, name, load, digest)
+            case ("reload" | "patch", module):
+                self._modules.hear_of_edit(origin, module, *load())
+            case (setting,):
+                value = self._settings[origin][setting] = load()
+                if origin == self._modules.driver:
+                    self._set(setting, value)
 
-    def _follow_edit(self, follow: Callable[..., None], module: str, *details: Any) -> None:
-        try:
-            follow(module, *details)
-        except Exception as error:
-            message = f"`{module}` could not be reloaded on `{self._node.locus}`: {error!r}"
-            warnings.warn(message, stacklevel=1)
+    def _set(self, topic: str, value: Any) -> None:
+        if topic == "script":
+            sys.argv[:], is_notebook = value
+            if is_notebook:
+                vars(builtins)["display"] = self._display
+        elif topic == "levels":
+            before, self._levels = self._levels, value
+            logs.set_levels(value, before)
+        else:
+            old, self._filters = self._filters, value
+            warning_filters.set_filters(value, old)
 
     def adopt(self, roster: Roster) -> None:
         if self._cpus is not None and self._node.life not in roster.starting:
             arithmetic.share_cores(self._node.life, self._cpus, roster)
             self._cpus = None
+        if gone := roster.gone() & self._settings.keys():
+            self._node.on_home_thread(partial(self._forget, gone))
+
+    def _forget(self, drivers: set[str]) -> None:
+        self._modules.forget(drivers)
+        for driver in drivers:
+            self._settings.pop(driver, None)
 
 
 def _break(*args: Any, **options: Any) -> None:

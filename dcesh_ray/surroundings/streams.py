@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any
 
 from dcesh_ray.node import Node
+from dcesh_ray.node.messages import Trail
 from dcesh_ray.node.output import emit
 from dcesh_ray.tasks import Task, current_task
 
@@ -43,7 +44,7 @@ class _Descriptor:
         with tempfile.TemporaryFile("a+b") as file:
             os.dup2(file.fileno(), number)
             self._own = os.dup(file.fileno())
-        self.taken = 0
+        self.taken = self.passed_on = 0
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self.size: Callable[[], int] = partial(os.lseek, self._own, 0, os.SEEK_END)
         if (libc := _libc()) is not None:
@@ -70,6 +71,8 @@ class Streams:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._lock = _thread.RLock()
+        #: In a named network: the trail of the call that other threads' output is put down to.
+        self.latest: Trail = ()
         self._descriptors: list[_Descriptor] = []
 
     def take_over(self) -> None:
@@ -94,11 +97,21 @@ class Streams:
 
     def drain(self, task: Task | None, most: int = sys.maxsize) -> None:
         """Pass on what has been written to the descriptors, ahead of whatever is sent next."""
+        for descriptor in self._descriptors:
+            if descriptor.size() != descriptor.passed_on:
+                break
+        else:
+            return
         with self._lock:
             for descriptor in self._descriptors:
                 while descriptor.size() != descriptor.taken and (most := most - 1) >= 0:
                     if text := descriptor.take():
-                        emit(self._node.post, descriptor.stream, text, task)
+                        self._emit(descriptor.stream, text, task)
+                    descriptor.passed_on = descriptor.taken
+
+    def _emit(self, stream: str, payload: Any, task: Task | None) -> None:
+        trail = () if task is None else task.owner.trail
+        emit(self._node.post, self._node.roster, trail or self.latest, stream, payload)
 
     def send(self, stream: str, payload: Any) -> bool:
         """False in a forked child, which has no link."""
@@ -113,7 +126,7 @@ class Streams:
                 break
         self.drain(task)
         if payload:
-            emit(post, stream, payload, task)
+            self._emit(stream, payload, task)
         return True
 
 

@@ -201,6 +201,7 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
             engine.loop.call_soon_threadsafe(main.cancel)
 
     main.add_done_callback(task.wake)
+    task.coroutine = task.coroutine or coroutine
     try:
         while not main.done():
             task.pause()

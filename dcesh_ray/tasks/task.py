@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import Context, copy_context
 from functools import partial
+from time import monotonic
+from types import FrameType
 from typing import Any, Protocol
 
 from greenlet import getcurrent, greenlet
@@ -75,6 +77,10 @@ class Task:
     awaited: Chain = ()
     #: The task on this node that started it, if one did.
     starter: Task | None = None
+    #: For `status`: what it runs, and since when. A coroutine is kept while it runs.
+    function: Any = None
+    started_at = 0.0
+    coroutine: Any = None
     on_done: Callable[[], None] | None = None
     lane: Lane
     settings: CallSettings
@@ -110,6 +116,20 @@ class Task:
     @property
     def is_waiting(self) -> bool:
         return self._parked is not None or self.ended
+
+    @property
+    def function_name(self) -> str:
+        function = self.function
+        while isinstance(function, partial):
+            function = function.func
+        return str(getattr(function, "__name__", type(function).__name__))
+
+    def top_frame(self) -> FrameType | None:
+        """From any thread: where it is now."""
+        frame: FrameType | None = getattr(self.coroutine, "cr_frame", None)
+        if frame is None and (parked := self._parked) is not None:
+            frame = parked.gr_frame
+        return frame or sys._current_frames().get(self.lane.thread or 0)
 
     def awaiting_loop(self) -> AbstractEventLoop | None:
         """The loop of the user's own coroutine that awaits the call which led to this one."""
@@ -227,6 +247,7 @@ class Task:
                     self._leave_lane(None)
                     self.worker.ready.appendleft(self.begin)
                     return
+                self.started_at = monotonic()
                 value = self.work()
             finally:
                 if self.cancelled:
@@ -265,7 +286,7 @@ class Task:
             self.worker.ready.extend(self.lane.release(self))
 
     def _end(self, value: Any, error: BaseException | None) -> None:
-        self.ended = True
+        self.ended, self.function = True, None
         if self.on_done is not None:  # first, so that the caller's next call finds the thread free
             vars(self).pop("on_done")()
         self.end(value, error)

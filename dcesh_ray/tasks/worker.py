@@ -49,11 +49,26 @@ def is_inside_solver() -> bool:
     return True
 
 
+class Inbox(SimpleQueue[Callable[[], None]]):
+    #: While its worker waits for something else as well, this ends that wait.
+    bell: Callable[[], object] | None = None
+
+    def put(self, item: Callable[[], None]) -> None:  # type: ignore[override]
+        _put(self, item)
+        if (bell := self.bell) is not None:
+            bell()
+
+
+_put = SimpleQueue.put
+
+
 class Worker:
     def __init__(self) -> None:
         #: The thread that runs its tasks at this moment. None while it has no thread of its own.
         self.thread: int | None = None
-        self.inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self.inbox = Inbox()
+        #: Called when it has nothing to do. It may return once the inbox has something.
+        self.reader: Callable[[Inbox], None] | None = None
         self.ready: deque[Callable[[], None]] = deque()
         #: Calls that wait for an earlier one from the same sender to start.
         self.gates: dict[str, list[Callable[[], None]]] = {}
@@ -73,7 +88,12 @@ class Worker:
         return not self.ready and self.inbox.empty()
 
     def step(self) -> None:
-        (self.ready.popleft() if self.ready else self.inbox.get())()
+        if self.ready:
+            self.ready.popleft()()
+            return
+        if self.reader is not None:
+            self.reader(self.inbox)
+        self.inbox.get()()
 
     def serve(self) -> None:
         """Make the calling thread this worker's, until `stop`."""

@@ -11,7 +11,7 @@ from dcesh_ray._errors import TopologyError, did_you_mean
 from dcesh_ray.topology.entry import Entry
 
 _GROUPS = "placement groups are not supported; use `label_selector` or `resources`"
-_PRIVATE = "actors have no names, so that two networks on one cluster never meet"
+_PRIVATE = "actors have no names; give the whole network one, with connect(..., name=...)"
 _REPEATS = "a call runs at most once, unless its function is pinned with `at(locus, retries=N)`"
 REFUSED = {
     "allow_out_of_order_execution": "the calls from one thread start in order",
@@ -19,7 +19,7 @@ REFUSED = {
     "enable_task_events": "one actor call carries many messages; use a trace to see them",
     "enable_tensor_transport": "values cross in batches, not as the results of actor methods",
     "get_if_exists": _PRIVATE,
-    "lifetime": "a node ends with the network that started it",
+    "lifetime": "a node ends with its network; connect(..., name=...) makes one that lasts",
     "max_pending_calls": "a link must never refuse a message",
     "max_retries": _REPEATS,
     "max_task_retries": _REPEATS,

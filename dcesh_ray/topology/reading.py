@@ -16,7 +16,7 @@ from dcesh_ray.topology.entry import Entry, PythonEntry, parse_yaml
 MAX_REPLICAS = MAX_THREADS = 1024
 
 _RESERVED = {"driver": "the user's own process", "any": "functions that run where they are called"}
-_KEYS = ("root", "address", "wait_for_resources", "runtime_env", "loci")
+_KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "loci")
 _LOCUS_KEYS = (
     "replicas",
     "max_restarts",
@@ -58,6 +58,7 @@ class Topology:
     loci: dict[str, Locus] = field(default_factory=dict)
     open: bool = False
     """No topology was given, so loci are made as they are named."""
+    links: str = "actor"
 
 
 def read_topology(
@@ -80,16 +81,19 @@ def read_topology(
 
     given = _sections(entry)
     shared = read.runtime_env(given.get("runtime_env"), {})
-    loci = _loci(given["loci"], shared, local)
+    is_open = "loci" not in given
+    loci = {} if is_open else _loci(given["loci"], shared, local)
     written_address = _address(given["address"]) if "address" in given else None
     wait = given.get("wait_for_resources")
     return Topology(
-        root=_root(given["root"], loci) if "root" in given else next(iter(loci)),
+        root=_root(given["root"], loci) if "root" in given else next(iter(loci), "main"),
         address=None if local else address or written_address,
         local=local,
         wait_for_resources=read.amount(wait, "wait_for_resources") if wait else 0,
         runtime_env=shared,
         loci=loci,
+        open=is_open,
+        links=_links(given["links"]) if "links" in given else "actor",
     )
 
 
@@ -120,7 +124,7 @@ def _sections(entry: Entry) -> dict[str, Entry]:
         if "loci" not in keys and not did_you_mean(name, _KEYS):
             raise place.error(f"unknown key `{name}`; if it is a locus, put it under `loci`")
     given = read.fields(entry, "topology", _KEYS)
-    if "loci" not in given:
+    if "loci" not in given and ("links" not in given or "loci" in keys):
         raise keys.get("loci", entry).error("a topology needs at least one locus under `loci`")
     return given
 
@@ -137,10 +141,7 @@ def _loci(entry: Entry, shared: dict[str, Any], local: bool) -> dict[str, Locus]
     for place, options in declared:
         if (name := place.text()) is None:
             raise place.error(f"a locus's name is text, not {place.describe()}")
-        try:
-            check_locus_name(name)
-        except TopologyError as failure:
-            raise place.error(str(failure)) from None
+        _check_name(place, name)
         if name in loci:
             raise place.error(f"duplicate locus `{name}`")
         if name in _LOCUS_KEYS and not options.is_empty() and options.pairs() is None:
@@ -177,7 +178,9 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
 
 def _root(entry: Entry, loci: dict[str, Locus]) -> str:
     name = read.text(entry, "root")
-    if name not in loci:
+    if not loci:
+        _check_name(entry, name)
+    elif name not in loci:
         hint = did_you_mean(name, loci) or f"; the loci are {', '.join(loci)}"
         raise entry.error(f"unknown locus `{name}`{hint}")
     return name
@@ -188,3 +191,41 @@ def _address(entry: Entry) -> str:
     if not _ADDRESS.fullmatch(address):
         raise read.wrong(entry, "address", "auto, HOST:PORT or ray://HOST:PORT")
     return address
+
+
+def _check_name(place: Entry, name: str) -> None:
+    try:
+        check_locus_name(name)
+    except TopologyError as failure:
+        raise place.error(str(failure)) from None
+
+
+def _links(entry: Entry) -> str:
+    if entry.text() not in ("actor", "direct"):
+        raise read.wrong(entry, "links", "actor or direct")
+    return read.text(entry, "links")
+
+
+def differences(has: Topology, wanted: Topology) -> list[str]:
+    """How a network's topology differs from another, apart from how it is reached."""
+    found = [f"it has no locus `{name}`" for name in wanted.loci if name not in has.loci]
+    found += [f"it also has the locus `{name}`" for name in has.loci if name not in wanted.loci]
+    for name in filter(wanted.loci.__contains__, has.loci):
+        found += _unlike(f" of `{name}`", _keys_of(has.loci[name]), _keys_of(wanted.loci[name]))
+    own = ("root", "links", "wait_for_resources", "runtime_env")
+    return found or _unlike("", *({key: getattr(t, key) for key in own} for t in (has, wanted)))
+
+
+def _keys_of(locus: Locus) -> dict[str, Any]:
+    keys = vars(locus) | locus.options | {"num_cpus": locus.cpus}
+    return {key: value for key, value in keys.items() if key not in ("options", "cpus")}
+
+
+def _unlike(whose: str, has: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    # A runtime_env may hold secrets.
+    return [
+        f"`{key}`{whose} "
+        + ("differs" if key == "runtime_env" else f"is {has.get(key)}, not {wanted.get(key)}")
+        for key in sorted(has.keys() | wanted.keys())
+        if has.get(key) != wanted.get(key)
+    ]

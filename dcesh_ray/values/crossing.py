@@ -70,6 +70,20 @@ class Parcel:
         self.size = size
 
 
+class TooLarge(Exception):
+    pass
+
+
+class _SmallFile(io.BytesIO):
+    def __init__(self, most: int) -> None:
+        self._most = most
+
+    def write(self, data: Any) -> int:
+        if self.tell() + memoryview(data).nbytes > self._most:
+            raise TooLarge
+        return super().write(data)
+
+
 class Inputs:
     """Pickles as the list of the tensors met before it that need gradients."""
 
@@ -125,19 +139,22 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         to: str | None = None,
         pointers: dict[int, Any] | None = None,
         lenient: bool | None = None,
+        most: int | None = None,
     ) -> None:
         """`to` is the life that it is for, if that is known.
 
         `pointers` has the functions that stay home, if they are not those `inside(root)`.
 
         `lenient` is given when `root` is the exception that a call ended in.
+
+        Past `most` bytes it raises `TooLarge`.
         """
-        self.file = io.BytesIO()
+        self.file = io.BytesIO() if most is None else _SmallFile(most)
         self.buffers: list[pickle.PickleBuffer] = []
         self.dispatch_table = _dispatch_table(len(copyreg.dispatch_table))
-        super().__init__(
-            self.file, 5, None if self.is_nested else functools.partial(_keep_in_band, self.buffers)
-        )
+        is_whole = self.is_nested or most is not None
+        apart = None if is_whole else functools.partial(_keep_in_band, self.buffers)
+        super().__init__(self.file, 5, apart)
         self.endpoint = endpoint
         self.root = root
         self._to = to
@@ -157,6 +174,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
         size = sum(buffer.raw().nbytes for buffer in buffers)
         return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
+
+    def pack_whole(self) -> Parcel:
+        """With nothing stashed, so that it outlasts this node."""
+        super().__init__(self.file, 5, None)
+        self.dump(self.root)
+        data = self.file.getvalue()
+        return Parcel(data, self.objects, len(data))
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
@@ -192,6 +216,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._copy_thrown(obj.error)
         if kind is TracebackType:
             return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
+        if kind is Parcel:  # a value that is passed on unopened
+            return Parcel, (obj.data, list(map(self._carried, obj.objects)), obj.size)
         if kind is Inputs:
             return list, (tuple(self.inputs or ()),)
         if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
@@ -212,6 +238,16 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if self.by_reference is None:
             self._data_types.add(kind)
         return NotImplemented
+
+    def _carried(self, item: Any) -> Any:
+        """What was beside a pickle. A pointer that has come home is the thing itself by now."""
+        kind = type(item)
+        if issubclass(kind, (Proxy, Code, *self.endpoint.opaque)):
+            return item
+        if kind is Export:
+            return Kept(item)
+        is_function = issubclass(kind, FUNCTIONS) or self._is_compiled_function(kind.__name__)
+        return Kept(Export(item, function_info(item) if is_function else object_info(item)))
 
     def _point_to(self, function: Any) -> tuple[Any, ...]:
         pointer = Export(function, function_info(function))
@@ -354,3 +390,11 @@ def _writable(buffer: Any) -> Any:
     numpy = sys.modules.get("numpy")
     # NumPy asks for huge pages, which makes a large copy several times faster.
     return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data
+
+
+def restashed(endpoint: Endpoint, payload: Any) -> Any:
+    """The same payload, such that it outlasts the node that packed it."""
+    if type(payload) is not Parcel or payload.data is not None:
+        return payload
+    buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))
+    return Parcel(None, [*payload.objects[:-1], endpoint.stash(buffers, None)], payload.size)

@@ -18,6 +18,7 @@ from dcesh_ray.values.shapes import GIVEN, INNER, LIVE, ObjectInfo, StandIn, is_
 
 #: These names start with a dot, so that no method has them.
 GET, SET, DELETE, FETCH, MAKE_LIVE, DIR = ".get", ".set", ".delete", ".fetch", ".live", ".dir"
+STREAM = ".stream"
 
 
 @calls_user_code

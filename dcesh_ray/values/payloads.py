@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import tracebacks
-from dcesh_ray.values.blame import Part, cannot_fetch, cannot_pack
+from dcesh_ray.values.blame import Part, cannot_fetch, cannot_load, cannot_pack
 from dcesh_ray.values.crossing import Inputs, Packer, Parcel, pack_simple, unpack
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Failure, revive, stand_in
-from dcesh_ray.values.gradients import INPUTS
+from dcesh_ray.values.gradients import INPUTS, Joined
 from dcesh_ray.values.kinds import inside, is_plain
 
 Args = tuple[Any, ...]
@@ -118,3 +118,29 @@ def unpack_error(endpoint: Endpoint, failure: Failure, packed: Parcel | str) -> 
 
 def name_of(function: Any) -> str:
     return str(getattr(function, "__name__", "a function"))
+
+
+def open_result(
+    endpoint: Endpoint,
+    payload: Any,
+    what: str,
+    sender: str,
+    inputs: Sequence[Any] = (),
+    *,
+    is_code: bool = False,
+) -> Any:
+    """`what` names it for an error. `inputs` are the tensors that went into its call."""
+    if type(payload) is not Parcel:
+        return payload
+    try:
+        value = unpack(endpoint, payload, is_code=is_code)
+    except Exception as error:
+        raise cannot_load(what, sender, endpoint.locus, error)  # noqa: B904
+    if type(value) is Joined and (library := loaded_adapters().gradients) is not None:
+        library.join(list(inputs), value.outputs, value.backward)
+        return value.value
+    return value
+
+
+def size_of(payload: Any) -> int:
+    return int(payload.size) if type(payload) is Parcel else 0

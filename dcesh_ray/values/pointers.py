@@ -19,10 +19,21 @@ class Code:
     #: Its number on its home node, given when it is first used.
     number = 0
     has_lost_changes = False
+    #: The lives and pools that it has been sent to ahead of a call, or was too large for.
+    offered: frozenset[str] = frozenset()
+    #: Whether `part` gives the same for every locus.
+    is_one_part = False
 
     def part(self, locus: str, have: Any) -> Any:
-        """What `locus` loads: a function, called there, that gives fragment number -> function."""
+        """What `locus` loads: a function, called there, that gives fragment number -> function.
+
+        `have` is what that node has already. What the part brings is added to it.
+        """
         raise NotImplementedError
+
+    def small_part(self, locus: str, have: Any, most: int) -> tuple[Any, dict[Any, int]]:
+        """`part`, and the entries of `have` that it counts on. It may raise `TooLarge`."""
+        return self.part(locus, have), {}
 
     def describe(self, fragment: int) -> str:
         return "block"

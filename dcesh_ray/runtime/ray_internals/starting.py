@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import logging
 import sys
 import time
@@ -78,3 +79,7 @@ def _promptly(get_node: Callable[[str, str], Any]) -> Callable[[str, str], Any]:
         return get_node(gcs_address, node_id)
 
     return get_node_promptly
+
+
+def has_tokens() -> bool:
+    return importlib.util.find_spec("ray._private.authentication") is not None

@@ -1,0 +1,242 @@
+"""Direct links: a second route for packets, over a Unix socket between processes of one machine.
+
+A thread that has nothing to do but wait reads the sockets itself, which saves waking two threads
+for each call. On Linux it and the background reader each have an epoll, and the kernel wakes only
+the first that is waiting.
+"""
+
+from __future__ import annotations
+
+import _thread
+import hmac
+import marshal
+import os
+import select
+import selectors
+import socket
+import stat
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+_READ_BYTES = 2**16
+_HELLO_SECONDS = 2.0
+_MOST_HELLO_BYTES = 4096
+
+
+def private_folder() -> str:
+    """One that only this user can enter."""
+    folder = os.path.join(tempfile.gettempdir(), f"dcesh-{os.getuid()}")
+    with suppress(FileExistsError):
+        os.mkdir(folder, 0o700)
+    found = os.lstat(folder)
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not private")
+    return folder
+
+
+def _remove_stale(folder: str) -> None:
+    """An actor is killed, and cannot remove its own."""
+    for path in (os.path.join(folder, name) for name in os.listdir(folder)):
+        with socket.socket(socket.AF_UNIX) as knock, suppress(OSError):
+            knock.setblocking(False)
+            try:
+                knock.connect(path)
+            except ConnectionRefusedError:
+                if path.endswith(".link"):
+                    os.unlink(path)
+
+
+class Route:
+    """One connection. The node's lock is held around `send`."""
+
+    def __init__(self, life: str, connection: socket.socket) -> None:
+        self.life, self.connection = life, connection
+        self.unread = bytearray()
+        self._unsent: deque[bytes] = deque()
+
+    def send(self, data: bytes, lock: Any) -> None:
+        """It never waits, and never fails: the reader notices a broken socket."""
+        frame = len(data).to_bytes(4) + data
+        if not self._unsent:
+            try:
+                frame = frame[self.connection.send(frame, socket.MSG_DONTWAIT) :]
+            except BlockingIOError:
+                pass
+            except OSError:
+                return
+            if not frame:
+                return
+            threading.Thread(target=self._send_the_rest, args=[lock], daemon=True).start()
+        self._unsent.append(frame)
+
+    def _send_the_rest(self, lock: Any) -> None:
+        with lock:
+            frame = self._unsent[0]
+        with suppress(OSError):
+            while frame:
+                self.connection.sendall(frame)
+                with lock:
+                    self._unsent.popleft()
+                    frame = self._unsent[0] if self._unsent else b""
+
+
+class Sockets:
+    def __init__(
+        self,
+        life: str,
+        lock: Any,
+        receive: Callable[[bytes], None],
+        changed: Callable[[Route, bool], None],
+    ) -> None:
+        """`changed(route, is_up)` and `receive` are called with the lock."""
+        self._life, self._lock, self._receive, self._changed = life, lock, receive, changed
+        self.secret = b""
+        self.path: str | None = None
+        self._routes: dict[int, Route] = {}
+        self._is_closed = False
+        self._turn = _thread.allocate_lock()
+        self._front: Any = None
+        if hasattr(select, "EPOLLEXCLUSIVE") and hasattr(os, "eventfd"):
+            self._front, self._back = select.epoll(), select.epoll()
+            self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+            self._ring = partial(os.eventfd_write, self._bell, 1)
+            self._front.register(self._bell, select.EPOLLIN)
+            threading.Thread(target=self._read_behind, name="dcesh-sockets", daemon=True).start()
+
+    def listen(self) -> None:
+        """If that fails, the node is simply reached by actor calls."""
+        with suppress(OSError):
+            _remove_stale(folder := private_folder())
+            server = socket.socket(socket.AF_UNIX)
+            server.bind(early := os.path.join(folder, os.urandom(6).hex()))
+            os.chmod(early, 0o600)
+            server.listen(128)
+            os.rename(early, early + ".link")  # only now, or another node could take it for stale
+            self.path = early + ".link"
+            threading.Thread(target=self._accept, args=[server], daemon=True).start()
+
+    def _accept(self, server: socket.socket) -> None:
+        while True:
+            with suppress(OSError):
+                connection = server.accept()[0]
+                threading.Thread(target=self._greet, args=[connection], daemon=True).start()
+
+    def _greet(self, connection: socket.socket) -> None:
+        with suppress(OSError, ValueError, EOFError, TypeError):
+            connection.settimeout(_HELLO_SECONDS)
+            hello = connection.recv(_MOST_HELLO_BYTES)
+            secret, names = hello[: len(self.secret)], hello[len(self.secret) :]
+            if self.secret and hmac.compare_digest(secret, self.secret):
+                sender, receiver = marshal.loads(names)
+                if receiver == self._life:
+                    connection.sendall(b"!")
+                    self._add(Route(sender, connection))
+                    return
+        connection.close()
+
+    def connect(self, life: str, path: str) -> None:
+        """It may take a while."""
+        connection = socket.socket(socket.AF_UNIX)
+        with suppress(OSError):
+            connection.settimeout(_HELLO_SECONDS)
+            # Nobody but this user's own process is told the secret.
+            if os.stat(path).st_uid == os.getuid():
+                connection.connect(path)
+                connection.sendall(self.secret + marshal.dumps((self._life, life)))
+                if connection.recv(1):
+                    self._add(Route(life, connection))
+                    return
+        connection.close()
+
+    def _add(self, route: Route) -> None:
+        route.connection.settimeout(None)
+        with self._lock:
+            if self._is_closed:
+                raise ConnectionAbortedError
+            self._routes[number := route.connection.fileno()] = route
+            if self._front is None:
+                threading.Thread(target=self._read_alone, args=[number], daemon=True).start()
+            else:
+                for poller in (self._front, self._back):
+                    poller.register(number, select.EPOLLIN | select.EPOLLEXCLUSIVE)
+            self._changed(route, True)
+
+    def read_until(self, inbox: Any) -> None:
+        """Read for as long as `inbox` is empty, unless another thread is doing so."""
+        if not inbox.empty() or self._front is None or not self._turn.acquire(False):
+            return
+        try:
+            while not self._is_closed:
+                inbox.bell = self._ring
+                if not inbox.empty():
+                    return
+                events = self._front.poll(-1, 16)
+                inbox.bell = None
+                for number, _ in events:
+                    if number != self._bell:
+                        self._read(number)
+                    else:
+                        os.eventfd_read(number)
+                if not inbox.empty():
+                    return
+        finally:
+            inbox.bell = None
+            self._turn.release()
+
+    def _read_behind(self) -> None:
+        while not self._is_closed:
+            for number, _ in self._back.poll(60, 16):
+                self._read(number)
+
+    def _read_alone(self, number: int) -> None:
+        with selectors.DefaultSelector() as selector, suppress(OSError, ValueError):
+            selector.register(number, selectors.EVENT_READ)
+            while number in self._routes:
+                selector.select(1)
+                self._read(number)
+
+    def _read(self, number: int) -> None:
+        with self._lock:
+            if (route := self._routes.get(number)) is None:
+                return
+            try:
+                data = route.connection.recv(_READ_BYTES, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                return
+            except OSError:
+                data = b""
+            if not data:
+                self.drop(route)
+            elif not route.unread and int.from_bytes(data[:4]) + 4 == len(data):
+                self._receive(data[4:])
+            else:
+                unread = route.unread
+                unread += data
+                while len(unread) >= 4 and len(unread) >= (end := int.from_bytes(unread[:4]) + 4):
+                    frame = bytes(unread[4:end])
+                    del unread[:end]
+                    self._receive(frame)
+
+    def drop(self, route: Route) -> None:
+        """The caller has the lock."""
+        if self._routes.pop(number := route.connection.fileno(), None) is not None:
+            for poller in (self._front, self._back) if self._front else ():
+                poller.unregister(number)
+            with suppress(OSError):
+                route.connection.shutdown(socket.SHUT_RDWR)  # a forked child has it open too
+            route.connection.close()
+            self._changed(route, False)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+            for route in list(self._routes.values()):
+                self.drop(route)
+        if self._front is not None:
+            self._back.register(self._bell, select.EPOLLIN)
+            self._ring()

@@ -1,0 +1,228 @@
+"""What the keeper holds for its network: shared values, jobs, and what those need of drivers.
+
+It never opens a value, so it needs none of the user's libraries. All of it runs on the keeper's
+housekeeping thread.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+from dcesh_ray._errors import DceshError, NodeLostError
+from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Draft, Outcome
+from dcesh_ray.node.host import Keeper
+from dcesh_ray.node.lending import ANY_LOCUS
+from dcesh_ray.node.membership import KEEPER, Membership, Roster
+from dcesh_ray.node.messages import NO_GRADIENTS
+from dcesh_ray.tasks import Caller, current_caller
+from dcesh_ray.tasks.chains import new_chain
+from dcesh_ray.values.crossing import Parcel, restashed
+from dcesh_ray.values.endpoint import StashLost, locus_in
+from dcesh_ray.values.pointers import keep
+
+#: A job keeps this much of what it printed and logged: the latest.
+LOG_BYTES = 8 * 2**20
+_ENTRY_BYTES = 100
+
+LogEntry = tuple[str, Any]
+
+
+class JobInfo(NamedTuple):
+    """Goes with a pointer to what can tell how a job ends."""
+
+    source: Any
+    function: str
+    locus: str
+    #: How long it has run, or ran.
+    seconds: float
+    is_over: bool = False
+    has_log: bool = False
+
+
+class KeptJob:
+    def __init__(self, driver: str, function: str) -> None:
+        self.driver, self.function = driver, function
+        self.call: Continuation | None = None
+        self.ending: Outcome | None = None
+        self._locus = ""
+        self._started = self._ended = time.monotonic()
+        self._log: deque[LogEntry] = deque()
+        self._logged = self._log_bytes = 0
+        self._waiting: set[Caller] = set()
+
+    @property
+    def state(self) -> str:
+        if self.ending is None:
+            return "running"
+        if isinstance(self.ending.failure, CancelledError):
+            return "cancelled"
+        return "done" if self.ending.failure is None else "failed"
+
+    def info(self) -> JobInfo:
+        is_over = self.ending is not None
+        locus = locus_in(self.call.life) if self.call else self._locus
+        seconds = (self._ended if is_over else time.monotonic()) - self._started
+        return JobInfo(keep(self), self.function, locus, seconds, is_over, True)
+
+    def end(self, ending: Outcome) -> None:
+        self._locus = locus_in(self.call.life) if self.call else ""
+        self.call, self.ending, self._ended = None, ending, time.monotonic()
+        self._wake()
+
+    def write(self, stream: str, payload: Any) -> None:
+        """On any thread."""
+        if type(payload) is Parcel and payload.data is None:
+            stream, payload = "stderr", f"dcesh: a {stream} was too large to keep\n"
+        self._log.append(
+            (stream, payload if type(payload) is Parcel else payload[-LOG_BYTES // 2 :])
+        )
+        self._logged += 1
+        self._log_bytes += _size_of(self._log[-1])
+        while self._log_bytes > LOG_BYTES:
+            self._log_bytes -= _size_of(self._log.popleft())
+        self._wake()
+
+    def _wake(self) -> None:
+        while self._waiting:
+            self._waiting.pop().wake()
+
+    def _wait(self, is_ready: Callable[[], bool]) -> None:
+        caller = current_caller()
+        try:
+            while self._waiting.add(caller) or not is_ready():  # type: ignore[func-returns-value]
+                caller.pause()
+        finally:
+            self._waiting.discard(caller)
+
+    def outcome(self) -> Outcome | None:
+        self._wait(lambda: self.ending is not None)
+        return self.ending
+
+    def cancel(self) -> None:
+        if self.call is not None:
+            self.call.cancel()
+
+    def read(self, start: int, lock: Any, waits: bool) -> tuple[list[LogEntry], int, bool]:
+        """The entries from number `start` on, the number of the next, and whether that is all."""
+        self._wait(lambda: not waits or self._logged > start or self.ending is not None)
+        with lock:
+            first = self._logged - len(self._log)
+            entries = [self._log[n - first] for n in range(max(start, first), self._logged)]
+            if start < first:
+                entries.insert(0, ("stderr", "dcesh: the job's earlier output is no longer kept\n"))
+            return entries, self._logged, self.ending is not None or not waits
+
+
+def _size_of(entry: LogEntry) -> int:
+    return _ENTRY_BYTES + int(entry[1].size if type(entry[1]) is Parcel else len(entry[1]))
+
+
+class _Value(NamedTuple):
+    driver: str
+    payload: Any
+
+
+class Store:
+    def __init__(
+        self,
+        membership: Membership,
+        calls: ContinuationHeap,
+        keeper: Keeper,
+        in_background: Callable[[Callable[[], object]], None],
+    ) -> None:
+        self._membership, self._calls, self._keeper = membership, calls, keeper
+        self._in_background = in_background
+        self.entries: dict[str, _Value | KeptJob] = {}
+        #: Driver -> number -> locus -> that part of its code.
+        self._code: dict[str, dict[int, dict[str, Parcel]]] = {}
+        #: Driver -> its modules.
+        self.modules: dict[str, dict[str, Any]] = {}
+
+    def put(self, driver: str, name: str, payload: Any) -> None:
+        self._check_free(name)
+        self.entries[name] = _Value(driver, restashed(self._calls.endpoint, payload))
+        self.tidy()
+
+    def get(self, name: str) -> tuple[Any]:
+        entry = self.entries[name]
+        return (entry.info() if isinstance(entry, KeptJob) else entry.payload,)
+
+    def delete(self, name: str) -> None:
+        self._check_free(name)
+        del self.entries[name]
+        self.tidy()
+
+    def _check_free(self, name: str) -> None:
+        if isinstance(entry := self.entries.get(name), KeptJob) and entry.ending is None:
+            raise name_taken(name)
+
+    def start(self, driver: str, name: str, draft: Draft) -> JobInfo:
+        self._check_free(name)
+        payload = restashed(self._calls.endpoint, draft.payload)
+        job = self.entries[name] = KeptJob(driver, draft.name)
+        self.tidy()
+
+        def on_end(call: Continuation) -> None:
+            self._in_background(lambda: self._end(job, call))
+
+        call = Continuation(self._calls, current_caller(), on_end, chain=new_chain(), is_job=True)
+        job.call, call.on_output, call.parent = call, job.write, None
+        call.trail, call.flags = ((driver, 0, False), (KEEPER, call.k, False)), NO_GRADIENTS
+        self._calls.send_draft(call, draft._replace(payload=payload))
+        return job.info()
+
+    def _end(self, job: KeptJob, call: Continuation) -> None:
+        failure, payload = call.take_outcome()
+        try:
+            job.end(Outcome(failure, restashed(self._calls.endpoint, payload)))
+        except StashLost:
+            job.end(Outcome(NodeLostError(locus_in(call.life), "its result went with it"), None))
+        self.tidy()
+
+    def deposit(
+        self, driver: str, code: dict[int, dict[str, Any]], modules: dict[str, Any]
+    ) -> None:
+        endpoint, kept = self._calls.endpoint, self._code.setdefault(driver, {})
+        for number, parts in code.items():
+            kept[number] = {locus: restashed(endpoint, part) for locus, part in parts.items()}
+        self.modules.setdefault(driver, {}).update(modules)
+
+    def forget_code(self, driver: str, number: int) -> None:
+        self._code.get(driver, {}).pop(number, None)
+
+    def code_of(self, driver: str, number: int, locus: str) -> Parcel:
+        parts = self._code.get(driver, {}).get(number, {})
+        if (part := parts.get(locus) or parts.get(ANY_LOCUS)) is None:
+            why = self._membership.roster.dead.get(driver, "it does not answer")
+            raise NodeLostError("driver", f"{why}, and this code was not left with the network")
+        return part
+
+    def tidy(self) -> None:
+        """A driver's code is kept for as long as an entry of its own could lead to it."""
+        roster: Roster = self._membership.roster
+        if not roster.is_named:
+            return
+        running = [e for e in self.entries.values() if isinstance(e, KeptJob) and e.ending is None]
+        employers = frozenset(job.driver for job in running)
+        estates = employers | {e.driver for e in self.entries.values() if _has_pointers(e)}
+        if (employers, estates) != (roster.employers, roster.estates):
+            self._keeper.publish(employers=employers, estates=estates)
+        for driver in (self._code.keys() | self.modules.keys()) & (roster.dead.keys() - estates):
+            self._code.pop(driver, None)
+            self.modules.pop(driver, None)
+
+
+def _has_pointers(entry: _Value | KeptJob) -> bool:
+    payload = entry.payload if isinstance(entry, _Value) else entry.ending and entry.ending.payload
+    return type(payload) is Parcel and len(payload.objects) > (payload.data is None)
+
+
+def name_taken(name: str) -> DceshError:
+    return DceshError(
+        f"`{name}` is a job that is still running; choose another name, or first call "
+        f"net.shared[{name!r}].cancel()"
+    )

@@ -1,0 +1,106 @@
+"""`Executor`: a locus or a pool, as `concurrent.futures` has it."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import functools
+import itertools
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from time import monotonic
+from types import BuiltinFunctionType, FunctionType
+from typing import Any, TypeVar
+
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.calls import submit
+from dcesh_ray.calls.jobs import Job
+from dcesh_ray.calls.launching import unwrapped
+from dcesh_ray.calls.withdrawing import PatientJob, withdraw
+from dcesh_ray.node import Node
+from dcesh_ray.python.pinned import Pinned, pin
+
+T = TypeVar("T")
+
+
+class LocusExecutor(futures.Executor):
+    def __init__(self, locus: str, find_node: Callable[[], Node]) -> None:
+        self._locus, self._find_node = locus, find_node
+        self._jobs: list[Job[Any]] = []
+        self._most_jobs = 64
+        self._is_shut_down = False
+        self._lock = threading.RLock()
+        self._pin_function = functools.lru_cache(maxsize=256)(self._pin)
+
+    def _pin(self, function: Any) -> Pinned:
+        # Pinning a class would keep all its instances at home from then on.
+        plain = functools.partial(function) if isinstance(function, type) else function
+        return pin(plain, self._locus, sys._getframe(), self._find_node)
+
+    def _pinned(self, function: Any) -> Pinned:
+        """Any other callable may have changed since its last call."""
+        is_fixed = isinstance(function, FunctionType | BuiltinFunctionType | type | Pinned)
+        return self._pin_function(function) if is_fixed else self._pin(function)
+
+    @hiding_our_frames
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Job[T]:
+        fn, args, kwargs = unwrapped(fn, args, kwargs)
+        return self._submit(self._pinned(fn), args, kwargs)
+
+    def _submit(self, pinned: Pinned, args: Any, kwargs: dict[str, Any]) -> Job[Any]:
+        with self._lock:
+            if self._is_shut_down:
+                raise RuntimeError("cannot schedule new futures after shutdown")
+            if len(self._jobs) >= self._most_jobs:
+                self._jobs = [job for job in self._jobs if not job.done()]
+                self._most_jobs = 64 + 2 * len(self._jobs)
+            self._jobs.append(job := PatientJob[Any]())
+        try:
+            return submit(self._find_node, pinned, args, kwargs, job=job)
+        except Exception as error:  # as with a process pool, it is the future that fails
+            job.set_exception(error)
+            return job
+
+    @hiding_our_frames
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]:
+        """Calls share batches as they are, so `chunksize` changes nothing."""
+        if chunksize < 1 or (buffersize is not None and buffersize < 1):
+            raise ValueError("chunksize and buffersize must be 1 or more")
+        end = None if timeout is None else monotonic() + timeout
+        pinned = self._pinned(fn)
+        jobs = (self._submit(pinned, args, {}) for args in zip(*iterables, strict=False))
+        return _results(deque(itertools.islice(jobs, buffersize)), jobs, end)
+
+    #: SciPy's `workers=` takes a callable.
+    __call__ = map
+
+    @hiding_our_frames
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        with self._lock:
+            self._is_shut_down, jobs = True, list(self._jobs)
+        if cancel_futures:
+            withdraw(jobs)
+        if wait:
+            futures.wait([job for job in jobs if not job.done()])
+
+    def __repr__(self) -> str:
+        return f"<Executor at {self._locus}>"
+
+
+def _results(ahead: deque[Job[T]], later: Iterator[Job[T]], end: float | None) -> Iterator[T]:
+    try:
+        while ahead:
+            ahead.extend(itertools.islice(later, 1))
+            value = ahead[0].result(None if end is None else end - monotonic())
+            ahead.popleft()
+            yield value
+    finally:
+        withdraw(ahead)

@@ -1,0 +1,43 @@
+"""Drivers in processes of their own, on a laptop that has no cluster."""
+
+import os
+import sys
+import textwrap
+
+import pytest
+
+from tests import processes
+
+PRELUDE = "import logging, os, sys, time, warnings\nimport dcesh_ray as dc\n"
+
+
+class Laptop:
+    def __init__(self, folder):
+        self.folder = folder
+        self.env = {k: v for k, v in os.environ.items() if not k.startswith("RAY_A")}
+        self.env |= {"HOME": str(folder), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def script(self, code, place, modules):
+        (folder := self.folder / place).mkdir(exist_ok=True)
+        for name, text in {"program": PRELUDE + textwrap.dedent(code), **modules}.items():
+            (folder / f"{name}.py").write_text(text)
+        return [sys.executable, "-u", folder / "program.py"]
+
+    def run(self, code, place="first", **modules):
+        done = processes.run(self.script(code, place, modules), env=self.env)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    def start(self, code, place="second", **modules):
+        return processes.start(self.script(code, place, modules), env=self.env, stdin=-1)
+
+    def dcesh(self, *args):
+        return processes.run([*processes.DCESH, *args], env=self.env)
+
+
+@pytest.fixture(scope="module")
+def laptop(tmp_path_factory):
+    laptop = Laptop(tmp_path_factory.mktemp("home"))
+    yield laptop
+    for record in laptop.folder.glob(".dcesh/networks/*.json"):
+        laptop.dcesh("stop", record.stem)

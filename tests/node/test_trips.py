@@ -1,0 +1,58 @@
+"""Round trips, counted on real nodes whose every packet takes one step of time."""
+
+from functools import partial
+
+import dcesh_ray as dc
+from dcesh_ray.calls import current_node
+from dcesh_ray.node.output import emit
+from dcesh_ray.tasks import current_task
+from tests.memory import MemoryNetwork, workers
+
+TABLE = {"a": [1, 2]}
+LARGE = list(range(100_000))
+
+
+def trips(net, function, *args):
+    net.settle()
+    job, hops = net.submit(function, *args), 0
+    while True:
+        while busy := [w for n in net.nodes.values() for w in workers(n) if not w.is_idle()]:
+            busy[0].step()
+        if job.done():
+            job.result()
+            return hops / 2
+        while net.mail:
+            net._take(*next(iter(net.mail)))
+        for pair, count in [(pair, len(wire)) for pair, wire in net.wires.items()]:
+            for _ in range(count):
+                net._deliver(*pair)
+        hops += 1
+
+
+def say(text):
+    node = current_node()
+    emit(node.post, node.roster, current_task().trail, "stdout", text)
+
+
+def test_the_first_call_of_a_small_function_is_one_trip_and_a_large_one_is_fetched():
+    net = MemoryNetwork({"A": None, "pool": 2})
+    assert trips(net, dc.at("A")(lambda: TABLE["a"])) == 1
+    assert trips(net, dc.at("pool")(lambda: len(TABLE))) == 1
+    assert trips(net, dc.at("A")(lambda: len(LARGE))) == 2
+    assert trips(net, dc.at("A")(lambda: LARGE[0] + len(TABLE))) == 1
+    assert net.finish(net.start("1 + 1")) == 2
+
+
+def test_a_call_that_prints_is_one_trip_and_its_prints_come_first(capsys):
+    net = MemoryNetwork(["A"])
+    talk = dc.at("A")(say)
+    assert trips(net, lambda: print(talk("first "), end="")) == 1
+    assert capsys.readouterr().out == "first None"
+
+
+def test_prints_on_several_nodes_keep_their_order_whatever_the_schedule(capsys):
+    on_b = dc.at("B")(say)
+    talk = dc.at("A")(lambda note: [say("1"), on_b("2"), say("3"), note("4"), say("5")])
+    for seed in range(30):
+        MemoryNetwork(["A", "B"], seed).call(talk, partial(print, end=""))
+        assert capsys.readouterr().out == "12345"
