@@ -3,37 +3,44 @@
 from __future__ import annotations
 
 import importlib
+import itertools
 import sys
 
 import dcesh_ray as dc
-from benchmarks import calls, cold_start, sockets
+from benchmarks import calls, cold_start, sockets, streams
 from benchmarks.harness import compare, heading
 
+LOCI = {"A": None, "B": None, "pool": {"replicas": 2}}
 GROUPS = {
     "local": calls.local_rows,
     "calls": calls.call_rows,
     "payloads": calls.payload_rows,
     "pool": calls.pool_rows,
+    "streams": streams.rows,
     "sockets": sockets.rows,
     "training": lambda net: importlib.import_module("benchmarks.training").rows(net),
 }
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "start"]
+    known = [*GROUPS, "direct", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
     heading()
     if groups := [GROUPS[name] for name in wanted if name in GROUPS]:
-        topology = {"loci": {"A": None, "B": None, "pool": {"replicas": 2}}}
-        with dc.connect(topology, local=True) as net:
+        with dc.connect({"loci": LOCI}, local=True) as net:
             for rows in groups:
                 for row in rows(net):
                     compare(row)
+    if "direct" in wanted:
+        with dc.connect({"links": "direct", "loci": LOCI}, local=True) as net:
+            for row in itertools.chain(calls.direct_rows(net), sockets.rows(net, is_direct=True)):
+                compare(row)
     if "start" in wanted:
         for row in cold_start.rows():
             compare(row)
 
 
-main(sys.argv[1:])
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -78,7 +78,7 @@ size_on_a = dc.at("A")(len)
 
 
 @dc.at("A")
-def stream(count: int) -> Iterator[int]:
+def count_on_a(count: int) -> Iterator[int]:
     yield from range(count)
 
 
@@ -140,11 +140,32 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
     yield Row(f"fan-out of {FAN_OUT:,}, `submit`", submitted, pipelined, 0.15, FAN_OUT)
     yield Row(
         f"{ITEMS:,} items from a generator",
-        lambda: sum(stream(ITEMS)),
+        lambda: sum(count_on_a(ITEMS)),
         lambda: sum(ray.get(item) for item in a.stream.remote(ITEMS)),
         None,
         ITEMS,
         rounds=3,
+    )
+
+
+def direct_rows(net: dc.Network) -> Iterator[Row]:
+    actor, ping, pong = Plain.remote(), Bouncer.remote(), Bouncer.remote()
+    yield Row(
+        "direct links: one call",
+        partial(count_up, successor_on_b),
+        lambda: count_up(lambda n: ray.get(actor.successor.remote(n))),
+        0.17,
+        CALLS,
+        TURNS,
+    )
+    ray.get([ping.meet.remote(pong), pong.meet.remote(ping)])
+    yield Row(
+        f"direct links: callbacks nested {DEPTH} deep",
+        nested_callbacks(),
+        lambda: ray.get(ping.bounce.remote(DEPTH)),
+        0.2,
+        DEPTH,
+        TURNS // 2,
     )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from threading import Thread
+from types import SimpleNamespace
 from typing import Any
 
 import Pyro5.api
@@ -19,6 +20,8 @@ DEPTH = 40
 
 
 class RpycService(rpyc.Service):
+    exposed_size = 1
+
     def exposed_successor(self, n: int) -> int:
         return n + 1
 
@@ -59,26 +62,36 @@ def _server(kind: str) -> Iterator[str]:
             process.kill()
 
 
-def rows(net: Any) -> Iterator[Any]:
+def rows(net: Any, is_direct: bool = False) -> Iterator[Any]:
     import dcesh_ray as dc
-    from benchmarks.calls import CALLS, bouncer, count_up, successor_on_b
+    from benchmarks.calls import CALLS, TURNS, bouncer, count_up, successor_on_b
     from benchmarks.harness import Row
+
+    def row(name: str, ours: Any, peer: Any, count: int, target: float | None = None) -> Row:
+        if is_direct:
+            return Row(f"direct links: {name}", ours, peer, target, count, TURNS)
+        return Row(name, ours, peer, None, count)
+
+    def read(owner: Any) -> int:
+        return count_up(lambda n: n + owner.size)
 
     one_call = partial(count_up, successor_on_b)
     nested = partial(dc.at("A")(bouncer)(), DEPTH, bouncer())
+    thing = dc.at("B")(lambda: dc.ref(SimpleNamespace(size=1)))()
     with _server("rpyc") as port, rpyc.connect("127.0.0.1", int(port)) as connection:
         root = connection.root
-        yield Row("one call, beside RPyC", one_call, partial(count_up, root.successor), None, CALLS)
+        yield row("one call, beside RPyC", one_call, partial(count_up, root.successor), CALLS, 0.9)
+        yield row(
+            "an attribute, beside RPyC", partial(read, thing), partial(read, root), CALLS, 1.0
+        )
         peer = partial(root.bounce, DEPTH, bouncer())
-        yield Row(f"callbacks {DEPTH} deep, beside RPyC", nested, peer, None, DEPTH)
+        yield row(f"callbacks {DEPTH} deep, beside RPyC", nested, peer, DEPTH)
     daemon, here = _pyro_daemon()
     Thread(target=daemon.requestLoop, daemon=True).start()
     with _server("pyro") as there, Pyro5.api.Proxy(there) as root:
-        yield Row(
-            "one call, beside Pyro5", one_call, partial(count_up, root.successor), None, CALLS
-        )
+        yield row("one call, beside Pyro5", one_call, partial(count_up, root.successor), CALLS)
         peer = partial(root.bounce, DEPTH, here, there)
-        yield Row(f"callbacks {DEPTH} deep, beside Pyro5", nested, peer, None, DEPTH)
+        yield row(f"callbacks {DEPTH} deep, beside Pyro5", nested, peer, DEPTH, 0.9)
     daemon.shutdown()
 
 

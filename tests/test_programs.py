@@ -12,8 +12,6 @@ from dcesh_ray.library import to_json
 from tests.memory import MemoryNetwork
 
 PROGRAMS = sorted((Path(__file__).parent / "programs").glob("*.dcesh"))
-# Its two functions point at each other from different nodes, so only closing frees them.
-CYCLE_ACROSS_NODES = "mutual-recursion"
 each_program = pytest.mark.parametrize("path", PROGRAMS, ids=lambda path: path.stem)
 
 
@@ -44,14 +42,12 @@ def check(path, run, messages):
 def test_a_program_does_what_its_header_says_in_memory(path):
     memory = MemoryNetwork(["main", "A", "B", "C"])
     check(path, memory.run, lambda: memory.messages)
-    assert bool(memory.leftovers()) == (path.stem == CYCLE_ACROSS_NODES)
+    assert not memory.leftovers()
 
 
 @each_program
 def test_a_program_does_what_its_header_says_on_ray(path, net):
     check(path, net.run, lambda: sum(node["messages"] for node in net.stats().values()))
-    if path.stem == CYCLE_ACROSS_NODES:
-        net.close()
 
 
 def test_recursion_goes_half_a_million_calls_deep(net):

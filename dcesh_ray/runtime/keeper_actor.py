@@ -112,7 +112,7 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
     if found := differences(has, wanted):
         raise TopologyError(
             f"the network `{name}` runs with another topology: {'; '.join(found)}. Join it as it "
-            f"is with dc.connect(name={name!r}), end it with `dcesh stop {name}`, or use another name"
+            f"is with dc.connect(name={name!r}), end it with `dcesh stop {name}`, or rename yours"
         )
 
 

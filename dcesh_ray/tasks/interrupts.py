@@ -68,6 +68,7 @@ class Interrupter:
     def __init__(self, worker: Running) -> None:
         self._worker = worker
         self._tasks: set[Stoppable] = set()
+        self._place: object = None
         self._lock = _thread.allocate_lock()
         self._news: SimpleQueue[None] = SimpleQueue()
 
@@ -104,7 +105,10 @@ class Interrupter:
             return False
         if worker.current is not running or running.owner is not task:
             return False
-        is_ctrl_c = task.is_interrupted and not task.told and task is running  # no coroutine
+        # A thread that has not moved, as in a long C call, has yet to get what was raised last.
+        place, self._place = self._place, (id(task), id(top), top and top.f_lasti)
+        is_first = not task.told or place == self._place
+        is_ctrl_c = task.is_interrupted and is_first and task is running  # not in a coroutine
         return raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task)
 
 

@@ -42,7 +42,7 @@ class Locus:
     """How many calls run at once, each on a thread of its own."""
     lost_after: float | None = None
     """The seconds of silence after which its node is lost."""
-    cpus: float = 0
+    cpus: float = field(default=0, compare=False)
     """Its `num_cpus`, also where `local` reserves none."""
 
 

@@ -12,6 +12,7 @@ from dcesh_ray.trace import diagram
 from dcesh_ray.trace.timeline import Call, Timeline, locus_of
 from dcesh_ray.trace.wording import counted, duration, place, size, text
 
+_CHATTY = 50  # calls from one site
 _TOP = 10  # call sites listed for each of the three costs
 
 _LEGEND = {
@@ -136,8 +137,28 @@ def _site(calls: list[Call], cost: _Cost, most: _Cost) -> str:
         f'<tr><td><code>{text(source, 120)}</code><small title="{text(call.site)}">'
         f"{text(place(call), 60) or 'not recorded'}</small></td>"
         f"<td><code>{text(call.function, 48)}</code>"
-        f"<small>{text(callers, 40)} → {text(callees, 40)}{badges}</small></td>{bars}</tr>"
+        f"<small>{text(callers, 40)} → {text(callees, 40)}{badges}</small>"
+        f"{_advice(calls)}</td>{bars}</tr>"
     )
+
+
+def _advice(calls: list[Call]) -> str:
+    """What to do at a call site that makes many round trips, one after the other."""
+    ends = [call.resumed or 0 for call in calls]
+    in_turn = sum((later.sent or 0) >= end for end, later in zip(ends, calls[1:], strict=False))
+    if len(calls) < _CHATTY or in_turn < len(calls) / 2:
+        return ""
+    call = calls[0]
+    method = call.function.partition(".")[2]
+    if method in ("__next__", "__anext__"):
+        advice = "one trip for each item: read it through dc.stream(...)"
+    elif method:
+        advice = "one trip for each use: dc.fetch(...) a copy, or overlap calls with dc.parmap"
+    elif call.kind == "APPL":
+        advice = "if it needs nothing from its home, send it as dc.anywhere(...)"
+    else:
+        advice = "if these calls are independent, make them with dc.parmap"
+    return f'<small class="advice">{advice}</small>'
 
 
 def _pool(life: str) -> str:

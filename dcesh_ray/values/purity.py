@@ -17,6 +17,7 @@ from dcesh_ray.values.kinds import is_immutable
 LIBRARIES = ("math", "cmath", "numpy", "scipy", "torch")
 #: Where to look for a compiled function that does not know its module.
 _HOMES = ("numpy", "scipy.special", "torch", "torch.nn.functional")
+_PACKING = ("dcesh_ray", "cloudpickle")
 _LANGUAGE = (PACKAGE + "library" + os.sep, os.path.join(PACKAGE, "calls", "fragments.py"))
 
 
@@ -62,8 +63,8 @@ def make(recipe: bytes, pointer: Any) -> Any:
 def is_for_the_language() -> bool:
     """Whether a `.dcesh` program is making the call. There every function stays where it is."""
     frame: Any = sys._getframe()
-    while frame is not None and (file := frame.f_code.co_filename).startswith(PACKAGE):
-        if file.startswith(_LANGUAGE):
+    while frame is not None and str(frame.f_globals.get("__package__")).startswith(_PACKING):
+        if frame.f_code.co_filename.startswith(_LANGUAGE):
             return True
         frame = frame.f_back
     return frame is not None and "__dcesh__" in frame.f_globals

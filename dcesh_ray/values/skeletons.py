@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import inspect
+import types
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -68,7 +69,7 @@ def _known(tracking_id: str) -> Any:
 def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
     """Those of the bases that came by value. Gives whether there was one."""
     tracked = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
-    ancestors = {cls for base in bases for cls in getattr(base, "__origin__", base).__mro__}
+    ancestors = {cls for base in types.resolve_bases(bases) for cls in base.__mro__}
     hooks = {c: vars(c).get("__init_subclass__") for c in ancestors if c in tracked}
     hooks = {cls: hook for cls, hook in hooks.items() if hook is not None}
     for cls in hooks:

@@ -7,12 +7,13 @@ from dcesh_ray.runtime import bootstrap, placement
 from tests.processes import python, run
 
 START = """
-    import pickle, sys, ray
+    import os, pickle, sys, ray
+    stdout = open(os.dup(1), "w")  # the node takes over the descriptor
     ray.util.get_node_ip_address = lambda: "127.0.0.1"  # there is no Ray here to ask
     ray.put = None
     node, parcel = pickle.loads(open("sent", "rb").read())
     node("a#1", parcel).ready()
-    print(sys.modules["dcesh_ray"].__file__, file=sys.__stdout__)
+    print(sys.modules["dcesh_ray"].__file__, file=stdout, flush=True)
 """
 
 

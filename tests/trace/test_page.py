@@ -193,3 +193,23 @@ def test_chromium_draws_arrows_between_lanes_and_no_label_over_another(tmp_path)
         assert seen["frame"][0] <= left < right <= seen["frame"][2]
         for other in seen["labels"][:i]:
             assert left >= other[2] or right <= other[0] or top >= other[3] or bottom <= other[1]
+
+
+@pytest.mark.parametrize(
+    ("function", "kind", "remedy"),
+    [
+        ("generator.__next__", "APPL", "dc.stream"),
+        ("dict.__getitem__", "APPL", "dc.fetch"),
+        ("key", "APPL", "dc.anywhere"),
+        ("square", "REMOTE", "dc.parmap"),
+    ],
+)
+def test_a_chatty_call_site_is_told_what_to_do_unless_its_calls_overlap(function, kind, remedy):
+    in_turn, overlapping = Run(), Run()
+    for _ in range(60):
+        in_turn.ret(in_turn.call("driver#0", "A#1", function, kind))
+    for call in [overlapping.call("driver#0", "A#1", function, kind) for _ in range(60)]:
+        overlapping.ret(call)
+    (advice,) = Page(in_turn.trace()._repr_html_())["advice"]
+    assert remedy in advice
+    assert Page(overlapping.trace()._repr_html_())["advice"] == []
