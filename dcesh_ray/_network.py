@@ -76,6 +76,9 @@ def connect(
             _current.close()
         with _keeping_the_seed():
             with _no_talk_of_widgets():
+                from dcesh_ray.runtime.ray_internals.loading import import_ray
+
+                import_ray(wanted.address, wanted.local)
                 from dcesh_ray.runtime.driver import Driver
                 from dcesh_ray.runtime.member import Member
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
+import errno
 import io
 import os
 import signal
@@ -21,6 +23,7 @@ FAILED, BAD_INPUT, CLUSTER_FAILED = 1, 2, 3
 TIMED_OUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 124, 130, 141, 143
 
 _MOST_FRAMES = 100
+_PIPE_ERRORS = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
 
 
 class Stop(BaseException):
@@ -30,10 +33,13 @@ class Stop(BaseException):
         self.status, self.message = status, message
 
 
+_reasons: list[Stop] = []
+
+
 def status_of(command: Callable[[], object]) -> int:
     """Run a command, report how it failed if it did, and give the exit status."""
     try:
-        with _handling(signal.SIGTERM, TERMINATED, "terminated"), _watching_stdout():
+        with _stoppable(), _watching_stdout():
             command()
     except click.ClickException as error:
         error.show()
@@ -55,14 +61,15 @@ def status_of(command: Callable[[], object]) -> int:
 def running(timeout: float | None) -> Iterator[None]:
     """The time in which the program runs: whatever is raised now is the program's failure."""
     try:
-        with _handling(signal.SIGALRM, TIMED_OUT, f"timed out after {timeout or 0:g} s"):
-            if timeout:
-                signal.setitimer(signal.ITIMER_REAL, timeout)
-            try:
-                yield
-            finally:
-                if timeout:
-                    signal.setitimer(signal.ITIMER_REAL, 0)
+        news = f"dcesh: timed out after {timeout or 0:g} s"
+        timer = threading.Timer(timeout or 0, _stop_main_thread, [Stop(TIMED_OUT, news)])
+        timer.daemon = True
+        if timeout:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
     except (Stop, KeyboardInterrupt, SourceError):
         raise
     except BaseException as error:
@@ -94,26 +101,33 @@ def _report(status: int, message: str) -> int:
 
 
 @contextlib.contextmanager
-def _handling(number: signal.Signals, status: int, message: str) -> Iterator[None]:
-    def stop(*_: object) -> NoReturn:
-        raise Stop(status, message and f"dcesh: {message}")
+def _stoppable() -> Iterator[None]:
+    """SIGTERM is the one signal that all platforms have to spare, so it serves every reason."""
 
-    before = signal.signal(number, stop)
+    def stop(*_: object) -> NoReturn:
+        raise _reasons.pop() if _reasons else Stop(TERMINATED, "dcesh: terminated")
+
+    before = signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
-        signal.signal(number, before)
+        signal.signal(signal.SIGTERM, before)
+
+
+def _stop_main_thread(reason: Stop) -> None:
+    _reasons.append(reason)
+    if hasattr(signal, "pthread_kill"):  # which also ends a wait
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    else:
+        _thread.interrupt_main(signal.SIGTERM)
 
 
 @contextlib.contextmanager
 def _watching_stdout() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    # Not SIGPIPE, which any of Ray's sockets could raise.
-    with (
-        _handling(signal.SIGUSR1, PIPE_CLOSED, ""),
-        contextlib.redirect_stdout(_Stdout(sys.stdout or io.StringIO())) as stdout,
-    ):
+    # Not by SIGPIPE, which any of Ray's sockets could raise.
+    with contextlib.redirect_stdout(_Stdout(sys.stdout or io.StringIO())) as stdout:
         yield
         stdout.flush()
 
@@ -140,6 +154,6 @@ class _Stdout:
         except OSError as error:
             with open(os.devnull, "w") as nowhere:  # or Python's last flush would fail too
                 os.dup2(nowhere.fileno(), self._stream.fileno())
-            if not isinstance(error, BrokenPipeError):
+            if error.errno not in _PIPE_ERRORS:
                 raise
-            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
+            _stop_main_thread(Stop(PIPE_CLOSED))

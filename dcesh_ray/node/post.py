@@ -14,7 +14,7 @@ from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Ledger, Message, NewRoster, Output
 from dcesh_ray.tasks import Caller
-from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.crossing import Parcel, entries_of
 from dcesh_ray.values.pointers import Export, Proxy
 
 _MOST_UNPRINTED = 2000
@@ -201,7 +201,7 @@ class Post:
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
         """A parcel on the wire is a list, which no other field is."""
         sealed: list[Any] = [parcel.data, parcel.size]
-        for item in parcel.objects:
+        for item in parcel.onward():
             if isinstance(item, Export | Proxy):
                 sealed.append(self._heap.give(item, life))
             else:
@@ -217,7 +217,7 @@ class Post:
             if type(fields[-1]) is list:
                 data, size, *entries = fields[-1]
                 objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
-                fields[-1] = Parcel(data, objects, size)
+                fields[-1] = Parcel(data, objects, size, entries)
             yield tuple.__new__(KINDS[number], fields)
 
 
@@ -235,4 +235,5 @@ def _unpacked_at_home(message: Message) -> Message:
     if type(parcel) is not Parcel:
         return message
     objects = [item.value if type(item) is Export else item for item in parcel.objects]
-    return tuple.__new__(type(message), (*fields, Parcel(parcel.data, objects, parcel.size)))
+    parcel = Parcel(parcel.data, objects, parcel.size, entries_of(parcel.onward()))
+    return tuple.__new__(type(message), (*fields, parcel))

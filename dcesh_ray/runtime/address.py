@@ -14,6 +14,7 @@ from concurrent.futures import Future
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime.ray_internals import discovery
+from dcesh_ray.runtime.ray_internals.discovery import Verdict
 
 _PATIENCE = 8
 _CLIENT_PORT = 10001
@@ -99,39 +100,22 @@ def _knock(host: str, port: int) -> str | None:
         if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
             return None
         connection.sendall(_GRPC_HELLO)
-        if connection.recv(4, socket.MSG_WAITALL)[3:] != _SETTINGS_FRAME:
+        with connection.makefile("rb") as replies:
+            header = replies.read(4)
+        if header[3:] != _SETTINGS_FRAME:
             return f"what answers there is not Ray's head; {_FORMS}"
     return None
 
 
 def _ask(host: str, port: int, *, client: bool) -> str | None:
-    """Tell Ray's two ports apart, and find out if this machine is in the cluster."""
-    outside = f"this machine is not in that cluster; from outside, use ray://{host}:{_CLIENT_PORT}"
-    try:
-        import grpc
-        from ray.core.generated import gcs_service_pb2, ray_client_pb2
-    except ImportError:
-        if client:
-            return "Ray Client is not installed; run `pip install 'ray[client]'`"
-        return None if discovery.own_machine_ids() else outside
-
-    if client:
-        method = "/ray.rpc.RayletDriver/ClusterInfo"
-        request = ray_client_pb2.ClusterInfoRequest(type=ray_client_pb2.ClusterInfoType.PING)
-    else:
-        method = "/ray.rpc.NodeInfoGcsService/GetAllNodeInfo"
-        request = gcs_service_pb2.GetAllNodeInfoRequest()
-    with discovery.open_channel(f"[{host}]:{port}" if ":" in host else f"{host}:{port}") as channel:
-        try:
-            reply = channel.unary_unary(method)(request.SerializeToString(), timeout=_PATIENCE + 1)
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                return f"that port is not for this kind of address; {_FORMS}"
-            if error.code() == grpc.StatusCode.UNAUTHENTICATED:
-                return _BAD_TOKEN
-            return str(error.details())
-    if client:
-        return None
-    machines = gcs_service_pb2.GetAllNodeInfoReply.FromString(reply).node_info_list
-    members = {machine.node_id.hex() for machine in machines}
-    return outside if members and members.isdisjoint(discovery.own_machine_ids()) else None
+    target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    verdict = discovery.examine(target, client, _PATIENCE + 1)
+    if isinstance(verdict, str):
+        return verdict
+    way_in = f"ray://{host}:{_CLIENT_PORT}"
+    return {
+        Verdict.OTHER_PORT: f"that port is not for this kind of address; {_FORMS}",
+        Verdict.BAD_TOKEN: _BAD_TOKEN,
+        Verdict.OUTSIDE: f"this machine is not in that cluster; from outside, use {way_in}",
+        Verdict.NO_CLIENT: "Ray Client is not installed; run `pip install 'ray[client]'`",
+    }.get(verdict)

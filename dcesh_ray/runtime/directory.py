@@ -11,6 +11,7 @@ import ray
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
 from dcesh_ray.runtime import records, standing
 from dcesh_ray.runtime.address import find_cluster
+from dcesh_ray.runtime.ray_internals import loading
 from dcesh_ray.runtime.session import Session, open_session
 from dcesh_ray.topology import Topology
 
@@ -28,6 +29,7 @@ def session_for(name: str, way: Topology, may_start: bool) -> tuple[Session, boo
         if own is None and not may_start:
             raise unknown(name, records.names())
         own = standing.address_for(name)
+    loading.turn_tokens_on()
     return open_session(Topology(address=own), is_exact=True), True
 
 

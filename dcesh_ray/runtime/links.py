@@ -14,7 +14,6 @@ from __future__ import annotations
 import marshal
 import pickle
 import socket
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -34,6 +33,7 @@ from dcesh_ray.node import Keeper, Node, Roster, cycles
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.runtime.failures import cause_of_death
+from dcesh_ray.runtime.ray_internals.identity import handle_types
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
     keep_thread_state,
@@ -108,10 +108,7 @@ class Links:
         self._on_death = on_death
         self.reader: Callable[[Any], None] | None = None
         self.sockets: Sockets | None = None
-        self.opaque: tuple[type, ...] = (ray.ObjectRef, ray.actor.ActorHandle)
-        # Ray Client has its own, in a module that needs grpc and that it alone imports.
-        if client := sys.modules.get("ray.util.client.common"):
-            self.opaque += (client.ClientObjectRef, client.ClientActorHandle)
+        self.opaque = handle_types()
         self.node = Node(life, self, make_proxy, keeper, make_surroundings)
         self._channels = Channels(self.node)
         self._links = _Table(self._channels)

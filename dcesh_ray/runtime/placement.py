@@ -11,15 +11,18 @@ from typing import Any
 import ray
 import ray.cloudpickle
 
-from dcesh_ray._errors import PlacementError
+from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node.membership import Place
 from dcesh_ray.runtime import bootstrap
 from dcesh_ray.runtime.links import THREADS
-from dcesh_ray.runtime.ray_internals import starting, survey
+from dcesh_ray.runtime.ray_internals import identity, survey
+from dcesh_ray.runtime.ray_internals.parts import release
 from dcesh_ray.runtime.ray_internals.upload import uploaded
 from dcesh_ray.runtime.shortage import Options, Shortage, find_shortage
 
 _ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
+_NEWER_OPTIONS = {"fallback_strategy": (2, 52)}
+_NEWER_ENVIRONMENTS = ("preload_modules",)
 _POLL = 0.5
 # How long resources may stay taken: those of a network that has just closed take a moment to free.
 _GRACE = 5.0
@@ -39,6 +42,7 @@ _actor_class: tuple[object, Any] = (None, None)
 def spawn(life: str, options: Options, *settings: Any) -> Any:
     """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
     _require_ray()
+    _refuse_what_is_too_new(life.partition("#")[0], options)
     try:
         if "runtime_env" in options:
             options = options | {"runtime_env": uploaded(options["runtime_env"])}
@@ -46,6 +50,19 @@ def spawn(life: str, options: Options, *settings: Any) -> Any:
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = life.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
+
+
+def _refuse_what_is_too_new(locus: str, options: Options) -> None:
+    """Ray would pass over a key of `runtime_env` that it does not know."""
+    known = getattr(ray.runtime_env.RuntimeEnv, "known_fields", _NEWER_ENVIRONMENTS)
+    lacking = [key for key in _NEWER_ENVIRONMENTS if key not in known]
+    lacking += [key for key, since in _NEWER_OPTIONS.items() if release() < since]
+    for key in lacking:
+        if key in options or key in options.get("runtime_env", ()):
+            raise TopologyError(
+                f"locus `{locus}` has `{key}`, which Ray {ray.__version__} lacks; remove it, or "
+                "use a later Ray"
+            )
 
 
 def await_placed(
@@ -71,8 +88,8 @@ def _require_ray() -> None:
 def _remote_class() -> Any:
     # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
     global _actor_class
-    connection = starting.connection()
-    if _actor_class[0] is not connection:
+    connection = identity.connection()
+    if _actor_class[0] != connection:
         _actor_class = (connection, ray.remote(**_ACTOR)(bootstrap.DceshNode))
     return _actor_class[1]
 
@@ -134,7 +151,7 @@ class _Lookout:
         return find_shortage(asked, waiting, machines, self._free, self._queued)
 
     def _look(self) -> None:
-        if not ray.util.client.ray.is_connected():
+        if not identity.is_client():
             self._free, self._queued = survey.take()
             return
         # Ray Client cannot see the scheduler's queues, so a task on the cluster looks for it.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime.address import cannot_connect, find_cluster, is_loopback
-from dcesh_ray.runtime.ray_internals import starting
+from dcesh_ray.runtime.ray_internals import identity, starting
 from dcesh_ray.runtime.sweeper import Sweeper
 from dcesh_ray.topology import Topology
 
@@ -25,7 +26,7 @@ class Session:
     def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
         #: Whether opening it started a Ray, which has this process's environment.
         self.is_local = is_local
-        self.is_client: bool = ray.util.client.ray.is_connected()
+        self.is_client: bool = identity.is_client()
         self._undo = undo
 
     def close(self) -> None:
@@ -88,10 +89,10 @@ class _SessionThread(threading.Thread):
                 self.borrowed = ray.is_initialized()  # another thread came first
                 if not self.borrowed:
                     self._open()
-                    self._connection = starting.connection()
+                    self._connection = identity.connection()
             except Exception as error:
                 self.failure = self._explain(error)
-                self._connection = starting.connection()
+                self._connection = identity.connection()
                 self.released.set()
             if self.released.is_set():
                 self.close()
@@ -103,8 +104,9 @@ class _SessionThread(threading.Thread):
 
     def _open(self) -> None:
         if self._address is None:
-            self._sweeper = Sweeper()
-            starting.start_local(self._sweeper.joining)
+            # On Windows, Ray itself ties its processes to this one.
+            self._sweeper = sweeper = Sweeper() if os.name == "posix" else None
+            starting.start_local(sweeper.joining if sweeper else lambda prepare: prepare)
         else:
             starting.join(self._address, is_loopback(self._address))
 
@@ -113,8 +115,8 @@ class _SessionThread(threading.Thread):
         sweeper, self._sweeper = self._sweeper, None
         try:
             # The user may have stopped our Ray since, and started one of their own.
-            if connection is not None and connection is starting.connection():
-                ray.shutdown(wait_for_processes=True)
+            if connection is not None and connection == identity.connection():
+                starting.stop()
         finally:
             if sweeper:
                 sweeper.sweep()

@@ -17,7 +17,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.runtime import records
-from dcesh_ray.runtime.ray_internals import starting
+from dcesh_ray.runtime.ray_internals import loading
 from dcesh_ray.runtime.session import open_session
 from dcesh_ray.surroundings.folders import is_installed
 from dcesh_ray.topology import Topology
@@ -33,11 +33,12 @@ _END_SECONDS = 30.0
 
 def address_for(name: str) -> str:
     """Of that network's Ray, which is started if it does not run."""
-    if not starting.has_tokens():
+    if not loading.has_tokens():
         raise PlacementError(
             f"Ray {ray.__version__} has no token authentication, so any user of this machine could "
             "join a named network on it. Install Ray 2.52 or later, or use a cluster"
         )
+    loading.turn_tokens_on()
     with records.lock_of(name, "starting"):
         if (address := records.address_of(name)) is not None:
             return address
@@ -52,7 +53,9 @@ def address_for(name: str) -> str:
                 stdin=subprocess.DEVNULL,
                 stdout=errors,
                 stderr=errors,
-                env=os.environ | ({} if is_installed(home) else {"PYTHONPATH": path}),
+                env=os.environ
+                | {loading.CLUSTER_SWITCH: "0"}
+                | ({} if is_installed(home) else {"PYTHONPATH": path}),
                 start_new_session=True,
                 creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
             )

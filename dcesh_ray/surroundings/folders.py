@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 #: The driver sends these itself, as each node starts.
-SENT_APART = ("dcesh_ray", "cloudpickle", "__main__")
+SENT_APART = ("dcesh_ray", "cloudpickle", "__main__", "__mp_main__")
 _MOST_FOLDERS = 1000
 
 

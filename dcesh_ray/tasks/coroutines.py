@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import selectors
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Coroutine
@@ -19,6 +20,7 @@ from types import CoroutineType
 from typing import Any
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.tasks.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.tasks.settings import rebased
 from dcesh_ray.tasks.task import Task, current_task
 from dcesh_ray.tasks.worker import UserThread
@@ -60,11 +62,21 @@ class _Selector(selectors.DefaultSelector):
         return selected.result()
 
 
-class PausingPolicy(asyncio.DefaultEventLoopPolicy):
+def make_new_loops_pause() -> None:
     """For a node's own process, so that `asyncio.run` there does not block the node."""
 
-    def new_event_loop(self) -> asyncio.AbstractEventLoop:
+    def new_event_loop() -> asyncio.AbstractEventLoop:
         return asyncio.SelectorEventLoop(_Selector())
+
+    if sys.version_info < (3, 14):
+
+        class Policy(asyncio.DefaultEventLoopPolicy):
+            def new_event_loop(self) -> asyncio.AbstractEventLoop:
+                return new_event_loop()
+
+        asyncio.set_event_loop_policy(Policy())
+    else:  # policies are on their way out
+        asyncio.new_event_loop = asyncio.events.new_event_loop = new_event_loop
 
 
 class _Loop(asyncio.SelectorEventLoop):
@@ -154,7 +166,6 @@ class _Engine(Task):
     @calls_user_code
     def work(self) -> None:
         self.is_free = False
-        asyncio._set_running_loop(None)
         while self in self.worker.engines:
             # asyncio lets these two out of the loop, as well as out of their own coroutine.
             with suppress(KeyboardInterrupt, SystemExit):
@@ -217,10 +228,9 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
 
 
 def _run_alone(coroutine: Coroutine[Any, Any, Any]) -> Any:
-    outer = asyncio._get_running_loop()
-    asyncio._set_running_loop(None)
+    outer = put_loop_aside()
     try:
         with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
             return runner.run(coroutine)
     finally:
-        asyncio._set_running_loop(outer)
+        take_loop_up(outer)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import os
 import sys
 import threading
@@ -12,7 +11,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from dcesh_ray._frames import hide_our_frames, may_raise_in
-from dcesh_ray.tasks.coroutines import PausingPolicy
+from dcesh_ray.tasks.coroutines import make_new_loops_pause
 from dcesh_ray.tasks.locals import Local, LocalsMode
 from dcesh_ray.tasks.locks import Lock, RLock
 from dcesh_ray.tasks.recursion import RunawayWatch, make_room
@@ -27,7 +26,7 @@ _LONGEST_SLEEP = 3600.0
 
 def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None:
     RunawayWatch(scheduler.later, make_room())
-    asyncio.set_event_loop_policy(PausingPolicy())
+    make_new_loops_pause()
     vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
     count_permits()
     time.sleep = _Sleep()

@@ -7,7 +7,7 @@ free for the next task.
 from __future__ import annotations
 
 import sys
-from asyncio import AbstractEventLoop, _get_running_loop, _set_running_loop
+from asyncio import AbstractEventLoop
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import Context, copy_context
@@ -22,6 +22,7 @@ from dcesh_ray.adapters import Mode
 from dcesh_ray.tasks.chains import Chain, submitter_of
 from dcesh_ray.tasks.interrupts import Cancelled, Interrupted, is_handling
 from dcesh_ray.tasks.lanes import Lane
+from dcesh_ray.tasks.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.tasks.scheduler import Scheduler
 from dcesh_ray.tasks.settings import CallSettings, Settings, read_modes, rebased
 from dcesh_ray.tasks.worker import UserThread, Worker, is_inside_solver, nothing, this_thread
@@ -317,7 +318,6 @@ class Task:
 
     def pause_regardless(self) -> None:
         """`pause`, for a wait that must not end in `Cancelled`."""
-        loop = _get_running_loop()
         self.worker.note_wait(self.lane, self, self.owner.chain)
         self.put_settings_aside()
         self.settings.context = copy_context()
@@ -327,12 +327,12 @@ class Task:
         if is_redirected and usual is not None:
             sys.stdout, sys.stderr = usual
         self._parked = getcurrent()
+        loop = put_loop_aside()
         self.lane.hub.switch()
+        take_loop_up(loop)
         if is_redirected:
             sys.stdout, sys.stderr = streams
         self.take_up_settings()
-        if loop is not _get_running_loop():
-            _set_running_loop(loop)
 
     def wake(self, _: object = None) -> None:
         self.worker.inbox.put(self._resume)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import _thread
 import sys
 import threading
-from asyncio import _get_running_loop, _set_running_loop
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +18,7 @@ from dcesh_ray.adapters import Mode, loaded_adapters
 from dcesh_ray.tasks.chains import Chain, new_chain
 from dcesh_ray.tasks.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.tasks.lanes import Lane, SideLane
+from dcesh_ray.tasks.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.tasks.settings import Settings, WorkerSettings, read_modes
 
 _MOST_IDLE_LANES = 4
@@ -159,14 +159,12 @@ def _switch_to(task: Any) -> None:
     lane = task.lane
     outer = lane.hub, this_thread.task
     lane.hub, this_thread.task = getcurrent(), task
-    # asyncio takes a running loop to belong to the thread; here it belongs to the greenlet.
-    loop = _get_running_loop()
+    loop = put_loop_aside()
     try:
         task.greenlet.switch()
     finally:
         lane.hub, this_thread.task = outer
-        if loop is not _get_running_loop():
-            _set_running_loop(loop)
+        take_loop_up(loop)
 
 
 class UserThread(Worker):

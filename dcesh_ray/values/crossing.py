@@ -28,7 +28,7 @@ from dcesh_ray.values import classes, identities, purity, skeletons, tracebacks
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
-from dcesh_ray.values.pointers import Code, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.values.pointers import Address, Code, Export, Kept, Proxy, address_of, export_of
 from dcesh_ray.values.shapes import (
     INNER,
     CodeInfo,
@@ -60,14 +60,36 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
 class Parcel:
     """A value, packed: its pickle, and what must travel beside the pickle."""
 
-    __slots__ = ("data", "objects", "size")
+    __slots__ = ("_entries", "data", "objects", "size")
 
-    def __init__(self, data: Any, objects: list[Any], size: int) -> None:
+    def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
+        """`entries` is what the objects arrived as. A pointer's ends in its info."""
         #: With `size` of `_LARGE` or more, it is stashed with the buffers, as the last object.
         #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
         self.data = data
         self.objects = objects
         self.size = size
+        self._entries = entries
+
+    def onward(self) -> list[Any]:
+        """The objects as they travel on: a pointer that has come home is the thing itself here."""
+        if self._entries is None:
+            return self.objects
+        return [
+            Export(item, entry[-1])
+            if type(entry) is tuple and not issubclass(type(item), Proxy)
+            else item
+            for item, entry in zip(self.objects, self._entries, strict=True)
+        ]
+
+    def with_stash(self, stashed: Any) -> Parcel:
+        return Parcel(None, [*self.objects[:-1], stashed], self.size, self._entries)
+
+
+def entries_of(items: list[Any]) -> list[Any]:
+    """For a `Parcel` that arrives by another way than in a batch of its own."""
+    pointers = (address_of(item) if issubclass(type(item), Proxy) else item for item in items)
+    return [(it.info,) if type(it) in (Export, Address) else None for it in pointers]
 
 
 class TooLarge(Exception):
@@ -217,7 +239,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is TracebackType:
             return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
         if kind is Parcel:  # a value that is passed on unopened
-            return Parcel, (obj.data, list(map(self._carried, obj.objects)), obj.size)
+            items = obj.onward()
+            kept = [Kept(item) if type(item) is Export else item for item in items]
+            return Parcel, (obj.data, kept, obj.size, entries_of(items))
         if kind is Inputs:
             return list, (tuple(self.inputs or ()),)
         if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
@@ -238,16 +262,6 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if self.by_reference is None:
             self._data_types.add(kind)
         return NotImplemented
-
-    def _carried(self, item: Any) -> Any:
-        """What was beside a pickle. A pointer that has come home is the thing itself by now."""
-        kind = type(item)
-        if issubclass(kind, (Proxy, Code, *self.endpoint.opaque)):
-            return item
-        if kind is Export:
-            return Kept(item)
-        is_function = issubclass(kind, FUNCTIONS) or self._is_compiled_function(kind.__name__)
-        return Kept(Export(item, function_info(item) if is_function else object_info(item)))
 
     def _point_to(self, function: Any) -> tuple[Any, ...]:
         pointer = Export(function, function_info(function))
@@ -397,4 +411,4 @@ def restashed(endpoint: Endpoint, payload: Any) -> Any:
     if type(payload) is not Parcel or payload.data is not None:
         return payload
     buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))
-    return Parcel(None, [*payload.objects[:-1], endpoint.stash(buffers, None)], payload.size)
+    return payload.with_stash(endpoint.stash(buffers, None))

@@ -62,7 +62,8 @@ def test_the_kuberay_manifest_has_a_machine_for_each_locus_of_the_site():
         assert {v["name"]: v["value"] for v in variables} == patience
         limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
         resources = json.loads(json.loads(given["resources"])) if "resources" in given else {}
-        labels = dict(re.findall(r"([^,=]+)=([^,]+)", given.get("labels", "")))
+        labels = group.get("labels", {})
+        assert "labels" not in given  # the operator refuses them there
         machines.append((limits.get("nvidia.com/gpu", 0), resources, labels))
     for name, locus in read_topology(CLUSTER / "gpu-edge.yaml").loci.items():
         assert any(

@@ -121,3 +121,37 @@ def test_modules_see_the_drivers_arguments_and_what_it_assigned_before_it_connec
     """
     options = "import pathlib, sys\nFLAGS, FOLDER = sys.argv[1:], pathlib.Path('here')"
     assert "elsewhere" in script_twice(tmp_path, ray_address, script, options=options)
+
+
+@pytest.mark.parametrize("kind", ["ref", "live", "closure", "method"])
+def test_a_global_that_points_to_one_locus_is_passed_on_by_that_locus(module, kind):
+    settings = module("TARGET = None")
+
+    @dc.at("A")
+    def made():
+        seen = []
+        ways = {"ref": dc.ref(seen), "live": dc.live(seen), "closure": lambda x: seen.append(x)}
+        return ways.get(kind, seen.append), dc.ref(seen)
+
+    @dc.at("B")
+    def use():
+        getattr(settings.TARGET, "append", settings.TARGET)(5)
+
+    settings.TARGET, seen = made()
+    dc.at("A")(lambda: use())()
+    settings.TARGET = None
+    assert dc.fetch(seen) == [5]
+    for locus in ("A", "B"):
+        dc.at(locus)(lambda: settings.TARGET)()
+
+
+def test_the_script_is_no_module_of_the_users_under_multiprocessings_name(tmp_path, ray_address):
+    script = """
+        import multiprocessing, threading, warnings
+        import dcesh_ray as dc
+        warnings.simplefilter("error")
+        dc.at("A")(int)()
+        lock = threading.Lock()
+        print(dc.at("A")(int)())
+    """
+    assert script_twice(tmp_path, ray_address, script) == "0\n"

@@ -1,11 +1,16 @@
-"""Where this process is, for errors and for reaching it."""
+"""Where this process is, and how it is connected to Ray."""
 
 from __future__ import annotations
 
 import os
 import socket
+import sys
 
 import ray
+
+from dcesh_ray.runtime.ray_internals.parts import ask, find
+
+_CLIENT = "ray.util.client:ray"
 
 
 def place() -> tuple[str, int, str, int | None]:
@@ -15,9 +20,38 @@ def place() -> tuple[str, int, str, int | None]:
 
 def _port() -> int | None:
     try:
-        from ray.core.generated.common_pb2 import Address
-
-        owner = ray._private.worker.global_worker.core_worker.get_owner_address(ray.put(None))
-        return int(Address.FromString(owner).port)
+        owner = find("ray._private.worker:global_worker").core_worker.get_owner_address(
+            ray.put(None)
+        )
+        return int(find("ray.core.generated.common_pb2:Address").FromString(owner).port)
     except Exception:  # then an outage is only noticed by the calls that fail
         return None
+
+
+def is_client() -> bool:
+    """Whether this process is connected through Ray Client."""
+    known = ask(f"{_CLIENT}.is_connected")
+    if type(known) is bool:
+        return known
+    return bool(ray.is_initialized()) and type(ray.put(None)) is not ray.ObjectRef
+
+
+def connection() -> object:
+    """Equal for as long as this connection to Ray lasts, and unlike any later one."""
+    try:
+        client = find(_CLIENT).get_context().client_worker
+        node = find("ray._private.worker")._global_node
+        return client or node or ()
+    except Exception:
+        if not ray.is_initialized():
+            return ()
+        context = ray.get_runtime_context()
+        return context.get_node_id(), context.get_job_id()
+
+
+def handle_types() -> tuple[type, ...]:
+    """What only Ray itself can carry."""
+    # Ray Client has its own, in a module that needs grpc and that it alone imports.
+    client = sys.modules.get("ray.util.client.common")
+    own = (getattr(client, name, None) for name in ("ClientObjectRef", "ClientActorHandle"))
+    return ray.ObjectRef, ray.actor.ActorHandle, *filter(None, own)

@@ -1,4 +1,7 @@
-"""Actor calls with less of Ray's Python around them. docs/performance.md says what they save."""
+"""Actor calls with less of Ray's Python around them.
+
+Together these are what lets a call through a node cost about as much as a bare actor call.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,17 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import ray
 
+from dcesh_ray.runtime.ray_internals.parts import find, release
+
 #: The private call below takes positional arguments, so it is used only where it has been tested.
-_TESTED = ("2.61.",)
+_TESTED = [(2, 61)]
+
+_COMPILED = ("cython_function_or_method", "method_descriptor")
 
 _this_thread = threading.local()
 
@@ -21,9 +28,14 @@ _this_thread = threading.local()
 def caller_of(actor: Any, method: str) -> Callable[..., Any]:
     """What `actor.method.remote` is, without checking the same options at every call."""
     _check(ray.is_initialized())
-    if not (ray.__version__.startswith(_TESTED) and isinstance(actor, ray.actor.ActorHandle)):
-        return partial(_through_the_front_door, actor, method)
-    worker = ray._private.worker.global_worker
+    if release() in _TESTED and isinstance(actor, ray.actor.ActorHandle):
+        with contextlib.suppress(AttributeError, KeyError):
+            return _submitter(actor, method)
+    return partial(_through_the_front_door, actor, method)
+
+
+def _submitter(actor: Any, method: str) -> Callable[..., Any]:
+    worker = find("ray._private.worker:global_worker")
     submit = worker.core_worker.submit_actor_task
     target = (
         actor._ray_actor_language,
@@ -45,7 +57,7 @@ def caller_of(actor: Any, method: str) -> Callable[..., Any]:
         None,
         None,
     )
-    positional = ray._common.signature.DUMMY_TYPE
+    positional = find("ray._common.signature").DUMMY_TYPE
 
     def call(*args: Any) -> Any:
         _check(worker.connected)
@@ -67,8 +79,16 @@ def _check(is_running: bool) -> None:
 
 
 def when_answered(answer: Any, callback: Callable[[Any], None]) -> None:
-    """Call back with the value or the error, as `await` does. It saves a thread for each call."""
-    answer._on_completed(callback)
+    """Call back with the value or the error. Ray's own hook saves a `Future` for each call."""
+    if _has_hook():
+        answer._on_completed(callback)
+    else:
+        answer.future().add_done_callback(lambda done: callback(done.exception() or done.result()))
+
+
+@cache
+def _has_hook() -> bool:
+    return type(find("ray._raylet:ObjectRef._on_completed")).__name__ in _COMPILED
 
 
 def keep_thread_state() -> None:

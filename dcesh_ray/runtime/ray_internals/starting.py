@@ -2,52 +2,63 @@
 
 from __future__ import annotations
 
-import importlib.util
+import ipaddress
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import ray
-from ray._private import ray_constants, services, utils, worker
-from ray._private.authentication import authentication_token_setup
-from ray._private.node import Node
 
+from dcesh_ray.runtime.ray_internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
 from dcesh_ray.runtime.ray_internals.overrides import environment, replaced, stderr_muted
+from dcesh_ray.runtime.ray_internals.parts import accepted, ask, find
 
 _CLIENT_TRIES = 4
-
-
-def connection() -> object:
-    """What tells this connection to Ray from any later one."""
-    return ray.util.client.ray.get_context().client_worker or worker._global_node
+_TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
 def start_local(joining: Callable[[Any], Any]) -> None:
     """`joining` wraps the function that Ray runs in each of its new processes."""
-    tie = joining(utils.set_kill_on_parent_death_linux)
+    node, utils = find("ray._private.node:Node"), find("ray._private.utils")
+    services = find("ray._private.services")
+    tie = joining(getattr(utils, "set_kill_on_parent_death_linux", _skip))
+    turn_tokens_on()
     with (
-        environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0"),
+        environment(**{CLUSTER_SWITCH: "0"}, RAY_USAGE_STATS_ENABLED="0"),
         # Ray read its environment when it was imported, which may have been long ago.
-        replaced(ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
+        replaced(find(CONSTANTS), ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
         # Ray has no switch for these three processes. Even with no dashboard and no statistics,
         # the first asks cloud metadata addresses where it is.
-        replaced(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
+        replaced(node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
         # Ray then treats itself as its minimal install, and imports far less.
         replaced(utils, get_dashboard_dependency_error=ImportError),
         replaced(utils, set_kill_on_parent_death_linux=tie),
-        replaced(services, get_node=_promptly(services.get_node)),
+        replaced(services, get_node=_promptly(getattr(services, "get_node", _skip))),
     ):
+        _require_loopback()
+        if getattr(node, "start_api_server", None) is not _skip:
+            _say(f"Ray {ray.__version__} may ask cloud metadata addresses which machine this is")
         with stderr_muted():  # the first start announces its new token
-            authentication_token_setup.ensure_token_if_auth_enabled()
+            ask(f"{_TOKEN_SETUP}:ensure_token_if_auth_enabled")
         _init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False})
+
+
+def _require_loopback() -> None:
+    if not ipaddress.ip_address(address := ray.util.get_node_ip_address()).is_loopback:
+        raise RuntimeError(
+            f"Ray {ray.__version__} would listen on {address}, and not on loopback alone. "
+            f"Set {CLUSTER_SWITCH}=0 before Python starts"
+        )
 
 
 def join(address: str, is_loopback: bool) -> None:
     # Ray would turn a loopback address into this machine's outer one, where nothing may listen.
     stay = {"ENABLE_RAY_CLUSTER": False} if is_loopback else {}
-    with replaced(ray_constants, NUM_REDIS_GET_RETRIES=2, **stay), environment():
+    with replaced(find(CONSTANTS), NUM_REDIS_GET_RETRIES=2, **stay), environment():
         # Ray Client forks a server for each client, and now and then that dies in the fork
         # (ray-project/ray#63202). Nothing of the user's has run by then.
         for tries_left in reversed(range(_CLIENT_TRIES)):
@@ -56,30 +67,37 @@ def join(address: str, is_loopback: bool) -> None:
             except ConnectionError as error:
                 if not tries_left or "Starting Ray client server failed" not in str(error):
                     raise
-                print("dcesh: Ray Client's server did not start; trying again", file=sys.stderr)
+                _say("Ray Client's server did not start; trying again")
+
+
+def stop() -> None:
+    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
 
 
 def _init(address: str, **options: Any) -> None:
     # The listener prints the cluster's complaints to stdout; ours arrive as exceptions.
-    with replaced(worker, listen_error_messages=_skip):
+    with replaced(find("ray._private.worker"), listen_error_messages=_skip):
+        # Some releases warn of a coming change in which GPUs an actor sees.
+        warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
         ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
+
+
+def _say(news: str) -> None:
+    print(f"dcesh: {news}", file=sys.stderr)
 
 
 def _skip(*args: object, **kwargs: object) -> None:
     """Stands in for a part of Ray that a network has no use for."""
 
 
-def _promptly(get_node: Callable[[str, str], Any]) -> Callable[[str, str], Any]:
+def _promptly(get_node: Callable[..., Any]) -> Callable[..., Any]:
     """Ray looks for its new machine once a second; look fifty times as often."""
 
-    def get_node_promptly(gcs_address: str, node_id: str) -> Any:
-        gcs, deadline = ray._raylet.GcsClient(address=gcs_address), time.monotonic() + 10
-        while not gcs.get_all_node_info(timeout=10) and time.monotonic() < deadline:
-            time.sleep(0.02)
-        return get_node(gcs_address, node_id)
+    def get_node_promptly(*args: Any, **options: Any) -> Any:
+        with suppress(Exception):
+            gcs, deadline = find("ray._raylet:GcsClient")(address=args[0]), time.monotonic() + 10
+            while not gcs.get_all_node_info(timeout=10) and time.monotonic() < deadline:
+                time.sleep(0.02)
+        return get_node(*args, **options)
 
     return get_node_promptly
-
-
-def has_tokens() -> bool:
-    return importlib.util.find_spec("ray._private.authentication") is not None
