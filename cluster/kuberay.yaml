@@ -1,4 +1,4 @@
-# A cluster that fits gpu-edge.yaml, for KubeRay 1.5.1 or later. See docs/clusters.md.
+# A KubeRay cluster that fits gpu-edge.yaml. See docs/clusters.md.
 # The image's Ray and Python versions must be the driver's. Its machines need greenlet, which each
 # installs as it starts; for a site with no route to a package index, build it into the image.
 apiVersion: ray.io/v1

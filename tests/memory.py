@@ -83,14 +83,20 @@ class MemoryNetwork:
         self.delivered = 0
         self._killed = []
         self._numbers = itertools.count(1)
-        self.driver = self._start(DRIVER)
+        self.driver = self._start_keeper()
         pools = {name: [f"{name}/{i}" for i in range(n)] for name, n in loci.items() if n}
         names = [replica for name in loci for replica in pools.get(name, [name])]
         lives = {name: self._new_life(name) for name in names}
-        self.driver.publish(Roster({"driver": DRIVER, **lives}, pools))
+        self.driver.publish(self._first_roster(lives, pools))
 
-    def _start(self, life):
-        node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy)
+    def _start_keeper(self):
+        return self._start(DRIVER)
+
+    def _first_roster(self, lives, pools):
+        return Roster({"driver": DRIVER, **lives}, pools)
+
+    def _start(self, life, keeper=None):
+        node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy, keeper)
         self.channels[life] = Channels(node)
         return node
 
@@ -106,10 +112,13 @@ class MemoryNetwork:
 
     def submit(self, function, *args, **kwargs):
         """Start a call in the driver, and give its job."""
+        return self.submit_in(self.driver, function, *args, **kwargs)
+
+    def submit_in(self, node, function, /, *args, **kwargs):
         jobs = []
-        self.driver.on_home_thread(lambda: jobs.append(submit(function, *args, **kwargs)))
+        node.on_home_thread(lambda: jobs.append(submit(function, *args, **kwargs)))
         while not jobs:
-            self.driver.scheduler.home.step()
+            node.scheduler.home.step()
         return jobs[0]
 
     def call(self, function, *args, **kwargs):
@@ -206,7 +215,7 @@ class MemoryNetwork:
 
     def kill(self, name, restart=False):
         """The node stops at once. Each of its links loses a tail, and the driver notices later."""
-        node = self.nodes.pop(self.driver.roster.lives[name], None)
+        node = self.nodes.pop(self.driver.roster.lives.get(name, name), None)
         if node is None:
             return
         self._killed.append(node)

@@ -1,5 +1,7 @@
 """Real nodes in memory, under lost packets, cut links, deaths, cancellations and locks.
 
+Every tenth schedule is of a named network, whose drivers come and go.
+
 python -m tests.node.simulation 100000
 """
 
@@ -19,6 +21,7 @@ from dcesh_ray.tasks import current_task
 from dcesh_ray.tasks.locks import RLock
 from tests.generate import whole_language_program
 from tests.memory import MemoryNetwork, Stuck
+from tests.node import drivers
 
 LOCI = {"main": None, "A": None, "B": None, "C": None, "pool": 2}
 NODES = ["main", "A", "B", "C", "pool/0", "pool/1"]
@@ -165,7 +168,7 @@ def outcome(job):
 def simulate(seed):
     """Run one schedule, check the promises, and say how its calls ended."""
     try:
-        return _simulate(seed)
+        return drivers.simulate(seed) if seed % 10 == 9 else _simulate(seed)
     except BaseException as error:
         error.add_note(f"to see this again: simulate({seed})")
         raise

@@ -1,1 +1,1 @@
-"""All that touches Ray's private parts. Each is reached through `parts.find`, and may be missing."""
+"""All that touches Ray's private parts. Each is reached by `parts.find`, and may be missing."""

@@ -37,12 +37,12 @@ def _is_outside(members: set[str] | None) -> bool:
     """Whether this machine is certain not to be one of `members`."""
     own = ask(f"{_SERVICES}:find_node_ids")
     if own is None:
-        return ask(f"{_SERVICES}:find_gcs_addresses") == set()
+        return not ask(f"{_SERVICES}:find_gcs_addresses", otherwise=True)
     return not own if members is None else bool(members) and members.isdisjoint(own)
 
 
 def examine(target: str, is_client: bool, seconds: float) -> Verdict | str:
-    """Tell Ray's two ports apart, and see if this machine is in the cluster. Text is gRPC's error."""
+    """Tell Ray's two ports apart, and see if this machine is a member. Text is gRPC's error."""
     try:
         import grpc
     except ImportError:
