@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 
+OLDEST_RAY := 2.49.2
+NEWEST_PYTHON := 3.14
+
 .PHONY: demo test test-all check bench install install-all clean
 
 demo: $(VENV)/.runtime
@@ -13,8 +16,8 @@ test: check
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 # What needs large libraries, several hosts or other versions, and is too slow for `test`.
-test-all: $(VENV)/.heavy
-	$(BIN)/python -m pytest --heavy
+test-all: install-all
+	$(BIN)/python -m pytest --heavy -n 2 --dist loadgroup
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -26,7 +29,7 @@ bench: $(VENV)/.heavy
 
 install: $(VENV)/.dev
 
-install-all: $(VENV)/.heavy
+install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(VENV)/.newest-python
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
@@ -48,4 +51,18 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.heavy: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[heavy]'
+	@touch $@
+
+$(VENV)/.oldest-ray: $(VENV)/.dev
+	$(BIN)/python -m venv --without-pip $(VENV)/oldest-ray
+	$(BIN)/python -m pip --python $(VENV)/oldest-ray/bin/python install --quiet \
+		--disable-pip-version-check --editable '.[test]' 'ray==$(OLDEST_RAY)'
+	@touch $@
+
+$(VENV)/.newest-python: $(VENV)/.dev
+	python$(NEWEST_PYTHON) -m venv --without-pip $(VENV)/newest-python 2>/dev/null || \
+		micromamba create --yes --quiet --prefix $(abspath $(VENV))/newest-python -c conda-forge python=$(NEWEST_PYTHON) || \
+		{ echo "test-all needs python$(NEWEST_PYTHON), or micromamba to fetch it" >&2; exit 1; }
+	$(BIN)/python -m pip --python $(VENV)/newest-python/bin/python install --quiet \
+		--disable-pip-version-check --editable '.[test]'
 	@touch $@

@@ -37,7 +37,7 @@ def pytest_ignore_collect(collection_path, config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """`make test` has two processes: one takes all that uses Ray, in order, and one the rest."""
+    """Of two processes, one takes all that uses Ray, or with `--heavy` the other versions."""
     is_heavy = config.getoption("--heavy")
     items[:] = [
         test
@@ -45,12 +45,14 @@ def pytest_collection_modifyitems(config, items):
         if is_heavy == bool(test.path.parent.name in HEAVY or test.get_closest_marker("heavy"))
     ]
     for test in items:
-        test.add_marker(pytest.mark.xdist_group("ray" if uses_ray(test) else "memory"))
+        is_first = test.path.parent.name == "versions" if is_heavy else uses_ray(test)
+        test.add_marker(pytest.mark.xdist_group("first" if is_first else "second"))
 
 
 def pytest_runtest_setup(item):
     # Tests on Ray have deadlines, so the others give way to them.
-    if "PYTEST_XDIST_WORKER" in os.environ and not uses_ray(item):
+    is_beside_ray = "PYTEST_XDIST_WORKER" in os.environ and not item.config.getoption("--heavy")
+    if is_beside_ray and not uses_ray(item):
         os.nice(max(0, 10 - os.nice(0)))
 
 

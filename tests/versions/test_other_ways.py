@@ -1,0 +1,51 @@
+"""The Python tests again: on other versions, over Ray Client, and with direct links."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cluster.conftest import site  # noqa: F401
+
+ROOT = Path(__file__).parents[2]
+SECONDS = 1200
+
+pytestmark = pytest.mark.timeout(SECONDS + 120)
+
+
+def run_tests(python, *arguments, **variables):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+    done = subprocess.run(
+        [python, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *arguments],
+        cwd=ROOT,
+        env=inherited | variables,
+        capture_output=True,
+        text=True,
+        timeout=SECONDS,
+    )
+    assert done.returncode == 0, done.stdout[-20_000:] + done.stderr[-2000:]
+
+
+def python_in(name):
+    python = Path(sys.prefix, name, "bin/python")
+    assert python.exists(), "run `make install-all` first"
+    return python
+
+
+def test_on_the_oldest_ray():
+    run_tests(python_in("oldest-ray"), "tests/python", "tests/cluster")
+
+
+def test_on_the_newest_python_with_deprecations_as_errors():
+    strict = ["-W", "error::DeprecationWarning"]
+    run_tests(python_in("newest-python"), "tests/python", "tests/tasks", "tests/values", *strict)
+
+
+def test_with_direct_links():
+    run_tests(sys.executable, "tests/python", "--links=direct")
+
+
+def test_over_ray_client(site):  # noqa: F811
+    run_tests(sys.executable, "tests/python", DCESH_TEST_ADDRESS=site.client_address)
