@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 ROUNDS = 15
+# On a slow machine a row gets fewer.
+_MOST_SECONDS, _FEWEST_ROUNDS = 6, 3
 
 
 @dataclass
@@ -41,7 +43,10 @@ def compare(row: Row) -> None:
         raise AssertionError(f"{row.name}: we give {ours!r:.200}, and the peer {peer!r:.200}")
     del ours, peer
     pairs = []
+    give_up = time.perf_counter() + _MOST_SECONDS
     for turn in range(row.rounds):
+        if turn >= _FEWEST_ROUNDS and time.perf_counter() > give_up:
+            break
         order = (row.ours, row.peer) if turn % 2 else (row.peer, row.ours)
         times = {work: seconds(work, row.rest) for work in order}
         pairs.append((times[row.ours], times[row.peer]))

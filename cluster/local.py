@@ -13,6 +13,7 @@ import argparse
 import fcntl
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -82,6 +83,17 @@ def stop() -> None:
     print("Stopped.")
 
 
+def _await_port(port: int) -> None:
+    deadline = time.monotonic() + 60
+    while True:
+        try:
+            return socket.create_connection(("127.0.0.1", port)).close()
+        except ConnectionError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
 def serve(port: int, client_port: int, dashboard_port: int) -> None:
     """Run the cluster in this process's group, until SIGTERM or Ctrl-C."""
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
@@ -94,7 +106,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
         "gcs_server_port": port,
         "ray_client_server_port": client_port,
         "dashboard_port": dashboard_port,
-        "include_dashboard": True,
+        # With True, an older Ray gives up on a dashboard that takes over 20 s to start.
+        "include_dashboard": None,
     }
     cluster = Cluster()
     try:
@@ -102,6 +115,7 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
             # Machines that share a folder delete each other's copy of a working_dir.
             own = head if name == "head" else {"temp_dir": f"{cluster.head_node.temp_dir}/{name}"}
             cluster.add_node(node_name=name, **machine, **own)
+        _await_port(dashboard_port)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         print("ready", flush=True)
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

@@ -71,7 +71,8 @@ def call_site() -> Site:
         frame = frame.f_back
     if frame is None:
         return Site("", 0, "")
-    return Site(frame.f_code.co_filename, frame.f_lineno, str(frame.f_globals.get("__name__")))
+    module = str(frame.f_globals.get("__name__"))
+    return tuple.__new__(Site, (frame.f_code.co_filename, frame.f_lineno, module))
 
 
 def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:

@@ -68,8 +68,10 @@ class Job(Future[T]):
     # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
 
     def __init__(self) -> None:
-        super().__init__()
+        # As `Future.__init__`, which would first make a slow condition of its own.
+        self._state, self._result, self._exception = "PENDING", None, None
         self._waiters = _Waiters()
+        self._done_callbacks: list[Any] = []
         self._started = self._finished = monotonic()
         # Python's own lock: it is taken in our bookkeeping, where nothing may switch.
         self._condition = threading.Condition(_thread.RLock())

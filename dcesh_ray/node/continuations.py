@@ -327,7 +327,9 @@ class ContinuationHeap:
                 if call.k in self.cells:
                     self._pools.load[call.life] -= 1
                 call.is_last = False
-                self.send(call, life, route.message._replace(pooling=pooling))
+                message = route.message  # `_replace` would take far longer
+                again = tuple.__new__(type(message), (*message[:-2], pooling, message.payload))
+                self.send(call, life, again)
 
     def send_draft(self, call: Continuation, draft: Draft) -> None:
         call.name, call.needs = draft.name, draft.needs

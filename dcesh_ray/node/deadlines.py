@@ -40,10 +40,12 @@ class Deadline:
 
     def __exit__(self, *_: object) -> None:
         _current.set(self._outer)
+        if (call_off := self._call_off) is not None:
+            call_off()
+            if monotonic() >= self._end:  # the block may have noticed before the timer did
+                self._expire()
         with self._lock:
             self._is_open, self._calls = False, []
-        if self._call_off is not None:
-            self._call_off()
 
     def error(self) -> TimeoutError:
         return TimeoutError(f"the time limit of {self.seconds:g} s is up (dc.timeout)")

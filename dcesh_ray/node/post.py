@@ -224,9 +224,7 @@ class Post:
 def _bytes_in(message: Message) -> int:
     """What it adds to a batch. Stashed buffers do not count, and nor does what skips `queue`."""
     parcel = message[-1]
-    is_counted = (
-        type(parcel) is Parcel and parcel.data is not None and type(message) is not NewRoster
-    )
+    is_counted = type(parcel) is Parcel and not parcel.is_stashed and type(message) is not NewRoster
     return parcel.size if is_counted else 0
 
 

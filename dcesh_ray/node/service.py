@@ -57,7 +57,7 @@ from dcesh_ray.values.pointers import remember_trail
 from dcesh_ray.values.protocols import ENTERING, EXITING
 
 _LOOK_SECONDS = 0.01
-_LARGE_ITEM = 2**16
+_CARRIED_ITEM = 2**21
 _WITH = (*ENTERING, *EXITING)
 _GENERATORS = (GeneratorType, AsyncGeneratorType)
 _WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
@@ -232,7 +232,7 @@ class Service(Task):
         del value
         return self._pack(box, self._method)
 
-    def _pack(self, box: list[Any], method: str | None) -> Any:
+    def _pack(self, box: list[Any], method: str | None, most_carried: int = 0) -> Any:
         """Nothing else of ours may hold the value in `box`: its references are counted."""
         endpoint = self._server.endpoint
         if (cell := self._closure) is not None and method is not None:
@@ -242,13 +242,14 @@ class Service(Task):
             inputs = None if self._flags & NO_GRADIENTS else self._inputs
             is_closure = self.kind is Appl and method is None
             value = join_result(box, library, inputs, self._arrivals, is_closure)
-        return pack_result(endpoint, self.sender, self.function, box[0] if value is None else value)
+        value = box[0] if value is None else value
+        return pack_result(endpoint, self.sender, self.function, value, most_carried)
 
     def _send_item(self, box: list[Any], now: bool) -> int:
-        payload = box[0] if is_plain(box[0]) else self._pack(box, "__next__")
+        payload = box[0] if is_plain(box[0]) else self._pack(box, "__next__", _CARRIED_ITEM)
         self._server.surroundings.look()
         size = size_of(payload)
-        self._server.post.send(self.sender, Item(self.k, payload), now or size > _LARGE_ITEM)
+        self._server.post.send(self.sender, Item(self.k, payload), now)
         return size
 
     def _note_undo(self, cell: Cell, method: str, value: Any) -> None:

@@ -93,7 +93,9 @@ class Uses:
         if isinstance(self._root, type) and function.__code__.co_qualname.startswith(
             self._root.__qualname__ + "."
         ):
-            self.captured.update(inside(cells))
+            # From Python 3.14 a class's annotations are a function, which captures all its members.
+            named = zip(function.__code__.co_freevars, cells, strict=False)
+            self.captured.update(inside([cell for name, cell in named if name != "__classdict__"]))
         own = [cells, function.__defaults__, function.__kwdefaults__, vars(function)]
         yield from (
             item

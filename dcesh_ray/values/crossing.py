@@ -82,6 +82,10 @@ class Parcel:
             for item, entry in zip(self.objects, self._entries, strict=True)
         ]
 
+    @property
+    def is_stashed(self) -> bool:
+        return self.data is None and type(self.objects[-1]) is not list
+
     def with_stash(self, stashed: Any) -> Parcel:
         return Parcel(None, [*self.objects[:-1], stashed], self.size, self._entries)
 
@@ -152,6 +156,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     is_of_the_language = False
     #: If this is a list, it gets the tensors that need gradients, as they are met.
     inputs: list[Any] | None = None
+    #: Large buffers ride in the batch up to this size, which spares an object in Ray's store.
+    most_carried = 0
 
     def __init__(
         self,
@@ -195,6 +201,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return Parcel(data, self.objects, len(data))
         buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
         size = sum(buffer.raw().nbytes for buffer in buffers)
+        if size <= self.most_carried:
+            return Parcel(None, [*self.objects, [bytes(buffer.raw()) for buffer in buffers]], size)
         return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
 
     def pack_whole(self) -> Parcel:
@@ -392,7 +400,8 @@ def unpack(endpoint: Endpoint, parcel: Parcel, *, is_code: bool = False) -> Any:
         objects = iter(parcel.objects)
         return [next(objects) if item is ... else item for item in data], {}
     if data is None:
-        data, *buffers = endpoint.unstash(parcel.objects[-1])
+        last = parcel.objects[-1]
+        data, *buffers = last if type(last) is list else endpoint.unstash(last)
         buffers = [_writable(buffer) for buffer in buffers]
     if not is_code and len(parcel.objects) == (parcel.data is None):
         return pickle.loads(data, buffers=buffers)

@@ -81,14 +81,16 @@ def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str])
         yield f"`{keyword}` in the call of `{name}`", keyword, value
 
 
-def pack_result(endpoint: Endpoint, to: str, function: Any, value: Any) -> Any:
+def pack_result(
+    endpoint: Endpoint, to: str, function: Any, value: Any, most_carried: int = 0
+) -> Any:
     if is_plain(value) or type(value) is Parcel:
         return value
     is_fetched = type(value) is Fetched
     value = value.value if is_fetched else value
     try:
         packer = Packer(endpoint, value, to=to)
-        packer.fetched = value if is_fetched else None
+        packer.fetched, packer.most_carried = value if is_fetched else None, most_carried
         packer.is_of_the_language = (
             type(function) is FunctionType and "__dcesh__" in function.__globals__
         )

@@ -49,7 +49,9 @@ def passed(make, suites):
     """The tests that pass with objects from `make(name, ...)`, and how many there are."""
     names, count = set(), 0
     for suite, attribute, name in suites:
-        case = type("Case", (find(f"test.{suite}"),), {attribute: staticmethod(partial(make, name))})
+        case = type(
+            "Case", (find(f"test.{suite}"),), {attribute: staticmethod(partial(make, name))}
+        )
         for test in unittest.defaultTestLoader.loadTestsFromTestCase(case):
             if test._testMethodName not in TOO_LONG:
                 count += 1

@@ -128,7 +128,7 @@ def test_a_breakpoint_gives_a_prompt_in_the_terminal(ray_address):
         print("result", work(20), dc.at("gpu")(abs)(-1))
     """
     ours, theirs = pty.openpty()
-    os.write(ours, b"p (n, dc.here())\n!n = 40\nn\nn\nn\n")
+    os.write(ours, b"p (n, dc.here())\n!n = 40\n" + b"n\n" * 4)
     done = processes.run(
         processes.python(script.replace("n += 1", "n += len(dc.here())")), stdin=theirs
     )

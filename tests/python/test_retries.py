@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray.runtime.ray_internals.parts import release
 from tests.processes import survivors
 from tests.waiting import eventually
 
@@ -94,6 +95,8 @@ def test_a_frozen_node_is_lost_after_its_time_and_one_that_computes_is_not(morta
     try:
         with pytest.raises(dc.NodeLostError, match=r"silent for 3 s \(`lost_after`\)"):
             spin(0)
+        if release() < (2, 61):  # an older Ray only asks a process to end
+            process.resume()
         assert survivors([process]) == []
     finally:
         if process.is_running():

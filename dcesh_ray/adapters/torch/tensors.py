@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import sys
 from pickle import PickleBuffer
@@ -51,9 +52,10 @@ def _rebuild(
     # It is data, whatever modes the code that receives it has set.
     with torch._C.DisableTorchFunction(), torch.inference_mode(False):
         tensor = torch.empty_permuted(shape, order, dtype=getattr(torch, dtype), device="cpu")
-        if tensor.numel():
-            flat = torch.empty(0, dtype=torch.uint8, device="cpu").set_(tensor.untyped_storage())
-            flat.copy_(torch.frombuffer(data, dtype=torch.uint8))
+        # Not by `copy_`: the threads that it wakes go on spinning, and take the callee's cores.
+        if size := tensor.numel() * tensor.element_size():
+            memory = (ctypes.c_char * size).from_address(tensor.data_ptr())
+            memoryview(memory).cast("B")[:] = data
         if device != "cpu":
             tensor = tensor.to(nearest_device(device, torch.cuda.device_count()))
         if not is_parameter:
