@@ -314,7 +314,8 @@ class Service(Task):
             outcome = failure.name if failure else ""
             server.recorder.ret_sent(self.kind, self.sender, self.k, value, outcome)
         is_last = server.batching.is_last(self.worker)
-        server.post.send(self.sender, Ret(self.k, failure, self._changed, value), is_last)
+        ret = tuple.__new__(Ret, (self.k, failure, self._changed, value))
+        server.post.send(self.sender, ret, is_last)
 
 
 def _is_suspended(value: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, cast
 from dcesh_ray.calls import set_process_node
 from dcesh_ray.runtime.links import Links
 from dcesh_ray.runtime.ray_internals.identity import place
-from dcesh_ray.runtime.ray_internals.shortcuts import wake_politely
+from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
 from dcesh_ray.surroundings.of_locus import LocusSurroundings
 from dcesh_ray.tasks.process import take_over_process
 
@@ -28,6 +28,7 @@ class Host:
         if is_direct and (sockets := links.open_sockets()) is not None:
             sockets.listen()
             node.scheduler.home.reader = links.reader
+        trim_actor_calls()
         set_process_node(node)
         cast(LocusSurroundings, node.surroundings).open()
         take_over_process(node.scheduler, max_concurrency)

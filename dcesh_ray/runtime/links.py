@@ -468,4 +468,4 @@ class Links:
 
 def _decode(data: bytes, beside: Any) -> tuple[str, Packet]:
     sender, number, ack, void, flags, batch = marshal.loads(data)
-    return sender, Packet(number, ack, void, flags, (*batch, *beside))
+    return sender, tuple.__new__(Packet, (number, ack, void, flags, (*batch, *beside)))

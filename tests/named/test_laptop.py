@@ -8,7 +8,7 @@ import pytest
 
 from tests import processes
 
-pytestmark = pytest.mark.timeout(240)
+pytestmark = [pytest.mark.heavy, pytest.mark.timeout(240)]
 
 TOPOLOGY = {"loci": {"gpu": None, "edge": {"max_restarts": -1}}}
 

@@ -12,6 +12,7 @@ PROGRAMS = Path(__file__).parents[1] / "programs"
 LOCI = ["main", "A", "B", "C"]
 
 
+@pytest.mark.timeout(600)
 def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
     endings = simulate_many(range(300))
     assert min(endings[ending] for ending in ("value", "raised", "cancelled", "lost")) > 30

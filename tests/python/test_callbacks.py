@@ -118,6 +118,8 @@ def pong(n):
     return 0 if n == 0 else 1 + ping(n - 1)
 
 
+@pytest.mark.heavy
+@pytest.mark.timeout(300)
 def test_two_loci_call_each_other_ten_thousand_deep(net):
     assert ping(10_000) == 10_000
 

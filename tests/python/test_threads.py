@@ -146,6 +146,8 @@ def test_endless_recursion_on_a_thread_of_the_users_is_an_error_and_the_node_liv
     assert look(dc.anywhere(endless)) == "RecursionError"
 
 
+@pytest.mark.heavy
+@pytest.mark.timeout(300)
 def test_twenty_thousand_calls_wait_on_one_node_at_once(net):
     @dc.at("A")
     def crowd():

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import itertools
 import os
 import threading
 from collections.abc import Callable
 from functools import cache, partial
+from types import ModuleType
 from typing import Any
 
 import ray
@@ -89,6 +91,16 @@ def when_answered(answer: Any, callback: Callable[[Any], None]) -> None:
 @cache
 def _has_hook() -> bool:
     return type(find("ray._raylet:ObjectRef._on_completed")).__name__ in _COMPILED
+
+
+def trim_actor_calls() -> None:
+    """In a node's own process: Ray need not retitle it, or look up its job, at each call."""
+    worker = find("ray._private.worker")
+    if release() in _TESTED and ModuleType in type(worker).__mro__:
+        nothing = contextlib.nullcontext()
+        worker._changeproctitle = lambda *_: nothing
+        own = worker.global_worker
+        own.get_serialization_context = itertools.repeat(own.get_serialization_context()).__next__
 
 
 def keep_thread_state() -> None:
