@@ -55,7 +55,7 @@ $(VENV)/.heavy: $(VENV)/.dev
 
 $(VENV)/.oldest-ray: $(VENV)/.dev
 	$(BIN)/python -m venv --without-pip $(VENV)/oldest-ray
-	$(BIN)/python -m pip --python $(VENV)/oldest-ray/bin/python install --quiet \
+	$(BIN)/python -m pip --python $(VENV)/oldest-ray/bin/python install --quiet --no-compile \
 		--disable-pip-version-check --editable '.[test]' 'ray==$(OLDEST_RAY)'
 	@touch $@
 
@@ -63,6 +63,6 @@ $(VENV)/.newest-python: $(VENV)/.dev
 	python$(NEWEST_PYTHON) -m venv --without-pip $(VENV)/newest-python 2>/dev/null || \
 		micromamba create --yes --quiet --prefix $(abspath $(VENV))/newest-python -c conda-forge python=$(NEWEST_PYTHON) || \
 		{ echo "test-all needs python$(NEWEST_PYTHON), or micromamba to fetch it" >&2; exit 1; }
-	$(BIN)/python -m pip --python $(VENV)/newest-python/bin/python install --quiet \
+	$(BIN)/python -m pip --python $(VENV)/newest-python/bin/python install --quiet --no-compile \
 		--disable-pip-version-check --editable '.[test]'
 	@touch $@

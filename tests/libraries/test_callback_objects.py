@@ -107,6 +107,8 @@ def test_an_optuna_study_hands_its_trials_to_a_pinned_objective(dc):
             raise optuna.TrialPruned
         return x * x
 
+    # Optuna keeps the tracebacks of its optional imports, and with them the call that imports it.
+    dc.at("A")(lambda: optuna.__name__)()
     study = optuna.create_study()
     study.optimize(dc.live(objective), n_trials=6)
     pruned = study.get_trials(states=[optuna.trial.TrialState.PRUNED])

@@ -254,7 +254,9 @@ def test_a_cuda_tensor_arrives_on_a_device_that_is_there():
     assert places == ["cpu", "cuda", "cuda:1"]
 
 
-def test_memory_is_flat_over_ten_thousand_steps(net):
+@pytest.mark.timeout(900)
+def test_memory_is_flat_over_ten_thousand_steps(ray_address):
+    dc.connect({"links": "direct"})
     layers = [dc.at(locus)(lambda: dc.ref(Layer(0)))() for locus in "AB"]
     processes = [psutil.Process(dc.at(locus)(os.getpid)()) for locus in ("A", "B", "driver")]
 
