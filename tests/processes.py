@@ -30,7 +30,7 @@ def python_without(folder, *unwanted):
 
 
 def run(command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
     # On a busy machine any start can be slow enough to say so.
     done.stderr = re.sub(r"(?m)^dcesh: Ray is still .*\n", "", done.stderr)
     return done

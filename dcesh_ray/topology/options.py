@@ -19,7 +19,7 @@ REFUSED = {
     "enable_task_events": "one actor call carries many messages; use a trace to see them",
     "enable_tensor_transport": "values cross in batches, not as the results of actor methods",
     "get_if_exists": _PRIVATE,
-    "lifetime": "a node ends with its network; connect(..., name=...) makes one that lasts",
+    "lifetime": "a node ends with the network; connect(..., name=...) makes one that lasts",
     "max_pending_calls": "a link must never refuse a message",
     "max_retries": _REPEATS,
     "max_task_retries": _REPEATS,

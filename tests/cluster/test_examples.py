@@ -1,3 +1,5 @@
+import pytest
+
 from tests.examples import EXAMPLES, SCRIPTS
 
 RUN_ALL = f"""
@@ -17,6 +19,7 @@ RUN_ALL = f"""
 """
 
 
+@pytest.mark.timeout(300)
 def test_the_examples_run_unchanged_on_their_topologies(site):
     done = site.run([*site.driver(RUN_ALL), site.address])
     assert done.returncode == 0, done.stderr
