@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import socket
 import sys
@@ -95,7 +96,14 @@ def forward_records(node: Node, streams: Streams) -> None:
             handler.handle(record)
         streams.send("log", parcel)
 
+    @functools.wraps(configure := logging.basicConfig)
+    def basic_config(**options: Any) -> None:
+        # `logging.info` and its kin call it unasked, which would hide the driver's own handler.
+        if sys._getframe(1).f_globals is not vars(logging):
+            configure(**options)
+
     logging.Logger.callHandlers = call_handlers  # type: ignore[assignment, method-assign]
+    logging.basicConfig = basic_config
 
 
 def _logged(node: Node, record: logging.LogRecord, shown: list[object]) -> Logged:
@@ -121,6 +129,8 @@ def handle(logged: Logged) -> None:
     if logger.disabled or not logger.filter(record):
         return
     if not logged.shown:
+        if logger is logging.root and not logger.handlers:
+            logging.basicConfig()  # as `logging.info` would have in one process
         logger.callHandlers(record)
         return
     for handler in _handlers(logger, record):
