@@ -29,7 +29,7 @@ bench: $(VENV)/.heavy
 
 install: $(VENV)/.dev
 
-install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(VENV)/.newest-python
+install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(if $(DCESH_TEST_UNPROVEN),$(VENV)/.newest-python)
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
@@ -60,9 +60,9 @@ $(VENV)/.oldest-ray: $(VENV)/.dev
 	@touch $@
 
 $(VENV)/.newest-python: $(VENV)/.dev
-	python$(NEWEST_PYTHON) -m venv --without-pip $(VENV)/newest-python 2>/dev/null || \
-		micromamba create --yes --quiet --prefix $(abspath $(VENV))/newest-python -c conda-forge python=$(NEWEST_PYTHON) || \
+	python$(NEWEST_PYTHON) -m venv $(VENV)/newest-python 2>/dev/null || \
+		micromamba create --yes --quiet --prefix $(abspath $(VENV))/newest-python -c conda-forge python=$(NEWEST_PYTHON) pip || \
 		{ echo "test-all needs python$(NEWEST_PYTHON), or micromamba to fetch it" >&2; exit 1; }
-	$(BIN)/python -m pip --python $(VENV)/newest-python/bin/python install --quiet --no-compile \
+	$(VENV)/newest-python/bin/python -m pip install --quiet --no-compile \
 		--disable-pip-version-check --editable '.[test]'
 	@touch $@

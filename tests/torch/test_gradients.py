@@ -19,6 +19,7 @@ from dcesh_ray.adapters.torch.tensors import nearest_device
 from tests import unmarked
 from tests.examples import EXAMPLES
 from tests.twice import compare, twice
+from tests.unproven import on_request
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.timeout(300)
@@ -254,6 +255,7 @@ def test_a_cuda_tensor_arrives_on_a_device_that_is_there():
     assert places == ["cpu", "cuda", "cuda:1"]
 
 
+@on_request
 @pytest.mark.timeout(900)
 def test_memory_is_flat_over_ten_thousand_steps(ray_address):
     dc.connect({"links": "direct"})

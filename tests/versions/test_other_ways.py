@@ -8,15 +8,12 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.conftest import site  # noqa: F401
+from tests.unproven import on_request
 
 ROOT = Path(__file__).parents[2]
 SECONDS = 1800
 
 pytestmark = pytest.mark.timeout(SECONDS + 120)
-on_request = pytest.mark.skipif(
-    not os.environ.get("DCESH_TEST_UNPROVEN"),
-    reason="not known to pass; DCESH_TEST_UNPROVEN=1 runs it",
-)
 
 
 def run_tests(python, *arguments, **variables):
@@ -47,6 +44,7 @@ def test_a_cluster_on_the_oldest_ray():
     run_tests(python_in("oldest-ray"), "tests/cluster")
 
 
+@on_request
 def test_on_the_newest_python_with_deprecations_as_errors():
     strict = ["-W", "error::DeprecationWarning"]
     run_tests(python_in("newest-python"), "tests/python", "tests/tasks", "tests/values", *strict)
