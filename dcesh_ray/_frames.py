@@ -64,9 +64,9 @@ class Site(NamedTuple):
     module: str
 
 
-def call_site() -> Site:
-    """The user's nearest frame."""
-    frame: FrameType | None = sys._getframe(1)
+def call_site(ours: int = 1) -> Site:
+    """The user's nearest frame. The first so many are known to be `ours`, which saves time."""
+    frame: FrameType | None = sys._getframe(ours)
     while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame = frame.f_back
     if frame is None:

@@ -12,13 +12,10 @@ class Mode(Protocol):
     """Settings that a library keeps for each thread, and that each call must have to itself."""
 
     def read(self) -> dict[Any, Any]:
-        """This thread's settings, by name. It runs at every call, so it must be quick."""
+        """This thread's settings, by name, but for those at their defaults. Every call runs it."""
 
     def write(self, settings: dict[Any, Any]) -> None:
         """Give this thread what `read` once gave, here or on another thread."""
-
-    def initial(self) -> dict[Any, Any]:
-        """The settings of a thread that has set nothing."""
 
 
 class Gradients(Protocol):
@@ -28,8 +25,7 @@ class Gradients(Protocol):
     #: A model: it is copied whole, and its parameters are no results.
     model: type
     optimiser: type
-
-    def are_on(self) -> bool: ...
+    are_on: Callable[[], bool]
 
     def is_computed(self, tensor: Any) -> bool:
         """Whether a graph leads to it."""

@@ -36,7 +36,9 @@ class LoadedAdapters:
         self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
         self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
-        self._modules: dict[object, dict[CodeType, bool] | None] = {}
+        #: Module -> whether each of its functions is a solver. Apart, the modules that have none.
+        self._verdicts: dict[object, dict[CodeType, bool]] = {}
+        self._harmless: set[object] = set()
 
     def only_computes(self, module: str, name: str) -> bool:
         adapter = self.adapters.get(module.partition(".")[0])
@@ -47,22 +49,24 @@ class LoadedAdapters:
 
     def is_inside_solver(self, frame: FrameType | None) -> bool:
         """Whether `frame` was called, however indirectly, by code that is not re-entrant."""
-        modules = self._modules
+        harmless = self._harmless
         for _ in range(_DEEPEST_LOOK):
             if frame is None:
                 break
-            name = frame.f_globals.get("__name__")
-            if name not in modules:
-                modules[name] = {} if str(name).partition(".")[0] in self._solver_tests else None
-            if (verdicts := modules[name]) is not None:
-                code = frame.f_code
-                if code not in verdicts:
-                    test = self._solver_tests[str(name).partition(".")[0]]
-                    verdicts[code] = test(code, frame.f_globals)
-                if verdicts[code]:
-                    return True
+            if frame.f_globals.get("__name__") not in harmless and self._is_solver(frame):
+                return True
             frame = frame.f_back
         return False
+
+    def _is_solver(self, frame: FrameType) -> bool:
+        name, code = frame.f_globals.get("__name__"), frame.f_code
+        if (test := self._solver_tests.get(str(name).partition(".")[0])) is None:
+            self._harmless.add(name)
+            return False
+        verdicts = self._verdicts.setdefault(name, {})
+        if code not in verdicts:
+            verdicts[code] = test(code, frame.f_globals)
+        return verdicts[code]
 
 
 _loaded = LoadedAdapters({})

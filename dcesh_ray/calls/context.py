@@ -46,7 +46,9 @@ def here() -> str:
 
 def is_here(locus: object, is_branch: bool) -> bool:
     """Whether work for `locus` is a plain call. Parallel work for our own pool spreads."""
-    name = here()
+    task = current_task()
+    node = _process_node if task is None else task.scheduler.owner
+    name = "driver" if node is None else node.locus
     if type(locus) is not str:
         locus = _named(locus)
     return locus == name or ("/" in name and not is_branch and locus == name.partition("/")[0])

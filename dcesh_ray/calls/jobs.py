@@ -14,16 +14,16 @@ from typing import Any, TypeVar
 
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.context import current_node
-from dcesh_ray.calls.launching import Call, Sendable, launch
+from dcesh_ray.calls.launching import Call, Launcher
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.node.continuations import Outcome
+from dcesh_ray.node.continuation import Outcome
 from dcesh_ray.node.deadlines import current_deadline
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.tasks import Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
 from dcesh_ray.tasks.waiting import PausingEvent
 from dcesh_ray.values.endpoint import locus_in
-from dcesh_ray.values.payloads import Args, Kwargs, name_of, open_result, unpack_error
+from dcesh_ray.values.payloads import Args, Kwargs, open_result, unpack_error
 from dcesh_ray.values.pointers import address_of, keep
 
 T = TypeVar("T")
@@ -40,6 +40,23 @@ class _Waiters(list[Any]):
         if task is not None and not isinstance(waiter.event, PausingEvent):
             waiter.event = PausingEvent(task)
         super().append(waiter)
+
+
+class _Condition(_thread.RLock):  # type: ignore[misc]
+    """Most jobs are never waited for, so the real condition is made at the first wait.
+
+    The lock is Python's own: it is taken in our bookkeeping, where nothing may switch.
+    """
+
+    _real: threading.Condition | None = None
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self._real = self._real or threading.Condition(self)
+        return self._real.wait(timeout)
+
+    def notify_all(self) -> None:
+        if self._real is not None:
+            self._real.notify_all()
 
 
 class _Unopened:
@@ -61,7 +78,8 @@ class Job(Future[T]):
     __module__ = "dcesh_ray"
     _node: Node
     _call: Call | None = None
-    _function = _locus = ""
+    #: What it calls, and where that runs.
+    _function = _life = ""
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
 
@@ -73,8 +91,14 @@ class Job(Future[T]):
         self._waiters = _Waiters()
         self._done_callbacks: list[Any] = []
         self._started = self._finished = monotonic()
-        # Python's own lock: it is taken in our bookkeeping, where nothing may switch.
-        self._condition = threading.Condition(_thread.RLock())
+        self._condition: Any = _Condition()
+
+    @property
+    def _locus(self) -> str:
+        return locus_in(self._life)
+
+    def done(self) -> bool:
+        return self._state != "PENDING"
 
     def running(self) -> bool:
         return not self.done()
@@ -114,7 +138,7 @@ class Job(Future[T]):
 
     def _ended(self, call: Call) -> None:
         self._finished = monotonic()
-        self._locus = locus_in(call.life) if isinstance(call, Continuation) else self._node.locus
+        self._life = call.life
         if call.is_cancelled:
             self._give_up()
         elif self._is_passed_on and isinstance(call, Continuation) and call.can_be_passed_on:
@@ -128,16 +152,19 @@ class Job(Future[T]):
 
     def _settle(self, call: Call) -> None:
         self._call = None
-        with suppress(InvalidStateError):  # it was cancelled meanwhile
-            try:
-                value = self._value_of(call)
-            except Cancelled:
-                self._give_up()
-            except BaseException as error:
-                hide_our_frames(error)
+        try:
+            value = self._value_of(call)
+        except Cancelled:
+            self._give_up()
+        except BaseException as error:
+            hide_our_frames(error)
+            with suppress(InvalidStateError):
                 self.set_exception(error)
-            else:
+        else:
+            try:  # noqa: SIM105  (`suppress` is slow)
                 self.set_result(value)
+            except InvalidStateError:  # it was cancelled meanwhile
+                pass
 
     def _value_of(self, call: Call) -> Any:
         return call.result()
@@ -182,10 +209,10 @@ class Job(Future[T]):
 
     def result(self, timeout: float | None = None) -> T:
         try:
-            error = self._wait(timeout)
+            error = self._exception if self._state == "FINISHED" else self._wait(timeout)
             if error is not None:
                 raise error
-            value: Any = super().result()
+            value: Any = self._result
             return value.open() if type(value) is _Unopened else value  # type: ignore[no-any-return]
         except BaseException as raised:
             hide_our_frames(raised)
@@ -245,9 +272,13 @@ class FarJob(Job[T]):
     def __init__(self, node: Node, info: JobInfo) -> None:
         super().__init__()
         self._node, self._info, self._home = node, info, address_of(info.source).life
-        self._function, self._locus = info.function, info.locus
+        self._function = info.function
         self._started -= info.seconds
         self._call = node.tell(self._home, _outcome_of, info.source, on_end=self._ended)
+
+    @property
+    def _locus(self) -> str:
+        return self._info.locus
 
     def _ended(self, call: Call) -> None:
         if not self._info.is_over:
@@ -300,24 +331,19 @@ def submit(
     kwargs: Kwargs,
     *,
     is_awaited: bool = False,
-    job: Job[T] | None = None,
 ) -> Job[T]:
     if not callable(f):
         raise TypeError(
             f"submit needs a function, and got {type(f).__name__}: write submit(f, x), "
             "not submit(f(x))"
         )
-    job = Job() if job is None else job
-    job._node = node = (
-        f._sender() if isinstance(f, Sendable) and not f._runs_here(True) else find_node()
-    )
     caller = current_caller()
     with caller:
-        job._call = call = launch(
-            node, caller, job._ended, f, args, kwargs, is_job=True, is_awaited=is_awaited
-        )
-    job._function = call.name if isinstance(call, Continuation) else name_of(f)
-    job._locus = job._locus or (
-        locus_in(call.life) if isinstance(call, Continuation) else node.locus
-    )
+        return start(Job(), Launcher(find_node, caller, f, True, is_awaited), args, kwargs)
+
+
+def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
+    job._node = launcher.node
+    job._call = call = launcher.launch(job._ended, args, kwargs)
+    job._function, job._life = call.name, call.life
     return job

@@ -7,12 +7,12 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any
 
-from dcesh_ray._frames import hide_our_frames
+from dcesh_ray._frames import Site, hide_our_frames
 from dcesh_ray.node import Continuation, Node, closed
 from dcesh_ray.node.messages import unwaited
 from dcesh_ray.tasks import Caller, Task, invoke
 from dcesh_ray.tasks.chains import Chain, branch_of, job_of
-from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.payloads import Args, Kwargs, name_of
 from dcesh_ray.values.shapes import StandIn
 
 
@@ -54,7 +54,7 @@ class Branch(Task):
         *,
         is_job: bool,
     ) -> None:
-        self._node = node
+        self._node, self.life = node, node.life
         self.starter = parent = caller.owner if isinstance(caller, Task) else None
         trail = () if parent is None else parent.trail
         worker = node.scheduler.home if is_job else caller.worker
@@ -65,11 +65,12 @@ class Branch(Task):
 
     def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
         self._call, self.function = (function, args, kwargs), function
+        self.name = name_of(function)
         with self._node.lock:
             if self._node.is_closed:
                 raise closed()
             self._node.branches.add(self)
-        (self.schedule_as_a_call if self._is_job else self.schedule)()
+        (self.schedule_on_threads if self._is_job else self.schedule)()
         if self.starter is not None:
             self.starter.adopt(self)
 
@@ -103,35 +104,50 @@ class Branch(Task):
 Call = Continuation | Branch
 
 
-def launch(
-    node: Node,
-    caller: Caller,
-    on_end: Callable[[Any], None],
-    function: Callable[..., Any],
-    args: Args,
-    kwargs: Kwargs,
-    *,
-    index: int = 0,
-    is_job: bool = False,
-    is_awaited: bool = False,
-) -> Call:
-    """A call that leaves the node needs no greenlet here."""
-    chain = (job_of if is_job and not is_awaited else branch_of)(caller.owner.chain)
-    if type(function) is partial:
-        function, args, kwargs = unwrapped(function, args, kwargs)
-    if isinstance(function, Sendable) and not function._runs_here(True):
-        sender = function._sender()
-        sender.news.look()
-        call = Continuation(sender.continuations, caller, on_end, chain=chain, is_job=is_job)
-        call.index = index
-        function._send(call, sender, args, kwargs)
-        if sender.post.is_full(call.life):
-            _wait_for_room(sender, caller, call)
+class Launcher:
+    """Starts calls of one function, inside `with caller`, with none of the user's code between.
+
+    A call that leaves the node needs no greenlet here.
+    """
+
+    _bound: tuple[Args, Kwargs] | None = None
+    #: The user's line that makes them all.
+    _site: Site | None = None
+
+    def __init__(
+        self,
+        find_node: Callable[[], Node],
+        caller: Caller,
+        function: Any,
+        is_job: bool = False,
+        is_awaited: bool = False,
+    ) -> None:
+        if type(function) is partial:
+            function, args, kwargs = unwrapped(function, (), {})
+            self._bound = args, kwargs
+        self.function, self._caller, self._is_job = function, caller, is_job
+        self._chain_of = job_of if is_job and not is_awaited else branch_of
+        self.is_sent = isinstance(function, Sendable) and not function._runs_here(True)
+        self.node: Node = function._sender() if self.is_sent else find_node()
+        if self.is_sent:
+            self.node.news.look()
+
+    def launch(self, on_end: Callable[[Any], None], args: Args, kwargs: Kwargs) -> Call:
+        node, caller = self.node, self._caller
+        chain = self._chain_of(caller.owner.chain)
+        if self._bound is not None:
+            args, kwargs = (*self._bound[0], *args), self._bound[1] | kwargs
+        if not self.is_sent:
+            branch = Branch(node, caller, on_end, chain, is_job=self._is_job)
+            branch.start(self.function, args, kwargs)
+            return branch
+        call = Continuation(node.continuations, caller, on_end, chain, self._is_job)
+        call.site = self._site
+        self.function._send(call, node, args, kwargs)
+        self._site = call.site
+        if node.post.is_full(call.life):
+            _wait_for_room(node, caller, call)
         return call
-    branch = Branch(node, caller, on_end, chain, is_job=is_job)
-    branch.index = index
-    branch.start(function, args, kwargs)
-    return branch
 
 
 def unwrapped(function: Any, args: Args, kwargs: Kwargs) -> tuple[Any, Args, Kwargs]:
@@ -147,8 +163,14 @@ def _wait_for_room(node: Node, caller: Caller, call: Continuation) -> None:
     except BaseException:
         call.cancel()
         raise
+    node.news.look()  # callbacks may have run
 
 
 def pinned_locus(function: Sendable) -> str | None:
     """The locus that `function` is pinned to. None for a pointer."""
     return function._locus
+
+
+def is_at_hand(items: object) -> bool:
+    """Whether going through `items` runs none of the user's code, and takes no time."""
+    return type(items) in (list, tuple, range)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.calls.context import current_node
-from dcesh_ray.calls.launching import Call, launch
+from dcesh_ray.calls.launching import Call, Launcher, is_at_hand
 from dcesh_ray.node import Node
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values.payloads import Args
@@ -20,6 +20,8 @@ R = TypeVar("R")
 
 # The window opens by one with each result, so slow calls stay few and quick ones batch well.
 _FIRST_WINDOW, _WIDEST_WINDOW = 64, 1024
+#: Results that come this many at a time are of quick calls, and open it all the way.
+_MANY = 32
 _MOST_BYTES = 256 * 2**20
 
 Work = tuple[Callable[..., Any], Args]
@@ -33,14 +35,14 @@ def parmap(
             raise TypeError(f"parmap needs a function first, and got {type(f).__name__}")
         work = zip(itertools.repeat(f), zip(items))
         with _bar(items) if progress else nullcontext() as bar:
-            return _gather(find_node(), work, _FIRST_WINDOW, bar)
+            return _gather(find_node(), work, _FIRST_WINDOW, bar, is_at_hand(items))
     except BaseException as error:
         hide_our_frames(error)
         raise
 
 
 def par(*thunks: Callable[[], Any]) -> tuple[Any, ...]:
-    return tuple(_gather(current_node(), ((thunk, ()) for thunk in thunks), len(thunks), None))
+    return tuple(_gather(current_node(), ((thunk, ()) for thunk in thunks), len(thunks)))
 
 
 def _bar(items: Iterable[Any]) -> Any:
@@ -58,7 +60,10 @@ def _next(work: Iterator[Work]) -> Work | None:
     return next(work, None)
 
 
-def _gather(node: Node, work: Iterator[Work], window: int, bar: Any) -> list[Any]:
+def _gather(
+    node: Node, work: Iterator[Work], window: int, bar: Any = None, is_alike: bool = False
+) -> list[Any]:
+    """If the work `is_alike`, it has one function, and its items are at hand."""
     caller = current_caller()
     # However large the items, every node must be able to have one.
     least = len(node.roster.lives)
@@ -88,18 +93,20 @@ def _gather(node: Node, work: Iterator[Work], window: int, bar: Any) -> list[Any
     with caller:
         try:
             while has_more or under_way:
+                launcher = None
                 while has_more and not failures and len(under_way) < window:
                     if size > _MOST_BYTES and len(under_way) >= least:
                         break
-                    item = _next(work)
-                    has_more = item is not None
-                    if item is not None:
-                        index = len(results)
-                        results.append(None)
-                        call = under_way[index] = launch(
-                            node, caller, on_end, *item, {}, index=index
-                        )
-                        size += call.size
+                    if (item := next(work, None) if is_alike else _next(work)) is None:
+                        has_more = False
+                        break
+                    if launcher is None or not is_alike:
+                        launcher = Launcher(lambda: node, caller, item[0])
+                    index = len(results)
+                    results.append(None)
+                    call = under_way[index] = launcher.launch(on_end, item[1], {})
+                    call.index = index
+                    size += call.size
                 is_asleep = True
                 while under_way and not ended:
                     caller.pause()
@@ -114,7 +121,9 @@ def _gather(node: Node, work: Iterator[Work], window: int, bar: Any) -> list[Any
                     results[call.index] = call.result()
                     size -= call.size
                     count += 1
-                window = max(window, min(window + count, _WIDEST_WINDOW))
+                window = max(
+                    window, min(window + count, _WIDEST_WINDOW) if count < _MANY else _WIDEST_WINDOW
+                )
                 if bar is not None:
                     bar.update(count)
         finally:

@@ -15,7 +15,7 @@ from dcesh_ray._frames import call_site, hiding_our_frames
 from dcesh_ray.calls.jobs import FarJob, Job, submit
 from dcesh_ray.calls.launching import Sendable, unwrapped
 from dcesh_ray.node import Continuation, Node, closed
-from dcesh_ray.node.continuations import Draft
+from dcesh_ray.node.continuation import Draft
 from dcesh_ray.node.lending import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import NO_GRADIENTS
@@ -23,7 +23,8 @@ from dcesh_ray.node.store import JobInfo, KeptJob, Store, name_taken
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values import purity
 from dcesh_ray.values.blame import cannot_pack
-from dcesh_ray.values.crossing import Packer, Parcel
+from dcesh_ray.values.crossing import Packer
+from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import Args, Kwargs, name_of, open_result, try_packing
 from dcesh_ray.values.pointers import Code, Proxy, address_of
 from dcesh_ray.values.shapes import CodeInfo
@@ -157,7 +158,7 @@ class Shared(MutableMapping[str, Any]):
         except Exception as error:
             part = (f"shared[{name!r}]", "value", value)
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
-        if len(parcel.objects) > (parcel.data is None):
+        if parcel.has_pointers:
             self._outlast(f"shared[{name!r}]", parcel, [])
         self._ask(_put, self._node.life, name, parcel)
         self._jobs.pop(name, None)

@@ -7,14 +7,13 @@ and reorder packets. Time passes only in `tick`, so a process that was suspended
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from dcesh_ray.node import Node
 from dcesh_ray.node.messages import Batch
 
 #: No new batch leaves while this many bytes are unacknowledged.
 WINDOW = 32 * 2**20
+_MOST_OWED = WINDOW // 4
 #: An acknowledgement waits this long for a batch that is going its way.
 _ACK_SECONDS = 0.3
 _FIRST_RESEND_SECONDS, _LAST_RESEND_SECONDS = 2.0, 30.0
@@ -23,25 +22,18 @@ _FIRST_RESEND_SECONDS, _LAST_RESEND_SECONDS = 2.0, 30.0
 ANSWER, RESEND = 1, 2
 
 
-class Packet(NamedTuple):
-    #: The number of its batch, or 0 if it has none.
-    number: int
-    #: The sender has taken all of the receiver's batches up to this one.
-    ack: int
-    #: Nobody waits any more for the calls in the sender's batches up to this one.
-    void: int
-    flags: int
-    batch: Batch
-
-
-_packet: Callable[..., Packet] = tuple.__new__
+#: (number, ack, void, flags, batch), bare because it is marshalled at every hop:
+#: - `number` is that of its batch, or 0 if it has none;
+#: - the sender has taken all of the receiver's batches up to `ack`;
+#: - nobody waits any more for the calls in the sender's batches up to `void`.
+Packet = tuple[int, int, int, int, Batch]
 
 
 class Channel:
     def __init__(self, node: Node, life: str) -> None:
-        self._node = node
+        self._node, self._post, self._membership = node, node.post, node.membership
         self.life = life
-        self._sent = 0
+        self._sent = self._acked = 0
         self._unacked: deque[Batch] = deque()
         self._unacked_bytes = 0
         #: How many of the last batches are to be sent again.
@@ -66,56 +58,67 @@ class Channel:
     def has_mail(self) -> bool:
         if self._flags is not None:
             return True
-        if self.is_broken:
-            return False
-        return bool(self._to_repeat) or (self._has_room() and self._node.post.has_mail(self.life))
+        if self._to_repeat or self._post.has_mail(self.life):
+            return not self.is_broken and (self._to_repeat > 0 or self._has_room())
+        return False
 
     def _has_room(self) -> bool:
         # What has not left is certain not to have started, so it waits here for a new node.
-        return self._unacked_bytes < WINDOW and self.life not in self._node.roster.starting
+        return self._unacked_bytes < WINDOW and self.life not in self._membership.roster.starting
 
     def take(self) -> Packet | None:
         """The next packet. Ask `has_mail` afterwards: there may be more."""
-        number, flags = 0, self._flags
-        batch: Any = None
+        batch: Batch
         if self.is_broken:
-            pass
+            number, batch = 0, ()
         elif self._to_repeat:
             batch = self._unacked[-self._to_repeat]
             self._to_repeat -= 1
             number = self._sent - self._to_repeat
-        elif self._has_room() and (batch := self._node.post.take(self.life)) is not None:
+        elif self._has_room() and (batch := self._post.take(self.life)):
             number = self._sent = self._sent + 1
             self._unacked.append(batch)
             self._unacked_bytes += len(batch[0])
-        if batch is None and flags is None:
+        else:
+            number, batch = 0, ()
+        flags = self._flags
+        if flags is None and not number:
             return None
         self._flags, self._owed_bytes, self._owed_for = None, 0, 0.0
-        return _packet(Packet, (number, self._received, self._void, flags or 0, batch or ()))
+        return number, self._received, self._void, flags or 0, batch
 
     def accept(self, packet: Packet) -> None:
         """Ask `has_mail` afterwards."""
-        if self.life in self._node.roster.dead:
+        if self.life in self._membership.roster.dead:
             return
         number, ack, void, flags, batch = packet
         self.silence = 0.0
-        unacked = self._unacked
-        while len(unacked) > self._sent - ack:
-            self._unacked_bytes -= len(unacked.popleft()[0])
+        while self._acked < ack:
+            self._acked += 1
+            self._unacked_bytes -= len(self._unacked.popleft()[0])
             self._stuck_for, self._patience = 0.0, _FIRST_RESEND_SECONDS
-        if self.is_broken or flags & RESEND or self._to_repeat > len(unacked):
-            self.is_broken, self._to_repeat = False, len(unacked)
+        if flags or void or self.is_broken or self._to_repeat:
+            self._mend(void, flags)
+        if not number:
+            return
+        self._owed_bytes += len(batch[0])
+        if self._owed_bytes > _MOST_OWED:
+            self._speak(0)
+        if number > self._received + 1:
+            self._early[number] = batch
+        while number == self._received + 1:
+            self._received = number
+            self._node.receive(self.life, batch, number <= self._their_void)
+            if self._early and number + 1 in self._early:
+                batch = self._early.pop(number := number + 1)
+
+    def _mend(self, void: int, flags: int) -> None:
+        if self.is_broken or flags & RESEND or self._to_repeat > len(self._unacked):
+            self.is_broken, self._to_repeat = False, len(self._unacked)
         if void > self._their_void:
             self._their_void = void
             self._node.server.cancel_calls_from({self.life})
-        if number:
-            self._owed_bytes += len(batch[0])
-            if number > self._received:
-                self._early[number] = batch
-            while (batch := self._early.pop(self._received + 1, ())) != ():
-                self._received += 1
-                self._node.receive(self.life, batch, self._received <= self._their_void)
-        if flags & ANSWER or self._owed_bytes > WINDOW // 4:
+        if flags & ANSWER:
             self._speak(0)
 
     def _speak(self, flags: int) -> None:

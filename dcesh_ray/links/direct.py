@@ -168,7 +168,7 @@ class Sockets:
 
     def read_until(self, inbox: Any) -> None:
         """Read for as long as `inbox` is empty, unless another thread is doing so."""
-        if not inbox.empty() or self._front is None or not self._turn.acquire(False):
+        if self._front is None or not self._turn.acquire(False):
             return
         try:
             while not self._is_closed:

@@ -1,6 +1,6 @@
 """The DCESH node: two heaps and the messages, with collection and membership. No Ray, no I/O."""
 
-from dcesh_ray.node.continuations import Continuation
+from dcesh_ray.node.continuation import Continuation
 from dcesh_ray.node.host import Host, Keeper
 from dcesh_ray.node.membership import DRIVER, Roster, closed
 from dcesh_ray.node.node import Node

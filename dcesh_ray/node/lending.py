@@ -16,15 +16,16 @@ from dcesh_ray.node.messages import Ahead, Forget
 from dcesh_ray.node.news import News
 from dcesh_ray.node.post import Post
 from dcesh_ray.tasks import current_task
-from dcesh_ray.values.crossing import Packer, Parcel, TooLarge, unpack
+from dcesh_ray.values.crossing import Packer, TooLarge
 from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.parcels import Parcel, unpack
 from dcesh_ray.values.pointers import Code, Export
 
 #: Code of up to this size goes with its first call, which saves a round trip.
 _SMALL = 60_000
 _MOST_REPLICAS_AHEAD = 16
 #: A job of the network's waits this long for its driver, and then turns to the keeper.
-_DRIVER_SECONDS = 5.0
+DRIVER_SECONDS = 5.0
 
 ANY_LOCUS = ""
 
@@ -108,7 +109,7 @@ class Lender:
         task = current_task()
         is_for_a_job = task is not None and any(link[0] == KEEPER for link in task.owner.trail)
         try:
-            with Deadline(_DRIVER_SECONDS) if is_for_a_job else nullcontext():
+            with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
                 return self._ask(home, _lend, number, self._endpoint.life, have)
         except (NodeLostError, TimeoutError):
             if current_deadline() is not None and home not in self._membership.roster.dead:

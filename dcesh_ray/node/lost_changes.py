@@ -10,7 +10,7 @@ from typing import Any
 from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray._frames import Site
 from dcesh_ray.values.changes import Snapshot, parameter_names
-from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import Args, Kwargs
 
 _FIRST_CALLS = 5

@@ -176,7 +176,7 @@ class DeathsSeen(NamedTuple):
 Call = Remote | Appl | Ask
 Message = tuple[Any, ...]
 
-#: On the wire a message is a bare tuple that starts with its place here, which pickles faster.
+#: On the wire a message is its place here and a bare tuple, which pickles faster.
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),

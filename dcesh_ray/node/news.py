@@ -17,8 +17,9 @@ from dcesh_ray.node.membership import Membership, is_driver
 from dcesh_ray.node.messages import Bulletin
 from dcesh_ray.node.post import Post
 from dcesh_ray.tasks.locks import RLock
-from dcesh_ray.values.crossing import Packer, unpack
+from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.endpoint import Endpoint
+from dcesh_ray.values.parcels import unpack
 
 #: The topic whose payload names the top-level modules of the user's.
 MODULES = "modules"

@@ -18,7 +18,8 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Draft, Route
+from dcesh_ray.node.continuation import Continuation, Draft, Route
+from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper, Surroundings
@@ -31,13 +32,17 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.serving import Server
 from dcesh_ray.node.store import Store
 from dcesh_ray.tasks import BackgroundTask, Scheduler, Task, current_caller
-from dcesh_ray.values.crossing import Packer, Parcel, unpack
+from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.parcels import Parcel, unpack
 from dcesh_ray.values.payloads import Args, Kwargs, pack_arguments
 from dcesh_ray.values.pointers import Address, Code, Proxy, address_of, trail_of
 
 #: A function that takes the node that it is sent to, and that is imported there by name.
 Request = Callable[..., Any]
+
+# A named tuple's own constructor is written in Python.
+_new: Callable[..., Any] = tuple.__new__
 
 
 class Node:
@@ -137,21 +142,27 @@ class Node:
         retries: int = 0,
     ) -> None:
         call.name, call.needs = name, code
-        life = self.membership.roster.lives.get(locus) or self.locate(locus, call.trail)
-        home, number = self.name_code(code)
-        if home == self.life and isinstance(code, Code) and (life or locus) not in code.offered:
-            self.lender.send_ahead(code, locus, life)
+        roster = self.membership.roster
+        life = roster.lives.get(locus)
+        if life is None and locus not in roster.pools:
+            life = self.locate(locus, call.trail)
+        if not isinstance(code, Code):
+            home, number = self.name_code(code)
+        else:
+            home, number = self.life, self.own_code.number_of(code)
+            if (life or locus) not in code.offered:
+                self.lender.send_ahead(code, locus, life)
         to = None if retries else life
         payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters, call)
-        message = kind(
-            call.k, call.trail, call.chain, call.flags, home, number, fragment, m.FIXED, payload
-        )
+        pooling = m.MOVABLE if life is None else m.FIXED
+        fields = call.k, call.trail, call.chain, call.flags, home, number, fragment, pooling
+        message = _new(kind, (*fields, payload))
         if call.drafts is not None:
             call.drafts.append(
                 Draft(name, locus, message._replace(payload=()), code, retries, payload)
             )
         elif life is None or (retries and locus in self.roster.lives):
-            call.route = Route(locus, message, set())
+            call.route = _new(Route, (locus, message, set()))
             call.is_repeatable, call.retries = retries > 0, retries
             self.continuations.send_by_route(call)
         else:
@@ -176,7 +187,7 @@ class Node:
         payload = pack_arguments(self.endpoint, life, name, args, kw, (), call)
         if method is None and type(payload) is Parcel and _is_called_for_effect():
             call.flags |= m.FOR_EFFECT
-        message = m.Appl(call.k, trail, call.chain, call.flags, ptr, method, payload)
+        message = _new(m.Appl, (call.k, trail, call.chain, call.flags, ptr, method, payload))
         if call.drafts is None:
             self.continuations.send(call, life, message)
         else:
@@ -206,15 +217,15 @@ class Node:
     # Receiving
 
     def receive(self, sender: str, batch: m.Batch, are_calls_void: bool = False) -> None:
-        with self.lock:
-            if sender not in self.membership.roster.dead and not self.membership.is_closed:
-                for message in self.post.open(sender, batch):
-                    if are_calls_void and isinstance(message, m.Call):
-                        continue
-                    if sender in self.printer.senders:
-                        self.printer.accept(sender, message)
-                    else:
-                        self.deliver(sender, message)
+        """The caller has the lock."""
+        if sender not in self.membership.roster.dead and not self.membership.is_closed:
+            for message in self.post.open(sender, batch):
+                if are_calls_void and isinstance(message, m.Call):
+                    continue
+                if sender in self.printer.senders:
+                    self.printer.accept(sender, message)
+                else:
+                    self.deliver(sender, message)
 
     def _deliver_late(self, sender: str, message: m.Message) -> None:
         if sender not in self.roster.dead and not self.is_closed:
@@ -267,7 +278,7 @@ class Node:
             for driver in reversed([*only, *m.drivers_on(trail)]):
                 return str(driver)
             raise NodeLostError("driver", "no driver's call led here, so it is not known which")
-        if not self.roster.has(locus):
+        if not self.membership.roster.has(locus):
             # It may be newer than our roster, or be made on demand. Either way, the keeper's
             # answer comes after a roster that has it.
             if self.keeper is not None:

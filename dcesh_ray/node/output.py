@@ -16,7 +16,7 @@ from dcesh_ray.node.membership import DRIVER, KEEPER, Roster, is_driver
 from dcesh_ray.node.messages import Message, Output, Printed, Trail
 from dcesh_ray.node.post import Post
 from dcesh_ray.tasks import Worker
-from dcesh_ray.values.crossing import unpack
+from dcesh_ray.values.parcels import unpack
 
 
 def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:

@@ -7,18 +7,19 @@ call, and when one runs dry, the others give back half of what they have not sta
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 
-from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.membership import Membership, Roster
 from dcesh_ray.node.messages import FIXED, IF_IDLE, MOVABLE
 
 
 class Pools:
-    def __init__(self, membership: Membership) -> None:
-        self._membership = membership
-        #: Life -> how many of this node's calls are under way there.
-        self.load: Counter[str] = Counter()
+    def __init__(self, membership: Membership, load: defaultdict[str, int]) -> None:
+        """`load` says how many of this node's calls are under way at each life."""
+        self._membership, self._load = membership, load
         self._turn = 0
+        #: Pool -> the lives that may be chosen, and the roster that says so.
+        self._known: dict[str, tuple[list[str], Roster]] = {}
 
     def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
         """The life to send a call to, and the call's `pooling`. `pool` may be any locus."""
@@ -30,15 +31,15 @@ class Pools:
         # Ties go round, so that calls made one at a time do not all meet the same replica.
         self._turn += 1
         turn = self._turn % len(lives)
-        life = min(lives[turn:] + lives[:turn], key=self.load.__getitem__)
-        seems_idle = len(untried) > 1 and not self.load[life] and life != self._membership.life
+        life = min(lives[turn:] + lives[:turn], key=self._load.__getitem__)
+        seems_idle = not self._load[life] and len(untried) > 1 and life != self._membership.life
         return life, IF_IDLE if seems_idle else MOVABLE
 
-    def to_recall(self, pool: str, answered: str) -> list[str]:
-        """The replicas that should give calls back, now that `answered` has finished one."""
-        if self.load[answered] or pool not in self._membership.roster.pools:
+    def to_recall(self, pool: str) -> list[str]:
+        """The replicas that should give calls back, now that one has run dry."""
+        if pool not in self._membership.roster.pools:
             return []
-        return [life for life in self._candidates(pool) if self.load[life]]
+        return [life for life in self._candidates(pool) if self._load[life]]
 
     def has_living(self, pool: str) -> bool:
         roster = self._membership.roster
@@ -50,6 +51,12 @@ class Pools:
 
     def _candidates(self, pool: str) -> list[str]:
         roster = self._membership.roster
-        lives = [roster.lives[name] for name in roster.pools[pool]]
-        living = [life for life in lives if life not in roster.dead]
-        return [life for life in living if life not in roster.starting] or living or lives
+        if (known := self._known.get(pool)) is None or known[1] is not roster:
+            known = self._known[pool] = _best_lives(roster, pool), roster
+        return known[0]
+
+
+def _best_lives(roster: Roster, pool: str) -> list[str]:
+    lives = [roster.lives[name] for name in roster.pools[pool]]
+    living = [life for life in lives if life not in roster.dead]
+    return [life for life in living if life not in roster.starting] or living or lives

@@ -14,13 +14,14 @@ from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Ledger, Message, NewRoster, Output
 from dcesh_ray.tasks import Caller
-from dcesh_ray.values.crossing import Parcel, entries_of
+from dcesh_ray.values.parcels import Parcel, entries_of
 from dcesh_ray.values.pointers import Export, Proxy
 
 _MOST_UNPRINTED = 2000
 _BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048
 #: With more than this waiting for one node, whoever would add to it waits.
 _BACKLOG_BYTES, _BACKLOG_MESSAGES = 64 * 2**20, 20_000
+_POINTERS = (Export, Proxy)
 _NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
 
@@ -61,7 +62,7 @@ class Post:
             with self._lock:
                 self._deliver(life, _unpacked_at_home(message))
             return
-        if type(message[-1]) is Parcel:
+        if type(message[-1]) is Parcel and message[-1].size:
             with self._lock:
                 self._backlog[life] += _bytes_in(message)
         if self._unprinted or self._behind_prints:
@@ -110,9 +111,12 @@ class Post:
                 self.has_room.set()
 
     def has_mail(self, life: str) -> bool:
+        if not (self._outboxes.get(life) or self._heap.ledgers.get(life)):
+            return False
         if life in self._membership.roster.dead:
             self.discard(life)
-        return bool(self._outboxes.get(life) or self._heap.ledgers.get(life))
+            return False
+        return True
 
     def is_flushed(self, life: str) -> bool:
         """Whether all that this node has to say about the pointers of `life` is in batches."""
@@ -168,41 +172,45 @@ class Post:
         for life in list(self._want_room):
             self._make_room(life)
 
-    def take(self, life: str) -> Batch | None:
-        """A batch of what is waiting for `life`. Batches must be delivered once, and in order."""
-        with self._lock:
-            if life in self._membership.roster.dead:
-                self.discard(life)
-                return None
-            self._collector.catch_up()
-            # The ledger may go first: a message that is still here keeps its pointers alive.
-            changes = self._heap.ledgers.pop(life, None)
-            rows: list[tuple[Any, ...]] = [(_NUMBERS[Ledger], changes)] if changes else []
-            beside: list[Any] = []
-            outbox = self._outboxes[life]
-            size = 0
-            for _ in range(min(len(outbox), _BATCH_MESSAGES)):
-                message = outbox.popleft()
-                number, last = _NUMBERS[type(message)], message[-1]
-                if type(last) is not Parcel:
-                    rows.append((number, *message))
-                    continue
-                rows.append((number, *message[:-1], self._seal(last, life, beside)))
-                size += _bytes_in(message)
-                if size >= _BATCH_BYTES:
-                    break
-            if size:
-                self._backlog[life] -= size
-            if self._want_room:
-                self._make_room(life)
-            self.made[life] += bool(rows)
-        return (pickle.dumps(rows, 5), *beside) if rows else None
+    def take(self, life: str) -> Batch:
+        """A batch of what is waiting for `life`, or (). The caller has the lock.
+
+        Batches must be delivered once, and in order.
+        """
+        if life in self._membership.roster.dead:
+            self.discard(life)
+            return ()
+        self._collector.catch_up()
+        # The ledger may go first: a message that is still here keeps its pointers alive.
+        changes = self._heap.ledgers.pop(life, None)
+        rows: list[tuple[int, Any]] = [(_NUMBERS[Ledger], (changes,))] if changes else []
+        beside: list[Any] = []
+        outbox = self._outboxes[life]
+        size = 0
+        while outbox and len(rows) < _BATCH_MESSAGES:
+            message = outbox.popleft()
+            if type(message[-1]) is not Parcel:
+                rows.append((_NUMBERS[type(message)], message[:]))
+                continue
+            sealed = self._seal(message[-1], life, beside)
+            rows.append((_NUMBERS[type(message)], (*message[:-1], sealed)))
+            size += _bytes_in(message)
+            if size >= _BATCH_BYTES:
+                break
+        if size:
+            self._backlog[life] -= size
+        if self._want_room:
+            self._make_room(life)
+        if not rows:
+            return ()
+        self.made[life] += 1
+        return pickle.dumps(rows, 5), *beside
 
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
         """A parcel on the wire is a list, which no other field is."""
         sealed: list[Any] = [parcel.data, parcel.size]
         for item in parcel.onward():
-            if isinstance(item, Export | Proxy):
+            if isinstance(item, _POINTERS):
                 sealed.append(self._heap.give(item, life))
             else:
                 beside.append(item)
@@ -211,21 +219,25 @@ class Post:
 
     def open(self, sender: str, batch: Batch) -> Iterator[Message]:
         """The messages of a batch. Their pointers are counted even if their values never load."""
-        accept = self._heap.accept
         self.opened[sender] += 1
-        for number, *fields in pickle.loads(batch[0]):
+        for number, fields in pickle.loads(batch[0]):
             if type(fields[-1]) is list:
-                data, size, *entries = fields[-1]
-                objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
-                fields[-1] = Parcel(data, objects, size, entries)
+                fields = (*fields[:-1], self._unseal(fields[-1], sender, batch))
             yield tuple.__new__(KINDS[number], fields)
+
+    def _unseal(self, sealed: list[Any], sender: str, batch: Batch) -> Parcel:
+        data, size, *entries = sealed
+        accept = self._heap.accept
+        objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
+        return Parcel(data, objects, size, entries)
 
 
 def _bytes_in(message: Message) -> int:
     """What it adds to a batch. Stashed buffers do not count, and nor does what skips `queue`."""
     parcel = message[-1]
-    is_counted = type(parcel) is Parcel and not parcel.is_stashed and type(message) is not NewRoster
-    return parcel.size if is_counted else 0
+    if type(parcel) is not Parcel or not parcel.size:
+        return 0
+    return 0 if parcel.is_stashed or type(message) is NewRoster else parcel.size
 
 
 def _unpacked_at_home(message: Message) -> Message:

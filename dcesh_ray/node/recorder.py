@@ -8,7 +8,7 @@ from typing import Any
 
 from dcesh_ray._frames import call_site
 from dcesh_ray.node.messages import COUNTED
-from dcesh_ray.values.crossing import Parcel
+from dcesh_ray.values.parcels import Parcel
 
 MOST_EVENTS = 500_000
 
@@ -19,14 +19,15 @@ class Recorder:
     def __init__(self, life: str) -> None:
         self._life = life
         self.messages = 0
-        self._is_tracing = False
+        #: Only while this is set need it hear of what is received.
+        self.is_tracing = False
         self._events: list[tuple[Any, ...]] = []
         self._is_cut = False
 
     def trace(self, is_on: bool) -> None:
-        if is_on and not self._is_tracing:
+        if is_on and not self.is_tracing:
             self._events, self._is_cut = [], False
-        self._is_tracing = is_on
+        self.is_tracing = is_on
 
     def take_events(self) -> tuple[list[Any], bool]:
         """The events of the trace that has ended, and whether there were too many to keep."""
@@ -36,27 +37,27 @@ class Recorder:
     def call_sent(self, message: Any, life: str, name: str, is_first: bool) -> None:
         if type(message) in COUNTED and life != self._life:
             self.messages += is_first
-            if self._is_tracing:
+            if self.is_tracing:
                 details = (life, message.k, _size(message.payload), name, *call_site()[:2])
                 self._note("send", COUNTED[type(message)], *details)
 
     def call_received(self, kind: type, life: str, k: int) -> None:
-        if self._is_tracing and kind in COUNTED and life != self._life:
+        if kind in COUNTED and life != self._life:
             self._note("receive", COUNTED[kind], life, k)
 
     def call_ended(self, kind: type, life: str, k: int, how: str) -> None:
         """It ended with no RET."""
-        if self._is_tracing and kind in COUNTED:
+        if self.is_tracing and kind in COUNTED:
             self._note("end", how, life, k)
 
-    def ret_sent(self, kind: type, life: str, k: int, payload: Any, outcome: str) -> None:
+    def ret_sent(self, kind: type, life: str, k: int, payload: Any, failure: Any) -> None:
         if kind in COUNTED and life != self._life:
             self.messages += 1
-            if self._is_tracing:
-                self._note("send", "RET", life, k, _size(payload), outcome)
+            if self.is_tracing:
+                self._note("send", "RET", life, k, _size(payload), failure.name if failure else "")
 
     def ret_received(self, kind: type, life: str, k: int) -> None:
-        if self._is_tracing and kind in COUNTED and life != self._life:
+        if kind in COUNTED and life != self._life:
             self._note("receive", "RET", life, k)
 
     def _note(self, what: str, *details: Any) -> None:

@@ -5,10 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Credit, Remote
-from dcesh_ray.node.service import Parts, Service
+from dcesh_ray.node.application import ApplService
+from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Credit, Remote, Start
+from dcesh_ray.node.service import AskService, Parts, RemoteService, Service
 
 _MOST_UNDOABLE = 1024
+_SERVICES: dict[type, Callable[..., Service]] = {
+    Remote: RemoteService,
+    Start: RemoteService,
+    Appl: ApplService,
+    Ask: AskService,
+}
 
 
 @dataclass
@@ -22,13 +29,17 @@ class Server(Parts):
     undoable: dict[tuple[str, int], Appl] = field(default_factory=dict)
 
     def serve(self, sender: str, message: Call) -> None:
-        is_optional = isinstance(message, Remote) and message.pooling == IF_IDLE
-        if is_optional and self.scheduler.is_busy:
-            self.post.send(sender, Bounce((message.k,)))
+        kind, k = type(message), message.k
+        if type(message) is Remote and message.pooling == IF_IDLE and self.scheduler.is_busy:
+            self.post.send(sender, Bounce((k,)))
             return
-        self.recorder.call_received(type(message), sender, message.k)
-        service = self.services[sender, message.k] = Service(self, sender, message)
-        (service.schedule if service.only_waits else service.schedule_as_a_call)()
+        if self.recorder.is_tracing:
+            self.recorder.call_received(kind, sender, k)
+        service = self.services[sender, k] = _SERVICES[kind](self, sender, message)
+        if self.scheduler.threads is None or service.only_waits:
+            service.schedule()
+        else:
+            service.schedule_on_threads()
 
     def cancel(self, sender: str, message: Cancel) -> None:
         if (service := self.services.get((sender, message.k))) is not None:
@@ -49,7 +60,7 @@ class Server(Parts):
             del self.undoable[next(iter(self.undoable))]
 
     def _undo(self, sender: str, message: Appl) -> None:
-        service = Service(self, sender, message)
+        service = ApplService(self, sender, message)
         service.is_wanted = False
         service.schedule()
 

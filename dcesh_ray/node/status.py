@@ -9,7 +9,7 @@ from types import FrameType
 from typing import Any
 
 from dcesh_ray._frames import is_ours
-from dcesh_ray.node.continuations import Continuation
+from dcesh_ray.node.continuation import Continuation
 from dcesh_ray.node.node import Node
 from dcesh_ray.tasks import Task
 from dcesh_ray.values.endpoint import locus_in

@@ -13,15 +13,16 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.continuations import Continuation, ContinuationHeap, Draft, Outcome
+from dcesh_ray.node.continuation import Continuation, Draft, Outcome
+from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.host import Keeper
 from dcesh_ray.node.lending import ANY_LOCUS
 from dcesh_ray.node.membership import KEEPER, Membership, Roster
 from dcesh_ray.node.messages import NO_GRADIENTS
 from dcesh_ray.tasks import Caller, current_caller
 from dcesh_ray.tasks.chains import new_chain
-from dcesh_ray.values.crossing import Parcel, restashed
 from dcesh_ray.values.endpoint import StashLost, locus_in
+from dcesh_ray.values.parcels import Parcel, restashed
 from dcesh_ray.values.pointers import keep
 
 #: A job keeps this much of what it printed and logged: the latest.
@@ -75,7 +76,7 @@ class KeptJob:
 
     def write(self, stream: str, payload: Any) -> None:
         """On any thread."""
-        if type(payload) is Parcel and payload.data is None:
+        if type(payload) is Parcel and payload.is_stashed:
             stream, payload = "stderr", f"dcesh: a {stream} was too large to keep\n"
         self._log.append(
             (stream, payload if type(payload) is Parcel else payload[-LOG_BYTES // 2 :])
@@ -218,7 +219,7 @@ class Store:
 
 def _has_pointers(entry: _Value | KeptJob) -> bool:
     payload = entry.payload if isinstance(entry, _Value) else entry.ending and entry.ending.payload
-    return type(payload) is Parcel and len(payload.objects) > (payload.data is None)
+    return type(payload) is Parcel and payload.has_pointers
 
 
 def name_taken(name: str) -> DceshError:

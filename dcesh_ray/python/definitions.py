@@ -20,7 +20,8 @@ from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
 from dcesh_ray.values.blame import Part, cannot_pack
-from dcesh_ray.values.crossing import Parcel, TooLarge
+from dcesh_ray.values.crossing import TooLarge
+from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.pointers import Code
 from dcesh_ray.values.shapes import homebound_classes
 

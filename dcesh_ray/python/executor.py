@@ -14,14 +14,17 @@ from types import BuiltinFunctionType, FunctionType
 from typing import Any, TypeVar
 
 from dcesh_ray._frames import hiding_our_frames
-from dcesh_ray.calls import submit
-from dcesh_ray.calls.jobs import Job
-from dcesh_ray.calls.launching import unwrapped
+from dcesh_ray.calls.jobs import Job, start
+from dcesh_ray.calls.launching import Launcher, is_at_hand, unwrapped
 from dcesh_ray.calls.withdrawing import PatientJob, withdraw
 from dcesh_ray.node import Node
 from dcesh_ray.python.pinned import Pinned, pin
+from dcesh_ray.tasks import current_caller
 
 T = TypeVar("T")
+
+# Ctrl-C waits while so many calls are being sent.
+_BURST = 256
 
 
 class LocusExecutor(futures.Executor):
@@ -46,21 +49,32 @@ class LocusExecutor(futures.Executor):
     @hiding_our_frames
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Job[T]:
         fn, args, kwargs = unwrapped(fn, args, kwargs)
-        return self._submit(self._pinned(fn), args, kwargs)
+        return self._submit(self._pinned(fn), [args], kwargs)[0]
 
-    def _submit(self, pinned: Pinned, args: Any, kwargs: dict[str, Any]) -> Job[Any]:
+    def _submit(self, pinned: Pinned, rows: list[Any], kwargs: dict[str, Any]) -> list[Job[Any]]:
+        """A call for each row of arguments. As with a process pool, it is a future that fails."""
+        jobs: list[Job[Any]] = [PatientJob() for _ in rows]
         with self._lock:
             if self._is_shut_down:
                 raise RuntimeError("cannot schedule new futures after shutdown")
             if len(self._jobs) >= self._most_jobs:
                 self._jobs = [job for job in self._jobs if not job.done()]
                 self._most_jobs = 64 + 2 * len(self._jobs)
-            self._jobs.append(job := PatientJob[Any]())
+            self._jobs += jobs
+        caller, launcher = current_caller(), None
         try:
-            return submit(self._find_node, pinned, args, kwargs, job=job)
-        except Exception as error:  # as with a process pool, it is the future that fails
-            job.set_exception(error)
-            return job
+            with caller:
+                for job, args in zip(jobs, rows, strict=True):
+                    try:
+                        launcher = launcher or Launcher(self._find_node, caller, pinned, True)
+                        start(job, launcher, args, kwargs)
+                    except Exception as error:
+                        job.set_exception(error)
+        except BaseException:  # nobody will get these futures, and `shutdown` must not wait
+            for job in jobs:
+                Job.cancel(job)
+            raise
+        return jobs
 
     @hiding_our_frames
     def map(
@@ -76,7 +90,10 @@ class LocusExecutor(futures.Executor):
             raise ValueError("chunksize and buffersize must be 1 or more")
         end = None if timeout is None else monotonic() + timeout
         pinned = self._pinned(fn)
-        jobs = (self._submit(pinned, args, {}) for args in zip(*iterables, strict=False))
+        rows = zip(*iterables, strict=False)
+        size = _BURST if buffersize is None and all(map(is_at_hand, iterables)) else 1
+        bursts = iter(lambda: list(itertools.islice(rows, size)), [])
+        jobs = (job for burst in bursts for job in self._submit(pinned, burst, {}))
         return _results(deque(itertools.islice(jobs, buffersize)), jobs, end)
 
     #: SciPy's `workers=` takes a callable.

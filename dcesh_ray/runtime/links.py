@@ -15,10 +15,8 @@ import marshal
 import pickle
 import socket
 import threading
-from collections import deque
 from collections.abc import Callable
 from functools import partial
-from math import inf
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
 from typing import Any
@@ -26,13 +24,14 @@ from typing import Any
 import ray
 
 from dcesh_ray.calls import make_proxy
-from dcesh_ray.links import Channel, Channels, Packet
-from dcesh_ray.links.channels import PROBE_SECONDS
+from dcesh_ray.links import Channels, Packet
 from dcesh_ray.links.direct import Route, Sockets
 from dcesh_ray.node import Keeper, Node, Roster, cycles
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.runtime.failures import cause_of_death
+from dcesh_ray.runtime.link import MOST_UNANSWERED, Link, LinkTable, OpenCall
+from dcesh_ray.runtime.link_watch import TICK_SECONDS, LinkWatch
 from dcesh_ray.runtime.ray_internals.identity import handle_types
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
@@ -40,7 +39,6 @@ from dcesh_ray.runtime.ray_internals.shortcuts import (
     wake_politely,
     when_answered,
 )
-from dcesh_ray.runtime.reach import Reach
 from dcesh_ray.tasks import Timers
 from dcesh_ray.values.endpoint import StashLost
 
@@ -53,45 +51,7 @@ _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
 # Releases wait this long for a batch that is going their way.
 _TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
-_TICK_SECONDS = 0.2
-# Where its port cannot be tried, a node is cut off for this long after each call that fails.
-_FAILED_SECONDS = 30.0
-# Probes to a node that is busy in compiled code queue up there, so few are sent.
-_MOST_UNANSWERED = 16
 _DIAL_SECONDS = 1.0
-
-#: An actor call that is held open. It waits for True, "take the mail", or False, "return".
-OpenCall = SimpleQueue[bool]
-
-
-class Link:
-    """Both directions between this node and one other. The node's lock guards it."""
-
-    def __init__(self, channel: Channel) -> None:
-        self.life, self.channel = channel.life, channel
-        self.actor: Any = None
-        self.callers: dict[str, Callable[..., Any]] = {}
-        self.unanswered: set[object] = set()
-        self.is_listening = False
-        self.failed_at = -inf
-        self.reach: Reach | None = None
-        self.route: Route | None = None
-        #: When a direct link may next be tried, and how often that has been done.
-        self.dial_at, self.dials = 0.0, 0
-        #: Packets that only an actor call can carry: with objects beside them, or to be passed on.
-        self.parked: deque[tuple[Any, ...]] = deque()
-        #: The other side's open calls, by method.
-        self.open: dict[str, OpenCall] = {}
-        #: Whether a thread is already on its way to take the mail.
-        self.is_served = False
-
-
-class _Table(dict[str, Link]):
-    def __init__(self, channels: Channels) -> None:
-        self._channels = channels
-
-    def __missing__(self, life: str) -> Link:
-        return self.setdefault(life, Link(self._channels[life]))
 
 
 class Links:
@@ -110,17 +70,18 @@ class Links:
         self.sockets: Sockets | None = None
         self.opaque = handle_types()
         self.node = Node(life, self, make_proxy, keeper, make_surroundings)
+        self._lock = self.node.lock
         self._channels = Channels(self.node)
-        self._links = _Table(self._channels)
+        self._links = LinkTable(self._channels)
         #: The links whose `exchange` may be held open here, the latest last.
         self._recent: dict[Link, None] = {}
         self._to_send: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._watch = LinkWatch(self.node, self._channels, self._links, self._to_send.put)
         self._unanswered: set[object] = set()
         self._is_stopped = False
         self._timers = Timers()
         for job in (self._keep_sending, self._keep_tidy, self._timers.run):
             threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
-        self._ticked = monotonic()
         self._to_send.put(self._tick)
 
     # What the node asks for
@@ -129,7 +90,7 @@ class Links:
         link = self._links[life]
         if link.is_served:
             return
-        with self.node.lock:
+        with self._lock:
             if link.is_served:
                 return
             if link.route is not None and not link.parked:
@@ -173,7 +134,7 @@ class Links:
                 self.push(life, False)
         for life in roster.dead.keys() & self._links.keys():
             link = self._links.pop(life)
-            self._stop_reaching(link)
+            self._watch.stop_reaching(link)
             if link.route is not None and self.sockets is not None:
                 self.sockets.drop(link.route)
             for call in link.open.values():
@@ -198,10 +159,9 @@ class Links:
     # Being called
 
     def exchange(self, data: bytes, beside: Any = ()) -> Any:
-        sender, packet = _decode(data, beside)
-        link = self._links[sender]
+        link, packet = self._decode(data, beside)
         is_large = beside or len(data) > _LARGE
-        with self.node.lock:
+        with self._lock:
             # Open first: the answer may be ready before this thread runs again.
             call = self._open(link, "exchange")
             self._accept(link, packet)
@@ -210,7 +170,7 @@ class Links:
 
     def listen(self, sender: str) -> Any:
         link = self._links[sender]
-        with self.node.lock:
+        with self._lock:
             call = self._open(link, "listen")
             if link.parked or link.channel.has_mail():
                 self.push(link.life, False)
@@ -218,10 +178,10 @@ class Links:
 
     def relay(self, receiver: str, *sealed: Any) -> bytes:
         """On the keeper. It may drop a packet, as any route may."""
-        with self.node.lock:
+        with self._lock:
             if receiver in self.node.roster.drivers:
                 link = self._links[receiver]
-                if len(link.parked) < _MOST_UNANSWERED:
+                if len(link.parked) < MOST_UNANSWERED:
                     link.parked.append(sealed)
                     self.push(receiver, False)
         return b""
@@ -250,12 +210,12 @@ class Links:
                 if not call.get(timeout=seconds):
                     return b""
             except Empty:
-                with self.node.lock:
+                with self._lock:
                     if link.open.get(name) is call:
                         del link.open[name]
                         return b""
                 continue
-            with self.node.lock:
+            with self._lock:
                 sealed = self._take(link)
                 if sealed is not None:
                     return sealed[0] if len(sealed) == 1 else sealed
@@ -266,7 +226,7 @@ class Links:
     # Calling
 
     def _send(self, link: Link) -> None:
-        with self.node.lock:
+        with self._lock:
             sealed = self._take(link)
         if sealed is None:
             return
@@ -304,15 +264,15 @@ class Links:
             self._failed(link, method, reply)
             return
         if reply:
-            sender, packet = _decode(*((reply, ()) if isinstance(reply, bytes) else reply))
-            with self.node.lock:
-                self._accept(self._links[sender], packet)
+            sender, packet = self._decode(*((reply,) if isinstance(reply, bytes) else reply))
+            with self._lock:
+                self._accept(sender, packet)
         if method == "listen":
             link.is_listening = False
             self._to_send.put(partial(self._listen, link))
 
     def _failed(self, link: Link, method: str, error: BaseException) -> None:
-        with self.node.lock:
+        with self._lock:
             link.channel.broke()
             link.failed_at = monotonic()
             link.is_listening = link.is_listening and method != "listen"
@@ -323,7 +283,7 @@ class Links:
 
     def open_sockets(self) -> Sockets | None:
         if self.sockets is None and hasattr(socket, "AF_UNIX") and hasattr(socket, "MSG_DONTWAIT"):
-            self.sockets = Sockets(self.node.life, self.node.lock, self._read, self._route_changed)
+            self.sockets = Sockets(self.node.life, self._lock, self._read, self._route_changed)
             self.reader = self.sockets.read_until
         return self.sockets
 
@@ -355,14 +315,13 @@ class Links:
         """True if the packet needs an actor call after all."""
         sealed = self._take(link)
         if sealed is not None and len(sealed) == 1:
-            route.send(sealed[0], self.node.lock)
+            route.send(sealed[0], self._lock)
         elif sealed is not None:
             link.parked.append(sealed)
         return bool(link.parked)
 
     def _read(self, data: bytes) -> None:
-        sender, packet = _decode(data, ())
-        self._accept(self._links[sender], packet)
+        self._accept(*self._decode(data))
 
     # Both
 
@@ -376,11 +335,17 @@ class Links:
             return None
         if link.channel.has_mail():
             self._to_send.put(partial(self.push, link.life, True))
-        number, ack, void, flags, batch = packet
         # Ray passes bytes as they are, and takes far longer over any other type.
-        data = marshal.dumps((self.node.life, number, ack, void, flags, batch[:1]))
+        if len(batch := packet[-1]) < 2:
+            return (marshal.dumps((self.node.life, packet)),)
         # In a list, so that Ray passes references on and does not fetch them.
-        return (data, list(batch[1:])) if len(batch) > 1 else (data,)
+        return marshal.dumps((self.node.life, (*packet[:-1], batch[:1]))), list(batch[1:])
+
+    def _decode(self, data: bytes, beside: Any = ()) -> tuple[Link, Packet]:
+        sender, packet = marshal.loads(data)
+        if beside:
+            packet = (*packet[:-1], (*packet[-1], *beside))
+        return self._links[sender], packet
 
     def _accept(self, link: Link, packet: Packet) -> None:
         link.channel.accept(packet)
@@ -390,53 +355,14 @@ class Links:
     # As time passes
 
     def _tick(self) -> None:
-        now = monotonic()
-        # A longer gap means that this process was stopped, which says nothing about the others.
-        seconds, self._ticked = min(now - self._ticked, 2 * _TICK_SECONDS), now
-        with self.node.lock:
-            for life in self.node.roster.dead.keys() & self._links.keys():
-                del self._links[life]  # a late packet has made it again
-            links = list(self._links.values())
-            with_mail = self._channels.tick(seconds, self._is_cut)
-        for link in links:
+        seconds, lives = self._watch.tick()
+        for link in list(self._links.values()):
             if link.actor is not None:
-                self._reach_for(link, seconds)
                 self._listen(link)
-        for life in with_mail:
-            link = self._links[life]
-            if len(link.unanswered) < _MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS:
-                self.push(life, True)
+        for life in lives:
+            self.push(life, True)
         cycles.tick(self.node, seconds)
-        self.later(_TICK_SECONDS, partial(self._to_send.put, self._tick))
-
-    def _is_cut(self, life: str) -> bool:
-        link = self._links[life]
-        if link.reach is not None:
-            return link.reach.is_cut
-        return self._place_to_try(life) is None and monotonic() - link.failed_at < _FAILED_SECONDS
-
-    def _place_to_try(self, life: str) -> Any:
-        roster = self.node.roster
-        place = roster.places.get(life)
-        return (
-            None if place is None or not place.port or self.node.life in roster.outside else place
-        )
-
-    def _reach_for(self, link: Link, seconds: float) -> None:
-        if link.channel.silence < 2.5 * PROBE_SECONDS:
-            self._stop_reaching(link)
-        elif (place := self._place_to_try(link.life)) is not None:
-            link.reach = reach = link.reach or Reach(place)
-            if reach.look(seconds):
-                with self.node.lock:
-                    link.channel.broke()
-                    link.channel.probe()
-                    link.unanswered.clear()
-
-    def _stop_reaching(self, link: Link) -> None:
-        if (reach := link.reach) is not None:
-            link.reach = None
-            self._to_send.put(reach.close)
+        self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _keep_sending(self) -> None:
         for action in iter(self._to_send.get, None):
@@ -464,8 +390,3 @@ class Links:
         while self._unanswered and monotonic() < deadline:
             sleep(0.002)
         self._links.clear()
-
-
-def _decode(data: bytes, beside: Any) -> tuple[str, Packet]:
-    sender, number, ack, void, flags, batch = marshal.loads(data)
-    return sender, tuple.__new__(Packet, (number, ack, void, flags, (*batch, *beside)))

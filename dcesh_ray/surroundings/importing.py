@@ -21,6 +21,7 @@ from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.node.lending import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import patch
@@ -30,10 +31,6 @@ from dcesh_ray.tasks import current_task
 from dcesh_ray.values.classes import copied_classes
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
-
-
-#: A job of the network's waits this long for its driver, and then turns to the keeper.
-_DRIVER_SECONDS = 5.0
 
 
 def _read_modules(node: Node, driver: str, names: list[str]) -> list[Source | None]:
@@ -134,7 +131,7 @@ class DriversModules:
     def _fetch(self, driver: str, names: list[str]) -> list[Source | None]:
         # The whole thread waits: another task must not meet a module half made.
         roster = self._node.roster
-        patience = _DRIVER_SECONDS if driver in roster.employers else None
+        patience = DRIVER_SECONDS if driver in roster.employers else None
         for life in dict.fromkeys([driver, roster.keeper]):
             answered = threading.Event()
             call = self._node.tell(life, _read_modules, driver, names, on_end=_setter(answered))

@@ -126,7 +126,7 @@ class _Engine(Task):
             step(*args)
             return
         settings = owner.settings
-        before = self.settings.modes = self.lane.show(settings.modes, self.own_modes)
+        before = self.settings.modes = self.lane.show(settings.modes, self.scheduler.modes)
         self.chain = owner.chain
         self.scheduler.join_chain(self)
         try:
@@ -206,7 +206,7 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
         is_lasting = not engines and not isinstance(task.worker, UserThread)
         free = (e for e in engines if e.is_free and not e.is_held_back)
         engine = next(free, None) or _Engine(task, is_lasting)
-        main = engine.add(coroutine, task.settings.own_context if task.is_scoped else None)
+        main = engine.add(coroutine, task.context if task.is_scoped else None)
 
         def cancel() -> None:
             engine.loop.call_soon_threadsafe(main.cancel)

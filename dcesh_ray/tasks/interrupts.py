@@ -166,7 +166,8 @@ class CtrlCGuard:
     def down(self) -> None:
         if _signal.getsignal(_signal.SIGINT) is self._handler:
             _signal.signal(_signal.SIGINT, self._previous)
-        self._release()
+        if self.is_holding:
+            self._release()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         # A second Ctrl-C never waits.

@@ -8,16 +8,50 @@ that had started earlier are held back. Lanes take turns, so there is still one 
 from __future__ import annotations
 
 import threading
-from _thread import allocate_lock
-from collections.abc import Callable, Iterable
+from _thread import _local, allocate_lock
+from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
-from dcesh_ray.adapters import Mode
+from greenlet import getcurrent, greenlet
+
+from dcesh_ray.adapters import Mode, loaded_adapters
 from dcesh_ray.tasks.chains import Chain
-from dcesh_ray.tasks.settings import Modes, read_modes, write_modes
+from dcesh_ray.tasks.settings import Modes, write_modes
 
 _LOOK_SECONDS = 0.05
+
+
+class _ThisThread(_local):
+    #: The task that is running. It is not the greenlet's, as a task may make greenlets itself.
+    task: Any = None
+    #: The worker of a thread that is not ours.
+    user_thread: Any = None
+
+
+this_thread = _ThisThread()
+
+
+class _Runner(greenlet):  # type: ignore[misc]
+    """Runs tasks. One is kept for the next task, as a new greenlet costs a new frame stack."""
+
+    task: Any
+
+    def run(self) -> None:
+        while True:
+            lane = self.task.lane
+            self.task.run()
+            self.task = None
+            lane.unfinished -= 1
+            hub = lane.hub
+            if lane.spare is not None:
+                self.parent = hub
+                return
+            lane.spare = self
+            # A suspended frame hides what it holds from the cycle collector.
+            del lane, self
+            hub.switch()
+            self = getcurrent()
 
 
 class Reservation(NamedTuple):
@@ -42,8 +76,18 @@ class Lane:
         #: How to resume the tasks that were woken while they were held back.
         self.held_back: list[Callable[[], None]] = []
 
-    def run(self, action: Callable[[Any], None], task: Any, look: Callable[[], None]) -> None:
-        action(task)
+    def switch_to(self, task: Any) -> None:
+        """On its thread: run `task` until it waits or ends."""
+        runner, task.parked = task.parked, None
+        if runner is None:
+            runner = _Runner() if self.spare is None else self.spare
+            runner.task, runner.gr_context, self.spare = task, task.context, None
+        hub, outer = self.hub, this_thread.task
+        self.hub, this_thread.task = getcurrent(), task
+        try:
+            runner.switch()
+        finally:
+            self.hub, this_thread.task = hub, outer
 
     def admits(self, chain: Chain) -> bool:
         """Whether a call of `chain` may start here."""
@@ -70,13 +114,23 @@ class Lane:
         self.reservations, freed, self.held_back = kept, self.held_back, []
         return freed
 
-    def show(self, wanted: Modes, own: Iterable[Mode]) -> Modes:
+    def read(self, own: tuple[Mode, ...]) -> Modes:
+        """On its thread: the modes that are set. It gives the same object until they change."""
+        found = {}
+        for mode in own + loaded_adapters().modes:
+            if settings := mode.read():
+                found[mode] = settings
+        if found != self.modes:
+            self.modes = found
+        return self.modes
+
+    def show(self, wanted: Modes, own: tuple[Mode, ...]) -> Modes:
         """On its thread: set these modes. Gives them as they read back."""
         if wanted == self.modes:
+            self.modes = wanted
             return wanted
         write_modes(wanted, self.modes)
-        self.modes = read_modes(own)
-        return self.modes
+        return self.read(own)
 
 
 class SideLane(Lane):
@@ -88,19 +142,20 @@ class SideLane(Lane):
         thread.start()
         super().__init__(thread.ident)
 
-    def run(self, action: Callable[[Any], None], task: Any, look: Callable[[], None]) -> None:
+    def run(self, task: Any, look: Callable[[], None]) -> None:
+        """`switch_to`, from the worker's own thread, which calls `look` now and then."""
         done = allocate_lock()
         done.acquire()
-        self._work.put((action, task, done))
+        self._work.put((task, done))
         while not done.acquire(timeout=_LOOK_SECONDS):
             look()
 
     def _serve(self) -> None:
-        for action, task, done in iter(self._work.get, None):
+        for task, done in iter(self._work.get, None):
             try:
-                action(task)
+                self.switch_to(task)
             finally:
-                del action, task
+                del task
                 done.release()
 
     def stop(self) -> None:

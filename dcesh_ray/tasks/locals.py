@@ -8,11 +8,15 @@ from __future__ import annotations
 
 import _thread
 import functools
+import gc
 import sys
 import weakref
 from collections import Counter
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
+_CONTAINERS = (list, dict, set)
 _MOST_WATCHED = 1000
 # In the local's dict, in its box, and as the argument of `getrefcount`.
 _OWN_REFERENCES = 3
@@ -37,6 +41,9 @@ class _Box:
         return id(self.value)
 
 
+_value_in = attrgetter("value")
+
+
 class _Record:
     """One local, on all threads."""
 
@@ -49,7 +56,12 @@ class _Record:
 _records: dict[int, _Record] = {}
 
 
+_deaths = 0
+
+
 def _forget(key: int, _: object) -> None:
+    global _deaths
+    _deaths += 1
     _records.pop(key, None)
 
 
@@ -72,7 +84,7 @@ class _View:
             if box is None or box.value is not attributes[name]:
                 box = self.boxes[name] = _Box(attributes[name])
             entries[record, name] = box
-            if type(box.value) in (list, dict, set) and len(box.value) <= _MOST_WATCHED:
+            if type(box.value) in _CONTAINERS and len(box.value) <= _MOST_WATCHED:
                 box.is_watched = box.is_watched or sys.getrefcount(box.value) <= _OWN_REFERENCES
                 if box.is_watched:
                     entries[record, box] = True
@@ -112,7 +124,44 @@ def _refill(container: Any, items: dict[Any, _Box]) -> None:
         add(box.value for box in items.values())
 
 
+class _Reading:
+    """A thread's entries. Importing PyTorch makes dozens of locals, and few calls change any."""
+
+    def __init__(self, views: dict[_Record, _View]) -> None:
+        self.entries: Entries = {}
+        self._holders: list[Any] = []
+        #: Containers that would be watched if they were smaller, or had no other holder.
+        self._others: list[_Box] = []
+        deaths = _deaths
+        for record, view in list(views.items()):
+            if (local := record.local()) is None:
+                del views[record]
+                continue
+            view.read(attributes := _attributes_of(local), self.entries)
+            self._holders.append(attributes)
+            for box in view.boxes.values():
+                if (record, box) in self.entries:
+                    self._holders.append(box.value)
+                elif type(box.value) in _CONTAINERS:
+                    self._others.append(box)
+        self.state = [deaths, *self.state_now()[1:]]
+
+    def state_now(self) -> list[int]:
+        """It changes whenever the entries would, and no Python code runs for each local."""
+        holders, others = self._holders, self._others
+        return [
+            _deaths,
+            *map(len, holders),
+            *map(id, chain.from_iterable(holders)),
+            *map(id, gc.get_referents(*holders)),
+            *map(len, map(_value_in, others)),
+            *map(sys.getrefcount, map(_value_in, others)),
+        ]
+
+
 class _ThisThread(_thread._local):
+    reading: _Reading | None = None
+
     def __init__(self) -> None:
         self.views: dict[_Record, _View] = {}
 
@@ -126,6 +175,7 @@ def _attributes_of(local: Local) -> dict[str, Any]:
 
 
 def _register(local: Local) -> _View:
+    _this_thread.reading = None
     record = _records.get(id(local)) or _records.setdefault(id(local), _Record(local))
     view = _this_thread.views[record] = _View(record, _attributes_of(local))
     return view
@@ -159,20 +209,16 @@ class Local(_thread._local):
 
 
 class LocalsMode:
-    def initial(self) -> Entries:
-        return {}
-
     def read(self) -> Entries:
-        entries: Entries = {}
-        views = _this_thread.views
-        for record, view in list(views.items()):
-            if (local := record.local()) is None:
-                del views[record]
-            else:
-                view.read(_attributes_of(local), entries)
-        return entries
+        reading = _this_thread.reading
+        if reading is None or (reading.entries and reading.state_now() != reading.state):
+            # Dropped first, as its references would count among a container's holders.
+            reading = _this_thread.reading = None
+            reading = _this_thread.reading = _Reading(_this_thread.views)
+        return reading.entries
 
     def write(self, settings: Entries) -> None:
+        _this_thread.reading = None
         wanted: dict[_Record, Entries] = {record: {} for record in _this_thread.views}
         for key, entry in settings.items():
             wanted.setdefault(key[0], {})[key] = entry

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import threading
@@ -12,13 +13,13 @@ from typing import Any
 
 from dcesh_ray._frames import hide_our_frames, may_raise_in
 from dcesh_ray.tasks.coroutines import make_new_loops_pause
+from dcesh_ray.tasks.lanes import this_thread
 from dcesh_ray.tasks.locals import Local, LocalsMode
 from dcesh_ray.tasks.locks import Lock, RLock
 from dcesh_ray.tasks.recursion import RunawayWatch, make_room
 from dcesh_ray.tasks.scheduler import Scheduler, Threads
 from dcesh_ray.tasks.task import current_caller, current_task
 from dcesh_ray.tasks.waiting import count_permits
-from dcesh_ray.tasks.worker import this_thread
 
 _native_sleep = time.sleep
 _LONGEST_SLEEP = 3600.0
@@ -32,6 +33,8 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     time.sleep = _Sleep()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_leave_the_task)
+    # Ray's modules and ours are here to stay, and full collections need not look at them.
+    gc.freeze()
     scheduler.owns_process = True
     scheduler.modes = (LocalsMode(),)
     if max_concurrency is None:

@@ -35,32 +35,31 @@ class Scheduler:
         self.housekeeper = Worker()
         #: With `max_concurrency`, calls run on these in place of `home`.
         self.threads: Threads | None = None
-        #: A chain's id -> its unfinished calls here, the innermost last.
-        self._chains: dict[int, list[Any]] = {}
+        #: A chain's id -> its calls here that have waited or made calls, the innermost last.
+        self.chains: dict[int, list[Any]] = {}
 
     @property
     def is_busy(self) -> bool:
         return self.home.current is not None if self.threads is None else self.threads.are_busy
 
     def join_chain(self, call: Any) -> None:
-        self._chains.setdefault(call.chain[-1], []).append(call)
+        self.chains.setdefault(call.chain[-1], []).append(call)
 
     def leave_chain(self, call: Any) -> None:
-        calls = self._chains.get(call.chain[-1], [])
+        calls = self.chains.get(call.chain[-1], [])
         if calls and calls[-1] is call:
             calls.pop()
         elif call in calls:
             calls.remove(call)
         if not calls:
-            self._chains.pop(call.chain[-1], None)
+            self.chains.pop(call.chain[-1], None)
 
     def waiting_for(self, chain: Chain) -> Any:
         """The nearest call here that waits for a call of `chain`, or None."""
-        if self._chains:
-            for number in reversed(chain):
-                for call in reversed(self._chains.get(number, ())):
-                    if not call.cancelled:
-                        return call
+        for number in reversed(chain):
+            for call in reversed(self.chains.get(number, ())):
+                if not call.cancelled:
+                    return call
         return None
 
     def stop(self) -> None:

@@ -8,42 +8,36 @@ back to where it started from.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
 from contextvars import Context, ContextVar
 from typing import Any
 
 from dcesh_ray.adapters import Mode, loaded_adapters
 
-#: Never changed in place. A mode that is missing has its initial settings.
+#: Never changed in place. A mode that is missing is at its defaults.
 Modes = dict[Mode, dict[Any, Any]]
 Variables = dict[ContextVar[Any], Any]
 
 _GONE = object()
 
 
-def read_modes(own: Iterable[Mode]) -> Modes:
-    """Those of the calling thread."""
-    return {mode: mode.read() for mode in (*own, *loaded_adapters().modes)}
-
-
 def write_modes(wanted: Modes, had: Modes) -> None:
     for mode in wanted.keys() | had.keys():
-        settings = wanted[mode] if mode in wanted else mode.initial()
-        if settings != had.get(mode):
-            mode.write(settings)
+        if wanted.get(mode) != had.get(mode):
+            mode.write(wanted.get(mode, {}))
 
 
 def rebased(target: Modes, before: Modes, after: Modes) -> Modes:
     """`target`, with the changes that turned `before` into `after`."""
-    if before == after:
+    if before is after or before == after:
         return target
     merged = dict(target)
-    for mode, new in after.items():
-        old = before[mode] if mode in before else mode.initial()
+    for mode in before.keys() | after.keys():
+        old, new = before.get(mode, {}), after.get(mode, {})
         if new != old:
-            kept = target[mode] if mode in target else mode.initial()
-            merged[mode] = {name: v for name, v in kept.items() if name in new or name not in old}
-            merged[mode].update((name, v) for name, v in new.items() if old.get(name, _GONE) != v)
+            kept = {n: v for n, v in merged.pop(mode, {}).items() if n in new or n not in old}
+            kept.update((name, v) for name, v in new.items() if old.get(name, _GONE) != v)
+            if kept:
+                merged[mode] = kept
     return merged
 
 
@@ -80,29 +74,31 @@ def _set_all(variables: Variables) -> None:
 class Settings:
     """Those of a worker, or of a call while it waits: what the calls under it start from."""
 
+    #: What the calls under this one have left set, and its own context does not have yet.
+    news: Variables | None = None
+
     def __init__(self, modes: Modes, context: Context) -> None:
         self.modes = modes
         self.context = context
-        self._news: Variables = {}
 
     def lend_context(self) -> tuple[Context, Context]:
         """A context for a call to run in, and one that remembers how it began."""
         return private_copy(self.context), self.context
 
     def take_back(self, first: Context, last: Context) -> None:
-        self.set_variables(changed_variables(first, last))
+        if last:
+            self.set_variables(changed_variables(first, last))
 
     def set_variables(self, variables: Variables) -> None:
         if variables:
             self.context = self.context.copy()
             self.context.run(_set_all, variables)
-            self._news.update(variables)
+            self.news = (self.news or {}) | variables
 
     def apply_news(self) -> None:
-        """Set, in the current context, what the calls under this one have left set."""
-        if self._news:
-            news, self._news = self._news, {}
-            _set_all(news)
+        """In the context of the call that these settings belong to."""
+        news, self.news = self.news, None
+        _set_all(news or {})
 
 
 class WorkerSettings(Settings):
@@ -111,11 +107,12 @@ class WorkerSettings(Settings):
     def __init__(self) -> None:
         super().__init__({}, Context())
         self._original = self.context
+        #: The context as it was when the running call started.
+        self.at_start = self.context
 
     def lend_context(self) -> tuple[Context, Context]:
-        lent = self.context
-        self.context = private_copy(lent)
-        return lent, private_copy(lent)
+        lent, self.context = self.context, private_copy(self.at_start)
+        return lent, self.at_start
 
     def take_back(self, first: Context, last: Context) -> None:
         if self.context is self._original:
@@ -136,7 +133,7 @@ class CallSettings(Settings):
 
     def __init__(self, above: Settings, given: Context | None, may_borrow: bool) -> None:
         self.above = above
-        self.first_modes = above.modes
+        self.modes = self.first_modes = above.modes
         self._is_given = given is not None
         if given is not None:
             self.own_context, self._first_context = private_copy(given), given
@@ -146,10 +143,10 @@ class CallSettings(Settings):
             self._first_context = private_copy(above.context)
             self.own_context = private_copy(above.context)
         self._is_borrowed = may_borrow and given is None
-        super().__init__(above.modes, self._first_context)
+        self.context = self._first_context
 
     def has_changes(self) -> bool:
-        is_changed = rebased(self.first_modes, self.first_modes, self.modes) != self.first_modes
+        is_changed = self.modes != self.first_modes
         return is_changed or bool(changed_variables(self._first_context, self.own_context))
 
     def move_under(self, above: Settings) -> None:
@@ -159,7 +156,8 @@ class CallSettings(Settings):
 
     def pass_back(self) -> None:
         above, first, last = self.above, self._first_context, self.own_context
-        above.modes = rebased(above.modes, self.first_modes, self.modes)
+        if self.modes is not self.first_modes:
+            above.modes = rebased(above.modes, self.first_modes, self.modes)
         if self._is_borrowed:
             above.take_back(first, last)
         elif last:

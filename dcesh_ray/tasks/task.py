@@ -16,45 +16,21 @@ from time import monotonic
 from types import FrameType
 from typing import Any, Protocol
 
-from greenlet import getcurrent, greenlet
+from greenlet import getcurrent
 
-from dcesh_ray.adapters import Mode
 from dcesh_ray.tasks.chains import Chain, submitter_of
 from dcesh_ray.tasks.interrupts import Cancelled, Interrupted, is_handling
-from dcesh_ray.tasks.lanes import Lane
+from dcesh_ray.tasks.lanes import Lane, this_thread
 from dcesh_ray.tasks.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.tasks.scheduler import Scheduler
-from dcesh_ray.tasks.settings import CallSettings, Settings, read_modes, rebased
-from dcesh_ray.tasks.worker import UserThread, Worker, is_inside_solver, nothing, this_thread
+from dcesh_ray.tasks.settings import CallSettings, Settings, WorkerSettings, private_copy, rebased
+from dcesh_ray.tasks.worker import UserThread, Worker, is_inside_solver, nothing
 
 _RETRY_SECONDS = 0.05
 
 
 class Cancellable(Protocol):
     def cancel(self) -> object: ...
-
-
-class _Runner(greenlet):  # type: ignore[misc]
-    """Runs tasks. One is kept for the next task, as a new greenlet costs a new frame stack."""
-
-    task: Task | None
-
-    def run(self) -> None:
-        while True:
-            assert self.task is not None
-            lane = self.task.lane
-            self.task.run()
-            self.task = None
-            lane.unfinished -= 1
-            hub = lane.hub
-            if lane.spare is not None:
-                self.parent = hub
-                return
-            lane.spare = self
-            # A suspended frame hides what it holds from the cycle collector.
-            del lane, self
-            hub.switch()
-            self = getcurrent()
 
 
 class Task:
@@ -84,9 +60,12 @@ class Task:
     coroutine: Any = None
     on_done: Callable[[], None] | None = None
     lane: Lane
+    #: The context that it runs in, and its greenlet while it waits.
+    context: Context
+    parked: Any = None
+    #: Most calls end without a wait or a call. Until one, a call just uses its worker's settings.
+    _is_apart = False
     settings: CallSettings
-    own_modes: tuple[Mode, ...] = ()
-    _parked: Any = None
     _is_loading = False
     _is_prepared = False
     #: Its place among the tasks that have started on its lane. 0 until it has.
@@ -101,7 +80,7 @@ class Task:
         #: The calls that led to this one. It is kept for the layers above.
         self.trail = trail
         self.chain = chain
-        self._given = given
+        self.given = given
         #: The calls that it has started, which are cancelled with it.
         self.children: set[Cancellable] = set()
         #: The locks that it is inside `with`, and those that others wait for it to release.
@@ -116,7 +95,7 @@ class Task:
 
     @property
     def is_waiting(self) -> bool:
-        return self._parked is not None or self.ended
+        return self.parked is not None or self.ended
 
     @property
     def function_name(self) -> str:
@@ -128,7 +107,7 @@ class Task:
     def top_frame(self) -> FrameType | None:
         """From any thread: where it is now."""
         frame: FrameType | None = getattr(self.coroutine, "cr_frame", None)
-        if frame is None and (parked := self._parked) is not None:
+        if frame is None and (parked := self.parked) is not None:
             frame = parked.gr_frame
         return frame or sys._current_frames().get(self.lane.thread or 0)
 
@@ -153,11 +132,12 @@ class Task:
     # Starting
 
     def schedule(self) -> None:
-        if isinstance(self.worker, UserThread):
-            self.worker.tasks.add(self)
-        self.worker.inbox.put(self._start)
+        worker = self.worker
+        if type(worker) is UserThread:
+            worker.tasks.add(self)
+        worker.inbox.put(self._start)
 
-    def schedule_as_a_call(self) -> None:
+    def schedule_on_threads(self) -> None:
         """As `schedule`, but what is meant for `home` goes to the node's threads, if it has any."""
         scheduler = self.scheduler
         if scheduler.threads is None or self.worker is not scheduler.home:
@@ -199,47 +179,54 @@ class Task:
 
     def begin(self) -> None:
         worker, scheduler = self.worker, self.scheduler
-        above = scheduler.waiting_for(self.chain)
-        is_near = isinstance(above, Task) and above.worker is worker
-        lane = worker.choose_lane(self.chain, above.lane if is_near else None)
+        above: Any = scheduler.waiting_for(self.chain) if scheduler.chains else None
+        lane: Lane | None = worker.lane
+        if worker.side_lanes or worker.lane.reservations:
+            is_near = isinstance(above, Task) and above.worker is worker
+            lane = worker.choose_lane(self.chain, above.lane if is_near else None)
         if lane is None:
             scheduler.later(_RETRY_SECONDS, partial(worker.inbox.put, self.begin))
             return
-        self.own_modes = scheduler.modes
-        worker.note_outside(self.own_modes)
-        self.settings = self.open_settings(worker.settings if above is None else above.settings)
+        if worker.shares_thread:
+            worker.note_outside(scheduler.modes)
         self.lane = lane
-        lane.started += 1
+        self._number = lane.started = lane.started + 1
         lane.unfinished += 1
-        self._number = lane.started
-        if self.chain:
-            scheduler.join_chain(self)
+        settings = worker.settings if above is None else above.settings
+        if type(settings) is not WorkerSettings or self.given is not None:
+            self._set_apart(settings)
+        else:
+            self.context = context = settings.context
+            self._is_apart = False
+            settings.at_start = private_copy(context) if context else context.copy()
+            if self.is_scoped or lane is not worker.lane:
+                self._set_apart(settings)
         worker.enter(self)
 
+    def _set_apart(self, above: Settings) -> None:
+        if self.ended:  # packing its exception has made a call
+            self.settings, self._is_apart = CallSettings(above, copy_context(), False), True
+            return
+        self.settings = settings = self.open_settings(above)
+        self.context, self._is_apart = settings.own_context, True
+        if self.chain:
+            self.scheduler.join_chain(self)
+
     def open_settings(self, above: Settings) -> CallSettings:
-        return CallSettings(above, self._given, not self.is_scoped)
+        return CallSettings(above, self.given, not self.is_scoped)
 
     def close_settings(self, error: BaseException | None) -> None:
         self.settings.pass_back()
-
-    @property
-    def greenlet(self) -> Any:
-        """On its lane's thread: the greenlet to switch to."""
-        parked, self._parked = self._parked, None
-        if parked is not None:
-            return parked
-        runner, self.lane.spare = self.lane.spare, None
-        runner = _Runner() if runner is None else runner
-        runner.task, runner.gr_context = self, self.settings.own_context
-        return runner
 
     # Running
 
     def run(self) -> None:
         try:
             try:
-                self.take_up_settings()
-                self.checkpoint()
+                if self._is_apart:
+                    self.take_up_settings()
+                if self.cancelled:
+                    self.checkpoint()
                 if not self._is_prepared:
                     self._is_prepared = True
                     self.prepare()
@@ -265,33 +252,40 @@ class Task:
 
     def take_up_settings(self) -> None:
         settings = self.settings
-        shown = self.lane.show(settings.modes, self.own_modes)
-        if shown is not settings.modes:  # modes that are new since then are not its own changes
+        if settings.modes is not self.lane.modes:
+            shown = self.lane.show(settings.modes, self.scheduler.modes)
+            # Locals that are new since then are not its own changes.
             settings.first_modes = rebased(settings.first_modes, settings.modes, shown)
             settings.modes = shown
-        settings.apply_news()
+        if settings.news:
+            settings.apply_news()
 
     def put_settings_aside(self) -> None:
-        self.settings.modes = self.lane.modes = read_modes(self.own_modes)
+        self.settings.modes = self.lane.read(self.scheduler.modes)
 
     def _leave_lane(self, error: BaseException | None) -> None:
         # `Cancelled` can strike as `__exit__` begins, before it has released anything.
         while self.cancelled and self.locks:
             with suppress(RuntimeError):
                 self.locks[-1].__exit__()
-        self.put_settings_aside()
-        if self.chain:
-            self.scheduler.leave_chain(self)
-        self.close_settings(error)
+        modes = self.lane.read(self.scheduler.modes)
+        if self._is_apart:
+            self.settings.modes = modes
+            if self.chain:
+                self.scheduler.leave_chain(self)
+            self.close_settings(error)
+        else:
+            self.worker.settings.modes = modes
         if self.lane.reservations:
             self.worker.ready.extend(self.lane.release(self))
 
     def _end(self, value: Any, error: BaseException | None) -> None:
         self.ended, self.function = True, None
         if self.on_done is not None:  # first, so that the caller's next call finds the thread free
-            vars(self).pop("on_done")()
+            self.on_done()
+            self.on_done = None
         self.end(value, error)
-        if isinstance(self.worker, UserThread):
+        if type(self.worker) is UserThread:
             self.worker.tasks.discard(self)
             self.worker.wake()
 
@@ -308,7 +302,7 @@ class Task:
     def is_handling_ctrl_c(self) -> bool:
         if not (self.is_interrupted and self.told) or self.ended:
             return False
-        return self._parked is not None or is_handling(self.lane.thread or 0)
+        return self.parked is not None or is_handling(self.lane.thread or 0)
 
     def pause(self) -> None:
         """Let other tasks run until `wake`. It may return early, so callers check and loop."""
@@ -318,6 +312,8 @@ class Task:
 
     def pause_regardless(self) -> None:
         """`pause`, for a wait that must not end in `Cancelled`."""
+        if not self._is_apart:
+            self._set_apart(self.worker.settings)
         self.worker.note_wait(self.lane, self, self.owner.chain)
         self.put_settings_aside()
         self.settings.context = copy_context()
@@ -326,7 +322,7 @@ class Task:
         is_redirected = usual not in (None, streams) and self.worker is self.scheduler.home
         if is_redirected and usual is not None:
             sys.stdout, sys.stderr = usual
-        self._parked = getcurrent()
+        self.parked = getcurrent()
         loop = put_loop_aside()
         self.lane.hub.switch()
         take_loop_up(loop)
@@ -338,24 +334,25 @@ class Task:
         self.worker.inbox.put(self._resume)
 
     def _resume(self) -> None:
-        if self._parked is None:
+        if self.parked is None:
             return
         if self.lane.reservations and self.is_held_back:
             self.lane.held_back.append(self._resume)
         else:
-            self.worker.note_outside(self.own_modes)
+            if self.worker.shares_thread:
+                self.worker.note_outside(self.scheduler.modes)
             self.worker.enter(self)
 
     @property
     def is_held_back(self) -> bool:
         """Whether it must wait for a solver to leave its thread."""
-        if self._parked is None or self._is_loading:
+        if self.parked is None or self._is_loading:
             return False
         return self.lane.holds_back(self, self._number)
 
     def would_hold_back(self, other: Task) -> bool:
         """Whether `other` could never go on while this task waits for it."""
-        if other._parked is None or other._is_loading or other is self:
+        if other.parked is None or other._is_loading or other is self:
             return False
         if other.lane is self.lane and is_inside_solver():
             self.lane.reserve(self, self.owner.chain)
@@ -367,6 +364,8 @@ class Task:
 
     def __enter__(self) -> None:
         self.checkpoint()
+        if not self._is_apart:  # a callback may come before it waits
+            self._set_apart(self.worker.settings)
 
     def __exit__(self, *_: object) -> None:
         pass
@@ -424,8 +423,7 @@ Caller = Task | UserThread
 
 
 def current_task() -> Task | None:
-    task: Task | None = this_thread.task
-    return task
+    return this_thread.task  # type: ignore[no-any-return]
 
 
 def current_caller() -> Caller:

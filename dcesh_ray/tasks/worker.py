@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _thread
 import sys
 import threading
 from collections import deque
@@ -19,18 +18,9 @@ from dcesh_ray.tasks.chains import Chain, new_chain
 from dcesh_ray.tasks.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.tasks.lanes import Lane, SideLane
 from dcesh_ray.tasks.loop_state import put_loop_aside, take_loop_up
-from dcesh_ray.tasks.settings import Settings, WorkerSettings, read_modes
+from dcesh_ray.tasks.settings import Settings, WorkerSettings
 
 _MOST_IDLE_LANES = 4
-
-
-class _ThisThread(_thread._local):
-    #: The task that is running. It is not the greenlet's, as a task may make greenlets itself.
-    task: Any = None
-    user_thread: UserThread | None = None
-
-
-this_thread = _ThisThread()
 
 
 def nothing() -> None:
@@ -73,7 +63,8 @@ class Worker:
         #: Calls that wait for an earlier one from the same sender to start.
         self.gates: dict[str, list[Callable[[], None]]] = {}
         self.current: Any = None
-        self.lanes: list[Lane] = [Lane(None)]
+        self.lane = Lane(None)
+        self.side_lanes: list[SideLane] = []
         self.settings: Settings = WorkerSettings()
         #: The tasks that turn its event loops.
         self.engines: list[Any] = []
@@ -81,7 +72,7 @@ class Worker:
         #: Ends the `time.sleep` that its task is in, if it is in one.
         self.alarm: SimpleQueue[None] | None = None
         #: Whether others set modes on its thread between tasks.
-        self._shares_thread = True
+        self.shares_thread = True
         self._stopped = False
 
     def is_idle(self) -> bool:
@@ -91,18 +82,18 @@ class Worker:
         if self.ready:
             self.ready.popleft()()
             return
-        if self.reader is not None:
+        if self.reader is not None and self.inbox.empty():
             self.reader(self.inbox)
         self.inbox.get()()
 
     def serve(self) -> None:
         """Make the calling thread this worker's, until `stop`."""
-        self.thread = self.lanes[0].thread = threading.get_ident()
-        self._shares_thread = False
+        self.thread = self.lane.thread = threading.get_ident()
+        self.shares_thread = False
         while not (self._stopped and self.is_idle()):
             self.step()
-        for lane in self.lanes[1:]:
-            self._drop(lane)
+        for lane in self.side_lanes:
+            lane.stop()
 
     def stop(self) -> None:
         self._stopped = True
@@ -112,37 +103,45 @@ class Worker:
         """None if every lane is reserved, and no thread can be started."""
         if preferred is not None and preferred.admits(chain):
             return preferred
-        for lane in self.lanes:
+        for lane in (self.lane, *self.side_lanes):
             if lane.admits(chain):
                 return lane
         with suppress(RuntimeError):
-            self.lanes.append(SideLane())
-            return self.lanes[-1]
+            self.side_lanes.append(SideLane())
+            return self.side_lanes[-1]
         return None
 
     def note_outside(self, modes: tuple[Mode, ...]) -> None:
-        """Before a task starts or resumes: see what others have set on this thread."""
-        if self._shares_thread:
-            self.settings.modes = self.lanes[0].modes = read_modes(modes)
+        """Before a task starts or resumes on a shared thread: see what others have set there."""
+        self.settings.modes = self.lane.read(modes)
 
     def enter(self, task: Any) -> None:
         """Run `task` until it waits or ends."""
-        lane, first = task.lane, self.lanes[0]
-        outer = self.current, self.thread
-        self.current, self.thread = task, lane.thread
+        lane, outer = self.lane, self.current
+        loop = put_loop_aside() if self.shares_thread else None
+        self.current = task
         try:
-            lane.run(_switch_to, task, self._look_while_waiting)
+            if task.lane is lane:
+                lane.switch_to(task)
+            else:
+                self._enter_beside(task, task.lane)
         finally:
-            self.current, self.thread = outer
-            self.settings.modes = first.show(self.settings.modes, task.own_modes)
-            is_spare = self._shares_thread or len(self.lanes) > _MOST_IDLE_LANES
-            if lane is not first and not lane.unfinished and is_spare:
-                self._drop(lane)
+            self.current = outer
+            if loop is not None:
+                take_loop_up(loop)
+            if self.settings.modes is not lane.modes:
+                self.settings.modes = lane.show(self.settings.modes, task.scheduler.modes)
 
-    def _drop(self, lane: Lane) -> None:
-        assert isinstance(lane, SideLane)
-        self.lanes.remove(lane)
-        lane.stop()
+    def _enter_beside(self, task: Any, lane: SideLane) -> None:
+        own, self.thread = self.thread, lane.thread
+        try:
+            lane.run(task, self._look_while_waiting)
+        finally:
+            self.thread = own
+            is_spare = self.shares_thread or len(self.side_lanes) >= _MOST_IDLE_LANES
+            if is_spare and not lane.unfinished:
+                self.side_lanes.remove(lane)
+                lane.stop()
 
     def _look_while_waiting(self) -> None:
         pass
@@ -155,18 +154,6 @@ class Worker:
             self.ready.extend(lane.release(caller))
 
 
-def _switch_to(task: Any) -> None:
-    lane = task.lane
-    outer = lane.hub, this_thread.task
-    lane.hub, this_thread.task = getcurrent(), task
-    loop = put_loop_aside()
-    try:
-        task.greenlet.switch()
-    finally:
-        lane.hub, this_thread.task = outer
-        take_loop_up(loop)
-
-
 class UserThread(Worker):
     """The worker of a thread that is not ours, which waits as a task does: `pause` and `wake`."""
 
@@ -174,9 +161,9 @@ class UserThread(Worker):
 
     def __init__(self) -> None:
         super().__init__()
-        self.thread = self.lanes[0].thread = threading.get_ident()
+        self.thread = self.lane.thread = threading.get_ident()
         self.settings = Settings({}, Context())
-        self.worker = self
+        self.worker = self.owner = self
         self.chain = new_chain()
         self.tasks: set[Any] = set()
         self._depth = 0
@@ -184,20 +171,17 @@ class UserThread(Worker):
         self._guard = CtrlCGuard(self.inbox.put) if is_main else None
 
     @property
-    def owner(self) -> UserThread:
-        return self
-
-    @property
     def is_waiting(self) -> bool:
         return self._depth > 0
 
     def note_outside(self, modes: tuple[Mode, ...]) -> None:
-        super().note_outside(modes)
+        self.settings.modes = self.lane.read(modes)
         self.settings.context = copy_context()
 
     def enter(self, task: Any) -> None:
-        super().enter(task)
-        self.settings.apply_news()
+        Worker.enter(self, task)
+        if self.settings.news:
+            self.settings.apply_news()
 
     def _look_while_waiting(self) -> None:
         # Python delivers Ctrl-C to this thread, and the code that it is meant for is on another.
@@ -205,11 +189,11 @@ class UserThread(Worker):
             self.current.cancel()
 
     def pause(self) -> None:
-        lane = self.lanes[0]
+        lane = self.lane
         if self.tasks or lane.reservations:
             self.note_wait(lane, self, self.chain)
         self.step()
-        while lane.holds_back(self, 0):
+        while lane.reservations and lane.holds_back(self, 0):
             self.step()
 
     def wake(self, _: object = None) -> None:
@@ -220,17 +204,19 @@ class UserThread(Worker):
             self._guard.up()
         self._depth += 1
 
-    def __exit__(self, failure: object, *_: object) -> None:
+    def __exit__(self, failure: object, _: object, __: object) -> None:
         try:
-            if self._depth == 1 and self.lanes[0].reservations:
-                self.ready.extend(self.lanes[0].release(self))
-            # A greenlet cannot change threads, so those that were left behind must end here.
-            if self._depth == 1 and self.tasks:
-                for task in list(self.tasks) if failure else ():
-                    task.cancel()
-                while self.tasks:
-                    self.step()
+            if (self.tasks or self.lane.reservations) and self._depth == 1:
+                self._finish_tasks(bool(failure))
         finally:
             self._depth -= 1
             if self._depth == 0 and self._guard is not None:
                 self._guard.down()
+
+    def _finish_tasks(self, has_failed: bool) -> None:
+        """A greenlet cannot change threads, so those that were left behind must end here."""
+        self.ready.extend(self.lane.release(self))
+        for task in list(self.tasks) if has_failed else ():
+            task.cancel()
+        while self.tasks:
+            self.step()

@@ -1,4 +1,4 @@
-"""Packing and unpacking. `Packer.reducer_override` decides what is a pointer and what a copy."""
+"""Packing. `Packer.reducer_override` decides what is a pointer and what a copy."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import functools
 import io
 import marshal
 import pickle
-import sys
 import weakref
 from collections.abc import Callable
 from types import (
@@ -24,11 +23,12 @@ import cloudpickle
 
 from dcesh_ray._errors import TransferError
 from dcesh_ray.adapters import loaded_adapters
-from dcesh_ray.values import classes, identities, purity, skeletons, tracebacks
+from dcesh_ray.values import classes, identities, parcels, purity, skeletons, tracebacks
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
-from dcesh_ray.values.pointers import Address, Code, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.values.parcels import Parcel, entries_of
+from dcesh_ray.values.pointers import Code, Export, Kept, Proxy, address_of, export_of
 from dcesh_ray.values.shapes import (
     INNER,
     CodeInfo,
@@ -44,7 +44,7 @@ _MOST_CAUSES = 20
 #: The key that marks a node's copy of a module's globals. Its value names their `home`.
 MIRROR = "__dcesh_mirror__"
 
-_OUR_REBUILDERS = (__name__, *(m.__name__ for m in (classes, identities, purity, skeletons)))
+_OUR_REBUILDERS = tuple(m.__name__ for m in (classes, identities, parcels, purity, skeletons))
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
 #: Types of the standard library that pickle cannot copy, or copies wrongly.
 _REDUCERS: dict[type, Callable[[Any], Any]] = {
@@ -55,45 +55,6 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     # `singledispatch` has one.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
 }
-
-
-class Parcel:
-    """A value, packed: its pickle, and what must travel beside the pickle."""
-
-    __slots__ = ("_entries", "data", "objects", "size")
-
-    def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
-        """`entries` is what the objects arrived as. A pointer's ends in its info."""
-        #: With `size` of `_LARGE` or more, it is stashed with the buffers, as the last object.
-        #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
-        self.data = data
-        self.objects = objects
-        self.size = size
-        self._entries = entries
-
-    def onward(self) -> list[Any]:
-        """The objects as they travel on: a pointer that has come home is the thing itself here."""
-        if self._entries is None:
-            return self.objects
-        return [
-            Export(item, entry[-1])
-            if type(entry) is tuple and not issubclass(type(item), Proxy)
-            else item
-            for item, entry in zip(self.objects, self._entries, strict=True)
-        ]
-
-    @property
-    def is_stashed(self) -> bool:
-        return self.data is None and type(self.objects[-1]) is not list
-
-    def with_stash(self, stashed: Any) -> Parcel:
-        return Parcel(None, [*self.objects[:-1], stashed], self.size, self._entries)
-
-
-def entries_of(items: list[Any]) -> list[Any]:
-    """For a `Parcel` that arrives by another way than in a batch of its own."""
-    pointers = (address_of(item) if issubclass(type(item), Proxy) else item for item in items)
-    return [(it.info,) if type(it) in (Export, Address) else None for it in pointers]
 
 
 class TooLarge(Exception):
@@ -135,10 +96,6 @@ def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | 
 
 def _may_be_pure(function: FunctionType) -> bool:
     return str(function.__module__).startswith(purity.LIBRARIES)
-
-
-def _beside(index: int) -> Any:
-    raise TransferError("this pickle holds pointers, and only a node can load it")
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -315,12 +272,12 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         apart.objects = self.objects
         apart.dump(cls)
         origin = classes.origin(self.endpoint.life, cls) if is_at_home else None
-        members = (_loads, apart.file.getvalue(), origin)
+        members = (parcels.loads, apart.file.getvalue(), origin)
         return make, args, members, None, None, classes.fill_from_pickle
 
     def _carry(self, item: Any) -> tuple[Any, ...]:
         self.objects.append(item)
-        return _beside, (len(self.objects) - 1,)
+        return parcels.beside, (len(self.objects) - 1,)
 
     def _copy_exception(self, error: BaseException) -> tuple[Any, ...]:
         depth = self._cause_depth.get(id(error), 0)
@@ -341,7 +298,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
                 apart.dump(error)
                 pickled = apart.file.getvalue()
                 break
-        return revive, (_loads, pickled, failure)
+        return revive, (parcels.loads, pickled, failure)
 
     def _or_its_text(self, value: Any) -> Any:
         try:
@@ -372,52 +329,3 @@ def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer)
 def _dispatch_table(_registered: int) -> dict[type, Any]:
     # cloudpickle's own is a ChainMap, which costs a Python call for each object.
     return dict(cloudpickle.Pickler.dispatch_table)
-
-
-class _Unpacker(pickle.Unpickler):
-    objects: list[Any]
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module == __name__ and name == "_beside":
-            return self.objects.__getitem__
-        if module == __name__ and name == "_loads":
-            return functools.partial(_loads, objects=self.objects)
-        return super().find_class(module, name)
-
-    def persistent_load(self, found: Any) -> Any:
-        return found
-
-
-def _loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
-    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
-    unpacker.objects = objects
-    return unpacker.load()
-
-
-def unpack(endpoint: Endpoint, parcel: Parcel, *, is_code: bool = False) -> Any:
-    data, buffers = parcel.data, []
-    if type(data) is tuple:
-        objects = iter(parcel.objects)
-        return [next(objects) if item is ... else item for item in data], {}
-    if data is None:
-        last = parcel.objects[-1]
-        data, *buffers = last if type(last) is list else endpoint.unstash(last)
-        buffers = [_writable(buffer) for buffer in buffers]
-    if not is_code and len(parcel.objects) == (parcel.data is None):
-        return pickle.loads(data, buffers=buffers)
-    return _loads(data, buffers, parcel.objects)
-
-
-def _writable(buffer: Any) -> Any:
-    view = pickle.PickleBuffer(buffer).raw()
-    numpy = sys.modules.get("numpy")
-    # NumPy asks for huge pages, which makes a large copy several times faster.
-    return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data
-
-
-def restashed(endpoint: Endpoint, payload: Any) -> Any:
-    """The same payload, such that it outlasts the node that packed it."""
-    if type(payload) is not Parcel or payload.data is not None:
-        return payload
-    buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))
-    return payload.with_stash(endpoint.stash(buffers, None))

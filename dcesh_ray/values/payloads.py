@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import tracebacks
 from dcesh_ray.values.blame import Part, cannot_fetch, cannot_load, cannot_pack
-from dcesh_ray.values.crossing import Inputs, Packer, Parcel, pack_simple, unpack
+from dcesh_ray.values.crossing import Inputs, Packer, pack_simple
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Failure, revive, stand_in
 from dcesh_ray.values.gradients import INPUTS, Joined
 from dcesh_ray.values.kinds import inside, is_plain
+from dcesh_ray.values.parcels import Parcel, unpack
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]

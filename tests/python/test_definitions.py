@@ -144,7 +144,8 @@ def test_what_a_nested_function_captures_crosses_like_an_argument(net):
         data.append(2)
         note(data)
 
-    use()
+    with pytest.warns(dc.LostChangeWarning, match="`data`"):
+        use()
     data.append(3)
     use()
     assert (log, data) == ([[1, 2], [1, 3, 2]], [1, 3])

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from dcesh_ray import TransferError
-from dcesh_ray.values.crossing import Packer, Parcel, unpack
+from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.endpoint import Endpoint
+from dcesh_ray.values.parcels import Parcel, unpack
 from dcesh_ray.values.payloads import pack_arguments
 from dcesh_ray.values.pointers import Export, keep
 

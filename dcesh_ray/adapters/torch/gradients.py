@@ -103,10 +103,8 @@ class TorchGradients:
     optimiser: type = torch.optim.Optimizer
 
     def __init__(self) -> None:
+        self.are_on: Callable[[], bool] = torch.is_grad_enabled
         self._held_count = _count_for_compiled_holders()
-
-    def are_on(self) -> bool:
-        return bool(torch.is_grad_enabled())
 
     def is_computed(self, tensor: Any) -> bool:
         return tensor.grad_fn is not None

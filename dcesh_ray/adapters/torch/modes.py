@@ -10,14 +10,10 @@ import torch
 _C: Any = torch._C
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _DTYPES = {"cpu": torch.bfloat16}
+_TOP_HOOKS = getattr(_C._autograd, "_top_saved_tensors_default_hooks", None)
 
 
 class TorchMode:
-    """Settings that are at their defaults are left out, so that reading them is quick."""
-
-    def initial(self) -> dict[Any, Any]:
-        return {}
-
     def read(self) -> dict[Any, Any]:
         found: dict[Any, Any] = {}
         if not torch.is_grad_enabled():
@@ -89,8 +85,7 @@ Hooks = tuple[tuple[Callable[..., Any], Callable[..., Any]], ...]
 
 
 def _top_hooks() -> Any:
-    top = getattr(_C._autograd, "_top_saved_tensors_default_hooks", None)
-    return None if top is None else top(True)
+    return None if _TOP_HOOKS is None else _TOP_HOOKS(True)
 
 
 def _take_hooks() -> Hooks:

@@ -1,0 +1,124 @@
+"""The service of an APPL: a call of a closure, or of an object's method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from types import AsyncGeneratorType, FunctionType, GeneratorType
+from typing import Any
+
+from dcesh_ray.node.feeding import Feeder
+from dcesh_ray.node.heap import FREED, Cell
+from dcesh_ray.node.lost_changes import Check
+from dcesh_ray.node.messages import Appl, Item
+from dcesh_ray.node.service import Parts, Service
+from dcesh_ray.tasks import Cancelled
+from dcesh_ray.tasks.scopes import Scopes
+from dcesh_ray.tasks.settings import CallSettings, Settings
+from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, shared
+from dcesh_ray.values import operations
+from dcesh_ray.values.kinds import is_plain
+from dcesh_ray.values.parcels import Parcel
+from dcesh_ray.values.payloads import size_of
+from dcesh_ray.values.protocols import ENTERING, EXITING
+
+_CARRIED_ITEM = 2**21
+_WITH = (*ENTERING, *EXITING)
+_GENERATORS = (GeneratorType, AsyncGeneratorType)
+_WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
+
+
+class ApplService(Service):
+    _cell: Cell | None = None
+
+    def __init__(self, server: Parts, sender: str, message: Appl) -> None:
+        Service.__init__(self, server, sender, message)
+        self._method = method = message.method
+        if message.ptr not in server.closures.cells:
+            return
+        self._cell = cell = server.closures.touch(message.ptr)
+        if method is not None:
+            kind = type(cell.value)
+            self.is_scoped = kind in _GENERATORS or method in _WITH
+            if method == operations.STREAM:
+                self.feeder = Feeder(self, self._send_item)
+            self.only_waits = issubclass(kind, WAITABLE) and kind.__module__ in _WAITING_MODULES
+
+    def open_settings(self, above: Settings) -> CallSettings:
+        scopes = self._cell.scopes if self.is_scoped and self._cell else None
+        if scopes is not None:
+            if self._method in EXITING and (settings := scopes.close_block(self.chain)):
+                return settings
+            if (settings := scopes.suspended) is not None:
+                scopes.suspended = None
+                settings.move_under(above)
+                return settings
+        return Service.open_settings(self, above)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        if self.is_scoped and (cell := self._cell) is not None and error is None:
+            is_step = _is_suspended(cell.value)
+            if (is_step or self._method in ENTERING) and self.settings.has_changes():
+                scopes = cell.scopes = cell.scopes or Scopes(self.scheduler)
+                if is_step:
+                    scopes.suspended = self.settings
+                else:
+                    scopes.open_block(self.chain, self.settings)
+                return
+        self.settings.pass_back()
+
+    def _find_function(self, message: Appl) -> tuple[Callable[..., Any], object]:
+        if self._cell is None or self._cell.value is FREED:
+            locus = self._server.endpoint.locus
+            raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")
+        value, method = self._cell.value, self._method
+        if method is None:
+            return value, id(value.__code__) if type(value) is FunctionType else message.ptr
+        if self.feeder is not None:
+            return partial(self.feeder.feed, value), f"{message.ptr}.{method}"
+        if method not in operations.OPERATIONS and isinstance(value, WAITABLE):
+            value = shared(value)
+        return operations.find(value, method), f"{message.ptr}.{method}"
+
+    def _start_check(self, code: object, args: Any, kwargs: Any, parcel: Parcel) -> Check | None:
+        cell, method = self._cell, self._method
+        if cell and method and args and operations.is_throwing(type(cell.value).__name__, method):
+            self._thrown = args[0]
+            return None
+        return Service._start_check(self, code, args, kwargs, parcel)
+
+    def _note_result(self, value: Any) -> None:
+        if (method := self._method) is None or (cell := self._cell) is None:
+            return
+        if method in ENTERING:
+            leave, args = EXITING[ENTERING.index(method)], (Cancelled(),)
+            self.undo = Appl(0, (), self.chain, 0, cell.ptr, leave, args)
+        elif method == "acquire" and value is True and isinstance(cell.value, ACQUIRABLE):
+            self.undo = Appl(0, (), self.chain, 0, cell.ptr, "release", ())
+
+    def _pack(self, box: list[Any], most_carried: int = 0, is_closure: bool = False) -> Any:
+        cell, method = self._cell, "__next__" if self.feeder else self._method
+        if cell is not None and method is not None:
+            opaque = self._server.endpoint.opaque
+            box[0] = operations.as_result(box[0], cell.value, method, cell.reach, opaque)
+        if method == operations.FETCH:
+            return self._pack_as_it_is(box[0])
+        return Service._pack(self, box, most_carried, method is None)
+
+    def _send_item(self, box: list[Any], now: bool) -> int:
+        payload = box[0] if is_plain(box[0]) else self._pack(box, _CARRIED_ITEM)
+        self._server.surroundings.look()
+        size = size_of(payload)
+        self._server.post.send(self.sender, Item(self.k, payload), now)
+        return size
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        self._cell = self.feeder = None
+        Service.end(self, value, error)
+        self._thrown = None
+
+
+def _is_suspended(value: Any) -> bool:
+    if type(value) is AsyncGeneratorType:
+        return value.ag_frame is not None
+    return type(value) is GeneratorType and value.gi_frame is not None
