@@ -149,7 +149,9 @@ class MemoryNetwork:
         moves = [partial(self._take, *pair) for pair in self.mail]
         moves += [partial(self._deliver, *pair) for pair in self.wires]
         for node in self.nodes.values():
-            moves += [worker.step for worker in workers(node) if not worker.is_idle()]
+            for worker in node.scheduler.home, node.scheduler.housekeeper:
+                if worker.ready or not worker.inbox.empty():
+                    moves.append(worker.step)
             if not node.collector.dropped.empty():
                 moves.append(node.collector.tidy)
         if self.unnoticed:

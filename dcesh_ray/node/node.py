@@ -41,6 +41,7 @@ from dcesh_ray.values.pointers import Address, Code, Proxy, address_of, trail_of
 #: A function that takes the node that it is sent to, and that is imported there by name.
 Request = Callable[..., Any]
 
+_CALLS = (m.Remote, m.Appl, m.Ask)
 # A named tuple's own constructor is written in Python.
 _new: Callable[..., Any] = tuple.__new__
 
@@ -233,11 +234,16 @@ class Node:
 
     def deliver(self, sender: str, message: m.Message) -> None:
         """The caller has the lock."""
+        if type(message) is m.Ret:
+            self.continuations.resume(sender, message)
+        elif isinstance(message, _CALLS):
+            self.server.serve(sender, message)
+        else:
+            self._deliver_other(sender, message)
+
+    def _deliver_other(self, sender: str, message: m.Message) -> None:
+        """Apart from the paper's own messages, as `match` is slow."""
         match message:
-            case m.Ret():
-                self.continuations.resume(sender, message)
-            case m.Remote() | m.Appl() | m.Ask():
-                self.server.serve(sender, message)
             case m.Ledger(changes):
                 self.closures.settle(changes)
             case m.Item():

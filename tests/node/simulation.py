@@ -231,9 +231,12 @@ def quick_collections():
     """Each schedule ends with a collection, which must not have to look at the whole process."""
     gc.collect()
     gc.freeze()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
     try:
         yield
     finally:
+        gc.set_threshold(*thresholds)
         gc.unfreeze()
 
 
