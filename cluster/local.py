@@ -113,7 +113,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     try:
         for name, machine in MACHINES.items():
             # Machines that share a folder delete each other's copy of a working_dir.
-            own = head if name == "head" else {"temp_dir": f"{cluster.head_node.temp_dir}/{name}"}
+            folder = cluster.head_node and cluster.head_node.get_temp_dir_path()
+            own = head if name == "head" else {"temp_dir": f"{folder}/{name}"}
             cluster.add_node(node_name=name, **machine, **own)
         _await_port(dashboard_port)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
