@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import _thread
 import asyncio
 import functools
+import gc
 import os
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import _base as futures
+from contextlib import ContextDecorator
 from types import CodeType, FrameType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -24,6 +27,39 @@ _FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file
 _REACH = 100
 
 _callers_of_user_code: set[CodeType] = set()
+
+
+class _CollectionsPaused(ContextDecorator):
+    """For reading what other threads own, above all their frames.
+
+    Python 3.11 collects garbage wherever it allocates. A finalizer can then let the other thread
+    run on, and the half-read frame is gone: a segmentation fault (CPython issue 106883).
+    """
+
+    _is_needed = sys.version_info < (3, 12)
+
+    def __init__(self) -> None:
+        self._lock = _thread.RLock()
+        self._users = 0
+        self._was_enabled = False
+
+    def __enter__(self) -> None:
+        if self._is_needed:
+            with self._lock:
+                if not self._users:
+                    self._was_enabled = gc.isenabled()
+                    gc.disable()
+                self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_needed:
+            with self._lock:
+                self._users -= 1
+                if not self._users and self._was_enabled:
+                    gc.enable()
+
+
+collections_paused = _CollectionsPaused()
 
 
 def is_ours(code: CodeType) -> bool:

@@ -8,7 +8,7 @@ from time import monotonic
 from types import FrameType
 from typing import Any
 
-from dcesh_ray._frames import is_ours
+from dcesh_ray._frames import collections_paused, is_ours
 from dcesh_ray.node.continuation import Continuation
 from dcesh_ray.node.node import Node
 from dcesh_ray.tasks import Task
@@ -41,6 +41,7 @@ def _waits_for(task: Task) -> str | None:
     return locus_in(calls[0].life) if calls and task.is_waiting else None
 
 
+@collections_paused
 def _line_of(task: Task) -> int | None:
     frame: FrameType | None = task.top_frame()
     users = []

@@ -20,7 +20,7 @@ from queue import Empty, SimpleQueue
 from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
 
-from dcesh_ray._frames import is_interruptible
+from dcesh_ray._frames import collections_paused, is_interruptible
 
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
@@ -93,6 +93,7 @@ class Interrupter:
                 while True:
                     self._news.get_nowait()
 
+    @collections_paused
     def _try(self) -> bool:
         worker = self._worker
         running, thread = worker.current, worker.thread
@@ -112,6 +113,7 @@ class Interrupter:
         return raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task)
 
 
+@collections_paused
 def is_handling(thread: int) -> bool:
     handled: Any = sys._current_exceptions().get(thread)
     return (handled[1] if isinstance(handled, tuple) else handled) is not None
@@ -139,6 +141,7 @@ class StallWatch:
         self._place: object = None
         self._since = 0.0
 
+    @collections_paused
     def is_stalled(self) -> bool:
         top = sys._current_frames().get(self._worker.thread or 0)
         if top is None or self._worker.current is None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
 
-from dcesh_ray._frames import is_interruptible
+from dcesh_ray._frames import collections_paused, is_interruptible
 from dcesh_ray.tasks.interrupts import raise_in
 
 RECURSION_LIMIT = 1_000_000
@@ -76,8 +76,7 @@ class RunawayWatch:
             return
         self._seen = resident
         is_over = resident - self._floor > self._most
-        tops = sys._current_frames()
-        depths = {t: _depth(top, RECURSION_LIMIT if is_over else _DEEP) for t, top in tops.items()}
+        depths = _depths(RECURSION_LIMIT if is_over else _DEEP)
         deep = {thread: depth for thread, depth in depths.items() if depth >= _DEEP}
         if not deep:
             self._floor = resident
@@ -87,6 +86,11 @@ class RunawayWatch:
         self._depths = deep if is_over else {}
 
 
+@collections_paused
+def _depths(most: int) -> dict[int, int]:
+    return {thread: _depth(top, most) for thread, top in sys._current_frames().items()}
+
+
 def _depth(frame: FrameType | None, most: int) -> int:
     depth = 0
     while frame is not None and depth < most:
@@ -94,6 +98,7 @@ def _depth(frame: FrameType | None, most: int) -> int:
     return depth
 
 
+@collections_paused
 def _stop(thread: int) -> None:
     for _ in range(100):
         top = sys._current_frames().get(thread)

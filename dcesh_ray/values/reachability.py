@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from dcesh_ray._frames import collections_paused
 from dcesh_ray.values.pointers import Proxy
 
 _MOST_OBJECTS = 2_000_000
@@ -57,13 +58,8 @@ def _discover(starts: Iterable[Any], should_stop: Callable[[], bool]) -> list[An
 def _snapshot(objects: list[Any]) -> tuple[list[int], list[list[Any]]]:
     """Counts and edges of one instant: no bytecode runs, so no other thread can move a thing."""
     counts, referents = map(sys.getrefcount, objects), map(gc.get_referents, objects)
-    was_enabled = gc.isenabled()
-    gc.disable()  # a collection would run finalizers
-    try:
+    with collections_paused:  # a collection would run finalizers
         both: list[Any] = list(itertools.chain(counts, referents))
-    finally:
-        if was_enabled:
-            gc.enable()
     return both[: len(objects)], both[len(objects) :]
 
 
