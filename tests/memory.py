@@ -101,7 +101,9 @@ class MemoryNetwork:
         return node
 
     def _new_life(self, name):
-        return self._start(f"{name}#{next(self._numbers)}").life
+        node = self._start(f"{name}#{next(self._numbers)}")
+        node.belong_to(self.driver.life)
+        return node.life
 
     def node(self, name):
         return self.nodes[self.driver.roster.lives[name]]

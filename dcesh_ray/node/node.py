@@ -24,7 +24,7 @@ from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper, Surroundings
 from dcesh_ray.node.lending import Lender
-from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
+from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
 from dcesh_ray.node.news import News
 from dcesh_ray.node.output import Printer, emit
 from dcesh_ray.node.post import Post
@@ -303,6 +303,11 @@ class Node:
                 if life != self.life:
                     self.post.express(life, message)
             self.adopt(roster)
+
+    def belong_to(self, keeper: str) -> None:
+        """For a new locus. A call can overtake its first roster, and must know this much."""
+        if keeper != DRIVER:
+            self.membership.roster = Roster(lives={}, keeper=keeper)
 
     def adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, cast
 
 from dcesh_ray.calls import set_process_node
+from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.runtime.links import Links
 from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
@@ -18,6 +19,7 @@ class Host:
     def __init__(
         self,
         life: str,
+        keeper: str = DRIVER,
         max_concurrency: int | None = None,
         cpus: float | None = None,
         is_direct: bool = False,
@@ -25,6 +27,7 @@ class Host:
         self._links = links = Links(life, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
         self._node = node = links.node
+        node.belong_to(keeper)
         if is_direct and (sockets := links.open_sockets()) is not None:
             sockets.listen()
             node.scheduler.home.reader = links.reader

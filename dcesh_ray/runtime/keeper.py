@@ -86,6 +86,7 @@ class Keeper:
                 actors[life] = placement.spawn(
                     life,
                     locus.options | more,
+                    self.node.life,
                     locus.max_concurrency,
                     None if has_own_threads else locus.cpus,
                     self.topology.links == "direct",

@@ -6,7 +6,7 @@ import pytest
 
 import dcesh_ray as dc
 from tests.memory import MemoryNetwork
-from tests.node.simulation import quick_collections, simulate_many
+from tests.node.simulation import quick_collections, simulate, simulate_many
 
 PROGRAMS = Path(__file__).parents[1] / "programs"
 LOCI = ["main", "A", "B", "C"]
@@ -16,6 +16,10 @@ LOCI = ["main", "A", "B", "C"]
 def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
     endings = simulate_many(range(300))
     assert min(endings[ending] for ending in ("value", "raised", "cancelled", "lost")) > 30
+
+
+def test_a_job_needs_no_driver_on_a_locus_that_has_yet_to_get_its_first_roster():
+    assert simulate(2559)["value"] == 3
 
 
 @pytest.mark.parametrize("name", ["counter", "functions-inside-data", "parallel"])
