@@ -18,12 +18,11 @@ GROUPS = {
     "pool": calls.pool_rows,
     "streams": streams.rows,
     "sockets": sockets.rows,
-    "training": lambda net: importlib.import_module("benchmarks.training").rows(net),
 }
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "start"]
+    known = [*GROUPS, "direct", "training", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -37,6 +36,12 @@ def main(wanted: list[str]) -> None:
         with dc.connect({"links": "direct", "loci": LOCI}, local=True) as net:
             for row in itertools.chain(calls.direct_rows(net), sockets.rows(net, is_direct=True)):
                 compare(row)
+    if "training" in wanted:  # last, as every call carries PyTorch's modes once it is imported
+        for links in ("actor", "direct"):
+            with dc.connect({"links": links, "loci": LOCI}, local=True) as net:
+                training = importlib.import_module("benchmarks.training")
+                for row in training.rows(net, is_direct=links == "direct"):
+                    compare(row)
     if "start" in wanted:
         for row in cold_start.rows():
             compare(row)

@@ -93,6 +93,19 @@ def nested_callbacks() -> Callable[[], int]:
     return partial(dc.at("A")(bouncer)(), DEPTH, dc.at("B")(bouncer)())
 
 
+def _nested_row(label: str, target: float) -> Row:
+    ping, pong = Bouncer.remote(), Bouncer.remote()
+    ray.get([ping.meet.remote(pong), pong.meet.remote(ping)])
+    return Row(
+        f"{label}callbacks nested {DEPTH} deep",
+        nested_callbacks(),
+        lambda: ray.get(ping.bounce.remote(DEPTH)),
+        target,
+        DEPTH,
+        TURNS // 2,
+    )
+
+
 def local_rows(net: dc.Network) -> Iterator[Row]:
     for name, (source, peer) in CASES.items():
         # The peer runs in the same process as the program. Ours includes compiling and loading.
@@ -118,16 +131,7 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
     ]:
         yield Row(f"one call, {name}", ours, peer, 1.0, CALLS, TURNS)
 
-    ping, pong = Bouncer.remote(), Bouncer.remote()
-    ray.get([ping.meet.remote(pong), pong.meet.remote(ping)])
-    yield Row(
-        f"callbacks nested {DEPTH} deep",
-        nested_callbacks(),
-        lambda: ray.get(ping.bounce.remote(DEPTH)),
-        0.7,
-        DEPTH,
-        TURNS // 2,
-    )
+    yield _nested_row("", 0.7)
 
     def pipelined() -> list[int]:
         return ray.get([b.successor.remote(n) for n in range(FAN_OUT)])
@@ -149,7 +153,7 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
 
 
 def direct_rows(net: dc.Network) -> Iterator[Row]:
-    actor, ping, pong = Plain.remote(), Bouncer.remote(), Bouncer.remote()
+    actor = Plain.remote()
     yield Row(
         "direct links: one call",
         partial(count_up, successor_on_b),
@@ -158,15 +162,7 @@ def direct_rows(net: dc.Network) -> Iterator[Row]:
         CALLS,
         TURNS,
     )
-    ray.get([ping.meet.remote(pong), pong.meet.remote(ping)])
-    yield Row(
-        f"direct links: callbacks nested {DEPTH} deep",
-        nested_callbacks(),
-        lambda: ray.get(ping.bounce.remote(DEPTH)),
-        0.2,
-        DEPTH,
-        TURNS // 2,
-    )
+    yield _nested_row("direct links: ", 0.2)
 
 
 def payload_rows(net: dc.Network) -> Iterator[Row]:

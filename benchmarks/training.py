@@ -12,16 +12,18 @@ from torch import nn
 import dcesh_ray as dc
 from benchmarks.harness import Row
 
-STEPS, BATCH, WIDTH = 20, 64, 256
+BATCH = 64
+#: The width of the layers, and the steps in one turn.
+SIZES = [(256, 20), (1024, 8), (2048, 3)]
 
 
 class Half:
-    def __init__(self, outputs: int) -> None:
+    def __init__(self, width: int, outputs: int) -> None:
         torch.manual_seed(0)
         torch.set_num_threads(1)
-        self.net = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, outputs))
+        self.net = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, outputs))
         self.optimiser = torch.optim.SGD(self.net.parameters(), 0.01)
-        self.data = torch.randn(BATCH, WIDTH)
+        self.data = torch.randn(BATCH, width)
 
     def _step(self) -> None:
         """The last step's update rides in this step's call, on both sides."""
@@ -53,20 +55,27 @@ class Half:
         self.kept.backward(gradient)
 
 
-def rows(net: dc.Network) -> Iterator[Row]:
-    front, back = (dc.at(at)(lambda n: dc.ref(Half(n)))(n) for at, n in (("A", WIDTH), ("B", 1)))
-    first, second = (ray.remote(num_cpus=0)(Half).remote(n) for n in (WIDTH, 1))
+def rows(net: dc.Network, is_direct: bool = False) -> Iterator[Row]:
+    name = "direct links: a training step" if is_direct else "a training step over two loci"
+    for width, steps in SIZES[:1] if is_direct else SIZES:
+        yield _row(f"{name}, layers {width:,} wide", width, steps)
+
+
+def _row(name: str, width: int, steps: int) -> Row:
+    shapes = {"A": (width, width), "B": (width, 1)}
+    front, back = (dc.at(at)(lambda shape: dc.ref(Half(*shape)))(shapes[at]) for at in shapes)
+    first, second = (ray.remote(num_cpus=0)(Half).remote(*shape) for shape in shapes.values())
 
     def ours() -> float:
-        for _ in range(STEPS):
+        for _ in range(steps):
             loss = back.loss(front.features())
             loss.backward()
         return round(loss.item(), 5)
 
     def by_hand() -> float:
-        for _ in range(STEPS):
+        for _ in range(steps):
             loss = ray.get(second.keep_loss.remote(first.keep_features.remote()))
             ray.get(first.features_backward.remote(second.loss_backward.remote()))
         return round(loss, 5)
 
-    yield Row("a training step over two loci", ours, by_hand, 1.1, STEPS, 30)
+    return Row(name, ours, by_hand, 1.1, steps, 30)

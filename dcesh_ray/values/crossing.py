@@ -8,6 +8,7 @@ import functools
 import io
 import marshal
 import pickle
+import sys
 import weakref
 from collections.abc import Callable
 from types import (
@@ -44,7 +45,7 @@ _MOST_CAUSES = 20
 #: The key that marks a node's copy of a module's globals. Its value names their `home`.
 MIRROR = "__dcesh_mirror__"
 
-_OUR_REBUILDERS = tuple(m.__name__ for m in (classes, identities, parcels, purity, skeletons))
+_REBUILDING_MODULES = ("dcesh_ray.values.", "dcesh_ray.adapters.")
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
 #: Types of the standard library that pickle cannot copy, or copies wrongly.
 _REDUCERS: dict[type, Callable[[Any], Any]] = {
@@ -96,6 +97,14 @@ def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | 
 
 def _may_be_pure(function: FunctionType) -> bool:
     return str(function.__module__).startswith(purity.LIBRARIES)
+
+
+def _rebuilds_values(named: Any) -> bool:
+    """Whether it is a function or class of ours that a pickle names, and every node has."""
+    module = named.__module__
+    if type(module) is not str or not module.startswith(_REBUILDING_MODULES):
+        return named is list
+    return getattr(sys.modules.get(module), named.__name__, None) is named
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -173,6 +182,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         kind = type(obj)
         if kind in self._data_types:
             return NotImplemented
+        if (kind is FunctionType or kind is type) and _rebuilds_values(obj):
+            return NotImplemented
         if issubclass(kind, Proxy):
             if address_of(obj).holder is not self.endpoint:
                 raise TransferError(f"{obj!r} is a pointer from a network that is closed")
@@ -242,8 +253,6 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
         if type(function) is FunctionType and "__dcesh__" in function.__globals__:
             return True
-        if getattr(function, "__module__", None) in _OUR_REBUILDERS:
-            return False
         if self._inside is None:
             self._inside = inside(self.root)
         return id(function) in self._inside

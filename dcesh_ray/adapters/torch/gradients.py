@@ -120,7 +120,7 @@ class TorchGradients:
         return _Graph(inputs, outputs, is_closure).backward
 
     def join(self, inputs: Tensors, outputs: Tensors, backward: Any) -> None:
-        with torch.inference_mode(False), torch.enable_grad():
+        with tensors.outside_inference(), torch.set_grad_enabled(True):
             for output in outputs:
                 output.requires_grad_(False)
             if backward is not None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import itertools
-import sys
+from contextlib import AbstractContextManager, nullcontext
 from pickle import PickleBuffer
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
 _SAMPLE = 1024
+_CPU = torch.device("cpu")
 
 #: The parameters that have come here as copies, each with its number among them.
 arrived: Any = WeakIdKeyDictionary()
@@ -19,43 +21,60 @@ arrivals = itertools.count()
 
 
 def reduce(tensor: Any) -> Any:
-    is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
-    if not (is_usual and tensor.device.type in ("cpu", "cuda") and "numpy" in sys.modules):
-        return NotImplemented
     with torch._C.DisableTorchFunction():
-        # The dimensions go in the order that they have in memory, as in `channels_last`.
-        order = sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
-        packed = tensor.detach().permute(order).resolve_conj().resolve_neg().cpu().contiguous()
-        flat = packed.as_strided([packed.numel()], [1])
-        data = PickleBuffer(flat.view(torch.uint8).numpy())
-    details = str(tensor.dtype)[6:], tuple(tensor.shape), order, str(tensor.device)
-    is_parameter = type(tensor) is torch.nn.Parameter
-    return (
-        _rebuild,
-        (data, *details, tensor.requires_grad, is_parameter),
-        vars(tensor) or None,
-        None,
-        None,
-        _fill,
-    )
+        is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
+        if not (is_usual and (tensor.is_cpu or tensor.is_cuda)):
+            return NotImplemented
+        data, order = _elements(tensor)
+        device = "cpu" if tensor.is_cpu else str(tensor.device)
+        details = str(tensor.dtype)[6:], tuple(tensor.shape), order, device, tensor.requires_grad
+    reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
+    return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
+
+
+def _elements(tensor: Any) -> tuple[PickleBuffer, list[int] | None]:
+    """Its bytes, and the order that its dimensions have in memory, if that is not the usual one."""
+    if tensor.is_cpu and tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
+        return PickleBuffer(_memory_of(tensor)), None  # each operation would cost microseconds
+    order = sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
+    packed = tensor.detach().permute(order).resolve_conj().resolve_neg().cpu().contiguous()
+    return PickleBuffer(_memory_of(packed)), order
+
+
+def _memory_of(tensor: Any) -> memoryview:
+    """Of a dense tensor on the CPU. After `numpy()`, its storage could never be resized again."""
+    if not (size := tensor.nbytes):
+        return memoryview(bytearray())
+    if tensor.untyped_storage().nbytes() < size or not tensor.data_ptr():
+        raise ValueError("the tensor's memory has been freed")
+    memory = _array_type(size).from_address(tensor.data_ptr())
+    memory.owner = tensor
+    return memoryview(memory).cast("B")
+
+
+@functools.lru_cache(maxsize=256)
+def _array_type(size: int) -> Any:
+    return ctypes.c_char * size
 
 
 def _rebuild(
     data: Any,
     dtype: str,
     shape: tuple[int, ...],
-    order: list[int],
+    order: list[int] | None,
     device: str,
     requires_grad: bool,
     is_parameter: bool,
 ) -> Any:
     # It is data, whatever modes the code that receives it has set.
-    with torch._C.DisableTorchFunction(), torch.inference_mode(False):
-        tensor = torch.empty_permuted(shape, order, dtype=getattr(torch, dtype), device="cpu")
+    with torch._C.DisableTorchFunction(), outside_inference():
+        if order is None:
+            tensor = torch.empty(shape, dtype=getattr(torch, dtype), device=_CPU)
+        else:
+            tensor = torch.empty_permuted(shape, order, dtype=getattr(torch, dtype), device=_CPU)
         # Not by `copy_`: the threads that it wakes go on spinning, and take the callee's cores.
-        if size := tensor.numel() * tensor.element_size():
-            memory = (ctypes.c_char * size).from_address(tensor.data_ptr())
-            memoryview(memory).cast("B")[:] = data
+        if tensor.nbytes:
+            _memory_of(tensor)[:] = data
         if device != "cpu":
             tensor = tensor.to(nearest_device(device, torch.cuda.device_count()))
         if not is_parameter:
@@ -63,6 +82,10 @@ def _rebuild(
         parameter = torch.nn.Parameter(tensor, requires_grad)
     arrived[parameter] = next(arrivals)
     return parameter
+
+
+def outside_inference() -> AbstractContextManager[Any]:
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
 def _fill(tensor: Any, attributes: dict[str, Any]) -> None:
@@ -84,5 +107,5 @@ def model_fingerprint(model: Any) -> object:
     """A sample of the values themselves, as a change through `.data` leaves no other mark."""
     own = [p for p in model.parameters() if type(p) is torch.nn.Parameter and not p.is_meta]
     samples = (p.detach().flatten()[:_SAMPLE].cpu().contiguous() for p in own)
-    contents = tuple(sample.view(torch.uint8).numpy().tobytes() for sample in samples)
+    contents = tuple(bytes(_memory_of(sample)) for sample in samples)
     return contents, tuple(p.requires_grad for p in own)
