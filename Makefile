@@ -29,7 +29,7 @@ bench: $(VENV)/.heavy
 
 install: $(VENV)/.dev
 
-install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(if $(DCESH_TEST_UNPROVEN),$(VENV)/.newest-python)
+install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(VENV)/.newest-python
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

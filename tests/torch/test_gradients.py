@@ -19,7 +19,6 @@ from dcesh_ray.adapters.torch.tensors import nearest_device
 from tests import unmarked
 from tests.examples import EXAMPLES
 from tests.twice import compare, twice
-from tests.unproven import on_request
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.timeout(300)
@@ -238,6 +237,8 @@ def test_functions_that_only_compute_run_where_they_are_called(net):
         torch.arange(12).reshape(3, 4).t(),
         torch.tensor([1 + 2j]).conj(),
         torch.arange(10**6)[5:500_000:2],
+        torch.arange(10**6)[7:],
+        torch.tensor([1 + 2j]).conj().imag,
         torch.ones(1).expand(3, 1),
         torch.tensor([True, False]),
         torch.eye(2).to_sparse(),
@@ -247,7 +248,20 @@ def test_functions_that_only_compute_run_where_they_are_called(net):
 def test_a_tensor_comes_back_as_it_left(net, tensor):
     back = dc.at("A")(lambda x: x)(tensor)
     torch.testing.assert_close(back, tensor)
-    assert back.is_sparse or back.stride() == tensor.clone().stride() or back.shape == (3, 1)
+    assert back.is_sparse or back.stride() == tensor.clone().stride() or back.shape[-1] == 1
+
+
+def test_a_tensor_can_still_be_resized_on_both_sides_of_a_call(net):
+    tensor = torch.ones(2)
+    assert dc.at("A")(lambda model: len(model.bias.data.resize_(9)))(nn.Linear(1, 1)) == 9
+    assert len(dc.at("A")(lambda x: x)(tensor).resize_(9)) == len(tensor.resize_(9)) == 9
+
+
+def test_a_tensor_whose_memory_was_freed_is_refused(net):
+    tensor = torch.ones(1000)
+    tensor.untyped_storage().resize_(0)
+    with pytest.raises(dc.TransferError, match="memory has been freed"):
+        dc.at("A")(len)(tensor)
 
 
 def test_a_cuda_tensor_arrives_on_a_device_that_is_there():
@@ -255,7 +269,6 @@ def test_a_cuda_tensor_arrives_on_a_device_that_is_there():
     assert places == ["cpu", "cuda", "cuda:1"]
 
 
-@on_request
 @pytest.mark.timeout(900)
 def test_memory_is_flat_over_ten_thousand_steps(ray_address):
     dc.connect({"links": "direct"})

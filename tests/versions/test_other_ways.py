@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.conftest import site  # noqa: F401
-from tests.unproven import on_request
 
 ROOT = Path(__file__).parents[2]
 SECONDS = 1800
@@ -39,12 +38,10 @@ def test_on_the_oldest_ray():
     run_tests(python_in("oldest-ray"), "tests/python")
 
 
-@on_request
 def test_a_cluster_on_the_oldest_ray():
     run_tests(python_in("oldest-ray"), "tests/cluster")
 
 
-@on_request
 def test_on_the_newest_python_with_deprecations_as_errors():
     strict = ["-W", "error::DeprecationWarning"]
     run_tests(python_in("newest-python"), "tests/python", "tests/tasks", "tests/values", *strict)
@@ -54,6 +51,5 @@ def test_with_direct_links():
     run_tests(sys.executable, "tests/python", "--links=direct")
 
 
-@on_request
 def test_over_ray_client(site):  # noqa: F811
     run_tests(sys.executable, "tests/python", DCESH_TEST_ADDRESS=site.client_address)
