@@ -95,6 +95,38 @@ def test_two_networks_with_the_same_names_do_not_meet(site):
         assert two.communicate("\n", timeout=60)[0] == '["two"]\n'
 
 
+@pytest.mark.heavy
+@pytest.mark.timeout(600)
+def test_a_job_of_a_named_network_outlives_its_ray_client(site):
+    start = """
+        import numpy
+        DATA = numpy.ones(500_000)
+
+        @dc.at("edge")
+        def late():
+            return DATA * 3
+
+        @dc.at("gpu")
+        def work():
+            print("started")
+            while not os.path.exists(GO):
+                time.sleep(0.05)
+            return late()
+
+        GO = os.path.abspath("go")
+        dc.connect(["gpu", "edge"], name="far", address=sys.argv[1]).start("job", work)
+        os._exit(0)
+    """
+    collect = """
+        open("go", "w").close()
+        net = dc.connect(name="far", address=sys.argv[1])
+        tell(net.shared["job"].result().sum())
+        net.stop()
+    """
+    first, second = (site.run([*site.driver(c), site.client_address]) for c in (start, collect))
+    assert second.stdout == "started\n[1500000.0]\n", first.stderr + second.stderr
+
+
 def test_a_port_of_the_other_kind_is_refused(site):
     for address in (f"ray://{site.address}", site.client_address.removeprefix("ray://")):
         with pytest.raises(PlacementError, match="that port is not for this kind of address"):
