@@ -45,6 +45,9 @@ class Gradients(Protocol):
     def check_result(self, optimisers: list[Any], others: list[Any], since: int) -> None:
         """Raise if an optimiser in a result would train copies that arrived after `since`."""
 
+    def explain(self, error: BaseException) -> None:
+        """For a call whose arguments need gradients: add a note, if their crossing is to blame."""
+
     def arrivals(self) -> int:
         """A number that grows as parameters and optimisers arrive."""
 

@@ -224,6 +224,8 @@ class Service(Task):
     def end(self, value: Any, error: BaseException | None) -> None:
         server, failure, sender = self._server, None, self.sender
         self._origin = self._message = self._call = self.coroutine = None
+        if error is not None and self._inputs and (library := loaded_adapters().gradients):
+            library.explain(error)
         self._inputs = ()
         server.surroundings.after_call()
         if self.cancelled:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import gc
 import inspect
+import io
 import logging
 import sys
 from collections import OrderedDict, defaultdict, deque
@@ -40,6 +41,8 @@ def _state_of(obj: Any) -> State | None:
         return {(x,): x for x in obj} if isinstance(obj, set | frozenset) else dict(enumerate(obj))
     if kind is bytearray:
         return {0: bytes(obj)} if len(obj) <= 32 * _MOST_VALUES else None
+    if kind in (io.BytesIO, io.StringIO):
+        return None if obj.closed else {0: obj.getvalue()}
     for base, fingerprint in loaded_adapters().fingerprints.items():
         if issubclass(kind, base):
             return {0: fingerprint(obj)}
@@ -113,8 +116,8 @@ class Snapshot:
 
 def _has_changed(obj: Any, before: State) -> bool:
     after = _state_of(obj)
-    if after is None:
-        return True
+    if after is None:  # it has grown, or it is a file that was read and closed
+        return not isinstance(obj, io.IOBase)
     return any(
         not _is_same(before.get(key, _MISSING), after.get(key, _MISSING))
         and (key in before or not _is_only_a_read(obj, key, after[key]))

@@ -36,11 +36,16 @@ def _parts_of(box: list[Any], library: Gradients) -> list[Any]:
     level = [box]
     leaves = (library.tensor, library.model, library.optimiser)
     while level and len(found) < _MOST_OBJECTS:
-        below = filter(gc.is_tracked, gc.get_referents(*level))
+        # The collector does not track a named tuple that C code made, such as `max` gives.
+        below = (x for x in gc.get_referents(*level) if gc.is_tracked(x) or _is_named_tuple(x))
         new = {id(x): x for x in below if id(x) not in found and _is_copied(type(x))}
         found.update(new)
         level = [x for x in new.values() if not issubclass(type(x), leaves)]
     return list(found.values())
+
+
+def _is_named_tuple(value: Any) -> bool:
+    return type(value) is not tuple and issubclass(type(value), tuple)
 
 
 def _is_copied(kind: type) -> bool:

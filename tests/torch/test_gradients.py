@@ -12,6 +12,7 @@ import psutil
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.nn import functional
 
 import dcesh_ray as dc
@@ -213,6 +214,33 @@ def test_what_cannot_be_right_says_so_and_names_anywhere(net):
     x = torch.ones(1, requires_grad=True)
     with pytest.raises(dc.DceshError, match="second derivatives"):
         torch.autograd.grad(dc.at("A")(torch.sin)(x), x, create_graph=True)
+
+
+def first_of(values):
+    return values[0] if isinstance(values, tuple) else values["best"].values
+
+
+@twice(
+    [0.0, 0.0, 1.0],
+    pick=[
+        lambda x: x.max(0),
+        lambda x: x.topk(1),
+        lambda x: (x[2:].sort().values,),
+        lambda x: {"best": x.kthvalue(3)},
+    ],
+)
+def test_gradients_flow_through_the_named_tuples_that_pytorch_returns(dc, pick):
+    x = torch.arange(3.0, requires_grad=True)
+    first_of(dc.at("A")(pick)(x)).sum().backward()
+    return x.grad.tolist()
+
+
+def test_what_gradients_cannot_follow_is_refused_with_its_cause(net):
+    x = torch.ones(1, requires_grad=True)
+    with pytest.raises(RuntimeError, match=r"Call its \.clone\(\) first"):
+        dc.at("A")(lambda h: functional.relu(h, inplace=True))(x * 2)
+    with forward_ad.dual_level(), pytest.raises(dc.TransferError, match="forward-mode"):
+        dc.at("A")(lambda h: h * 2)(forward_ad.make_dual(torch.ones(1), torch.ones(1)))
 
 
 def test_functions_that_only_compute_run_where_they_are_called(net):

@@ -27,7 +27,7 @@ ADAPTER = Adapter(
     modes=(TorchMode(),),
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
-    reducers=dict.fromkeys((torch.Tensor, torch.nn.Parameter), tensors.reduce),
+    reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
     fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
     pure_modules=(
         r"torch(\.(functional|_tensor|linalg|special|fft|_C\._(nn|linalg|special|fft)))?",

@@ -6,16 +6,15 @@ its own graph, which calls that pointer on the way back.
 
 from __future__ import annotations
 
-import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from dcesh_ray._errors import DceshError, TransferError
+from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code
-from dcesh_ray.adapters.torch import tensors
+from dcesh_ray.adapters.torch import optimisers, tensors
 
 Tensors = list[Any]
 
@@ -129,17 +128,14 @@ class TorchGradients:
                 for output in _Remote.apply((backward, outputs), anchor, *inputs):
                     output.retain_grad()  # training that is split by hand reads it
 
-    def arrivals(self) -> int:
-        return next(tensors.arrivals)
+    def explain(self, error: BaseException) -> None:
+        if isinstance(error, RuntimeError) and "leaf Variable that requires grad" in str(error):
+            error.add_note(
+                "An argument that needs gradients arrives on another locus as a leaf. Call its "
+                ".clone() first, or turn `inplace` off in the first layer there"
+            )
 
-    def check_result(self, optimisers: Tensors, others: Tensors, since: int) -> None:
-        models = (each.parameters() if isinstance(each, self.model) else [each] for each in others)  # type: ignore[attr-defined]
-        returned = set(map(id, itertools.chain.from_iterable(models)))
-        for group in (group for each in optimisers for group in each.param_groups):
-            for parameter in group["params"]:
-                if tensors.arrived.get(parameter, -1) > since and id(parameter) not in returned:
-                    raise TransferError(
-                        "this optimiser was built over copies of the caller's parameters, so it "
-                        "would never train the model. Make the function that builds it "
-                        "dc.anywhere(...), so that it runs where the model is"
-                    )
+    def arrivals(self) -> int:
+        return next(optimisers.arrivals)
+
+    check_result = staticmethod(optimisers.check_result)

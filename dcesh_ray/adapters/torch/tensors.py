@@ -4,32 +4,38 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import itertools
 from contextlib import AbstractContextManager, nullcontext
 from pickle import PickleBuffer
 from typing import Any
 
 import torch
-from torch.utils.weak import WeakIdKeyDictionary
+from torch.autograd import forward_ad
+
+from dcesh_ray.adapters.torch import optimisers
 
 _SAMPLE = 1024
 _CPU = torch.device("cpu")
-
-#: The parameters that have come here as copies, each with its number among them.
-arrived: Any = WeakIdKeyDictionary()
-arrivals = itertools.count()
+PLAIN = (torch.Tensor, torch.nn.Parameter)
 
 
 def reduce(tensor: Any) -> Any:
     with torch._C.DisableTorchFunction():
-        is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
-        if not (is_usual and (tensor.is_cpu or tensor.is_cuda)):
+        if not _is_dense(tensor):
             return NotImplemented
+        if forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None:
+            raise TypeError("forward-mode derivatives do not cross loci")
+        if tensor.requires_grad:
+            optimisers.note_departure(tensor)
         data, order = _elements(tensor)
         device = "cpu" if tensor.is_cpu else str(tensor.device)
         details = str(tensor.dtype)[6:], tuple(tensor.shape), order, device, tensor.requires_grad
     reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
     return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
+
+
+def _is_dense(tensor: Any) -> bool:
+    is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
+    return bool(is_usual and (tensor.is_cpu or tensor.is_cuda))
 
 
 def _elements(tensor: Any) -> tuple[PickleBuffer, list[int] | None]:
@@ -80,7 +86,7 @@ def _rebuild(
         if not is_parameter:
             return tensor.requires_grad_() if requires_grad else tensor
         parameter = torch.nn.Parameter(tensor, requires_grad)
-    arrived[parameter] = next(arrivals)
+    optimisers.note_arrival(parameter)
     return parameter
 
 
@@ -105,7 +111,17 @@ def fingerprint(tensor: Any) -> object:
 
 def model_fingerprint(model: Any) -> object:
     """A sample of the values themselves, as a change through `.data` leaves no other mark."""
-    own = [p for p in model.parameters() if type(p) is torch.nn.Parameter and not p.is_meta]
+    saved = (
+        buffer
+        for part in model.modules()
+        for name, buffer in part._buffers.items()
+        if name not in part._non_persistent_buffers_set  # those are caches
+    )
+    own = [
+        tensor
+        for tensor in (*model.parameters(), *saved)
+        if type(tensor) in PLAIN and _is_dense(tensor)
+    ]
     samples = (p.detach().flatten()[:_SAMPLE].cpu().contiguous() for p in own)
     contents = tuple(bytes(_memory_of(sample)) for sample in samples)
     return contents, tuple(p.requires_grad for p in own)

@@ -1,0 +1,77 @@
+"""Noticing an optimiser that can never train, as its parameters and their gradients are apart."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.utils.weak import WeakIdKeyDictionary
+
+from dcesh_ray._errors import LostChangeWarning, TransferError
+
+#: One idle step is an idiom: it quiets a scheduler, or opens a loop that steps first.
+_IDLE_STEPS = 2
+
+#: The parameters that have come here as copies, each with its number among them.
+_arrived: Any = WeakIdKeyDictionary()
+arrivals = itertools.count()
+#: The leaves that need gradients, and of which a copy has left.
+_departed: Any = WeakIdKeyDictionary()
+_has_activation_left = False
+#: Optimiser -> how many more of its steps are looked at.
+_looks: Any = WeakIdKeyDictionary()
+
+
+def note_arrival(parameter: Any) -> None:
+    _arrived[parameter] = next(arrivals)
+
+
+def note_departure(tensor: Any) -> None:
+    global _has_activation_left
+    if tensor.is_leaf:
+        _departed[tensor] = True
+    else:
+        _has_activation_left = True
+
+
+def _parameters_of(optimiser: Any) -> Iterator[Any]:
+    return (parameter for group in optimiser.param_groups for parameter in group["params"])
+
+
+def check_result(optimisers: list[Any], others: list[Any], since: int) -> None:
+    parts = (each.parameters() if isinstance(each, torch.nn.Module) else [each] for each in others)
+    returned = set(map(id, itertools.chain.from_iterable(parts)))
+    for parameter in itertools.chain.from_iterable(map(_parameters_of, optimisers)):
+        if _arrived.get(parameter, -1) > since and id(parameter) not in returned:
+            raise TransferError(
+                "this optimiser was built over copies of the caller's parameters, so it "
+                "would never train the model. Make the function that builds it "
+                "dc.anywhere(...), so that it runs where the model is"
+            )
+
+
+def _before_step(optimiser: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    if torch.compiler.is_compiling() or not (looks := _looks.get(optimiser, _IDLE_STEPS)):
+        return
+    has_closure = any(map(callable, (*args[1:], *kwargs.values())))  # which makes the gradients
+    trained = [parameter for parameter in _parameters_of(optimiser) if parameter.requires_grad]
+    crossed = [each for each in trained if each in _arrived or each in _departed]
+    suspects = crossed or (trained if _has_activation_left else [])
+    is_idle = bool(suspects) and not has_closure and all(each.grad is None for each in suspects)
+    _looks[optimiser] = looks - 1 if is_idle else 0
+    if is_idle and looks == 1:
+        warnings.warn(
+            "this optimiser trains nothing: its parameters get no gradients here, as those go to "
+            "a copy on another locus. Keep each optimiser on the locus that uses its parameters. "
+            "Gradients come back only to a call's arguments, from the tensors that it returns: "
+            "pass the model, return the loss, or make the function dc.anywhere(...)",
+            LostChangeWarning,
+            stacklevel=3,
+        )
+
+
+register_optimizer_step_pre_hook(_before_step)
