@@ -199,13 +199,13 @@ class Continuation(Extras):
     def result(self) -> Any:
         """The value, or the exception, raised. Call it once."""
         payload, self._payload = self._payload, None
+        if self.changed and self.site is not None:
+            is_fatal = bool(self.flags & FOR_EFFECT)
+            lost_changes.report(self.name, locus_in(self.life), self.changed, self.site, is_fatal)
         if self._failure is not None:
             self.inputs = ()
             raise self._take_error(payload)
         self.thrown = None
-        if self.changed and self.site is not None:
-            is_fatal = bool(self.flags & FOR_EFFECT)
-            lost_changes.report(self.name, locus_in(self.life), self.changed, self.site, is_fatal)
         if type(payload) is not Parcel:
             return payload
         inputs, self.inputs = self.inputs, ()

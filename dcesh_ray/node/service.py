@@ -189,10 +189,15 @@ class Service(Task):
         code, args, kwargs, check = self._call
         self._call = self.arriving_from = None
         server.surroundings.before_call()
-        if self.worker in server.batching.holding:
-            value = server.batching.invoke(self.worker, code, self.function, args, kwargs)
-        else:
-            value = invoke(self.function, args, kwargs)
+        try:
+            if self.worker in server.batching.holding:
+                value = server.batching.invoke(self.worker, code, self.function, args, kwargs)
+            else:
+                value = invoke(self.function, args, kwargs)
+        except Exception as error:
+            if check is not None and not self._flags & FOR_EFFECT:
+                self._changed = server.checks.finish(code, check, (error.args, vars(error)))
+            raise
         del args, kwargs
         if check is not None:
             is_always = self._flags & FOR_EFFECT

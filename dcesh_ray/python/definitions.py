@@ -14,6 +14,7 @@ from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.calls import current_node
 from dcesh_ray.node import Node
+from dcesh_ray.python import staleness
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_new
 from dcesh_ray.python.packing import CodePacker, Contents, fill_cells, make_cell, packer_for
 from dcesh_ray.python.uses import Uses, content
@@ -75,6 +76,12 @@ class Definition(Code):
             not self._cells or all(content(cell) is value for cell, value in self._cells)
         )
 
+    def warn_if_stale(self) -> None:
+        for binding in self._watched:
+            if (outline := binding.outline) is not None and outline.has_changed():
+                binding.outline = None
+                staleness.warn_of_global(binding.name, self._name)
+
     def _resend_registries(self, base: type) -> None:
         """A new subclass may have entered itself in a list or a dict, which changed in place."""
         family = set(map(id, classes.family_of(base)))
@@ -121,6 +128,8 @@ class Definition(Code):
         keys = [(b.module, b.name, b.version[0]) for b in uses.bindings.values()]
         needs = {key: have[key] for key in (*keys, *(t for t, _ in shared.values())) if key in have}
         have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
+        for binding in new:
+            binding.note_leaving()
         for binding, table, items in packer.tables:
             binding.sent[table] = items
             have.update({table: 1} if items else {})

@@ -12,11 +12,13 @@ import itertools
 import sys
 import weakref
 import zlib
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dcesh_ray.calls.context import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python.imports import UserModules
+from dcesh_ray.python.staleness import Outline
 from dcesh_ray.values.crossing import MIRROR
 
 Globals = dict[str, Any]
@@ -60,6 +62,8 @@ class Unbound:
 class Binding:
     """One global, with one value."""
 
+    _has_left = False
+
     def __init__(self, space: Globals, module: Module, name: str, version: Version) -> None:
         self.space = space
         self.module = module
@@ -72,6 +76,15 @@ class Binding:
         #: For each copy that was sent, the objects inside it; and the table that came with it here.
         self.sent: dict[Version, list[Any]] = {}
         self.received: Version | None = None
+        #: For a global of the script, from its first leaving until a change has been reported.
+        self.outline: Outline | None = None
+
+    def note_leaving(self) -> None:
+        is_the_scripts = self.module.identity and MIRROR not in self.space
+        if is_the_scripts and not (self._has_left or self.name.startswith("_")):
+            self._has_left = True
+            with suppress(Exception):  # another thread may be changing it
+                self.outline = Outline(self.value, self.module.name) or None
 
     def is_current(self) -> bool:
         return not self.is_replaced and self.space.get(self.name, Unbound) is self.value

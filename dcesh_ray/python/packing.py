@@ -5,15 +5,15 @@ from __future__ import annotations
 import functools
 import importlib
 import pickle
-from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 from dcesh_ray.calls import Target, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
-from dcesh_ray.python.uses import Uses, content, is_importable
+from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.values.crossing import Packer
+from dcesh_ray.values.identities import reduce_cached
 from dcesh_ray.values.kinds import FUNCTIONS
 from dcesh_ray.values.payloads import try_packing
 from dcesh_ray.values.pointers import Code, Proxy
@@ -76,10 +76,8 @@ class CodePacker(Packer):
         return annotations
 
     def copy_function(self, function: Any) -> Any:
-        if type(function) is functools._lru_cache_wrapper and (
-            function.__wrapped__ in self._copied or not is_importable(function)
-        ):
-            return _cached, (function.__wrapped__, function.cache_parameters())
+        if type(function) is functools._lru_cache_wrapper and function.__wrapped__ in self._copied:
+            return reduce_cached(function)
         if type(function) is not FunctionType or function not in self._copied:
             return super().copy_function(function)
         space = function.__globals__
@@ -120,10 +118,6 @@ def fill_cells(function: FunctionType, values: Any) -> None:
     for cell, value in zip(function.__closure__ or (), values, strict=False):
         if value is not Unbound:
             cell.cell_contents = value
-
-
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
 
 
 class _SharingPacker(CodePacker):

@@ -18,6 +18,7 @@ from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloadi
 from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.python import staleness
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces, is_of_a_module
 from dcesh_ray.python.patching import patch
@@ -106,8 +107,12 @@ class Pinned(Target):
             assert code is not None
             return code, self._captured
         if not (isinstance(code, Definition) and code.node is node and code.is_current()):
+            is_first = code is None
             code = self._code = Definition(node, self._original, self._inner, self.__name__)
             self._age = code.age
+            if is_first and self._cells:
+                staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
+        code.warn_if_stale()
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
     def _runs_here(self, is_branch: bool) -> bool:

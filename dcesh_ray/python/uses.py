@@ -16,6 +16,7 @@ from dcesh_ray.calls.launching import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 from dcesh_ray.values.classes import family_of
+from dcesh_ray.values.identities import is_importable
 from dcesh_ray.values.kinds import FUNCTIONS, inside
 from dcesh_ray.values.shapes import Homebound, homebound_classes
 
@@ -152,14 +153,6 @@ def content(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:
         return Unbound
-
-
-def is_importable(item: Any) -> bool:
-    name = getattr(item, "__module__", None)
-    found: Any = sys.modules.get(name) if isinstance(name, str) and name != "__main__" else None
-    for part in getattr(item, "__qualname__", "").split("."):
-        found = getattr(found, part, None)
-    return found is item
 
 
 def _code_inside(value: Any) -> list[Any]:

@@ -23,6 +23,17 @@ def make_main(node: Node) -> ModuleType:
     def space() -> dict[str, Any]:
         return Namespaces.of(node).main_space(home())
 
+    loading: set[tuple[object, str]] = set()
+
+    def load(driver: str, name: str) -> None:
+        # What pickles as its own name asks for itself while it is being loaded.
+        if (key := (current_task(), name)) not in loading:
+            loading.add(key)
+            try:
+                load_global(node, driver, name)
+            finally:
+                loading.discard(key)
+
     class Main(ModuleType):
         @property
         def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
@@ -36,7 +47,7 @@ def make_main(node: Node) -> ModuleType:
                 if name not in space() and copies:
                     return copies[-1]
                 if name not in space() and (driver := home()) and not node.is_closed:
-                    load_global(node, driver, name)
+                    load(driver, name)
                 if name in space():
                     return space()[name]
             raise AttributeError(f"the driver's script has no `{name}` on locus `{node.locus}`")

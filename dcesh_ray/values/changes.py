@@ -8,9 +8,10 @@ import inspect
 import io
 import logging
 import sys
+from array import array
 from collections import OrderedDict, defaultdict, deque
 from contextlib import suppress
-from types import CellType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from dcesh_ray.adapters import loaded_adapters
@@ -23,24 +24,24 @@ from dcesh_ray.values.shapes import StandIn
 _MOST_VALUES, _MOST_IN_RESULT = 2000, 20_000
 #: These arrive as the node's own, not as copies.
 _NO_COPIES = (type, ModuleType, logging.Logger, Proxy, Kept, StandIn)
-_MISSING = object()
+_MISSING, _SIZE = object(), object()
 
 #: What an object holds, by index, key or name.
 State = dict[Any, Any]
 
 
-def _state_of(obj: Any) -> State | None:
-    """None for what is too large. A function's is what it captured."""
+def state_of(obj: Any) -> State | None:
+    """Of what is large, only its size. A function's is what it captured."""
     kind = type(obj)
     if issubclass(kind, dict | list | tuple | deque | set | frozenset):
         if len(obj) > _MOST_VALUES:
-            return None
+            return {_SIZE: len(obj)}
         if issubclass(kind, dict):
             order = {(OrderedDict,): tuple(obj)} if kind is OrderedDict else {}
             return {**{(key,): value for key, value in dict.items(obj)}, **order}
         return {(x,): x for x in obj} if isinstance(obj, set | frozenset) else dict(enumerate(obj))
-    if kind is bytearray:
-        return {0: bytes(obj)} if len(obj) <= 32 * _MOST_VALUES else None
+    if kind in (bytearray, array):
+        return {0: bytes(obj)} if len(obj) <= 32 * _MOST_VALUES else {_SIZE: len(obj)}
     if kind in (io.BytesIO, io.StringIO):
         return None if obj.closed else {0: obj.getvalue()}
     for base, fingerprint in loaded_adapters().fingerprints.items():
@@ -50,7 +51,7 @@ def _state_of(obj: Any) -> State | None:
         return _captured_by(obj)
     if kind is CellType:
         return dict(enumerate(gc.get_referents(obj)))
-    if kind is MethodType:
+    if kind in (MethodType, BuiltinMethodType):
         return {0: obj.__self__}
     if issubclass(kind, functools.partial):
         return {0: obj.func, 1: obj.args, 2: obj.keywords}
@@ -99,13 +100,13 @@ class Snapshot:
                 continue
             seen.add(id(obj))
             is_whole = issubclass(type(obj), tuple) or not is_immutable(obj)
-            if is_whole and (state := _state_of(obj)) is not None:
+            if is_whole and (state := state_of(obj)) is not None:
                 self._states.append((obj, state))
                 waiting += state.values()
                 budget -= 1 + len(state)
 
     def is_lost(self, result: Any) -> bool:
-        changed = [obj for obj, before in self._states if _has_changed(obj, before)]
+        changed = [obj for obj, before in self._states if has_changed(obj, before)]
         if not changed:
             return False
         returned = _ids_inside(result)
@@ -114,10 +115,10 @@ class Snapshot:
         return any(id(obj) not in returned for obj in changed)
 
 
-def _has_changed(obj: Any, before: State) -> bool:
-    after = _state_of(obj)
-    if after is None:  # it has grown, or it is a file that was read and closed
-        return not isinstance(obj, io.IOBase)
+def has_changed(obj: Any, before: State) -> bool:
+    after = state_of(obj)
+    if after is None:  # a file that was read and closed
+        return False
     return any(
         not _is_same(before.get(key, _MISSING), after.get(key, _MISSING))
         and (key in before or not _is_only_a_read(obj, key, after[key]))

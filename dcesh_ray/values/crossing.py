@@ -9,6 +9,7 @@ import io
 import marshal
 import pickle
 import sys
+import typing
 import weakref
 from collections.abc import Callable
 from types import (
@@ -55,6 +56,8 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` has one.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
+    typing.NewType: identities.reduce_named_type,
+    getattr(typing, "TypeAliasType", typing.NewType): identities.reduce_named_type,
 }
 
 
@@ -260,6 +263,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def copy_function(self, function: Any) -> Any:
         if (name := identities.name_of_method(function)) is not None:
             return identities.by_name, name
+        is_cached = type(function) is functools._lru_cache_wrapper
+        if is_cached and not identities.is_importable(function):
+            return identities.reduce_cached(function)
         reduced = super().reducer_override(function)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:

@@ -38,6 +38,14 @@ def improve(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
         members[_MEMBERS] = {m._name_: _attributes_of(m) for m in own.values()}
         return _make_enum, (*args[:3], args[4], args[5], bare), (members, slots), _set_state
     namespace = {**args[3], "__qualname__": cls.__qualname__}
+    is_typed_dict = type(cls).__name__ == "_TypedDictMeta"
+    if is_typed_dict or types.resolve_bases(args[2]) != cls.__bases__:
+        # `NamedTuple` and `TypedDict` make another class than the one that was written.
+        kind, name, bases = args[:3]
+        members["__qualname__"] = cls.__qualname__
+        members.pop("__class_getitem__", None)
+        made = kind, name, () if is_typed_dict else bases, args[3], args[4]
+        return _make_class, made, (members, slots), _set_state
     if "__slots__" in vars(cls):
         namespace["__slots__"] = members.pop("__slots__", vars(cls)["__slots__"])
     if type(cls).__module__ in ("builtins", "abc"):  # another metaclass may make fields of them

@@ -1,9 +1,11 @@
 """A change to a copy is reported once, and nothing else is."""
 
+import array
 import collections
 import dataclasses
 import functools
 import io
+import types
 import warnings
 
 import numpy as np
@@ -63,6 +65,12 @@ CHANGES = {
     "nested": (lambda x: x[0].items.append(1), (Box(),)),
     "captured": (lambda x: x(), Hook()),
     "array": (lambda x: x.fill(2), np.ones(3)),
+    "plain array": (lambda x: x.append(2), array.array("i")),
+    "long list": (lambda x: x.pop(), list(range(5000))),
+    "bound method": (lambda x: x.add(1), types.SimpleNamespace(add=[].append)),
+    "file": (lambda x: x.write("a"), io.StringIO()),
+    "cell": (lambda x: x.iloc.__setitem__((0, 0), 5), pd.DataFrame({"a": [1, 2]})),
+    "column": (lambda x: x.insert(0, "b", 1), pd.DataFrame({"a": range(50_000)})),
 }
 NO_CHANGES = {
     "returned": (lambda x: x.append(1) or {"it": x}, []),
@@ -71,6 +79,8 @@ NO_CHANGES = {
     "cached": (lambda x: x.size, Box()),
     "private": (lambda x: setattr(x, "_seen", 1), Box()),
     "frame": (lambda x: x.describe().shape and x["a"].sum(), pd.DataFrame({"a": [1, 2]})),
+    "frame of lists": (lambda x: x["a"].sum(), pd.DataFrame({"a": [[1], [2]]})),
+    "file": (lambda x: x.read() and x.close(), io.BytesIO(b"a")),
     "default": (lambda x: x["missing"] + 1, collections.defaultdict(int)),
     "ref": (lambda x: x["log"].append(1), {"log": dc.ref([])}),
     "wrapper": (lambda x: x.count(1), Wrapper([1])),
@@ -104,6 +114,64 @@ def test_a_captured_variable_and_a_methods_parameter_are_named(net):
         dc.at("A")(lambda: log.append(1))()
     with pytest.warns(dc.LostChangeWarning, match="`Filler.fill` changed its copy of `target`"):
         dc.submit(Filler().fill, []).result()
+
+
+def test_a_change_is_reported_also_when_the_call_raises(net):
+    @dc.at("A")
+    def record(log):
+        log.append(1)
+        raise KeyError
+
+    with pytest.warns(dc.LostChangeWarning, match="`log`"), pytest.raises(KeyError):
+        record([])
+
+
+def test_assigning_a_captured_variable_is_a_lost_change(net):
+    count = 0
+
+    @dc.at("A")
+    def bump():
+        def inner():
+            nonlocal count
+            count += 1
+
+        inner()
+
+    with pytest.warns(dc.LostChangeWarning, match="`bump` assigns its copy of `count`") as told:
+        bump(), bump()
+    assert [warning.filename for warning in told] == [__file__]
+
+
+GLOBALS = """
+import argparse, functools
+class Settings:
+    rate = 1
+    @functools.cached_property
+    def double(self): return 2
+CONFIG, ARGS, LONG = {"fit": {"rate": 1}}, argparse.Namespace(rate=1), list(range(999))
+OWN, UNUSED = Settings(), []
+read = dc.at("A")(lambda: len((CONFIG, ARGS, LONG, OWN)))
+"""
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ("CONFIG['fit']['rate'] = 2", "CONFIG"),
+        ("ARGS.rate = 2", "ARGS"),
+        ("LONG.pop()", "LONG"),
+        ("OWN.rate = 2", "OWN"),
+        ("CONFIG = {**CONFIG, 'more': 1}", None),
+        ("CONFIG['fit']['rate'] = 1", None),
+        ("OWN.double; OWN._seen = 1", None),
+        ("UNUSED.append(1)", None),
+    ],
+)
+def test_a_global_that_changes_in_place_after_it_has_left_warns_once(net, change, name):
+    script = {"__name__": "__main__", "dc": dc}
+    with warnings.catch_warnings(record=True, action="always") as told:
+        exec(f"{GLOBALS}\nLONG.pop(); read(); {change}; read(); read()", script)
+    assert [str(each.message).split("`")[1] for each in told] == ([name] if name else [])
 
 
 class Unloadable:

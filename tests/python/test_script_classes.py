@@ -96,6 +96,44 @@ SCRIPTS = {
             count: "typing.ClassVar[int]" = 0
         out = dc.at("A")(lambda: repr(typing.get_type_hints(Outer)))()
     """,
+    "named tuple": """
+        import typing
+        T = typing.TypeVar("T")
+        class Span(typing.NamedTuple):
+            start: int
+            end: int = 9
+            def size(self): return self.end - self.start
+        class Wider(Span):
+            __slots__ = ()
+        class Tagged(typing.NamedTuple, typing.Generic[T]):
+            value: T
+        look = dc.at("A")(lambda span: (span.size(), span._asdict(), Span(2), Tagged[int](3)))
+        seen = look(Wider(1))
+        out = repr(seen), type(seen[2]) is Span
+    """,
+    "typed dict": """
+        import typing
+        class Options(typing.TypedDict, total=False):
+            rate: float
+        class Run(Options):
+            name: str
+        out = dc.at("A")(lambda: (Run(name="a"), Run.__required_keys__, Run.__optional_keys__))()
+    """,
+    "named types": """
+        import sys, typing
+        UserId, Ids = typing.NewType("UserId", int), list[int]
+        if sys.version_info >= (3, 12):
+            exec("type Ids = list[UserId]")
+        def first(ids: Ids) -> UserId: return UserId(ids[0]), UserId.__supertype__, str(Ids)
+        out = dc.at("A")(first)([4])
+    """,
+    "cached method": """
+        import functools
+        class Shape:
+            @functools.cache
+            def area(self): return 4
+        out = dc.at("A")(lambda shape: (shape.area(), shape.area.cache_info().misses))(Shape())
+    """,
     "sentinel": """
         NOT_FOUND = object()
         find = dc.at("A")(lambda x=None: (NOT_FOUND, x is NOT_FOUND))
@@ -135,6 +173,18 @@ def test_plain_pickle_and_multiprocessing_find_the_scripts_classes_and_functions
         out = type(pickle.loads(checkpoint)) is Net, size, squares
     """
     assert compare(in_main, text=text, monkeypatch=monkeypatch) == (True, 4, [4, 9])
+
+
+def test_a_value_that_pickles_as_its_own_name_is_an_error_and_no_hang(net, monkeypatch):
+    script = """
+        class Default:
+            def __call__(self): pass
+            def __reduce__(self): return "DEFAULT"
+        DEFAULT = Default()
+        dc.at("A")(lambda: DEFAULT)()
+    """
+    with pytest.raises(dc.TransferError, match="DEFAULT"):
+        in_main(dc, script, monkeypatch)
 
 
 def test_each_node_draws_from_its_own_generator(net, monkeypatch):

@@ -1,0 +1,99 @@
+"""Warnings for the changes to a function's variables that never cross."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import gc
+import operator
+import warnings
+from collections import OrderedDict, defaultdict, deque
+from types import CodeType, SimpleNamespace
+from typing import Any
+
+from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._frames import call_site
+from dcesh_ray.values.changes import State, has_changed, state_of
+
+#: Every call looks at this much of a global, at most.
+_MOST_VALUES = 200
+_CONTAINERS = (dict, list, set, tuple, deque, defaultdict, OrderedDict)
+
+
+class Outline:
+    """The small containers and the script's objects inside a global, as they were when it left."""
+
+    def __init__(self, value: Any, script: str) -> None:
+        self._states: list[tuple[Any, State]] = []
+        self._holders: list[Any] = []
+        self._large: list[Any] = []
+        seen, waiting, budget = set(), deque([value]), _MOST_VALUES
+        while waiting and budget > 0:
+            obj = waiting.popleft()
+            if id(obj) in seen or (holder := _holder_of(obj, script)) is None:
+                continue
+            seen.add(id(obj))
+            budget -= 1
+            if len(holder) > budget:
+                self._large += [obj] if holder is obj else []
+            elif (state := state_of(obj)) is not None:
+                self._states.append((obj, state))
+                self._holders.append(holder)
+                waiting += state.values()
+                budget -= len(holder)
+        self._sizes = list(map(len, self._large))
+        self._contents = gc.get_referents(*self._holders)
+
+    def __bool__(self) -> bool:
+        return bool(self._holders or self._large)
+
+    def has_changed(self) -> bool:
+        if self._large and list(map(len, self._large)) != self._sizes:
+            return True
+        now, before = gc.get_referents(*self._holders), self._contents
+        if len(now) == len(before) and all(map(operator.is_, now, before)):
+            return False
+        self._contents = now
+        return any(has_changed(obj, state) for obj, state in self._states)
+
+
+def _holder_of(obj: Any, script: str) -> Any:
+    """The container that has its contents. A library's objects are its own business."""
+    kind = type(obj)
+    if kind in _CONTAINERS:
+        return obj
+    if issubclass(kind, type):
+        return gc.get_referents(vars(obj))[0] if obj.__module__ == script else None
+    is_plain = kind is SimpleNamespace or kind.__module__ in (script, "argparse")
+    return object.__getattribute__(obj, "__dict__") if is_plain and kind.__dictoffset__ else None
+
+
+def warn_of_global(name: str, function: str) -> None:
+    _warn(
+        f"the global `{name}` was changed in place, but `{function}` goes on using the copy that "
+        "its locus already has. Bind the name to a new object, pass it as an argument, or make "
+        "it a dc.ref(...)"
+    )
+
+
+def warn_of_nonlocals(code: CodeType, function: str) -> None:
+    if names := _assigned(code):
+        _warn(
+            f"`{function}` assigns its copy of `{min(names)}`, and the change is lost after each "
+            "call. Return the value, or keep it in a global, a pinned class or a dc.ref(...)"
+        )
+
+
+@functools.lru_cache(maxsize=4096)
+def _assigned(code: CodeType) -> frozenset[str]:
+    """Those of its captured variables that it assigns, also from a function inside it."""
+    if not code.co_freevars:
+        return frozenset()
+    names = {i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF"}
+    nested = (_assigned(each) for each in code.co_consts if isinstance(each, CodeType))
+    return frozenset(names.union(*nested).intersection(code.co_freevars))
+
+
+def _warn(message: str) -> None:
+    site = call_site()
+    warnings.warn_explicit(message, LostChangeWarning, site.file, site.line, site.module)
