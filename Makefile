@@ -56,7 +56,7 @@ $(VENV)/.heavy: $(VENV)/.dev
 $(VENV)/.oldest-ray: $(VENV)/.dev
 	$(BIN)/python -m venv --without-pip $(VENV)/oldest-ray
 	$(BIN)/python -m pip --python $(VENV)/oldest-ray/bin/python install --quiet --no-compile \
-		--disable-pip-version-check --editable '.[test]' 'ray==$(OLDEST_RAY)'
+		--disable-pip-version-check --editable '.[test,examples]' 'ray==$(OLDEST_RAY)'
 	@touch $@
 
 $(VENV)/.newest-python: $(VENV)/.dev
