@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from types import MethodType
 from typing import Any, NoReturn
 
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
-from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
+from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames, is_ours
 from dcesh_ray.calls.context import here
 from dcesh_ray.calls.methods import AwaitedMethod, Method, does_nothing, known_function
 from dcesh_ray.node import Node
@@ -209,7 +210,7 @@ class Ref(Face, Proxy):
 
     def __copy__(self) -> Any:
         """A copy of a part must not be that part."""
-        return self.__dcesh_fetch__() if self._info.reach == INNER else self
+        return self.__dcesh_fetch__() if self._info.reach == INNER else _no_copy(self)
 
     def __deepcopy__(self, memo: object) -> Any:
         return self.__copy__()
@@ -265,11 +266,26 @@ class LocalRef(Face, Kept):
     def _mimicked_class(self) -> type | None:
         return type(export_of(self).value)
 
-    def __copy__(self) -> LocalRef:
-        return self
+    def __copy__(self) -> Any:
+        return _no_copy(self)
 
-    def __deepcopy__(self, memo: object) -> LocalRef:
-        return self
+    def __deepcopy__(self, memo: object) -> Any:
+        return _no_copy(self)
+
+
+def _no_copy(ref: Any) -> Any:
+    """Libraries copy what holds a ref, and it must stay that ref. A user who asks is told."""
+    frame: Any = sys._getframe(1)
+    while is_ours(frame.f_code):
+        frame = frame.f_back
+    asker = frame.f_back if frame.f_globals.get("__name__") == "copy" else None
+    if asker is not None and "-packages" not in asker.f_code.co_filename:
+        module = str(asker.f_globals.get("__name__"))
+        if module.partition(".")[0] not in sys.stdlib_module_names:
+            message = f"a copy of {ref!r} is that same ref. dc.fetch(...) copies its object"
+            site = asker.f_code.co_filename, asker.f_lineno, module
+            warnings.warn_explicit(message, UserWarning, *site)
+    return ref
 
 
 def class_for(base: type, info: ObjectInfo) -> Any:

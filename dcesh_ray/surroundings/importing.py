@@ -226,6 +226,8 @@ class DriversModules:
             had, before = assigned.get(name, (None, (space[name],) if name in space else ()))
             if had != digest:
                 assigned[name] = digest, before
+                if any(map(callable, before)):  # if it is being put back, it comes as this name
+                    _bind(space, name, before)
                 with self._reporting(f"`{module.__name__}.{name}` could not be loaded"):
                     _bind(space, name, load())
 

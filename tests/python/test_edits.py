@@ -93,6 +93,17 @@ def test_what_the_driver_assigns_takes_effect_at_the_next_call_of_any_kind(modul
     assert not dc.at("A")(lambda: hasattr(settings, "LIMIT"))()
 
 
+@pytest.mark.parametrize("name", ["connection", "Meter", "RATE"])
+def test_a_patch_that_is_undone_is_undone_on_the_locus(module, monkeypatch, name):
+    settings = module(SETTINGS)
+    is_patched = dc.at("A")(lambda: getattr(settings, name) is None)
+    assert not is_patched()
+    with monkeypatch.context() as patched:
+        patched.setattr(settings, name, None)
+        assert is_patched()
+    assert not is_patched()
+
+
 def test_what_a_module_binds_for_itself_is_each_processes_own(module):
     settings = module(SETTINGS)
     look = dc.at("A")(lambda: (settings.PID, settings.connection(), os.getpid()))
