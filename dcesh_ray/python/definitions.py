@@ -16,7 +16,14 @@ from dcesh_ray.calls import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python import staleness
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_new
-from dcesh_ray.python.packing import CodePacker, Contents, fill_cells, make_cell, packer_for
+from dcesh_ray.python.packing import (
+    CodePacker,
+    Contents,
+    Delivery,
+    fill_cells,
+    make_cell,
+    packer_for,
+)
 from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
@@ -112,11 +119,11 @@ class Definition(Code):
             for index, item in enumerate(items)
         }
         # A tuple, as a list would count among the contents of its first item.
-        bindings = tuple((b.module, b.name, b.version, b.value, Contents(b)) for b in new)
+        bindings = tuple(sorted(map(Delivery, new), key=Delivery.rank))
         # Unpickling these is all that is needed: it imports the modules, and renews the functions.
         loaded = (list(uses.submodules.values()), uses.pinned)
         install = functools.partial(
-            _install, Contents(None), bindings, self._root, self._inner, loaded
+            _install, (Contents(None), bindings), self._root, self._inner, loaded
         )
         packer = self._packer(install, shared, most)
         try:
@@ -196,10 +203,7 @@ def _global_of_script(node: Node, name: str, have: Any) -> Parcel | None:
     return Definition(node, user, None, name).part(ANY, have)
 
 
-def _install(_: object, bindings: Any, root: Any, inner: FunctionType | None, __: object) -> Any:
-    spaces = Namespaces.of(current_node())
-    for binding in bindings:
-        spaces.receive(*binding)
+def _install(_first: object, root: Any, inner: FunctionType | None, _last: object) -> Any:
     if isinstance(root, type):
         homebound_classes.add(root)
     if inner is None or not inner.__closure__:

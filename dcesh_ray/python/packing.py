@@ -14,7 +14,7 @@ from dcesh_ray.python.namespaces import Binding, Module, Namespaces, Unbound, Ve
 from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.identities import reduce_cached
-from dcesh_ray.values.kinds import FUNCTIONS
+from dcesh_ray.values.kinds import FUNCTIONS, is_plain
 from dcesh_ray.values.payloads import try_packing
 from dcesh_ray.values.pointers import Code, Proxy
 
@@ -39,6 +39,28 @@ class Contents:
 
     def __init__(self, binding: Binding | None) -> None:
         self.binding = binding
+
+
+class Delivery:
+    """Binds one global as soon as it is unpickled: a later one's `__setstate__` may use it."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+
+    def rank(self) -> int:
+        """What needs least goes first."""
+        kind = type(value := self._binding.value)
+        if issubclass(kind, ModuleType) or is_plain(value):
+            return 0
+        return 1 if issubclass(kind, FUNCTIONS) else 2 if issubclass(kind, type) else 3
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        each = self._binding
+        return _receive, (each.module, each.name, each.version, each.value, Contents(each))
+
+
+def _receive(*binding: Any) -> None:
+    Namespaces.of(current_node()).receive(*binding)
 
 
 class CodePacker(Packer):
@@ -157,7 +179,7 @@ def _shared(table: Version, index: int) -> Any:
 
 _WITHOUT_IDENTITY = (
     *(str, bytes, tuple, frozenset, type, CodeType, ModuleType, pickle.PickleBuffer, *FUNCTIONS),
-    *(Proxy, Target, Code, Contents, _EmptyCell, _Shared),
+    *(Proxy, Target, Code, Contents, Delivery, _EmptyCell, _Shared),
 )
 
 

@@ -9,7 +9,6 @@ import io
 import marshal
 import pickle
 import sys
-import typing
 import weakref
 from collections.abc import Callable
 from types import (
@@ -56,8 +55,7 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` has one.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
-    typing.NewType: identities.reduce_named_type,
-    getattr(typing, "TypeAliasType", typing.NewType): identities.reduce_named_type,
+    **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
 
 

@@ -20,6 +20,13 @@ _in_modules: tuple[int, dict[int, tuple[Name, object]]] = (0, {})
 _singletons: weakref.WeakKeyDictionary[type, list[str]] = weakref.WeakKeyDictionary()
 
 
+NAMED_TYPES = tuple(
+    getattr(typing, name)
+    for name in ("NewType", "ParamSpec", "TypeVarTuple", "TypeAliasType")
+    if hasattr(typing, name)
+)
+
+
 def by_name(module: str, name: str) -> Any:
     __import__(module)
     return getattr(sys.modules[module], name)
@@ -112,12 +119,14 @@ def cached(function: Any, parameters: dict[str, Any]) -> Any:
 
 
 def reduce_named_type(named: Any) -> Any:
-    """Pickle would only name a `NewType`, or what a `type` statement makes."""
+    """Pickle would only name a `NewType`, a `ParamSpec`, or what a `type` statement makes."""
     if is_importable(named):
         return NotImplemented
     if type(named) is typing.NewType:
         return new_type, (named.__name__, named.__supertype__, named.__module__)
     kind: Any = type(named)
+    if kind in (typing.ParamSpec, typing.TypeVarTuple):
+        return kind, (named.__name__,)
     alias = functools.partial(kind, type_params=named.__type_params__)
     return alias, (named.__name__, named.__value__)
 

@@ -92,10 +92,23 @@ def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
 def _make_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
     if (cls := _known(tracking_id)) is None:
         with _hooks_muted(bases) as has_hooks:
-            cls = cloudpickle._make_skeleton_class(kind, name, bases, namespace, tracking_id, None)
+            cls = _new_class(kind, name, bases, namespace, tracking_id)
         if has_hooks:
             _unannounced.add(cls)
     return cls
+
+
+def _new_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
+    tracked = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
+    try:
+        return cloudpickle._make_skeleton_class(kind, name, bases, namespace, tracking_id, None)
+    except Exception:
+        if kind not in tracked:
+            raise
+    # A script's metaclass may need globals that are yet to load. What it did is in the state.
+    usual: Any = next(each for each in kind.__mro__ if each not in tracked)
+    cls = usual.__new__(kind, name, types.resolve_bases(bases), dict(namespace))
+    return cloudpickle._lookup_class_or_track(tracking_id, cls)
 
 
 def _make_enum(

@@ -125,7 +125,45 @@ SCRIPTS = {
         if sys.version_info >= (3, 12):
             exec("type Ids = list[UserId]")
         def first(ids: Ids) -> UserId: return UserId(ids[0]), UserId.__supertype__, str(Ids)
-        out = dc.at("A")(first)([4])
+        P, Ts = typing.ParamSpec("P"), typing.TypeVarTuple("Ts")
+        def call(f: typing.Callable[P, int], *args: *Ts): return f(*args)
+        out = dc.at("A")(first)([4]), dc.at("A")(call)(abs, -1)
+    """,
+    "metaclass": """
+        import abc, collections, re
+        TABLES = {}
+        class Table(abc.ABCMeta):
+            @classmethod
+            def __prepare__(kind, name, bases): return collections.OrderedDict()
+            def __new__(kind, name, bases, members):
+                members["columns"] = [each for each in members if re.match("[a-z]", each)]
+                TABLES[name] = cls = super().__new__(kind, name, bases, members)
+                return cls
+        class User(metaclass=Table):
+            name = age = None
+        def look():
+            class Order(User):
+                total = 0
+            return User.columns, Order.columns, list(TABLES), TABLES["User"] is User
+        out = dc.at("A")(look)()
+    """,
+    "globals that loading uses": """
+        import re
+        SCALE = 2
+        def fold(text): return text.lower()
+        class Key:
+            def __init__(self, name): self.name = name
+            def __hash__(self): return hash(fold(self.name))
+            def __eq__(self, other): return fold(self.name) == fold(other.name)
+            def __reduce__(self): return Key, (self.name,)
+        class Pattern:
+            def __getstate__(self): return "a"
+            def __setstate__(self, text): self.compiled = re.compile(text * SCALE)
+        class Folded(dict):
+            def __setitem__(self, key, value): super().__setitem__(fold(key), value)
+        KEYS, PATTERN, TABLE = {Key("A")}, Pattern(), Folded(a=1)
+        PATTERN.__setstate__("a")
+        out = dc.at("A")(lambda: (Key("a") in KEYS, PATTERN.compiled.pattern, dict(TABLE)))()
     """,
     "cached method": """
         import functools
