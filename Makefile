@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 
-OLDEST_RAY := 2.49.2
+# The oldest Ray that is supported, and the first with tokens, which are off by default there.
+OLDER_RAYS := 2.49.2 2.52.1
 NEWEST_PYTHON := 3.14
 
 .PHONY: demo test test-all check bench install install-all clean
@@ -29,7 +30,7 @@ bench: $(VENV)/.heavy
 
 install: $(VENV)/.dev
 
-install-all: $(VENV)/.heavy $(VENV)/.oldest-ray $(VENV)/.newest-python
+install-all: $(VENV)/.heavy $(OLDER_RAYS:%=$(VENV)/.ray-%) $(VENV)/.newest-python
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
@@ -53,10 +54,10 @@ $(VENV)/.heavy: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[heavy]'
 	@touch $@
 
-$(VENV)/.oldest-ray: $(VENV)/.dev
-	$(BIN)/python -m venv --without-pip $(VENV)/oldest-ray
-	$(BIN)/python -m pip --python $(VENV)/oldest-ray/bin/python install --quiet --no-compile \
-		--disable-pip-version-check --editable '.[test,examples]' 'ray==$(OLDEST_RAY)'
+$(VENV)/.ray-%: $(VENV)/.dev
+	$(BIN)/python -m venv --without-pip $(VENV)/ray-$*
+	$(BIN)/python -m pip --python $(VENV)/ray-$*/bin/python install --quiet --no-compile \
+		--disable-pip-version-check --editable '.[test,examples]' 'ray==$*'
 	@touch $@
 
 $(VENV)/.newest-python: $(VENV)/.dev

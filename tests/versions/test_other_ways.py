@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.conftest import site  # noqa: F401
+from tests.processes import run
 
 ROOT = Path(__file__).parents[2]
 SECONDS = 1800
@@ -35,11 +36,26 @@ def python_in(name):
 
 
 def test_on_the_oldest_ray():
-    run_tests(python_in("oldest-ray"), "tests/python")
+    run_tests(python_in("ray-2.49.2"), "tests/python")
 
 
 def test_a_cluster_on_the_oldest_ray():
-    run_tests(python_in("oldest-ray"), "tests/cluster")
+    run_tests(python_in("ray-2.49.2"), "tests/cluster")
+
+
+def test_a_named_network_on_the_first_ray_with_tokens():
+    run_tests(python_in("ray-2.52.1"), "--heavy", "tests/named/test_laptop.py")
+
+
+def test_the_token_is_on_and_private_also_if_ray_was_imported_first(tmp_path):
+    code = """if True:
+        import os, ray, dcesh_ray as dc
+        print(dc.at("A")(lambda: os.environ["RAY_AUTH_MODE"])())
+    """
+    env = {k: v for k, v in os.environ.items() if not k.startswith("RAY_A")}
+    done = run([python_in("ray-2.52.1"), "-c", code], env=env | {"HOME": str(tmp_path)})
+    assert done.stdout == "token\n", done.stderr
+    assert (tmp_path / ".ray/auth_token").stat().st_mode & 0o077 == 0
 
 
 def test_on_the_newest_python_with_deprecations_as_errors():

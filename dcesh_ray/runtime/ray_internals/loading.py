@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from dcesh_ray.runtime.ray_internals.parts import find, release
+from dcesh_ray.runtime.ray_internals.parts import ask, find, release
 
 CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 CONSTANTS = "ray._private.ray_constants"
@@ -21,8 +21,10 @@ def has_tokens() -> bool:
 
 def turn_tokens_on() -> None:
     """For good, as Ray reads it again at each connection. The user's own setting wins."""
-    if _FIRST_TOKENS <= release() < _TOKENS_BY_DEFAULT:
-        os.environ.setdefault("RAY_AUTH_MODE", "token")
+    if _FIRST_TOKENS <= release() < _TOKENS_BY_DEFAULT and "RAY_AUTH_MODE" not in os.environ:
+        os.environ["RAY_AUTH_MODE"] = "token"
+        if "ray" in sys.modules:  # it read its settings as it was imported
+            ask("ray:_config.initialize", "")
 
 
 def address_file() -> Path:

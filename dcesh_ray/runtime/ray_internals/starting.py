@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import logging
+import os
 import sys
 import time
 import warnings
@@ -42,9 +43,17 @@ def start_local(joining: Callable[[Any], Any]) -> None:
         _require_loopback()
         if getattr(node, "start_api_server", None) is not _skip:
             _say(f"Ray {ray.__version__} may ask cloud metadata addresses which machine this is")
-        with stderr_muted():  # the first start announces its new token
-            ask(f"{_TOKEN_SETUP}:ensure_token_if_auth_enabled")
+        _ensure_token()
         _init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False})
+
+
+def _ensure_token() -> None:
+    file = os.path.expanduser("~/.ray/auth_token")
+    is_new = not os.path.exists(file)
+    with stderr_muted():  # the first start announces its new token
+        ask(f"{_TOKEN_SETUP}:ensure_token_if_auth_enabled")
+    if is_new and os.path.exists(file):
+        os.chmod(file, 0o600)  # earlier releases let every user read it
 
 
 def _require_loopback() -> None:
