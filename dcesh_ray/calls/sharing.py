@@ -113,6 +113,11 @@ class NetworkJob(FarJob[T]):
         log.result()
         return error
 
+    @hiding_our_frames
+    def result(self, timeout: float | None = None) -> T:
+        self._wait(timeout)  # also if it has ended, as its log may have yet to show
+        return super().result()
+
     def __await__(self) -> Generator[Any, None, T]:
         self.follow()
         return super().__await__()

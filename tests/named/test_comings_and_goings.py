@@ -30,6 +30,17 @@ def test_two_that_race_get_the_same_network(laptop):
     assert first[0] == second[0] != "", (first, second)
 
 
+def test_a_job_that_ended_while_nobody_was_there_shows_its_log_once(ray_address, capsys):
+    with dc.connect(["gpu"], name="ended") as net:
+        net.start("job", dc.at("gpu")(lambda: print("trained") or 1)).result()
+    capsys.readouterr()
+    net = dc.connect(name="ended")
+    job = net.shared["job"]
+    assert (job.done(), job.result(), job.result()) == (True, 1, 1)
+    net.stop()
+    assert capsys.readouterr().out == "trained\n"
+
+
 def test_memory_is_flat_over_a_hundred_drivers(ray_address):
     def visit():
         with dc.connect(["gpu"], name="busy") as net:
