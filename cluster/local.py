@@ -84,7 +84,7 @@ def stop() -> None:
 
 
 def _await_port(port: int) -> None:
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 150
     while True:
         try:
             return socket.create_connection(("127.0.0.1", port)).close()
@@ -99,6 +99,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
     # gRPC's fork handlers now and then kill the server that Ray Client starts for a client.
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+    # The dashboard starts nine processes, which takes a busy machine more than Ray's 30 s.
+    os.environ.setdefault("RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT", "150")
     os.environ.update(PATIENCE | dict(os.environ))
     from ray.cluster_utils import Cluster
 
