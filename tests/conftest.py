@@ -71,11 +71,13 @@ def ray_address():
 
 
 @pytest.fixture
-def net(ray_address, pytestconfig):
+def net(ray_address, pytestconfig, request):
     """The shared network. A test must leave it holding no more than it found."""
     network = dc.connect(TOPOLOGY | {"links": pytestconfig.getoption("--links")})
-    before = held(network)
+    before, failures = held(network), request.session.testsfailed
     yield network
+    if request.session.testsfailed > failures:
+        network.close()  # a node may be stuck, and would fail every later test
     if network._node.is_closed:
         return
     deadline = time.monotonic() + 10

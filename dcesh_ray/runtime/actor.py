@@ -13,6 +13,7 @@ from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
 from dcesh_ray.surroundings.of_locus import LocusSurroundings
 from dcesh_ray.tasks.process import take_over_process
+from dcesh_ray.tasks.signals import unblock_ctrl_c
 
 
 class Host:
@@ -44,4 +45,5 @@ class Host:
 
     def _serve(self) -> None:
         wake_politely()
+        unblock_ctrl_c()
         self._node.scheduler.home.serve()

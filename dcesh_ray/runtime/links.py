@@ -32,6 +32,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.runtime.failures import cause_of_death
 from dcesh_ray.runtime.link import MOST_UNANSWERED, Link, LinkTable, OpenCall
 from dcesh_ray.runtime.link_watch import TICK_SECONDS, LinkWatch
+from dcesh_ray.runtime.ray_internals.forks import keep_ray_from_forks
 from dcesh_ray.runtime.ray_internals.identity import handle_types
 from dcesh_ray.runtime.ray_internals.shortcuts import (
     caller_of,
@@ -65,6 +66,7 @@ class Links:
         on_death: Callable[[str, str], None] | None = None,
     ) -> None:
         """With `on_death(life, why)`, the node listens to each actor, and hears when one dies."""
+        self._leave_forks_alone = keep_ray_from_forks()
         self._on_death = on_death
         self.reader: Callable[[Any], None] | None = None
         self.sockets: Sockets | None = None
@@ -378,6 +380,7 @@ class Links:
 
     def stop(self) -> None:
         self._is_stopped = True
+        self._leave_forks_alone()
         self._to_send.put(None)
         self._timers.stop()
         if self.sockets is not None:

@@ -7,6 +7,7 @@ blocks its thread, as in one process, so that the node switches nowhere else.
 from __future__ import annotations
 
 import _thread
+import os
 import sys
 from collections import deque
 from contextlib import suppress
@@ -24,7 +25,9 @@ from dcesh_ray.tasks.task import Caller, Task, current_caller, current_task
 _LOOK_SECONDS = 0.02
 
 # Re-entrant, as a finalizer that takes a lock can run anywhere.
-_mutex = _thread.RLock()
+_mutex: Any = _thread.RLock()
+if hasattr(os, "register_at_fork"):  # the thread that holds it is not in the child
+    os.register_at_fork(after_in_child=_mutex._at_fork_reinit)
 
 
 def solver_deadlock(what: str) -> DceshError:

@@ -18,6 +18,7 @@ from dcesh_ray.tasks.locals import Local, LocalsMode
 from dcesh_ray.tasks.locks import Lock, RLock
 from dcesh_ray.tasks.recursion import RunawayWatch, make_room
 from dcesh_ray.tasks.scheduler import Scheduler, Threads
+from dcesh_ray.tasks.signals import stop_passing_on_rays_signals, unblock_ctrl_c
 from dcesh_ray.tasks.task import current_caller, current_task
 from dcesh_ray.tasks.waiting import count_permits
 
@@ -31,6 +32,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
     count_permits()
     time.sleep = _Sleep()
+    stop_passing_on_rays_signals()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_leave_the_task)
     # Ray's modules and ours are here to stay, and full collections need not look at them.
@@ -40,7 +42,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     if max_concurrency is None:
         scheduler.streams = sys.stdout, sys.stderr
     else:
-        scheduler.threads = Threads(max_concurrency)
+        scheduler.threads = Threads(max_concurrency, unblock_ctrl_c)
 
 
 def _leave_the_task() -> None:

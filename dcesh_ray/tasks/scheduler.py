@@ -10,7 +10,7 @@ from typing import Any
 
 from dcesh_ray.adapters import Mode
 from dcesh_ray.tasks.chains import Chain
-from dcesh_ray.tasks.worker import Worker
+from dcesh_ray.tasks.worker import Worker, nothing
 
 
 class Scheduler:
@@ -74,9 +74,10 @@ class Scheduler:
 class Threads:
     """Up to `most` workers, started when needed. Each has one call, until that call ends."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: int, prepare: Callable[[], None] = nothing) -> None:
+        """Each thread starts with `prepare`."""
         self.workers: list[Worker] = []
-        self._most = most
+        self._most, self._prepare = most, prepare
         #: The last to come back is the first to go, so successive calls share a thread.
         self._idle: list[Worker] = []
         self._queue: deque[Any] = deque()
@@ -98,8 +99,12 @@ class Threads:
 
     def _start(self) -> Worker:
         self.workers.append(worker := Worker())
-        threading.Thread(target=worker.serve, name="dcesh-call", daemon=True).start()
+        threading.Thread(target=self._serve, args=[worker], name="dcesh-call", daemon=True).start()
         return worker
+
+    def _serve(self, worker: Worker) -> None:
+        self._prepare()
+        worker.serve()
 
     def _hand(self, task: Any, worker: Worker) -> None:
         def start() -> None:

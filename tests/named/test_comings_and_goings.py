@@ -30,6 +30,24 @@ def test_two_that_race_get_the_same_network(laptop):
     assert first[0] == second[0] != "", (first, second)
 
 
+def test_a_killed_driver_is_gone_though_its_forked_child_lives_on(laptop):
+    leave = """
+        net = dc.connect(['gpu'], name='orphan')
+        net.shared['callback'] = lambda: 1
+        if not os.fork():
+            sys.stdin.read()
+            os._exit(0)
+        os.kill(os.getpid(), 9)
+    """
+    call = """
+        callback = dc.connect(name='orphan').shared['callback']
+        print(type(dc.submit(callback).exception(timeout=60)).__name__)
+    """
+    with laptop.start(leave) as driver:
+        assert driver.wait(120) == -signal.SIGKILL
+        assert laptop.run(call).stdout == "NodeLostError\n"
+
+
 def test_a_job_that_ended_while_nobody_was_there_shows_its_log_once(ray_address, capsys):
     with dc.connect(["gpu"], name="ended") as net:
         net.start("job", dc.at("gpu")(lambda: print("trained") or 1)).result()

@@ -150,3 +150,19 @@ def test_closing_needs_no_new_thread_as_an_exiting_python_may_refuse_one(ray_add
     monkeypatch.setattr(threading.Thread, "start", refuse)
     network.close()
     assert survivors([actor]) == []
+
+
+def test_a_death_is_reported_though_a_forked_child_lives_on(fragile):
+    def fork():
+        if not (child := os.fork()):
+            time.sleep(100)
+            os._exit(0)
+        return child
+
+    child = psutil.Process(dc.at("B")(fork)())
+    try:
+        with pytest.raises(dc.NodeLostError):
+            dc.submit(dc.at("B")(lambda: os.kill(os.getpid(), signal.SIGKILL))).result(timeout=60)
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            child.kill()

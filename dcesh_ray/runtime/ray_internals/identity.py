@@ -15,10 +15,10 @@ _CLIENT = "ray.util.client:ray"
 
 def place() -> tuple[str, int, str, int | None]:
     """The fields of a `Place`."""
-    return socket.gethostname(), os.getpid(), ray.util.get_node_ip_address(), _port()
+    return socket.gethostname(), os.getpid(), ray.util.get_node_ip_address(), own_port()
 
 
-def _port() -> int | None:
+def own_port() -> int | None:
     try:
         owner = find("ray._private.worker:global_worker").core_worker.get_owner_address(
             ray.put(None)
