@@ -7,11 +7,14 @@ import asyncio
 import functools
 import gc
 import os
+import site
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import _base as futures
 from contextlib import ContextDecorator
+from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -94,6 +97,21 @@ def may_raise_in(frame: FrameType) -> bool:
     return frame.f_code in _callers_of_user_code or is_interruptible(frame)
 
 
+@functools.cache
+def _installed_roots() -> tuple[str, ...]:
+    installed = [sys.base_prefix + os.sep + "lib", *site.getsitepackages(), site.USER_SITE]
+    return tuple(os.path.abspath(root) for root in installed if root)
+
+
+def is_installed(path: str) -> bool:
+    """Whether it belongs to Python or to an installed package, and so is not the user's."""
+    parts = Path(path).parts
+    is_package = "site-packages" in parts or "dist-packages" in parts
+    return is_package or os.path.normcase(os.path.abspath(path)).startswith(
+        tuple(map(os.path.normcase, _installed_roots()))
+    )
+
+
 class Site(NamedTuple):
     file: str
     line: int
@@ -109,6 +127,10 @@ def call_site(ours: int = 1) -> Site:
         return Site("", 0, "")
     module = str(frame.f_globals.get("__name__"))
     return tuple.__new__(Site, (frame.f_code.co_filename, frame.f_lineno, module))
+
+
+def warn_at_call_site(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn_explicit(message, category, *call_site())
 
 
 def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:

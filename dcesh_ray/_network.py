@@ -21,8 +21,8 @@ from dcesh_ray.calls import Job, find_node, set_process_node, sharing
 from dcesh_ray.node import DRIVER, Node, closed, requests
 from dcesh_ray.node.deadlines import Deadline
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.node.node import Request
 from dcesh_ray.node.recorder import MOST_EVENTS
+from dcesh_ray.node.sending import Request
 from dcesh_ray.values.endpoint import locus_in
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from dcesh_ray.values.pointers import Code, Proxy
 def load(code: Code | Proxy) -> Fragments:
     """The fragments of `code` that belong on the current node."""
     node = current_node()
-    return node.library.load(*node.name_code(code))
+    return node.library.load(*node.sender.name_code(code))
 
 
 @calls_user_code
@@ -26,7 +26,7 @@ def remote(code: Code | Proxy, locus: str, fragment: int, *args: Any, kind: type
             return load(code)[fragment](*args)
         name = code.describe(fragment) if isinstance(code, Code) else f"@ {locus}"
         node = current_node()
-        return node.call(node.send_remote, code, locus, fragment, name, args, {}, (), kind)
+        return node.call(node.sender.send_remote, code, locus, fragment, name, args, {}, (), kind)
     except BaseException as error:
         hide_our_frames(error)
         raise

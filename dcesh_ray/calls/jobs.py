@@ -199,6 +199,8 @@ class Job(Future[T]):
 
     def _wait(self, timeout: float | None) -> BaseException | None:
         """Inside `with dc.timeout(...)`, the wait ends with that time, and the job goes on."""
+        if self._state == "FINISHED":
+            return self._exception
         deadline = None if self.done() else current_deadline()
         nearest = None if deadline is None else deadline.nearest()
         if nearest is None or (timeout is not None and timeout < nearest[0]):
@@ -209,7 +211,7 @@ class Job(Future[T]):
 
     def result(self, timeout: float | None = None) -> T:
         try:
-            error = self._exception if self._state == "FINISHED" else self._wait(timeout)
+            error = self._wait(timeout)
             if error is not None:
                 raise error
             value: Any = self._result

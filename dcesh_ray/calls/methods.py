@@ -44,7 +44,7 @@ class Method(Target):
         elif owner._info.reach == LIVE:
             call.by_reference = args, kwargs
         shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
-        node.send_appl(call, owner, name, f"{type_name}.{shown}", args, kwargs)
+        node.sender.send_appl(call, owner, name, f"{type_name}.{shown}", args, kwargs)
 
     # What `inspect`, and libraries that check a callback's methods, look for
 

@@ -27,7 +27,7 @@ class Pointer(Proxy, Target):
         return self._node
 
     def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
-        node.send_appl(call, self, None, self.__name__, args, kwargs)
+        node.sender.send_appl(call, self, None, self.__name__, args, kwargs)
 
     @functools.cached_property
     def __signature__(self) -> inspect.Signature | None:

@@ -10,7 +10,13 @@ from types import MethodType
 from typing import Any, NoReturn
 
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
-from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames, is_ours
+from dcesh_ray._frames import (
+    calls_user_code,
+    hide_our_frames,
+    hiding_our_frames,
+    is_installed,
+    is_ours,
+)
 from dcesh_ray.calls.context import here
 from dcesh_ray.calls.methods import AwaitedMethod, Method, does_nothing, known_function
 from dcesh_ray.node import Node
@@ -279,7 +285,7 @@ def _no_copy(ref: Any) -> Any:
     while is_ours(frame.f_code):
         frame = frame.f_back
     asker = frame.f_back if frame.f_globals.get("__name__") == "copy" else None
-    if asker is not None and "-packages" not in asker.f_code.co_filename:
+    if asker is not None and not is_installed(asker.f_code.co_filename):
         module = str(asker.f_globals.get("__name__"))
         if module.partition(".")[0] not in sys.stdlib_module_names:
             message = f"a copy of {ref!r} is that same ref. dc.fetch(...) copies its object"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Generator, Iterator, MutableMapping
 from concurrent.futures import wait
 from contextlib import suppress
@@ -11,7 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from dcesh_ray._errors import DceshError, did_you_mean
-from dcesh_ray._frames import call_site, hiding_our_frames
+from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.calls.jobs import FarJob, Job, submit
 from dcesh_ray.calls.launching import Sendable, unwrapped
 from dcesh_ray.node import Continuation, Node, closed
@@ -113,11 +112,6 @@ class NetworkJob(FarJob[T]):
         log.result()
         return error
 
-    @hiding_our_frames
-    def result(self, timeout: float | None = None) -> T:
-        self._wait(timeout)  # also if it has ended, as its log may have yet to show
-        return super().result()
-
     def __await__(self) -> Generator[Any, None, T]:
         self.follow()
         return super().__await__()
@@ -218,7 +212,7 @@ class Shared(MutableMapping[str, Any]):
         node = self._node
         if node.roster.is_named:
             self._ask(_delete, name)  # which refuses the name of a running job
-            _warn(
+            warn_at_call_site(
                 f"`{name_of(f)}` runs in this driver, so the job `{name}` ends when the driver "
                 "leaves. Pin it to a locus with dc.at(...)"
             )
@@ -236,7 +230,7 @@ class Shared(MutableMapping[str, Any]):
         tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
         tied += [repr(each) for each in needs if _is_a_drivers(each)]
         if tied:
-            _warn(
+            warn_at_call_site(
                 f"{what} points to {tied[0]}, which is in a driver, and raises NodeLostError once "
                 "that driver has left. Pin it with dc.at(...), make it dc.anywhere(...), or pass "
                 "a copy"
@@ -273,11 +267,6 @@ def _tied_to_drivers(payload: Any) -> Iterator[str]:
         if type(export.info) is not CodeInfo and purity.recipe_for(export.value) is None:
             yield f"`{getattr(export.info, 'name', type(export.value).__name__)}`"
     yield from map(repr, filter(_is_a_drivers, payload.objects if type(payload) is Parcel else ()))
-
-
-def _warn(message: str) -> None:
-    site = call_site()
-    warnings.warn_explicit(message, UserWarning, site.file, site.line, site.module)
 
 
 def start(shared: Shared, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:

@@ -6,19 +6,17 @@ and may be called from any thread, so messages move even while the node's own th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
-from dcesh_ray._frames import call_site
-from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.continuation import Continuation, Draft, Route
+from dcesh_ray.node.continuation import Continuation
 from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.heap import ClosureHeap
@@ -29,21 +27,16 @@ from dcesh_ray.node.news import News
 from dcesh_ray.node.output import Printer, emit
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
+from dcesh_ray.node.sending import Request, Sender
 from dcesh_ray.node.serving import Server
 from dcesh_ray.node.store import Store
 from dcesh_ray.tasks import BackgroundTask, Scheduler, Task, current_caller
 from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.endpoint import Endpoint, locus_in
-from dcesh_ray.values.parcels import Parcel, unpack
-from dcesh_ray.values.payloads import Args, Kwargs, pack_arguments
-from dcesh_ray.values.pointers import Address, Code, Proxy, address_of, trail_of
-
-#: A function that takes the node that it is sent to, and that is imported there by name.
-Request = Callable[..., Any]
+from dcesh_ray.values.parcels import unpack
+from dcesh_ray.values.pointers import Address, Proxy
 
 _CALLS = (m.Remote, m.Appl, m.Ask)
-# A named tuple's own constructor is written in Python.
-_new: Callable[..., Any] = tuple.__new__
 
 
 class Node:
@@ -83,6 +76,9 @@ class Node:
         self.library = Library(membership, self.lender.fetch, self.lender.open)
         self.continuations = ContinuationHeap(
             membership, endpoint, self.post, self.recorder, self.news, host
+        )
+        self.sender = Sender(
+            membership, endpoint, self.own_code, self.lender, self.continuations, self.locate
         )
         #: `call(send, *details)` makes a call, and waits for its value.
         self.call = self.continuations.wait_for
@@ -127,80 +123,10 @@ class Node:
             is_busy = self.branches or self.server.has_users_calls()
         return None if is_busy else self.recorder.messages + self.closures.changes
 
-    # Sending
-
-    def send_remote(
-        self,
-        call: Continuation,
-        code: Code | Proxy,
-        locus: str,
-        fragment: int,
-        name: str,
-        args: Args,
-        kwargs: Kwargs,
-        parameters: Sequence[str] = (),
-        kind: type[m.Remote] = m.Remote,
-        retries: int = 0,
-    ) -> None:
-        call.name, call.needs = name, code
-        roster = self.membership.roster
-        life = roster.lives.get(locus)
-        if life is None and locus not in roster.pools:
-            life = self.locate(locus, call.trail)
-        if not isinstance(code, Code):
-            home, number = self.name_code(code)
-        else:
-            home, number = self.life, self.own_code.number_of(code)
-            if (life or locus) not in code.offered:
-                self.lender.send_ahead(code, locus, life)
-        to = None if retries else life
-        payload = pack_arguments(self.endpoint, to, name, args, kwargs, parameters, call)
-        pooling = m.MOVABLE if life is None else m.FIXED
-        fields = call.k, call.trail, call.chain, call.flags, home, number, fragment, pooling
-        message = _new(kind, (*fields, payload))
-        if call.drafts is not None:
-            call.drafts.append(
-                Draft(name, locus, message._replace(payload=()), code, retries, payload)
-            )
-        elif life is None or (retries and locus in self.roster.lives):
-            call.route = _new(Route, (locus, message, set()))
-            call.is_repeatable, call.retries = retries > 0, retries
-            self.continuations.send_by_route(call)
-        else:
-            self.continuations.send(call, life, message)
-
-    def send_appl(
-        self, call: Continuation, to: Proxy, method: str | None, name: str, args: Args, kw: Kwargs
-    ) -> None:
-        call.name, call.needs = name, to
-        _, life, ptr, _ = address_of(to)
-        trail = call.trail
-        if call.thread is not None and call.parent is None and not is_driver(self.life):
-            # A thread of the user's works for the call that brought it this pointer.
-            trail = (
-                *(
-                    link
-                    for link in trail_of(to)
-                    if link[0] in (self.roster.keeper, *m.drivers_on((link,)))
-                ),
-                *trail,
-            )
-        payload = pack_arguments(self.endpoint, life, name, args, kw, (), call)
-        if method is None and type(payload) is Parcel and _is_called_for_effect():
-            call.flags |= m.FOR_EFFECT
-        message = _new(m.Appl, (call.k, trail, call.chain, call.flags, ptr, method, payload))
-        if call.drafts is None:
-            self.continuations.send(call, life, message)
-        else:
-            call.drafts.append(Draft(name, None, message._replace(payload=()), to, 0, payload))
-
-    def send_ask(self, call: Continuation, life: str, request: Request, args: Args) -> None:
-        call.name = request.__name__
-        payload = pack_arguments(self.endpoint, None, call.name, args, {})
-        self.continuations.send(call, life, m.Ask(call.k, request, payload))
+    # Asking
 
     def ask(self, life: str, request: Request, *args: Any) -> Any:
-        return self.call(self.send_ask, life, request, args)
+        return self.call(self.sender.send_ask, life, request, args)
 
     def tell(
         self,
@@ -212,7 +138,7 @@ class Node:
         """`ask`, without waiting."""
         call = Continuation(self.continuations, current_caller(), on_end, is_job=True)
         call.deadline = call.parent = None
-        self.send_ask(call, life, request, args)
+        self.sender.send_ask(call, life, request, args)
         return call
 
     # Receiving
@@ -347,21 +273,10 @@ class Node:
         elif self.keeper is None:
             emit(self.post, self.roster, trail, "stderr", f"dcesh: {news}\n")
 
-    # Code
-
-    def name_code(self, code: Code | Proxy) -> tuple[str, int]:
-        """Its home, and its number there."""
-        if not isinstance(code, Proxy):
-            return self.life, self.own_code.number_of(code)
-        holder, home, _, info = address_of(code)
-        if holder is not self.endpoint:
-            raise closed()
-        return home, info.number
+    # Its own work, and its end
 
     def _retire_code(self, record: CodeRecord) -> None:
         self.lender.retire(record)
-
-    # Its own work, and its end
 
     def on_home_thread(self, action: Callable[[], object]) -> None:
         BackgroundTask(self.scheduler, self.scheduler.home, action).schedule()
@@ -400,8 +315,3 @@ class Node:
         """In a forked child, which has none of the node's threads: a call could only hang."""
         self.lock._at_fork_reinit()  # type: ignore[attr-defined]
         self.membership.is_closed = True
-
-
-def _is_called_for_effect() -> bool:
-    callers = loaded_adapters().callers_for_effect
-    return bool(callers) and call_site().module in callers

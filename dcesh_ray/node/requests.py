@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dcesh_ray.node.node import Node, Request
+from dcesh_ray.node.node import Node
+from dcesh_ray.node.sending import Request
 from dcesh_ray.tasks import current_caller
 
 _LOOK_SECONDS = 0.005

@@ -13,10 +13,10 @@ from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
 from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.values.crossing import Packer
-from dcesh_ray.values.identities import reduce_cached
 from dcesh_ray.values.kinds import FUNCTIONS, is_plain
 from dcesh_ray.values.payloads import try_packing
 from dcesh_ray.values.pointers import Code, Proxy
+from dcesh_ray.values.unimportable import reduce_cached
 
 #: A global with more objects than this inside it shares none of them with later globals.
 MOST_SHARED = 100_000

@@ -127,7 +127,7 @@ class Pinned(Target):
 
     def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
         code, captured = self._sendable(node)
-        node.send_remote(
+        node.sender.send_remote(
             call,
             code,
             self._locus,

@@ -6,13 +6,12 @@ import dis
 import functools
 import gc
 import operator
-import warnings
 from collections import OrderedDict, defaultdict, deque
 from types import CodeType, SimpleNamespace
 from typing import Any
 
 from dcesh_ray._errors import LostChangeWarning
-from dcesh_ray._frames import call_site
+from dcesh_ray._frames import warn_at_call_site
 from dcesh_ray.values.changes import State, has_changed, state_of
 
 #: Every call looks at this much of a global, at most.
@@ -69,18 +68,20 @@ def _holder_of(obj: Any, script: str) -> Any:
 
 
 def warn_of_global(name: str, function: str) -> None:
-    _warn(
+    warn_at_call_site(
         f"the global `{name}` was changed in place, but `{function}` goes on using the copy that "
         "its locus already has. Bind the name to a new object, pass it as an argument, or make "
-        "it a dc.ref(...)"
+        "it a dc.ref(...)",
+        LostChangeWarning,
     )
 
 
 def warn_of_nonlocals(code: CodeType, function: str) -> None:
     if names := _assigned(code):
-        _warn(
+        warn_at_call_site(
             f"`{function}` assigns its copy of `{min(names)}`, and the change is lost after each "
-            "call. Return the value, or keep it in a global, a pinned class or a dc.ref(...)"
+            "call. Return the value, or keep it in a global, a pinned class or a dc.ref(...)",
+            LostChangeWarning,
         )
 
 
@@ -92,8 +93,3 @@ def _assigned(code: CodeType) -> frozenset[str]:
     names = {i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF"}
     nested = (_assigned(each) for each in code.co_consts if isinstance(each, CodeType))
     return frozenset(names.union(*nested).intersection(code.co_freevars))
-
-
-def _warn(message: str) -> None:
-    site = call_site()
-    warnings.warn_explicit(message, LostChangeWarning, site.file, site.line, site.module)

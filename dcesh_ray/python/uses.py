@@ -16,9 +16,9 @@ from dcesh_ray.calls.launching import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 from dcesh_ray.values.classes import family_of
-from dcesh_ray.values.identities import is_importable
 from dcesh_ray.values.kinds import FUNCTIONS, inside
 from dcesh_ray.values.shapes import Homebound, homebound_classes
+from dcesh_ray.values.unimportable import is_importable
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.
 _GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")

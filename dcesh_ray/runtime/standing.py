@@ -16,10 +16,10 @@ from pathlib import Path
 import ray
 
 from dcesh_ray._errors import PlacementError
+from dcesh_ray._frames import is_installed
 from dcesh_ray.runtime import records
 from dcesh_ray.runtime.ray_internals import loading
 from dcesh_ray.runtime.session import open_session
-from dcesh_ray.surroundings.folders import is_installed
 from dcesh_ray.topology import Topology
 
 NAMESPACE = "dcesh"

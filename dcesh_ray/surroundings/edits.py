@@ -11,7 +11,7 @@ from importlib.machinery import PathFinder
 from types import ModuleType
 from typing import Any
 
-from dcesh_ray._frames import call_site, is_autoreloading
+from dcesh_ray._frames import is_autoreloading, is_installed, warn_at_call_site
 from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import codes_in
@@ -20,7 +20,6 @@ from dcesh_ray.surroundings.folders import (
     SENT_APART,
     Source,
     UserFolders,
-    is_installed,
     read_source,
 )
 
@@ -150,12 +149,10 @@ class Edits:
         try:
             self._node.news.announce(("global", module, name), () if value is _GONE else (value,))
         except Exception as error:
-            site = call_site()
-            message = (
+            warn_at_call_site(
                 f"`{module}.{name}` was assigned here, but cannot be copied ({error}), so the loci "
                 "keep their own. Assign dc.ref(...), or assign it in a function that runs there"
             )
-            warnings.warn_explicit(message, UserWarning, site.file, site.line, site.module)
 
     def _texts(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """The user's code that has run, or may have, each piece with its globals."""

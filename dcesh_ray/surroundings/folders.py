@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
-import site
 import sys
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+from dcesh_ray._frames import is_installed
 
 #: The driver sends these itself, as each node starts.
 SENT_APART = ("dcesh_ray", "cloudpickle", "__main__", "__mp_main__")
@@ -22,20 +22,6 @@ class Source(NamedTuple):
     text: bytes
     #: For a package, the names of its modules.
     modules: list[str] | None
-
-
-@functools.cache
-def _installed_roots() -> tuple[str, ...]:
-    installed = [sys.base_prefix + os.sep + "lib", *site.getsitepackages(), site.USER_SITE]
-    return tuple(os.path.abspath(root) for root in installed if root)
-
-
-def is_installed(path: str) -> bool:
-    parts = Path(path).parts
-    is_package = "site-packages" in parts or "dist-packages" in parts
-    return is_package or os.path.normcase(os.path.abspath(path)).startswith(
-        tuple(map(os.path.normcase, _installed_roots()))
-    )
 
 
 def read_source(file: str) -> Source:

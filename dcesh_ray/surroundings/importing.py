@@ -20,13 +20,14 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
+from dcesh_ray._frames import is_installed
 from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.lending import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import patch
 from dcesh_ray.surroundings.assignments import facts_about
-from dcesh_ray.surroundings.folders import Source, is_installed
+from dcesh_ray.surroundings.folders import Source
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values.classes import copied_classes
 

@@ -8,7 +8,6 @@ import functools
 import io
 import marshal
 import pickle
-import sys
 import weakref
 from collections.abc import Callable
 from types import (
@@ -24,7 +23,15 @@ import cloudpickle
 
 from dcesh_ray._errors import TransferError
 from dcesh_ray.adapters import loaded_adapters
-from dcesh_ray.values import classes, identities, parcels, purity, skeletons, tracebacks
+from dcesh_ray.values import (
+    classes,
+    identities,
+    parcels,
+    purity,
+    skeletons,
+    tracebacks,
+    unimportable,
+)
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
@@ -55,7 +62,7 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` has one.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
-    **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
+    **dict.fromkeys(unimportable.NAMED_TYPES, unimportable.reduce_named_type),
 }
 
 
@@ -105,7 +112,7 @@ def _rebuilds_values(named: Any) -> bool:
     module = named.__module__
     if type(module) is not str or not module.startswith(_REBUILDING_MODULES):
         return named is list
-    return getattr(sys.modules.get(module), named.__name__, None) is named
+    return unimportable.is_importable(named)
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -262,8 +269,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if (name := identities.name_of_method(function)) is not None:
             return identities.by_name, name
         is_cached = type(function) is functools._lru_cache_wrapper
-        if is_cached and not identities.is_importable(function):
-            return identities.reduce_cached(function)
+        if is_cached and not unimportable.is_importable(function):
+            return unimportable.reduce_cached(function)
         reduced = super().reducer_override(function)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:

@@ -20,7 +20,7 @@ PLAIN = (torch.Tensor, torch.nn.Parameter)
 
 def reduce(tensor: Any) -> Any:
     with torch._C.DisableTorchFunction():
-        if not _is_dense(tensor):
+        if not (_is_dense(tensor) and (tensor.is_cpu or tensor.is_cuda)):
             return NotImplemented
         if forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None:
             raise TypeError("forward-mode derivatives do not cross loci")
@@ -35,7 +35,7 @@ def reduce(tensor: Any) -> Any:
 
 def _is_dense(tensor: Any) -> bool:
     is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
-    return bool(is_usual and (tensor.is_cpu or tensor.is_cuda))
+    return bool(is_usual and not tensor.is_meta)
 
 
 def _elements(tensor: Any) -> tuple[PickleBuffer, list[int] | None]:
