@@ -86,7 +86,7 @@ def connect(
             _current = Network(Driver(wanted) if name is None else Member(name, wanted, made))
         set_process_node(_current._node)
         # After Ray has registered its own, so that ours runs first.
-        atexit.register(_current._close_at_exit)
+        atexit.register(_current.close)
         return _current
 
 
@@ -275,18 +275,16 @@ class Network:
 
     def _end(self, end: Callable[[], None]) -> None:
         global _current
+        if os.getpid() != self._process:
+            return  # a forked child has this object, but not the network
         with _connecting:
             try:
                 end()
             finally:
-                atexit.unregister(self._close_at_exit)
+                atexit.unregister(self.close)
                 if _current is self:
                     _current = None
                     set_process_node(None)
-
-    def _close_at_exit(self) -> None:
-        if os.getpid() == self._process:  # a forked child has the hook, but not the network
-            self.close()
 
     def _check_open(self) -> None:
         if self._node.is_closed:

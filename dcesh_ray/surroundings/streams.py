@@ -133,18 +133,19 @@ class Streams:
 class Forwarder(io.TextIOBase):
     """Stands in for `sys.stdout` or `sys.stderr`."""
 
-    encoding = "utf-8"
+    encoding, errors, mode = "utf-8", "backslashreplace", "w"
+    line_buffering = write_through = True
 
     def __init__(self, streams: Streams, name: str, descriptor: int) -> None:
         self._streams = streams
-        self._name = name
+        self._name, self.name = name, f"<{name}>"
         self.buffer = io.FileIO(descriptor, "w", closefd=False)
 
     def write(self, text: str) -> int:
         if not isinstance(text, str):
             raise TypeError(f"write() argument must be str, not {type(text).__name__}")
         if not self._streams.send(self._name, str(text)):
-            self.buffer.write(text.encode(errors="backslashreplace"))
+            self.buffer.write(text.encode(errors=self.errors))
         return len(text)
 
     def writable(self) -> bool:

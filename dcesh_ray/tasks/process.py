@@ -7,9 +7,10 @@ import os
 import sys
 import threading
 import time
+import traceback
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NoReturn
 
 from dcesh_ray._frames import hide_our_frames, may_raise_in
 from dcesh_ray.tasks.coroutines import make_new_loops_pause
@@ -50,6 +51,24 @@ def _leave_the_task() -> None:
     if (task := current_task()) is not None:
         this_thread.task = this_thread.user_thread = None
         current_caller().chain = task.owner.chain
+        task.end = _exit_child  # type: ignore[method-assign, assignment]
+        # Or the threads that it starts would be daemons too, and it would not wait for them.
+        vars(threading.current_thread())["_daemonic"] = False
+
+
+def _exit_child(_: object, error: BaseException | None) -> NoReturn:
+    """A forked child has left the call that it was made in, and has no caller to go back to."""
+    status: object = "dcesh: a forked process cannot return from a remote call. End it in the call"
+    try:
+        if isinstance(error, SystemExit):
+            status = error.code or 0
+        elif error is not None:
+            hide_our_frames(error)
+            status = "".join(traceback.format_exception(error)).rstrip()
+        if not isinstance(status, int):
+            print(status, file=sys.stderr)
+    finally:
+        os._exit(status if isinstance(status, int) else 1)
 
 
 class _Sleep:

@@ -6,11 +6,13 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
 
 import dcesh_ray as dc
+from tests.processes import python, run
 from tests.twice import twice
 
 FORK = multiprocessing.get_context("fork")
@@ -92,6 +94,58 @@ def test_a_forked_child_keeps_the_sockets_that_the_code_has_opened(dc):
             return heard, os.get_blocking(server.fileno())
 
     return serve()
+
+
+@twice(b"late")
+def test_a_forked_child_waits_for_its_threads(dc):
+    @dc.at("A")
+    def fork():
+        ours, theirs = FORK.Pipe()
+
+        def child():
+            threading.Timer(0.2, theirs.send_bytes, [b"late"]).start()
+
+        (process := FORK.Process(target=child)).start()
+        ended(process)
+        return ours.poll() and ours.recv_bytes()
+
+    return fork()
+
+
+@pytest.mark.parametrize(
+    ("last", "status", "says"),
+    [
+        ("sys.exit(3)", 3, ""),
+        ("sys.exit()", 0, ""),
+        ("sys.exit('why')", 1, "why"),
+        ("1 / 0", 1, "ZeroDivisionError"),
+        ("None", 1, "cannot return from a remote call"),
+    ],
+)
+def test_a_forked_child_that_leaves_its_call_ends(net, capsys, last, status, says):
+    @dc.at("A")
+    def fork():
+        if child := os.fork():
+            return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        signal.alarm(20)
+        return eval(last, {"sys": sys})
+
+    assert fork() == status
+    assert says in capsys.readouterr().err
+
+
+def test_a_drivers_forked_child_that_exits_says_so_and_leaves_the_network_alone(ray_address):
+    code = """
+        import os, signal, sys, dcesh_ray as dc
+        with dc.connect(["A"]):
+            if not (child := os.fork()):
+                signal.alarm(20)
+                sys.exit(3)
+            print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), dc.at("A")(lambda: 2)())
+    """
+    done = run(python(code), env=os.environ | {"RAY_ADDRESS": ray_address})
+    assert done.stdout == "1 2\n", done.stderr
+    assert "End it with os._exit" in done.stderr
 
 
 @pytest.mark.parametrize("locus", LOCI)

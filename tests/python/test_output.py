@@ -148,3 +148,9 @@ def test_a_locus_has_threads_for_arithmetic_by_its_cpus_or_its_share_of_the_mach
     loci = {"all": None, "one": {"num_cpus": 1}, "own": own, "pool": {"replicas": 2}}
     with dc.connect({"loci": loci}, local=True):
         assert [dc.at(name)(threads)() for name in loci] == [cores, 1, 1, max(1, cores // 2)]
+
+
+def test_a_nodes_streams_describe_themselves_as_files_do(net):
+    names = "name", "mode", "encoding", "errors"
+    described = dc.at("A")(lambda: [getattr(sys.stderr, name) for name in names])()
+    assert described == ["<stderr>", "w", "utf-8", "backslashreplace"]

@@ -1,13 +1,16 @@
-"""Ray knows that a process is dead when its port and its socket to the raylet close.
+"""Ray in a forked child, which has its sockets and its exit hook, and none of its threads.
 
-A forked child has those open too, so it would hide its parent's death for as long as it ran.
+Ray knows that a process is dead when its port and its socket to the raylet close, so a child
+that kept those would hide its parent's death for as long as it ran.
 """
 
 from __future__ import annotations
 
+import atexit
 import os
 import socket
 import stat
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -47,6 +50,21 @@ def _let_go() -> None:
                     os.dup2(nothing.fileno(), number, inheritable=False)
     socket.setdefaulttimeout(timeout)
     _ports.clear()
+    atexit.register(_refuse_to_shut_down)
+
+
+def _refuse_to_shut_down() -> None:
+    """Ray's own hook would wait for threads that the child lacks, and its destructors crash."""
+    try:
+        print(
+            "dcesh: Ray cannot be shut down in a forked process, so its exit status is 1. End it "
+            "with os._exit(status), or use multiprocessing",
+            file=sys.stderr,
+            flush=True,
+        )
+        sys.stdout.flush()
+    finally:
+        os._exit(1)
 
 
 if hasattr(os, "register_at_fork"):
