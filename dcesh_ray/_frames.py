@@ -26,6 +26,8 @@ PACKAGE = os.path.dirname(__file__) + os.sep
 _LIBRARY = PACKAGE + "library" + os.sep
 # An exception between two lines of these would leave a lock taken, or lose a coroutine's turn.
 _FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file__) + os.sep)
+# Until a new thread runs, Python 3.11 gives it the exceptions that are meant for its starter.
+_THREAD_START = threading.Thread.start.__code__
 # Our code is never this far below the top of a stack, except under the user's own.
 _REACH = 100
 
@@ -86,6 +88,8 @@ def is_interruptible(top: FrameType | None) -> bool:
         if frame is None:
             return False
         code = frame.f_code
+        if code is _THREAD_START and frame.f_locals["self"].ident is None:
+            return False
         if is_ours(code) and not code.co_filename.startswith(_LIBRARY):
             return frame is not top and code in _callers_of_user_code
         frame = frame.f_back

@@ -17,6 +17,7 @@ from dcesh_ray._frames import (
     is_installed,
     is_ours,
 )
+from dcesh_ray.calls import blocks
 from dcesh_ray.calls.context import here
 from dcesh_ray.calls.methods import AwaitedMethod, Method, does_nothing, known_function
 from dcesh_ray.node import Node
@@ -174,6 +175,8 @@ class Ref(Face, Proxy):
                 return lambda: self
             if name in protocols.AWAITED_OF_GENERATORS:
                 return AwaitedMethod(self, name)
+        if name in blocks.NAMES:
+            return blocks.method_for(self, name, shape)
         return (AwaitedMethod if name in protocols.AWAITED else Method)(self, name)
 
     def _apply(self, operation: str, *args: Any) -> Any:

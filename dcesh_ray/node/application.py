@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from time import monotonic
 from types import AsyncGeneratorType, FunctionType, GeneratorType
 from typing import Any
 
+from dcesh_ray.node.deadlines import TIDY_SECONDS
 from dcesh_ray.node.feeding import Feeder
-from dcesh_ray.node.heap import FREED, Cell
+from dcesh_ray.node.heap import FREED, Blocks, Cell
 from dcesh_ray.node.lost_changes import Check
 from dcesh_ray.node.messages import Appl, Item
 from dcesh_ray.node.service import Parts, Service
 from dcesh_ray.tasks import Cancelled
+from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.scopes import Scopes
 from dcesh_ray.tasks.settings import CallSettings, Settings
 from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, shared
@@ -30,6 +33,8 @@ _WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
 
 class ApplService(Service):
     _cell: Cell | None = None
+    #: Whether it closes a block or releases a lock.
+    _is_closing = False
 
     def __init__(self, server: Parts, sender: str, message: Appl) -> None:
         Service.__init__(self, server, sender, message)
@@ -43,6 +48,18 @@ class ApplService(Service):
             if method == operations.STREAM:
                 self.feeder = Feeder(self, self._send_item)
             self.only_waits = issubclass(kind, WAITABLE) and kind.__module__ in _WAITING_MODULES
+            if method in EXITING:
+                self._is_closing, cell.blocks = True, _without_own(cell.blocks, sender, self.chain)
+            elif method == "release":
+                self._is_closing = issubclass(kind, ACQUIRABLE)
+
+    def cancel(self) -> None:
+        """A closing call first gets time to run, or its lock might be held for ever."""
+        ran = monotonic() - self.started_at if self.started_at else 0
+        if self._is_closing and not self.ended and ran < TIDY_SECONDS:
+            self.scheduler.later(TIDY_SECONDS - ran, self.cancel)
+        else:
+            Service.cancel(self)
 
     def open_settings(self, above: Settings) -> CallSettings:
         scopes = self._cell.scopes if self.is_scoped and self._cell else None
@@ -93,6 +110,8 @@ class ApplService(Service):
         if method in ENTERING:
             leave, args = EXITING[ENTERING.index(method)], (Cancelled(),)
             self.undo = Appl(0, (), self.chain, 0, cell.ptr, leave, args)
+            with self._server.membership.lock:
+                cell.blocks += ((self.sender, self.undo),)
         elif method == "acquire" and value is True and isinstance(cell.value, ACQUIRABLE):
             self.undo = Appl(0, (), self.chain, 0, cell.ptr, "release", ())
 
@@ -116,6 +135,17 @@ class ApplService(Service):
         self._cell = self.feeder = None
         Service.end(self, value, error)
         self._thrown = None
+
+
+def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:
+    """The open blocks, but for the one that an exit from this sender and chain is to close."""
+
+    def fit(index: int) -> tuple[bool, bool, int]:
+        life, leave = blocks[index]
+        return life == sender, leave.chain == chain, index
+
+    own = max(range(len(blocks)), key=fit, default=0)
+    return blocks[:own] + blocks[own + 1 :]
 
 
 def _is_suspended(value: Any) -> bool:

@@ -98,6 +98,8 @@ class Continuation(Extras):
     #: The user's thread that waits for it, and so runs its callbacks.
     thread: UserThread | None = None
     is_over = False
+    #: Whether it closes a block or releases a lock, and so is sent even when the time is up.
+    must_run = False
     route: Route | None = None
     #: Whether it is safe to repeat, and how often it still may be.
     is_repeatable = False

@@ -13,7 +13,7 @@ from typing import Any
 Later = Callable[[float, Callable[[], None]], Callable[[], None]]
 
 #: Once the time is up, a call that tidies up still gets this long.
-_TIDY_SECONDS = 5.0
+TIDY_SECONDS = 5.0
 
 _current: ContextVar[Deadline | None] = ContextVar("dcesh_deadline", default=None)
 current_deadline = _current.get
@@ -62,15 +62,14 @@ class Deadline:
 
     def watch(self, call: Any, later: Later) -> None:
         """`call` is a continuation that is about to be sent."""
-        is_exit = call.name.endswith(".__exit__")
         for deadline in self._open_ones():
             left = deadline._end - monotonic()
-            if is_exit:  # it must run, so it is never cancelled: only the wait for it ends
-                later(max(left, _TIDY_SECONDS), partial(call.resume, deadline.error()))
+            if call.must_run:  # it is never cancelled: only the wait for it ends
+                later(max(left, TIDY_SECONDS), partial(call.resume, deadline.error()))
             elif left > 0:
                 deadline._add(call, left, later)
             elif sys.exception() is not None:
-                later(_TIDY_SECONDS, partial(call.cancel, deadline.error()))
+                later(TIDY_SECONDS, partial(call.cancel, deadline.error()))
             else:
                 call.resume(deadline.error())
 

@@ -28,6 +28,8 @@ from dcesh_ray.values.shapes import CodeInfo, Info
 Changes = dict[tuple[int, str, str], int]
 #: A pointer in a message: (owner, ptr, what its proxy must know).
 Entry = tuple[str, int, Info]
+#: The `with` blocks that are open on an object: the life that entered, and the APPL that leaves.
+Blocks = tuple[tuple[str, Any], ...]
 
 
 #: The value of a cell in a cycle that nobody could reach, until its counts have run out.
@@ -35,7 +37,7 @@ FREED = object()
 
 
 class Cell:
-    __slots__ = ("counts", "key", "ptr", "reach", "scopes", "touches", "value")
+    __slots__ = ("blocks", "counts", "key", "ptr", "reach", "scopes", "touches", "value")
 
     def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
         self.ptr = ptr
@@ -43,6 +45,7 @@ class Cell:
         self.value = value
         self.reach = key[2]
         self.scopes: Scopes | None = None
+        self.blocks: Blocks = ()
         self.counts: dict[tuple[str, str], int] = {}
         #: How often a message has used it or changed its counts.
         self.touches = 0

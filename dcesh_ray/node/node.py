@@ -243,6 +243,7 @@ class Node:
         self.recorder.trace(roster.is_tracing)
         if has_news:
             self.server.cancel_calls_from(lost)
+            self.server.close_blocks_of(lost)
             self.continuations.mind_deaths(lost)
         self.surroundings.adopt(roster)
         self.host.adopt(roster)

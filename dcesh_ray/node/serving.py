@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.application import ApplService
 from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Credit, Remote, Start
 from dcesh_ray.node.service import AskService, Parts, RemoteService, Service
+from dcesh_ray.values.endpoint import locus_in
 
 _MOST_UNDOABLE = 1024
 _SERVICES: dict[type, Callable[..., Service]] = {
@@ -80,6 +82,16 @@ class Server(Parts):
         for service in list(self.services.values()):
             if service.sender in lives:
                 service.abandon()
+
+    def close_blocks_of(self, lost: set[str]) -> None:
+        """The dead cannot leave their `with` blocks, and others may wait to enter."""
+        # One whose `__enter__` has yet to end is undone when it does.
+        entering = {id(service.undo) for service in self.services.values()}
+        for cell in [cell for cell in self.closures.cells.values() if cell.blocks]:
+            for life, leave in reversed(cell.blocks):
+                if life in lost and id(leave) not in entering:
+                    error = NodeLostError(locus_in(life), self.membership.roster.dead[life])
+                    self._undo(life, leave._replace(payload=(error,)))
 
     def fail_calls_from(self, life: str, error: Callable[[], BaseException]) -> None:
         for service in list(self.services.values()):

@@ -143,6 +143,22 @@ def test_ctrl_c_at_any_moment_leaves_the_network_whole(net):
     assert apply(abs, -1) == 1
 
 
+def test_a_thread_that_is_being_started_does_not_get_its_starters_cancellation(net):
+    @dc.at("A")
+    def start_threads(tell):
+        tell()
+        while True:
+            threading.Thread(target=int).start()
+
+    for _ in range(60):
+        started = threading.Event()
+        job = dc.submit(start_threads, lambda started=started: started.set())
+        assert started.wait(20)
+        time.sleep(0.003)
+        job.cancel()
+    assert dc.submit(dc.at("A")(abs), -1).result(20) == 1
+
+
 def test_a_failed_sibling_cancels_the_others(net):
     notes = []
 

@@ -1,0 +1,76 @@
+"""The calls that open and close a `with` block, or take and release a lock, on another node.
+
+Whenever the caller is stopped, what was opened is closed. The callee undoes an opening whose
+result was not seen, and lets a closing run though it is cancelled. The caller's part is here.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import hide_our_frames
+from dcesh_ray.calls.methods import Method
+from dcesh_ray.calls.targets import awaited
+from dcesh_ray.node import Continuation, Node
+from dcesh_ray.tasks import current_caller
+from dcesh_ray.values import protocols
+from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.shapes import Shape
+
+_OF_LOCKS = ("acquire", "release")
+_CLOSING = (*protocols.EXITING, "release")
+NAMES = frozenset((*protocols.ENTERING, *protocols.EXITING, *_OF_LOCKS))
+
+
+def method_for(owner: Any, name: str, shape: Shape) -> Method:
+    """For one of `NAMES`."""
+    if name in protocols.AWAITED:
+        return _AwaitedBlockMethod(owner, name)
+    is_paired = name not in _OF_LOCKS or all(each in shape.methods for each in _OF_LOCKS)
+    return (_BlockMethod if is_paired and name not in shape.async_methods else Method)(owner, name)
+
+
+class _Attempt(Method):
+    """One call, which remembers how far it got."""
+
+    _call: Continuation | None = None
+
+    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
+        self._call = call
+        if self.__name__ in _CLOSING:
+            call.must_run, call.parent = True, None
+        super()._send(call, node, args, kwargs)
+
+    def mend(self, error: BaseException, args: Args, kwargs: Kwargs) -> None:
+        hide_our_frames(error)
+        node, call = self._sender(), self._call
+        if self.__name__ not in _CLOSING:
+            if call is not None and call.life:
+                node.continuations.tell_unseen(call)
+        elif call is None:
+            call = Continuation(node.continuations, current_caller(), lambda _: None, is_job=True)
+            with suppress(DceshError):
+                self._send(call, node, args, kwargs)
+
+
+class _BlockMethod(Method):
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        attempt = None
+        try:
+            attempt, node = _Attempt(self.__self__, self.__name__), self._sender()
+            return node.call(attempt._send, node, args, kwargs)
+        except BaseException as error:
+            (attempt or _Attempt(self.__self__, self.__name__)).mend(error, args, kwargs)
+            raise
+
+
+class _AwaitedBlockMethod(Method):
+    async def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        attempt = _Attempt(self.__self__, self.__name__)
+        try:
+            return await awaited(attempt, args, kwargs)
+        except BaseException as error:
+            attempt.mend(error, args, kwargs)
+            raise
