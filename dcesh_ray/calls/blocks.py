@@ -6,13 +6,14 @@ result was not seen, and lets a closing run though it is cancelled. The caller's
 
 from __future__ import annotations
 
+import sys
 from contextlib import suppress
 from typing import Any
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.calls.methods import Method
-from dcesh_ray.calls.targets import awaited
+from dcesh_ray.calls.targets import awaited, is_coroutine
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values import protocols
@@ -29,7 +30,7 @@ def method_for(owner: Any, name: str, shape: Shape) -> Method:
     if name in protocols.AWAITED:
         return _AwaitedBlockMethod(owner, name)
     is_paired = name not in _OF_LOCKS or all(each in shape.methods for each in _OF_LOCKS)
-    return (_BlockMethod if is_paired and name not in shape.async_methods else Method)(owner, name)
+    return (_BlockMethod if is_paired else Method)(owner, name)
 
 
 class _Attempt(Method):
@@ -59,6 +60,8 @@ class _BlockMethod(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         attempt = None
         try:
+            if self._is_async and is_coroutine(sys._getframe(1)):
+                return _AwaitedBlockMethod(self.__self__, self.__name__)(*args, **kwargs)
             attempt, node = _Attempt(self.__self__, self.__name__), self._sender()
             return node.call(attempt._send, node, args, kwargs)
         except BaseException as error:

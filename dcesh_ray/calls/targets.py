@@ -23,7 +23,7 @@ class Target(Sendable):
         try:
             is_local = self._runs_here(current_caller().is_branch)
             function = self._function() if is_local else None
-            if self._is_async and _is_coroutine(sys._getframe(1)):
+            if self._is_async and is_coroutine(sys._getframe(1)):
                 return (
                     function(*args, **kwargs)
                     if function is not None
@@ -39,7 +39,7 @@ class Target(Sendable):
             raise
 
 
-def _is_coroutine(frame: FrameType) -> bool:
+def is_coroutine(frame: FrameType) -> bool:
     while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back is not None:
         frame = frame.f_back
     return bool(frame.f_code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
@@ -27,6 +28,7 @@ from dcesh_ray.values.protocols import ENTERING, EXITING
 
 _CARRIED_ITEM = 2**21
 _WITH = (*ENTERING, *EXITING)
+_LOCKS = (*ACQUIRABLE, asyncio.Lock, asyncio.Semaphore, asyncio.Condition)
 _GENERATORS = (GeneratorType, AsyncGeneratorType)
 _WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
 
@@ -51,7 +53,7 @@ class ApplService(Service):
             if method in EXITING:
                 self._is_closing, cell.blocks = True, _without_own(cell.blocks, sender, self.chain)
             elif method == "release":
-                self._is_closing = issubclass(kind, ACQUIRABLE)
+                self._is_closing = issubclass(kind, _LOCKS)
 
     def cancel(self) -> None:
         """A closing call first gets time to run, or its lock might be held for ever."""
@@ -112,7 +114,7 @@ class ApplService(Service):
             self.undo = Appl(0, (), self.chain, 0, cell.ptr, leave, args)
             with self._server.membership.lock:
                 cell.blocks += ((self.sender, self.undo),)
-        elif method == "acquire" and value is True and isinstance(cell.value, ACQUIRABLE):
+        elif method == "acquire" and value is True and isinstance(cell.value, _LOCKS):
             self.undo = Appl(0, (), self.chain, 0, cell.ptr, "release", ())
 
     def _pack(self, box: list[Any], most_carried: int = 0, is_closure: bool = False) -> Any:

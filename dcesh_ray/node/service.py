@@ -5,6 +5,7 @@ from __future__ import annotations
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -228,6 +229,9 @@ class Service(Task):
 
     def end(self, value: Any, error: BaseException | None) -> None:
         server, failure, sender = self._server, None, self.sender
+        if self._origin is not None and (loop := self._origin.loop) is not None:
+            with suppress(RuntimeError):  # it has closed
+                loop.call_soon_threadsafe(int)  # a plain callback may have set one of its events
         self._origin = self._message = self._call = self.coroutine = None
         if error is not None and self._inputs and (library := loaded_adapters().gradients):
             library.explain(error)

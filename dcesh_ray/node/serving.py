@@ -54,7 +54,7 @@ class Server(Parts):
         self.services.pop((service.sender, service.k), None)
         if service.undo is None:
             return
-        if service.cancelled or service.has_failed:
+        if service.has_failed or not service.is_wanted:
             self._undo(service.sender, service.undo)
             return
         self.undoable[service.sender, service.k] = service.undo

@@ -62,11 +62,29 @@ class _Selector(selectors.DefaultSelector):
         return selected.result()
 
 
+class _PausingLoop(asyncio.SelectorEventLoop):
+    """While it is paused, another call can give it work, as `Event.set` does. That wakes it."""
+
+    def __init__(self) -> None:
+        super().__init__(_Selector())
+
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
+        return self._waking(super().call_soon(callback, *args, context=context))
+
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
+        return self._waking(super().call_at(when, callback, *args, context=context))
+
+    def _waking(self, handle: asyncio.Handle) -> asyncio.Handle:
+        if asyncio._get_running_loop() is not self and self.is_running():
+            self.call_soon_threadsafe(int)
+        return handle
+
+
 def make_new_loops_pause() -> None:
     """For a node's own process, so that `asyncio.run` there does not block the node."""
 
     def new_event_loop() -> asyncio.AbstractEventLoop:
-        return asyncio.SelectorEventLoop(_Selector())
+        return _PausingLoop()
 
     if sys.version_info < (3, 14):
 
@@ -79,11 +97,11 @@ def make_new_loops_pause() -> None:
         asyncio.new_event_loop = asyncio.events.new_event_loop = new_event_loop
 
 
-class _Loop(asyncio.SelectorEventLoop):
+class _Loop(_PausingLoop):
     """Runs each step of a coroutine through `around`."""
 
     def __init__(self, around: Callable[..., None]) -> None:
-        super().__init__(_Selector())
+        super().__init__()
         self._around = around
 
     def call_soon(self, callback: Any, *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
@@ -147,7 +165,6 @@ class _Engine(Task):
         self._calls += 1
         main = self.loop.create_task(coroutine, context=context)
         main.add_done_callback(self._finished)
-        self.loop.call_soon_threadsafe(int)  # ends the select
         return main
 
     def _finished(self, _: object) -> None:
@@ -182,20 +199,21 @@ class _Engine(Task):
 def invoke(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
     """Call `function`. If it gives a coroutine, run that to its end."""
     value = function(*args, **kwargs)
-    return run_coroutine(value) if type(value) is CoroutineType else value
+    return run_coroutine(value, is_all=True) if type(value) is CoroutineType else value
 
 
 @calls_user_code
-def run_coroutine(coroutine: Coroutine[Any, Any, Any]) -> Any:
+def run_coroutine(coroutine: Coroutine[Any, Any, Any], is_all: bool = False) -> Any:
+    """If it `is_all` that its task does, a result is given even if the task is cancelled."""
     task = current_task()
     try:
-        return _run_alone(coroutine) if task is None else _run_in(task, coroutine)
+        return _run_alone(coroutine) if task is None else _run_in(task, coroutine, is_all)
     except BaseException as error:
         hide_our_frames(error, also=("asyncio", "concurrent.futures"))
         raise
 
 
-def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
+def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any], is_all: bool) -> Any:
     main: Any
     if (awaiting := task.awaiting_loop()) is not None:
         # A callback for a coroutine that awaits this call belongs on that coroutine's loop.
@@ -221,9 +239,9 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any]) -> Any:
             cancel()
         while not main.done():
             task.pause()
-        if not main.cancelled():
-            main.exception()  # or asyncio would log it
-        raise
+        # Unless its exception is asked for, asyncio logs it. A result may have to be undone.
+        if main.cancelled() or main.exception() is not None or not is_all:
+            raise
     return main.result()
 
 

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import os
+import select
 import signal
+import sys
 import threading
 import time
 
@@ -117,6 +119,46 @@ def test_an_async_block_is_left_after_the_time_is_up(net):
     with dc.timeout(1):
         by_async_with(door, lambda: time.sleep(1.1))
     assert door.seen() == ["in", None]
+
+
+@pytest.mark.parametrize("name", ["__aenter__", "acquire"])
+def test_an_async_lock_that_is_won_as_its_waiter_is_cancelled_is_released(net, name):
+    lock = make(asyncio.Lock)
+
+    async def main():
+        for turn in range(30):
+            taking = asyncio.create_task(getattr(lock, name)())
+            await asyncio.sleep(0)
+            time.sleep(turn / 10_000)
+            taking.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await taking
+                lock.release()
+            await asyncio.wait_for(lock.acquire(), 20)
+            lock.release()
+
+    asyncio.run(main())
+    assert not lock.locked()
+
+
+def test_an_enter_that_is_cancelled_as_it_ends_is_undone(net, tmp_path):
+    ending = tmp_path / "ending"
+
+    def linger(frame, event, _):
+        if frame.f_code.co_name == "after_call":
+            sys.setprofile(None)
+            ending.touch()
+            select.select([], [], [], 1)
+
+    class Lingering(Door):
+        def __enter__(self):
+            sys.setprofile(linger)
+
+    door = make(Lingering)
+    job = dc.submit(by_with, door, int)
+    eventually(ending.exists)
+    job.cancel()
+    eventually(lambda: len(door.seen()) == 1)
 
 
 def test_a_caller_that_swallows_its_cancellation_still_leaves_the_block(net):
