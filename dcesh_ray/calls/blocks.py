@@ -21,7 +21,9 @@ from dcesh_ray.values.payloads import Args, Kwargs
 from dcesh_ray.values.shapes import Shape
 
 _OF_LOCKS = ("acquire", "release")
-_CLOSING = (*protocols.EXITING, "release")
+_CLOSING = (*protocols.EXITING, "release", "close", "aclose")
+#: What `contextmanager` and `asynccontextmanager` call, by the type of the generator.
+STEPS = {"generator": ("__next__", "throw"), "async_generator": ("__anext__", "athrow")}
 NAMES = frozenset((*protocols.ENTERING, *protocols.EXITING, *_OF_LOCKS))
 
 
@@ -31,6 +33,11 @@ def method_for(owner: Any, name: str, shape: Shape) -> Method:
         return _AwaitedBlockMethod(owner, name)
     is_paired = name not in _OF_LOCKS or all(each in shape.methods for each in _OF_LOCKS)
     return (_BlockMethod if is_paired else Method)(owner, name)
+
+
+def step_for(owner: Any, name: str, shape: Shape) -> Method:
+    """For one of `STEPS`."""
+    return (_Step if shape.type_name == "generator" else _AwaitedStep)(owner, name)
 
 
 class _Attempt(Method):
@@ -76,4 +83,31 @@ class _AwaitedBlockMethod(Method):
             return await awaited(attempt, args, kwargs)
         except BaseException as error:
             attempt.mend(error, args, kwargs)
+            raise
+
+
+def _end_generator(step: Method, closer: str, error: BaseException) -> None:
+    """The generator of a `contextmanager` whose step was stopped would wait at its `yield`."""
+    hide_our_frames(error)
+    is_stopped = not isinstance(error, Exception) or isinstance(error, TimeoutError)
+    if is_stopped and sys._getframe(2).f_globals.get("__name__") == "contextlib":
+        _Attempt(step.__self__, closer).mend(error, (), {})
+
+
+class _Step(Method):
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            node = self._sender()
+            return node.call(self._send, node, args, kwargs)
+        except BaseException as error:
+            _end_generator(self, "close", error)
+            raise
+
+
+class _AwaitedStep(Method):
+    async def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return await awaited(self, args, kwargs)
+        except BaseException as error:
+            _end_generator(self, "aclose", error)
             raise

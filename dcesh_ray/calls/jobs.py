@@ -141,6 +141,7 @@ class Job(Future[T]):
         self._life = call.life
         if call.is_cancelled:
             self._give_up()
+            self._call = None  # its traceback would keep all that its frames held
         elif self._is_passed_on and isinstance(call, Continuation) and call.can_be_passed_on:
             self._call = None
             with suppress(InvalidStateError):

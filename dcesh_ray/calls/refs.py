@@ -170,6 +170,8 @@ class Ref(Face, Proxy):
             inherited = known_function(shape, name)
             if inherited is not None and does_nothing(inherited.__code__):
                 return MethodType(inherited, self)
+        if name in blocks.STEPS.get(shape.type_name, ()):
+            return blocks.step_for(self, name, shape)
         if shape.type_name == "async_generator":
             if name == "__aiter__":
                 return lambda: self

@@ -19,13 +19,14 @@ from dcesh_ray.tasks import Cancelled
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.scopes import Scopes
 from dcesh_ray.tasks.settings import CallSettings, Settings
-from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, shared
+from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, PausingEvent, shared
 from dcesh_ray.values import operations
 from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import size_of
 from dcesh_ray.values.protocols import ENTERING, EXITING
 
+_LOOK_SECONDS = 0.005
 _CARRIED_ITEM = 2**21
 _WITH = (*ENTERING, *EXITING)
 _LOCKS = (*ACQUIRABLE, asyncio.Lock, asyncio.Semaphore, asyncio.Condition)
@@ -86,7 +87,17 @@ class ApplService(Service):
                 return
         self.settings.pass_back()
 
+    def _follows_unwinding(self) -> bool:
+        """Whether a call from inside the block has yet to end, as `Condition.wait` must."""
+        calls = self.scheduler.chains.get(self.chain[-1], ()) if self.chain else ()
+        return any(
+            isinstance(call, ApplService) and call.cancelled and call._cell is self._cell
+            for call in list(calls)
+        )
+
     def _find_function(self, message: Appl) -> tuple[Callable[..., Any], object]:
+        while self._is_closing and self._follows_unwinding():
+            PausingEvent(self).wait(_LOOK_SECONDS)
         if self._cell is None or self._cell.value is FREED:
             locus = self._server.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")

@@ -31,6 +31,14 @@ class Door:
     async def __aexit__(self, *details):
         self.__exit__(*details)
 
+    def steps(self):
+        with self:
+            yield
+
+    async def async_steps(self):
+        async with self:
+            yield
+
     def seen(self):
         return list(self.events)
 
@@ -106,6 +114,17 @@ def test_so_does_an_exit(net, tmp_path, use):
     eventually(lambda: door.seen() == ["in", None])
 
 
+@pytest.mark.parametrize("is_async", [False, True])
+def test_the_generator_of_a_context_manager_is_closed_though_it_is_kept(net, tmp_path, is_async):
+    door = make(Door)
+    if is_async:
+        use, manager = by_async_with, contextlib.asynccontextmanager(door.async_steps)()
+    else:
+        use, manager = by_with, contextlib.contextmanager(door.steps)()
+    cancel_while_it_closes(net, use, manager, tmp_path)
+    eventually(lambda: door.seen() == ["in", "GeneratorExit"])
+
+
 @pytest.mark.parametrize("use", [by_with, by_hand])
 def test_a_lock_is_released_after_the_time_is_up(net, use):
     lock = dc.at("A")(lambda: dc.ref(threading.Lock()))()
@@ -159,6 +178,16 @@ def test_an_enter_that_is_cancelled_as_it_ends_is_undone(net, tmp_path):
     eventually(ending.exists)
     job.cancel()
     eventually(lambda: len(door.seen()) == 1)
+
+
+def test_a_wait_that_is_cut_short_has_its_lock_again_before_the_block_is_left(net):
+    condition = dc.at("A")(lambda: dc.ref(threading.Condition()))()
+    with pytest.raises(TimeoutError), condition:
+        holder = dc.submit(dc.at("B")(by_with), condition, dc.anywhere(lambda: time.sleep(1)))
+        with dc.timeout(0.5):
+            condition.wait()
+    holder.result(20)
+    dc.submit(by_with, condition, int).result(20)
 
 
 def test_a_caller_that_swallows_its_cancellation_still_leaves_the_block(net):
