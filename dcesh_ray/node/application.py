@@ -31,7 +31,7 @@ _CARRIED_ITEM = 2**21
 _WITH = (*ENTERING, *EXITING)
 _LOCKS = (*ACQUIRABLE, asyncio.Lock, asyncio.Semaphore, asyncio.Condition)
 _GENERATORS = (GeneratorType, AsyncGeneratorType)
-_WAITING_MODULES = ("threading", "queue", "_thread", "_queue")
+_WAITING_MODULES = ("threading", "queue", "_thread", "_queue", "concurrent.futures._base")
 
 
 class ApplService(Service):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import linecache
+import operator
 import sys
 import warnings
 from collections.abc import Iterator
@@ -44,6 +45,9 @@ class Edits:
         #: The modules' globals, and copies of them from the last look, in the same order.
         self._spaces: list[dict[str, Any]] = []
         self._copies: list[dict[str, Any]] = []
+        #: Of the globals whose values have equals, as 1 has 1.0: their globals, names and values.
+        #: None until the next look.
+        self._comparable: tuple[tuple[Any, ...], ...] | None = None
         #: Imports that have begun: each one's text, and whether `%autoreload` began it.
         self._begun: dict[str, tuple[Source, bool]] = {}
         self._judged: set[str] = set()
@@ -82,8 +86,23 @@ class Edits:
             is_same = self._spaces == self._copies  # by identity, but for what has changed
         except Exception:
             is_same = False
+        if self._comparable is None:
+            is_same = False
+        elif is_same and self._comparable:
+            spaces, names, values = self._comparable
+            is_same = all(map(operator.is_, map(dict.get, spaces, names), values))
         if not is_same:
             self._find_assignments()
+            self._list_comparable()
+
+    def _list_comparable(self) -> None:
+        rows = [
+            (space, name, value)
+            for space, copy in zip(self._spaces, self._copies, strict=True)
+            for name, value in list(copy.items())
+            if _has_equals(value) and assignments.is_setting(name, value)
+        ]
+        self._comparable = tuple(zip(*rows, strict=True))
 
     def _find_imports(self) -> None:
         self._count = len(sys.modules)
@@ -118,6 +137,7 @@ class Edits:
         self._codes[name] = codes_in(vars(module))
         self._spaces = [vars(each) for each in self._modules.values()]
         self._copies = [copies[each] for each in self._modules]
+        self._comparable = None
 
     def _find_patches(self) -> None:
         """`%autoreload` may change a module's functions in place, with no import."""
@@ -181,3 +201,8 @@ def _compiles(source: Source) -> bool:
     except (SyntaxError, ValueError):
         return False
     return True
+
+
+def _has_equals(value: object) -> bool:
+    kind: Any = type(value)
+    return kind.__eq__ is not object.__eq__

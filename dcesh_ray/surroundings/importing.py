@@ -28,7 +28,7 @@ from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import patch
 from dcesh_ray.surroundings.assignments import facts_about
 from dcesh_ray.surroundings.folders import Source
-from dcesh_ray.tasks import current_task
+from dcesh_ray.tasks.task import current_task, shielded
 from dcesh_ray.values.classes import copied_classes
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
@@ -235,7 +235,8 @@ class DriversModules:
     @contextmanager
     def _reporting(self, what: str) -> Iterator[None]:
         try:
-            yield
+            with shielded():
+                yield
         except Exception as error:
             warnings.warn(f"{what} on `{self._node.locus}`: {error!r}", stacklevel=1)
 

@@ -67,6 +67,8 @@ class Task:
     _is_apart = False
     settings: CallSettings
     _is_loading = False
+    #: While it is, a cancellation waits: see `shielded`.
+    is_shielded = False
     _is_prepared = False
     #: Its place among the tasks that have started on its lane. 0 until it has.
     _number = 0
@@ -117,7 +119,8 @@ class Task:
 
     def adopt(self, child: Cancellable) -> None:
         self.children.add(child)
-        if self.cancelled and not self.told:  # `cancel` has just gone through the children
+        # `cancel` may have just gone through the children.
+        if self.cancelled and not (self.told or self.is_shielded):
             child.cancel()
 
     def prepare(self) -> None:
@@ -293,7 +296,7 @@ class Task:
 
     def checkpoint(self) -> None:
         # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
-        if self.cancelled and not (self.told and sys.exception() is not None):
+        if self.cancelled and not (self.is_shielded or (self.told and sys.exception() is not None)):
             is_ctrl_c = self.is_interrupted and not self.told and this_thread.task is self
             self.told = True
             raise Interrupted if is_ctrl_c else Cancelled
@@ -379,7 +382,8 @@ class Task:
         if self.claim():
             self._end(None, Cancelled())
             return
-        for child in list(self.children):
+        children = list(self.children)
+        for child in () if self.is_shielded else children:
             child.cancel()
         self.wake()
         if (alarm := self.worker.alarm) is not None:
@@ -424,6 +428,19 @@ Caller = Task | UserThread
 
 def current_task() -> Task | None:
     return this_thread.task  # type: ignore[no-any-return]
+
+
+@contextmanager
+def shielded() -> Iterator[None]:
+    """For work that the running call does for its whole node, and must not leave half done."""
+    if (task := current_task()) is None or task.is_shielded:
+        yield
+        return
+    task.is_shielded = True
+    try:
+        yield
+    finally:
+        task.is_shielded = False
 
 
 def current_caller() -> Caller:

@@ -1,4 +1,4 @@
-"""Waits that let other tasks run: for a job, and on the objects of `threading` and `queue`.
+"""Waits that let other tasks run: for a job, a future, and the objects of `threading` and `queue`.
 
 Such an object becomes *shared* when a ref to it is made or used. From then on a task that waits on
 it pauses, as the call that it waits for may need the same thread.
@@ -11,6 +11,7 @@ import queue
 import threading
 import weakref
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial, wraps
 from math import inf
@@ -21,7 +22,7 @@ from dcesh_ray.tasks.locks import Lock, RLock
 from dcesh_ray.tasks.task import Caller, Task, current_task
 
 _LOOK_SECONDS = 0.01
-_WITH_CONDITIONS = (queue.Queue, threading.Event, threading.Semaphore, threading.Barrier)
+_WITH_CONDITIONS = (queue.Queue, threading.Event, threading.Semaphore, threading.Barrier, Future)
 _LOCKS = (Lock, _thread.LockType, _thread.RLock)
 WAITABLE = (*_LOCKS, threading.Condition, queue.SimpleQueue, *_WITH_CONDITIONS)
 #: Those whose `acquire` is undone by `release`.

@@ -6,11 +6,14 @@ import os
 import sys
 import textwrap
 import threading
+import time
+from decimal import Decimal
 
 import pytest
 
 import dcesh_ray as dc
 from tests.twice import script_twice
+from tests.waiting import eventually
 
 _numbers = itertools.count()
 
@@ -91,6 +94,36 @@ def test_what_the_driver_assigns_takes_effect_at_the_next_call_of_any_kind(modul
     assert [job.result()[0] for job in jobs] == [0, 1, 2, 3, 4]
     del settings.LIMIT
     assert not dc.at("A")(lambda: hasattr(settings, "LIMIT"))()
+
+
+def test_so_does_a_value_that_equals_the_one_before(module):
+    settings = module(SETTINGS)
+    read = dc.at("A")(lambda: repr(settings.RATE))
+    values = [1, 1.0, True, Decimal("1.00"), 0.0, -0.0, {"a": 1, "b": 2}, {"b": 2, "a": 1}]
+    for settings.RATE in values:
+        assert read() == repr(settings.RATE)
+
+
+@pytest.mark.parametrize("pause", ["print(end='.')", "dc.at('B')(abs)(0)"])
+def test_a_reload_is_finished_though_the_call_that_brought_it_is_cancelled(module, tmp_path, pause):
+    begun, go = tmp_path / "begun", tmp_path / "go"
+    slow = module("VERSION = 1")
+    read = dc.at("A")(lambda: slow.VERSION)
+    assert read() == 1
+    module(f"""
+        import os, dcesh_ray as dc
+        while dc.here() == "A" and not os.path.exists("{go}"):
+            open("{begun}", "w").close()
+            {pause}
+        VERSION = 22
+    """)
+    importlib.reload(slow)
+    job = dc.submit(read)
+    eventually(begun.exists)
+    job.cancel()
+    time.sleep(0.3)
+    go.touch()
+    assert read() == 22
 
 
 @pytest.mark.parametrize("name", ["connection", "Meter", "RATE"])

@@ -3,7 +3,7 @@
 import queue
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
@@ -142,6 +142,7 @@ WAITS = {
     "Semaphore": (lambda: threading.Semaphore(0), lambda s: s.acquire(), lambda s: s.release()),
     "Barrier": (lambda: threading.Barrier(2), lambda b: b.wait() >= 0, lambda b: b.wait()),
     "Lock": (lambda: taken(threading.Lock()), lambda k: k.acquire(), lambda k: k.release()),
+    "Future": (lambda: Future(), lambda f: f.result(), lambda f: f.set_result(True)),
     "Condition": (lambda: threading.Condition(), notified, notify),
 }
 
