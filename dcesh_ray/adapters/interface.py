@@ -70,8 +70,11 @@ class Adapter:
     data_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
-    #: Type -> something that changes when a small instance does. None for a large one.
+    #: Type -> something that changes when an instance does. Of a large one it has only a sample.
     fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
+    #: Where that is too slow for every call: type -> how to make a quick look at one instance.
+    #: What the look gives may also change when the instance has not.
+    glances: Mapping[type, Callable[[Any], Callable[[], object]]] = field(default_factory=dict)
     #: Patterns for the modules whose functions only compute, and for the full names of exceptions.
     pure_modules: tuple[str, ...] = ()
     effects: str = "$^"

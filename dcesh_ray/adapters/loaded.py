@@ -32,6 +32,7 @@ class LoadedAdapters:
         self.data_types = tuple(kind for a in each for kind in a.data_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
         self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
+        self.glances = {kind: make for a in each for kind, make in a.glances.items()}
         self.gradients = next((a.gradients for a in each if a.gradients), None)
         self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
         self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}

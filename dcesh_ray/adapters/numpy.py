@@ -8,7 +8,7 @@ import numpy
 
 from dcesh_ray.adapters.interface import Adapter
 
-_MOST_BYTES = 2**16
+_MOST_BYTES, _SAMPLE = 2**16, 256
 
 
 def _reduce_array(array: Any) -> Any:
@@ -16,9 +16,14 @@ def _reduce_array(array: Any) -> Any:
     return NotImplemented if array.flags.writeable else array.copy("K").__reduce_ex__(5)
 
 
-def _fingerprint(array: Any) -> object:
-    is_small = array.nbytes <= _MOST_BYTES and not array.dtype.hasobject
-    return (array.shape, array.tobytes()) if is_small else None
+def fingerprint(array: Any) -> object:
+    kind = array.dtype
+    if array.nbytes <= _MOST_BYTES and not kind.hasobject:
+        return array.shape, array.tobytes()
+    if kind.hasobject or kind.names or kind.itemsize > _MOST_BYTES // _SAMPLE:
+        return array.shape  # a copy of a record may differ in its padding
+    # The step is odd, so that it seldom stays in one column.
+    return array.shape, numpy.asarray(array).flat[:: array.size // _SAMPLE | 1].tobytes()
 
 
 ADAPTER = Adapter(
@@ -29,5 +34,5 @@ ADAPTER = Adapter(
     r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",
     immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
     data_types=(numpy.ndarray, numpy.generic),
-    fingerprints={numpy.ndarray: _fingerprint},
+    fingerprints={numpy.ndarray: fingerprint},
 )

@@ -85,7 +85,7 @@ class Definition(Code):
 
     def warn_if_stale(self) -> None:
         for binding in self._watched:
-            if (outline := binding.outline) is not None and outline.has_changed():
+            if (outline := binding.outline) is not None and _has_changed(outline):
                 binding.outline = None
                 staleness.warn_of_global(binding.name, self._name)
 
@@ -165,6 +165,13 @@ class Definition(Code):
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
         yield f"`{self._name}`", self._name, self._root
+
+
+def _has_changed(outline: staleness.Outline) -> bool:
+    try:
+        return outline.has_changed()
+    except Exception:  # another thread may be changing it, which is no reason for a call to fail
+        return False
 
 
 def _renew_globals(home: str, key: int) -> None:

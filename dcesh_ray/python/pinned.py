@@ -100,8 +100,10 @@ class Pinned(Target):
         self._age = 0
         self._captured: tuple[Any, ...] = ()
 
-    def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
-        """Its code as it now stands, and what it captures."""
+    def _sendable(
+        self, node: Node, looks: bool = True
+    ) -> tuple[Definition | Proxy, tuple[Any, ...]]:
+        """Its code as it now stands, and what it captures. It `looks` for stale globals."""
         code = self._code
         if self._original is None:
             assert code is not None
@@ -112,7 +114,8 @@ class Pinned(Target):
             self._age = code.age
             if is_first and self._cells:
                 staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
-        code.warn_if_stale()
+        if looks:
+            code.warn_if_stale()
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
     def _runs_here(self, is_branch: bool) -> bool:
@@ -126,7 +129,8 @@ class Pinned(Target):
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
-        code, captured = self._sendable(node)
+        # A call has its site already if it follows another with none of the user's code between.
+        code, captured = self._sendable(node, call.site is None)
         node.sender.send_remote(
             call,
             code,

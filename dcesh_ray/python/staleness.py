@@ -7,31 +7,43 @@ import functools
 import gc
 import operator
 from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable
 from types import CodeType, SimpleNamespace
 from typing import Any
 
 from dcesh_ray._errors import LostChangeWarning
 from dcesh_ray._frames import warn_at_call_site
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values.changes import State, has_changed, state_of
 
 #: Every call looks at this much of a global, at most.
 _MOST_VALUES = 200
+#: An array, a frame or a model counts as so many values.
+_DATA_COST = 25
 _CONTAINERS = (dict, list, set, tuple, deque, defaultdict, OrderedDict)
 
 
 class Outline:
-    """The small containers and the script's objects inside a global, as they were when it left."""
+    """The containers, data and script's objects inside a global, as they were when it left."""
 
     def __init__(self, value: Any, script: str) -> None:
         self._states: list[tuple[Any, State]] = []
         self._holders: list[Any] = []
         self._large: list[Any] = []
+        self._glances: list[Callable[[], object]] = []
         seen, waiting, budget = set(), deque([value]), _MOST_VALUES
         while waiting and budget > 0:
             obj = waiting.popleft()
-            if id(obj) in seen or (holder := _holder_of(obj, script)) is None:
+            if id(obj) in seen:
                 continue
             seen.add(id(obj))
+            if (glance := _glance_at(obj)) is not None:
+                self._glances.append(glance)
+                self._states.append((obj, state_of(obj) or {}))
+                budget -= _DATA_COST
+                continue
+            if (holder := _holder_of(obj, script)) is None:
+                continue
             budget -= 1
             if len(holder) > budget:
                 self._large += [obj] if holder is obj else []
@@ -42,18 +54,31 @@ class Outline:
                 budget -= len(holder)
         self._sizes = list(map(len, self._large))
         self._contents = gc.get_referents(*self._holders)
+        self._glanced = list(map(operator.call, self._glances))
 
     def __bool__(self) -> bool:
-        return bool(self._holders or self._large)
+        return bool(self._holders or self._large or self._glances)
 
     def has_changed(self) -> bool:
         if self._large and list(map(len, self._large)) != self._sizes:
             return True
         now, before = gc.get_referents(*self._holders), self._contents
-        if len(now) == len(before) and all(map(operator.is_, now, before)):
+        glanced = list(map(operator.call, self._glances))
+        is_same = len(now) == len(before) and all(map(operator.is_, now, before))
+        if is_same and glanced == self._glanced:
             return False
-        self._contents = now
+        self._contents, self._glanced = now, glanced
         return any(has_changed(obj, state) for obj, state in self._states)
+
+
+def _glance_at(obj: Any) -> Callable[[], object] | None:
+    """For a library's data, whose contents the collector does not see."""
+    adapters = loaded_adapters()
+    for kind, fingerprint in adapters.fingerprints.items():
+        if issubclass(type(obj), kind):
+            make = adapters.glances.get(kind)
+            return functools.partial(fingerprint, obj) if make is None else make(obj)
+    return None
 
 
 def _holder_of(obj: Any, script: str) -> Any:

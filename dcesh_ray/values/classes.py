@@ -139,9 +139,13 @@ def fill_from_pickle(
 def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
     before, _settings[cls] = _settings[cls], settings
     for name, value in settings.items():
-        if not name.startswith("__") and before.get(name, cls) != value:
+        if not name.startswith("__") and not _is_same(before.get(name, cls), value):
             setattr(cls, name, value)
     _renewers[cls](home, key)
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    return type(old) is type(new) and old == new
 
 
 def has_usual_state(cls: type) -> bool:

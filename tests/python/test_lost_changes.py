@@ -65,6 +65,8 @@ CHANGES = {
     "nested": (lambda x: x[0].items.append(1), (Box(),)),
     "captured": (lambda x: x(), Hook()),
     "array": (lambda x: x.fill(2), np.ones(3)),
+    "large array": (lambda x: np.negative(x, out=x).sum(), np.ones((1000, 1000))),
+    "large frame": (lambda x: x.__imul__(2).shape, pd.DataFrame({"a": range(50_000)})),
     "plain array": (lambda x: x.append(2), array.array("i")),
     "long list": (lambda x: x.pop(), list(range(5000))),
     "bound method": (lambda x: x.add(1), types.SimpleNamespace(add=[].append)),
@@ -79,6 +81,8 @@ NO_CHANGES = {
     "cached": (lambda x: x.size, Box()),
     "private": (lambda x: setattr(x, "_seen", 1), Box()),
     "frame": (lambda x: x.describe().shape and x["a"].sum(), pd.DataFrame({"a": [1, 2]})),
+    "large frame": (lambda x: x.to_numpy().sum(), pd.DataFrame({"a": range(50_000), "b": np.nan})),
+    "large records": (len, np.zeros(50_000, np.dtype("i1, f8", align=True))),
     "frame of lists": (lambda x: x["a"].sum(), pd.DataFrame({"a": [[1], [2]]})),
     "file": (lambda x: x.read() and x.close(), io.BytesIO(b"a")),
     "default": (lambda x: x["missing"] + 1, collections.defaultdict(int)),
@@ -143,14 +147,16 @@ def test_assigning_a_captured_variable_is_a_lost_change(net):
 
 
 GLOBALS = """
-import argparse, functools
+import argparse, functools, numpy as np, pandas as pd
 class Settings:
     rate = 1
     @functools.cached_property
     def double(self): return 2
 CONFIG, ARGS, LONG = {"fit": {"rate": 1}}, argparse.Namespace(rate=1), list(range(999))
 OWN, UNUSED = Settings(), []
-read = dc.at("A")(lambda: len((CONFIG, ARGS, LONG, OWN)))
+WEIGHTS, LAYERS = np.zeros(100_000), {"bias": np.zeros(3)}
+TABLE = pd.DataFrame({"a": [1.0, None], "b": ["x", "y"]})
+read = dc.at("A")(lambda: len((CONFIG, ARGS, LONG, OWN, WEIGHTS, LAYERS, TABLE)))
 """
 
 
@@ -161,6 +167,14 @@ read = dc.at("A")(lambda: len((CONFIG, ARGS, LONG, OWN)))
         ("ARGS.rate = 2", "ARGS"),
         ("LONG.pop()", "LONG"),
         ("OWN.rate = 2", "OWN"),
+        ("WEIGHTS -= 1", "WEIGHTS"),
+        ("LAYERS['bias'][1] = 1", "LAYERS"),
+        ("TABLE['c'] = 1", "TABLE"),
+        ("TABLE['b'] = ['y', 'z']", "TABLE"),
+        ("TABLE.loc[0, 'a'] = 5", "TABLE"),
+        ("TABLE.columns = ['c', 'd']", "TABLE"),
+        ("WEIGHTS = WEIGHTS - 1", None),
+        ("TABLE.describe(); TABLE.to_numpy(); TABLE['a'] = TABLE['a']", None),
         ("CONFIG = {**CONFIG, 'more': 1}", None),
         ("CONFIG['fit']['rate'] = 1", None),
         ("OWN.double; OWN._seen = 1", None),

@@ -88,3 +88,19 @@ def test_running_statistics_that_change_on_a_copy_are_a_lost_change(net):
         forward(model.eval(), X)
     with pytest.warns(dc.LostChangeWarning, match="`model`"):
         forward(model.train(), X)
+
+
+@pytest.mark.parametrize("kind", ["nn.Linear(2, 1)", "torch.ones(2, requires_grad=True)"])
+def test_a_global_that_is_trained_here_after_it_has_left_warns_once(net, kind):
+    script = {"__name__": "__main__", "dc": dc, "torch": torch, "nn": nn}
+    exec(f"MODEL = {kind}; show = dc.at('A')(lambda: repr(MODEL))", script)
+    model, show = script["MODEL"], script["show"]
+    parameters = list(model.parameters()) if isinstance(model, nn.Module) else [model]
+    with warnings.catch_warnings(action="error"):
+        show()
+        sum(each.sum() for each in parameters).backward()
+        show()
+    torch.optim.SGD(parameters, 0.1).step()
+    with pytest.warns(dc.LostChangeWarning, match="`MODEL` was changed in place") as told:
+        show(), show()
+    assert len(told) == 1

@@ -29,6 +29,7 @@ ADAPTER = Adapter(
     data_types=(torch.Tensor,),
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
     fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
+    glances={torch.nn.Module: tensors.glance_at_model},
     pure_modules=(
         r"torch(\.(functional|_tensor|linalg|special|fft|_C\._(nn|linalg|special|fft)))?",
         r"torch\.(nn|optim|distributions|utils\.data)\b.*",

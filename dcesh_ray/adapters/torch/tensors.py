@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pickle import PickleBuffer
 from typing import Any
@@ -13,7 +14,7 @@ from torch.autograd import forward_ad
 
 from dcesh_ray.adapters.torch import optimisers
 
-_SAMPLE = 1024
+_SAMPLE, _MOST_GLANCED = 1024, 32
 _CPU = torch.device("cpu")
 PLAIN = (torch.Tensor, torch.nn.Parameter)
 
@@ -125,3 +126,9 @@ def model_fingerprint(model: Any) -> object:
     samples = (p.detach().flatten()[:_SAMPLE].cpu().contiguous() for p in own)
     contents = tuple(bytes(_memory_of(sample)) for sample in samples)
     return contents, tuple(p.requires_grad for p in own)
+
+
+def glance_at_model(model: Any) -> Callable[[], object]:
+    """At its last parameters, as the first are the ones that get frozen."""
+    last = list(model.parameters())[-_MOST_GLANCED:]
+    return lambda: list(map(fingerprint, last))
