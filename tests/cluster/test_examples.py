@@ -20,6 +20,7 @@ RUN_ALL = f"""
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.heavy
 def test_the_examples_run_unchanged_on_their_topologies(site):
     done = site.run([*site.driver(RUN_ALL), site.address])
     assert done.returncode == 0, done.stderr

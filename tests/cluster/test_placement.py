@@ -26,6 +26,7 @@ def told(done):
     return [json.loads(line) for line in done.stdout.splitlines() if line.startswith("[")]
 
 
+@pytest.mark.heavy
 def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site):
     site_places, gpus, pool, laptop = told(
         site.run(

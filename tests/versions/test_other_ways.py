@@ -43,6 +43,11 @@ def test_a_cluster_on_the_oldest_ray():
     run_tests(python_in("ray-2.49.2"), "tests/cluster")
 
 
+def test_the_examples_and_their_topologies_on_the_oldest_ray():
+    files = "tests/cluster/test_examples.py", "tests/cluster/test_placement.py"
+    run_tests(python_in("ray-2.49.2"), "--heavy", *files)
+
+
 def test_a_named_network_on_the_first_ray_with_tokens():
     run_tests(python_in("ray-2.52.1"), "--heavy", "tests/named/test_laptop.py")
 
