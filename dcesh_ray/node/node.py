@@ -100,7 +100,7 @@ class Node:
         )
         self.printer = Printer(
             self.continuations,
-            self.scheduler.housekeeper,
+            self.scheduler,
             self.post,
             self.surroundings,
             self._deliver_late,

@@ -13,9 +13,20 @@ from dcesh_ray._frames import Site
 from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import DRIVER, KEEPER, Roster, is_driver
-from dcesh_ray.node.messages import Message, Output, Printed, Trail
+from dcesh_ray.node.messages import (
+    Ahead,
+    Appl,
+    Ask,
+    Item,
+    Message,
+    Output,
+    Printed,
+    Remote,
+    Ret,
+    Trail,
+)
 from dcesh_ray.node.post import Post
-from dcesh_ray.tasks import Worker
+from dcesh_ray.tasks import BackgroundTask, Cancelled, Scheduler
 from dcesh_ray.values.parcels import unpack
 
 
@@ -36,25 +47,56 @@ class _Entry(NamedTuple):
     site: Site | None = None
 
 
+class _Showing(BackgroundTask):
+    """Showing can make calls: a log handler, or `sys.stdout`, may be a ref or use one."""
+
+    def __init__(
+        self, scheduler: Scheduler, work: Callable[[], None], on_call: Callable[[], None]
+    ) -> None:
+        super().__init__(scheduler, scheduler.housekeeper, work)
+        self._on_call = on_call
+
+    def adopt(self, child: Any) -> None:
+        super().adopt(child)
+        self._on_call()
+
+    def needs(self, message: Message) -> bool:
+        """Whether a call that it waits for could be waiting for `message`."""
+        if not self.children:
+            return False
+        if isinstance(message, Ret | Item):
+            return any(getattr(call, "k", None) == message.k for call in list(self.children))
+        if isinstance(message, Remote | Appl):
+            return self.chain[-1] in message.chain
+        return isinstance(message, Ahead | Ask)
+
+
 class Printer:
-    """The driver's end. It prints on `worker`, in the context of the call that led to the text.
+    """The driver's end. It prints on the housekeeper, in the context of the call that led there.
 
     That context is how a notebook knows which cell the text belongs to. What the same node sends
-    after a print waits here until that is out.
+    after a print waits here until that is out, unless the printing itself needs it.
     """
 
     def __init__(
         self,
         calls: ContinuationHeap,
-        worker: Worker,
+        scheduler: Scheduler,
         post: Post,
         surroundings: Surroundings,
         deliver: Callable[[str, Message], None],
     ) -> None:
-        self._calls, self._worker, self._post = calls, worker, post
+        self._calls, self._scheduler, self._post = calls, scheduler, post
         self._surroundings = surroundings
         self._deliver = deliver
         self._waiting: list[_Entry] = []
+        self._showing: _Showing | None = None
+        #: Sender -> the serial of its latest output, until `_tell_printed` has that.
+        self._untold: dict[str, int] = {}
+        #: Those of the outputs that are being shown.
+        self._in_hand: dict[str, int] = {}
+        #: The ASKs that wait. A call can wait behind one that asks for its code.
+        self._asks: dict[tuple[str, int], Ask] = {}
         #: How many of each sender's messages are here.
         self.senders: Counter[str] = Counter()
 
@@ -65,32 +107,68 @@ class Printer:
                 call.on_output(message.stream, message.payload)
             self._post.express(sender, Printed(message.serial))
             return
-        if not self._waiting:
-            self._worker.inbox.put(self._work)
+        showing = self._showing or self._start()
+        if isinstance(message, Output):
+            self._untold[sender] = message.serial
+            if showing.children:
+                self._give_way()
+        elif showing.needs(message):
+            self._deliver(sender, message)
+            return
+        elif isinstance(message, Ask):
+            self._asks[sender, message.k] = message
         self.senders[sender] += 1
         context, site = (call.context, call.site) if call else (None, None)
         self._waiting.append(_Entry(sender, message, context, site))
 
+    def _give_way(self) -> None:
+        """Showing waits for a call, so no node may wait for the showing."""
+        with self._calls.lock:
+            self._tell_printed(self._in_hand)
+            self._tell_printed(self._untold)
+            asks, self._asks = self._asks, {}
+            for (sender, _), ask in asks.items():
+                self._deliver(sender, ask)
+
+    def _tell_printed(self, serials: dict[str, int]) -> None:
+        while serials:
+            sender, serial = serials.popitem()
+            if sender != self._calls.endpoint.life:
+                self._post.express(sender, Printed(serial))
+
     def _work(self) -> None:
         with self._calls.lock:
             waiting, self._waiting = self._waiting, []
-        printed: dict[str, int] = {}
+            self._in_hand, self._untold = self._untold, {}
+        try:
+            self._show_all(waiting)
+        finally:
+            with self._calls.lock:
+                self._tell_printed(self._in_hand)
+                self._showing = None
+                if self._waiting:  # in a new task, so that the housekeeper's others get a turn
+                    self._start()
+
+    def _start(self) -> _Showing:
+        self._showing = showing = _Showing(self._scheduler, self._work, self._give_way)
+        showing.schedule()
+        return showing
+
+    def _show_all(self, waiting: list[_Entry]) -> None:
         for entry, following in zip(waiting, [*waiting[1:], None], strict=True):
             sender, message, context, site = entry
             if isinstance(message, Output):
                 is_last = following is None or _place_of(following) != _place_of(entry)
                 run = (Context() if context is None else context.copy()).run
-                run(self.show, message.stream, message.payload, site, is_last)
-                printed[sender] = message.serial
+                with suppress(Cancelled):  # a call of its own, as the network closes
+                    run(self.show, message.stream, message.payload, site, is_last)
             with self._calls.lock:
                 self.senders[sender] -= 1
                 if not self.senders[sender]:
                     del self.senders[sender]
-                if not isinstance(message, Output):
+                is_gone = isinstance(message, Ask) and not self._asks.pop((sender, message.k), None)
+                if not (is_gone or isinstance(message, Output)):
                     self._deliver(sender, message)
-        for sender, serial in printed.items():
-            if sender != self._calls.endpoint.life:
-                self._post.express(sender, Printed(serial))
 
     def show(self, stream: str, payload: Any, site: Site | None, flush: bool) -> None:
         if type(payload) is str:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import _thread
 import functools
 import logging
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from contextvars import copy_context
 from typing import Any, NamedTuple
 
 from dcesh_ray.node import Node
@@ -20,6 +23,7 @@ from dcesh_ray.values.kinds import is_plain
 Levels = dict[str | None, int]
 
 _SEEN = -1
+_PATIENCE_SECONDS = 0.25
 _DISABLED = logging.CRITICAL + 1
 
 
@@ -120,14 +124,42 @@ def _logged(node: Node, record: logging.LogRecord, shown: list[object]) -> Logge
     return Logged(fields, None if error is None else Thrown(error), shown)
 
 
-def handle(logged: Logged) -> None:
-    """In the driver."""
-    record = logging.makeLogRecord(logged.fields)
-    if (error := logged.error) is not None:
-        record.exc_info = type(error), error, error.__traceback__
-    logger = logging.getLogger(record.name)
-    if logger.disabled or not logger.filter(record):
-        return
+class Inlet:
+    """Hands the loci's records to the driver's handlers.
+
+    What a node sends next waits until its record is handled. But `log.info("%s", ref)` holds a
+    handler while it waits for that node, so a record that cannot have its handlers is put aside.
+    """
+
+    def __init__(self) -> None:
+        self._aside = ThreadPoolExecutor(1, "dcesh-logs")
+        self._last_aside: Future[None] | None = None
+
+    def handle(self, logged: Logged) -> None:
+        record = logging.makeLogRecord(logged.fields)
+        if (error := logged.error) is not None:
+            record.exc_info = type(error), error, error.__traceback__
+        logger = logging.getLogger(record.name)
+        if logger.disabled or not logger.filter(record):
+            return
+        with ExitStack() as held:
+            is_next = self._last_aside is None or self._last_aside.done()
+            if is_next and all(
+                _hold(getattr(each, "lock", None), held) for each in _handlers(logger, record)
+            ):
+                return _emit(logger, record, logged)
+        self._last_aside = self._aside.submit(copy_context().run, _emit, logger, record, logged)
+
+
+def _hold(lock: Any, held: ExitStack) -> bool:
+    if type(lock) is not _thread.RLock:  # it has none, or one of its own kind
+        return True
+    if is_taken := lock.acquire(timeout=_PATIENCE_SECONDS):
+        held.callback(lock.release)
+    return is_taken
+
+
+def _emit(logger: logging.Logger, record: logging.LogRecord, logged: Logged) -> None:
     if not logged.shown:
         if logger is logging.root and not logger.handlers:
             logging.basicConfig()  # as `logging.info` would have in one process

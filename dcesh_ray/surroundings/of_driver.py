@@ -30,6 +30,7 @@ class DriversSurroundings(Surroundings):
         self._filters = FilterWatch()
         self._argv: list[str] | None = None
         self._levels: logs.Levels | None = None
+        self._records = logs.Inlet()
         self._lock = _thread.RLock()
         self._is_looking = False
         self._names: frozenset[str] = frozenset()
@@ -94,7 +95,7 @@ class DriversSurroundings(Surroundings):
 
     def show(self, stream: str, value: Any, site: Site | None) -> None:
         if stream == "log":
-            logs.handle(value)
+            self._records.handle(value)
         elif stream == "warning":
             self._filters.show(value, site)
         else:

@@ -1,12 +1,15 @@
 """Logs, warnings, and what C code and subprocesses write."""
 
+import contextlib
 import ctypes
+import io
 import logging
 import os
 import pty
 import subprocess
 import sys
 import threading
+import types
 import warnings
 
 import pytest
@@ -14,6 +17,7 @@ import pytest
 import dcesh_ray as dc
 from tests import processes
 from tests.twice import twice
+from tests.waiting import eventually
 
 log = logging.getLogger("tests.app")
 
@@ -58,6 +62,59 @@ def test_a_record_carries_its_locus_and_exception_and_a_level_that_is_off_sends_
     (record,) = caplog.records
     assert (record.locus, record.exc_info[0], record.funcName) == ("A", KeyError, "fail")
     assert "fail @ A" in caplog.text
+
+
+@pytest.mark.parametrize("onward", [False, True])
+def test_a_ref_can_be_logged_while_its_node_logs(net, onward):
+    @dc.at("A")
+    class Model:
+        def __str__(self):
+            log.warning("first")
+            log.warning("second")
+            return dc.at("B")(str)("a model") if onward else "a model"
+
+    model, lines = Model(), []
+    handler = logging.StreamHandler(types.SimpleNamespace(write=lines.append))
+    log.addHandler(handler)
+    log.propagate = False
+    try:
+        with dc.timeout(30):
+            log.warning("it is %s", model)
+        eventually(lambda: len(lines) == 3)
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True
+    assert lines == ["it is a model\n", "first\n", "second\n"]
+
+
+@twice(["0", "1", "2"], way=["directly", "onward", "back", "large"])
+def test_a_handler_can_call_the_node_that_logs(dc, way):
+    sink, ballast = dc.at("A")(lambda: dc.ref([]))(), {"__name__": "__main__", "dc": dc}
+    exec("DATA = bytes(2**20)\nput = dc.at('A')(lambda f, x: DATA and f(x))", ballast)
+    put = {
+        "directly": sink.append,
+        "onward": lambda text: dc.at("A")(lambda: sink.append(dc.at("B")(str)(text)))(),
+        "back": lambda text: dc.at("A")(lambda f: sink.append(f()))(lambda: text),
+        "large": lambda text: ballast["put"](sink.append, text),
+    }[way]
+
+    class Forwarding(logging.Handler):
+        def emit(self, record):
+            put(record.getMessage())
+
+    log.addHandler(handler := Forwarding())
+    try:
+        dc.at("A")(lambda: [log.warning("%d", n) for n in range(3)])()
+    finally:
+        log.removeHandler(handler)
+    return dc.fetch(sink)
+
+
+def test_the_drivers_stdout_can_be_a_ref_to_the_node_that_prints(net):
+    text = dc.at("A")(lambda: dc.ref(io.StringIO()))()
+    with contextlib.redirect_stdout(text):
+        dc.at("A")(lambda: print("one", "two"))()
+    assert text.getvalue() == "one two\n"
 
 
 def test_a_record_shows_once_when_both_ends_log_to_the_console(net, capsys):
