@@ -101,6 +101,15 @@ def may_raise_in(frame: FrameType) -> bool:
     return frame.f_code in _callers_of_user_code or is_interruptible(frame)
 
 
+def has_interrupted_us(frame: FrameType | None) -> bool:
+    """Whether the code that called our `frame` runs on top of ours, which did not call it."""
+    while frame is not None and is_ours(frame.f_code):
+        frame = frame.f_back
+    while frame is not None and not is_ours(frame.f_code):
+        frame = frame.f_back
+    return frame is not None and frame.f_code not in _callers_of_user_code
+
+
 @functools.cache
 def _installed_roots() -> tuple[str, ...]:
     installed = [sys.base_prefix + os.sep + "lib", *site.getsitepackages(), site.USER_SITE]

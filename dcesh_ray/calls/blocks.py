@@ -15,6 +15,7 @@ from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.calls.methods import Method
 from dcesh_ray.calls.targets import awaited, is_coroutine
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node.finalizers import NoResult
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values import protocols
 from dcesh_ray.values.payloads import Args, Kwargs
@@ -70,7 +71,8 @@ class _BlockMethod(Method):
             if self._is_async and is_coroutine(sys._getframe(1)):
                 return _AwaitedBlockMethod(self.__self__, self.__name__)(*args, **kwargs)
             attempt, node = _Attempt(self.__self__, self.__name__), self._sender()
-            return node.call(attempt._send, node, args, kwargs)
+            result = node.call(attempt._send, node, args, kwargs)
+            return None if type(result) is NoResult and self.__name__ in _CLOSING else result
         except BaseException as error:
             (attempt or _Attempt(self.__self__, self.__name__)).mend(error, args, kwargs)
             raise

@@ -11,6 +11,7 @@ from typing import Any
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import call_site
 from dcesh_ray.node.continuation import Continuation, Draft, Route
+from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
 from dcesh_ray.node.host import Host
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import (
@@ -44,6 +45,7 @@ class ContinuationHeap:
         recorder: Recorder,
         news: News,
         host: Host,
+        in_background: Callable[[Callable[[], object]], None],
     ) -> None:
         self.cells: dict[int, Continuation] = {}
         self.pointers: Iterator[int] = itertools.count(1)
@@ -57,10 +59,13 @@ class ContinuationHeap:
         self.load: defaultdict[str, int] = defaultdict(int)
         self._pools = Pools(membership, self.load)
         self._host, self._later = host, host.later
-        self._news = news
+        self._news, self._in_background = news, in_background
 
     def wait_for(self, send: Callable[..., None], *details: Any) -> Any:
         """Make a continuation, have `send(call, *details)` send it, and wait for the RET."""
+        if self.lock._is_owned() or (collection.args[0] == "start" and is_in_our_way()):
+            self._in_background(partial(self.wait_for, send, *details))
+            return NoResult()
         caller = current_caller()
         with caller:
             self._news.look()

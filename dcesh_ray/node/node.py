@@ -75,7 +75,7 @@ class Node:
         )
         self.library = Library(membership, self.lender.fetch, self.lender.open)
         self.continuations = ContinuationHeap(
-            membership, endpoint, self.post, self.recorder, self.news, host
+            membership, endpoint, self.post, self.recorder, self.news, host, self.on_home_thread
         )
         self.sender = Sender(
             membership, endpoint, self.own_code, self.lender, self.continuations, self.locate

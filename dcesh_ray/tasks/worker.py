@@ -210,7 +210,9 @@ class UserThread(Worker):
                 self._finish_tasks(bool(failure))
         finally:
             self._depth -= 1
-            if self._depth == 0 and self._guard is not None:
+            if self._depth:
+                self.wake()  # a signal's handler has waited in a wait, and may have had its wake
+            elif self._guard is not None:
                 self._guard.down()
 
     def _finish_tasks(self, has_failed: bool) -> None:
