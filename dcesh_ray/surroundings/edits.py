@@ -23,6 +23,7 @@ from dcesh_ray.surroundings.folders import (
     UserFolders,
     read_source,
 )
+from dcesh_ray.surroundings.unfinished import is_unfinished, share_unfinished
 
 _GONE = object()
 
@@ -78,6 +79,8 @@ class Edits:
     def look(self) -> None:
         if self._begun or len(sys.modules) != self._count:
             self._find_imports()
+            if not self._count:
+                share_unfinished()
         if "IPython" in sys.modules and (shell := ipython()) is not None:
             last, self._last_cell = self._last_cell, shell.last_execution_result
             if last is not self._last_cell:
@@ -109,7 +112,7 @@ class Edits:
         for name in (sys.modules.keys() - self._judged) | self._begun.keys():
             module = sys.modules.get(name)
             space = vars(module) if type(module) is ModuleType else {}
-            if getattr(space.get("__spec__"), "_initializing", False):
+            if is_unfinished(space):
                 self._count = 0
                 continue
             self._judged.add(name)

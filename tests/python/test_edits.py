@@ -59,6 +59,27 @@ def test_after_a_reload_every_locus_runs_the_new_code_and_keeps_its_model(module
     assert dc.at("C")(lambda cart: cart.total())(shop.Cart()) == 22
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        "dc.submit(dc.at('A')(lambda: Row(1))).result(30)",
+        "dc.submit(dc.at('A')(lambda f: f()), lambda: Row(1)).result(30)",
+        "dc.at('A')(lambda: TABLE[1])()",
+    ],
+)
+def test_a_module_can_make_calls_with_its_own_classes_as_it_is_imported(module, call):
+    text = f"""
+        import collections, dcesh_ray as dc
+        Row = collections.namedtuple("Row", "x")
+        TABLE = [Row(n) for n in range(50_000)]
+        if dc.here() == "driver":
+            with dc.timeout(30):
+                FOUND = {call}
+    """
+    imported = module(text)
+    assert (type(imported.FOUND), imported.FOUND) == (imported.Row, (1,))
+
+
 def test_an_edit_that_is_not_reloaded_or_fails_to_changes_nothing(module):
     shop = module(SHOP.format(1))
     module(SHOP.format(22))
