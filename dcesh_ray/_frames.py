@@ -102,10 +102,12 @@ def may_raise_in(frame: FrameType) -> bool:
 
 
 def has_interrupted_us(frame: FrameType | None) -> bool:
-    """Whether the code that called our `frame` runs on top of ours, which did not call it."""
+    """Whether the code that called our `frame` runs on top of ours or Ray's, uncalled by it."""
     while frame is not None and is_ours(frame.f_code):
         frame = frame.f_back
     while frame is not None and not is_ours(frame.f_code):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] == "ray":
+            return True
         frame = frame.f_back
     return frame is not None and frame.f_code not in _callers_of_user_code
 

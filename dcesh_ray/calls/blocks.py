@@ -62,6 +62,8 @@ class _Attempt(Method):
             call = Continuation(node.continuations, current_caller(), lambda _: None, is_job=True)
             with suppress(DceshError):
                 self._send(call, node, args, kwargs)
+        if call is not None:  # it has ended, and no longer keeps the object alive
+            node.post.hold(call.life, self.__self__)
 
 
 class _BlockMethod(Method):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import weakref
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
@@ -14,7 +15,7 @@ from dcesh_ray.node.feeding import Feeder
 from dcesh_ray.node.heap import FREED, Blocks, Cell
 from dcesh_ray.node.lost_changes import Check
 from dcesh_ray.node.messages import Appl, Item
-from dcesh_ray.node.service import Parts, Service
+from dcesh_ray.node.service import Parts, Service, Undo
 from dcesh_ray.tasks import Cancelled
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.scopes import Scopes
@@ -25,6 +26,7 @@ from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import size_of
 from dcesh_ray.values.protocols import ENTERING, EXITING
+from dcesh_ray.values.shapes import GIVEN, ObjectInfo
 
 _LOOK_SECONDS = 0.005
 _CARRIED_ITEM = 2**21
@@ -39,12 +41,16 @@ class ApplService(Service):
     #: Whether it closes a block or releases a lock.
     _is_closing = False
 
-    def __init__(self, server: Parts, sender: str, message: Appl) -> None:
+    def __init__(self, server: Parts, sender: str, message: Appl, target: Any = None) -> None:
+        """`target` serves if the pointer's cell has been freed."""
         Service.__init__(self, server, sender, message)
         self._method = method = message.method
-        if message.ptr not in server.closures.cells:
+        if message.ptr in server.closures.cells:
+            self._cell = cell = server.closures.touch(message.ptr)
+        elif target is not None:
+            self._cell = cell = Cell(message.ptr, (None, ObjectInfo, GIVEN), target)
+        else:
             return
-        self._cell = cell = server.closures.touch(message.ptr)
         if method is not None:
             kind = type(cell.value)
             self.is_scoped = kind in _GENERATORS or method in _WITH
@@ -121,12 +127,18 @@ class ApplService(Service):
         if (method := self._method) is None or (cell := self._cell) is None:
             return
         if method in ENTERING:
-            leave, args = EXITING[ENTERING.index(method)], (Cancelled(),)
-            self.undo = Appl(0, (), self.chain, 0, cell.ptr, leave, args)
+            self.undo = self._undo_by(EXITING[ENTERING.index(method)], cell, Cancelled())
             with self._server.membership.lock:
-                cell.blocks += ((self.sender, self.undo),)
+                cell.blocks += ((self.sender, self.undo.message),)
         elif method == "acquire" and value is True and isinstance(cell.value, _LOCKS):
-            self.undo = Appl(0, (), self.chain, 0, cell.ptr, "release", ())
+            self.undo = self._undo_by("release", cell)
+
+    def _undo_by(self, method: str, cell: Cell, *args: Any) -> Undo:
+        message = Appl(0, (), self.chain, 0, cell.ptr, method, args)
+        try:
+            return Undo(message, weakref.ref(cell.value))
+        except TypeError:
+            return Undo(message, lambda: None)
 
     def _pack(self, box: list[Any], most_carried: int = 0, is_closure: bool = False) -> Any:
         cell, method = self._cell, "__next__" if self.feeder else self._method
@@ -145,9 +157,11 @@ class ApplService(Service):
         return size
 
     def end(self, value: Any, error: BaseException | None) -> None:
-        self._cell = self.feeder = None
+        self.feeder = None
+        if self.undo is None:
+            self._cell = None
         Service.end(self, value, error)
-        self._thrown = None
+        self._cell = self._thrown = None
 
 
 def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:

@@ -176,8 +176,9 @@ class Continuation(Extras):
 
     def cancel(self, error: BaseException | None = None) -> None:
         is_interrupt = is_interrupting(self.parent)
-        if self.resume(error or Cancelled()) and self.life:
-            self._heap.tell_cancelled(self, is_interrupt)
+        with self._heap.lock:  # or the caller's next call could overtake the CANCEL
+            if self.resume(error or Cancelled()) and self.life:
+                self._heap.tell_cancelled(self, is_interrupt)
 
     def abandon(self) -> None:
         """`cancel`, and if a result has come that nobody will see, have the callee told so."""

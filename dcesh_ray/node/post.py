@@ -53,6 +53,7 @@ class Post:
         # the next node's prints, or the result, could overtake ours on another link.
         self._behind_prints: deque[tuple[int, str, Message]] = deque()
         self._written = 0
+        self._held: defaultdict[str, list[Any]] = defaultdict(list)
         self.has_room = threading.Event()
         self.has_room.set()
 
@@ -80,6 +81,16 @@ class Post:
         """Send without waiting for prints."""
         self._outboxes[life].append(message)
         self.push(life, False)
+
+    def hold(self, life: str, pointer: Any) -> None:
+        """Keep its release behind the messages for `life` that are here, as a ledger goes first."""
+        with self._lock:
+            if self._has_messages(life):
+                self._held[life].append(pointer)
+
+    def _has_messages(self, life: str) -> bool:
+        behind = (entry[1] for entry in self._behind_prints)
+        return bool(self._outboxes.get(life)) or life in behind
 
     def write(self, life: str, k: int, stream: str, payload: Any) -> None:
         with self._lock:
@@ -127,6 +138,7 @@ class Post:
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)
+        self._held.pop(life, None)
         del self._backlog[life], self.made[life], self.opened[life]
         if life in self._unprinted:
             self.printed(life)
@@ -201,6 +213,8 @@ class Post:
             self._backlog[life] -= size
         if self._want_room:
             self._make_room(life)
+        if self._held and not self._has_messages(life):
+            self._held.pop(life, None)
         if not rows:
             return ()
         self.made[life] += 1

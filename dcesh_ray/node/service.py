@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.node.batching import ResultBatching
@@ -51,6 +51,14 @@ from dcesh_ray.values.pointers import remember_trail
 _LOOK_SECONDS = 0.01
 
 
+class Undo(NamedTuple):
+    """The call that gives back what another has taken."""
+
+    message: Appl
+    #: Gives its object, if that still exists. The caller may have let go of its pointer.
+    find: Callable[[], Any]
+
+
 @dataclass
 class Parts:
     """What a service needs from its node."""
@@ -82,8 +90,7 @@ class Service(Task):
     #: What its RET is to say, if it was cancelled here while its caller may still wait.
     verdict: BaseException | None = None
     has_failed = False
-    #: The call that gives back what this one has taken.
-    undo: Appl | None = None
+    undo: Undo | None = None
     feeder: Feeder | None = None
     #: This node's own call that led to it.
     _origin: Continuation | None = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.application import ApplService
 from dcesh_ray.node.messages import IF_IDLE, Appl, Ask, Bounce, Call, Cancel, Credit, Remote, Start
-from dcesh_ray.node.service import AskService, Parts, RemoteService, Service
+from dcesh_ray.node.service import AskService, Parts, RemoteService, Service, Undo
 from dcesh_ray.values.endpoint import locus_in
 
 _MOST_UNDOABLE = 1024
@@ -28,7 +28,7 @@ class Server(Parts):
     services: dict[tuple[str, int], Service] = field(default_factory=dict)
     #: The latest calls that took a lock or entered a block, and the call that undoes each if its
     #: RET is never seen.
-    undoable: dict[tuple[str, int], Appl] = field(default_factory=dict)
+    undoable: dict[tuple[str, int], Undo] = field(default_factory=dict)
 
     def serve(self, sender: str, message: Call) -> None:
         kind, k = type(message), message.k
@@ -61,8 +61,8 @@ class Server(Parts):
         if len(self.undoable) > _MOST_UNDOABLE:
             del self.undoable[next(iter(self.undoable))]
 
-    def _undo(self, sender: str, message: Appl) -> None:
-        service = ApplService(self, sender, message)
+    def _undo(self, sender: str, undo: Undo) -> None:
+        service = ApplService(self, sender, undo.message, undo.find())
         service.is_wanted = False
         service.schedule()
 
@@ -86,12 +86,12 @@ class Server(Parts):
     def close_blocks_of(self, lost: set[str]) -> None:
         """The dead cannot leave their `with` blocks, and others may wait to enter."""
         # One whose `__enter__` has yet to end is undone when it does.
-        entering = {id(service.undo) for service in self.services.values()}
+        entering = {id(each.undo.message) for each in self.services.values() if each.undo}
         for cell in [cell for cell in self.closures.cells.values() if cell.blocks]:
             for life, leave in reversed(cell.blocks):
                 if life in lost and id(leave) not in entering:
                     error = NodeLostError(locus_in(life), self.membership.roster.dead[life])
-                    self._undo(life, leave._replace(payload=(error,)))
+                    self._undo(life, Undo(leave._replace(payload=(error,)), lambda: None))
 
     def fail_calls_from(self, life: str, error: Callable[[], BaseException]) -> None:
         for service in list(self.services.values()):

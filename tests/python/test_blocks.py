@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import os
 import select
 import signal
@@ -188,6 +189,16 @@ def test_a_wait_that_is_cut_short_has_its_lock_again_before_the_block_is_left(ne
             condition.wait()
     holder.result(20)
     dc.submit(by_with, condition, int).result(20)
+
+
+def test_a_lock_is_released_though_its_cancelled_winner_has_dropped_the_ref(net):
+    lock = dc.ref(threading.Lock())
+    enter = dc.at("B")(lambda lock, n: by_with(lock, lambda: time.sleep(0.001)))
+    for turn in range(1, 60):
+        with contextlib.suppress(TimeoutError), dc.timeout(turn / 4000):
+            dc.parmap(functools.partial(enter, lock), range(4))
+        assert lock.acquire(timeout=20)
+        lock.release()
 
 
 def test_a_caller_that_swallows_its_cancellation_still_leaves_the_block(net):
