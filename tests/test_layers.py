@@ -119,4 +119,4 @@ def test_a_layer_reads_no_underscored_name_of_another(layer):
             read.add(node.attr)
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("dcesh_ray"):
             read.update(alias.name for alias in node.names)
-    assert read & others <= {"_replace", "_at_fork_reinit", "_exit"}  # Python's own
+    assert read & others <= {"_replace", "_at_fork_reinit", "_exit", "_is_owned"}  # Python's own

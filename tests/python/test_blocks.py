@@ -98,6 +98,7 @@ def cancel_while_it_closes(net, use, obj, tmp_path):
         eventually(lambda: (tmp_path / "started").exists())
         eventually(lambda: len(net._node.continuations.users_calls()) == 2)
         assert job.cancel()
+        net.stats()  # its answer shows that the CANCEL has arrived
 
 
 @pytest.mark.parametrize("use", [by_with, by_hand])

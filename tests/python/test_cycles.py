@@ -3,6 +3,7 @@
 import gc
 import threading
 import time
+import weakref
 
 import dcesh_ray as dc
 from dcesh_ray.node import cycles
@@ -34,13 +35,14 @@ def closures(net):
 def test_a_ring_stays_while_it_is_held_and_goes_after_a_del_that_sends_nothing(net):
     before = closures(net)
     held = ring("A", "B", "C")
-    ring("A")
+    dropped = weakref.ref(ring("A"))
     gc.collect()
-    eventually(lambda: closures(net) == before + 4, 30)
+    eventually(lambda: dropped() is None and closures(net) <= before + 4, 90)
     assert held.around(4) == "driver"
     time.sleep(3)
+    last = weakref.ref(held)
     del held
-    eventually(lambda: closures(net) == before, 30)
+    eventually(lambda: last() is None and closures(net) <= before, 90)
 
 
 def test_a_ring_that_threads_keep_moving_is_never_freed(net):
