@@ -19,7 +19,9 @@ from dcesh_ray.values.pointers import Proxy
 
 _MOST_OBJECTS = 2_000_000
 _CHUNK = 2000
-_MACHINERY = tuple(f"dcesh_ray.{name}." for name in ("node", "tasks", "links", "runtime"))
+_MACHINERY = tuple(
+    f"dcesh_ray.{name}." for name in ("node", "tasks", "links", "runtime", "surroundings")
+)
 
 
 class Graph(NamedTuple):

@@ -1,5 +1,6 @@
 """Cycles across nodes are freed, and nothing that can be reached is."""
 
+import collections
 import gc
 import threading
 import time
@@ -7,7 +8,10 @@ import weakref
 
 import dcesh_ray as dc
 from dcesh_ray.node import cycles
+from dcesh_ray.values.reachability import survey
 from tests.waiting import eventually
+
+UNRELATED = []
 
 
 class Link:
@@ -37,12 +41,12 @@ def test_a_ring_stays_while_it_is_held_and_goes_after_a_del_that_sends_nothing(n
     held = ring("A", "B", "C")
     dropped = weakref.ref(ring("A"))
     gc.collect()
-    eventually(lambda: dropped() is None and closures(net) <= before + 4, 90)
+    eventually(lambda: dropped() is None and closures(net) <= before + 4, 60)
     assert held.around(4) == "driver"
     time.sleep(3)
     last = weakref.ref(held)
     del held
-    eventually(lambda: last() is None and closures(net) <= before, 90)
+    eventually(lambda: last() is None and closures(net) <= before, 60)
 
 
 def test_a_ring_that_threads_keep_moving_is_never_freed(net):
@@ -67,3 +71,13 @@ def test_a_ring_that_threads_keep_moving_is_never_freed(net):
         thread.join()
     assert boxes[0][0].around(3) == "driver"
     boxes[0].pop().other = None
+
+
+def test_a_look_does_not_walk_the_globals_of_the_users_modules(net):
+    UNRELATED.append(dc.at("A")(lambda: dc.ref([]))())
+    holder = [net._node.surroundings, *UNRELATED]
+    try:
+        graph = survey(lambda: [holder], collections.Counter, lambda: False)
+        assert [id(root) for root in graph.roots if type(root) is list] == [id(holder)]
+    finally:
+        del holder[:], UNRELATED[:]
