@@ -21,6 +21,7 @@ from dcesh_ray.node.deadlines import current_deadline
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.tasks import Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
+from dcesh_ray.tasks.loop_state import soon_if_open
 from dcesh_ray.tasks.waiting import PausingEvent
 from dcesh_ray.values.endpoint import locus_in
 from dcesh_ray.values.payloads import Args, Kwargs, open_result, unpack_error
@@ -233,11 +234,7 @@ class Job(Future[T]):
             if not ended.done():
                 ended.set_result(None)
 
-        def tell(_: object) -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(wake)
-
-        super().add_done_callback(tell)
+        super().add_done_callback(lambda _: soon_if_open(loop, wake))
         if isinstance(call := self._call, Continuation) and current_task() is None:
             call.loop = loop
         try:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterable, Callable, Iterable
-from contextlib import suppress
 from functools import partial
 from numbers import Integral
 from time import monotonic
@@ -20,6 +19,7 @@ from dcesh_ray.node.feeding import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.tasks import current_caller, run_coroutine
 from dcesh_ray.tasks.chains import branch_of
+from dcesh_ray.tasks.loop_state import soon_if_open
 from dcesh_ray.values.operations import STREAM
 from dcesh_ray.values.payloads import size_of
 from dcesh_ray.values.shapes import Homebound
@@ -199,7 +199,7 @@ class RemoteStream(Stream[T]):
         loop = asyncio.get_running_loop()
         while not self._is_ready():
             woken = asyncio.Event()
-            self._arrivals.readers.append(partial(_set_soon, loop, woken))
+            self._arrivals.readers.append(partial(soon_if_open, loop, woken.set))
             if not self._is_ready():
                 await woken.wait()
         try:
@@ -227,8 +227,3 @@ class RemoteStream(Stream[T]):
 
     def __repr__(self) -> str:
         return f"<stream from {self._call.life.rpartition('#')[0]}>"
-
-
-def _set_soon(loop: asyncio.AbstractEventLoop, event: asyncio.Event) -> None:
-    with suppress(RuntimeError):  # the loop has closed
-        loop.call_soon_threadsafe(event.set)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -39,6 +38,7 @@ from dcesh_ray.tasks import (
     UserThread,
     invoke,
 )
+from dcesh_ray.tasks.loop_state import soon_if_open
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import summarise
@@ -237,8 +237,7 @@ class Service(Task):
     def end(self, value: Any, error: BaseException | None) -> None:
         server, failure, sender = self._server, None, self.sender
         if self._origin is not None and (loop := self._origin.loop) is not None:
-            with suppress(RuntimeError):  # it has closed
-                loop.call_soon_threadsafe(int)  # a plain callback may have set one of its events
+            soon_if_open(loop, int)  # a plain callback may have set one of its events
         self._origin = self._message = self._call = self.coroutine = None
         if error is not None and self._inputs and (library := loaded_adapters().gradients):
             library.explain(error)

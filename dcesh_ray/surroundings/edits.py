@@ -85,18 +85,19 @@ class Edits:
             last, self._last_cell = self._last_cell, shell.last_execution_result
             if last is not self._last_cell:
                 self._find_patches()
-        try:
-            is_same = self._spaces == self._copies  # by identity, but for what has changed
-        except Exception:
-            is_same = False
-        if self._comparable is None:
-            is_same = False
-        elif is_same and self._comparable:
-            spaces, names, values = self._comparable
-            is_same = all(map(operator.is_, map(dict.get, spaces, names), values))
-        if not is_same:
+        if not self._is_as_last_seen():
             self._find_assignments()
             self._list_comparable()
+
+    def _is_as_last_seen(self) -> bool:
+        try:
+            # By identity, but for what has changed.
+            if self._comparable is None or self._spaces != self._copies:
+                return False
+        except Exception:
+            return False
+        spaces, names, values = self._comparable or ((), (), ())
+        return all(map(operator.is_, map(dict.get, spaces, names), values))
 
     def _list_comparable(self) -> None:
         rows = [

@@ -5,6 +5,8 @@ from __future__ import annotations
 import asyncio
 import sys
 from asyncio import _get_running_loop, _set_running_loop
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 #: Until then the running task was kept by its loop, and so needed no care.
@@ -30,3 +32,9 @@ def take_loop_up(state: LoopState) -> None:
         _set_running_loop(state[0])
         if state[1] is not None:
             asyncio._enter_task(*state)
+
+
+def soon_if_open(loop: asyncio.AbstractEventLoop, action: Callable[[], object]) -> None:
+    """From any thread: wake `loop` to call `action`, unless it has closed."""
+    with suppress(RuntimeError):
+        loop.call_soon_threadsafe(action)

@@ -16,7 +16,7 @@ from typing import Any
 
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values.crossing import MIRROR
-from dcesh_ray.values.kinds import FUNCTIONS, is_immutable, is_plain
+from dcesh_ray.values.kinds import FUNCTIONS, is_immutable, is_plain, is_same
 from dcesh_ray.values.pointers import Kept, Proxy
 from dcesh_ray.values.shapes import StandIn
 
@@ -120,19 +120,10 @@ def has_changed(obj: Any, before: State) -> bool:
     if after is None:  # a file that was read and closed
         return False
     return any(
-        not _is_same(before.get(key, _MISSING), after.get(key, _MISSING))
+        not is_same(before.get(key, _MISSING), after.get(key, _MISSING))
         and (key in before or not _is_only_a_read(obj, key, after[key]))
         for key in before.keys() | after.keys()
     )
-
-
-def _is_same(old: Any, new: Any) -> bool:
-    if old is new:
-        return True
-    try:
-        return type(old) is type(new) and is_immutable(old) and bool(old == new)
-    except Exception:
-        return False
 
 
 def _is_only_a_read(obj: Any, key: Any, value: Any) -> bool:

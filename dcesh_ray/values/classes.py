@@ -17,6 +17,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 from dcesh_ray.values import skeletons
+from dcesh_ray.values.kinds import is_same
 
 #: Fetches again the globals that a class uses, given the class's home and its id there.
 Renewer = Callable[[str, int], None]
@@ -139,13 +140,9 @@ def fill_from_pickle(
 def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
     before, _settings[cls] = _settings[cls], settings
     for name, value in settings.items():
-        if not name.startswith("__") and not _is_same(before.get(name, cls), value):
+        if not name.startswith("__") and not is_same(before.get(name, cls), value):
             setattr(cls, name, value)
     _renewers[cls](home, key)
-
-
-def _is_same(old: Any, new: Any) -> bool:
-    return type(old) is type(new) and old == new
 
 
 def has_usual_state(cls: type) -> bool:

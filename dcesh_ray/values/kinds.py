@@ -68,6 +68,16 @@ def is_immutable(value: Any) -> bool:
     return True
 
 
+def is_same(old: Any, new: Any) -> bool:
+    """Whether one is as good as the other. 1.0 is not as good as 1."""
+    if old is new:
+        return True
+    try:
+        return type(old) is type(new) and is_immutable(old) and bool(old == new)
+    except Exception:
+        return False
+
+
 def _never_changes(kind: type) -> bool:
     return issubclass(kind, _IMMUTABLE) or any(
         base.__name__ in _IMMUTABLE_NAMES and _is_of_the_standard_library(base)
