@@ -94,6 +94,12 @@ def _await_port(port: int) -> None:
             time.sleep(0.2)
 
 
+def _start_client_server(head: Any, port: int) -> None:
+    # Ray would start it before the dashboard, and it exits if the head is not up 30 s later.
+    head._ray_params.ray_client_server_port = port
+    head.start_ray_client_server()
+
+
 def serve(port: int, client_port: int, dashboard_port: int) -> None:
     """Run the cluster in this process's group, until SIGTERM or Ctrl-C."""
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
@@ -106,7 +112,6 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
 
     head = {
         "gcs_server_port": port,
-        "ray_client_server_port": client_port,
         "dashboard_port": dashboard_port,
         # With True, an older Ray gives up on a dashboard that takes over 20 s to start.
         "include_dashboard": None,
@@ -118,6 +123,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
             folder = cluster.head_node and cluster.head_node.get_temp_dir_path()
             own = head if name == "head" else {"temp_dir": f"{folder}/{name}"}
             cluster.add_node(node_name=name, **machine, **own)
+        _start_client_server(cluster.head_node, client_port)
+        _await_port(client_port)
         _await_port(dashboard_port)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         print("ready", flush=True)

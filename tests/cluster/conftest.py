@@ -57,9 +57,12 @@ class Site:
     def python_without(self, package):
         return processes.python_without(self.folder / f"no-{package}", package)
 
-    def script(self, action):
+    def command(self, action):
         ports = [f"--{name}={port}" for name, port in self.ports.items()]
-        return self.run([self.python, CLUSTER / "local.py", action, *ports])
+        return [self.python, CLUSTER / "local.py", action, *ports]
+
+    def script(self, action):
+        return self.run(self.command(action))
 
     def run(self, command, **options):
         return processes.run(command, env=self.env, cwd=self.folder, **options)
@@ -71,18 +74,22 @@ class Site:
         return [sys.executable, "-c", PRELUDE + textwrap.dedent(code)]
 
 
+def new_site():
+    return Site(Path(tempfile.mkdtemp(prefix="site", dir="/tmp")))  # a socket's path must be short
+
+
 @pytest.fixture(scope="package")
-def site():
-    folder = Path(tempfile.mkdtemp(prefix="site", dir="/tmp"))  # a socket's path must be short
-    site = Site(folder)
-    started = site.script("start")
-    assert started.returncode == 0, (folder / "dcesh-local-cluster.log").read_text()
+def site(request):
+    site, failures = new_site(), request.session.testsfailed
     try:
-        server = psutil.Process(int((folder / "dcesh-local-cluster.pid").read_text()))
+        started = site.script("start")
+        assert started.returncode == 0, (site.folder / "dcesh-local-cluster.log").read_text()
+        server = psutil.Process(int((site.folder / "dcesh-local-cluster.pid").read_text()))
         yield site
         everything = [server, *processes.family(server.pid)]
     finally:
         stopped = site.script("stop")
     assert stopped.stdout == "Stopped.\n", stopped.stderr
     assert processes.survivors(everything) == []
-    shutil.rmtree(folder, ignore_errors=True)
+    if request.session.testsfailed == failures:  # or else Ray's logs are wanted
+        shutil.rmtree(site.folder, ignore_errors=True)
