@@ -1,5 +1,7 @@
 """For tests that need a process of their own."""
 
+import contextlib
+import random
 import re
 import socket
 import subprocess
@@ -45,8 +47,11 @@ def start(command, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """Above Ray's own ranges and below the kernel's, so that it is still free when it is used."""
+    for port in random.SystemRandom().sample(range(25_000, 32_000), 100):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("found no free port")
 
 
 def family(pid):
