@@ -12,7 +12,7 @@ EXAMPLE = Path(__file__).parents[1] / "examples" / "train.ipynb"
 
 CELLS = {
     "load": """
-import concurrent.futures, time
+import concurrent.futures, sys, time
 model = None
 @dc.at("gpu")
 def load():
@@ -111,6 +111,20 @@ results = [(step(), look(), server.answer())]
     "edit a function": "edit(20, 0)",
     "edit a constant": "results.append((step(), look(), server.answer()))\nedit(300, 1)",
     "edited": "results.append((step(), look(), server.answer()))\nprint(results)",
+    "read a module": """
+pathlib.Path("rates.py").write_text("BY_YEAR, BY_DAY = {}, {}")
+import rates
+by_year, by_day = dc.at("gpu")(lambda: rates.BY_YEAR), dc.at("gpu")(lambda: rates.BY_DAY)
+by_year(), by_day()
+""",
+    "alter it": "rates.BY_YEAR[1] = 2",
+    "read it again": "by_year()",
+    "alter it between calls": """
+by_day()
+print("now", file=sys.stderr)
+rates.BY_DAY[1] = 2
+by_day()
+""",
     "other topology": "dc.connect(['<b>&'])",
     "old actor": """
 import psutil
@@ -210,3 +224,10 @@ def test_what_a_node_displays_shows_in_the_cell_that_made_the_call(outputs):
 def test_under_autoreload_the_next_cell_runs_the_new_code_and_the_model_stays(outputs):
     expected = [((n, "kept"), (n, n), n) for n in (1, 20, 300)]
     assert printed(outputs["edited"]) == f"{expected}\n"
+
+
+def test_a_modules_global_that_a_cell_changes_in_place_is_a_warning(outputs):
+    assert printed(outputs["read a module"]) == ""
+    assert "changes `rates.BY_YEAR` in place" in printed(outputs["read it again"])
+    before, after = printed(outputs["alter it between calls"]).split("now\n")
+    assert (before, "changes `rates.BY_DAY` in place" in after) == ("", True)

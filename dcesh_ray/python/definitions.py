@@ -24,6 +24,7 @@ from dcesh_ray.python.packing import (
     make_cell,
     packer_for,
 )
+from dcesh_ray.python.reach import reached_from
 from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
@@ -46,6 +47,8 @@ class Definition(Code):
     """Never changes. When a global that it reaches is bound again, a new one takes its place."""
 
     is_one_part = True
+    #: The latest of the modules' altered globals that it is known not to use.
+    _last_altered: staleness.Altered | None = None
 
     def __init__(self, node: Node, root: Any, inner: FunctionType | None, name: str) -> None:
         """`inner` is the function under the decorators of `root`."""
@@ -58,6 +61,7 @@ class Definition(Code):
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
         seen = set()
+        self._functions = [root, *self._uses.copied]
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
         while waiting:
@@ -68,6 +72,7 @@ class Definition(Code):
             if other._original is not None:
                 uses = Uses(spaces, other._original, other._inner)
                 watched.update(uses.bindings)
+                self._functions += [other._original, *uses.copied]
                 self._cells += [(cell, content(cell)) for cell in other._cells]
                 waiting += uses.pinned
         self._watched = list(watched.values())
@@ -85,9 +90,27 @@ class Definition(Code):
 
     def warn_if_stale(self) -> None:
         for binding in self._watched:
-            if (outline := binding.outline) is not None and _has_changed(outline):
+            if (outline := binding.outline) is not None and outline.has_changed():
                 binding.outline = None
                 staleness.warn_of_global(binding.name, self._name)
+        if self._spaces.altered:
+            self._warn_of_altered(self._spaces.altered)
+
+    def _warn_of_altered(self, altered: dict[int, staleness.Altered]) -> None:
+        changes = list(altered.values())
+        if not changes or changes[-1] is self._last_altered:
+            return
+        reached = reached_from(self._functions)
+        unsent = {id(b.value) for b in self._watched if not (b.has_left or b.module.identity)}
+        for name, value, outline in changes:
+            if id(value) in reached:
+                # A copy that has yet to leave takes the change along, but a class leaves as a name.
+                is_lost = id(value) not in unsent or isinstance(value, type)
+                with suppress(Exception):
+                    outline.draw(None if is_lost else value)
+                if altered.pop(id(value), None) and is_lost:
+                    staleness.warn_of_module_global(name, self._name)
+        self._last_altered = next((c for c in changes[::-1] if id(c.value) in altered), None)
 
     def _resend_registries(self, base: type) -> None:
         """A new subclass may have entered itself in a list or a dict, which changed in place."""
@@ -165,13 +188,6 @@ class Definition(Code):
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
         yield f"`{self._name}`", self._name, self._root
-
-
-def _has_changed(outline: staleness.Outline) -> bool:
-    try:
-        return outline.has_changed()
-    except Exception:  # another thread may be changing it, which is no reason for a call to fail
-        return False
 
 
 def _renew_globals(home: str, key: int) -> None:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from dcesh_ray.calls.context import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python.imports import UserModules
-from dcesh_ray.python.staleness import Outline
+from dcesh_ray.python.staleness import Altered, Outline
 from dcesh_ray.values.crossing import MIRROR
 
 Globals = dict[str, Any]
@@ -62,7 +62,7 @@ class Unbound:
 class Binding:
     """One global, with one value."""
 
-    _has_left = False
+    has_left = False
 
     def __init__(self, space: Globals, module: Module, name: str, version: Version) -> None:
         self.space = space
@@ -81,10 +81,10 @@ class Binding:
 
     def note_leaving(self) -> None:
         is_the_scripts = self.module.identity and MIRROR not in self.space
-        if is_the_scripts and not (self._has_left or self.name.startswith("_")):
-            self._has_left = True
+        had_left, self.has_left = self.has_left, True
+        if is_the_scripts and not (had_left or self.name.startswith("_")):
             with suppress(Exception):  # another thread may be changing it
-                self.outline = Outline(self.value, self.module.name) or None
+                self.outline = Outline(self.value, [self.module.name]) or None
 
     def is_current(self) -> bool:
         return not self.is_replaced and self.space.get(self.name, Unbound) is self.value
@@ -110,6 +110,8 @@ class Namespaces:
         self.tables: dict[Version, list[Any]] = {}
         #: How many times a module has been reloaded. No `Definition` outlasts that.
         self.edits = 0
+        #: By their values' ids, until they have been reported.
+        self.altered: dict[int, Altered] = {}
         #: Driver -> the mirror of its script.
         self._mains: dict[str | None, Globals] = {}
         #: Pinned functions by their identity, so that each has one face on this node.

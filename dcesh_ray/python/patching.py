@@ -12,7 +12,7 @@ from dcesh_ray.values.shapes import StandIn
 _FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__", "__doc__", "__annotations__")
 
 
-def _parts(thing: Any) -> dict[str, Any]:
+def parts_of(thing: Any) -> dict[str, Any]:
     """What it wraps, by a name that an edited one shares."""
     kind = type(thing)
     if issubclass(kind, property):
@@ -34,7 +34,7 @@ def codes_in(space: dict[str, Any]) -> list[CodeType]:
         if is_top and issubclass(type(thing), type) and thing.__module__ == space.get("__name__"):
             for member in list(vars(thing).values()):
                 yield from walk(member, False)
-        for part in filter(None, _parts(thing).values()):
+        for part in filter(None, parts_of(thing).values()):
             yield from walk(part, is_top)
 
     return [code for thing in list(space.values()) for code in walk(thing, True)]
@@ -43,13 +43,13 @@ def codes_in(space: dict[str, Any]) -> list[CodeType]:
 def patch(old: Any, new: Any) -> bool:
     """False if `old` cannot take the place of `new`."""
     if issubclass(type(new), StandIn) and not issubclass(type(old), StandIn):
-        new = _parts(new)["inner"]  # an instance's class is the one under the mark
+        new = parts_of(new)["inner"]  # an instance's class is the one under the mark
     if old is new:
         return True
     if issubclass(type(old), type) and issubclass(type(new), type):
         _patch_class(old, new)
         return True
-    if type(old) is not type(new) or not (old_parts := _parts(old)):
+    if type(old) is not type(new) or not (old_parts := parts_of(old)):
         return False
     if type(old) is FunctionType:
         if old.__code__.co_freevars != new.__code__.co_freevars:
@@ -58,15 +58,15 @@ def patch(old: Any, new: Any) -> bool:
             setattr(old, name, getattr(new, name))
     if hasattr(type(old), "cache_clear"):
         old.cache_clear()
-    return all(map(patch, old_parts.values(), _parts(new).values()))
+    return all(map(patch, old_parts.values(), parts_of(new).values()))
 
 
 def _patch_class(old: type, new: type) -> None:
     """Its other attributes may hold what this process has built up."""
     for name, member in list(vars(new).items()):
-        if name in vars(old) and (patch(vars(old)[name], member) or not _parts(member)):
+        if name in vars(old) and (patch(vars(old)[name], member) or not parts_of(member)):
             continue
-        for function in (member, *_parts(member).values()):
+        for function in (member, *parts_of(member).values()):
             if type(function) is FunctionType and "__class__" in function.__code__.co_freevars:
                 cell = function.__code__.co_freevars.index("__class__")
                 function.__closure__[cell].cell_contents = old  # type: ignore[index]

@@ -7,9 +7,9 @@ import functools
 import gc
 import operator
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from types import CodeType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import LostChangeWarning
 from dcesh_ray._frames import warn_at_call_site
@@ -23,10 +23,23 @@ _DATA_COST = 25
 _CONTAINERS = (dict, list, set, tuple, deque, defaultdict, OrderedDict)
 
 
-class Outline:
-    """The containers, data and script's objects inside a global, as they were when it left."""
+class Altered(NamedTuple):
+    """A global of a module, which the driver has changed in place."""
 
-    def __init__(self, value: Any, script: str) -> None:
+    name: str
+    value: Any
+    outline: Outline
+
+
+class Outline:
+    """The containers, data and user's objects inside a global, as they were when it left."""
+
+    def __init__(self, value: Any, modules: Container[str]) -> None:
+        """The classes of those `modules` are the user's."""
+        self._modules = modules
+        self.draw(value)
+
+    def draw(self, value: Any) -> None:
         self._states: list[tuple[Any, State]] = []
         self._holders: list[Any] = []
         self._large: list[Any] = []
@@ -42,7 +55,7 @@ class Outline:
                 self._states.append((obj, state_of(obj) or {}))
                 budget -= _DATA_COST
                 continue
-            if (holder := _holder_of(obj, script)) is None:
+            if (holder := _holder_of(obj, self._modules)) is None:
                 continue
             budget -= 1
             if len(holder) > budget:
@@ -60,6 +73,14 @@ class Outline:
         return bool(self._holders or self._large or self._glances)
 
     def has_changed(self) -> bool:
+        try:
+            return self._differs()
+        except (
+            Exception
+        ):  # another thread may be changing it, which is no reason for a call to fail
+            return False
+
+    def _differs(self) -> bool:
         if self._large and list(map(len, self._large)) != self._sizes:
             return True
         now, before = gc.get_referents(*self._holders), self._contents
@@ -81,14 +102,16 @@ def _glance_at(obj: Any) -> Callable[[], object] | None:
     return None
 
 
-def _holder_of(obj: Any, script: str) -> Any:
+def _holder_of(obj: Any, modules: Container[str]) -> Any:
     """The container that has its contents. A library's objects are its own business."""
     kind = type(obj)
     if kind in _CONTAINERS:
         return obj
     if issubclass(kind, type):
-        return gc.get_referents(vars(obj))[0] if obj.__module__ == script else None
-    is_plain = kind is SimpleNamespace or kind.__module__ in (script, "argparse")
+        return gc.get_referents(vars(obj))[0] if obj.__module__ in modules else None
+    is_plain = (
+        kind is SimpleNamespace or kind.__module__ in modules or kind.__module__ == "argparse"
+    )
     return object.__getattribute__(obj, "__dict__") if is_plain and kind.__dictoffset__ else None
 
 
@@ -97,6 +120,15 @@ def warn_of_global(name: str, function: str) -> None:
         f"the global `{name}` was changed in place, but `{function}` goes on using the copy that "
         "its locus already has. Bind the name to a new object, pass it as an argument, or make "
         "it a dc.ref(...)",
+        LostChangeWarning,
+    )
+
+
+def warn_of_module_global(name: str, function: str) -> None:
+    warn_at_call_site(
+        f"your code changes `{name}` in place, but `{function}` uses the one that its locus has. "
+        f"Assign a new object, as in `{name} = ...`, pass it as an argument, or make the change "
+        "in a function that runs there",
         LostChangeWarning,
     )
 

@@ -105,7 +105,7 @@ class Uses:
         )
         if not is_mirrored:
             return
-        names, attributes = _names_in(function.__code__)
+        names, attributes = names_in(function.__code__)
         yield from self._visit_globals(space, names | _annotated_names(function, space), attributes)
 
     def _visit_globals(
@@ -193,13 +193,13 @@ def _members(member: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=4096)
-def _names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
+def names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The globals that `code` uses, and every name in it."""
     names = {i.argval for i in dis.get_instructions(code) if i.opname in _GLOBAL_OPS}
     attributes = set(code.co_names)
     for nested in code.co_consts:
         if isinstance(nested, CodeType):
-            more_names, more_attributes = _names_in(nested)
+            more_names, more_attributes = names_in(nested)
             names |= more_names
             attributes |= more_attributes
     return frozenset(names.difference(_OWN_NAMES)), frozenset(attributes)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import linecache
 import operator
 import sys
 import warnings
 from collections.abc import Iterator
 from importlib.machinery import PathFinder
-from types import ModuleType
+from math import inf
+from types import FrameType, ModuleType
 from typing import Any
 
 from dcesh_ray._frames import is_autoreloading, is_installed, warn_at_call_site
@@ -17,6 +19,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import codes_in
 from dcesh_ray.surroundings import assignments
+from dcesh_ray.surroundings.alterations import Alterations, Text
 from dcesh_ray.surroundings.folders import (
     SENT_APART,
     Source,
@@ -54,6 +57,12 @@ class Edits:
         self._judged: set[str] = set()
         self._count = 0
         self._last_cell: object = None
+        #: Whether there is code that `_alterations` has not read, and how many cells it has.
+        self._has_new_code, self._cells_read = False, 0
+
+    @functools.cached_property
+    def _alterations(self) -> Alterations:
+        return Alterations(self._modules, Namespaces.of(self._node).altered)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
         if path is None or not all(map(is_installed, path)):
@@ -85,9 +94,14 @@ class Edits:
             last, self._last_cell = self._last_cell, shell.last_execution_result
             if last is not self._last_cell:
                 self._find_patches()
+                self._has_new_code = True
         if not self._is_as_last_seen():
             self._find_assignments()
             self._list_comparable()
+        if self._has_new_code and self._modules:
+            self._has_new_code = False
+            self._alterations.read(self._new_code())
+        self._alterations.look()
 
     def _is_as_last_seen(self) -> bool:
         try:
@@ -141,7 +155,8 @@ class Edits:
         self._codes[name] = codes_in(vars(module))
         self._spaces = [vars(each) for each in self._modules.values()]
         self._copies = [copies[each] for each in self._modules]
-        self._comparable = None
+        self._comparable, self._has_new_code = None, True
+        self._alterations.note_reloaded(name)
 
     def _find_patches(self) -> None:
         """`%autoreload` may change a module's functions in place, with no import."""
@@ -170,6 +185,7 @@ class Edits:
                 self._announce(name, global_name, now.get(global_name, _GONE))
 
     def _announce(self, module: str, name: str, value: Any) -> None:
+        self._alterations.note_assigned(module, name)
         try:
             self._node.news.announce(("global", module, name), () if value is _GONE else (value,))
         except Exception as error:
@@ -185,11 +201,31 @@ class Edits:
         if (shell := ipython()) is not None:
             yield from ((cell, shell.user_ns) for cell in shell.user_ns.get("_ih", ()))
         spaces = {getattr(main := sys.modules["__main__"], "__file__", ""): vars(main)}
-        frame: Any = sys._getframe()
-        while (frame := frame.f_back) is not None:
-            if _is_users(str(frame.f_globals.get("__package__")), frame.f_code.co_filename + ".py"):
-                spaces[frame.f_code.co_filename] = frame.f_globals
-        yield from (("".join(linecache.getlines(file)), space) for file, space in spaces.items())
+        spaces.update((frame.f_code.co_filename, frame.f_globals) for frame in _users_frames())
+        yield from ((_text_of(file), space) for file, space in spaces.items())
+
+    def _new_code(self) -> Iterator[Text]:
+        """The script, what is running, and the cells that have run since the last time."""
+        main = vars(sys.modules["__main__"])
+        yield Text(_text_of(main.get("__file__") or ""), main, "<module>", 0)
+        for frame in _users_frames():
+            code = frame.f_code
+            yield Text(_text_of(code.co_filename), frame.f_globals, code.co_name, frame.f_lineno)
+        if (shell := ipython()) is not None:
+            cells = shell.user_ns.get("_ih", [])[self._cells_read : -1]
+            self._cells_read += len(cells)
+            yield from (Text(cell, shell.user_ns, "<module>", inf) for cell in cells)
+
+
+def _users_frames() -> Iterator[FrameType]:
+    frame: Any = sys._getframe()
+    while (frame := frame.f_back) is not None:
+        if _is_users(str(frame.f_globals.get("__package__")), frame.f_code.co_filename + ".py"):
+            yield frame
+
+
+def _text_of(file: str) -> str:
+    return "".join(linecache.getlines(file))
 
 
 def _is_users(name: str, file: object) -> bool:

@@ -1,0 +1,57 @@
+"""The globals that a function finds in the user's modules, of which a locus has its own."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Iterator
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+from dcesh_ray._frames import is_installed, is_ours
+from dcesh_ray.calls import Target
+from dcesh_ray.python.namespaces import is_of_a_module
+from dcesh_ray.python.patching import parts_of
+from dcesh_ray.python.uses import names_in
+
+
+def reached_from(roots: Iterable[Any]) -> set[int]:
+    """Their values' ids. It goes by names, through the user's functions and classes."""
+    found: set[int] = set()
+    seen: dict[int, Any] = {}
+    waiting = list(roots)
+    while waiting:
+        item = waiting.pop()
+        if id(item) in seen or issubclass(kind := type(item), Target):
+            continue
+        seen[id(item)] = item
+        if issubclass(kind, type):
+            if _is_users(sys.modules.get(item.__module__)):
+                found.add(id(item))  # a class crosses by name, whoever names it
+                waiting += [*vars(item).values(), *item.__bases__]
+            continue
+        waiting += [item.__func__] if kind is MethodType else [kind, *parts_of(item).values()]
+        if kind is FunctionType and not (
+            is_ours(code := item.__code__) or is_installed(code.co_filename)
+        ):
+            for value, is_a_modules in _read_by(item):
+                found.update([id(value)] if is_a_modules else ())
+                waiting.append(value)
+    return found
+
+
+def _read_by(function: FunctionType) -> Iterator[tuple[Any, bool]]:
+    space, (names, attributes) = function.__globals__, names_in(function.__code__)
+    values = [space[name] for name in names if name in space]
+    yield from ((value, is_of_a_module(space)) for value in values)
+    # It may import a module itself.
+    modules = list(filter(_is_users, [*values, *map(sys.modules.get, attributes)]))
+    for module in modules:
+        for value in (vars(module)[name] for name in attributes if name in vars(module)):
+            yield value, True
+            if _is_users(value) and value not in modules:
+                modules.append(value)
+
+
+def _is_users(module: Any) -> bool:
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    return isinstance(file, str) and not is_installed(file)
