@@ -17,6 +17,7 @@ import socket
 import stat
 import tempfile
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -105,6 +106,8 @@ class Sockets:
             self._front, self._back = select.epoll(), select.epoll()
             self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
             self._ring = partial(os.eventfd_write, self._bell, 1)
+            # Not in `close`: another thread may be about to ring.
+            weakref.finalize(self._ring, os.close, self._bell).atexit = False
             self._front.register(self._bell, select.EPOLLIN)
             threading.Thread(target=self._read_behind, name="dcesh-sockets", daemon=True).start()
 

@@ -9,6 +9,7 @@ import pytest
 
 import dcesh_ray as dc
 from dcesh_ray.calls import current_node
+from tests import processes
 from tests.waiting import eventually
 
 
@@ -61,3 +62,19 @@ def test_sockets_that_break_lose_and_repeat_nothing_and_come_back(direct):
     assert [job.result(30) for job in jobs] == [None] * 3000
     assert dc.fetch(log)[6:] == list(range(6, 3000))
     eventually(lambda: len(log) and "A" in routes())
+
+
+def test_closed_sockets_leave_no_descriptor_open():
+    code = """
+        import threading, psutil
+        from dcesh_ray.links.direct import Sockets
+
+        before = psutil.Process().num_fds()
+        for _ in range(5):
+            Sockets("A#1", threading.RLock(), print, print).close()
+        for thread in set(threading.enumerate()) - {threading.main_thread()}:
+            thread.join()
+        print(psutil.Process().num_fds() - before)
+    """
+    done = processes.run(processes.python(code))
+    assert done.stdout == "0\n", done.stderr
