@@ -5,6 +5,7 @@ from __future__ import annotations
 import _thread
 import functools
 import logging
+import operator
 import socket
 import sys
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ Levels = dict[str | None, int]
 _SEEN = -1
 _PATIENCE_SECONDS = 0.25
 _DISABLED = logging.CRITICAL + 1
+_is_disabled = operator.attrgetter("disabled")
 
 
 class Logged(NamedTuple):
@@ -38,22 +40,28 @@ def _is_rays(name: str) -> bool:
     return name.partition(".")[0] == "ray"
 
 
-def changed_levels() -> Levels | None:
+class LevelWatch:
     """In the driver. Python empties the root's cache whenever any level is set."""
-    cache = logging.root._cache  # type: ignore[attr-defined]
-    if _SEEN in cache:
-        return None
-    cache[_SEEN] = False
-    loggers = [lg for lg in list(logging.root.manager.loggerDict.values()) if hasattr(lg, "level")]
-    levels: Levels = {"": logging.root.level, None: logging.root.manager.disable}
-    for logger in loggers:
-        if isinstance(logger, logging.Logger) and not _is_rays(logger.name):
-            levels[logger.name] = _DISABLED if logger.disabled else logger.level
-    return {name: level for name, level in levels.items() if level or not name}
 
+    def __init__(self) -> None:
+        logging.root._cache.pop(_SEEN, None)  # type: ignore[attr-defined]
+        #: Enabling one of these again leaves the cache alone.
+        self._disabled: list[logging.Logger] = []
 
-def forget_levels() -> None:
-    logging.root._cache.pop(_SEEN, None)  # type: ignore[attr-defined]
+    def changed_levels(self) -> Levels | None:
+        cache = logging.root._cache  # type: ignore[attr-defined]
+        if _SEEN in cache and (not self._disabled or all(map(_is_disabled, self._disabled))):
+            return None
+        cache[_SEEN] = False
+        loggers = [
+            logger
+            for logger in list(logging.root.manager.loggerDict.values())
+            if isinstance(logger, logging.Logger) and not _is_rays(logger.name)
+        ]
+        self._disabled = list(filter(_is_disabled, loggers))
+        levels: Levels = {"": logging.root.level, None: logging.root.manager.disable}
+        levels.update((each.name, _DISABLED if each.disabled else each.level) for each in loggers)
+        return {name: level for name, level in levels.items() if level or not name}
 
 
 def set_levels(levels: Levels, before: Levels) -> None:

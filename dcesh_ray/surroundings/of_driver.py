@@ -29,6 +29,7 @@ class DriversSurroundings(Surroundings):
         self.edits = Edits(node, self.folders)
         self._filters = FilterWatch()
         self._argv: list[str] | None = None
+        self._level_watch = logs.LevelWatch()
         self._levels: logs.Levels | None = None
         self._records = logs.Inlet()
         self._lock = _thread.RLock()
@@ -38,7 +39,6 @@ class DriversSurroundings(Surroundings):
     def open(self) -> None:
         finder: Any = self.edits
         sys.meta_path.insert(0, finder)
-        logs.forget_levels()
         self.list_modules()
         self.look()
 
@@ -60,7 +60,7 @@ class DriversSurroundings(Surroundings):
         if sys.argv != self._argv:
             self._argv = list(sys.argv)
             self._node.news.announce(("script",), (self._argv, hasattr(builtins, "display")))
-        if (levels := logs.changed_levels()) is not None and levels != self._levels:
+        if (levels := self._level_watch.changed_levels()) is not None and levels != self._levels:
             self._levels = levels
             self._node.news.announce(("levels",), levels)
         if (filters := self._filters.changed_filters()) is not None:

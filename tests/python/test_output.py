@@ -47,6 +47,16 @@ def test_records_obey_the_drivers_levels_and_keep_their_place_among_prints(dc):
         log.setLevel(0)
 
 
+def test_a_logger_that_is_enabled_again_is_heard_again(net, caplog, monkeypatch):
+    warn = dc.at("A")(lambda text: log.warning(text))
+    with monkeypatch.context() as patched:
+        patched.setattr(log, "disabled", True)
+        log.setLevel(0)
+        warn("unheard")
+    warn("heard")
+    assert caplog.messages == ["heard"]
+
+
 def test_a_record_carries_its_locus_and_exception_and_a_level_that_is_off_sends_nothing(
     net, caplog
 ):
