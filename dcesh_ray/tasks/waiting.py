@@ -24,7 +24,7 @@ from dcesh_ray.tasks.task import Caller, Task, current_task
 _LOOK_SECONDS = 0.01
 _WITH_CONDITIONS = (queue.Queue, threading.Event, threading.Semaphore, threading.Barrier, Future)
 _LOCKS = (Lock, _thread.LockType, _thread.RLock)
-WAITABLE = (*_LOCKS, threading.Condition, queue.SimpleQueue, *_WITH_CONDITIONS)
+WAITABLE = (*_LOCKS, threading.Condition, threading.Thread, queue.SimpleQueue, *_WITH_CONDITIONS)
 #: Those whose `acquire` is undone by `release`.
 ACQUIRABLE = (*_LOCKS, threading.Condition, threading.Semaphore)
 
@@ -95,11 +95,22 @@ def shared(obj: Any) -> Any:
         return _PolledQueue(obj)
     elif isinstance(obj, threading.Condition):
         _share_condition(obj)
+    elif isinstance(obj, threading.Thread):
+        if type(obj).join is threading.Thread.join:
+            vars(obj).setdefault("join", partial(_join_pausing, obj))
     else:
         for part in list(vars(obj).values()):
             if type(part) is threading.Condition and not _is_pausing(part):
                 vars(part)["wait"] = partial(wait_pausing, part)
     return obj
+
+
+def _join_pausing(thread: threading.Thread, timeout: float | None = None) -> None:
+    task = current_task()
+    threading.Thread.join(thread, timeout if task is None else 0)
+    deadline = inf if timeout is None else monotonic() + timeout
+    while task is not None and thread.is_alive() and (left := deadline - monotonic()) > 0:
+        PausingEvent(task).wait(min(left, _LOOK_SECONDS))
 
 
 def _is_pausing(condition: Any) -> bool:

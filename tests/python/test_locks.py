@@ -134,6 +134,19 @@ def taken(lock):
     return lock
 
 
+class Worker(threading.Thread):
+    def __init__(self):
+        super().__init__(daemon=True)
+        self.told = threading.Event()
+        self.start()
+
+    def run(self):
+        self.told.wait()
+
+    def stop(self):
+        self.told.set()
+
+
 #: How to make one, to wait on it, and to end that wait.
 WAITS = {
     "Queue": (lambda: queue.Queue(), lambda q: q.get(), lambda q: q.put(True)),
@@ -143,6 +156,7 @@ WAITS = {
     "Barrier": (lambda: threading.Barrier(2), lambda b: b.wait() >= 0, lambda b: b.wait()),
     "Lock": (lambda: taken(threading.Lock()), lambda k: k.acquire(), lambda k: k.release()),
     "Future": (lambda: Future(), lambda f: f.result(), lambda f: f.set_result(True)),
+    "Thread": (lambda: Worker(), lambda t: t.join() or not t.is_alive(), lambda t: t.stop()),
     "Condition": (lambda: threading.Condition(), notified, notify),
 }
 
