@@ -265,6 +265,7 @@ def test_a_class_that_was_loaded_as_code_follows_its_home_and_keeps_the_nodes_st
     cell("price = dc.at('A')(lambda item: (*item.price(), item.k, item.made))")
     assert cell("out = price(make())") == (1, "kept", 1, 9)
     assert cell("rate = Item.k = 2\nout = price(Item())") == (2, "kept", 2, 9)
+    assert repr(cell("Item.k = 2.0\nout = price(Item())")[2]) == "2.0"
 
 
 def test_a_rebound_global_reaches_code_that_is_deep_inside_objects(cell):
