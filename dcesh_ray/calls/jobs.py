@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.context import current_node
 from dcesh_ray.calls.launching import Call, Launcher
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Continuation, Node, finalizers
 from dcesh_ray.node.continuation import Outcome
 from dcesh_ray.node.deadlines import current_deadline
 from dcesh_ray.node.store import JobInfo
@@ -181,8 +181,11 @@ class Job(Future[T]):
 
     def _pause_until_done(self, timeout: float | None) -> float | None:
         """Gives the timeout that is left for the Future's own wait."""
-        task = current_task()
-        if task is None or self.done():
+        if self.done():
+            return timeout
+        if hasattr(self, "_node"):  # one that merely stands for an event has none
+            finalizers.check_may_wait(self._node.membership.lock)
+        if (task := current_task()) is None:
             return timeout
         call = self._call
         if isinstance(call, Task) and task.would_hold_back(call):

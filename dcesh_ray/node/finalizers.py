@@ -28,12 +28,18 @@ def is_in_our_way() -> bool:
     return is_here and has_interrupted_us(sys._getframe())
 
 
-class NoResult:
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise DceshError(
-            "a finalizer or a signal's handler has interrupted the node's own work, and cannot "
-            "wait for this remote call, which is made later. To use its result, make the call "
-            "from ordinary code"
-        )
+def check_may_wait(nodes_lock: Any) -> None:
+    if nodes_lock._is_owned() or (collection.args[0] == "start" and is_in_our_way()):
+        _refuse()
 
+
+def _refuse(*_: Any) -> NoReturn:
+    raise DceshError(
+        "a finalizer or a signal's handler has interrupted the node's own work, and cannot "
+        "wait for this remote call, which goes on later. To use its result, make the call "
+        "from ordinary code"
+    )
+
+
+class NoResult:
     __getattr__ = __bool__ = __call__ = __iter__ = __str__ = __eq__ = __format__ = _refuse

@@ -29,6 +29,18 @@ class Closing(Knot):
         self.close()
 
 
+class Littering:
+    """Has a finalizer run while it is being packed."""
+
+    def __init__(self, close):
+        self.close = close
+
+    def __reduce__(self):
+        Closing(self.close)
+        gc.collect()
+        return int, ()
+
+
 def by_del(log):
     Closing(lambda: log.append(1))
 
@@ -86,15 +98,25 @@ def test_a_result_that_a_finalizer_cannot_have_is_an_error(net):
         except dc.DceshError as error:
             errors.append(str(error))
 
-    class Littering:
-        def __reduce__(self):
-            Closing(close)
-            gc.collect()
-            return int, ()
-
-    dc.at("A")(abs)(Littering())
+    dc.at("A")(abs)(Littering(close))
     assert "cannot wait for this remote call" in errors[0]
     eventually(lambda: len(called) == len(errors))
+
+
+def test_so_is_a_wait_for_a_job(net):
+    errors, gate = [], dc.at("B")(lambda: dc.ref(threading.Event()))()
+    job = dc.submit(gate.wait)
+
+    def close():
+        try:
+            job.result(20)
+        except dc.DceshError as error:
+            errors.append(str(error))
+
+    dc.at("A")(abs)(Littering(close))
+    gate.set()
+    assert "cannot wait for this remote call" in errors[0]
+    assert job.result()
 
 
 def test_a_signals_handler_can_end_the_call_that_the_driver_waits_for(net):
