@@ -24,7 +24,7 @@ from dcesh_ray.python.packing import (
     make_cell,
     packer_for,
 )
-from dcesh_ray.python.reach import reached_from
+from dcesh_ray.python.reach import Reach
 from dcesh_ray.python.uses import Uses, content
 from dcesh_ray.tasks import current_task
 from dcesh_ray.values import classes
@@ -47,8 +47,6 @@ class Definition(Code):
     """Never changes. When a global that it reaches is bound again, a new one takes its place."""
 
     is_one_part = True
-    #: The latest of the modules' altered globals that it is known not to use.
-    _last_altered: staleness.Altered | None = None
 
     def __init__(self, node: Node, root: Any, inner: FunctionType | None, name: str) -> None:
         """`inner` is the function under the decorators of `root`."""
@@ -61,7 +59,7 @@ class Definition(Code):
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
         seen = set()
-        self._functions = [root, *self._uses.copied]
+        self._reach = Reach([root, *self._uses.copied])
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
         while waiting:
@@ -72,7 +70,8 @@ class Definition(Code):
             if other._original is not None:
                 uses = Uses(spaces, other._original, other._inner)
                 watched.update(uses.bindings)
-                self._functions += [other._original, *uses.copied]
+                if other._locus != node.locus:
+                    self._reach.roots += [other._original, *uses.copied]
                 self._cells += [(cell, content(cell)) for cell in other._cells]
                 waiting += uses.pinned
         self._watched = list(watched.values())
@@ -88,29 +87,13 @@ class Definition(Code):
             not self._cells or all(content(cell) is value for cell, value in self._cells)
         )
 
-    def warn_if_stale(self) -> None:
+    def warn_if_stale(self, is_remote: bool) -> None:
         for binding in self._watched:
             if (outline := binding.outline) is not None and outline.has_changed():
                 binding.outline = None
                 staleness.warn_of_global(binding.name, self._name)
-        if self._spaces.altered:
-            self._warn_of_altered(self._spaces.altered)
-
-    def _warn_of_altered(self, altered: dict[int, staleness.Altered]) -> None:
-        changes = list(altered.values())
-        if not changes or changes[-1] is self._last_altered:
-            return
-        reached = reached_from(self._functions)
-        unsent = {id(b.value) for b in self._watched if not (b.has_left or b.module.identity)}
-        for name, value, outline in changes:
-            if id(value) in reached:
-                # A copy that has yet to leave takes the change along, but a class leaves as a name.
-                is_lost = id(value) not in unsent or isinstance(value, type)
-                with suppress(Exception):
-                    outline.draw(None if is_lost else value)
-                if altered.pop(id(value), None) and is_lost:
-                    staleness.warn_of_module_global(name, self._name)
-        self._last_altered = next((c for c in changes[::-1] if id(c.value) in altered), None)
+        if self._spaces.altered and is_remote:
+            self._reach.warn(self._spaces.altered, self._watched, self._name)
 
     def _resend_registries(self, base: type) -> None:
         """A new subclass may have entered itself in a list or a dict, which changed in place."""

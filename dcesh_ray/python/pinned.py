@@ -115,7 +115,7 @@ class Pinned(Target):
             if is_first and self._cells:
                 staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
         if looks:
-            code.warn_if_stale()
+            code.warn_if_stale(self._locus != node.locus)
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
     def _runs_here(self, is_branch: bool) -> bool:

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray.python.staleness import Altered, Outline
+from dcesh_ray.surroundings.assignments import parse_again
 
 _CHANGING_METHODS = frozenset(
     {"add", "append", "clear", "extend", "insert", "pop", "remove", "setdefault", "sort", "update"}
@@ -124,9 +125,7 @@ def _changed_before(steps: tuple[_Step, ...], scope: str, line: float) -> Iterat
 
 @functools.lru_cache(maxsize=256)
 def _steps_in(source: str) -> tuple[_Step, ...]:
-    try:
-        tree = ast.parse(source)
-    except (SyntaxError, ValueError, RecursionError):
+    if (tree := parse_again(source)) is None:
         return ()
     # A decorator may make a function run elsewhere.
     plain = {f.name for f in tree.body if isinstance(f, ast.FunctionDef) and not f.decorator_list}

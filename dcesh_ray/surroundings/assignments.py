@@ -9,6 +9,7 @@ import ast
 import contextlib
 import functools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from types import ModuleType
@@ -27,11 +28,20 @@ class Facts(NamedTuple):
     constants: dict[str, Any]
 
 
+def parse_again(text: str | bytes) -> ast.Module | None:
+    """Python has already warned of its bad escapes."""
+    has_escapes = "\\" in text if isinstance(text, str) else b"\\" in text
+    # Only then, as the filters are shared by all threads.
+    with warnings.catch_warnings(action="ignore") if has_escapes else contextlib.nullcontext():
+        try:
+            return ast.parse(text)
+        except (SyntaxError, ValueError, RecursionError):
+            return None
+
+
 @functools.lru_cache(maxsize=256)
 def facts_about(text: bytes) -> Facts:
-    try:
-        tree = ast.parse(text)
-    except (SyntaxError, ValueError):
+    if (tree := parse_again(text)) is None:
         return Facts(None, frozenset(), {})
     bound: Counter[str] = Counter()
     own: set[str] = set()

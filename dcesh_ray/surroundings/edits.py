@@ -209,8 +209,8 @@ class Edits:
         main = vars(sys.modules["__main__"])
         yield Text(_text_of(main.get("__file__") or ""), main, "<module>", 0)
         for frame in _users_frames():
-            code = frame.f_code
-            yield Text(_text_of(code.co_filename), frame.f_globals, code.co_name, frame.f_lineno)
+            code, line = frame.f_code, frame.f_lineno or 0
+            yield Text(_text_of(code.co_filename), frame.f_globals, code.co_name, line)
         if (shell := ipython()) is not None:
             cells = shell.user_ns.get("_ih", [])[self._cells_read : -1]
             self._cells_read += len(cells)

@@ -24,6 +24,7 @@ CONF = """
     CACHE, RESULTS, STORE = {}, [], None
 
     def rate(): return SETTINGS["rate"]
+    def names(plugins=PLUGINS): return plugins
     def cached(x): return CACHE.setdefault(x, x)
 
     @dc.at("A")
@@ -37,11 +38,14 @@ CASES = [
     ("conf.SETTINGS.update(rate=2)", "A(conf.rate)()", "SETTINGS"),
     ("TABLE['rate'] = 2", "A(lambda: rate())()", "SETTINGS"),
     ("conf.PLUGINS.append(1)", "A(lambda: B(lambda: conf.PLUGINS)())()", "PLUGINS"),
+    ("conf.PLUGINS.extend('ab')", "A(lambda: conf.names())()", "PLUGINS"),
     ("conf.Config.rate = 2", "A(lambda: Config().read())()", "Config"),
     ("conf.Config.read = lambda _: 2", "A(conf.Config)()", "Config"),
     ("setattr(conf.options, 'rate', 2)", "A(lambda: conf.options.rate)()", "options"),
     ("configure()", "A(lambda: conf.options)()", "options"),
     ("conf.RESULTS.append(1)", "A(lambda: conf.rate())()", None),
+    ("keep(1)", "A(lambda: keep(2))()", None),
+    ("keep(1)", "A(lambda f: f(2))(keep)", None),
     ("conf.cached(1)", "A(lambda: conf.cached(2))()", None),
     ("A(lambda: conf.PLUGINS.append(1))()", "A(lambda: conf.PLUGINS)()", None),
     ("conf.SETTINGS = {}; conf.SETTINGS['rate'] = 2", "assert A(conf.rate)() == 2", None),
@@ -57,6 +61,7 @@ PART = """
     import {conf}
     from {conf} import SETTINGS as TABLE{number}, Config, rate
     def configure{number}(): {conf}.options.rate = 2
+    keep{number} = dc.at("driver")(lambda x: {conf}.RESULTS.append(x))
     def part{number}():
         print("part {number}")
         {first}
@@ -73,7 +78,7 @@ def told(folder, address, parts):
     for number, steps in enumerate(parts):
         (folder / f"conf{number}.py").write_text(textwrap.dedent(CONF))
         first, change, call = (
-            re.sub(r"\b(conf|configure|TABLE)\b", rf"\g<1>{number}", s) for s in steps
+            re.sub(r"\b(conf|configure|keep|TABLE)\b", rf"\g<1>{number}", s) for s in steps
         )
         script += textwrap.dedent(PART).format(conf=f"conf{number}", **locals())
     (folder / "program.py").write_text(script)
