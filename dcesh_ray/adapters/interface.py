@@ -70,6 +70,8 @@ class Adapter:
     data_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
+    #: The full names of its random generators' types, which it may not have imported yet.
+    random_types: tuple[str, ...] = ()
     #: Type -> something that changes when an instance does. Of a large one it has only a sample.
     fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
     #: Where that is too slow for every call: type -> how to make a quick look at one instance.

@@ -31,6 +31,7 @@ class LoadedAdapters:
         self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)
         self.data_types = tuple(kind for a in each for kind in a.data_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
+        self.random_types = {"random.Random", *(name for a in each for name in a.random_types)}
         self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
         self.glances = {kind: make for a in each for kind, make in a.glances.items()}
         self.gradients = next((a.gradients for a in each if a.gradients), None)

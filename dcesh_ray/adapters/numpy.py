@@ -34,5 +34,6 @@ ADAPTER = Adapter(
     r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",
     immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
     data_types=(numpy.ndarray, numpy.generic),
+    random_types=("numpy.random._generator.Generator", "numpy.random.mtrand.RandomState"),
     fingerprints={numpy.ndarray: fingerprint},
 )

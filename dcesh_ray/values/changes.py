@@ -18,6 +18,7 @@ from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values.crossing import MIRROR
 from dcesh_ray.values.kinds import FUNCTIONS, is_immutable, is_plain, is_same
 from dcesh_ray.values.pointers import Kept, Proxy
+from dcesh_ray.values.random_generators import is_a_repeat, position_of
 from dcesh_ray.values.shapes import StandIn
 
 #: No more than this many values are looked at in one argument, and in a result.
@@ -44,6 +45,8 @@ def state_of(obj: Any) -> State | None:
         return {0: bytes(obj)} if len(obj) <= 32 * _MOST_VALUES else {_SIZE: len(obj)}
     if kind in (io.BytesIO, io.StringIO):
         return None if obj.closed else {0: obj.getvalue()}
+    if is_a_repeat(obj):
+        return {0: position_of(obj)}
     for base, fingerprint in loaded_adapters().fingerprints.items():
         if issubclass(kind, base):
             return {0: fingerprint(obj)}

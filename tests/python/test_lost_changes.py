@@ -5,6 +5,7 @@ import collections
 import dataclasses
 import functools
 import io
+import random
 import types
 import warnings
 
@@ -72,6 +73,9 @@ CHANGES = {
     "bound method": (lambda x: x.add(1), types.SimpleNamespace(add=[].append)),
     "file": (lambda x: x.write("a"), io.StringIO()),
     "cell": (lambda x: x.iloc.__setitem__((0, 0), 5), pd.DataFrame({"a": [1, 2]})),
+    "generator": (lambda x: x.random(), np.random.default_rng(0)),
+    "old generator": (lambda x: x["rng"].rand(), {"rng": np.random.RandomState(0)}),
+    "Python's generator": (lambda x: x.items[0].random(), Box([random.Random(0)])),
     "column": (lambda x: x.insert(0, "b", 1), pd.DataFrame({"a": range(50_000)})),
 }
 NO_CHANGES = {
@@ -87,6 +91,8 @@ NO_CHANGES = {
     "file": (lambda x: x.read() and x.close(), io.BytesIO(b"a")),
     "default": (lambda x: x["missing"] + 1, collections.defaultdict(int)),
     "ref": (lambda x: x["log"].append(1), {"log": dc.ref([])}),
+    "unused generator": (lambda x: None, np.random.default_rng(0)),
+    "returned generator": (lambda x: (x.random(), x), random.Random(0)),
     "wrapper": (lambda x: x.count(1), Wrapper([1])),
 }
 
@@ -104,6 +110,18 @@ def test_a_lost_change_gives_one_warning_at_the_users_line(net, name):
 def test_what_loses_nothing_gives_no_warning(net, name):
     change, value = NO_CHANGES[name]
     assert told_by(dc.anywhere(change), value) == []
+
+
+@pytest.mark.parametrize("make", [random.Random, np.random.default_rng, np.random.RandomState])
+def test_only_a_generator_that_is_sent_again_as_it_was_gives_a_warning(net, make):
+    draw = dc.at("A")(lambda rng: rng.random())
+    first, kept = make(0).random(), make(0)
+    with warnings.catch_warnings(action="error", category=dc.LostChangeWarning):
+        assert [draw(make(0)), draw(make(0)), draw(kept)] == [first] * 3
+    with pytest.warns(dc.LostChangeWarning, match="`rng`"):
+        assert draw(kept) == first
+    shared, alone = dc.ref(kept), make(0)
+    assert [draw(shared), draw(shared)] == [alone.random(), alone.random()]
 
 
 def test_a_captured_variable_and_a_methods_parameter_are_named(net):

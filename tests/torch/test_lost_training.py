@@ -104,3 +104,11 @@ def test_a_global_that_is_trained_here_after_it_has_left_warns_once(net, kind):
     with pytest.warns(dc.LostChangeWarning, match="`MODEL` was changed in place") as told:
         show(), show()
     assert len(told) == 1
+
+
+def test_a_generator_that_is_sent_again_as_it_was_gives_a_warning(net):
+    draw = dc.at("A")(lambda rng: torch.rand(1, generator=rng))
+    rng = torch.Generator().manual_seed(1)
+    first = draw(rng)
+    with pytest.warns(dc.LostChangeWarning, match="`rng`"):
+        assert draw(rng) == first == torch.rand(1, generator=rng)

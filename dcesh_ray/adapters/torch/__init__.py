@@ -28,6 +28,7 @@ ADAPTER = Adapter(
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
+    random_types=("torch._C.Generator",),
     fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
     glances={torch.nn.Module: tensors.glance_at_model},
     pure_modules=(
