@@ -75,9 +75,7 @@ class Outline:
     def has_changed(self) -> bool:
         try:
             return self._differs()
-        except (
-            Exception
-        ):  # another thread may be changing it, which is no reason for a call to fail
+        except Exception:  # another thread may be changing it, and the call must not fail
             return False
 
     def _differs(self) -> bool:
