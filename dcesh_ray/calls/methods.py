@@ -43,6 +43,9 @@ class Method(Target):
                 args = (None if error is None else Thrown(error),)
         elif owner._info.reach == LIVE:
             call.by_reference = args, kwargs
+        # A call has its site already if it follows another with none of the user's code between.
+        if call.site is None and self._shape.methods.get(name, -1) >= 0:
+            node.surroundings.look_at_class(self._shape)
         shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
         node.sender.send_appl(call, owner, name, f"{type_name}.{shown}", args, kwargs)
 

@@ -165,6 +165,9 @@ class Service(Task):
         server.surroundings.before_loading(self.trail)
         self.function, code = self._find_function(message)
         self._message, payload = None, message.payload
+        if server.surroundings.has_outdated:
+            objects = payload.come_home() if type(payload) is Parcel else ()
+            server.surroundings.renew((code, getattr(message, "ptr", None)), self.function, objects)
         if (library := loaded_adapters().gradients) is not None:
             self._arrivals = library.arrivals()
         if type(payload) is not Parcel:

@@ -172,7 +172,8 @@ class Store:
 
         call = Continuation(self._calls, current_caller(), on_end, chain=new_chain(), is_job=True)
         job.call, call.on_output, call.parent = call, job.write, None
-        call.trail, call.flags = ((driver, 0, False), (KEEPER, call.k, False)), NO_GRADIENTS
+        call.trail = (driver, draft.message.k, False), (KEEPER, call.k, False)
+        call.flags = NO_GRADIENTS
         self._calls.send_draft(call, draft._replace(payload=payload))
         return job.info()
 

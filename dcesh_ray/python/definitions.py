@@ -15,7 +15,7 @@ from dcesh_ray._frames import calls_user_code
 from dcesh_ray.calls import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python import staleness
-from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_new
+from dcesh_ray.python.namespaces import Binding, Globals, Namespaces, Unbound, is_new
 from dcesh_ray.python.packing import (
     CodePacker,
     Contents,
@@ -205,8 +205,12 @@ def _global_of_script(node: Node, name: str, have: Any) -> Parcel | None:
     space = vars(sys.modules["__main__"])
     if not (name.isidentifier() and callable(space.get(name))):
         return None
-    user = FunctionType(compile(name, "<global>", "eval"), space)
-    return Definition(node, user, None, name).part(ANY, have)
+    return definition_of_global(node, space, name).part(ANY, have)
+
+
+def definition_of_global(node: Node, space: Globals, name: str) -> Definition:
+    """Loading it binds that one global, and all that it needs."""
+    return Definition(node, FunctionType(compile(name, "<global>", "eval"), space), None, name)
 
 
 def _install(_first: object, root: Any, inner: FunctionType | None, _last: object) -> Any:

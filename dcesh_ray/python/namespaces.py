@@ -12,11 +12,13 @@ import itertools
 import sys
 import weakref
 import zlib
+from collections import deque
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dcesh_ray.calls.context import current_node
 from dcesh_ray.node import Node
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.python.imports import UserModules
 from dcesh_ray.python.staleness import Altered, Outline
 from dcesh_ray.values.crossing import MIRROR
@@ -103,6 +105,8 @@ class Namespaces:
         self._have = node.library.have
         self._spaces: dict[Module, Globals] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
+        #: In a driver: those of its scripts, until the watch on rebinding takes them.
+        self.new_bindings: deque[Binding] = deque()
         self._imports: UserModules | None = None
         if node.scheduler.owns_process:
             self._imports = UserModules(lambda name: name in node.news.modules)
@@ -189,6 +193,8 @@ class Namespaces:
         binding = self._bindings.get((module, name))
         if binding is None or not binding.is_current():
             binding = self._replace(space, module, name, self.next_version())
+            if module.identity and module.home == self.life and is_driver(self.life):
+                self.new_bindings.append(binding)
         return binding
 
     def next_version(self) -> Version:

@@ -22,10 +22,11 @@ from dcesh_ray.python import staleness
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces, is_of_a_module
 from dcesh_ray.python.patching import patch
+from dcesh_ray.python.supers import mend_supers
 from dcesh_ray.python.uses import content
 from dcesh_ray.values.payloads import Args, Kwargs
 from dcesh_ray.values.pointers import Proxy, address_of
-from dcesh_ray.values.shapes import homebound_classes, is_async
+from dcesh_ray.values.shapes import Shape, homebound_classes, is_async, known_class
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
@@ -52,6 +53,8 @@ def pin(
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
         homebound_classes.add(function)
+        mend_supers(function, caller.f_globals, _super)
+        _classes[function.__name__] = pinned
     elif (inner := _under_decorators(function, caller)) is not None:
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
@@ -59,6 +62,21 @@ def pin(
     if caller.f_code.co_name == "<module>" and is_of_a_module(caller.f_globals):
         _follow_autoreload(pinned)
     return pinned
+
+
+#: The latest pinned class of each name.
+_classes: weakref.WeakValueDictionary[str, Pinned] = weakref.WeakValueDictionary()
+
+
+def warn_of_stale_globals(node: Node, shape: Shape) -> None:
+    """Before a call of an instance's method, as before a call of its pinned class."""
+    pinned = _classes.get(shape.type_name)
+    if pinned is not None and pinned._original is known_class(shape.lineage[0]):
+        pinned._sendable(node)
+
+
+def _super(*args: Any) -> Any:
+    return super(*[each._itself() if type(each) is PinnedClass else each for each in args])
 
 
 _at_top_level: defaultdict[tuple[str, str, str], weakref.WeakSet[Pinned]] = defaultdict(
@@ -126,6 +144,8 @@ class Pinned(Target):
             return cast(Callable[..., Any], self._original)
         assert self._code is not None
         function: Callable[..., Any] = load(self._code)[CALL]
+        if (node := current_node()).surroundings.has_outdated:
+            node.surroundings.renew((self._identity, self._age), function, ())
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:

@@ -13,10 +13,13 @@ from dcesh_ray._frames import Site
 from dcesh_ray.node import Node
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.news import MODULES
+from dcesh_ray.python.pinned import warn_of_stale_globals
+from dcesh_ray.python.rebinding import RebindingWatch
 from dcesh_ray.surroundings import displays, logs
 from dcesh_ray.surroundings.edits import Edits
 from dcesh_ray.surroundings.folders import Source, UserFolders
 from dcesh_ray.surroundings.warning_filters import FilterWatch
+from dcesh_ray.values.shapes import Shape
 
 #: How much of the modules that a driver has not imported is left with a named network.
 MOST_MODULE_BYTES = 16 * 2**20
@@ -37,6 +40,7 @@ class DriversSurroundings(Surroundings):
         self._names: frozenset[str] = frozenset()
 
     def open(self) -> None:
+        self._rebindings = RebindingWatch(self._node)
         finder: Any = self.edits
         sys.meta_path.insert(0, finder)
         self.list_modules()
@@ -66,6 +70,10 @@ class DriversSurroundings(Surroundings):
         if (filters := self._filters.changed_filters()) is not None:
             self._node.news.announce(("filters",), filters)
         self.edits.look()
+        self._rebindings.look()
+
+    def look_at_class(self, shape: Shape) -> None:
+        warn_of_stale_globals(self._node, shape)
 
     def list_modules(self) -> None:
         if (names := self.folders.names()) != self._names:

@@ -6,7 +6,7 @@ import builtins
 import os
 import sys
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.messages import Trail, drivers_on
 from dcesh_ray.python.pinned import load_travelling_code
+from dcesh_ray.python.rebinding import Rebinding, Renewals
 from dcesh_ray.surroundings import arithmetic, displays, logs, warning_filters
 from dcesh_ray.surroundings.importing import DriversModules
 from dcesh_ray.surroundings.main_module import make_main
@@ -75,6 +76,9 @@ class LocusSurroundings(Surroundings):
             for topic, value in self._settings[driver].items():
                 self._set(topic, value)
 
+    def renew(self, code: Hashable, function: Callable[..., Any], objects: Iterable[Any]) -> None:
+        Renewals.of(self._node).renew(code, function, objects)
+
     def before_call(self) -> None:
         if len(sys.modules) != self._imported:
             # A library sets its logger's level as it is imported. In the driver that came first.
@@ -85,6 +89,9 @@ class LocusSurroundings(Surroundings):
         match topic:
             case ("global", module, name):
                 self._modules.hear_of_global(origin, module, name, load, digest)
+            case ("rebound", module, name):
+                self.has_outdated = True
+                Renewals.of(self._node).hear((module, name), Rebinding(*load()))
             case ("reload" | "patch", module):
                 self._modules.hear_of_edit(origin, module, *load())
             case (setting,):

@@ -38,6 +38,10 @@ class Parcel:
             for item, entry in zip(self.objects, self._entries, strict=True)
         ]
 
+    def come_home(self) -> list[Any]:
+        """The objects of this node's that its pointers stand for."""
+        return [item.value for item in self.onward() if type(item) is Export]
+
     @property
     def is_stashed(self) -> bool:
         return self.data is None and type(self.objects[-1]) is not list

@@ -59,6 +59,15 @@ def test_a_job_that_ended_while_nobody_was_there_shows_its_log_once(ray_address,
     assert capsys.readouterr().out == "trained\n"
 
 
+def test_a_job_on_an_object_sees_a_global_that_was_bound_before_it_started(ray_address):
+    net = dc.connect(["gpu"], name="rebound")
+    script = {"__name__": "__main__", "dc": dc, "net": net, "rate": 1}
+    exec("@dc.at('gpu')\nclass Model:\n def train(self): return rate\nm = Model()", script)
+    exec("rate = 2\nout = net.start('job', m.train).result()", script)
+    net.stop()
+    assert script["out"] == 2
+
+
 def test_memory_is_flat_over_a_hundred_drivers(ray_address):
     def visit():
         with dc.connect(["gpu"], name="busy") as net:

@@ -12,18 +12,6 @@ from dcesh_ray.calls.context import current_node
 from tests.waiting import eventually
 
 
-@pytest.fixture
-def cell(net):
-    """Runs text as a notebook runs its cells."""
-    space = {"__name__": "__main__", "dc": dc}
-
-    def run(text):
-        exec(text, space)
-        return space.get("out")
-
-    return run
-
-
 def test_defining_again_takes_effect_and_the_locus_keeps_its_state(cell):
     cell("model = None\ncalls = []")
     cell("@dc.at('A')\ndef load():\n global model\n model = 'loaded'; calls.append(1)\nload()")

@@ -249,3 +249,45 @@ def test_connecting_leaves_the_seeded_stream_alone(ray_address, tmp_path):
         print(random.random())
     """
     assert script_twice(tmp_path, ray_address, script) == "0.13436424411240122\n"
+
+
+OLD_STYLE = """
+import functools
+
+class Base:
+    def __init__(self, size): self.size = size
+    def name(self): return 'base'
+    @classmethod
+    def kind(cls): return cls.__name__
+
+def logged(method):
+    return functools.wraps(method)(lambda self: method(self))
+
+def define():
+    global Model
+
+    @dc.at('A')
+    class Model(Base):
+        def __init__(self): super(Model, self).__init__(3)
+        def name(self): return 'model of ' + super().name()
+        @logged
+        def names(self): return [super(Model, self).name() for _ in 'ab']
+        @property
+        def parent(self): return super(Model, self).name()
+        @classmethod
+        def kind(cls): return super(Model, cls).kind() + super(Model, Model).kind()
+
+    return Model
+"""
+
+
+@pytest.mark.parametrize("scope", ["global Model", "pass"])
+def test_super_may_name_the_pinned_class(cell, scope):
+    cell(OLD_STYLE.replace("global Model", scope) + "cls = define(); m = cls()")
+    found = cell("out = m.size, m.name(), m.names(), m.parent, cls.kind(); del m")
+    assert found == (3, "model of base", ["base", "base"], "base", "ModelModel")
+
+
+def test_super_may_name_a_pinned_base_of_a_class_that_stays_here(cell):
+    cell(OLD_STYLE + "class Local(define()): pass")
+    assert cell("out = Local().size") == 3
