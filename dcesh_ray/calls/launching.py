@@ -15,6 +15,9 @@ from dcesh_ray.tasks.chains import Chain, branch_of, job_of
 from dcesh_ray.values.payloads import Args, Kwargs, name_of
 from dcesh_ray.values.shapes import StandIn
 
+# The thread that sends needs the GIL. It gets that after so many calls, and the far node can start.
+_BURST = 384
+
 
 class Sendable(StandIn):
     """A callable whose calls are messages. Its names are underscored as users hold it."""
@@ -147,6 +150,8 @@ class Launcher:
         self._site = call.site
         if node.post.is_full(call.life):
             _wait_for_room(node, caller, call)
+        elif not call.k % _BURST:
+            node.host.flush()
         return call
 
 

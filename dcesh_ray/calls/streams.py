@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 #: `close` waits this long for the producer to end the item that it is making, and then cancels it.
 _STOP_SECONDS = 1.0
+# A reader that takes half its items in less time gives credit for all of them in one message.
+_TRIP_SECONDS = 0.0003
 
 
 @hiding_our_frames
@@ -137,6 +139,7 @@ class RemoteStream(Stream[T]):
         self._arrivals = arrivals = _Arrivals()
         self._ahead, self._is_done = ahead, False
         self._items_taken = self._bytes_taken = 0
+        self._taking_since = 0.0
         caller = current_caller()
         with caller:
             self._node.news.look()
@@ -182,13 +185,22 @@ class RemoteStream(Stream[T]):
                 call.result()  # an error comes in its place, after the items before it
             raise StopIteration
         payload = self._arrivals.popleft()
+        if not self._items_taken:
+            self._taking_since = monotonic()
         self._items_taken += 1
         self._bytes_taken += size_of(payload)
-        if 2 * self._items_taken >= self._ahead or 4 * self._bytes_taken >= STREAM_BYTES:
+        if self._is_credit_due():
             self._credit(self._items_taken, self._bytes_taken)
             self._items_taken = self._bytes_taken = 0
         item: T = call.open(payload)
         return item
+
+    def _is_credit_due(self) -> bool:
+        if 4 * self._bytes_taken >= STREAM_BYTES:
+            return True
+        return 2 * self._items_taken >= self._ahead and (
+            not self._arrivals or monotonic() - self._taking_since > _TRIP_SECONDS
+        )
 
     def _credit(self, items: int, size: int) -> None:
         if not self._call.is_over:
