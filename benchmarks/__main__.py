@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import itertools
 import sys
-import warnings
 
 import dcesh_ray as dc
 from benchmarks import calls, cold_start, sockets, streams
@@ -27,8 +26,6 @@ def main(wanted: list[str]) -> None:
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
-    # It writes to its copy to show that the copy is writable.
-    warnings.filterwarnings("ignore", "`touch` changed", dc.LostChangeWarning)
     heading()
     if groups := [GROUPS[name] for name in wanted if name in GROUPS]:
         with dc.connect({"loci": LOCI}, local=True) as net:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -32,6 +33,10 @@ def count_up(step: Callable[[int], int]) -> int:
 def touch(array: Any) -> float:
     array[0] += 1
     return float(array[0] + array[-1])
+
+
+# It writes to its copy to show that the copy is writable.
+warnings.filterwarnings("ignore", "`touch` changed", dc.LostChangeWarning)
 
 
 def burn(n: int) -> int:
