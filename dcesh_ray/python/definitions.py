@@ -48,8 +48,15 @@ class Definition(Code):
 
     is_one_part = True
 
-    def __init__(self, node: Node, root: Any, inner: FunctionType | None, name: str) -> None:
-        """`inner` is the function under the decorators of `root`."""
+    def __init__(
+        self,
+        node: Node,
+        root: Any,
+        inner: FunctionType | None,
+        name: str,
+        watch: staleness.ClassWatch | None = None,
+    ) -> None:
+        """`inner` is the function under the decorators of `root`. A class comes with a `watch`."""
         self.node = node
         self.age = next(_ages)
         self._root, self._inner, self._name = root, inner, name
@@ -59,6 +66,7 @@ class Definition(Code):
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
         seen = set()
+        self._own_watch, parts = watch, [(self._uses, watch)]
         self._reach = Reach([root, *self._uses.copied])
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
@@ -70,16 +78,19 @@ class Definition(Code):
             if other._original is not None:
                 uses = Uses(spaces, other._original, other._inner)
                 watched.update(uses.bindings)
+                parts.append((uses, other._watch))
                 if other._locus != node.locus:
                     self._reach.roots += [other._original, *uses.copied]
                 self._cells += [(cell, content(cell)) for cell in other._cells]
                 waiting += uses.pinned
         self._watched = list(watched.values())
+        self._class_watches = [watch for _, watch in parts if watch is not None]
+        self._families = [(*family, *part) for part in parts for family in part[0].families]
 
     def is_current(self) -> bool:
-        for base, size in self._uses.families:
+        for base, size, uses, watch in self._families:
             if len(classes.family_of(base)) != size:
-                self._resend_registries(base)
+                _resend_registries(base, uses, watch)
                 return False
         if self._edits != self._spaces.edits:
             return False
@@ -92,16 +103,10 @@ class Definition(Code):
             if (outline := binding.outline) is not None and outline.has_changed():
                 binding.outline = None
                 staleness.warn_of_global(binding.name, self._name)
+        for watch in self._class_watches:
+            watch.warn_if_changed()
         if self._spaces.altered and is_remote:
             self._reach.warn(self._spaces.altered, self._watched, self._name)
-
-    def _resend_registries(self, base: type) -> None:
-        """A new subclass may have entered itself in a list or a dict, which changed in place."""
-        family = set(map(id, classes.family_of(base)))
-        for binding in self._uses.bindings.values():
-            is_registry = classes.is_registry(binding.value, family)
-            if is_registry or id(binding.value) in family:
-                binding.is_replaced = True
 
     def part(self, locus: str, have: Any) -> Parcel:
         return self._pack(have, None)[0]
@@ -143,6 +148,8 @@ class Definition(Code):
         have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
         for binding in new:
             binding.note_leaving()
+        if self._own_watch is not None:
+            self._own_watch.note_leaving()
         for binding, table, items in packer.tables:
             binding.sent[table] = items
             have.update({table: 1} if items else {})
@@ -171,6 +178,17 @@ class Definition(Code):
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
         yield f"`{self._name}`", self._name, self._root
+
+
+def _resend_registries(base: type, uses: Uses, watch: staleness.ClassWatch | None) -> None:
+    """A new subclass may have entered itself in a list or a dict, which changed in place."""
+    family = set(map(id, classes.family_of(base)))
+    if watch is not None:
+        watch.start_again()
+    for binding in uses.bindings.values():
+        is_registry = classes.is_registry(binding.value, family)
+        if is_registry or id(binding.value) in family:
+            binding.is_replaced = True
 
 
 def _renew_globals(home: str, key: int) -> None:

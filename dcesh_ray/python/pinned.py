@@ -30,7 +30,7 @@ from dcesh_ray.values.shapes import Shape, homebound_classes, is_async, known_cl
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
-_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender")
+_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender", "_watch")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -54,7 +54,7 @@ def pin(
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
         homebound_classes.add(function)
         mend_supers(function, caller.f_globals, _super)
-        _classes[function.__name__] = pinned
+        _classes[function.__name__], pinned._watch = pinned, staleness.ClassWatch(function)
     elif (inner := _under_decorators(function, caller)) is not None:
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
@@ -116,6 +116,7 @@ class Pinned(Target):
         self._cells: tuple[CellType, ...] = ()
         self._code: Definition | Proxy | None = None
         self._age = 0
+        self._watch: staleness.ClassWatch | None = None
         self._captured: tuple[Any, ...] = ()
 
     def _sendable(
@@ -128,8 +129,8 @@ class Pinned(Target):
             return code, self._captured
         if not (isinstance(code, Definition) and code.node is node and code.is_current()):
             is_first = code is None
-            code = self._code = Definition(node, self._original, self._inner, self.__name__)
-            self._age = code.age
+            code = Definition(node, self._original, self._inner, self.__name__, self._watch)
+            self._code, self._age = code, code.age
             if is_first and self._cells:
                 staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
         if looks:

@@ -168,3 +168,47 @@ def test_closures_of_one_code_are_each_renewed(cell):
     cell("a = b = 1\nwrap = lambda f: lambda: f()")
     cell("first, second = dc.at('A')(lambda: (wrap(lambda: a), wrap(lambda: b)))()")
     assert cell("a = b = 2\nout = first(), second(); del first, second") == (2, 2)
+
+
+WITH_ATTRIBUTES = """
+class Base:
+    depth = 1
+    kinds = []
+    def __init_subclass__(cls): Base.kinds.append(cls)
+
+@dc.at('A')
+class Model(Base):
+    rate, options = 1, {}
+    def get(self): return self.rate
+    @classmethod
+    def set_rate(cls, rate): cls.rate = rate
+
+through = dc.at('B')(lambda: Model().get())
+"""
+
+
+@pytest.mark.filterwarnings("ignore:the global `Base`")
+@pytest.mark.parametrize("call", ["m.get()", "Model()", "through()"])
+@pytest.mark.parametrize(
+    "change", ["Model.rate = 2", "Model.options['a'] = 1", "Model.get = len", "Base.depth = 2"]
+)
+def test_a_change_to_a_pinned_class_that_has_left_is_a_warning(cell, change, call):
+    cell(WITH_ATTRIBUTES + "m = Model()\n" + change)
+    with pytest.warns(dc.LostChangeWarning, match="the pinned class `Model` was changed here"):
+        cell(call)
+    cell("del m")
+
+
+@pytest.mark.filterwarnings("error")
+def test_changes_to_a_pinned_class_that_do_cross_give_no_warning(cell):
+    assert cell(WITH_ATTRIBUTES + "Model.rate = 2\nm = Model()\nout = m.get()") == 2
+    assert cell("Model.set_rate(3)\nout = m.get(), through()") == (3, 3)
+    assert cell("class Other(Base): pass\nout = through(), m.get(), Model().get()") == (3, 3, 3)
+    cell("del m")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_new_subclass_reaches_a_registry_behind_another_pinned_function(cell):
+    cell(WITH_ATTRIBUTES + "inner = dc.at('A')(lambda: len(Base.kinds))")
+    assert cell("outer = dc.at('B')(lambda: inner())\nout = outer()") == 1
+    assert cell("class Other(Base): pass\nout = outer()") == 2
