@@ -15,6 +15,7 @@ from dcesh_ray._frames import calls_user_code
 from dcesh_ray.calls import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python import staleness
+from dcesh_ray.python.class_watch import ClassWatch
 from dcesh_ray.python.namespaces import Binding, Globals, Namespaces, Unbound, is_new
 from dcesh_ray.python.packing import (
     CodePacker,
@@ -54,7 +55,7 @@ class Definition(Code):
         root: Any,
         inner: FunctionType | None,
         name: str,
-        watch: staleness.ClassWatch | None = None,
+        watch: ClassWatch | None = None,
     ) -> None:
         """`inner` is the function under the decorators of `root`. A class comes with a `watch`."""
         self.node = node
@@ -180,7 +181,7 @@ class Definition(Code):
         yield f"`{self._name}`", self._name, self._root
 
 
-def _resend_registries(base: type, uses: Uses, watch: staleness.ClassWatch | None) -> None:
+def _resend_registries(base: type, uses: Uses, watch: ClassWatch | None) -> None:
     """A new subclass may have entered itself in a list or a dict, which changed in place."""
     family = set(map(id, classes.family_of(base)))
     if watch is not None:

@@ -19,6 +19,7 @@ from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.python import staleness
+from dcesh_ray.python.class_watch import ClassWatch
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces, is_of_a_module
 from dcesh_ray.python.patching import patch
@@ -54,7 +55,7 @@ def pin(
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
         homebound_classes.add(function)
         mend_supers(function, caller.f_globals, _super)
-        _classes[function.__name__], pinned._watch = pinned, staleness.ClassWatch(function)
+        _classes[function.__name__], pinned._watch = pinned, ClassWatch(function)
     elif (inner := _under_decorators(function, caller)) is not None:
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
@@ -116,7 +117,7 @@ class Pinned(Target):
         self._cells: tuple[CellType, ...] = ()
         self._code: Definition | Proxy | None = None
         self._age = 0
-        self._watch: staleness.ClassWatch | None = None
+        self._watch: ClassWatch | None = None
         self._captured: tuple[Any, ...] = ()
 
     def _sendable(

@@ -8,7 +8,6 @@ import gc
 import operator
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Container
-from contextlib import suppress
 from types import CodeType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -89,35 +88,6 @@ class Outline:
             return False
         self._contents, self._glanced = now, glanced
         return any(has_changed(obj, state) for obj, state in self._states)
-
-
-class ClassWatch:
-    """On the attributes of a pinned class of the script, which its locus loads only once."""
-
-    def __init__(self, cls: type) -> None:
-        self._cls = cls
-        self._has_left = False
-        self._outline: Outline | None = None
-
-    def note_leaving(self) -> None:
-        had_left, self._has_left = self._has_left, True
-        if not had_left:
-            with suppress(Exception):  # another thread may be changing it
-                self._outline = Outline(self._cls.__mro__, ["__main__"])
-
-    def start_again(self) -> None:
-        """For a change that does cross."""
-        self._has_left, self._outline = False, None
-
-    def warn_if_changed(self) -> None:
-        if self._outline is not None and self._outline.has_changed():
-            self._outline = None
-            warn_at_call_site(
-                f"an attribute of the pinned class `{self._cls.__name__}` was changed here, but "
-                "its locus keeps the one that it has. Change it in a class method, which runs "
-                "there, or set it on an instance",
-                LostChangeWarning,
-            )
 
 
 def _glance_at(obj: Any) -> Callable[[], object] | None:

@@ -212,3 +212,18 @@ def test_a_new_subclass_reaches_a_registry_behind_another_pinned_function(cell):
     cell(WITH_ATTRIBUTES + "inner = dc.at('A')(lambda: len(Base.kinds))")
     assert cell("outer = dc.at('B')(lambda: inner())\nout = outer()") == 1
     assert cell("class Other(Base): pass\nout = outer()") == 2
+
+
+def test_binding_a_variable_that_a_pinned_class_captures_is_a_warning(net):
+    rate = 1
+
+    @dc.at("A")
+    class Model:
+        def get(self):
+            return rate if Model else None
+
+    model = Model()
+    assert model.get() == 1
+    rate = 2
+    with pytest.warns(dc.LostChangeWarning, match="captured variable `rate` of the pinned class"):
+        model.get()
