@@ -70,8 +70,9 @@ class Adapter:
     data_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
-    #: The full names of its random generators' types, which it may not have imported yet.
-    random_types: tuple[str, ...] = ()
+    #: Its random generators' types, by full name as they may not be imported yet, each with what
+    #: reads an instance's state.
+    random_types: Mapping[str, Callable[[Any], bytes]] = field(default_factory=dict)
     #: Type -> something that changes when an instance does. Of a large one it has only a sample.
     fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
     #: Where that is too slow for every call: type -> how to make a quick look at one instance.

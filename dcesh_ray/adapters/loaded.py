@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -31,7 +32,8 @@ class LoadedAdapters:
         self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)
         self.data_types = tuple(kind for a in each for kind in a.data_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
-        self.random_types = {"random.Random", *(name for a in each for name in a.random_types)}
+        self.random_types = {name: read for a in each for name, read in a.random_types.items()}
+        self.random_types["random.Random"] = pickle.dumps
         self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
         self.glances = {kind: make for a in each for kind, make in a.glances.items()}
         self.gradients = next((a.gradients for a in each if a.gradients), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 import numpy
@@ -34,6 +35,8 @@ ADAPTER = Adapter(
     r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",
     immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
     data_types=(numpy.ndarray, numpy.generic),
-    random_types=("numpy.random._generator.Generator", "numpy.random.mtrand.RandomState"),
+    random_types=dict.fromkeys(
+        ("numpy.random._generator.Generator", "numpy.random.mtrand.RandomState"), pickle.dumps
+    ),
     fingerprints={numpy.ndarray: fingerprint},
 )

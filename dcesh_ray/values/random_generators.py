@@ -6,10 +6,11 @@ it marks the copies whose changes count as lost.
 
 from __future__ import annotations
 
-import pickle
 from collections import OrderedDict
 from contextlib import suppress
 from typing import Any
+
+from dcesh_ray.adapters import loaded_adapters
 
 _MOST_REMEMBERED = 64
 
@@ -19,7 +20,8 @@ _repeats: OrderedDict[int, Any] = OrderedDict()
 
 
 def position_of(generator: Any) -> int:
-    return hash(pickle.dumps(generator))
+    kind = type(generator)
+    return hash(loaded_adapters().random_types[f"{kind.__module__}.{kind.__name__}"](generator))
 
 
 def is_a_repeat(obj: object) -> bool:

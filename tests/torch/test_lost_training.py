@@ -112,3 +112,10 @@ def test_a_generator_that_is_sent_again_as_it_was_gives_a_warning(net):
     first = draw(rng)
     with pytest.warns(dc.LostChangeWarning, match="`rng`"):
         assert draw(rng) == first == torch.rand(1, generator=rng)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_generator_that_is_sent_again_and_not_drawn_from_gives_no_warning(net):
+    states = dc.at("A")(lambda rng, kept=[]: kept.extend(rng.get_state() for _ in range(9)))
+    rng = torch.Generator()
+    assert [states(rng) for _ in range(4)] == [None] * 4

@@ -28,7 +28,8 @@ ADAPTER = Adapter(
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
-    random_types=("torch._C.Generator",),
+    # Its pickle holds a tensor's address, which differs from one time to the next.
+    random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},
     fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
     glances={torch.nn.Module: tensors.glance_at_model},
     pure_modules=(
