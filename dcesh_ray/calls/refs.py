@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 import warnings
+from collections import abc
 from collections.abc import Callable
 from types import MethodType
 from typing import Any, NoReturn
@@ -301,7 +302,7 @@ def _no_copy(ref: Any) -> Any:
 
 def class_for(base: type, info: ObjectInfo) -> Any:
     special = tuple(n for n in info.shape.methods if n[0] == "_" or n in _SEEN_BY_ABCS)
-    return _class_with(base, info.shape.type_name, special)
+    return _class_with(base, info.shape.type_name, special, info.shape.pattern)
 
 
 #: Python looks protocols up on the type, and `collections.abc` looks there for these too.
@@ -309,7 +310,7 @@ _SEEN_BY_ABCS = ("send", "throw", "close", *protocols.AWAITED_OF_GENERATORS)
 
 
 @functools.lru_cache(maxsize=1024)
-def _class_with(base: type, type_name: str, methods: tuple[str, ...]) -> type:
+def _class_with(base: type, type_name: str, methods: tuple[str, ...], pattern: str) -> type:
     members: dict[str, Any] = {"__slots__": ()}
     for name in methods:
         if name in (*protocols.PLAIN, *protocols.AWAITED, *_SEEN_BY_ABCS):
@@ -324,7 +325,10 @@ def _class_with(base: type, type_name: str, methods: tuple[str, ...]) -> type:
     if "__array__" in methods or {"__len__", "__getitem__"} <= set(methods):
         members["__array__"] = _as_array
     # Compiled code that needs the real thing puts this name in its error.
-    return type(f"ref to {type_name} (dc.fetch gives a copy)", (base,), members)
+    made = type(f"ref to {type_name} (dc.fetch gives a copy)", (base,), members)
+    if pattern:  # `match` goes by a flag of the real class, which this sets
+        getattr(abc, pattern).register(made)
+    return made
 
 
 def _bind(name: str, face: Face) -> Callable[..., Any]:

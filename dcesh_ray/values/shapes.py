@@ -17,6 +17,8 @@ from dcesh_ray.values.protocols import is_public
 #: and its items are refs. A `LIVE` one's calls also take objects by reference.
 GIVEN, INNER, LIVE = range(3)
 
+_PATTERNS = {"Sequence": 1 << 5, "Mapping": 1 << 6}  # Py_TPFLAGS_SEQUENCE and _MAPPING
+
 
 class FunctionInfo(NamedTuple):
     name: str
@@ -41,6 +43,8 @@ class Shape(NamedTuple):
     async_methods: tuple[str, ...]
     #: Whether it never leaves its node, like an instance of a pinned class.
     is_homebound: bool
+    #: The patterns of `match` that it fits: `Sequence`, `Mapping` or neither.
+    pattern: str
 
 
 class ObjectInfo(NamedTuple):
@@ -139,6 +143,7 @@ def _shape_of(cls: type) -> Shape:
         {name: at if type(m) is FunctionType else -1 for name, (at, m) in methods.items()},
         tuple(n for n, (_, m) in methods.items() if is_async(getattr(m, "__func__", m))),
         is_homebound(cls),
+        next((name for name, flag in _PATTERNS.items() if cls.__flags__ & flag), ""),
     )
 
 

@@ -8,6 +8,7 @@ import threading
 import pytest
 
 import dcesh_ray as dc
+from tests.twice import twice
 from tests.waiting import eventually
 
 
@@ -216,3 +217,23 @@ def test_a_generator_keeps_its_context_variables_between_items(net):
 
 async def ignored(text):
     pass
+
+
+@twice(["pair 3", "pair 3", "starts 0", "key 5 ['x']", "mapping", "key 1 []", "other", "other"])
+def test_match_takes_the_branch_that_the_object_would(dc):
+    @dc.at("A")
+    def describe(subject):
+        match subject:
+            case [a, b]:
+                return f"pair {a + b}"
+            case [first, *_]:
+                return f"starts {first}"
+            case {"k": value, **rest}:
+                return f"key {value} {list(rest)}"
+            case {}:
+                return "mapping"
+        return "other"
+
+    sequences = [1, 2], collections.deque([1, 2]), range(5)
+    mappings = {"k": 5, "x": 0}, collections.defaultdict(list), collections.UserDict(k=1)
+    return [describe(dc.ref(each)) for each in (*sequences, *mappings, bytearray(2), {1, 2})]
