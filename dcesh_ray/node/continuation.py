@@ -199,6 +199,12 @@ class Continuation(Extras):
         """Whether `result` runs no code of the user's, and cannot wait."""
         return type(self._payload) is not Parcel and not self.changed
 
+    @property
+    def gives_a_copy(self) -> bool:
+        """Whether the user's call has a result with no pointer inside, so that all is copied."""
+        payload = self._payload
+        return type(payload) is Parcel and self.kind is not Ask and not payload.has_pointers
+
     def result(self) -> Any:
         """The value, or the exception, raised. Call it once."""
         payload, self._payload = self._payload, None

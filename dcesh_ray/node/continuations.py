@@ -13,6 +13,7 @@ from dcesh_ray._frames import call_site
 from dcesh_ray.node.continuation import Continuation, Draft, Route
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
 from dcesh_ray.node.host import Host
+from dcesh_ray.node.lost_changes import check_result
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import (
     Appl,
@@ -81,7 +82,11 @@ class ContinuationHeap:
             except BaseException:
                 call.abandon()
                 raise
-        return call.result()
+        if not call.gives_a_copy:
+            return call.result()
+        result = call.result()
+        check_result(result, call.name, locus_in(call.life))
+        return result
 
     def send(self, call: Continuation, life: str, message: Call) -> None:
         with self.lock:

@@ -1,20 +1,23 @@
-"""Which calls are checked for changes to their copies, and the warning that their caller gets."""
+"""Which arguments and results are checked for lost changes, and the warnings that callers get."""
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections import Counter
-from types import FunctionType, MethodType
+from types import CodeType, FrameType, FunctionType, MethodType
 from typing import Any
 
 from dcesh_ray._errors import DceshError, LostChangeWarning
-from dcesh_ray._frames import Site
+from dcesh_ray._frames import Site, is_ours
 from dcesh_ray.values.changes import Snapshot, parameter_names
 from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.result_changes import Change, Reader, is_lost
 
 _FIRST_CALLS = 5
 _MOST_REMEMBERED = 10_000
+_MOST_CALLERS = 256
 
 
 class Check:
@@ -87,3 +90,44 @@ def report(
     if is_fatal:  # the change was all that the call was for
         raise DceshError(message)
     warnings.warn_explicit(message, LostChangeWarning, site.file, site.line, site.module)
+
+
+class _Caller:
+    """A function that makes remote calls, and what each of its calls does to the result."""
+
+    def __init__(self, code: CodeType) -> None:
+        self.code = code  # so that no other gets its id
+        self.reader = Reader(code)
+        self.changes: dict[tuple[int, str], list[Change]] = {}
+
+
+_callers: dict[int, _Caller] = {}
+
+
+def check_result(result: Any, function: str, locus: str) -> None:
+    """Warns if the code that waited for `result`, a copy, is about to change it in vain."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None and is_ours(frame.f_code):
+        frame = frame.f_back
+    if frame is None:
+        return
+    code, place = frame.f_code, (frame.f_lasti, function)
+    try:
+        if (caller := _callers.get(id(code))) is None:
+            if len(_callers) >= _MOST_CALLERS:
+                _callers.clear()
+            caller = _callers[id(code)] = _Caller(code)
+        if (changes := caller.changes.get(place)) is None:
+            changes = caller.changes[place] = caller.reader.changes_after(*place)
+        lost = changes and [change for change in changes if is_lost(change, result)]
+    except Exception:  # odd code, or an odd object, is no reason for a call to fail
+        return
+    if lost:
+        caller.changes[place] = []
+        message = (
+            f"this line changes the copy that `{function}` gave, and the original on `{locus}` "
+            "stays as it is. Assign the changed copy back, or reach the original through an "
+            "attribute, a dc.ref(...) of its own, or an item of dc.live(...)"
+        )
+        module = str(frame.f_globals.get("__name__"))
+        warnings.warn_explicit(message, LostChangeWarning, code.co_filename, lost[0].line, module)

@@ -24,7 +24,7 @@ from dcesh_ray.values.shapes import StandIn
 #: No more than this many values are looked at in one argument, and in a result.
 _MOST_VALUES, _MOST_IN_RESULT = 2000, 20_000
 #: These arrive as the node's own, not as copies.
-_NO_COPIES = (type, ModuleType, logging.Logger, Proxy, Kept, StandIn)
+NO_COPIES = (type, ModuleType, logging.Logger, Proxy, Kept, StandIn)
 _MISSING, _SIZE = object(), object()
 
 #: What an object holds, by index, key or name.
@@ -99,7 +99,7 @@ class Snapshot:
         seen, waiting, budget = set(real), deque([root]), _MOST_VALUES
         while waiting and budget > 0:
             obj = waiting.popleft()
-            if id(obj) in seen or is_plain(obj) or issubclass(type(obj), _NO_COPIES):
+            if id(obj) in seen or is_plain(obj) or issubclass(type(obj), NO_COPIES):
                 continue
             seen.add(id(obj))
             is_whole = issubclass(type(obj), tuple) or not is_immutable(obj)
@@ -143,7 +143,7 @@ def _ids_inside(result: Any) -> set[int] | None:
     found: set[int] = set()
     level = [result]
     while level:
-        level = [x for x in level if id(x) not in found and not issubclass(type(x), _NO_COPIES)]
+        level = [x for x in level if id(x) not in found and not issubclass(type(x), NO_COPIES)]
         found.update(map(id, level))
         if len(found) > _MOST_IN_RESULT:
             return None

@@ -1,0 +1,97 @@
+"""Following a value through a function's bytecode, in one form for every version of Python.
+
+What is not understood here is never followed, so a newer Python only finds less.
+"""
+
+from __future__ import annotations
+
+import dis
+import re
+from bisect import bisect_left, bisect_right
+from operator import attrgetter
+from types import CodeType
+from typing import Any, NamedTuple
+
+_IGNORED = frozenset({"EXTENDED_ARG", "NOP", "NOT_TAKEN", "KW_NAMES"})
+_SAME_AS = {
+    **dict.fromkeys(("LOAD_FAST_BORROW", "LOAD_FAST_CHECK"), "LOAD_FAST"),
+    **dict.fromkeys(("PRECALL", "CALL_KW", "CALL_FUNCTION_EX"), "CALL"),
+    "LOAD_METHOD": "LOAD_ATTR",
+    "LOAD_GLOBAL": "LOAD_NAME",
+}
+_PUSHES = frozenset(
+    {"LOAD_FAST", "LOAD_NAME", "LOAD_DEREF", "LOAD_CONST", "LOAD_SMALL_INT", "PUSH_NULL"}
+)
+#: Within an expression, these are followed to where they jump: past an `else`, or out of a loop.
+_SKIPS = ("JUMP_FORWARD", "FOR_ITER")
+_OFFSET = attrgetter("offset")
+
+
+class Step(NamedTuple):
+    name: str
+    argument: Any
+    #: What it does to the height of the stack, on the way that is followed.
+    effect: int
+    offset: int
+    line: int
+
+
+def steps_of(code: CodeType) -> list[Step]:
+    steps: list[Step] = []
+    previous = ""
+    for it in dis.get_instructions(code):
+        name = _SAME_AS.get(it.opname, it.opname)
+        effect = dis.stack_effect(it.opcode, it.arg, jump=name in _SKIPS)
+        line = (it.positions and it.positions.lineno) or code.co_firstlineno
+        if previous == "PRECALL" and name == "CALL":
+            steps[-1] = steps[-1]._replace(effect=steps[-1].effect + effect)
+        elif len(pair := re.findall("(?:LOAD|STORE)_FAST", name)) == 2:
+            for half, variable in zip(pair, it.argval, strict=True):
+                steps.append(Step(half, variable, 1 if "LOAD" in half else -1, it.offset, line))
+        elif name not in _IGNORED:
+            name = "BINARY_SUBSCR" if (name, it.argrepr) == ("BINARY_OP", "[]") else name
+            steps.append(Step(name, it.argval, effect, it.offset, line))
+        previous = previous if name in _IGNORED else it.opname
+    return steps
+
+
+def index_at(steps: list[Step], offset: int) -> int:
+    """Of the step that a frame with this `f_lasti` is in."""
+    return bisect_right(steps, offset, key=_OFFSET) - 1
+
+
+def taker_of(steps: list[Step], index: int) -> tuple[int, int]:
+    """The step that takes what step `index` gave, and how many values lie above that by then."""
+    above = 0
+    while (index := index + 1) < len(steps) - 1:
+        name, argument, effect, *_ = steps[index]
+        if _reaches_down(name, argument, effect, above):
+            break
+        above += effect
+        if name in _SKIPS:
+            index = bisect_left(steps, argument, key=_OFFSET) - 1
+    return min(index, len(steps) - 1), above
+
+
+def _reaches_down(name: str, argument: Any, effect: int, above: int) -> bool:
+    if name in ("COPY", "SWAP"):
+        return bool(argument > above)
+    if name == "JUMP_BACKWARD":
+        return True
+    if not above:
+        return not (name in _PUSHES or (name.startswith("BUILD_") and effect == 1))
+    return above + effect <= 0 and "POP" not in name
+
+
+def caller_of(steps: list[Step], index: int) -> int | None:
+    """The step that calls what step `index` gave, and does not merely pass it on."""
+    taker, above = taker_of(steps, index)
+    return taker if steps[taker].name == "CALL" and above + steps[taker].effect >= -1 else None
+
+
+def is_call_of(steps: list[Step], index: int, name: str) -> bool:
+    return steps[index].name == "CALL" and any(
+        caller_of(steps, at) == index
+        for at, step in enumerate(steps[:index])
+        if step.name.startswith("LOAD_") and step.name != "LOAD_CONST" and step.argument == name
+    )
