@@ -19,9 +19,9 @@ _SAME_AS = {
     "LOAD_METHOD": "LOAD_ATTR",
     "LOAD_GLOBAL": "LOAD_NAME",
 }
-_PUSHES = frozenset(
-    {"LOAD_FAST", "LOAD_NAME", "LOAD_DEREF", "LOAD_CONST", "LOAD_SMALL_INT", "PUSH_NULL"}
-)
+_VARIABLES = ("LOAD_FAST", "LOAD_NAME", "LOAD_DEREF")
+_NAMES = frozenset({*_VARIABLES, "LOAD_ATTR", "LOAD_SPECIAL"})
+_PUSHES = frozenset({*_VARIABLES, "LOAD_CONST", "LOAD_SMALL_INT", "PUSH_NULL"})
 #: Within an expression, these are followed to where they jump: past an `else`, or out of a loop.
 _SKIPS = ("JUMP_FORWARD", "FOR_ITER")
 _OFFSET = attrgetter("offset")
@@ -50,7 +50,8 @@ def steps_of(code: CodeType) -> list[Step]:
                 steps.append(Step(half, variable, 1 if "LOAD" in half else -1, it.offset, line))
         elif name not in _IGNORED:
             name = "BINARY_SUBSCR" if (name, it.argrepr) == ("BINARY_OP", "[]") else name
-            steps.append(Step(name, it.argval, effect, it.offset, line))
+            argument = it.argrepr if name == "LOAD_SPECIAL" else it.argval
+            steps.append(Step(name, argument, effect, it.offset, line))
         previous = previous if name in _IGNORED else it.opname
     return steps
 
@@ -89,9 +90,14 @@ def caller_of(steps: list[Step], index: int) -> int | None:
     return taker if steps[taker].name == "CALL" and above + steps[taker].effect >= -1 else None
 
 
-def is_call_of(steps: list[Step], index: int, name: str) -> bool:
-    return steps[index].name == "CALL" and any(
-        caller_of(steps, at) == index
-        for at, step in enumerate(steps[:index])
-        if step.name.startswith("LOAD_") and step.name != "LOAD_CONST" and step.argument == name
+def callee_of(steps: list[Step], index: int) -> str | None:
+    """The last name of what step `index` calls, if it is a call of something that has one."""
+    if steps[index].name == "BEFORE_WITH":
+        return "__enter__"
+    if steps[index].name in ("BINARY_SUBSCR", "BINARY_SLICE"):
+        return "__getitem__"
+    earlier = range(index - 1, -1, -1) if steps[index].name == "CALL" else ()
+    at = next(
+        (at for at in earlier if steps[at].name in _NAMES and caller_of(steps, at) == index), None
     )
+    return None if at is None else str(steps[at].argument)

@@ -1,20 +1,21 @@
 """Noticing code that changes a call's result, a copy, as if it were the original.
 
-`r["tags"].append(x)` can only be meant for the original. So can a change to an item that is taken
-from a container and then never used as a whole. Both are read from the caller's bytecode.
+`r["tags"].append(x)` can only be meant for the original. So can a change to a result that is never
+read, or to a container's item that is never used as a whole. The caller's bytecode shows all three.
 """
 
 from __future__ import annotations
 
+import builtins
 import inspect
+import itertools
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from dcesh_ray.adapters import loaded_adapters
-from dcesh_ray.values.bytecode import caller_of, index_at, is_call_of, steps_of, taker_of
+from dcesh_ray.values.bytecode import callee_of, caller_of, index_at, steps_of, taker_of
 from dcesh_ray.values.changes import NO_COPIES
 from dcesh_ray.values.kinds import is_data, is_immutable
 
@@ -42,6 +43,8 @@ _GIVING_ITEMS = frozenset(
 #: Steps on an item, each with the number of values that lie above the container.
 _READS = {("BINARY_SUBSCR", 1), ("BINARY_SLICE", 2)}
 _WRITES = {("STORE_SUBSCR", 1), ("DELETE_SUBSCR", 1), ("STORE_SLICE", 2)}
+#: What these give to a loop need not be what their arguments gave them.
+_COMPILED = frozenset({*vars(builtins), *vars(itertools), None})
 _LOADS = {"STORE_FAST": "LOAD_FAST", "STORE_NAME": "LOAD_NAME"}
 _ITEM, _MOST_ITEMS = "__getitem__", 100
 
@@ -67,17 +70,17 @@ class Reader:
         index, is_item = index_at(steps, offset), callee in _GIVING_ITEMS
         step, before = steps[index], steps[index - 1]
         if step.name == "FOR_ITER":
-            return self._in_loop(index) if is_item and method == "__next__" else []
+            return self._in_loop(index, is_item) if method == "__next__" else []
         is_slice = "SLICE" in step.name + before.name or type(before.argument) is slice
         is_item = is_item and not is_slice
         if (change := self._follow(index, is_item)) is not None:
             found = [change]
         else:  # a notebook's next cell may assign a global back
-            is_kept = is_item and steps[index + 1].name == "STORE_FAST"
-            found = self._through_variable(index + 1) if is_kept else []
+            is_local = steps[index + 1].name == "STORE_FAST"
+            found = self._through_variable(index + 1, is_item) if is_local else []
         # A compiled function, such as `max` with a key, may have made the call, and not this step.
-        is_subscript = method == _ITEM and any(step.name == name for name, _ in _READS)
-        return found if found and (is_subscript or is_call_of(steps, index, method)) else []
+        names = (method, "next") if method == "__next__" else (method,)
+        return found if found and callee_of(steps, index) in names else []
 
     def _follow(self, index: int, is_item: bool) -> Change | None:
         steps = self._steps
@@ -97,36 +100,38 @@ class Reader:
                 path += (_ITEM,)
             elif (name, above) != ("LOAD_ATTR", 0):
                 return None
-            elif argument in _FOR_EFFECT or (is_item and argument in _FOR_VALUE):
-                return Change(path, argument, line) if caller_of(steps, index) else None
-            else:
+            elif (call := caller_of(steps, index)) is None:
                 path += (argument,)
+            else:
+                is_in_place = _is_in_place(argument) and steps[call + 1].name == "POP_TOP"
+                is_change = argument in _FOR_EFFECT or (is_item and argument in _FOR_VALUE)
+                return Change(path, argument, line) if is_change or is_in_place else None
 
-    def _in_loop(self, index: int) -> list[Change]:
+    def _in_loop(self, index: int, is_item: bool) -> list[Change]:
         steps, source = self._steps, index - 2
-        is_counted = is_call_of(steps, source, "enumerate") and steps[source].argument == 1
+        is_counted = callee_of(steps, source) == "enumerate" and steps[source].argument == 1
         source -= is_counted
-        is_view = steps[source - 1][:2] in (("LOAD_ATTR", "values"), ("LOAD_ATTR", "items"))
-        if steps[index - 1].name != "GET_ITER" or (steps[source].name == "CALL" and not is_view):
+        is_call = steps[source].name == "CALL"
+        if steps[index - 1].name != "GET_ITER" or (
+            is_call and callee_of(steps, source) in _COMPILED
+        ):
             return []
-        has_keys = is_view and steps[source - 1].argument == "items"
-        for _ in range(is_counted + has_keys):  # the item is the second of a pair
-            if (
-                steps[index + 1][:2] != ("UNPACK_SEQUENCE", 2)
-                or steps[index + 2].name not in _LOADS
-            ):
-                return []
-            index += 2
-        found = self._through_variable(index + 1)
-        return [change._replace(path=(_ITEM,) * has_keys + change.path) for change in found]
+        pairs = 0
+        while steps[index + 1][:2] == ("UNPACK_SEQUENCE", 2) and steps[index + 2].name in _LOADS:
+            index, pairs = index + 2, pairs + 1  # the second, after a number or a key
+        # Under a plain name there may be a `zip`, whose second item is another's.
+        if not is_counted <= pairs <= is_counted + is_call:
+            return []
+        found = self._through_variable(index + 1, is_item)
+        return [c._replace(path=(_ITEM,) * (pairs - is_counted) + c.path) for c in found]
 
-    def _through_variable(self, index: int) -> list[Change]:
-        """The changes up to its next assignment, unless it is anywhere used as a whole."""
+    def _through_variable(self, index: int, is_item: bool) -> list[Change]:
+        """The changes up to its next assignment, unless it has some other use anywhere."""
         steps = self._steps
         store = name, variable = steps[index][:2]
         loads = [at for at, step in enumerate(steps) if step[:2] == (_LOADS.get(name), variable)]
-        changes = {at: self._follow(at, True) for at in loads}
-        if not all(changes[at] or self._reads_a_part(at) for at in loads):
+        changes = {at: self._follow(at, is_item) for at in loads}
+        if not all(changes[at] or (is_item and self._reads_a_part(at)) for at in loads):
             return []
         end = next(
             (at for at in range(index + 1, len(steps)) if steps[at][:2] == store), len(steps)
@@ -139,6 +144,11 @@ class Reader:
         if (name, above) == ("LOAD_ATTR", 0):
             return argument == "get" or not caller_of(self._steps, index)
         return (name, above) in _READS
+
+
+def _is_in_place(method: str) -> bool:
+    """By the names of arrays' and tensors' methods."""
+    return method == "fill" or (method.endswith("_") and not method.startswith("_"))
 
 
 def is_lost(change: Change, result: Any) -> bool:
@@ -163,7 +173,7 @@ def _parts(obj: Any, name: str) -> Iterator[Any]:
     if issubclass(type(obj), loaded_adapters().data_types):
         yield obj  # a row or a `loc` is as much a copy as the whole
     elif name == _ITEM and _is_container(obj):
-        yield from islice(obj.values() if isinstance(obj, dict) else obj, _MOST_ITEMS)
+        yield from itertools.islice(obj.values() if isinstance(obj, dict) else obj, _MOST_ITEMS)
     elif obj is NotImplemented or issubclass(type(obj), NO_COPIES):
         yield NotImplemented
     elif name != _ITEM and name in (own := getattr(obj, "__dict__", {})):
@@ -176,9 +186,10 @@ def _only_changes_itself(obj: Any, change: Change) -> bool:
     kind = type(obj)
     if obj is NotImplemented or issubclass(kind, NO_COPIES):
         return False
+    if issubclass(kind, loaded_adapters().data_types):
+        return change.method in ("__setitem__", "__setattr__") or _is_in_place(change.method)
     if change.method == "__setattr__":
         member = inspect.getattr_static(kind, change.attribute, None)
         has_setter = hasattr(member, "__set__") and not inspect.ismemberdescriptor(member)
         return not has_setter and type(kind.__setattr__) is not FunctionType
-    is_array = issubclass(kind, loaded_adapters().data_types)
-    return _is_container(obj) or (is_array and change.method == "__setitem__")
+    return _is_container(obj)

@@ -38,6 +38,15 @@ class Model:
     def settings(self):
         return self.config
 
+    def parts(self):
+        yield from self.config.items()
+
+    def __enter__(self):
+        return self.config
+
+    def __exit__(self, *_):
+        pass
+
 
 def make():
     return {
@@ -60,9 +69,15 @@ def echo(value):
     return value
 
 
+@dc.at("A")
+def fresh_rows():
+    for n in range(2):
+        yield {"n": n}
+
+
 def told_by(body, **more):
     """The lines of `body`, counted from 1, that get a warning when it is run twice."""
-    names = make_refs() | {"echo": echo, "dc": dc} | more
+    names = make_refs() | {"echo": echo, "fresh_rows": fresh_rows, "dc": dc} | more
     source = "def run():\n" + "".join(f"    {line}\n" for line in body.splitlines())
     exec(compile(source, "program.py", "exec"), names)
     with warnings.catch_warnings(record=True) as told:
@@ -95,6 +110,9 @@ LOST = [
     "d.get('deep', {}).update(n=2)",
     "groups['b'].append(1)",
     "grid[0][1] = 5",
+    "grid[0].fill(5)",
+    "row = grid[0]\nrow[1] = 5",
+    "row = next(iter(rows))\nrow.clear()",
     "row = rows[0]\nrow['n'] = row['n'] + 1",
     "for row in rows:\n    row['n'] += 1",
     "for row in rows:\n    if row.get('n'):\n        row['seen'] = True",
@@ -120,6 +138,8 @@ KEPT = [
     "max([[1], [2]], key=echo).append(1)",
     "echo([1, 2]).pop()",
     "fresh = echo({})\nfresh['a'] = 1\nfresh['a']",
+    "pairs = zip(groups.values(), [[]])\nfor _, mine in pairs:\n    mine.append(1)",
+    "for row in fresh_rows():\n    row['n'] += 1\n    row['n']",
     "echo(dc.ref([])).append(1)",
     "echo([dc.ref([]), []])[0].append(1)",
     "clients[0]['key'] = 1\nclients[0].append(1)\nclients[0].level = 1",
@@ -141,9 +161,18 @@ def test_any_other_use_of_a_result_is_not_reported(net, body):
     assert told_by(body) == []
 
 
-def test_the_results_of_methods_and_of_pinned_functions_count_too(net):
-    body = "model.settings()['lr'] = 1\nmodel.config['stop'].append(1)\necho({})['lr'] = 1"
-    assert told_by(body, model=Model()) == [1, 3]
+@pytest.mark.parametrize(
+    "body",
+    [
+        "model.config['stop'].append(1)\nmodel.settings()['lr'] = 1",
+        "config = model.settings()\nconfig['stop'].append(1)",
+        "for name, part in model.parts():\n    part.append(name)",
+        "with model as config:\n    config['lr'] = 1",
+        "echo({})['lr'] = 1",
+    ],
+)
+def test_so_is_a_change_to_any_result_that_is_never_read(net, body):
+    assert told_by(body, model=Model()) == [body.count("\n") + 1]
 
 
 def test_a_result_that_something_else_keeps_is_not_reported(net):
