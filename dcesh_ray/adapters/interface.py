@@ -68,6 +68,8 @@ class Adapter:
     immutable_types: tuple[type, ...] = ()
     #: Arrays, tensors and frames, which even a `live` call copies.
     data_types: tuple[type, ...] = ()
+    #: Types that act on the object whose method gave them, and so stay with it, as refs.
+    handle_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
     #: Its random generators' types, by full name as they may not be imported yet, each with what

@@ -31,6 +31,7 @@ class LoadedAdapters:
         self.context_values = {k: names for a in each for k, names in a.context_values.items()}
         self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)
         self.data_types = tuple(kind for a in each for kind in a.data_types)
+        self.handle_types = tuple(kind for a in each for kind in a.handle_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
         self.random_types = {name: read for a in each for name, read in a.random_types.items()}
         self.random_types["random.Random"] = pickle.dumps

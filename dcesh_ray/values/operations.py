@@ -10,6 +10,7 @@ from typing import Any
 
 from dcesh_ray._errors import TransferError, did_you_mean
 from dcesh_ray._frames import calls_user_code
+from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import protocols
 from dcesh_ray.values.kinds import FUNCTIONS, is_immutable, is_plain
 from dcesh_ray.values.payloads import Fetched
@@ -125,8 +126,10 @@ def as_result(value: Any, owner: Any, method: str, reach: int, opaque: tuple[typ
         return value
     if method == GET or (reach != GIVEN and method in protocols.GIVING_ITEMS):
         return value if _is_no_part(value, opaque) else keep(value, INNER)
-    # An iterator or a view stays with its object.
-    if issubclass(type(value), Iterator | AsyncIterator | MappingView):
+    # An iterator, a view or a handle stays with its object.
+    if issubclass(
+        type(value), (Iterator, AsyncIterator, MappingView, *loaded_adapters().handle_types)
+    ):
         gives_items = reach != GIVEN and method in ("__iter__", "__reversed__", "__aiter__")
         return keep(value, INNER if gives_items else GIVEN)
     return value

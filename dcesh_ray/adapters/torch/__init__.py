@@ -6,9 +6,10 @@ from types import CodeType
 from typing import Any
 
 import torch
+from torch.utils.hooks import RemovableHandle
 
 from dcesh_ray.adapters.interface import Adapter
-from dcesh_ray.adapters.torch import tensors
+from dcesh_ray.adapters.torch import submodules, tensors  # noqa: F401 (it sets a hook)
 from dcesh_ray.adapters.torch.gradients import TorchGradients
 from dcesh_ray.adapters.torch.modes import TorchMode
 
@@ -27,6 +28,7 @@ ADAPTER = Adapter(
     modes=(TorchMode(),),
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
+    handle_types=(RemovableHandle,),
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
     # Its pickle holds a tensor's address, which differs from one time to the next.
     random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},
