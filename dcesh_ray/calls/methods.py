@@ -9,6 +9,7 @@ from collections.abc import Callable
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
+from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.calls.pointers import signature_of
 from dcesh_ray.calls.targets import Target, awaited
 from dcesh_ray.node import Continuation, Node
@@ -95,6 +96,28 @@ class Method(Target):
 class AwaitedMethod(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         return awaited(self, args, kwargs)
+
+
+class FillingMethod(Method):
+    # Such as `readinto`: the buffer stays here, and gets what the method has read.
+
+    @hiding_our_frames
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if not args or (view := _writable_bytes(args[0])) is None:
+            return super().__call__(*args, **kwargs)
+        with view:
+            fill = Method(self.__self__, operations.FILL)
+            count, data = fill(self.__name__, len(view), *args[1:], **kwargs)
+            view[: len(data)] = data
+        return count
+
+
+def _writable_bytes(buffer: Any) -> memoryview | None:
+    try:
+        view = memoryview(buffer).cast("B")
+    except TypeError:
+        return None
+    return None if view.readonly else view
 
 
 class _Unbound:

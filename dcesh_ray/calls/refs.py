@@ -20,7 +20,13 @@ from dcesh_ray._frames import (
 )
 from dcesh_ray.calls import blocks
 from dcesh_ray.calls.context import here
-from dcesh_ray.calls.methods import AwaitedMethod, Method, does_nothing, known_function
+from dcesh_ray.calls.methods import (
+    AwaitedMethod,
+    FillingMethod,
+    Method,
+    does_nothing,
+    known_function,
+)
 from dcesh_ray.node import Node
 from dcesh_ray.tasks.waiting import WAITABLE, shared
 from dcesh_ray.values import operations, protocols
@@ -180,6 +186,8 @@ class Ref(Face, Proxy):
                 return AwaitedMethod(self, name)
         if name in blocks.NAMES:
             return blocks.method_for(self, name, shape)
+        if name in protocols.FILLING and name not in shape.async_methods:
+            return FillingMethod(self, name)
         return (AwaitedMethod if name in protocols.AWAITED else Method)(self, name)
 
     def _apply(self, operation: str, *args: Any) -> Any:

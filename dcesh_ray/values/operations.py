@@ -19,7 +19,7 @@ from dcesh_ray.values.shapes import GIVEN, INNER, LIVE, ObjectInfo, StandIn, is_
 
 #: These names start with a dot, so that no method has them.
 GET, SET, DELETE, FETCH, MAKE_LIVE, DIR = ".get", ".set", ".delete", ".fetch", ".live", ".dir"
-STREAM = ".stream"
+STREAM, FILL = ".stream", ".fill"
 
 
 @calls_user_code
@@ -35,6 +35,13 @@ def _get(obj: Any, name: str) -> Any:
 
 def _dir(obj: Any) -> list[str]:
     return [name for name in dir(obj) if not name.startswith("_")]
+
+
+@calls_user_code
+def _fill(obj: Any, method: str, size: int, /, *args: Any, **kwargs: Any) -> tuple[Any, bytes]:
+    buffer = bytearray(size)
+    count = getattr(obj, method)(buffer, *args, **kwargs)
+    return count, bytes(buffer[:count]) if isinstance(count, int) else b""
 
 
 def _array(obj: Any, dtype: Any) -> Any:
@@ -71,6 +78,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     DELETE: delattr,
     DIR: _dir,
     FETCH: Fetched,
+    FILL: _fill,
     MAKE_LIVE: lambda obj: keep(obj, LIVE),
     "__str__": str,
     "__repr__": repr,

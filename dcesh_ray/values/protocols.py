@@ -46,6 +46,8 @@ ENTERING = _dunders("enter aenter")
 EXITING = _dunders("exit aexit")
 #: On a ref that is not the one given to `ref`, what these give is a ref too.
 GIVING_ITEMS = _dunders("getitem next anext")
+#: These fill the start of the buffer that they are given, and return how many bytes that was.
+FILLING = ("readinto", "readinto1", "recv_into")
 
 
 def is_public(name: object) -> bool:

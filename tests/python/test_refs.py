@@ -1,14 +1,19 @@
 """Objects and generators that stay at home."""
 
+import array
 import asyncio
 import collections.abc
 import decimal
+import hashlib
+import io
+import pickle
+import socket
 import threading
 
 import pytest
 
 import dcesh_ray as dc
-from tests.twice import twice
+from tests.twice import compare, twice
 from tests.waiting import eventually
 
 
@@ -237,3 +242,50 @@ def test_match_takes_the_branch_that_the_object_would(dc):
     sequences = [1, 2], collections.deque([1, 2]), range(5)
     mappings = {"k": 5, "x": 0}, collections.defaultdict(list), collections.UserDict(k=1)
     return [describe(dc.ref(each)) for each in (*sequences, *mappings, bytearray(2), {1, 2})]
+
+
+DATA = bytes(range(256)) * 2000
+
+
+def into(buffer, method="readinto"):
+    return lambda file: (getattr(file, method)(buffer), bytes(buffer))
+
+
+def digest_in_small_steps(file):
+    found, buffer = hashlib.md5(), bytearray(200_000)
+    while count := file.readinto(buffer):
+        found.update(buffer[:count])
+    return found.digest()
+
+
+@pytest.mark.parametrize(
+    "make_reader",
+    [
+        lambda: lambda file: hashlib.file_digest(file, "md5").digest(),
+        lambda: lambda file: io.BufferedReader(file).read(300),
+        lambda: pickle.load,
+        lambda: digest_in_small_steps,
+        lambda: into(array.array("i", [0, 0]), "readinto1"),
+        lambda: into(memoryview(bytearray(b"x" * 600_000))[5:]),
+    ],
+)
+def test_a_file_on_a_node_fills_the_callers_buffer(net, make_reader):
+    def program(dc):
+        far = dc.at("A")(lambda data: dc.ref(io.BufferedReader(io.BytesIO(data))))
+        return make_reader()(far(pickle.dumps(DATA)))
+
+    assert compare(program)
+
+
+@twice((2, b"hi..", TypeError))
+def test_so_does_a_socket_and_what_is_no_buffer_is_still_refused(dc):
+    @dc.at("A")
+    def pair():
+        return [dc.ref(end) for end in socket.socketpair()]
+
+    (near, far), buffer = pair(), bytearray(b"....")
+    with near, far:
+        near.sendall(b"hi!")
+        with pytest.raises(TypeError) as refused:
+            far.recv_into(b"fixed")
+        return far.recv_into(buffer, nbytes=2), bytes(buffer), refused.type
