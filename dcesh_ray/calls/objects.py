@@ -12,7 +12,8 @@ from dcesh_ray.calls.context import here
 from dcesh_ray.calls.launching import Sendable
 from dcesh_ray.calls.methods import Method
 from dcesh_ray.calls.pointers import Pointer
-from dcesh_ray.calls.refs import Face, LocalRef, Ref, class_for
+from dcesh_ray.calls.ref_classes import make_ref
+from dcesh_ray.calls.refs import Face, LocalRef, Ref
 from dcesh_ray.calls.targets import Target
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.values import operations
@@ -29,13 +30,13 @@ T = TypeVar("T")
 def make_proxy(node: Node, address: Address) -> Proxy:
     info = address.info
     if isinstance(info, ObjectInfo):
-        return cast(Proxy, class_for(Ref, info)(node, address))
+        return cast(Proxy, make_ref(Ref, info.shape, node, address))
     return Pointer(node, address) if isinstance(info, FunctionInfo) else Proxy(address)
 
 
 def _at_home(obj: Any, reach: int) -> Any:
     info = object_info(obj, reach)
-    return class_for(LocalRef, info)(obj, info)
+    return make_ref(LocalRef, info.shape, obj, info)
 
 
 def ref(obj: T) -> T:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import sys
 import warnings
-from collections import abc
 from collections.abc import Callable
 from types import MethodType
 from typing import Any, NoReturn
@@ -32,10 +31,16 @@ from dcesh_ray.tasks.waiting import WAITABLE, shared
 from dcesh_ray.values import operations, protocols
 from dcesh_ray.values.endpoint import locus_in
 from dcesh_ray.values.pointers import Address, Export, Kept, Proxy, address_of, export_of
-from dcesh_ray.values.shapes import INNER, LIVE, ObjectInfo, is_made_in_python, known_class
+from dcesh_ray.values.shapes import (
+    INNER,
+    LIVE,
+    ObjectInfo,
+    is_made_in_python,
+    known_class,
+)
 
 #: These choose what to do by `__class__`, and must see that a ref is one.
-_NOT_MISLED = ("json.encoder", "IPython.")
+_NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
 _OWN_SLOTS = frozenset({"_address", "_trail", "_export", "_info", "_node", "_hash", "_target"})
 
 
@@ -306,50 +311,3 @@ def _no_copy(ref: Any) -> Any:
             site = asker.f_code.co_filename, asker.f_lineno, module
             warnings.warn_explicit(message, UserWarning, *site)
     return ref
-
-
-def class_for(base: type, info: ObjectInfo) -> Any:
-    special = tuple(n for n in info.shape.methods if n[0] == "_" or n in _SEEN_BY_ABCS)
-    return _class_with(base, info.shape.type_name, special, info.shape.pattern)
-
-
-#: Python looks protocols up on the type, and `collections.abc` looks there for these too.
-_SEEN_BY_ABCS = ("send", "throw", "close", *protocols.AWAITED_OF_GENERATORS)
-
-
-@functools.lru_cache(maxsize=1024)
-def _class_with(base: type, type_name: str, methods: tuple[str, ...], pattern: str) -> type:
-    members: dict[str, Any] = {"__slots__": ()}
-    for name in methods:
-        if name in (*protocols.PLAIN, *protocols.AWAITED, *_SEEN_BY_ABCS):
-            members[name] = property(functools.partial(_bind, name))
-        elif name not in vars(Face) and name not in protocols.OWN:
-            members[name] = _operator(name)
-    # `[1] + r` must work as `[1] + [2]` does, though a list has no `__radd__`.
-    for name, (_, reflected) in protocols.ARITHMETIC.items():
-        if name in methods:
-            members[reflected] = _operator(reflected)
-    # NumPy would otherwise read a sequence item by item.
-    if "__array__" in methods or {"__len__", "__getitem__"} <= set(methods):
-        members["__array__"] = _as_array
-    # Compiled code that needs the real thing puts this name in its error.
-    made = type(f"ref to {type_name} (dc.fetch gives a copy)", (base,), members)
-    if pattern:  # `match` goes by a flag of the real class, which this sets
-        getattr(abc, pattern).register(made)
-    return made
-
-
-def _bind(name: str, face: Face) -> Callable[..., Any]:
-    return face._method(name)
-
-
-def _operator(name: str) -> Callable[..., Any]:
-    return hiding_our_frames(lambda face, *others: face._apply(name, *others))
-
-
-@hiding_our_frames
-def _as_array(face: Face, dtype: Any = None, copy: bool | None = None) -> Any:
-    if copy is False and isinstance(face, Ref):
-        raise ValueError(f"{face!r} is on another node, so its array can only be a copy")
-    array = face._apply("__array__", dtype)
-    return array.copy() if copy and isinstance(face, LocalRef) else array

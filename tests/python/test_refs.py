@@ -3,6 +3,7 @@
 import array
 import asyncio
 import collections.abc
+import dataclasses
 import decimal
 import hashlib
 import io
@@ -289,3 +290,28 @@ def test_so_does_a_socket_and_what_is_no_buffer_is_still_refused(dc):
         with pytest.raises(TypeError) as refused:
             far.recv_into(b"fixed")
         return far.recv_into(buffer, nbytes=2), bytes(buffer), refused.type
+
+
+def rebuilt(data):
+    """As libraries walk what they are given."""
+    if isinstance(data, dict):
+        return type(data)((key, rebuilt(value)) for key, value in data.items())
+    return type(data)(map(rebuilt, data)) if isinstance(data, list | tuple | set) else 2 * data
+
+
+@twice([[2, [4]], (2,), {2}, collections.OrderedDict(a=2)], locus=["A", "driver"])
+def test_the_type_of_a_ref_to_a_container_makes_such_a_container(dc, locus):
+    far = dc.at(locus)(lambda value: dc.ref(value))
+    return [rebuilt(far(v)) for v in ([1, [2]], (1,), {1}, collections.OrderedDict(a=1))]
+
+
+def test_that_of_a_pinned_instance_would_lose_its_locus_and_refuses(net):
+    with pytest.raises(TypeError, match="name its class"):
+        type(Shelf())()
+
+
+@pytest.mark.parametrize("value", [[1], {"a": 1}, (1,)])
+def test_asdict_leaves_a_ref_as_it_is(net, value):
+    far = dc.at("A")(lambda: dc.ref(value))()
+    record = dataclasses.make_dataclass("Record", ["part"])(far)
+    assert dataclasses.asdict(record)["part"] is far is dataclasses.astuple(record)[0]
