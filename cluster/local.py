@@ -10,6 +10,7 @@ It listens on loopback only. Its GPU is logical: Ray counts it, and no hardware 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import fcntl
 import os
 import signal
@@ -80,6 +81,9 @@ def stop() -> None:
             if time.monotonic() > deadline:
                 os.killpg(pid, signal.SIGKILL)
             time.sleep(0.1)
+    # The agents of a raylet that had to be killed would spend a minute trying to report it.
+    with contextlib.suppress(ProcessLookupError, PermissionError):  # macOS refuses zombies
+        os.killpg(pid, signal.SIGKILL)
     print("Stopped.")
 
 

@@ -3,6 +3,7 @@
 Its Python has neither this package nor cloudpickle, and drivers run far from the checkout.
 """
 
+import contextlib
 import os
 import shutil
 import sys
@@ -87,6 +88,10 @@ def site(request):
         server = psutil.Process(int((site.folder / "dcesh-local-cluster.pid").read_text()))
         yield site
         everything = [server, *processes.family(server.pid)]
+        for process in everything:  # as on a busy machine, they are killed before their agents
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if process.name() == "raylet":
+                    process.suspend()
     finally:
         stopped = site.script("stop")
     assert stopped.stdout == "Stopped.\n", stopped.stderr
