@@ -210,7 +210,7 @@ class _Composer(yaml.SafeLoader):
     def error(self, index: int, message: str) -> TopologyError:
         return _error_at(self._filename, self._text, index, message)
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
         event = self.peek_event()  # type: ignore[no-untyped-call]
         start = event.start_mark.index
         if getattr(event, "tag", None) not in (None, *_PLAIN_TAGS):
