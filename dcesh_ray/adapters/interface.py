@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import CodeType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 
 class Mode(Protocol):
@@ -16,6 +16,23 @@ class Mode(Protocol):
 
     def write(self, settings: dict[Any, Any]) -> None:
         """Give this thread what `read` once gave, here or on another thread."""
+
+
+class Arrived(NamedTuple):
+    """The copies of a call's arguments that need gradients."""
+
+    tensors: Sequence[Any]
+    #: For each, whether a graph leads to its original.
+    are_computed: Sequence[bool]
+    #: A pointer that gives the originals at these places.
+    origin: Any
+
+
+class Earlier(NamedTuple):
+    """Arguments of an earlier call, on which a result depends."""
+
+    origin: Any
+    places: list[int]
 
 
 class Gradients(Protocol):
@@ -36,10 +53,26 @@ class Gradients(Protocol):
     def hidden_references(self, tensor: Any) -> int:
         """How much of its reference count is the library's own."""
 
-    def keep(self, inputs: list[Any], outputs: list[Any], is_closure: bool) -> Callable[..., Any]:
-        """At the callee: the function that runs this call's part of a backward pass."""
+    def origin_of(self, tensors: list[Any]) -> Callable[..., Any]:
+        """At the caller: the function that is to be `Arrived.origin`."""
 
-    def join(self, inputs: list[Any], outputs: list[Any], backward: Any) -> None:
+    def note_start(self, arrived: Arrived) -> None:
+        """At the callee: other calls' results may come to depend on these."""
+
+    def note_end(self, arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
+        """Both flags are about the call's result, and decide for which that goes on."""
+
+    def keep(
+        self, inputs: list[Any], outputs: list[Any], is_shared: bool
+    ) -> tuple[Callable[..., Any], list[Earlier]]:
+        """At the callee: the function that runs this call's part of a backward pass.
+
+        That gives the gradients of `inputs`, and then those of the earlier calls' arguments.
+        """
+
+    def join(
+        self, inputs: list[Any], outputs: list[Any], backward: Any, earlier: Sequence[Earlier]
+    ) -> None:
         """At the caller. With no `backward`, the outputs need no gradients."""
 
     def check_result(self, optimisers: list[Any], others: list[Any], since: int) -> None:

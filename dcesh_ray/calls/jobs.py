@@ -24,6 +24,7 @@ from dcesh_ray.tasks.locks import solver_deadlock
 from dcesh_ray.tasks.loop_state import soon_if_open
 from dcesh_ray.tasks.waiting import PausingEvent
 from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.values.gradients import join_shared
 from dcesh_ray.values.payloads import Args, Kwargs, open_result, unpack_error
 from dcesh_ray.values.pointers import address_of, keep
 
@@ -263,7 +264,7 @@ class _Source:
         except CancelledError as cancelled:
             error = cancelled.with_traceback(None)
         value = None if error is not None else Future.result(self.job)
-        return Outcome(error, value.payload if type(value) is _Unopened else value)
+        return Outcome(error, value.payload if type(value) is _Unopened else join_shared(value))
 
     def cancel(self) -> None:
         self.job.cancel()

@@ -197,7 +197,7 @@ class Shared(MutableMapping[str, Any]):
             return self._start_here(name, f, args, kwargs)
         node.news.look()
         call = Continuation(node.continuations, current_caller(), lambda _: None, is_job=True)
-        call.drafts, call.flags = [], NO_GRADIENTS
+        call.drafts, call.flags, call.may_join = [], NO_GRADIENTS, False
         function._send(call, node, all_args, all_kwargs)
         (draft,) = call.drafts
         self._outlast(f"the job `{name}`", draft.payload, [draft.needs])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from asyncio import AbstractEventLoop
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.adapters.interface import Arrived
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import Library
 from dcesh_ray.node.continuation import Continuation
@@ -42,7 +43,7 @@ from dcesh_ray.tasks.loop_state import soon_if_open
 from dcesh_ray.values.blame import cannot_load
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import summarise
-from dcesh_ray.values.gradients import INPUTS, join_result
+from dcesh_ray.values.gradients import close_inputs, join_result, open_inputs
 from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.parcels import Parcel, unpack
 from dcesh_ray.values.payloads import name_of, pack_error, pack_result
@@ -97,7 +98,7 @@ class Service(Task):
     _thrown: BaseException | None = None
     _changed: tuple[str, ...] = ()
     #: The tensors among its arguments that need gradients.
-    _inputs: Sequence[Any] = ()
+    _inputs: Arrived | None = None
     #: `Gradients.arrivals`, from before its arguments were loaded.
     _arrivals = -1
     #: The class of its message.
@@ -175,7 +176,7 @@ class Service(Task):
             return
         args, kwargs = self._unpack(payload)
         if kwargs:
-            self._inputs = kwargs.pop(INPUTS, ())
+            self._inputs = open_inputs(kwargs)
         self._call = code, args, kwargs, self._start_check(code, args, kwargs, payload)
 
     def _unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
@@ -230,8 +231,9 @@ class Service(Task):
     def _pack(self, box: list[Any], most_carried: int = 0, is_closure: bool = False) -> Any:
         """Nothing else of ours may hold the value in `box`: its references are counted."""
         if (library := loaded_adapters().gradients) is not None:
-            inputs = None if self._flags & NO_GRADIENTS else list(self._inputs)
-            box[0] = join_result(box, library, inputs, self._arrivals, is_closure)
+            inputs = list(self._inputs.tensors) if self._inputs else []
+            wanted = None if self._flags & NO_GRADIENTS else inputs
+            box[0] = join_result(box, library, wanted, self._arrivals, is_closure)
         return self._pack_as_it_is(box[0], most_carried)
 
     def _pack_as_it_is(self, value: Any, most_carried: int = 0) -> Any:
@@ -242,9 +244,9 @@ class Service(Task):
         if self._origin is not None and (loop := self._origin.loop) is not None:
             soon_if_open(loop, int)  # a plain callback may have set one of its events
         self._origin = self._message = self._call = self.coroutine = None
-        if error is not None and self._inputs and (library := loaded_adapters().gradients):
-            library.explain(error)
-        self._inputs = ()
+        if self._inputs is not None:
+            close_inputs(self._inputs, value, error)
+            self._inputs = None
         server.surroundings.after_call()
         if self.cancelled:
             locus = server.endpoint.locus

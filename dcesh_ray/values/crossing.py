@@ -35,6 +35,7 @@ from dcesh_ray.values import (
 )
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Thrown, reduce_exception, revive, summarise
+from dcesh_ray.values.gradients import Inputs
 from dcesh_ray.values.kinds import FUNCTIONS, inside, is_data, is_plain, travels
 from dcesh_ray.values.parcels import Parcel, entries_of
 from dcesh_ray.values.pointers import Code, Export, Kept, Proxy, address_of, export_of
@@ -79,10 +80,6 @@ class _SmallFile(io.BytesIO):
         if self.tell() + memoryview(data).nbytes > self._most:
             raise TooLarge
         return super().write(data)
-
-
-class Inputs:
-    """Pickles as the list of the tensors met before it that need gradients."""
 
 
 def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
@@ -228,7 +225,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             kept = [Kept(item) if type(item) is Export else item for item in items]
             return Parcel, (obj.data, kept, obj.size, entries_of(items))
         if kind is Inputs:
-            return list, (tuple(self.inputs or ()),)
+            return obj.__reduce__()
         if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
             if self.inputs is not None and obj.requires_grad:
                 self.inputs.append(obj)

@@ -5,20 +5,62 @@ from __future__ import annotations
 import gc
 import sys
 from collections import Counter
-from types import GeneratorType, ModuleType
+from collections.abc import Sequence
+from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
-from dcesh_ray.adapters.interface import Gradients
+from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.adapters.interface import Arrived, Earlier, Gradients
 from dcesh_ray.values.kinds import FUNCTIONS
+from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.pointers import Export, Kept, Proxy
 from dcesh_ray.values.reachability import closure
 from dcesh_ray.values.shapes import StandIn, function_info, is_homebound
 
-#: The keyword under which a call carries the list of its tensors that need gradients.
+#: The keyword under which a call carries its `Inputs`.
 INPUTS = "dcesh inputs"
 
 _MOST_OBJECTS = 100_000
 _NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, Kept, StandIn, *FUNCTIONS)
+
+
+class Inputs:
+    """Goes last among a call's arguments, and arrives as `Arrived`, or as [] with no tensors."""
+
+    def __init__(self, library: Gradients) -> None:
+        self._library = library
+        #: Those that need gradients. The packer adds them as it meets them.
+        self.tensors: list[Any] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not (tensors := self.tensors):
+            return list, ()
+        are_computed = list(map(self._library.is_computed, tensors))
+        return Arrived, (tensors, are_computed, _pointer_to(self._library.origin_of(tensors)))
+
+
+def _pointer_to(function: Any) -> Any:
+    is_pointer = issubclass(type(function), Proxy)
+    return function if is_pointer else Kept(Export(function, function_info(function)))
+
+
+def open_inputs(kwargs: dict[str, Any]) -> Arrived | None:
+    """Takes them out of a call's keywords, as it starts."""
+    arrived: Arrived | None = kwargs.pop(INPUTS, None) or None
+    if arrived is not None and (library := loaded_adapters().gradients) is not None:
+        library.note_start(arrived)
+    return arrived
+
+
+def close_inputs(arrived: Arrived, result: Any, error: BaseException | None) -> None:
+    """When a call whose arguments need gradients has ended, with its `result` packed."""
+    if (library := loaded_adapters().gradients) is None:
+        return
+    if error is not None:
+        library.explain(error)
+    has_pointers = type(result) is Parcel and result.has_pointers
+    kinds = set(map(type, result.come_home())) if has_pointers else set()
+    library.note_end(arrived, has_pointers, bool(kinds & {GeneratorType, AsyncGeneratorType}))
 
 
 class Joined(NamedTuple):
@@ -28,6 +70,7 @@ class Joined(NamedTuple):
     outputs: list[Any]
     #: None if the caller wants no gradients.
     backward: Any
+    earlier: Sequence[Earlier] = ()
 
 
 def _parts_of(box: list[Any], library: Gradients) -> list[Any]:
@@ -95,5 +138,21 @@ def join_result(
     outputs = [parts[place] for place in places]
     if inputs is None:
         return Joined(box[0], outputs, None)
-    backward = library.keep(inputs, outputs, is_closure)
-    return Joined(box[0], outputs, Kept(Export(backward, function_info(backward))))
+    return _joined(box[0], library, inputs, outputs, is_closure)
+
+
+def join_shared(value: Any) -> Any:
+    """What to send for a job's result. The job keeps it, and yet it is a result."""
+    if (library := loaded_adapters().gradients) is None:
+        return value
+    tensors = (p for p in _parts_of([value], library) if issubclass(type(p), library.tensor))
+    outputs = list(filter(library.is_computed, tensors))
+    return _joined(value, library, [], outputs, True) if outputs else value
+
+
+def _joined(
+    value: Any, library: Gradients, inputs: list[Any], outputs: list[Any], is_shared: bool
+) -> Joined:
+    backward, earlier = library.keep(inputs, outputs, is_shared)
+    earlier = [each._replace(origin=_pointer_to(each.origin)) for each in earlier]
+    return Joined(value, outputs, _pointer_to(backward), earlier)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values import tracebacks
 from dcesh_ray.values.blame import Part, cannot_fetch, cannot_load, cannot_pack
-from dcesh_ray.values.crossing import Inputs, Packer, pack_simple
+from dcesh_ray.values.crossing import Packer, pack_simple
 from dcesh_ray.values.endpoint import Endpoint
 from dcesh_ray.values.exceptions import Failure, revive, stand_in
-from dcesh_ray.values.gradients import INPUTS, Joined
+from dcesh_ray.values.gradients import INPUTS, Inputs, Joined
 from dcesh_ray.values.kinds import inside, is_plain
 from dcesh_ray.values.parcels import Parcel, unpack
 
@@ -40,6 +40,8 @@ class Extras:
 
     #: The arguments of a `live` call.
     by_reference: Any = None
+    #: False for a call that may outlast its caller, and so the caller's graph.
+    may_join = True
     #: Once they are packed, the tensors among them that need gradients.
     inputs: Sequence[Any] = ()
 
@@ -57,15 +59,15 @@ def pack_arguments(
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
     library = loaded_adapters().gradients
-    is_joined = extras is not None and library is not None and library.are_on()
+    inputs = None
+    if extras is not None and extras.may_join and library is not None and library.are_on():
+        inputs = Inputs(library)
     try:
-        packer = Packer(
-            endpoint, (args, {**kwargs, INPUTS: Inputs()} if is_joined else kwargs), to=to
-        )
+        packer = Packer(endpoint, (args, {**kwargs, INPUTS: inputs} if inputs else kwargs), to=to)
         if extras is not None and extras.by_reference is not None:
             packer.by_reference = inside(extras.by_reference)
-        if extras is not None and is_joined:
-            packer.inputs = extras.inputs = []
+        if extras is not None and inputs is not None:
+            packer.inputs = extras.inputs = inputs.tensors
         return packer.pack()
     except Exception as error:
         parts = _arguments(function, args, kwargs, parameters)
@@ -133,14 +135,12 @@ def open_result(
     is_code: bool = False,
 ) -> Any:
     """`what` names it for an error. `inputs` are the tensors that went into its call."""
-    if type(payload) is not Parcel:
-        return payload
     try:
-        value = unpack(endpoint, payload, is_code=is_code)
+        value = unpack(endpoint, payload, is_code=is_code) if type(payload) is Parcel else payload
     except Exception as error:
         raise cannot_load(what, sender, endpoint.locus, error)  # noqa: B904
     if type(value) is Joined and (library := loaded_adapters().gradients) is not None:
-        library.join(list(inputs), value.outputs, value.backward)
+        library.join(list(inputs), value.outputs, value.backward, value.earlier)
         return value.value
     return value
 

@@ -216,6 +216,13 @@ def test_what_cannot_be_right_says_so_and_names_anywhere(net):
         torch.autograd.grad(dc.at("A")(torch.sin)(x), x, create_graph=True)
 
 
+@twice([[2.0, 0.0], [0.0, 2.0]])
+def test_gradients_flow_through_a_sparse_tensor(dc):
+    x = torch.eye(2, requires_grad=True)
+    torch.sparse.sum(dc.at("A")(lambda s: s * s)(x.to_sparse())).backward()
+    return x.grad.tolist()
+
+
 def first_of(values):
     return values[0] if isinstance(values, tuple) else values["best"].values
 

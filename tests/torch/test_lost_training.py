@@ -70,14 +70,15 @@ def train(setup, steps_first=False):
         over_a_global_that_a_locus_uses,
         with_backward_on_a_copy_of_the_model,
         with_backward_on_a_copy_of_its_output,
-        through_a_generator,
     ],
 )
 def test_an_optimiser_whose_gradients_go_to_a_copy_warns_once(net, setup):
     assert train(setup) == [(dc.LostChangeWarning, __file__)]
 
 
-@pytest.mark.parametrize("setup", [with_the_model_passed_in, over_a_model_that_was_returned])
+@pytest.mark.parametrize(
+    "setup", [with_the_model_passed_in, over_a_model_that_was_returned, through_a_generator]
+)
 def test_an_optimiser_that_trains_does_not_warn(net, setup):
     assert train(setup) == train(setup, steps_first=True) == []
 

@@ -7,54 +7,73 @@ its own graph, which calls that pointer on the way back.
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code
-from dcesh_ray.adapters.torch import optimisers, tensors
+from dcesh_ray.adapters.interface import Earlier
+from dcesh_ray.adapters.torch import optimisers, origins, tensors
 
 Tensors = list[Any]
 
 _C: Any = torch._C
 
+#: The graphs here that a backward pass may still reach.
+_unspent: weakref.WeakSet[_Graph] = weakref.WeakSet()
+#: The ids of the leaves whose gradients an outer part of this backward pass will send back.
+_collected: ContextVar[frozenset[int]] = ContextVar("collected", default=frozenset())
+
 
 class _Graph:
     """One call's part of a backward pass, at its home."""
 
-    def __init__(self, inputs: Tensors, outputs: Tensors, is_closure: bool) -> None:
+    def __init__(self, inputs: Tensors, outputs: Tensors, is_shared: bool, is_cut: bool) -> None:
+        """It `is_shared` if its home may itself go backward through a part of it."""
         self._inputs, self._outputs = inputs, outputs
-        # The calls of a closure may share a part of its home's graph, which none may then free.
-        self._is_closure = is_closure
+        self._is_shared, self._is_cut = is_shared, is_cut
+        _unspent.add(self)
 
     @calls_user_code
-    def backward(self, grads: Tensors, fills_leaves: bool, keeps_graph: bool) -> Tensors:
-        """Gives the inputs' gradients. `fills_leaves` is False under `torch.autograd.grad`."""
-        inputs = self._inputs
+    def backward(
+        self, grads: Tensors, fills_leaves: bool, keeps_graph: bool
+    ) -> tuple[Tensors, bool]:
+        """Gives the inputs' gradients, and whether others are lost.
+
+        `fills_leaves` is False under `torch.autograd.grad`.
+        """
+        inputs, outer = self._inputs, _collected.get()
         pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
         outputs, grads = [out for out, _ in pairs], [g.to(out.device) for out, g in pairs]
         if not keeps_graph:
             self._inputs, self._outputs = [], []
-        wanted = [tensor for tensor in inputs if tensor.requires_grad and tensor.is_leaf]
+            _unspent.discard(self)
+        wanted = [t for t in inputs if t.requires_grad and t.is_leaf and id(t) not in outer]
         before = [tensor.grad for tensor in wanted]
         for tensor in wanted:
             tensor.grad = None
+        token = _collected.set(outer.union(map(id, wanted))) if fills_leaves and wanted else None
         try:
             # On a GPU, PyTorch's own threads would make the calls that this part leads to.
             with torch.autograd.set_multithreading_enabled(False):
                 if outputs and (fills_leaves or wanted):
-                    retain = keeps_graph or self._is_closure
+                    # Another call may share a part. The rest goes when `outputs` do.
+                    retain = keeps_graph or self._is_shared or bool(_unspent)
                     only = None if fills_leaves else wanted
                     torch.autograd.backward(outputs, grads, retain, inputs=only)
             found = {id(tensor): tensor.grad for tensor in wanted}
         finally:
+            if token is not None:
+                _collected.reset(token)
             for tensor, old in zip(wanted, before, strict=True):
                 if old is not None or not fills_leaves:
                     new = tensor.grad if fills_leaves else None
                     tensor.grad = old if new is None else old + new
-        return [found.get(id(tensor)) for tensor in inputs]
+        return [found.get(id(tensor)) for tensor in inputs], self._is_cut
 
 
 class _Remote(torch.autograd.Function):  # type: ignore[misc]
@@ -82,9 +101,18 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
         fills_leaves = _C._will_engine_execute_node(ctx.next_functions[0][0])
         if not (keeps_graph := _C._autograd._get_current_graph_task_keep_graph()):
             ctx.backward_there = None
-        found = there(list(grads), fills_leaves, keeps_graph)
+        found, is_cut = there(list(grads), fills_leaves, keeps_graph)
+        if is_cut:
+            origins.warn_of_cut()
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
         return None, None, *moved
+
+
+def _failing_with(error: DceshError) -> Callable[..., Any]:
+    def backward(*_: object) -> None:
+        raise error
+
+    return backward
 
 
 def _count_for_compiled_holders() -> int:
@@ -115,14 +143,23 @@ class TorchGradients:
     def hidden_references(self, tensor: Any) -> int:
         return self._held_count if tensor._use_count() > 1 else 0
 
-    def keep(self, inputs: Tensors, outputs: Tensors, is_closure: bool) -> Callable[..., Any]:
-        return _Graph(inputs, outputs, is_closure).backward
+    def keep(
+        self, inputs: Tensors, outputs: Tensors, is_shared: bool
+    ) -> tuple[Callable[..., Any], list[Earlier]]:
+        leaves, earlier, is_cut = origins.reached_from(outputs, inputs)
+        return _Graph(inputs + leaves, outputs, is_shared, is_cut).backward, earlier
 
-    def join(self, inputs: Tensors, outputs: Tensors, backward: Any) -> None:
+    def join(
+        self, inputs: Tensors, outputs: Tensors, backward: Any, earlier: Sequence[Earlier]
+    ) -> None:
         with tensors.outside_inference(), torch.set_grad_enabled(True):
             for output in outputs:
                 output.requires_grad_(False)
             if backward is not None:
+                try:
+                    inputs = inputs + [t for origin, places in earlier for t in origin(places)]
+                except DceshError as error:  # the result itself is good
+                    backward = _failing_with(error.with_traceback(None))
                 anchor = torch.empty(0, requires_grad=True, device="cpu")
                 # The outputs are no inputs of it, so it makes these very tensors its own.
                 for output in _Remote.apply((backward, outputs), anchor, *inputs):
@@ -139,3 +176,6 @@ class TorchGradients:
         return next(optimisers.arrivals)
 
     check_result = staticmethod(optimisers.check_result)
+    origin_of = staticmethod(origins.origin_of)
+    note_start = staticmethod(origins.note_start)
+    note_end = staticmethod(origins.note_end)

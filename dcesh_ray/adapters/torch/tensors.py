@@ -22,7 +22,9 @@ PLAIN = (torch.Tensor, torch.nn.Parameter)
 def reduce(tensor: Any) -> Any:
     with torch._C.DisableTorchFunction():
         if not (_is_dense(tensor) and (tensor.is_cpu or tensor.is_cuda)):
-            return NotImplemented
+            if tensor.layout is torch.strided:
+                return NotImplemented
+            return _rebuild_sparse, (*tensor.__reduce_ex__(5), tensor.requires_grad)
         if forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None:
             raise TypeError("forward-mode derivatives do not cross loci")
         if tensor.requires_grad:
@@ -32,6 +34,14 @@ def reduce(tensor: Any) -> Any:
         details = str(tensor.dtype)[6:], tuple(tensor.shape), order, device, tensor.requires_grad
     reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
     return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
+
+
+def _rebuild_sparse(make: Callable[..., Any], args: tuple[Any, ...], requires_grad: bool) -> Any:
+    """PyTorch's own pickle drops `requires_grad`, and keeps each copy until a `torch.load`."""
+    tensor = make(*args)
+    if check_and_forget := getattr(torch._utils, "_validate_loaded_sparse_tensors", None):
+        check_and_forget()
+    return tensor.requires_grad_(requires_grad)
 
 
 def _is_dense(tensor: Any) -> bool:
