@@ -9,6 +9,7 @@ from __future__ import annotations
 import _thread
 import os
 import sys
+import threading
 from collections import deque
 from contextlib import suppress
 from math import inf
@@ -23,6 +24,7 @@ from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.task import Caller, Task, current_caller, current_task
 
 _LOOK_SECONDS = 0.02
+_CONDITION_WAIT = threading.Condition.wait.__code__
 
 # Re-entrant, as a finalizer that takes a lock can run anywhere.
 _mutex: Any = _thread.RLock()
@@ -250,6 +252,31 @@ class RLock(Lock):
             self._wait(caller, -1, None)
         with _mutex:
             self._holds[-1:] = holds
+
+
+class _Notification:
+    """What `Condition.wait` blocks on: Python's own lock, but a cancellation ends the wait."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._lock = task, _thread.allocate_lock()
+        self.release = self._lock.release
+
+    def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
+        deadline = inf if timeout < 0 else monotonic() + timeout
+        left = 0.0
+        while not self._lock.acquire(timeout=min(left, _LOOK_SECONDS)):
+            if not blocking or (left := deadline - monotonic()) <= 0:
+                return False
+            self._task.checkpoint()
+        return True
+
+
+def allocate_lock() -> Any:
+    """For `threading`'s own use. Under it are all waits on queues, events and futures."""
+    task, frame = current_task(), sys._getframe(1)
+    if task is not None and frame.f_code is _CONDITION_WAIT and may_raise_in(frame):
+        return _Notification(task)
+    return _thread.allocate_lock()
 
 
 def _pause(task: Task, seconds: float) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import os
 import sys
@@ -16,7 +17,7 @@ from dcesh_ray._frames import hide_our_frames, may_raise_in
 from dcesh_ray.tasks.coroutines import make_new_loops_pause
 from dcesh_ray.tasks.lanes import this_thread
 from dcesh_ray.tasks.locals import Local, LocalsMode
-from dcesh_ray.tasks.locks import Lock, RLock
+from dcesh_ray.tasks.locks import Lock, RLock, allocate_lock
 from dcesh_ray.tasks.recursion import RunawayWatch, make_room
 from dcesh_ray.tasks.scheduler import Scheduler, Threads
 from dcesh_ray.tasks.signals import stop_passing_on_rays_signals, unblock_ctrl_c
@@ -30,7 +31,9 @@ _LONGEST_SLEEP = 3600.0
 def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None:
     RunawayWatch(scheduler.later, make_room())
     make_new_loops_pause()
-    vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
+    vars(threading).update(Lock=Lock, RLock=RLock, local=Local, _allocate_lock=allocate_lock)
+    if sys.version_info < (3, 12):  # `cached_property` holds one while it computes
+        vars(functools).update(RLock=RLock)
     count_permits()
     time.sleep = _Sleep()
     stop_passing_on_rays_signals()

@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures as futures
 import contextlib
 import os
+import queue
 import select
 import signal
 import threading
@@ -77,7 +78,20 @@ async def hogging():
     tight()
 
 
+def on_a_queue():
+    queue.Queue().get()
+
+
+def on_an_event():
+    threading.Event().wait(1000)
+
+
+def on_a_future():
+    futures.Future().result()
+
+
 BODIES = (tight, stubborn, chatty, loud, dozing, restless, hogging)
+BODIES += (on_a_queue, on_an_event, on_a_future)
 ENDLESS = {f.__name__: dc.anywhere(f) for f in BODIES}
 ENDLESS["recursive"] = dc.anywhere(lambda: fib(100))
 ENDLESS["waiting for a job"] = dc.anywhere(lambda: dc.submit(dc.at("C")(tight)).result())

@@ -1,6 +1,8 @@
 """Locks on a node belong to chains, and shared queues and events never stop a node."""
 
+import functools
 import queue
+import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -32,6 +34,24 @@ def test_a_lock_that_is_held_across_a_callback_keeps_other_calls_out(dc, kind):
 
     account = Account()
     return sorted(job.result(20) for job in [dc.submit(account.add, nap) for _ in range(10)])
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="it has no lock since Python 3.12")
+@twice([1] * 4)
+def test_a_cached_property_that_calls_back_is_computed_once(dc):
+    @dc.at("A")
+    class Lazy:
+        def __init__(self, wait):
+            self.wait, self.loads = wait, 0
+
+        @functools.cached_property
+        def model(self):
+            self.loads += 1
+            self.wait()
+            return self.loads
+
+    lazy = Lazy(nap)
+    return dc.parmap(lambda _: lazy.model, range(4))
 
 
 @twice(6, how=["callbacks", "branches", "remote branches"])
