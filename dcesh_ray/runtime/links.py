@@ -41,6 +41,7 @@ from dcesh_ray.runtime.ray_internals.shortcuts import (
     when_answered,
 )
 from dcesh_ray.tasks import Timers
+from dcesh_ray.values import repeats
 from dcesh_ray.values.endpoint import StashLost
 
 #: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.
@@ -364,6 +365,8 @@ class Links:
         for life in lives:
             self.push(life, True)
         cycles.tick(self.node, seconds)
+        if dropped := repeats.take_dropped():
+            self.node.collector.discard(dropped)
         self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _keep_sending(self) -> None:

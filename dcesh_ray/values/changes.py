@@ -18,7 +18,7 @@ from dcesh_ray.adapters import loaded_adapters
 from dcesh_ray.values.crossing import MIRROR
 from dcesh_ray.values.kinds import FUNCTIONS, is_immutable, is_plain, is_same
 from dcesh_ray.values.pointers import Kept, Proxy
-from dcesh_ray.values.random_generators import is_a_repeat, position_of
+from dcesh_ray.values.repeats import is_a_repeat, position_of
 from dcesh_ray.values.shapes import StandIn
 
 #: No more than this many values are looked at in one argument, and in a result.

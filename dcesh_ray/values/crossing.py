@@ -28,7 +28,7 @@ from dcesh_ray.values import (
     identities,
     parcels,
     purity,
-    random_generators,
+    repeats,
     skeletons,
     tracebacks,
     unimportable,
@@ -237,8 +237,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(Export(obj, object_info(obj, INNER)))
         if issubclass(kind, self._adapters.uncopyable_types):
             raise TypeError("a copy would not be the one that you see")
-        if f"{kind.__module__}.{kind.__name__}" in self._adapters.random_types:
-            return random_generators.reduce_generator(obj)
+        if repeats.has_position(kind):
+            return repeats.reduce(obj)
         if names := identities.singletons_of(kind):
             return identities.reduce_singleton(obj, names)
         if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):

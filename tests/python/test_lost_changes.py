@@ -8,6 +8,7 @@ import io
 import random
 import types
 import warnings
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import pytest
 from tqdm import tqdm
 
 import dcesh_ray as dc
+from tests.waiting import eventually
 
 
 @dataclasses.dataclass
@@ -122,6 +124,35 @@ def test_only_a_generator_that_is_sent_again_as_it_was_gives_a_warning(net, make
         assert draw(kept) == first
     shared, alone = dc.ref(kept), make(0)
     assert [draw(shared), draw(shared)] == [alone.random(), alone.random()]
+
+
+ITERATORS = {
+    "list": lambda: iter([1.5, 2.5, 3.5]),
+    "range": lambda: iter(range(3)),
+    "dict": lambda: iter({"a": 1, "b": 2, "c": 3}.items()),
+    "deque": lambda: iter(collections.deque("abc")),
+    "nested": lambda: enumerate(zip(map(abs, (1, 2, 3)), reversed("abc"), strict=True)),
+    "filter": lambda: filter(None, [0, 1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize("name", ITERATORS)
+def test_only_an_iterator_that_is_sent_again_as_it_was_and_read_gives_a_warning(net, name):
+    make, take = ITERATORS[name], dc.at("A")(lambda items: next(items))
+    (first, second, _), kept = make(), make()
+    with warnings.catch_warnings(action="error", category=dc.LostChangeWarning):
+        assert [take(make()), take(make()), take(kept), next(kept)] == [first] * 4
+        assert [dc.at("A")(lambda items: None)(kept) for _ in range(2)] == [None] * 2
+    with pytest.warns(dc.LostChangeWarning, match="`items`"):
+        assert take(kept) == second
+
+
+def test_an_iterator_that_was_sent_does_not_keep_what_it_reads(net):
+    box = Box()
+    held = weakref.ref(box)
+    dc.at("A")(bool)(iter([box]))
+    del box
+    eventually(lambda: held() is None)
 
 
 def test_a_captured_variable_and_a_methods_parameter_are_named(net):
