@@ -7,6 +7,7 @@ import os
 import random
 import runpy
 import sys
+import weakref
 
 import psutil
 import pytest
@@ -181,6 +182,35 @@ def test_training_that_is_split_by_hand_goes_on_working(net, keeps):
     joined = front.run(torch.ones(3))
     joined.sum().backward()
     assert joined.grad.tolist() == [1, 1, 1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_asked_for", [False, True])
+def test_a_results_grad_adds_up_as_a_leafs_does(net, is_asked_for):
+    hidden = dc.at("A")(torch.sin)(torch.zeros(2, requires_grad=True))
+    if is_asked_for:
+        hidden.retain_grad()
+    seen = []
+    for weight in (1, 2, 4, 8):
+        (hidden * weight).sum().backward(retain_graph=True)
+        seen.append(hidden.grad.tolist())
+        if weight == 2:
+            hidden.grad = None
+    assert seen == [[1, 1], [3, 3], [4, 4], [12, 12]]
+
+
+@pytest.mark.parametrize("part", [lambda t: t, lambda t: t[:1]], ids=["whole", "view"])
+def test_no_tensor_with_retain_grad_is_left_for_another_thread_to_free(net, part):
+    """PyTorch's hook for it crashes if the tensor goes while backward runs."""
+    x = torch.zeros(2, requires_grad=True)
+    hidden = dc.at("A")(torch.sin)(x)
+    assert not hidden.retains_grad
+    hidden.retain_grad()
+    loss, held = dc.at("B")(torch.sum)(part(hidden)), weakref.ref(hidden)
+    del hidden
+    assert held() is None
+    loss.backward()
+    assert x.grad.sum() == len(part(x))
 
 
 def test_what_cannot_be_right_says_so_and_names_anywhere(net):

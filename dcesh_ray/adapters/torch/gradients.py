@@ -6,9 +6,12 @@ its own graph, which calls that pointer on the way back.
 
 from __future__ import annotations
 
+import re
 import sys
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,6 +25,7 @@ from dcesh_ray.adapters.torch import optimisers, origins, tensors
 Tensors = list[Any]
 
 _C: Any = torch._C
+_IGNORE_OURS = ("ignore", None, UserWarning, re.compile(re.escape(__name__)), 0)
 
 #: The graphs here that a backward pass may still reach.
 _unspent: weakref.WeakSet[_Graph] = weakref.WeakSet()
@@ -83,6 +87,7 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
     def forward(ctx: Any, far: tuple[Any, Tensors], anchor: Any, *inputs: Any) -> Any:
         ctx.backward_there, outputs = far
         ctx.devices = [tensor.device for tensor in inputs]
+        ctx.results = list(map(weakref.ref, outputs))
         ctx.set_materialize_grads(False)
         return tuple(outputs)
 
@@ -98,6 +103,7 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
                 "Trying to backward through the graph a second time, after another locus has "
                 "freed its part. Specify retain_graph=True the first time"
             )
+        _fill_results(ctx, grads)
         fills_leaves = _C._will_engine_execute_node(ctx.next_functions[0][0])
         if not (keeps_graph := _C._autograd._get_current_graph_task_keep_graph()):
             ctx.backward_there = None
@@ -106,6 +112,31 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
             origins.warn_of_cut()
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
         return None, None, *moved
+
+
+def _fill_results(ctx: Any, grads: Sequence[Any]) -> None:
+    """Training that is split by hand reads a result's `.grad`.
+
+    Not by `retain_grad`, whose hook crashes the process if another thread frees the tensor just
+    as it runs. A node's threads do that, when a release arrives.
+    """
+    for held, grad in zip(ctx.results, grads, strict=True):
+        result = held()
+        if grad is None or result is None or result.retains_grad or result.grad_fn is not ctx:
+            continue
+        before = _grad_of(result)
+        result.grad = grad.clone() if before is None else before + grad
+
+
+def _grad_of(result: Any) -> Any:
+    """PyTorch warns if there is none, and `catch_warnings` would make shown warnings show again."""
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE_OURS)
+    try:
+        return result.grad
+    finally:
+        with suppress(ValueError):  # another thread has reset them
+            filters.remove(_IGNORE_OURS)
 
 
 def _failing_with(error: DceshError) -> Callable[..., Any]:
@@ -162,8 +193,7 @@ class TorchGradients:
                     backward = _failing_with(error.with_traceback(None))
                 anchor = torch.empty(0, requires_grad=True, device="cpu")
                 # The outputs are no inputs of it, so it makes these very tensors its own.
-                for output in _Remote.apply((backward, outputs), anchor, *inputs):
-                    output.retain_grad()  # training that is split by hand reads it
+                _Remote.apply((backward, outputs), anchor, *inputs)
 
     def explain(self, error: BaseException) -> None:
         if isinstance(error, RuntimeError) and "leaf Variable that requires grad" in str(error):

@@ -31,7 +31,7 @@ _links: Any = WeakIdKeyDictionary()
 
 def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
     """At the caller: what gives these arguments again, to any node."""
-    sent = [(tensor, tensor.grad_fn) for tensor in tensors]
+    sent = [(tensor, tensor.grad_fn) for tensor in map(_safe_to_hold, tensors)]
 
     def originals(places: list[int]) -> list[Any]:
         wanted = [sent[place] for place in places]
@@ -44,6 +44,12 @@ def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
         return [t.view_as(t) if t.layout is torch.strided else t.clone() for t, _ in wanted]
 
     return originals
+
+
+def _safe_to_hold(tensor: Any) -> Any:
+    """Another thread will let go of it, and that can crash the hook of `retain_grad`."""
+    base = tensor if tensor._base is None else tensor._base
+    return tensor.clone() if tensor.retains_grad or base.retains_grad else tensor
 
 
 def note_start(arrived: Arrived) -> None:
