@@ -20,6 +20,11 @@ class Knot:
         self.itself = self
 
 
+def collect():
+    """`gc.collect` does nothing, and gives 0, while another thread is in a collection."""
+    eventually(lambda: Knot() is not None and gc.collect())
+
+
 class Closing(Knot):
     def __init__(self, close):
         super().__init__()
@@ -37,7 +42,7 @@ class Littering:
 
     def __reduce__(self):
         Closing(self.close)
-        gc.collect()
+        collect()
         return int, ()
 
 
@@ -73,7 +78,7 @@ def test_each_finalizers_call_is_made_once(net, litter, locus):
 
     with dc.timeout(100):
         dc.parmap(lambda n: work(dc.anywhere(litter), n), range(COUNT))
-        dc.at(locus)(gc.collect)()
+        dc.at(locus)(collect)()
         eventually(lambda: len(log) == COUNT)
 
 
@@ -81,9 +86,9 @@ def test_on_top_of_the_users_code_a_finalizer_gets_its_result(net):
     @dc.at("A")
     def work():
         results = []
-        gc.collect()
+        collect()
         Closing(lambda: results.append(dc.at("B")(abs)(-1)))
-        gc.collect()
+        collect()
         return results
 
     assert work() == [1]
