@@ -125,7 +125,9 @@ class Definition(Code):
         ]
         shared = {
             id(item): (table, index)
-            for table, items in self._spaces.keep_current_tables(have).items()
+            for binding in self._spaces.current_bindings()
+            for table, items in list(binding.sent.items())
+            if table in have
             for index, item in enumerate(items)
         }
         # A tuple, as a list would count among the contents of its first item.
