@@ -125,9 +125,7 @@ class Definition(Code):
         ]
         shared = {
             id(item): (table, index)
-            for binding in self._spaces.current_bindings()
-            for table, items in list(binding.sent.items())
-            if table in have
+            for table, items in self._spaces.keep_current_tables(have).items()
             for index, item in enumerate(items)
         }
         # A tuple, as a list would count among the contents of its first item.

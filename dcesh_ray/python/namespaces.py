@@ -208,6 +208,20 @@ class Namespaces:
                 self._bindings.pop(key, None)
         return list(self._bindings.values())
 
+    def keep_current_tables(self, have: dict[Any, int]) -> dict[Version, list[Any]]:
+        """The tables in `have` whose globals are as they were sent. The others leave `have`."""
+        # First, as a table that another thread sends enters `sent` before it enters `have`.
+        tables = {key for key in list(have) if not isinstance(key[0], Module)}
+        current = {
+            table: items
+            for binding in self.current_bindings()
+            for table, items in list(binding.sent.items())
+            if table in tables
+        }
+        for table in tables - current.keys():
+            have.pop(table, None)
+        return current
+
     def receive(
         self, module: Module, name: str, version: Version, value: Any, table: tuple[Version, Any]
     ) -> None:

@@ -68,6 +68,17 @@ def test_old_code_is_unloaded(net, cell):
     eventually(lambda: gc.collect() >= 0 and loaded() <= before + 1)
 
 
+@pytest.mark.parametrize("binding", ["it = [{}]", "def it(): return {}", "class it: n = {}"])
+def test_the_sender_keeps_nothing_of_a_global_that_was_bound_again(net, cell, binding):
+    def remembered_after(numbers):
+        for n in numbers:
+            assert cell(f"{binding.format(n)}\nout = dc.at('A')(lambda: bool(it))()")
+        return sum(map(len, net._node.lender.guesses.values()))
+
+    before = remembered_after(range(3))
+    assert remembered_after(range(3, 30)) <= before
+
+
 def shouting(function):
     def wrapper(*args):
         return function(*args).upper()
