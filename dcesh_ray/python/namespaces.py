@@ -104,6 +104,8 @@ class Namespaces:
         self._delivered: dict[tuple[str, str], tuple[int, int]] = {}
         self._have = node.library.have
         self._spaces: dict[Module, Globals] = {}
+        #: The files of the scripts among those, by the id of their globals.
+        self._files: dict[int, str] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
         #: In a driver: those of its scripts, until the watch on rebinding takes them.
         self.new_bindings: deque[Binding] = deque()
@@ -133,9 +135,11 @@ class Namespaces:
             return mirror.module
         identity = 0 if is_of_a_module(space) else id(space)
         name = space.get("__name__", "__main__")
-        module = Module(
-            self.life, name, space.get("__file__"), identity, self._digest(name, identity)
-        )
+        # Python deletes a script's `__file__` at its last line, while we may still send its code.
+        file = space.get("__file__") or self._files.get(identity)
+        if identity and file:
+            self._files[identity] = file
+        module = Module(self.life, name, file, identity, self._digest(name, identity))
         self._spaces[module] = space
         return module
 
