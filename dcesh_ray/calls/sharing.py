@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Generator, Iterator, MutableMapping
 from concurrent.futures import wait
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
+from itertools import islice, takewhile
 from typing import Any, TypeVar
 
 from dcesh_ray._errors import DceshError, did_you_mean
@@ -30,6 +32,8 @@ from dcesh_ray.values.shapes import CodeInfo
 
 T = TypeVar("T")
 
+_MISSING: Any = object()
+
 
 def _store_of(node: Node) -> Store:
     assert node.store is not None
@@ -51,8 +55,16 @@ def _delete(node: Node, name: str) -> bool:
     return is_there
 
 
-def _names(node: Node) -> list[str]:
-    return list(_store_of(node).entries)
+def _names(node: Node, most: int | None = None) -> list[str]:
+    return list(islice(_store_of(node).entries, most))
+
+
+def _count(node: Node) -> int:
+    return len(_store_of(node).entries)
+
+
+def _has(node: Node, name: str) -> bool:
+    return name in _store_of(node).entries
 
 
 def _start(node: Node, driver: str, name: str, draft: Draft) -> JobInfo:
@@ -127,6 +139,9 @@ class Shared(MutableMapping[str, Any]):
         self._own_jobs: dict[str, Job[Any]] = {}
         self._modules: dict[str, Any] = {}
         self._has_deposited = False
+        #: At the last deposit: the newest pointer in the closure heap, and how many modules the
+        #: process had imported.
+        self._last_pointer = self._import_count = 0
 
     def _ask(self, request: Callable[..., Any], *args: Any) -> Any:
         if self._node.is_closed:
@@ -135,12 +150,46 @@ class Shared(MutableMapping[str, Any]):
 
     @hiding_our_frames
     def __getitem__(self, name: str) -> Any:
-        if not (found := self._ask(_get, name)):
+        if (value := self.get(name, _MISSING)) is _MISSING:
             error = KeyError(name)
             if isinstance(name, str) and (hint := did_you_mean(name, self)):
                 error.add_note(hint.removeprefix("; "))
             raise error
-        if type(info := found[0]) is not JobInfo:
+        return value
+
+    # The inherited forms of the next five would fetch every name for each entry that they touch.
+
+    @hiding_our_frames
+    def get(self, key: str, default: Any = None) -> Any:
+        found = self._ask(_get, key)
+        return self._open(key, found[0]) if found else default
+
+    @hiding_our_frames
+    def setdefault(self, key: str, default: Any = None) -> Any:
+        if (value := self.get(key, _MISSING)) is _MISSING:
+            value = self[key] = default
+        return value
+
+    @hiding_our_frames
+    def pop(self, key: str, default: Any = _MISSING) -> Any:
+        if default is not _MISSING and key not in self:
+            return default
+        return super().pop(key, *() if default is _MISSING else (default,))
+
+    @hiding_our_frames
+    def popitem(self) -> tuple[str, Any]:
+        for name in self._ask(_names, 1):
+            return name, self.pop(name)
+        raise KeyError("`shared` is empty")
+
+    @hiding_our_frames
+    def clear(self) -> None:
+        for name in self:
+            with suppress(KeyError):  # another driver was quicker
+                del self[name]
+
+    def _open(self, name: str, info: Any) -> Any:
+        if type(info) is not JobInfo:
             return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.life)
         if name not in self._jobs or self._jobs[name]._info.source is not info.source:
             self._jobs[name] = NetworkJob(self._node, info)
@@ -174,10 +223,10 @@ class Shared(MutableMapping[str, Any]):
         return iter(names)
 
     def __len__(self) -> int:
-        return len(self._ask(_names))
+        return int(self._ask(_count))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._ask(_names)
+        return isinstance(name, str) and bool(self._ask(_has, name))
 
     def __repr__(self) -> str:
         return "<shared: closed>" if self._node.is_closed else f"<shared: {list(self)}>"
@@ -217,7 +266,11 @@ class Shared(MutableMapping[str, Any]):
                 "leaves. Pin it to a locus with dc.at(...)"
             )
         job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
-        self._ask(_put, node.life, name, Packer(node.endpoint, job).pack())
+        try:
+            self._ask(_put, node.life, name, Packer(node.endpoint, job).pack())
+        except BaseException:  # nobody gets this job, so it must not hold the name
+            self._own_jobs.pop(name, job).cancel()
+            raise
         return job
 
     def _outlast(self, what: str, payload: Any, needs: list[Any]) -> None:
@@ -226,7 +279,7 @@ class Shared(MutableMapping[str, Any]):
         if not node.roster.is_named:
             return
         own = [each for each in needs if issubclass(type(each), Code)]
-        parts = self._leave_code([*own, *codes_in(payload)])
+        parts = self._leave_code([*own, *codes_in(payload)], rereads_modules=bool(needs))
         tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
         tied += [repr(each) for each in needs if _is_a_drivers(each)]
         if tied:
@@ -236,24 +289,33 @@ class Shared(MutableMapping[str, Any]):
                 "a copy"
             )
 
-    def _leave_code(self, codes: list[Code]) -> list[Parcel]:
-        node = self._node
+    def _leave_code(self, codes: list[Code], rereads_modules: bool) -> list[Parcel]:
+        """Deposit this code, any other that has left this driver since, and the new modules."""
+        node, last, import_count = self._node, self._last_pointer, len(sys.modules)
         with node.lock:
-            held = [cell.value for cell in node.closures.cells.values()]
+            cells = node.closures.cells  # in the order of their pointers
+            pointers = list(takewhile(lambda ptr: ptr > last, reversed(cells)))
+            held = [cells[ptr].value for ptr in pointers]
         codes += [value for value in held if issubclass(type(value), Code)]
         code = node.lender.parts_for_the_keeper(codes)
-        modules = node.surroundings.all_modules()
+        # Finding the modules walks the user's folders, which is too slow to do for each value.
+        is_due = rereads_modules or code or import_count != self._import_count
+        modules = node.surroundings.all_modules() if is_due else self._modules
         new = {
             name: source for name, source in modules.items() if self._modules.get(name) != source
         }
+        self._has_deposited = True
         self._ask(_deposit, node.life, code, new)
-        self._modules, self._has_deposited = modules, True
+        # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
+        node.lender.note_deposited(code)
+        self._modules, self._import_count = modules, import_count
+        self._last_pointer = max(pointers, default=last)
         return [part for parts in code.values() for part in parts.values()]
 
     def _before_leaving(self) -> None:
         """An object in `shared` may have been given more code since."""
         if self._has_deposited:
-            self._leave_code([])
+            self._leave_code([], rereads_modules=True)
 
 
 def _is_a_drivers(item: Any) -> bool:

@@ -78,13 +78,14 @@ class Lender:
         return Packer(self._endpoint, part, pointers={}, most=most).pack()
 
     def parts_for_the_keeper(self, codes: Iterable[Code]) -> dict[int, dict[str, Parcel]]:
-        """Of these, and of all that they lead to, but for what the keeper has."""
+        """Pack this code and all the code it refers to, skipping what the keeper already has."""
         found: dict[int, dict[str, Parcel]] = {}
         waiting = list(codes)
         for code in waiting:
             number = self._own.number_of(code)
-            if KEEPER in self._own.records[number].readers:
+            if code.is_deposited or number in found:
                 continue
+            # The keeper must hear when to unload it, even if we never learn that it has arrived.
             self._own.lend(number, KEEPER)
             parts = found[number] = {}
             for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.lives:
@@ -92,6 +93,13 @@ class Lender:
                     parts[locus] = self._packed(code.part(locus, {}), None)
                     waiting += codes_in(parts[locus])
         return found
+
+    def note_deposited(self, parts: dict[int, dict[str, Parcel]]) -> None:
+        """Record that the keeper has taken these parts. Until then, each try sends them again."""
+        for number in parts:
+            record = self._own.records.get(number)
+            if parts[number] and record is not None and (code := record()) is not None:
+                code.is_deposited = True
 
     def retire(self, record: CodeRecord) -> None:
         self._own.records.pop(record.number, None)

@@ -138,6 +138,9 @@ class Store:
         self._membership, self._calls, self._keeper = membership, calls, keeper
         self._in_background = in_background
         self.entries: dict[str, _Value | KeptJob] = {}
+        #: Driver -> the names of its running jobs, and of its entries that can lead to its code.
+        self._running: dict[str, set[str]] = {}
+        self._needing_code: dict[str, set[str]] = {}
         #: Driver -> number -> locus -> that part of its code.
         self._code: dict[str, dict[int, dict[str, Parcel]]] = {}
         #: Driver -> its modules.
@@ -146,7 +149,7 @@ class Store:
     def put(self, driver: str, name: str, payload: Any) -> None:
         self._check_free(name)
         self.entries[name] = _Value(driver, restashed(self._calls.endpoint, payload))
-        self.tidy()
+        self._note_change(name)
 
     def get(self, name: str) -> tuple[Any]:
         entry = self.entries[name]
@@ -155,7 +158,7 @@ class Store:
     def delete(self, name: str) -> None:
         self._check_free(name)
         del self.entries[name]
-        self.tidy()
+        self._note_change(name)
 
     def _check_free(self, name: str) -> None:
         if isinstance(entry := self.entries.get(name), KeptJob) and entry.ending is None:
@@ -165,10 +168,10 @@ class Store:
         self._check_free(name)
         payload = restashed(self._calls.endpoint, draft.payload)
         job = self.entries[name] = KeptJob(driver, draft.name)
-        self.tidy()
+        self._note_change(name)
 
         def on_end(call: Continuation) -> None:
-            self._in_background(lambda: self._end(job, call))
+            self._in_background(lambda: self._end(name, job, call))
 
         call = Continuation(self._calls, current_caller(), on_end, chain=new_chain(), is_job=True)
         job.call, call.on_output, call.parent = call, job.write, None
@@ -177,12 +180,27 @@ class Store:
         self._calls.send_draft(call, draft._replace(payload=payload))
         return job.info()
 
-    def _end(self, job: KeptJob, call: Continuation) -> None:
+    def _end(self, name: str, job: KeptJob, call: Continuation) -> None:
         failure, payload = call.take_outcome()
         try:
             job.end(Outcome(failure, restashed(self._calls.endpoint, payload)))
         except StashLost:
             job.end(Outcome(NodeLostError(locus_in(call.life), "its result went with it"), None))
+        self._note_change(name)
+
+    def _note_change(self, name: str) -> None:
+        """Bring the two indexes up to date for one entry, so that `tidy` need not read them all."""
+        for index in (self._running, self._needing_code):
+            for driver, names in list(index.items()):
+                names.discard(name)
+                if not names:
+                    del index[driver]
+        if (entry := self.entries.get(name)) is not None:
+            is_running = isinstance(entry, KeptJob) and entry.ending is None
+            if is_running:
+                self._running.setdefault(entry.driver, set()).add(name)
+            if is_running or _has_pointers(entry):
+                self._needing_code.setdefault(entry.driver, set()).add(name)
         self.tidy()
 
     def deposit(
@@ -199,7 +217,8 @@ class Store:
     def code_of(self, driver: str, number: int, locus: str) -> Parcel:
         parts = self._code.get(driver, {}).get(number, {})
         if (part := parts.get(locus) or parts.get(ANY_LOCUS)) is None:
-            why = self._membership.roster.dead.get(driver, "it does not answer")
+            roster = self._membership.roster
+            why = "it does not answer" if driver not in roster.dead else roster.dead[driver]  # noqa: SIM401
             raise NodeLostError("driver", f"{why}, and this code was not left with the network")
         return part
 
@@ -208,14 +227,13 @@ class Store:
         roster: Roster = self._membership.roster
         if not roster.is_named:
             return
-        running = [e for e in self.entries.values() if isinstance(e, KeptJob) and e.ending is None]
-        employers = frozenset(job.driver for job in running)
-        estates = employers | {e.driver for e in self.entries.values() if _has_pointers(e)}
+        employers, estates = frozenset(self._running), frozenset(self._needing_code)
         if (employers, estates) != (roster.employers, roster.estates):
             self._keeper.publish(employers=employers, estates=estates)
-        for driver in (self._code.keys() | self.modules.keys()) & (roster.dead.keys() - estates):
-            self._code.pop(driver, None)
-            self.modules.pop(driver, None)
+        for driver in (self._code.keys() | self.modules.keys()) - estates:
+            if driver in roster.dead:
+                self._code.pop(driver, None)
+                self.modules.pop(driver, None)
 
 
 def _has_pointers(entry: _Value | KeptJob) -> bool:

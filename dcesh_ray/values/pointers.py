@@ -21,6 +21,8 @@ class Code:
     has_lost_changes = False
     #: The lives and pools that it has been sent to ahead of a call, or was too large for.
     offered: frozenset[str] = frozenset()
+    #: Whether the keeper of a named network has said that it holds this code.
+    is_deposited = False
     #: Whether `part` gives the same for every locus.
     is_one_part = False
 

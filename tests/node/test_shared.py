@@ -1,0 +1,149 @@
+"""`shared` and the jobs of a named network, in memory."""
+
+import sys
+from concurrent.futures import CancelledError
+from contextlib import closing
+
+import pytest
+
+import dcesh_ray as dc
+from dcesh_ray.calls import sharing
+from tests.node.drivers import NamedNetwork
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*which is in a driver")
+
+
+@pytest.fixture
+def named():
+    with closing(NamedNetwork(["A", "B"])) as network:
+        yield network
+
+
+def run(network, node, function, *args):
+    return network.finish(network.submit_in(node, function, *args))
+
+
+def steps_of(action):
+    """Count the lines of Python that `action` runs, on every node."""
+    count, before = 0, sys.gettrace()
+
+    def trace(frame, event, argument):
+        nonlocal count
+        count += 1
+        return trace
+
+    sys.settrace(trace)
+    try:
+        action()
+    finally:
+        sys.settrace(before)
+    return count
+
+
+def assign(shared, name):
+    if name not in shared:
+        shared[name] = len(shared)
+
+
+def assign_pointer(shared, name):
+    shared[name] = lambda: name
+
+
+def set_default(shared, name):
+    shared.setdefault(name, shared.get(name))
+    shared.pop("absent", None)
+
+
+@pytest.mark.parametrize("add", [assign, assign_pointer, set_default])
+def test_an_entry_costs_the_same_however_many_there_are(named, add):
+    shared = sharing.Shared(node := named.join())
+
+    def fill(start, stop):
+        run(named, node, lambda: [add(shared, f"entry-{n}") for n in range(start, stop)])
+
+    fill(0, 5)
+    early = steps_of(lambda: fill(5, 25))
+    fill(25, 400)
+    assert steps_of(lambda: fill(400, 420)) < 1.1 * early
+    assert run(named, node, lambda: (shared.popitem()[0], len(shared))) == ("entry-0", 419)
+    assert run(named, node, lambda: (shared.clear(), list(shared))) == (None, [])
+    assert not named.driver.roster.estates
+
+
+SCRIPT = """
+RATE = 2
+
+@dc.at("B")
+def scale(x):
+    return RATE * x
+
+@dc.at("A")
+def train():
+    return scale(RATE)
+"""
+
+
+def script(**more):
+    space = {"__name__": "__main__", "__file__": "submit.py", "dc": dc, **more}
+    exec(SCRIPT, space)
+    return space
+
+
+def result_for_a_later_driver(network):
+    shared = sharing.Shared(node := network.join())
+    return run(network, node, lambda: shared["job"].result())
+
+
+def test_a_job_has_its_globals_after_python_has_deleted_the_scripts_file(named):
+    shared, space = sharing.Shared(node := named.join()), script()
+    space["RATE"] = [0] * 100_000  # too large to go ahead of the call
+    exec("@dc.at('A')\ndef train(): return len(RATE)", space)
+
+    def last_line():
+        job = sharing.start(shared, "job", space["train"], (), {})
+        del space["__file__"]
+        return job.result()
+
+    assert run(named, node, last_line) == 100_000
+
+
+class Interrupter:
+    """It is interrupted the first time that it is packed for the keeper."""
+
+    has_struck = False
+
+    def __reduce__(self):
+        frame = sys._getframe()
+        while frame is not None and frame.f_code.co_name != "parts_for_the_keeper":
+            frame = frame.f_back
+        if frame is not None and not self.has_struck:
+            self.has_struck = True
+            raise KeyboardInterrupt
+        return int, (2,)
+
+
+def test_a_start_that_was_interrupted_while_it_packed_can_be_tried_again(named):
+    shared, space = sharing.Shared(node := named.join()), script()
+    space["RATE"] = Interrupter()
+
+    def try_twice():
+        with pytest.raises(KeyboardInterrupt):
+            sharing.start(shared, "job", space["train"], (), {})
+        sharing.start(shared, "job", space["train"], (), {})
+
+    run(named, node, try_twice)
+    named.kill(node.life)
+    assert result_for_a_later_driver(named) == 4
+
+
+def test_a_start_whose_time_was_up_can_be_tried_again(named):
+    shared, space = sharing.Shared(node := named.join()), script()
+
+    def try_twice():
+        with pytest.raises((TimeoutError, CancelledError)), dc.timeout(0):
+            sharing.start(shared, "job", space["train"], (), {})
+        sharing.start(shared, "job", space["train"], (), {})
+
+    run(named, node, try_twice)
+    named.kill(node.life)
+    assert result_for_a_later_driver(named) == 4
