@@ -16,6 +16,7 @@ from dcesh_ray.calls import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.python import staleness
 from dcesh_ray.python.class_watch import ClassWatch
+from dcesh_ray.python.instances import constructor_of
 from dcesh_ray.python.namespaces import Binding, Globals, Namespaces, Unbound, is_new
 from dcesh_ray.python.packing import (
     CodePacker,
@@ -132,8 +133,9 @@ class Definition(Code):
         bindings = tuple(sorted(map(Delivery, new), key=Delivery.rank))
         # Unpickling these is all that is needed: it imports the modules, and renews the functions.
         loaded = (list(uses.submodules.values()), uses.pinned)
+        is_homebound = self._root in homebound_classes if self._own_watch else False
         install = functools.partial(
-            _install, (Contents(None), bindings), self._root, self._inner, loaded
+            _install, (Contents(None), bindings), self._root, self._inner, loaded, is_homebound
         )
         packer = self._packer(install, shared, most)
         try:
@@ -230,9 +232,13 @@ def definition_of_global(node: Node, space: Globals, name: str) -> Definition:
     return Definition(node, FunctionType(compile(name, "<global>", "eval"), space), None, name)
 
 
-def _install(_first: object, root: Any, inner: FunctionType | None, _last: object) -> Any:
-    if isinstance(root, type):
+def _install(
+    _first: object, root: Any, inner: FunctionType | None, _last: object, is_homebound: bool
+) -> Any:
+    if is_homebound:
         homebound_classes.add(root)
+    if isinstance(root, type):
+        return {CALL: constructor_of(root), ORIGINAL: root}
     if inner is None or not inner.__closure__:
         return {CALL: root, ORIGINAL: root}
     return {CALL: _taking_captured(root, inner), ORIGINAL: root}

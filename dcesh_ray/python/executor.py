@@ -37,7 +37,7 @@ class LocusExecutor(futures.Executor):
         self._pin_function = functools.lru_cache(maxsize=256)(self._pin)
 
     def _pin(self, function: Any) -> Pinned:
-        # Pinning a class would keep all its instances at home from then on.
+        # A pinned class would give a ref, and an executor gives a copy.
         plain = functools.partial(function) if isinstance(function, type) else function
         return pin(plain, self._locus, sys._getframe(), self._find_node)
 

@@ -10,7 +10,7 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from types import CellType, FrameType, FunctionType, MethodType
+from types import CellType, ClassMethodDescriptorType, FrameType, FunctionType, MethodType
 from typing import Any, cast
 
 from dcesh_ray._errors import DceshError
@@ -18,7 +18,7 @@ from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloadi
 from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.python import staleness
+from dcesh_ray.python import instances, staleness
 from dcesh_ray.python.class_watch import ClassWatch
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.python.namespaces import Namespaces, is_of_a_module
@@ -53,9 +53,10 @@ def pin(
     if pinned._is_class:
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
-        homebound_classes.add(function)
+        if instances.is_being_decorated(function, caller):
+            homebound_classes.add(function)
         mend_supers(function, caller.f_globals, _super)
-        _classes[function.__name__], pinned._watch = pinned, ClassWatch(function)
+        _classes[id(function)], pinned._watch = pinned, ClassWatch(function)
     elif (inner := _under_decorators(function, caller)) is not None:
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
@@ -65,14 +66,14 @@ def pin(
     return pinned
 
 
-#: The latest pinned class of each name.
-_classes: weakref.WeakValueDictionary[str, Pinned] = weakref.WeakValueDictionary()
+#: The latest mark of each class, by the class's id.
+_classes: weakref.WeakValueDictionary[int, Pinned] = weakref.WeakValueDictionary()
 
 
 def warn_of_stale_globals(node: Node, shape: Shape) -> None:
     """Before a call of an instance's method, as before a call of its pinned class."""
-    pinned = _classes.get(shape.type_name)
-    if pinned is not None and pinned._original is known_class(shape.lineage[0]):
+    cls = known_class(shape.lineage[0])
+    if (pinned := _classes.get(id(cls))) is not None and pinned._original is cls:
         pinned._sendable(node)
 
 
@@ -193,15 +194,20 @@ class Pinned(Target):
 class PinnedClass(Pinned):
     """It still serves as a class. Its class and static methods run on its locus."""
 
+    def _function(self) -> Callable[..., Any]:
+        cls = self._original
+        return super()._function() if cls is None else instances.constructor_of(cls)
+
     @hiding_our_frames
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name != "__bases__":
             raise AttributeError(name)
         cls = self._itself()
         member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
+        is_of_the_class = isinstance(member, classmethod | staticmethod | ClassMethodDescriptorType)
         if self._runs_here(False):
-            return found
-        if isinstance(member, classmethod | staticmethod):
+            return instances.factory_of(cls, found) if is_of_the_class else found
+        if is_of_the_class:
             caller = _method_caller(self._locus, is_async(found), self._sender)
             return functools.partial(caller, self, name)
         return self._unbound(name, found) if type(member) is FunctionType else found
@@ -231,10 +237,8 @@ class PinnedClass(Pinned):
 
     def __instancecheck__(self, instance: object) -> bool:
         if isinstance(instance, Ref):
-            family = [self._itself()]
-            for cls in family:
-                family += type.__subclasses__(cls)
-            return any(cls.__name__ == address_of(instance).info.shape.type_name for cls in family)
+            cls, lineage = self._itself(), address_of(instance).info.shape.lineage
+            return any(instances.is_name_of(cls, name) for name in lineage)
         return isinstance(instance, self._itself())
 
     def __subclasscheck__(self, other: type) -> bool:

@@ -17,7 +17,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.python.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 from dcesh_ray.values.classes import family_of
 from dcesh_ray.values.kinds import FUNCTIONS, inside
-from dcesh_ray.values.shapes import Homebound, homebound_classes
+from dcesh_ray.values.shapes import Homebound, homebound_classes, homebound_objects
 from dcesh_ray.values.unimportable import is_importable
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.
@@ -167,7 +167,8 @@ def _inside_objects_too(value: Any) -> dict[int, Any]:
     found = new = inside(value)
     while True:
         plain = {kind for kind in set(map(type, new.values())) if _is_copied_whole(kind)}
-        states = [vars(item) for item in new.values() if type(item) in plain] if plain else ()
+        copied = (item for key, item in new.items() if key not in homebound_objects)
+        states = [vars(item) for item in copied if type(item) in plain] if plain else ()
         new = {key: item for key, item in inside(states).items() if key not in found}
         if not states:
             return found

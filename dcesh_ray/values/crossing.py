@@ -43,6 +43,7 @@ from dcesh_ray.values.shapes import (
     INNER,
     CodeInfo,
     function_info,
+    homebound_objects,
     is_homebound,
     object_info,
 )
@@ -186,7 +187,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
-        if kind in self._data_types:
+        if kind in self._data_types and id(obj) not in homebound_objects:
             return NotImplemented
         if (kind is FunctionType or kind is type) and _rebuilds_values(obj):
             return NotImplemented
@@ -204,7 +205,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self.copy_class(obj)
         if issubclass(kind, Kept):
             return self._carry(export_of(obj))
-        if kind in (GeneratorType, AsyncGeneratorType) or is_homebound(kind):
+        if kind in (GeneratorType, AsyncGeneratorType) or is_homebound(obj):
             if obj is self.fetched:
                 return NotImplemented
             return self._carry(Export(obj, object_info(obj)))

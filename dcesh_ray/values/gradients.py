@@ -81,7 +81,7 @@ def _parts_of(box: list[Any], library: Gradients) -> list[Any]:
     while level and len(found) < _MOST_OBJECTS:
         # The collector does not track a named tuple that C code made, such as `max` gives.
         below = (x for x in gc.get_referents(*level) if gc.is_tracked(x) or _is_named_tuple(x))
-        new = {id(x): x for x in below if id(x) not in found and _is_copied(type(x))}
+        new = {id(x): x for x in below if id(x) not in found and _is_copied(x)}
         found.update(new)
         level = [x for x in new.values() if not issubclass(type(x), leaves)]
     return list(found.values())
@@ -91,8 +91,8 @@ def _is_named_tuple(value: Any) -> bool:
     return type(value) is not tuple and issubclass(type(value), tuple)
 
 
-def _is_copied(kind: type) -> bool:
-    return not (issubclass(kind, _NOT_COPIED) or is_homebound(kind))
+def _is_copied(value: Any) -> bool:
+    return not (issubclass(type(value), _NOT_COPIED) or is_homebound(value))
 
 
 def _kept(box: list[Any], parts: list[Any], library: Gradients) -> set[int]:

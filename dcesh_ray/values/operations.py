@@ -147,4 +147,4 @@ def _is_no_part(value: Any, opaque: tuple[type, ...]) -> bool:
     """Whether it crosses well by the usual rules: as a pointer, or as a copy that cannot differ."""
     kind = type(value)
     usual = (*FUNCTIONS, StandIn, GeneratorType, AsyncGeneratorType, BaseException, *opaque)
-    return issubclass(kind, usual) or is_homebound(kind) or is_immutable(value)
+    return issubclass(kind, usual) or is_homebound(value) or is_immutable(value)

@@ -67,12 +67,27 @@ class Homebound:
     __slots__ = ()
 
 
-#: Classes of the user's with the same effect: those pinned with `at`.
+#: Classes of the user's with the same effect: those that have `at` as a decorator.
 homebound_classes: weakref.WeakSet[type] = weakref.WeakSet()
+#: Single objects with the same effect, by id: those made by calling any other pinned class.
+homebound_objects: dict[int, weakref.ref[Any]] = {}
 
 
-def is_homebound(kind: type) -> bool:
+def is_homebound(obj: Any) -> bool:
+    return id(obj) in homebound_objects or _is_homebound_class(type(obj))
+
+
+def _is_homebound_class(kind: type) -> bool:
     return issubclass(kind, Homebound) or kind in homebound_classes
+
+
+def bind_to_home(obj: Any) -> bool:
+    """Make this one object cross as a ref from now on. Give False if it cannot be marked."""
+    if type(obj) is set or not type(obj).__weakrefoffset__:  # pickle copies a set unasked
+        return False
+    forget = functools.partial(homebound_objects.pop, id(obj))
+    homebound_objects[id(obj)] = weakref.ref(obj, forget)
+    return True
 
 
 class StandIn:
@@ -119,6 +134,8 @@ def object_info(obj: Any, reach: int = GIVEN) -> ObjectInfo:
         )
     elif not shape.methods.keys().isdisjoint(own):  # those are attributes, and may be anything
         shape = shape._replace(methods={n: at for n, at in shape.methods.items() if n not in own})
+    if id(obj) in homebound_objects:
+        shape = shape._replace(is_homebound=True)
     return ObjectInfo(shape, reach, id(obj))
 
 
@@ -142,7 +159,7 @@ def _shape_of(cls: type) -> Shape:
         tuple(map(_name_of, bases)),
         {name: at if type(m) is FunctionType else -1 for name, (at, m) in methods.items()},
         tuple(n for n, (_, m) in methods.items() if is_async(getattr(m, "__func__", m))),
-        is_homebound(cls),
+        _is_homebound_class(cls),
         next((name for name, flag in _PATTERNS.items() if cls.__flags__ & flag), ""),
     )
 
