@@ -7,6 +7,8 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 # The oldest Ray that is supported, and the first with tokens, which are off by default there.
 OLDER_RAYS := 2.49.2 2.52.1
 NEWEST_PYTHON := 3.14
+# `test-all` runs tests/python and tests/torch in one process, in the order that this seed gives.
+SEED ?= 1
 
 .PHONY: demo test test-all check bench install install-all clean
 
@@ -18,7 +20,7 @@ test: check
 
 # What needs large libraries, several hosts or other versions, and is too slow for `test`.
 test-all: install-all
-	$(BIN)/python -m pytest --heavy -n 2 --dist loadgroup
+	$(BIN)/python -m pytest --heavy --seed $(SEED) -n 2 --dist loadgroup
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import random
 import signal
 import time
 from collections import Counter
@@ -26,26 +27,45 @@ def uses_ray(test):
     return starts_its_own or "ray_address" in test.fixturenames
 
 
+def is_marked_heavy(test):
+    return test.get_closest_marker("heavy") is not None
+
+
 def pytest_addoption(parser):
     parser.addoption("--heavy", action="store_true", help="run the tests of `make test-all`")
     parser.addoption("--links", default="actor", help="the `links` of the shared network")
+    parser.addoption("--shuffle", action="store_true", help="run the named folders in any order")
+    parser.addoption("--seed", type=int, default=1, help="the seed of that order")
+
+
+def pytest_report_header(config):
+    if config.getoption("--heavy") or config.getoption("--shuffle"):
+        return f"seed of the shuffled tests: {config.getoption('--seed')}"
 
 
 def pytest_ignore_collect(collection_path, config):
-    return (collection_path.name in HEAVY and not config.getoption("--heavy")) or None
+    # A test in `versions` runs `torch`, shuffled. Pytest still collects a folder that is named.
+    ignored = ("torch",) if config.getoption("--heavy") else HEAVY
+    return collection_path.name in ignored or None
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Of two processes, one takes all that uses Ray, or with `--heavy` the other versions."""
+    if config.getoption("--shuffle"):
+        items[:] = [t for t in items if t.path.parent.name in HEAVY or not is_marked_heavy(t)]
+        random.Random(config.getoption("--seed")).shuffle(items)
+        return
     is_heavy = config.getoption("--heavy")
     items[:] = [
         test
         for test in items
-        if is_heavy == bool(test.path.parent.name in HEAVY or test.get_closest_marker("heavy"))
+        if is_heavy == (test.path.parent.name in HEAVY or is_marked_heavy(test))
     ]
     for test in items:
-        is_first = test.path.parent.name == "versions" if is_heavy else uses_ray(test)
+        # The shuffled run is the longest, so it goes to the process that has less to do.
+        is_another_version = test.path.parent.name == "versions" and "shuffled" not in test.name
+        is_first = is_another_version if is_heavy else uses_ray(test)
         test.add_marker(pytest.mark.xdist_group("first" if is_first else "second"))
 
 

@@ -1,4 +1,4 @@
-"""The Python tests again: on other versions, over Ray Client, and with direct links."""
+"""The Python tests again: on other versions, over Ray Client, and shuffled with direct links."""
 
 import os
 import subprocess
@@ -68,8 +68,9 @@ def test_on_the_newest_python_with_deprecations_as_errors():
     run_tests(python_in("newest-python"), "tests/python", "tests/tasks", "tests/values", *strict)
 
 
-def test_with_direct_links():
-    run_tests(sys.executable, "tests/python", "--links=direct")
+def test_shuffled_among_the_pytorch_tests_with_direct_links(pytestconfig):
+    order = "--shuffle", f"--seed={pytestconfig.getoption('--seed')}"
+    run_tests(sys.executable, "tests/python", "tests/torch", "--links=direct", *order)
 
 
 def test_over_ray_client(site):  # noqa: F811
