@@ -5,18 +5,29 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from math import inf
-from queue import SimpleQueue
 from typing import Any
 
 from dcesh_ray.links import Channel, Channels
 from dcesh_ray.links.direct import Route
 from dcesh_ray.runtime.reach import Reach
+from dcesh_ray.tasks.bell import Bell
 
 # Probes to a node that is busy in compiled code queue up there, so few are sent.
 MOST_UNANSWERED = 16
 
-#: An actor call that is held open. It waits for True, "take the mail", or False, "return".
-OpenCall = SimpleQueue[bool]
+
+class OpenCall(Bell):
+    """An actor call that is held open. It is rung when there is mail, or when it must return."""
+
+    __slots__ = ("is_dismissed",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_dismissed = False
+
+    def dismiss(self) -> None:
+        self.is_dismissed = True
+        self.ring()
 
 
 class Link:

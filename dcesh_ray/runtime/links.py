@@ -17,7 +17,7 @@ import socket
 import threading
 from collections.abc import Callable
 from functools import partial
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from time import monotonic, sleep
 from typing import Any
 
@@ -105,7 +105,7 @@ class Links:
                     return
             if link.open:
                 link.is_served = True
-                (link.open.pop("exchange", None) or link.open.pop("listen")).put(True)
+                (link.open.pop("exchange", None) or link.open.pop("listen")).ring()
                 return
             if link.actor is None and not self._is_relayed(life):
                 return  # its next call, or the roster that says where it is, finds the mail
@@ -141,7 +141,7 @@ class Links:
             if link.route is not None and self.sockets is not None:
                 self.sockets.drop(link.route)
             for call in link.open.values():
-                call.put(False)
+                call.dismiss()
 
     def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
         outside = self.node.roster.outside
@@ -191,10 +191,10 @@ class Links:
 
     def _open(self, link: Link, name: str) -> OpenCall:
         if name in link.open:
-            link.open[name].put(False)
+            link.open[name].dismiss()
         call = link.open[name] = OpenCall()
         if link.life in self.node.roster.dead:
-            call.put(False)
+            call.dismiss()
         return call
 
     def _make_room(self, latest: Link) -> None:
@@ -204,20 +204,19 @@ class Links:
         if len(recent) > _MOST_HELD:
             del recent[oldest := next(iter(recent))]
             if call := oldest.open.pop("exchange", None):
-                call.put(False)
+                call.dismiss()
 
     def _hold(self, link: Link, name: str, call: OpenCall, seconds: float | None) -> Any:
         wake_politely()
         while True:
-            try:
-                if not call.get(timeout=seconds):
-                    return b""
-            except Empty:
+            if not call.wait(seconds):
                 with self._lock:
                     if link.open.get(name) is call:
                         del link.open[name]
                         return b""
                 continue
+            if call.is_dismissed:
+                return b""
             with self._lock:
                 sealed = self._take(link)
                 if sealed is not None:

@@ -16,11 +16,11 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
 from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
 
 from dcesh_ray._frames import collections_paused, is_interruptible
+from dcesh_ray.tasks.bell import Bell
 
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
@@ -70,7 +70,7 @@ class Interrupter:
         self._tasks: set[Stoppable] = set()
         self._place: object = None
         self._lock = _thread.allocate_lock()
-        self._news: SimpleQueue[None] = SimpleQueue()
+        self._bell = Bell()
 
     def interrupt(self, task: Stoppable) -> None:
         if self._worker.thread is None:
@@ -80,7 +80,7 @@ class Interrupter:
                 with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too
                     threading.Thread(target=self._keep_trying, daemon=True).start()
             self._tasks.add(task)
-        self._news.put(None)
+        self._bell.ring()
 
     def _keep_trying(self) -> None:
         while True:
@@ -88,10 +88,7 @@ class Interrupter:
                 self._tasks = {task for task in self._tasks if not task.ended}
                 if not self._tasks:
                     return
-            with suppress(Empty):
-                self._news.get(timeout=_REPEAT_SECONDS if self._try() else _RETRY_SECONDS)
-                while True:
-                    self._news.get_nowait()
+            self._bell.wait(_REPEAT_SECONDS if self._try() else _RETRY_SECONDS)
 
     @collections_paused
     def _try(self) -> bool:

@@ -13,13 +13,13 @@ import threading
 from collections import deque
 from contextlib import suppress
 from math import inf
-from queue import Empty, SimpleQueue
 from time import monotonic
 from types import FrameType
 from typing import Any, NoReturn
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import may_raise_in
+from dcesh_ray.tasks.bell import Bell
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.task import Caller, Task, current_caller, current_task
 
@@ -52,10 +52,10 @@ class _Waiter:
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
         self.chain = caller.owner.chain
-        self.woken: SimpleQueue[None] = SimpleQueue()
+        self.bell = Bell()
 
     def wake(self) -> None:
-        self.woken.put(None)
+        self.bell.ring()
         if isinstance(self.caller, Task):
             self.caller.wake()
 
@@ -131,8 +131,7 @@ class Lock:
                 if isinstance(caller, Task) and self._is_worth_a_switch(caller):
                     _pause(caller, min(left, self._look_seconds()))
                 else:
-                    with suppress(Empty):
-                        waiter.woken.get(timeout=min(left, _LOOK_SECONDS))
+                    waiter.bell.wait(min(left, _LOOK_SECONDS))
             return True
         finally:
             with _mutex, suppress(ValueError):

@@ -9,11 +9,10 @@ import sys
 import threading
 import time
 import traceback
-from contextlib import suppress
-from queue import Empty, SimpleQueue
 from typing import Any, NoReturn
 
 from dcesh_ray._frames import hide_our_frames, may_raise_in
+from dcesh_ray.tasks.bell import Bell
 from dcesh_ray.tasks.coroutines import make_new_loops_pause
 from dcesh_ray.tasks.lanes import this_thread
 from dcesh_ray.tasks.locals import Local, LocalsMode
@@ -25,7 +24,6 @@ from dcesh_ray.tasks.task import current_caller, current_task
 from dcesh_ray.tasks.waiting import count_permits
 
 _native_sleep = time.sleep
-_LONGEST_SLEEP = 3600.0
 
 
 def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None:
@@ -92,11 +90,10 @@ class _Sleep:
                 _native_sleep(seconds)
                 return task.checkpoint()
             deadline = time.monotonic() + seconds
-            alarm = task.worker.alarm = SimpleQueue[None]()
+            alarm = task.worker.alarm = Bell()
             task.checkpoint()
             while (left := deadline - time.monotonic()) > 0:
-                with suppress(Empty):
-                    alarm.get(timeout=min(left, _LONGEST_SLEEP))
+                alarm.wait(left)
                 task.checkpoint()
         except BaseException as error:
             hide_our_frames(error)

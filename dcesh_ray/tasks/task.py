@@ -387,7 +387,7 @@ class Task:
             child.cancel()
         self.wake()
         if (alarm := self.worker.alarm) is not None:
-            alarm.put(None)
+            alarm.ring()
         self.worker.interrupter.interrupt(self)
 
     @contextmanager

@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import heapq
 import itertools
+from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from queue import Empty, SimpleQueue
 from time import monotonic
 
-_LONGEST_SLEEP = 3600.0
+from dcesh_ray.tasks.bell import Bell
 
 
 class Timers:
     def __init__(self) -> None:
         self._numbers = itertools.count()
         self._actions: dict[int, Callable[[], None]] = {}
-        self._news: SimpleQueue[tuple[float, int] | None] = SimpleQueue()
+        #: The times and numbers of the timers that `run` has yet to put in its plan.
+        self._added: deque[tuple[float, int]] = deque()
+        self._bell = Bell()
+        self._is_stopped = False
+
+    def __len__(self) -> int:
+        return len(self._actions)
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         number = next(self._numbers)
         self._actions[number] = action
-        self._news.put((monotonic() + seconds, number))
+        self._added.append((monotonic() + seconds, number))
+        self._bell.ring()
         return partial(self._call_off, number)
 
     def _call_off(self, number: int) -> None:
@@ -30,16 +36,15 @@ class Timers:
 
     def run(self) -> None:
         plan: list[tuple[float, int]] = []
-        while True:
+        while not self._is_stopped:
+            while self._added:
+                heapq.heappush(plan, self._added.popleft())
             while plan and plan[0][0] <= monotonic():
                 self._actions.pop(heapq.heappop(plan)[1], int)()
             if len(plan) > 2 * len(self._actions) + 1000:
                 plan = sorted(entry for entry in plan if entry[1] in self._actions)
-            delay = min(plan[0][0] - monotonic(), _LONGEST_SLEEP) if plan else _LONGEST_SLEEP
-            with suppress(Empty):
-                if (entry := self._news.get(timeout=max(delay, 0))) is None:
-                    return
-                heapq.heappush(plan, entry)
+            self._bell.wait(plan[0][0] - monotonic() if plan else None)
 
     def stop(self) -> None:
-        self._news.put(None)
+        self._is_stopped = True
+        self._bell.ring()

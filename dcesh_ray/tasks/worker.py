@@ -14,6 +14,7 @@ from typing import Any
 from greenlet import getcurrent
 
 from dcesh_ray.adapters import Mode, loaded_adapters
+from dcesh_ray.tasks.bell import Bell
 from dcesh_ray.tasks.chains import Chain, new_chain
 from dcesh_ray.tasks.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.tasks.lanes import Lane, SideLane
@@ -70,7 +71,7 @@ class Worker:
         self.engines: list[Any] = []
         self.interrupter = Interrupter(self)
         #: Ends the `time.sleep` that its task is in, if it is in one.
-        self.alarm: SimpleQueue[None] | None = None
+        self.alarm: Bell | None = None
         #: Whether others set modes on its thread between tasks.
         self.shares_thread = True
         self._stopped = False
