@@ -10,7 +10,6 @@ import ast
 import importlib.util
 import linecache
 import sys
-import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -21,13 +20,14 @@ from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import is_installed
-from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.lending import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
 from dcesh_ray.python.namespaces import Namespaces
 from dcesh_ray.python.patching import patch
 from dcesh_ray.surroundings.assignments import facts_about
 from dcesh_ray.surroundings.folders import Source
+from dcesh_ray.tasks.bell import Bell
 from dcesh_ray.tasks.task import current_task, shielded
 from dcesh_ray.values.classes import copied_classes
 
@@ -131,16 +131,39 @@ class DriversModules:
 
     def _fetch(self, driver: str, names: list[str]) -> list[Source | None]:
         # The whole thread waits: another task must not meet a module half made.
-        roster = self._node.roster
-        patience = DRIVER_SECONDS if driver in roster.employers else None
-        for life in dict.fromkeys([driver, roster.keeper]):
-            answered = threading.Event()
-            call = self._node.tell(life, _read_modules, driver, names, on_end=_setter(answered))
-            if answered.wait(patience if life == driver else None) and not call.has_failed:
-                break
-            call.cancel()
-        sources: list[Source | None] = call.result()
-        return sources
+        call = self._ask_driver(driver, names)
+        if call.has_failed:
+            kept = self._ask_for_modules(self._node.roster.keeper, driver, names, lambda: False)
+            if driver in self._node.roster.estates or not call.is_cancelled:
+                return kept.result()  # type: ignore[no-any-return]
+            raise NodeLostError(
+                "driver",
+                f"it did not send `{names[0]}` for {DRIVER_SECONDS:g} s, and others waited for "
+                f"`{self._node.locus}`. It may be suspended; make the call again",
+            )
+        return call.result()  # type: ignore[no-any-return]
+
+    def _ask_driver(self, driver: str, names: list[str]) -> Continuation:
+        """Give up on a silent driver only if its job, or somebody else's call, would be held up."""
+
+        def holds_up_others() -> bool:
+            with self._node.lock:
+                trails = [call.trail for call in self._node.server.users_calls()]
+            is_shared = any(driver not in drivers_on(trail) for trail in trails)
+            roster = self._node.roster
+            return roster.is_named and (is_shared or driver in roster.employers)
+
+        return self._ask_for_modules(driver, driver, names, holds_up_others)
+
+    def _ask_for_modules(
+        self, life: str, driver: str, names: list[str], should_give_up: Callable[[], bool]
+    ) -> Continuation:
+        answered = Bell()
+        call = self._node.tell(life, _read_modules, driver, names, on_end=lambda _: answered.ring())
+        while not answered.wait(DRIVER_SECONDS):
+            if should_give_up():
+                call.cancel()
+        return call
 
     def _run(self, space: dict[str, Any], source: Source, only: Any = ast.stmt) -> None:
         name, file = space["__name__"], space.get("__file__") or source.file
@@ -263,10 +286,6 @@ class DriversModules:
             with self._reporting(f"`{name}` could not be reloaded"):
                 self._run(space, source, _DEFINITIONS)
             space.update({each: before[each] for each in _patch_all(name, before, space)})
-
-
-def _setter(event: threading.Event) -> Callable[[object], None]:
-    return lambda _: event.set()
 
 
 def _bind(space: dict[str, Any], name: str, value: tuple[Any, ...]) -> None:
