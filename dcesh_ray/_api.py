@@ -36,8 +36,10 @@ def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
     if retries < 0:
         raise ValueError(f"retries is 0 or more, not {retries}")
 
+    name = str.__str__(locus)  # It may be a `StrEnum`.
+
     def pin(function: F) -> F:
-        return cast(F, python.pin(function, locus, sys._getframe(1), connected_node, int(retries)))
+        return cast(F, python.pin(function, name, sys._getframe(1), connected_node, int(retries)))
 
     return pin
 

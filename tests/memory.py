@@ -11,6 +11,7 @@ from dcesh_ray import compiler, library, submit
 from dcesh_ray.calls import make_proxy
 from dcesh_ray.links import Channels
 from dcesh_ray.node import DRIVER, Node, Roster, cycles
+from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.python.definitions import Definition
 from dcesh_ray.tasks import BackgroundTask
 from dcesh_ray.values.endpoint import locus_in
@@ -41,6 +42,9 @@ class MemoryHost:
     def push(self, life, now):
         self.network.mail[self.life, life] = None
 
+    def crash(self, report):
+        raise AssertionError(report)
+
     def flush(self):
         pass
 
@@ -67,12 +71,16 @@ class MemoryNetwork:
     `faults` is how often a packet is dropped, repeated or overtaken.
     """
 
+    #: How often a node's machine dies with it.
+    machines_lost = 0.3
+
     def __init__(self, loci, seed=0, faults=0):
         loci = loci if isinstance(loci, dict) else dict.fromkeys(loci)
         self.loci = list(loci)
         self.random = random.Random(seed)
         self.nodes = {}
         self.channels = {}
+        self.journals = {}
         self.faults = faults
         self.cuts = set()
         self._has_been_cut = False
@@ -103,6 +111,8 @@ class MemoryNetwork:
     def _new_life(self, name):
         node = self._start(f"{name}#{next(self._numbers)}")
         node.belong_to(self.driver.life)
+        self.journals[node.life] = bytearray(JOURNAL_BYTES)
+        node.server.journal = Journal(self.journals[node.life])
         return node.life
 
     def node(self, name):
@@ -235,8 +245,11 @@ class MemoryNetwork:
         life, restart = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
         roster, name = self.driver.roster, locus_in(life)
         lives = {**roster.lives, name: self._new_life(name)} if restart else roster.lives
-        dead = {**roster.dead, life: "it was killed"}
-        self.driver.publish(dataclasses.replace(roster, lives=lives, dead=dead))
+        dead = roster.with_deaths({life: "it was killed"}, lives.values())
+        # Its machine may have gone with it, and then nobody can read its journal.
+        journal = self.journals.pop(life) if self.random.random() >= self.machines_lost else b""
+        changes = {"lives": lives, "dead": dead, "last_progress": read_progress(bytes(journal))}
+        self.driver.publish(dataclasses.replace(roster, **changes))
 
     def settle(self):
         while self.step():

@@ -17,7 +17,7 @@ from dcesh_ray.calls.context import current_node
 from dcesh_ray.calls.launching import Call, Launcher
 from dcesh_ray.node import Continuation, Node, finalizers
 from dcesh_ray.node.continuation import Outcome
-from dcesh_ray.node.deadlines import current_deadline
+from dcesh_ray.node.deadlines import await_in_time, wait_in_time
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.tasks import Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
@@ -38,10 +38,18 @@ class _Waiters(list[Any]):
     """
 
     def append(self, waiter: Any) -> None:
-        task = current_task()
-        if task is not None and not isinstance(waiter.event, PausingEvent):
-            waiter.event = PausingEvent(task)
+        if not isinstance(waiter.event, _EventInTime):
+            task = current_task()
+            waiter.event = _EventInTime(waiter.event if task is None else PausingEvent(task))
         super().append(waiter)
+
+
+class _EventInTime:
+    """An event whose `wait` obeys `timeout`."""
+
+    def __init__(self, event: threading.Event | PausingEvent) -> None:
+        self.set, self.clear = event.set, event.clear
+        self.wait = partial(wait_in_time, event.wait)
 
 
 class _Condition(_thread.RLock):  # type: ignore[misc]
@@ -207,13 +215,14 @@ class Job(Future[T]):
         """Inside `with dc.timeout(...)`, the wait ends with that time, and the job goes on."""
         if self._state == "FINISHED":
             return self._exception
-        deadline = None if self.done() else current_deadline()
-        nearest = None if deadline is None else deadline.nearest()
-        if nearest is None or (timeout is not None and timeout < nearest[0]):
-            return super().exception(self._pause_until_done(timeout))
-        with suppress(TimeoutError):
-            return super().exception(self._pause_until_done(nearest[0]))
-        raise nearest[1].error()
+        if not (self.done() or wait_in_time(self._wait_for, timeout)):
+            raise TimeoutError
+        return super().exception()
+
+    def _wait_for(self, seconds: float | None) -> bool:
+        with suppress(TimeoutError, CancelledError):
+            super().exception(self._pause_until_done(seconds))
+        return self.done()
 
     def result(self, timeout: float | None = None) -> T:
         try:
@@ -231,24 +240,20 @@ class Job(Future[T]):
         return self._wait(timeout)
 
     def __await__(self) -> Generator[Any, None, T]:
-        loop = asyncio.get_running_loop()
-        ended = loop.create_future()
-
-        def wake() -> None:
-            if not ended.done():
-                ended.set_result(None)
-
-        super().add_done_callback(lambda _: soon_if_open(loop, wake))
+        loop, ended = asyncio.get_running_loop(), asyncio.Event()
+        super().add_done_callback(lambda _: soon_if_open(loop, ended.set))
         if isinstance(call := self._call, Continuation) and current_task() is None:
             call.loop = loop
         try:
-            yield from ended
+            if not self.done():
+                yield from await_in_time(ended).__await__()
             if self.cancelled():
                 raise asyncio.CancelledError
             return self.result()
         except BaseException as error:
-            self.cancel()
-            hide_our_frames(error)
+            if not isinstance(error, TimeoutError):  # As with `result`, only the wait has ended.
+                self.cancel()
+            hide_our_frames(error, also=("asyncio",))
             raise
 
 
@@ -306,9 +311,7 @@ class FarJob(Job[T]):
     def cancel(self) -> bool:
         if not self.done():
             self._node.ask(self._home, _cancel, self._info.source)
-            self._pause_until_done(None)
-            with suppress(CancelledError):
-                Future.exception(self)
+            wait_in_time(self._wait_for)
         return self.cancelled()
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:

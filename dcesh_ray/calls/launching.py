@@ -9,6 +9,7 @@ from typing import Any
 
 from dcesh_ray._frames import Site, hide_our_frames
 from dcesh_ray.node import Continuation, Node, closed
+from dcesh_ray.node.deadlines import wait_in_time
 from dcesh_ray.node.messages import unwaited
 from dcesh_ray.tasks import Caller, Task, invoke
 from dcesh_ray.tasks.chains import Chain, branch_of, job_of
@@ -149,7 +150,7 @@ class Launcher:
         self.function._send(call, node, args, kwargs)
         self._site = call.site
         if node.post.is_full(call.life):
-            _wait_for_room(node, caller, call)
+            _wait_for_room(node, call)
         elif not call.k % _BURST:
             node.host.flush()
         return call
@@ -162,9 +163,9 @@ def unwrapped(function: Any, args: Args, kwargs: Kwargs) -> tuple[Any, Args, Kwa
     return function, args, kwargs
 
 
-def _wait_for_room(node: Node, caller: Caller, call: Continuation) -> None:
+def _wait_for_room(node: Node, call: Continuation) -> None:
     try:
-        node.post.wait_for_room(call.life, caller)
+        wait_in_time(partial(node.post.wait_for_room, call.life, node.host.later))
     except BaseException:
         call.cancel()
         raise

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterable, Callable, Iterable
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
 from time import monotonic
@@ -14,7 +15,7 @@ from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frame
 from dcesh_ray.calls.methods import Method
 from dcesh_ray.calls.refs import Ref
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.node.deadlines import current_deadline
+from dcesh_ray.node.deadlines import await_in_time, pause_until, wait_in_time
 from dcesh_ray.node.feeding import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.tasks import current_caller, run_coroutine
@@ -154,28 +155,30 @@ class RemoteStream(Stream[T]):
     def __next__(self) -> T:
         try:
             if not self._arrivals:
-                deadline = current_deadline()
-                nearest = None if deadline is None else deadline.nearest()
-                if not self._wait(self._is_ready, nearest and nearest[0]) and nearest:
-                    self._call.cancel(nearest[1].error())
+                with self._cancelling_when_late():
+                    wait_in_time(partial(self._wait, self._is_ready))
             return self._take()
         except BaseException as error:
             hide_our_frames(error)
             raise
 
+    @contextmanager
+    def _cancelling_when_late(self) -> Iterator[None]:
+        """Stop the producer when the time is up. The error then comes in place of an item."""
+        try:
+            yield
+        except TimeoutError as error:
+            self._call.cancel(error)
+
     def _wait(self, is_ready: Callable[[], bool], seconds: float | None) -> bool:
         caller = current_caller()
-        end = None if seconds is None else monotonic() + seconds
-        call_off = int if seconds is None else self._node.host.later(seconds, caller.wake)
+
+        def listen_and_check() -> bool:
+            self._arrivals.readers.append(caller.wake)
+            return is_ready()
+
         with caller:
-            try:
-                while True:
-                    self._arrivals.readers.append(caller.wake)
-                    if is_ready() or (end is not None and monotonic() >= end):
-                        return is_ready()
-                    caller.pause()
-            finally:
-                call_off()
+            return pause_until(listen_and_check, self._node.host.later, seconds)
 
     def _take(self) -> T:
         call = self._call
@@ -213,7 +216,8 @@ class RemoteStream(Stream[T]):
             woken = asyncio.Event()
             self._arrivals.readers.append(partial(soon_if_open, loop, woken.set))
             if not self._is_ready():
-                await woken.wait()
+                with self._cancelling_when_late():
+                    await await_in_time(woken)
         try:
             return self._take()
         except StopIteration:

@@ -46,6 +46,8 @@ class Channel:
         self._flags: int | None = None
         #: From a failure of the route until the other side is heard again, only probes leave.
         self.is_broken = False
+        #: Why the route last refused a packet, until the batches of that time have got through.
+        self.refusal: str | None = None
         #: Seconds for which it has been silent while something was expected of it.
         self.silence = 0.0
         self._since_probe = self._owed_for = self._stuck_for = 0.0
@@ -96,7 +98,7 @@ class Channel:
         while self._acked < ack:
             self._acked += 1
             self._unacked_bytes -= len(self._unacked.popleft()[0])
-            self._stuck_for, self._patience = 0.0, _FIRST_RESEND_SECONDS
+            self._stuck_for, self._patience, self.refusal = 0.0, _FIRST_RESEND_SECONDS, None
         if flags or void or self.is_broken or self._to_repeat:
             self._mend(void, flags)
         if not number:
@@ -134,11 +136,13 @@ class Channel:
 
     def tick(self, seconds: float, period: float, is_expected: bool) -> None:
         """If something `is_expected` of the other side, probe it after each `period` of silence."""
+        if not (self._unacked or self.is_broken):
+            self.refusal = None
         if self._owed_bytes:
             self._owed_for += seconds
             if self._owed_for >= _ACK_SECONDS:
                 self._speak(0)
-        if not (is_expected or self._unacked or self.is_broken):
+        if not (is_expected or self._unacked or self.is_broken or self._post.has_mail(self.life)):
             self.silence = 0.0
             return
         self.silence += seconds

@@ -18,7 +18,7 @@ _GRACE_SECONDS = 10.0
 
 
 class Channels(dict[str, Channel]):
-    """By life. The node's lock is held around every method."""
+    """By life. The node's lock is held around `tick`, but any thread may add a channel."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -32,12 +32,14 @@ class Channels(dict[str, Channel]):
         """Gives the lives that have mail. A silent node that is not cut off is only busy."""
         node = self._node
         roster = node.roster
-        senders = {sender for sender, _ in node.server.services}
+        senders = {sender for sender, _ in list(node.server.services)}
         # Nobody can call a driver, so it keeps its routes in order even when idle.
         is_watcher = is_driver(node.life) or node.keeper is not None
         for life, channel in list(self.items()):
             if life in roster.dead:
                 del self[life]
+                self._cut_for.pop(life, None)
+                self._noticed.discard(life)
             elif life not in roster.starting:
                 is_busy = life in senders or node.continuations.count_calls_to(life) > 0
                 is_watched = is_watcher and not is_driver(life)
@@ -51,40 +53,47 @@ class Channels(dict[str, Channel]):
                     self._mind_silence(channel, seconds, is_busy, is_cut(life))
                 elif roster.is_named and channel.silence > PROBE_SECONDS:
                     node.post.printed(life)  # one driver that is away must not hold up the others
-        return [life for life, channel in self.items() if channel.has_mail()]
+        return [life for life, channel in list(self.items()) if channel.has_mail()]
 
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, life = self._node, channel.life
         limit = node.roster.lost_after.get(locus_in(life))
         if limit is not None and node.keeper is not None and channel.silence > limit:
             node.keeper.lose(life, f"it was silent for {limit:g} s (`lost_after`)")
-        if channel.silence < NOTICE_SECONDS:
+        # A route that refuses a batch, as a full object store does, still lets probes through.
+        is_cut = bool(is_cut and channel.silence) or channel.refusal is not None
+        cut_for = self._cut_for.pop(life, 0.0) + seconds if is_cut else 0.0
+        if max(channel.silence, cut_for) < NOTICE_SECONDS:
             self._noticed.discard(life)
         elif life not in self._noticed and (call := node.continuations.users_call_to(life)):
             self._noticed.add(life)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
             node.say(
-                f"locus `{locus_in(life)}` has been silent for {NOTICE_SECONDS:g} s, and {why}; "
-                f"a call from `{node.locus}` still waits for it",
+                f"locus `{locus_in(life)}` has been silent for {NOTICE_SECONDS:g} s, and {why}"
+                f"{_in_brackets(channel.refusal)}; a call from `{node.locus}` still waits for it",
                 call.trail,
             )
-        if not (is_cut and channel.silence):
+        if not is_cut:
             self._cut_for.pop(life, None)
             return
-        cut_for = self._cut_for.get(life, 0.0) + seconds
         if not is_busy:
             cut_for = min(cut_for, GIVE_UP_SECONDS - _GRACE_SECONDS)
         elif cut_for >= GIVE_UP_SECONDS:
             cut_for = GIVE_UP_SECONDS - _GRACE_SECONDS
             channel.void_calls()
             channel.broke()
-            node.give_up_on(life, lambda locus: _unreachable(locus, node.locus, locus_in(life)))
+            ends = node.locus, locus_in(life), channel.refusal
+            node.give_up_on(life, lambda locus: _unreachable(locus, *ends))
         self._cut_for[life] = cut_for
 
 
-def _unreachable(locus: str, one: str, other: str) -> NodeLostError:
+def _in_brackets(refusal: str | None) -> str:
+    return "" if refusal is None else f" (sending failed with {refusal})"
+
+
+def _unreachable(locus: str, one: str, other: str, refusal: str | None) -> NodeLostError:
     return NodeLostError(
         locus,
-        f"`{one}` and `{other}` could not reach each other for {GIVE_UP_SECONDS / 60:g} minutes. "
-        "Both may be alive, and later calls work once the link is back",
+        f"`{one}` and `{other}` could not reach each other for {GIVE_UP_SECONDS / 60:g} minutes"
+        f"{_in_brackets(refusal)}. Both may be alive, and later calls work once the link is back",
     )

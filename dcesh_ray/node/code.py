@@ -6,8 +6,10 @@ import itertools
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+from dcesh_ray.node.deadlines import Later, pause_until, wait_in_time
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import Ahead
 from dcesh_ray.tasks import Caller, Task, current_caller
@@ -62,6 +64,9 @@ class _Entry:
         #: Those who wait for the fetch that is under way. None while there is no such fetch.
         self.waiting: list[Caller] | None = None
 
+    def is_not_loading(self) -> bool:
+        return self.waiting is None or current_caller() not in self.waiting
+
 
 class Library:
     """The code that this node has loaded."""
@@ -71,11 +76,12 @@ class Library:
         membership: Membership,
         fetch: Callable[[str, int, Any], Callable[[], Fragments]],
         open_part: Callable[[Any], Callable[[], Fragments]],
+        later: Later,
     ) -> None:
         """`fetch(home, number, have)` gives this node's `Code.part`."""
         self._lock = membership.lock
         self._locus = locus_in(membership.life)
-        self._fetch, self._open_part = fetch, open_part
+        self._fetch, self._open_part, self._later = fetch, open_part, later
         self.loaded: dict[tuple[str, int], _Entry] = {}
         #: What a front end has loaded already, for `Code.part` to leave out.
         self.have: dict[Any, int] = {}
@@ -97,7 +103,7 @@ class Library:
                 if is_first:
                     self._fill(entry, home, number)
                 elif entry.fragments is None:
-                    caller.pause()
+                    wait_in_time(partial(pause_until, entry.is_not_loading, self._later))
         return entry.fragments
 
     def accept(self, home: str, ahead: Ahead) -> None:

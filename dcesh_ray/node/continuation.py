@@ -89,6 +89,8 @@ class Continuation(Extras):
     life = ""
     name = ""
     size = 0
+    #: That of its REMOTE, as it was last sent.
+    serial = 0
     #: Where it stands among the calls of a `parmap`.
     index = 0
     flags = 0
@@ -100,6 +102,8 @@ class Continuation(Extras):
     is_over = False
     #: Whether it closes a block or releases a lock, and so is sent even when the time is up.
     must_run = False
+    #: What calls off the timers that would end it.
+    timers: tuple[Callable[[], None], ...] = ()
     route: Route | None = None
     #: Whether it is safe to repeat, and how often it still may be.
     is_repeatable = False
@@ -166,6 +170,8 @@ class Continuation(Extras):
             self.is_over, self.by_reference = True, None
             if heap.cells.pop(self.k, None) is not None:
                 heap.load[self.life] -= 1
+            for call_off in self.timers:
+                call_off()
             if self.parent is not None:
                 self.parent.children.discard(self)
                 self.parent = None
@@ -246,7 +252,7 @@ class Continuation(Extras):
         assert self.route is not None
         again.name, again.needs, again.inputs = self.name, self.needs, inputs
         again.is_repeatable, again.retries = True, self.retries - 1
-        message = self.route.message._replace(k=again.k, trail=again.trail)
+        message = self.route.message._replace(k=again.k, trail=again.trail, serial=again.k)
         again.route = Route(self.route.locus, message, {self.life})
         self._heap.send_by_route(again)
 

@@ -13,6 +13,7 @@ from dcesh_ray._frames import call_site
 from dcesh_ray.node.continuation import Continuation, Draft, Route
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
 from dcesh_ray.node.host import Host
+from dcesh_ray.node.journal import payload_of
 from dcesh_ray.node.lost_changes import check_result
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import (
@@ -29,7 +30,7 @@ from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.tasks import current_caller
-from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.endpoint import Endpoint, locus_in, number_in
 from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.pointers import Code, address_of
 
@@ -131,8 +132,10 @@ class ContinuationHeap:
                     self.load[call.life] -= 1
                 call.is_last = False
                 message = route.message
-                if message.pooling != pooling:
-                    message = message._replace(pooling=pooling)
+                serial = next(self.pointers) if call.life else call.k
+                if message.pooling != pooling or message.serial != serial:
+                    message = message._replace(pooling=pooling, serial=serial)
+                call.serial = serial
                 self.send(call, life, message)
 
     def send_draft(self, call: Continuation, draft: Draft) -> None:
@@ -188,18 +191,35 @@ class ContinuationHeap:
                 self._lose(call, has_left=call.life in lost and call.k not in withdrawn)
 
     def _lose(self, call: Continuation, has_left: bool) -> None:
+        """Finish, send again or fail a call whose node is dead."""
         route, roster = call.route, self._membership.roster
+        progress = roster.last_progress if has_left else None
+        key = number_in(self.life), call.k
         if has_left:
             self._recorder.call_ended(call.kind, call.life, call.k, "lost")
-        if route is not None and (call.retries or not has_left):
-            call.retries -= has_left
+        if progress is not None and key in progress.results:
+            call.resume(None, payload_of(progress.results[key]))
+            return
+        may_have_run = has_left and (
+            progress is None or route is None or progress.has_started(self.life, call.serial)
+        )
+        # If another call was the only one under way, this one had ended, and is not to blame.
+        is_suspect = may_have_run and (progress is None or progress.running in (None, key))
+        may_repeat = call.retries > 0 if is_suspect else call.is_repeatable
+        if route is not None and (may_repeat or not may_have_run):
+            call.retries -= is_suspect
             if self._pools.has_living(route.locus):
                 self.send_by_route(call)
                 return
             if call.is_repeatable and self._pools.may_return(route.locus):
-                self._later(_RETURN_SECONDS, partial(self._stop_waiting, call.k, call.life))
+                give_up = partial(self._stop_waiting, call.k, call.life)
+                call.timers += (self._later(_RETURN_SECONDS, give_up),)
                 return
-        call.resume(NodeLostError(locus_in(call.life), roster.dead[call.life]))
+        why = roster.dead[call.life]
+        if progress is not None and progress.function and call.kind is not Ask:
+            which = "this call" if progress.running == key else "a call"
+            why += f". It was running {which} of `{progress.function}`"
+        call.resume(NodeLostError(locus_in(call.life), why))
 
     def _stop_waiting(self, k: int, life: str) -> None:
         with self.lock:

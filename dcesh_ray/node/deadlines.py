@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import sys
 from _thread import allocate_lock
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from contextvars import ContextVar
 from functools import partial
 from time import monotonic
 from typing import Any
+
+from dcesh_ray.tasks import current_caller
 
 Later = Callable[[float, Callable[[], None]], Callable[[], None]]
 
@@ -61,15 +64,16 @@ class Deadline:
         return None if first is None else (max(first._end - monotonic(), 0), first)
 
     def watch(self, call: Any, later: Later) -> None:
-        """`call` is a continuation that is about to be sent."""
+        """End `call`, a continuation that is about to be sent, when the time is up."""
         for deadline in self._open_ones():
             left = deadline._end - monotonic()
-            if call.must_run:  # it is never cancelled: only the wait for it ends
-                later(max(left, TIDY_SECONDS), partial(call.resume, deadline.error()))
+            if call.must_run:  # It is never cancelled: only the wait for it ends.
+                give_up = partial(call.resume, deadline.error())
+                call.timers += (later(max(left, TIDY_SECONDS), give_up),)
             elif left > 0:
                 deadline._add(call, left, later)
             elif sys.exception() is not None:
-                later(TIDY_SECONDS, partial(call.cancel, deadline.error()))
+                call.timers += (later(TIDY_SECONDS, partial(call.cancel, deadline.error())),)
             else:
                 call.resume(deadline.error())
 
@@ -87,3 +91,49 @@ class Deadline:
             calls, self._calls, self._call_off = self._calls, [], None
         for call in calls:
             call.cancel(self.error())
+
+
+def wait_in_time(wait: Callable[[float | None], bool], seconds: float | None = None) -> bool:
+    """Return `wait(seconds)`, but raise `TimeoutError` if a `timeout` block runs out first.
+
+    Every wait for another node goes through here, unless its call is itself watched.
+    """
+    deadline = current_deadline()
+    nearest = None if deadline is None else deadline.nearest()
+    if nearest is None or (seconds is not None and seconds < nearest[0]):
+        return wait(seconds)
+    if wait(nearest[0]):
+        return True
+    raise nearest[1].error()
+
+
+def pause_until(is_ready: Callable[[], object], later: Later, seconds: float | None = None) -> bool:
+    """Let other tasks run until `is_ready()`. Whoever makes that true must wake the caller."""
+    caller, is_late = current_caller(), list[bool]()
+
+    def expire() -> None:
+        is_late.append(True)
+        caller.wake()
+
+    call_off = None if seconds is None else later(seconds, expire)
+    try:
+        while not is_ready():
+            if is_late:
+                return False
+            caller.pause()
+        return True
+    finally:
+        if call_off is not None:
+            call_off()
+
+
+async def await_in_time(event: asyncio.Event) -> None:
+    """Do for a coroutine what `wait_in_time` does for a plain function."""
+    deadline = current_deadline()
+    nearest = None if deadline is None else deadline.nearest()
+    try:
+        async with asyncio.timeout(nearest and nearest[0]):
+            await event.wait()
+    except TimeoutError:
+        assert nearest is not None
+        raise nearest[1].error() from None

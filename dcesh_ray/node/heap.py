@@ -17,7 +17,7 @@ from __future__ import annotations
 import itertools
 import weakref
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
@@ -75,8 +75,10 @@ class ClosureHeap:
         self._drop = drop
         self._pointers = itertools.count(1)
         self._by_identity: dict[tuple[Any, type, int], int] = {}
-        self._dead: frozenset[str] = frozenset()
-        self._forgotten: frozenset[str] = frozenset()
+        self._dead: Container[str] = ()
+        self._deaths = 0
+        #: The dead whose copies are still counted, as a survivor may have yet to claim them.
+        self._unclaimed: set[str] = set()
         self._survivors: list[str] = []
         self._deaths_seen: dict[str, int] = {}
 
@@ -142,31 +144,35 @@ class ClosureHeap:
     def settle(self, ledger: Changes) -> None:
         # A ledger has no order inside it, so nothing is freed until all of it is in.
         for (ptr, holder, giver), change in ledger.items():
-            if holder not in self._forgotten:
+            if holder not in self._dead or holder in self._unclaimed:
                 _add(self.touch(ptr).counts, (holder, giver), change)
         self._free({ptr for ptr, _, _ in ledger})
 
     def count_closures(self) -> int:
         return sum(cell.key[1] is not CodeInfo for cell in self.cells.values())
 
-    def note_deaths(self, dead: frozenset[str], survivors: list[str]) -> None:
-        self._dead, self._survivors = dead, survivors
-        for life in dead:
+    def note_deaths(
+        self, lost: set[str], dead: Container[str], deaths: int, survivors: list[str]
+    ) -> None:
+        """Claim the copies that the newly `lost` gave. There have been so many `deaths` in all."""
+        self._dead, self._deaths, self._survivors = dead, deaths, survivors
+        self._unclaimed |= lost
+        for life in lost:
             self.ledgers.pop(life, None)
+            self._deaths_seen.pop(life, None)
         for (owner, ptr), hold in self.holds.items():
-            for giver in dead.intersection(hold.copies):
+            for giver in [giver for giver in hold.copies if giver in lost]:
                 copies = hold.copies.pop(giver)
                 _add(hold.copies, self.life, copies)
                 self._note(owner, (ptr, self.life, self.life), copies)
-        self.deaths_seen(self.life, len(dead))
+        self.deaths_seen(self.life, deaths)
 
     def deaths_seen(self, survivor: str, deaths: int) -> None:
         self._deaths_seen[survivor] = deaths
-        dead = self._dead
-        is_behind = (self._deaths_seen.get(life, 0) < len(dead) for life in self._survivors)
-        if dead == self._forgotten or any(is_behind):
+        is_behind = (self._deaths_seen.get(life, 0) < self._deaths for life in self._survivors)
+        if not self._unclaimed or any(is_behind):
             return
-        self._forgotten = dead
+        dead, self._unclaimed = self._unclaimed, set()
         self.changes += 1
         for cell in self.cells.values():
             cell.counts = {pair: n for pair, n in cell.counts.items() if dead.isdisjoint(pair)}

@@ -27,6 +27,9 @@ class Host(Protocol):
     def adopt(self, roster: Roster) -> None:
         """The roster has changed."""
 
+    def crash(self, report: str) -> None:
+        """Tell the keeper of an error of ours, and end the process unless it is the user's."""
+
     def stash(self, buffers: list[PickleBuffer], to: str | None) -> Any:
         """Copy large buffers, as they are now, into one opaque object, for `to` or for anyone."""
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
+from dcesh_ray.node.journal import Progress
+from dcesh_ray.values.endpoint import number_in
 
 #: The one driver of a network that has no name, which is also its keeper.
 DRIVER = "driver#0"
 #: The keeper of a named network.
 KEEPER = "keeper#0"
+_MOST_LISTED = 64
 
 
 class Place(NamedTuple):
@@ -24,6 +28,41 @@ class Place(NamedTuple):
     port: int | None
     #: Its socket for direct links.
     socket: str | None = None
+    #: The file of its `Journal`, and the id by which Ray knows its machine.
+    journal: str | None = None
+    machine: str = ""
+
+
+class Deaths(dict[str, str]):
+    """The lives that have ended, each with the reason. It is never changed once it is published.
+
+    Only the latest are listed, or a network that runs for months would grow with each driver. `in`
+    still knows them all: lives are numbered, and an old number that is not alive must be dead.
+    """
+
+    #: How many lives have ever ended.
+    count = 0
+    #: Every life up to this number that is not `_alive` has ended.
+    _horizon = -1
+    _alive: frozenset[str] = frozenset()
+
+    def __contains__(self, life: Any) -> bool:
+        if self._horizon < 0 or life in self._alive:
+            return dict.__contains__(self, life)
+        return dict.__contains__(self, life) or number_in(life) <= self._horizon
+
+    def __missing__(self, life: str) -> str:
+        return "it ended a long time ago"
+
+    def adding(self, ended: Mapping[str, str], alive: Iterable[str]) -> Deaths:
+        """Return a copy with these deaths too. `alive` has all lives that may yet take part."""
+        deaths = Deaths({**self, **ended})
+        deaths.count, deaths._horizon = self.count + len(ended), self._horizon
+        deaths._alive = frozenset(alive).difference(ended)
+        for life in list(self)[:-_MOST_LISTED]:
+            deaths._horizon = max(deaths._horizon, number_in(life))
+            del deaths[life]
+        return deaths
 
 
 @dataclass(frozen=True)
@@ -32,8 +71,9 @@ class Roster:
     lives: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
     #: Pool -> its replicas' names.
     pools: dict[str, list[str]] = field(default_factory=dict)
-    #: Life -> how it ended. This only grows.
-    dead: dict[str, str] = field(default_factory=dict)
+    dead: Deaths = field(default_factory=Deaths)
+    #: In the roster that announces a death: how far that node had got, if that is known.
+    last_progress: Progress | None = None
     #: Lives that cannot take calls yet. Calls wait for them, and pools avoid them.
     starting: frozenset[str] = frozenset()
     #: Life -> what the transport needs to reach it.
@@ -68,9 +108,13 @@ class Roster:
         away = (self.dead, self.starting, (DRIVER,))
         return [life for life in self.lives.values() if not any(life in each for each in away)]
 
-    def gone(self) -> set[str]:
-        """The dead whose code nobody can need any more."""
-        return self.dead.keys() - self.estates
+    def is_gone(self, life: str) -> bool:
+        """Say whether that life has ended, and nobody can need its code any more."""
+        return life in self.dead and life not in self.estates
+
+    def with_deaths(self, ended: Mapping[str, str], unlisted: Iterable[str] = ()) -> Deaths:
+        """Return `dead` with these too. The `unlisted` lives have begun, and may join later."""
+        return self.dead.adding(ended, [*self.living(), *unlisted])
 
     def still_using(self, users: set[str], asker: str) -> set[str]:
         """Those of these drivers that would be hurt if `asker` changed something of theirs."""

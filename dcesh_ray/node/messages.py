@@ -37,6 +37,8 @@ class Remote(NamedTuple):
     code: int
     fragment: int
     pooling: int
+    #: Grows with each call that its sender sends, or sends again. The `Journal` goes by it.
+    serial: int
     payload: Any
 
 
@@ -110,6 +112,15 @@ class Cancel(NamedTuple):
     is_interrupt: bool = False
 
 
+class Spoilt(NamedTuple):
+    """Stands in for a call, or for a RET or an ITEM, that could not be packed or opened."""
+
+    k: int
+    is_call: bool
+    why: str
+    payload: Any
+
+
 class Recall(NamedTuple):
     """Another replica is idle: give back calls that have not started."""
 
@@ -180,6 +191,7 @@ Message = tuple[Any, ...]
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
+    Spoilt,
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.

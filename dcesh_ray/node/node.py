@@ -6,12 +6,15 @@ and may be called from any thread, so messages move even while the node's own th
 
 from __future__ import annotations
 
+import sys
+import threading
+import traceback
 from collections.abc import Callable
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
-from dcesh_ray._errors import NodeLostError
+from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.batching import ResultBatching
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
@@ -52,7 +55,7 @@ class Node:
         self.host, self.keeper = host, keeper
         self.membership = membership = Membership(life)
         self.lock = membership.lock
-        self.scheduler = Scheduler(self, host.later)
+        self.scheduler = Scheduler(self, host.later, self.crash)
         self.recorder = Recorder(life)
         #: The calls that `submit` and `parmap` run on this node itself.
         self.branches: set[Task] = set()
@@ -73,7 +76,7 @@ class Node:
         self.lender = Lender(
             membership, endpoint, self.own_code, self.post, self.news, self.surroundings, self.ask
         )
-        self.library = Library(membership, self.lender.fetch, self.lender.open)
+        self.library = Library(membership, self.lender.fetch, self.lender.open, host.later)
         self.continuations = ContinuationHeap(
             membership, endpoint, self.post, self.recorder, self.news, host, self.on_home_thread
         )
@@ -186,6 +189,11 @@ class Node:
                 self.post.printed(sender, serial)
             case m.Bulletin():
                 self.news.accept(message)
+            case m.Spoilt(is_call=True):
+                self.post.send(sender, message._replace(is_call=False, payload=None))
+            case m.Spoilt(k, _, why):
+                if (call := self.continuations.cells.get(k)) is not None:
+                    call.cancel(TransferError(f"the call of `{call.name}` has failed: {why}"))
             case m.Recall():
                 self.server.give_back(sender)
             case m.Bounce(ks):
@@ -237,7 +245,7 @@ class Node:
 
     def adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()
-        gone = roster.gone() - self.roster.gone()
+        gone = set(filter(roster.is_gone, lost | self.roster.estates))
         has_news = lost or roster.returning != self.roster.returning
         self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
@@ -255,12 +263,14 @@ class Node:
         if self.store is not None:
             self.on_housekeeper(self.store.tidy)
         survivors = [life for life in roster.living() if life != self.life]
-        self.closures.note_deaths(frozenset(roster.dead), survivors)
+        self.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
         for life in lost:
             self.post.discard(life)
             self.lender.guesses.pop(life, None)
+            if self.server.journal is not None:
+                self.server.journal.forget(life)
         for life in survivors:
-            self.post.express(life, m.DeathsSeen(len(roster.dead)))
+            self.post.express(life, m.DeathsSeen(roster.dead.count))
 
     def give_up_on(self, life: str, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached. `error` names the callee."""
@@ -285,6 +295,29 @@ class Node:
     def on_housekeeper(self, action: Callable[[], object]) -> None:
         BackgroundTask(self.scheduler, self.scheduler.housekeeper, action).schedule()
 
+    def start_thread(self, work: Callable[..., object], *args: Any) -> None:
+        """Start a thread that the node cannot do without: an error in it ends the node."""
+
+        def run() -> None:
+            try:
+                work(*args)
+            except BaseException as error:
+                self.crash(error)
+
+        name = f"dcesh-{work.__name__.lstrip('_')}"
+        threading.Thread(target=run, name=name, daemon=True).start()
+
+    def crash(self, error: BaseException) -> None:
+        """End the node, loudly, as an error of ours may have left any call waiting for ever."""
+        if self.is_closed:  # Its threads may trip over what has been taken down.
+            return
+        trace = "".join(traceback.format_exception(error)).rstrip()
+        report = f"dcesh-ray itself has failed on `{self.locus}`. Please report this:\n{trace}"
+        self.host.crash(report)
+        if is_driver(self.life):
+            print(report, file=sys.stderr, flush=True)
+            self.close(partial(DceshError, report))
+
     def cancel_all(self) -> list[Task]:
         """Cancel the user's calls, served and made, and give the tasks that are to unwind."""
         with self.lock:
@@ -301,11 +334,11 @@ class Node:
                     call.cancel(closed() if call.thread else None)
         return tasks
 
-    def close(self) -> None:
+    def close(self, error: Callable[[], BaseException] = closed) -> None:
         with self.lock:
             self.membership.is_closed = True
             for call in list(self.continuations.cells.values()):
-                call.resume(closed())
+                call.resume(error())
             self.cancel_all()
             self.closures.cells.clear()
             self.library.clear()

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import io
 import pickle
+import sys
 import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from math import inf
+from types import FunctionType
 from typing import Any
 
 from dcesh_ray.node.collector import Collector
+from dcesh_ray.node.deadlines import Later, pause_until
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
-from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Ledger, Message, NewRoster, Output
-from dcesh_ray.tasks import Caller
+from dcesh_ray.node.messages import (
+    KINDS,
+    Appl,
+    Batch,
+    Call,
+    Item,
+    Ledger,
+    Message,
+    NewRoster,
+    Output,
+    Ret,
+    Spoilt,
+)
+from dcesh_ray.tasks import Caller, current_caller
 from dcesh_ray.values.parcels import Parcel, entries_of
 from dcesh_ray.values.pointers import Export, Proxy
 
@@ -167,14 +183,17 @@ class Post:
             or len(self._outboxes.get(life, ())) > _BACKLOG_MESSAGES
         )
 
-    def wait_for_room(self, life: str, caller: Caller) -> None:
+    def wait_for_room(self, life: str, later: Later, seconds: float | None = None) -> bool:
         """A slow reader slows its sender. The link alone makes room, so this cannot deadlock."""
-        while True:
+
+        def has_room() -> bool:
             with self._lock:
                 if not self.is_full(life) or self._membership.is_closed:
-                    return
-                self._want_room[life].add(caller)
-            caller.pause()
+                    return True
+                self._want_room[life].add(current_caller())
+            return False
+
+        return pause_until(has_room, later, seconds)
 
     def _make_room(self, life: str) -> None:
         for caller in self._want_room.pop(life, ()):
@@ -218,7 +237,10 @@ class Post:
         if not rows:
             return ()
         self.made[life] += 1
-        return pickle.dumps(rows, 5), *beside
+        try:
+            return _pickled(rows), *beside
+        except Exception:
+            return _pickled([_sendable(*row) for row in rows]), *beside
 
     def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
         """A parcel on the wire is a list, which no other field is."""
@@ -235,15 +257,57 @@ class Post:
         """The messages of a batch. Their pointers are counted even if their values never load."""
         self.opened[sender] += 1
         for number, fields in pickle.loads(batch[0]):
-            if type(fields[-1]) is list:
-                fields = (*fields[:-1], self._unseal(fields[-1], sender, batch))
-            yield tuple.__new__(KINDS[number], fields)
+            message: Message
+            try:
+                if type(fields[-1]) is list:
+                    fields = (*fields[:-1], self._unseal(fields[-1], sender, batch))
+                message = tuple.__new__(KINDS[number], fields)
+            except Exception as error:
+                message = _spoilt(number, fields, f"opened: {error!r}")
+            yield message
 
     def _unseal(self, sealed: list[Any], sender: str, batch: Batch) -> Parcel:
         data, size, *entries = sealed
         accept = self._heap.accept
         objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
         return Parcel(data, objects, size, entries)
+
+
+class _RowPickler(pickle.Pickler):
+    """Names only our own classes and Python's, so that every node can load every batch."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, str):  # A name or a message may be a `StrEnum` of the user's.
+            return str, (str.__str__(obj),)
+        named = obj if isinstance(obj, type | FunctionType) else type(obj)
+        package = named.__module__.partition(".")[0]
+        if package != "dcesh_ray" and package not in sys.stdlib_module_names:
+            raise TypeError(f"a message's header cannot hold a {named.__qualname__}")
+        return NotImplemented
+
+
+def _pickled(rows: list[Any]) -> bytes:
+    _RowPickler(file := io.BytesIO(), 5).dump(rows)
+    return file.getvalue()
+
+
+def _sendable(number: int, fields: Any) -> tuple[int, Any]:
+    """Return that row, or else one that fails its call and no other."""
+    try:
+        _pickled([fields])
+    except Exception as error:
+        spoilt = _spoilt(number, fields, f"packed: {error!r}")
+        # Its pointers have been counted as given, so the receiver must take them and let go.
+        sealed = [None, 0, *fields[-1][2:]] if type(fields[-1]) is list else None
+        return _NUMBERS[Spoilt], (*spoilt[:-1], sealed)
+    return number, fields
+
+
+def _spoilt(number: int, fields: Any, why: str) -> Spoilt:
+    kind = KINDS[number]
+    if not issubclass(kind, Call | Ret | Item):  # No call could be told, so the node must end.
+        raise RuntimeError(f"a {kind.__name__} message could not be {why}")
+    return Spoilt(fields[0], issubclass(kind, Call), f"a message could not be {why}", None)
 
 
 def _bytes_in(message: Message) -> int:

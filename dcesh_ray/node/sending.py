@@ -66,7 +66,7 @@ class Sender:
         to = None if retries else life
         payload = pack_arguments(self._endpoint, to, name, args, kwargs, parameters, call)
         pooling = m.MOVABLE if life is None else m.FIXED
-        fields = call.k, call.trail, call.chain, call.flags, home, number, fragment, pooling
+        fields = call.k, call.trail, call.chain, call.flags, home, number, fragment, pooling, call.k
         message = _new(kind, (*fields, payload))
         if call.drafts is not None:
             call.drafts.append(

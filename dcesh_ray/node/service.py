@@ -18,6 +18,7 @@ from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.feeding import Feeder
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Surroundings
+from dcesh_ray.node.journal import Journal
 from dcesh_ray.node.lost_changes import ChangeChecks, Check
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import (
@@ -76,6 +77,7 @@ class Parts:
     surroundings: Surroundings
     batching: ResultBatching
     checks: ChangeChecks = field(default_factory=ChangeChecks)
+    journal: Journal | None = None
 
     def note_end(self, service: Service) -> None:
         raise NotImplementedError
@@ -95,6 +97,8 @@ class Service(Task):
     feeder: Feeder | None = None
     #: This node's own call that led to it.
     _origin: Continuation | None = None
+    #: Set once the journal has its start.
+    _journal: Journal | None = None
     _thrown: BaseException | None = None
     _changed: tuple[str, ...] = ()
     #: The tensors among its arguments that need gradients.
@@ -159,12 +163,17 @@ class Service(Task):
         server, message = self._server, self._message
         if server.post.is_full(self.sender):
             with self.loading():
-                server.post.wait_for_room(self.sender, self)
+                server.post.wait_for_room(self.sender, self.scheduler.later)
         if self._news > server.news.applied:
             with self.loading():
                 server.news.apply(self._news)
+        if (journal := server.journal) is not None:
+            self._journal = journal
+            journal.note_start(self.sender, self.k, getattr(message, "serial", 0))
         server.surroundings.before_loading(self.trail)
         self.function, code = self._find_function(message)
+        if journal is not None:
+            journal.note_function(self.function_name)
         self._message, payload = None, message.payload
         if server.surroundings.has_outdated:
             objects = payload.come_home() if type(payload) is Parcel else ()
@@ -256,6 +265,10 @@ class Service(Task):
             value = None if error is self._thrown else pack_error(server.endpoint, sender, error)
         with server.membership.lock:
             server.note_end(self)
+            if (journal := self._journal) is not None:
+                if error is None and self.kind is Remote:
+                    journal.note_result(sender, self.k, value)
+                journal.note_end()
             if not self.is_wanted:
                 return
             server.recorder.ret_sent(self.kind, sender, self.k, value, failure)

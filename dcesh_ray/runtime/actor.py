@@ -6,8 +6,11 @@ import threading
 from functools import partial
 from typing import Any, cast
 
+import ray
+
 from dcesh_ray.calls import set_process_node
 from dcesh_ray.node.membership import DRIVER
+from dcesh_ray.runtime.journals import open_journal
 from dcesh_ray.runtime.links import Links
 from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
@@ -32,6 +35,9 @@ class Host:
         if is_direct and (sockets := links.open_sockets()) is not None:
             sockets.listen()
             node.scheduler.home.reader = links.reader
+        self._journal: str | None = None
+        if (opened := open_journal()) is not None:
+            node.server.journal, self._journal = opened
         trim_actor_calls()
         set_process_node(node)
         cast(LocusSurroundings, node.surroundings).open()
@@ -41,7 +47,8 @@ class Host:
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
 
     def place(self) -> tuple[Any, ...]:
-        return *place(), self._links.sockets and self._links.sockets.path
+        socket = self._links.sockets and self._links.sockets.path
+        return *place(), socket, self._journal, ray.get_runtime_context().get_node_id()
 
     def _serve(self) -> None:
         wake_politely()

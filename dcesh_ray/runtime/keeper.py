@@ -22,8 +22,10 @@ import ray
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node import DRIVER, Node, requests
 from dcesh_ray.node.host import Surroundings
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.journal import Progress
+from dcesh_ray.node.membership import Deaths, Place
 from dcesh_ray.runtime import placement
+from dcesh_ray.runtime.journals import read_journal, remove_journal
 from dcesh_ray.runtime.links import THREADS, Links
 from dcesh_ray.surroundings import arithmetic
 from dcesh_ray.topology import Locus, Topology, check_locus_name
@@ -74,11 +76,17 @@ class Keeper:
             **roster,
         )
 
+    def new_life(self, name: str) -> str:
+        return f"{name}#{next(self._numbers)}"
+
+    def with_death(self, life: str, why: str) -> Deaths:
+        return self.node.roster.with_deaths({life: why}, self._unjoined)
+
     def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
         actors: dict[str, Any] = {}
         try:
             for name in names:
-                life = f"{name}#{next(self._numbers)}"
+                life = self.new_life(name)
                 locus = self._loci[name]
                 variables = locus.options.get("runtime_env", {}).get("env_vars", {})
                 has_own_threads = self._has_own_threads or arithmetic.VARIABLE in variables
@@ -110,6 +118,7 @@ class Keeper:
 
     def publish(self, **changes: Any) -> None:
         with self.changing:
+            changes.setdefault("last_progress", None)
             self.node.publish(dataclasses.replace(self.node.roster, **changes))
 
     def locate(self, *names: str) -> None:
@@ -134,7 +143,7 @@ class Keeper:
             actors = self._spawn(missing)
             self._join(actors)
         for life, actor in actors.items():
-            in_background(self._see_placed, life, actor)
+            self.node.start_thread(self._see_placed, life, actor)
 
     def _see_placed(self, life: str, actor: Any) -> None:
         """Watch an actor that is in the roster already, with calls waiting for it."""
@@ -149,18 +158,23 @@ class Keeper:
                 self.publish(starting=roster.starting - {life}, places=roster.places | places)
             self._successors.pop(life, threading.Event()).set()
 
-    def lose(self, life: str, why: str) -> None:
+    def lose(self, life: str, why: str, has_exited: bool = False) -> None:
+        """Publish a death soon. If the process `has_exited`, its journal is final."""
+
         def lose() -> None:
             # Whether a successor ever lived decides whether it has used up a restart.
             if placed := self._successors.get(life):
                 placed.wait()
-            self._lose(life, why)
+            place = self.node.roster.places.get(life)
+            self._lose(life, why, progress=read_journal(place) if place and has_exited else None)
 
         if not self.closing.is_set() and life not in self._losing:
             self._losing.add(life)
-            in_background(lose)
+            self.node.start_thread(lose)
 
-    def _lose(self, life: str, why: str, has_lived: bool = True) -> None:
+    def _lose(
+        self, life: str, why: str, has_lived: bool = True, progress: Progress | None = None
+    ) -> None:
         """End one life for good, and start the next if the locus may restart.
 
         A node that was only silent is killed, so that a call that was reported lost does not go on.
@@ -187,7 +201,8 @@ class Keeper:
                 successors,
                 addresses=addresses,
                 places=places,
-                dead={**roster.dead, life: why},
+                dead=roster.with_deaths({life: why}, [*self._unjoined, *successors]),
+                last_progress=progress,
                 starting=starting,
                 returning=roster.returning | ({name} if may_restart and not successors else set()),
             )
@@ -195,7 +210,7 @@ class Keeper:
         for successor in successors.items():
             self._see_placed(*successor)
         if may_restart and not successors:
-            in_background(self._bring_back, name)
+            self.node.start_thread(self._bring_back, name)
 
     def _bring_back(self, name: str) -> None:
         """Keep asking for a locus whose machine is away. Until it is back, calls to it fail."""
@@ -247,6 +262,7 @@ class Keeper:
             self.node.membership.roster = dataclasses.replace(roster, addresses={})
         _kill([*own, *self._unjoined.values()])
         for place in roster.places.values():
+            remove_journal(place)
             if place.socket and place.host == socket.gethostname():
                 with contextlib.suppress(OSError):
                     os.unlink(place.socket)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import itertools
 import pickle
 import threading
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ from dcesh_ray.calls import set_process_node
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.runtime.keeper import MOST_DRIVERS, Keeper, in_background
+from dcesh_ray.runtime.keeper import MOST_DRIVERS, Keeper
 from dcesh_ray.topology import Topology
 from dcesh_ray.topology.reading import differences
 
@@ -50,13 +48,12 @@ class Host:
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self._door = threading.Lock()
         self._topology: Topology | None = None
-        self._numbers = itertools.count(1)
         #: Driver -> an object that it owns, and that Ray drops when it dies.
         self._tokens: dict[str, Any] = {}
         addresses = {KEEPER: ray.get_runtime_context().current_actor}
         keeper.node.publish(Roster(lives={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
-        in_background(self._watch_drivers)
+        keeper.node.start_thread(self._watch_drivers)
 
     def welcome(self, knock: bytes, token: list[Any]) -> bytes:
         """Ray Client's server may lack this package, so what goes in and out is pickled here."""
@@ -77,8 +74,8 @@ class Host:
         assert self._topology is not None
         if knock.topology is not None:
             check_same(knock.name, self._topology, knock.topology)
-        life = f"driver#{next(self._numbers)}"
         with keeper.changing:
+            life = keeper.new_life("driver")
             roster = keeper.node.roster
             if len(roster.drivers) >= MOST_DRIVERS:
                 raise DceshError(
@@ -123,20 +120,17 @@ def dismiss(node: Node, life: str, why: str) -> None:
         roster = node.roster
         if life in roster.drivers:
             drivers = roster.drivers - {life}
-            node.publish(
-                dataclasses.replace(
-                    roster,
-                    drivers=drivers,
-                    outside=roster.outside - {life},
-                    dead=roster.dead | {life: why},
-                    is_tracing=roster.is_tracing and bool(drivers),
-                )
+            keeper.publish(
+                drivers=drivers,
+                outside=roster.outside - {life},
+                dead=keeper.with_death(life, why),
+                is_tracing=roster.is_tracing and bool(drivers),
             )
 
 
 def leave(node: Node, life: str) -> None:
     """A moment later, so that the driver still gets the answer."""
-    node.host.later(0.05, lambda: in_background(dismiss, node, life, "it has left the network"))
+    node.host.later(0.05, lambda: node.start_thread(dismiss, node, life, "it has left the network"))
 
 
 def unwind(node: Node) -> None:

@@ -34,7 +34,7 @@ class LinkWatch:
         # A longer gap means that this process was stopped, which says nothing about the others.
         seconds, self._ticked = min(now - self._ticked, 2 * TICK_SECONDS), now
         with self._node.lock:
-            for life in self._node.roster.dead.keys() & self._links.keys():
+            for life in filter(self._node.roster.dead.__contains__, list(self._links)):
                 del self._links[life]  # a late packet has made it again
             links = list(self._links.values())
             with_mail = self._channels.tick(seconds, self._is_cut)

@@ -12,6 +12,7 @@ A call that fails loses nothing: the `Channel` sends its batches again.
 from __future__ import annotations
 
 import marshal
+import os
 import pickle
 import socket
 import threading
@@ -29,7 +30,7 @@ from dcesh_ray.links.direct import Route, Sockets
 from dcesh_ray.node import Keeper, Node, Roster, cycles
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.runtime.failures import cause_of_death
+from dcesh_ray.runtime.failures import CRASHED, cause_of_death
 from dcesh_ray.runtime.link import MOST_UNANSWERED, Link, LinkTable, OpenCall
 from dcesh_ray.runtime.link_watch import TICK_SECONDS, LinkWatch
 from dcesh_ray.runtime.ray_internals.forks import keep_ray_from_forks
@@ -54,6 +55,7 @@ _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
 _TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
 _DIAL_SECONDS = 1.0
+_LAST_WORDS_SECONDS = 3.0
 
 
 class Links:
@@ -64,9 +66,9 @@ class Links:
         life: str,
         make_surroundings: Callable[[Node], Surroundings],
         keeper: Keeper | None = None,
-        on_death: Callable[[str, str], None] | None = None,
+        on_death: Callable[[str, str, bool], None] | None = None,
     ) -> None:
-        """With `on_death(life, why)`, the node listens to each actor, and hears when one dies."""
+        """With `on_death(life, *death)`, the node listens to each actor, and hears of its end."""
         self._leave_forks_alone = keep_ray_from_forks()
         self._on_death = on_death
         self.reader: Callable[[Any], None] | None = None
@@ -82,9 +84,10 @@ class Links:
         self._watch = LinkWatch(self.node, self._channels, self._links, self._to_send.put)
         self._unanswered: set[object] = set()
         self._is_stopped = False
+        self._crash_report: str | None = None
         self._timers = Timers()
         for job in (self._keep_sending, self._keep_tidy, self._timers.run):
-            threading.Thread(target=job, name=f"dcesh{job.__name__}", daemon=True).start()
+            self.node.start_thread(job)
         self._to_send.put(self._tick)
 
     # What the node asks for
@@ -135,13 +138,23 @@ class Links:
                 self._to_send.put(partial(self._listen, link))
             if link.channel.has_mail():
                 self.push(life, False)
-        for life in roster.dead.keys() & self._links.keys():
+        for life in filter(roster.dead.__contains__, list(self._links)):
             link = self._links.pop(life)
             self._watch.stop_reaching(link)
             if link.route is not None and self.sockets is not None:
                 self.sockets.drop(link.route)
             for call in link.open.values():
                 call.dismiss()
+
+    def crash(self, report: str) -> None:
+        if is_driver(self.node.life) or self._crash_report is not None:
+            return
+        self._crash_report = report
+        for link in list(self._links.values()):
+            for call in list(link.open.values()):
+                call.dismiss()
+        # The keeper's `listen` now raises the report, and it kills this actor. This is in case.
+        threading.Timer(_LAST_WORDS_SECONDS, os._exit, [1]).start()
 
     def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
         outside = self.node.roster.outside
@@ -208,14 +221,14 @@ class Links:
 
     def _hold(self, link: Link, name: str, call: OpenCall, seconds: float | None) -> Any:
         wake_politely()
-        while True:
+        while self._crash_report is None:
             if not call.wait(seconds):
                 with self._lock:
                     if link.open.get(name) is call:
                         del link.open[name]
                         return b""
                 continue
-            if call.is_dismissed:
+            if call.is_dismissed and self._crash_report is None:
                 return b""
             with self._lock:
                 sealed = self._take(link)
@@ -224,6 +237,7 @@ class Links:
                 has_room = name == "listen" or link in self._recent
                 if not has_room or link.open.setdefault(name, call) is not call:
                     return b""
+        raise RuntimeError(CRASHED, self._crash_report)
 
     # Calling
 
@@ -278,8 +292,10 @@ class Links:
             link.channel.broke()
             link.failed_at = monotonic()
             link.is_listening = link.is_listening and method != "listen"
-        if self._on_death is not None and (why := cause_of_death(error)) is not None:
-            self._on_death(link.life, why)
+            if not isinstance(error, ray.exceptions.RayActorError):
+                link.channel.refusal = f"{type(error).__name__}: {str(error).strip()[-300:]}"
+        if self._on_death is not None and (death := cause_of_death(error)) is not None:
+            self._on_death(link.life, *death)
 
     # Direct links
 
@@ -332,7 +348,11 @@ class Links:
         if link.parked:
             self._to_send.put(partial(self.push, link.life, True))
             return link.parked.popleft()
-        packet = link.channel.take()
+        try:
+            packet = link.channel.take()
+        except Exception as error:
+            self.node.crash(error)
+            return None
         if packet is None:
             return None
         if link.channel.has_mail():
@@ -350,7 +370,10 @@ class Links:
         return self._links[sender], packet
 
     def _accept(self, link: Link, packet: Packet) -> None:
-        link.channel.accept(packet)
+        try:
+            link.channel.accept(packet)
+        except Exception as error:  # The rest of its batch is lost, and was acknowledged.
+            self.node.crash(error)
         if link.parked or link.channel.has_mail():
             self.push(link.life, False)
 

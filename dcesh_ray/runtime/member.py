@@ -129,7 +129,7 @@ class Member:
             if not ray.is_initialized():
                 self._hear_of_death(KEEPER, "Ray was shut down here")
 
-    def _hear_of_death(self, life: str, why: str) -> None:
+    def _hear_of_death(self, life: str, why: str, has_exited: bool = False) -> None:
         """Of any other node's, it is the keeper's to tell."""
         node = self.node
         with node.lock:
@@ -139,7 +139,7 @@ class Member:
             how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
             why = f"the network `{self.name}` has ended: {how}"
             roster = node.roster
-            dead = dict.fromkeys(set(roster.living()) - {node.life}, why) | roster.dead
+            dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.life}, why))
             node.adopt(dataclasses.replace(roster, dead=dead, addresses={}, returning=frozenset()))
             node.say(why)
         in_background(self._session.close)  # Ray ends a process that has lost its cluster

@@ -115,7 +115,7 @@ class LocusSurroundings(Surroundings):
         if self._cpus is not None and self._node.life not in roster.starting:
             arithmetic.share_cores(self._node.life, self._cpus, roster)
             self._cpus = None
-        if gone := roster.gone() & self._settings.keys():
+        if gone := set(filter(roster.is_gone, list(self._settings))):
             self._node.on_home_thread(partial(self._forget, gone))
 
     def _forget(self, drivers: set[str]) -> None:

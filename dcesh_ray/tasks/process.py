@@ -44,7 +44,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     if max_concurrency is None:
         scheduler.streams = sys.stdout, sys.stderr
     else:
-        scheduler.threads = Threads(max_concurrency, unblock_ctrl_c)
+        scheduler.threads = Threads(max_concurrency, unblock_ctrl_c, scheduler.crash)
 
 
 def _leave_the_task() -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from dcesh_ray.adapters import Mode
 from dcesh_ray.tasks.chains import Chain
-from dcesh_ray.tasks.worker import Worker, nothing
+from dcesh_ray.tasks.worker import Worker, reraise
 
 
 class Scheduler:
@@ -20,6 +20,7 @@ class Scheduler:
         self,
         owner: Any,
         later: Callable[[float, Callable[[], None]], Callable[[], None]],
+        crash: Callable[[BaseException], None] = reraise,
     ) -> None:
         #: What the tasks belong to. It is kept for the layers above.
         self.owner = owner
@@ -31,8 +32,10 @@ class Scheduler:
         self.modes: tuple[Mode, ...] = ()
         #: The standard streams, where `home` is alone in using them.
         self.streams: tuple[Any, Any] | None = None
-        self.home = Worker()
-        self.housekeeper = Worker()
+        #: Ends the node, when an error of ours has ended one of its threads.
+        self.crash = crash
+        self.home = Worker(crash)
+        self.housekeeper = Worker(crash)
         #: With `max_concurrency`, calls run on these in place of `home`.
         self.threads: Threads | None = None
         #: A chain's id -> its calls here that have waited or made calls, the innermost last.
@@ -74,10 +77,12 @@ class Scheduler:
 class Threads:
     """Up to `most` workers, started when needed. Each has one call, until that call ends."""
 
-    def __init__(self, most: int, prepare: Callable[[], None] = nothing) -> None:
+    def __init__(
+        self, most: int, prepare: Callable[[], None], crash: Callable[[BaseException], None]
+    ) -> None:
         """Each thread starts with `prepare`."""
         self.workers: list[Worker] = []
-        self._most, self._prepare = most, prepare
+        self._most, self._prepare, self._crash = most, prepare, crash
         #: The last to come back is the first to go, so successive calls share a thread.
         self._idle: list[Worker] = []
         self._queue: deque[Any] = deque()
@@ -98,7 +103,7 @@ class Threads:
         return True
 
     def _start(self) -> Worker:
-        self.workers.append(worker := Worker())
+        self.workers.append(worker := Worker(self._crash))
         threading.Thread(target=self._serve, args=[worker], name="dcesh-call", daemon=True).start()
         return worker
 

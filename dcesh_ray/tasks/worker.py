@@ -53,8 +53,14 @@ class Inbox(SimpleQueue[Callable[[], None]]):
 _put = SimpleQueue.put
 
 
+def reraise(error: BaseException) -> None:
+    raise error
+
+
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, crash: Callable[[BaseException], None] = reraise) -> None:
+        """`crash` hears of an error that has ended `serve`. A task's own errors never do."""
+        self._crash = crash
         #: The thread that runs its tasks at this moment. None while it has no thread of its own.
         self.thread: int | None = None
         self.inbox = Inbox()
@@ -91,8 +97,11 @@ class Worker:
         """Make the calling thread this worker's, until `stop`."""
         self.thread = self.lane.thread = threading.get_ident()
         self.shares_thread = False
-        while not (self._stopped and self.is_idle()):
-            self.step()
+        try:
+            while not (self._stopped and self.is_idle()):
+                self.step()
+        except BaseException as error:
+            self._crash(error)
         for lane in self.side_lanes:
             lane.stop()
 

@@ -14,6 +14,11 @@ def locus_in(life: str) -> str:
     return life.rpartition("#")[0]
 
 
+def number_in(life: str) -> int:
+    """Return the number that the keeper gave to a life. It is 0 only for the keeper's own."""
+    return int(life.rpartition("#")[2] or 0)
+
+
 class StashLost(Exception):
     """Raised by `unstash` when the node that stashed the buffers is gone."""
 

@@ -63,7 +63,9 @@ class NamedNetwork(MemoryNetwork):
         life, _ = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
         roster = self.driver.roster
         assert is_driver(life)
-        self.publish(drivers=roster.drivers - {life}, dead={**roster.dead, life: "it has gone"})
+        self.publish(
+            drivers=roster.drivers - {life}, dead=roster.with_deaths({life: "it has gone"})
+        )
 
     def step(self):
         # Time stands still: a timer here would only give up on a driver that is slow.

@@ -40,9 +40,9 @@ def test_a_release_that_overtakes_its_gift_frees_nothing():
 
 def test_a_pointer_outlives_the_node_that_handed_it_on_without_a_word():
     owner, _, holder, proxies = handed_on()
-    owner.heap.note_deaths(frozenset("G"), ["H"])
+    owner.heap.note_deaths({"G"}, {"G"}, 1, ["H"])
     assert owner.heap.cells
-    holder.heap.note_deaths(frozenset("G"), ["O"])
+    holder.heap.note_deaths({"G"}, {"G"}, 1, ["O"])
     holder.report(owner)
     owner.heap.deaths_seen("H", 1)
     assert owner.heap.cells
@@ -55,7 +55,7 @@ def test_what_only_the_dead_held_is_freed():
     owner, giver, _, proxies = handed_on()
     del proxies[0]
     giver.report(owner)
-    owner.heap.note_deaths(frozenset("H"), ["G"])
+    owner.heap.note_deaths({"H"}, {"H"}, 1, ["G"])
     owner.heap.deaths_seen("G", 1)
     assert not owner.heap.cells
 

@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from concurrent import futures
 
 import pytest
 
@@ -88,3 +89,67 @@ def test_once_the_time_is_up_no_call_starts_but_those_that_tidy_up(net):
 def test_seconds_is_a_number(seconds):
     with pytest.raises((TypeError, ValueError), match="timeout takes"):
         dc.timeout(seconds)
+
+
+nap = dc.at("A")(lambda seconds: time.sleep(seconds))
+
+
+@dc.at("A")
+def slow_items():
+    time.sleep(30)
+    yield
+
+
+async def by_await(job):
+    await job
+
+
+async def by_gather(job):
+    await asyncio.gather(job)
+
+
+async def by_wait(job):
+    futures.wait([job])
+
+
+async def by_as_completed(job):
+    list(futures.as_completed([job]))
+
+
+@pytest.mark.parametrize("wait", [by_await, by_gather, by_wait, by_as_completed])
+def test_every_way_to_wait_for_an_earlier_job_obeys_the_time_limit(net, wait):
+    async def main():
+        with pytest.raises(TimeoutError, match="time limit"), dc.timeout(0.1):
+            await wait(job)
+
+    job = dc.submit(nap, 30)
+    asyncio.run(main())
+    assert not job.done() and job.cancel()
+
+
+def test_async_for_over_an_earlier_stream_obeys_the_time_limit(net):
+    async def main():
+        with pytest.raises(TimeoutError, match="time limit"), dc.timeout(0.1):
+            await anext(items)
+
+    with dc.stream(slow_items()) as items:
+        asyncio.run(main())
+
+
+def test_remote_blocks_under_a_time_limit_leave_no_timers(net):
+    lock = dc.at("A")(lambda: dc.ref(threading.Lock()))()
+    before = len(net._node.host._timers)
+    with dc.timeout(1000):
+        for _ in range(50):
+            with lock:
+                pass
+    assert len(net._node.host._timers) < before + 5
+
+
+def test_very_short_sleeps_end(net):
+    @dc.at("A")
+    def naps():
+        return len([time.sleep(n % 100 * 1e-7) for n in range(10_000)])
+
+    with dc.timeout(60):
+        assert naps() == 10_000

@@ -1,0 +1,122 @@
+"""A record of how far a node has got, kept in memory that outlasts its process.
+
+A crash sends no message. Without this record, every call that had reached the node might have run,
+so one bad item would fail all the calls queued behind it. With it, callers learn which calls had
+not started, which one was running, and the small results that had not yet left.
+"""
+
+from __future__ import annotations
+
+import marshal
+from typing import Any, NamedTuple
+
+from dcesh_ray.values.endpoint import number_in
+from dcesh_ray.values.parcels import Parcel
+
+# The buffer holds 64-bit words first, then the running function's name, and then the results.
+_UNDER_WAY, _RUNNING_SENDER, _RUNNING_K, _IS_OVERFULL = range(4)
+_FIRST_SENDER, _MOST_SENDERS = 4, 2048
+_FIRST_LENGTH, _MOST_RESULTS = _FIRST_SENDER + 2 * _MOST_SENDERS, 1024
+_NAME_AT, _NAME_BYTES = 8 * (_FIRST_LENGTH + _MOST_RESULTS), 128
+_RESULTS_AT, _RESULT_BYTES = _NAME_AT + _NAME_BYTES, 512
+JOURNAL_BYTES = _RESULTS_AT + _MOST_RESULTS * _RESULT_BYTES
+
+
+class Progress(NamedTuple):
+    """What a dead node's journal says. A sender is known by its life's number."""
+
+    #: Sender -> the highest serial among its calls that had started.
+    started: dict[int, int]
+    #: (sender, k) -> the result of a call that had ended: a plain value, or a pickle in a list.
+    results: dict[tuple[int, int], Any]
+    #: The sender and the `k` of the only call that was under way, if there was just one.
+    running: tuple[int, int] | None
+    #: The function that was started last, if its call had not ended.
+    function: str
+
+    def has_started(self, sender: str, serial: int) -> bool:
+        # A node that dies before its first call may be dying of that call's very arrival.
+        return not self.started or serial <= self.started.get(number_in(sender), 0)
+
+
+class Journal:
+    """Writes the record. Each write leaves it readable, as the process can end at any moment."""
+
+    def __init__(self, buffer: Any) -> None:
+        self._bytes = memoryview(buffer)
+        self._words = self._bytes[:_NAME_AT].cast("q")
+        #: Sender -> its number, and the index of the word that holds its highest serial.
+        self._senders: dict[str, tuple[int, int]] = {}
+        self._free = list(range(_FIRST_LENGTH - 1, _FIRST_SENDER, -2))
+        self._results = 0
+        self._function = ""
+
+    def note_start(self, sender: str, k: int, serial: int) -> None:
+        words = self._words
+        number, index = self._senders.get(sender) or self._add(sender)
+        if serial > words[index]:
+            words[index] = serial
+        words[_UNDER_WAY] += 1
+        words[_RUNNING_SENDER], words[_RUNNING_K] = number, k
+
+    def _add(self, sender: str) -> tuple[int, int]:
+        if not self._free:
+            self._words[_IS_OVERFULL] = True
+            return 0, _FIRST_SENDER + 1
+        number, index = self._senders[sender] = number_in(sender), self._free.pop()
+        self._words[index - 1], self._words[index] = number, 0
+        return number, index
+
+    def note_function(self, name: str) -> None:
+        if name != self._function:
+            self._function = name
+            padded = name.encode(errors="replace").ljust(_NAME_BYTES)
+            self._bytes[_NAME_AT:_RESULTS_AT] = padded[:_NAME_BYTES]
+
+    def note_end(self) -> None:
+        self._words[_UNDER_WAY] -= 1
+        self._words[_RUNNING_K] = 0
+
+    def note_result(self, sender: str, k: int, payload: Any) -> None:
+        """Keep a result if it is small and has no pointers. The oldest one makes room."""
+        if type(payload) is Parcel:
+            if payload.objects or payload.size > _RESULT_BYTES:
+                return
+            payload = [payload.data]
+        entry = marshal.dumps((self._senders.get(sender, (-1,))[0], k, payload))
+        if len(entry) <= _RESULT_BYTES:
+            self._results = slot = (self._results + 1) % _MOST_RESULTS
+            start = _RESULTS_AT + slot * _RESULT_BYTES
+            self._words[_FIRST_LENGTH + slot] = 0
+            self._bytes[start : start + len(entry)] = entry
+            self._words[_FIRST_LENGTH + slot] = len(entry)
+
+    def forget(self, sender: str) -> None:
+        if (entry := self._senders.pop(sender, None)) is not None:
+            self._free.append(entry[1])
+
+
+def read_progress(buffer: bytes) -> Progress | None:
+    """Return what the journal of a process that has ended says, or None if it cannot tell."""
+    if len(buffer) != JOURNAL_BYTES:
+        return None
+    words = memoryview(buffer)[:_NAME_AT].cast("q")
+    if words[_IS_OVERFULL]:
+        return None
+    pairs = words[_FIRST_SENDER:_FIRST_LENGTH]
+    started = {n: serial for n, serial in zip(pairs[::2], pairs[1::2], strict=True) if serial}
+    results = {}
+    for slot, length in enumerate(words[_FIRST_LENGTH:]):
+        if length:
+            start = _RESULTS_AT + slot * _RESULT_BYTES
+            sender, k, payload = marshal.loads(buffer[start : start + length])
+            results[sender, k] = payload
+    is_alone = words[_UNDER_WAY] == 1 and words[_RUNNING_K]
+    running = (words[_RUNNING_SENDER], words[_RUNNING_K]) if is_alone else None
+    name = buffer[_NAME_AT:_RESULTS_AT].decode(errors="replace").strip(" \0")
+    return Progress(started, results, running, name if words[_RUNNING_K] else "")
+
+
+def payload_of(result: Any) -> Any:
+    """Turn one of `Progress.results` back into what a RET would have carried."""
+    return Parcel(result[0], [], len(result[0])) if type(result) is list else result
