@@ -1,20 +1,26 @@
 """Freeing cycles across nodes, which counting cannot.
 
-Each idle node says which of its cells and proxies have no root there. Joined, those graphs show the
-cells whose every copy is held by other such cells. They are freed if a second look shows that no
-message touched them, and that every batch sent before the first look had arrived.
+In a *round*, each node says which of its cells and proxies have no root there. Joined, those graphs
+show the cells whose every copy is held by other such cells. They are freed if a second look shows
+that no message touched them, nor any cell that led to them in either look, and that every batch
+sent before the first look had arrived.
+
+The nodes may work throughout: a value with no root can only be reached again through a cell, and
+each way into a cell counts as a touch. Being idle only decides when a look is worth its cost.
 """
 
 from __future__ import annotations
 
-import gc
 from collections import defaultdict
 from functools import partial
+from math import inf
+from time import monotonic, thread_time
 from typing import Any
 
-from dcesh_ray.node.cycle_watch import Look
+from dcesh_ray.node.cycle_watch import REST_FACTOR, Look
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.requests import ask_all
+from dcesh_ray.node.sending import Request
 from dcesh_ray.values.reachability import closure
 
 _ANSWER_SECONDS = 10.0
@@ -24,97 +30,116 @@ Looks = dict[str, Look]
 
 def tick(node: Node, seconds: float) -> None:
     """Call it about once a second. With nothing new to look at, it only compares a few numbers."""
-    if node.cycles.has_news(seconds):
+    watch = node.cycles
+    watch.pass_time(seconds)
+    if watch.has_grown():
+        node.on_housekeeper(partial(_ask_for_round, node))
+    elif watch.has_news():
         node.on_housekeeper(partial(_report, node))
-    elif node.cycles.needs_collection():
-        node.on_home_thread(node.cycles.collect)
+    elif watch.needs_collection():
+        node.on_home_thread(watch.collect)
+    if watch.is_round_due and monotonic() >= watch.next_round:
+        watch.is_round_due, watch.next_round = False, inf  # so that rounds do not overlap
+        node.on_housekeeper(partial(_run_round, node))
 
 
 def _report(node: Node) -> None:
-    if (look := node.cycles.look()) is not None and look.holds and not node.is_closed:
+    if (look := node.cycles.look(is_urgent=False)) is not None and look.holds:
+        _ask_for_round(node)
+
+
+def _ask_for_round(node: Node) -> None:
+    if not node.is_closed:
         node.tell(node.roster.keeper, _hear_news)
 
 
 def _hear_news(node: Node) -> None:
-    """Rounds do not overlap: news that comes during one leads to one more."""
-    watch = node.cycles
-    watch.rounds_due += 1
-    if watch.rounds_due > 1:
-        return
+    node.cycles.is_round_due = True
+
+
+def _run_round(node: Node) -> None:
+    """Run a round, and put the next off in proportion to what this one cost any busy node."""
+    started = thread_time()
+    costs: defaultdict[str, float] = defaultdict(float)
     try:
-        while watch.rounds_due:
-            watch.rounds_due = 1
-            if not free_cycles(node):
-                for life in node.roster.living():
-                    node.tell(life, _look_again)
-            watch.rounds_due -= 1
+        if not node.is_closed and not free_cycles(node, costs):
+            for life in node.roster.living():
+                node.tell(life, _look_again)
     finally:
-        watch.rounds_due = 0
+        if any(costs.values()):
+            costs[node.life] += thread_time() - started
+        node.cycles.next_round = monotonic() + REST_FACTOR * max(costs.values(), default=0.0)
 
 
-def free_cycles(node: Node) -> bool:
-    """One round. False if it found a cycle, and a message got in its way."""
-    roster = node.roster
-    first = _look_at(node, [life for life in roster.living() if life not in roster.starting])
-    if not (suspects := _unreachable(first)):
+def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
+    """Run one round, and add each node's cost to `costs`. False if a message saved a suspect."""
+
+    def look_at(lives: set[str], request: Request) -> Looks:
+        answers = ask_all(node, sorted(lives), request, _ANSWER_SECONDS)
+        looks = {life: look for life, look in answers.items() if look is not None}
+        if costs is not None:
+            costs.update({life: costs.get(life, 0) + look.cost for life, look in looks.items()})
+        return looks
+
+    first = look_at(set(node.roster.living()) - set(node.roster.starting), _look_first)
+    if not (suspects := _unreachable(first, first)):
         return True
-    second = _look_at(node, list({life for life, _ in suspects}))
-    garbage = _unreachable(_unchanged(first, second))
-    for life in {life for life, _ in garbage}:
+    second = look_at({life for life, _ in suspects}, _look_second)
+    garbage = _unreachable(first, _without_late_holds(first, second))
+    for life in sorted({life for life, _ in garbage}):
         node.tell(life, _free, [ptr for owner, ptr in garbage if owner == life])
     return garbage == suspects
 
 
-def _look_at(node: Node, lives: list[str]) -> Looks:
-    looks = ask_all(node, lives, _look, _ANSWER_SECONDS)
-    return {life: look for life, look in looks.items() if look is not None}
-
-
-def _unchanged(first: Looks, second: Looks) -> Looks:
-    """What the second looks show, of the cells and proxies that the first showed alike."""
+def _without_late_holds(first: Looks, second: Looks) -> Looks:
+    """Drop from `second` the proxies whose owners lack a batch from before the first look."""
 
     def has_arrived(holder: str, owner: str) -> bool:
         opened = second[owner].opened.get(holder, 0) if owner in second else -1
         return opened >= first[holder].made.get(owner, 0)
 
     return {
-        life: look._replace(
-            cells={p: c for p, c in look.cells.items() if first[life].cells.get(p) == c},
-            holds={
-                key: hold
-                for key, hold in look.holds.items()
-                if first[life].holds.get(key) == hold and has_arrived(life, key[0])
-            },
-            edges=_with_roots(look, first[life]),
-        )
+        life: look._replace(holds={k: h for k, h in look.holds.items() if has_arrived(life, k[0])})
         for life, look in second.items()
     }
 
 
-def _with_roots(look: Look, before: Look) -> dict[int, list[int]]:
-    """Vertex 0 leads to the cells that have changed, which count as reachable."""
-    changed = [c.vertex for ptr, c in look.cells.items() if before.cells.get(ptr) != c]
-    return look.edges | {0: changed}
+def _unreachable(first: Looks, second: Looks) -> set[tuple[str, int]]:
+    """Find the cells, as (owner, ptr), that both looks show alike and that no root leads to.
 
-
-def _unreachable(looks: Looks) -> set[tuple[str, int]]:
+    The edges of both count: a call may have taken a proxy out of its object, and passed it on.
+    """
     edges: dict[Any, list[Any]] = defaultdict(list)
+    cells = set()
+    for turn, looks in enumerate([first] if first is second else [first, second]):
+        for life, look in looks.items():
+            for vertex, others in look.edges.items():
+                edges[life, turn, vertex] += [(life, turn, other) for other in others]
+            for ptr, cell in look.cells.items():
+                cells.add((life, ptr))
+                edges[life, ptr].append((life, turn, cell.vertex))
+            for key, hold in look.holds.items():
+                edges[life, turn, hold.vertex].append(key)
     held: dict[tuple[str, int], dict[tuple[str, str], int]] = defaultdict(dict)
-    for life, look in looks.items():
-        for vertex, others in look.edges.items():
-            edges[life, "object", vertex] += [(life, "object", other) for other in others]
-        for ptr, cell in look.cells.items():
-            edges[life, ptr].append((life, "object", cell.vertex))
+    for life, look in second.items():
         for key, hold in look.holds.items():
-            edges[life, "object", hold.vertex].append(key)
-            held[key].update(((life, giver), n) for giver, n in hold.copies.items())
-    cells = {(life, ptr): cell for life, look in looks.items() for ptr, cell in look.cells.items()}
-    roots: list[Any] = [key for key, cell in cells.items() if cell.counts != held[key]]
-    return cells.keys() - closure([*roots, *((life, "object", 0) for life in looks)], edges)
+            if first[life].holds.get(key) == hold:
+                held[key].update(((life, giver), n) for giver, n in hold.copies.items())
+    explained = {
+        (life, ptr)
+        for life, look in second.items()
+        for ptr, cell in look.cells.items()
+        if first[life].cells.get(ptr) == cell and cell.counts == held[life, ptr]
+    }
+    return cells - closure(cells - explained, edges)
 
 
-def _look(node: Node) -> Look | None:
-    return node.cycles.look()
+def _look_first(node: Node) -> Look | None:
+    return node.cycles.look(is_urgent=node.cycles.is_growing())
+
+
+def _look_second(node: Node) -> Look | None:
+    return node.cycles.look(is_urgent=True, delayed=node.printer.senders)
 
 
 def _look_again(node: Node) -> None:
@@ -126,4 +151,4 @@ def _free(node: Node, ptrs: list[int]) -> None:
         for ptr in ptrs:
             node.closures.empty(ptr)
     node.collector.tidy()
-    node.on_home_thread(gc.collect)  # the freed values may be in cycles of their own
+    node.on_home_thread(node.cycles.collect)  # the freed values may be in cycles of their own

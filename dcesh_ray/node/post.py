@@ -145,12 +145,15 @@ class Post:
             return False
         return True
 
-    def is_flushed(self, life: str) -> bool:
-        """Whether all that this node has to say about the pointers of `life` is in batches."""
-        if self._heap.ledgers.get(life):
-            return False
-        waiting = (*self._outboxes.get(life, ()), *(entry[2] for entry in self._behind_prints))
-        return not any(type(message) is Appl for message in waiting)
+    def unflushed(self) -> set[tuple[str, int]]:
+        """Find the pointers, as (owner, ptr), whose calls or counts are not yet all in batches."""
+        waiting = [(life, message) for _, life, message in self._behind_prints]
+        # Other threads add to the outboxes without the lock, so only copies are walked.
+        for life, outbox in self._outboxes.copy().items():
+            waiting += [(life, message) for message in outbox.copy()]
+        called = {(life, message.ptr) for life, message in waiting if type(message) is Appl}
+        ledgers = self._heap.ledgers.items()
+        return called | {(life, ptr) for life, changes in ledgers for ptr, _, _ in changes}
 
     def discard(self, life: str) -> None:
         self._outboxes.pop(life, None)

@@ -7,10 +7,11 @@ reaches. Whatever the walk does not enter counts as a root, so doubt always keep
 from __future__ import annotations
 
 import gc
-import itertools
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from itertools import chain, compress, repeat
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ class Graph(NamedTuple):
     #: For each that is not rooted, those that it holds.
     edges: dict[int, list[int]]
     #: The proxies that are not rooted.
-    proxies: dict[int, Proxy]
+    proxies: set[int]
     #: Those that something outside the graph holds.
     roots: list[Any]
 
@@ -42,26 +43,30 @@ def _is_entered(obj: Any) -> bool:
     return not (issubclass(kind, type | ModuleType) or str(kind.__module__).startswith(_MACHINERY))
 
 
-def _discover(starts: Iterable[Any], should_stop: Callable[[], bool]) -> list[Any] | None:
-    found = {id(obj): obj for obj in starts if gc.is_tracked(obj) and _is_entered(obj)}
+def _discover(objects: list[Any], should_stop: Callable[[], bool]) -> bool:
+    """Replace `objects` with all that they lead to, each once. Return False if stopped."""
+    found = {id(obj): obj for obj in objects if gc.is_tracked(obj) and _is_entered(obj)}
     waiting = list(found.values())
-    while waiting and len(found) < _MOST_OBJECTS:
-        if should_stop():
-            return None
+    while waiting and len(found) < _MOST_OBJECTS and not should_stop():
         chunk = [obj for obj in waiting[-_CHUNK:] if not issubclass(type(obj), Proxy)]
         del waiting[-_CHUNK:]
         for obj in filter(gc.is_tracked, gc.get_referents(*chunk)):
             if id(obj) not in found and _is_entered(obj):
                 found[id(obj)] = obj
                 waiting.append(obj)
-    return list(found.values())
+    objects[:] = found.values()
+    return not should_stop()
 
 
-def _snapshot(objects: list[Any]) -> tuple[list[int], list[list[Any]]]:
-    """Counts and edges of one instant: no bytecode runs, so no other thread can move a thing."""
-    counts, referents = map(sys.getrefcount, objects), map(gc.get_referents, objects)
+def _snapshot(objects: list[Any]) -> tuple[list[int], list[tuple[int, ...]]]:
+    """Read each object's count, and the ids of what it holds, at one instant.
+
+    No bytecode runs meanwhile, so no other thread can move a thing.
+    """
+    counts = map(sys.getrefcount, objects)
+    held: Iterable[Any] = map(map, repeat(id), map(gc.get_referents, objects))
     with collections_paused:  # a collection would run finalizers
-        both: list[Any] = list(itertools.chain(counts, referents))
+        both: list[Any] = list(chain(counts, map(tuple, held)))
     return both[: len(objects)], both[len(objects) :]
 
 
@@ -69,26 +74,55 @@ def _snapshot(objects: list[Any]) -> tuple[list[int], list[list[Any]]]:
 _OVERHEAD = _snapshot([[]])[0][0]
 
 
+def let_go(objects: list[Any], discard: Callable[[list[Any]], object]) -> None:
+    """Empty `objects`, and hand to `discard` those that nothing else holds.
+
+    The counting and the emptying are one step with no bytecode, so no finalizer runs here.
+    """
+    is_last = map(_OVERHEAD.__eq__, map(sys.getrefcount, objects))
+    # `compress` holds the item that is being counted, so the counts are all taken first.
+    marks: list[bool] = []
+    counting: Iterable[Any] = filter(None, map(marks.append, is_last))
+    with collections_paused:
+        orphans = list(chain(counting, compress(objects, marks), iter(objects.clear, None)))
+    if orphans:
+        discard(orphans)
+
+
 def survey(
     starts: Callable[[], list[Any]],
     own: Callable[[], Counter[int]],
     should_stop: Callable[[], bool],
+    lock: AbstractContextManager[Any] | None = None,
+    discard: Callable[[list[Any]], object] = list.clear,
 ) -> Graph | None:
-    """`own()` counts, by id, the references to `starts()` that are no roots. None if stopped."""
-    objects = _discover(starts(), should_stop)
-    if objects is None:
-        return None
-    if not any(issubclass(kind, Proxy) for kind in set(map(type, objects))):
-        return Graph({}, {}, [])
-    explained = own()
-    counts, referents = _snapshot(objects)
-    if should_stop():
-        return None
+    """Find what only the references that `own()` counts, by id, keep alive. None if stopped.
+
+    Other threads may work meanwhile: `own` is called, and the graph is read, in one hold of `lock`.
+    `discard` gets the objects that those threads dropped while the survey held them.
+    """
+    objects = starts()
+    try:
+        if not _discover(objects, should_stop):
+            return None
+        if not any(issubclass(kind, Proxy) for kind in set(map(type, objects))):
+            return Graph({}, set(), [])
+        with lock or nullcontext():
+            explained = own()
+            counts, referents = _snapshot(objects)
+        return None if should_stop() else _graph_of(objects, counts, referents, explained)
+    finally:
+        let_go(objects, discard)
+
+
+def _graph_of(
+    objects: list[Any], counts: list[int], referents: list[tuple[int, ...]], explained: Counter[int]
+) -> Graph:
     by_id = {id(obj): obj for obj in objects}
-    proxies = {key: obj for key, obj in by_id.items() if issubclass(type(obj), Proxy)}
+    proxies = {key for key, obj in by_id.items() if issubclass(type(obj), Proxy)}
     edges, holders = {}, defaultdict(list)
     for key, held in zip(by_id, referents, strict=True):
-        edges[key] = [] if key in proxies else [k for k in map(id, held) if k in by_id]
+        edges[key] = [] if key in proxies else [other for other in held if other in by_id]
         explained.update(edges[key])
         for other in edges[key]:
             holders[other].append(key)
@@ -98,7 +132,7 @@ def survey(
     free = leading - closure(roots, edges)
     return Graph(
         {key: [other for other in edges[key] if other in free] for key in free},
-        {key: proxy for key, proxy in proxies.items() if key in free},
+        proxies & free,
         [by_id[key] for key in roots],
     )
 
