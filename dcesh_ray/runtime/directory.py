@@ -23,6 +23,8 @@ def session_for(name: str, way: Topology, may_start: bool) -> tuple[Session, boo
     if ray.is_initialized():
         return open_session(way), _is_connected_to(own)
     is_directed = not way.local and bool(way.address or os.environ.get("RAY_ADDRESS"))
+    if own is None and not is_directed:
+        own = standing.find_address(name)
     if own is None or is_directed:
         if not way.local and (cluster := find_cluster(way.address)) is not None:
             return open_session(dataclasses.replace(way, address=cluster)), cluster == own

@@ -195,8 +195,12 @@ def _await_death(name: str) -> None:
 
 
 def stop_by_name(name: str, way: Topology) -> None:
-    """It also ends a network of another version, or one whose keeper no longer answers."""
-    session, has_own_ray = directory.session_for(name, way, may_start=False)
+    """End a network, even one of another version, with a silent keeper, or with a bad record."""
+    try:
+        session, has_own_ray = directory.session_for(name, way, may_start=False)
+    except standing.DamagedRecord:
+        standing.end_process(name)
+        return
     try:
         if (keeper := standing.find_keeper(name)) is None:
             raise directory.unknown(name, directory.names_on_this_ray())
