@@ -10,7 +10,7 @@ NEWEST_PYTHON := 3.14
 # `test-all` runs tests/python and tests/torch in one process, in the order that this seed gives.
 SEED ?= 1
 
-.PHONY: demo test test-all check bench install install-all clean
+.PHONY: demo test test-all soak check bench install install-all clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/dcesh run examples/demo.dcesh -t cluster/laptop.yaml
@@ -21,6 +21,9 @@ test: check
 # What needs large libraries, several hosts or other versions, and is too slow for `test`.
 test-all: install-all
 	$(BIN)/python -m pytest --heavy --seed $(SEED) -n 2 --dist loadgroup
+
+soak: $(VENV)/.dev
+	$(BIN)/python -m tests.soak 1200
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check
