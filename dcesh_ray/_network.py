@@ -8,8 +8,10 @@ import itertools
 import logging
 import os
 import random
+import sys
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
@@ -167,6 +169,23 @@ def run_program(program: Program, names: Mapping[str, Any]) -> Any:
     return library.run(program, [names[name] for name in program.names])
 
 
+def _report_unfinished_jobs(node: Node) -> None:
+    """Name the jobs that closing is about to cancel, as no caller is there to get an error."""
+    with node.lock:
+        calls = node.continuations.users_calls()
+        jobs: list[Any] = [c for c in calls if not (c.thread or c.parent or c.on_item)]
+        jobs += [branch for branch in list(node.branches) if not branch.cancelled]
+    counts = Counter((job.name, locus_in(job.life).partition("/")[0]) for job in jobs)
+    for (function, locus), count in counts.items():
+        what = "a job" if count == 1 else f"{count} jobs"
+        print(
+            f"dcesh: closing the network cancelled {what} of `{function}` on `{locus}`; "
+            "to let a job finish, wait for its `result()`",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
 class Network:
     """The nodes that one `connect` started. As a context manager, it closes at the end."""
 
@@ -264,6 +283,8 @@ class Network:
             if not self._node.is_closed and self._driver.is_usable():
                 with contextlib.suppress(DceshError, TimeoutError), Deadline(_LEAVING_SECONDS):
                     sharing.before_leaving(self._shared)
+                if os.getpid() == self._process:
+                    _report_unfinished_jobs(self._node)
         finally:
             self._end(self._driver.close)
 

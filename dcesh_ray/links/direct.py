@@ -17,6 +17,7 @@ import socket
 import stat
 import tempfile
 import threading
+import time
 import weakref
 from collections import deque
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from typing import Any
 
 _READ_BYTES = 2**16
 _HELLO_SECONDS = 2.0
+_REST_SECONDS = 0.2
 _MOST_HELLO_BYTES = 4096
 
 
@@ -125,8 +127,11 @@ class Sockets:
 
     def _accept(self, server: socket.socket) -> None:
         while True:
-            with suppress(OSError):
+            try:
                 connection = server.accept()[0]
+            except OSError:  # with no descriptor left, it would fail again at once
+                time.sleep(_REST_SECONDS)
+            else:
                 threading.Thread(target=self._greet, args=[connection], daemon=True).start()
 
     def _greet(self, connection: socket.socket) -> None:
@@ -144,7 +149,10 @@ class Sockets:
 
     def connect(self, life: str, path: str) -> None:
         """It may take a while."""
-        connection = socket.socket(socket.AF_UNIX)
+        try:
+            connection = socket.socket(socket.AF_UNIX)
+        except OSError:  # no descriptor is left, and the link is dialled again later
+            return
         with suppress(OSError):
             connection.settimeout(_HELLO_SECONDS)
             # Nobody but this user's own process is told the secret.

@@ -19,6 +19,7 @@ def ask_all(
     request: Request,
     seconds: float | None,
     waits_for_start: bool = False,
+    args: tuple[Any, ...] = (),
 ) -> dict[str, Any]:
     """The answers of those that are not lost, and that answer in time.
 
@@ -26,7 +27,7 @@ def ask_all(
     """
     caller = current_caller()
     with caller:
-        calls = {life: node.tell(life, request, on_end=caller.wake) for life in lives}
+        calls = {life: node.tell(life, request, *args, on_end=caller.wake) for life in lives}
 
         call_off: Callable[[], object] = int
 
@@ -80,6 +81,11 @@ def unwind(node: Node) -> None:
     while not all(task.ended for task in tasks):
         node.host.later(_LOOK_SECONDS, caller.wake)
         caller.pause()
+
+
+def declare_lost(node: Node, life: str, why: str) -> None:
+    assert node.keeper is not None
+    node.keeper.lose(life, why)
 
 
 def set_tracing(node: Node, is_on: bool) -> None:

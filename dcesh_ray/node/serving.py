@@ -29,9 +29,13 @@ class Server(Parts):
     #: The latest calls that took a lock or entered a block, and the call that undoes each if its
     #: RET is never seen.
     undoable: dict[tuple[str, int], Undo] = field(default_factory=dict)
+    #: Set once the process has been told to end. A new call then fails with the node's loss.
+    is_ending: bool = False
 
     def serve(self, sender: str, message: Call) -> None:
         kind, k = type(message), message.k
+        if self.is_ending and kind is not Ask:
+            return
         if type(message) is Remote and message.pooling == IF_IDLE and self.scheduler.is_busy:
             self.post.send(sender, Bounce((k,)))
             return

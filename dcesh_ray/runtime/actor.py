@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import atexit
 import threading
+import time
 from functools import partial
 from typing import Any, cast
 
 import ray
 
 from dcesh_ray.calls import set_process_node
+from dcesh_ray.node import requests
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.runtime.journals import open_journal
 from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.ray_internals import descriptors
 from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
+from dcesh_ray.surroundings import ending
 from dcesh_ray.surroundings.of_locus import LocusSurroundings
-from dcesh_ray.tasks.process import take_over_process
-from dcesh_ray.tasks.signals import unblock_ctrl_c
+from dcesh_ray.tasks.process import act_as_main_thread, take_over_process
+from dcesh_ray.tasks.signals import exit_on_sigterm
+
+#: A node that has had no file descriptor for this long is lost, as it can open no link.
+_MOST_SECONDS_WITHOUT_FILES = 20
 
 
 class Host:
@@ -39,12 +47,16 @@ class Host:
         if (opened := open_journal()) is not None:
             node.server.journal, self._journal = opened
         trim_actor_calls()
+        descriptors.keep_spare()
         set_process_node(node)
         cast(LocusSurroundings, node.surroundings).open()
         take_over_process(node.scheduler, max_concurrency)
         housekeeper = node.scheduler.housekeeper
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
+        threading.Thread(target=self._watch_files, name="dcesh-files", daemon=True).start()
+        atexit.unregister(ray.shutdown)  # the user's hooks run while the node still needs Ray
+        exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
         socket = self._links.sockets and self._links.sockets.path
@@ -52,5 +64,26 @@ class Host:
 
     def _serve(self) -> None:
         wake_politely()
-        unblock_ctrl_c()
+        act_as_main_thread()
+        descriptors.seed_this_thread()
         self._node.scheduler.home.serve()
+
+    def _watch_files(self) -> None:
+        descriptors.seed_actor_threads()
+        seconds = 0
+        while seconds < _MOST_SECONDS_WITHOUT_FILES:
+            time.sleep(1)
+            seconds = seconds + 1 if descriptors.has_run_out() else 0
+        self._end(
+            f"it had no file descriptor left for {seconds} s; close the files and sockets that "
+            "its code leaves open, or raise `ulimit -n`"
+        )
+
+    def _end(self, why: str = "its process or its machine's Ray was told to end") -> None:
+        """End as at the network's close, and have the keeper give `why` as the cause."""
+        node = self._node
+        node.server.is_ending = True
+        if requests.ask_all(node, [node.life], ending.unwind, ending.UNWIND_SECONDS):
+            ending.end_all(node, [node.life], None)
+        node.ask(node.roster.keeper, requests.declare_lost, node.life, why)
+        time.sleep(ending.UNWIND_SECONDS)  # the keeper kills it, once the cause is on record

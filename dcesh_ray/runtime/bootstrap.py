@@ -12,6 +12,7 @@ import importlib.util
 import pickle
 import socket
 import sys
+import threading
 import zlib
 from pathlib import Path
 from types import ModuleType
@@ -60,6 +61,10 @@ class DceshNode:
             address = sys.modules["ray"].util.get_node_ip_address()
             raise ImportError(f"machine {socket.gethostname()} ({address}) {self.failure}")
         return self.host.place()
+
+    def thread(self) -> int:
+        """Tell which of the actor's threads has taken this call."""
+        return threading.get_ident()
 
     def exchange(self, *args: Any) -> Any:
         return self.host.exchange(*args)

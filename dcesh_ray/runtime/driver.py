@@ -9,12 +9,14 @@ import ray
 
 from dcesh_ray.node import DRIVER
 from dcesh_ray.runtime.keeper import Keeper, in_background
+from dcesh_ray.runtime.ray_internals.identity import watch_client
 from dcesh_ray.runtime.session import open_session
-from dcesh_ray.surroundings import arithmetic
+from dcesh_ray.surroundings import arithmetic, ending
 from dcesh_ray.surroundings.of_driver import DriversSurroundings
 from dcesh_ray.topology import Topology
 
 WATCH_SECONDS = 0.5
+CLIENT_LOST = "this process has lost its connection to Ray Client's server"
 
 
 class Driver:
@@ -24,6 +26,7 @@ class Driver:
         self.topology = topology
         self._is_orphan = self._is_closed = False
         self._session = session = open_session(topology)
+        self._has_lost_client = watch_client()
         self._keeper = Keeper(DRIVER, DriversSurroundings)
         self.node = self._keeper.node
         self.surroundings = cast(DriversSurroundings, self.node.surroundings)
@@ -38,15 +41,23 @@ class Driver:
             raise
 
     def is_usable(self) -> bool:
-        return not self._is_orphan and bool(ray.is_initialized())
+        return not (self._is_orphan or self._has_lost_client()) and bool(ray.is_initialized())
 
     def _watch_ray(self) -> None:
         # If the user shuts Ray down, open calls neither return nor fail.
         while not self._keeper.closing.wait(WATCH_SECONDS):
-            if not ray.is_initialized():
-                self._is_orphan = True
-                for life in list(self.node.roster.addresses):
-                    self._keeper.lose(life, "Ray was shut down")
+            if self._has_lost_client():
+                self._lose_all(
+                    f"{CLIENT_LOST}, and a network that has no name ends with that connection. "
+                    "Call dc.connect(...) again for a new one; with `name=` it would live on"
+                )
+            elif not ray.is_initialized():
+                self._lose_all("Ray was shut down")
+
+    def _lose_all(self, why: str) -> None:
+        self._is_orphan = True
+        for life in list(self.node.roster.addresses):
+            self._keeper.lose(life, why)
 
     def close(self) -> None:
         if self._is_closed:
@@ -54,7 +65,7 @@ class Driver:
         self._is_closed = True
         try:
             if self.is_usable():
-                self._keeper.unwind()
+                ending.report_late(self._keeper.unwind())
         finally:
             self.surroundings.close()
             try:

@@ -27,7 +27,7 @@ from dcesh_ray.node.membership import Deaths, Place
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.journals import read_journal, remove_journal
 from dcesh_ray.runtime.links import THREADS, Links
-from dcesh_ray.surroundings import arithmetic
+from dcesh_ray.surroundings import arithmetic, ending
 from dcesh_ray.topology import Locus, Topology, check_locus_name
 from dcesh_ray.values.endpoint import locus_in
 
@@ -35,7 +35,7 @@ MOST_LOCI_ON_DEMAND = 64
 #: Each takes one of every actor's threads.
 MOST_DRIVERS = 32
 NAMED_THREADS = THREADS + MOST_DRIVERS
-UNWIND_SECONDS = 1.0
+UNWIND_SECONDS = ending.UNWIND_SECONDS
 _RETRY_SECONDS = 3.0
 
 
@@ -235,22 +235,30 @@ class Keeper:
                     for life in actors:
                         del self._unjoined[life]
 
-    def unwind(self) -> None:
-        """Give `finally` blocks a moment. A node that is stuck in C is not waited for."""
+    def unwind(self, reader: str | None = None) -> list[str]:
+        """Cancel all work and end the nodes, and give the loci that took too long over that.
+
+        A node that is stuck in C is not waited for. What the others print goes to `reader`.
+        """
         self.closing.set()
         self.node.cancel_all()
         loci = self.node.roster.loci()
-        if len(requests.ask_all(self.node, loci, requests.unwind, UNWIND_SECONDS)) == len(loci):
-            return
-        # Code that saves its work on Ctrl-C gets the time that it would get in one process.
+        idle = requests.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
+        if len(idle) < len(loci) and self._await_ctrl_c_handlers(loci):
+            idle = requests.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
+        return ending.end_all(self.node, list(idle), reader)
+
+    def _await_ctrl_c_handlers(self, loci: list[str]) -> bool:
+        """Give code that saves its work on Ctrl-C all the time it needs. Tell if there was any."""
         for turn in itertools.count():
             answers = requests.ask_all(self.node, loci, requests.is_handling_ctrl_c, UNWIND_SECONDS)
             if not (busy := [locus_in(life) for life, is_busy in answers.items() if is_busy]):
-                return
+                break
             if turn == 0:
                 news = f"`{busy[0]}` is still handling Ctrl-C; press it again to stop at once"
                 print(f"dcesh: {news}", file=sys.stderr, flush=True)
             time.sleep(UNWIND_SECONDS / 2)
+        return turn > 0
 
     def close(self) -> None:
         self.closing.set()

@@ -14,6 +14,8 @@ from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.runtime.keeper import MOST_DRIVERS, Keeper
+from dcesh_ray.surroundings.ending import ENDING_SECONDS, UNWIND_SECONDS
+from dcesh_ray.tasks.signals import exit_on_sigterm
 from dcesh_ray.topology import Topology
 from dcesh_ray.topology.reading import differences
 
@@ -54,6 +56,7 @@ class Host:
         keeper.node.publish(Roster(lives={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
         keeper.node.start_thread(self._watch_drivers)
+        exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
 
     def welcome(self, knock: bytes, token: list[Any]) -> bytes:
         """Ray Client's server may lack this package, so what goes in and out is pickled here."""
@@ -133,9 +136,9 @@ def leave(node: Node, life: str) -> None:
     node.host.later(0.05, lambda: node.start_thread(dismiss, node, life, "it has left the network"))
 
 
-def unwind(node: Node) -> None:
+def unwind(node: Node, driver: str) -> list[str]:
     assert isinstance(node.keeper, Keeper)
-    node.keeper.unwind()
+    return node.keeper.unwind(driver)
 
 
 def greet(node: Node) -> None:

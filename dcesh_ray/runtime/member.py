@@ -17,12 +17,13 @@ from dcesh_ray.node import Roster
 from dcesh_ray.node.deadlines import Deadline
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.runtime import directory, keeper_actor, placement, records, standing
-from dcesh_ray.runtime.driver import WATCH_SECONDS
+from dcesh_ray.runtime.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.runtime.keeper import NAMED_THREADS, UNWIND_SECONDS, in_background
 from dcesh_ray.runtime.keeper_actor import Knock, NeverStarted, Welcome
 from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.ray_internals.identity import watch_client
 from dcesh_ray.runtime.ray_internals.upload import uploaded
-from dcesh_ray.surroundings import arithmetic
+from dcesh_ray.surroundings import arithmetic, ending
 from dcesh_ray.surroundings.of_driver import DriversSurroundings
 from dcesh_ray.topology import Topology
 
@@ -38,6 +39,7 @@ class Member:
         self._over = threading.Event()
         self._is_closed = False
         self._session, self._has_own_ray = directory.session_for(name, way, topology is not None)
+        self._has_lost_client, self._address = watch_client(), way.address
         try:
             life, self.topology = self._knock(topology)
         except BaseException:
@@ -122,22 +124,34 @@ class Member:
         return pickle.loads(answer)
 
     def is_usable(self) -> bool:
-        return not self._over.is_set() and bool(ray.is_initialized())
+        return not (self._over.is_set() or self._has_lost_client()) and bool(ray.is_initialized())
 
     def _watch_ray(self) -> None:
         while not self._over.wait(WATCH_SECONDS):
-            if not ray.is_initialized():
-                self._hear_of_death(KEEPER, "Ray was shut down here")
+            if self._has_lost_client():
+                self._cut_off(CLIENT_LOST)
+            elif not ray.is_initialized():
+                self._cut_off("Ray was shut down in this process")
+
+    def _cut_off(self, why: str) -> None:
+        address = f"address={self._address!r}, " if self._address else ""
+        self._lose_all(
+            f"{why}. The network `{self.name}` and its jobs go on for as long as their cluster "
+            f"does; rejoin with dc.connect({address}name={self.name!r})"
+        )
 
     def _hear_of_death(self, life: str, why: str, has_exited: bool = False) -> None:
-        """Of any other node's, it is the keeper's to tell."""
+        """Handle the keeper's death. The keeper announces all other deaths."""
+        if life == KEEPER and not self._has_lost_client():
+            how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
+            self._lose_all(f"the network `{self.name}` has ended: {how}")
+
+    def _lose_all(self, why: str) -> None:
         node = self.node
         with node.lock:
-            if life != KEEPER or self._over.is_set():
+            if self._over.is_set():
                 return
             self._over.set()
-            how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
-            why = f"the network `{self.name}` has ended: {how}"
             roster = node.roster
             dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.life}, why))
             node.adopt(dataclasses.replace(roster, dead=dead, addresses={}, returning=frozenset()))
@@ -145,12 +159,12 @@ class Member:
         in_background(self._session.close)  # Ray ends a process that has lost its cluster
 
     def close(self) -> None:
-        self._leave(keeper_actor.leave, self.node.life)
+        self._leave(keeper_actor.leave)
 
     def stop(self) -> None:
         self._leave(keeper_actor.unwind, is_the_end=True)
 
-    def _leave(self, last: Any, *args: Any, is_the_end: bool = False) -> None:
+    def _leave(self, last: Any, is_the_end: bool = False) -> None:
         if self._is_closed:
             return
         self._is_closed, is_usable = True, self.is_usable()
@@ -158,8 +172,9 @@ class Member:
         try:
             if is_usable:
                 self.node.cancel_all()
-                with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS):
-                    self.node.ask(KEEPER, last, *args)
+                more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
+                with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):
+                    ending.report_late(self.node.ask(KEEPER, last, self.node.life) or [])
         finally:
             self.surroundings.close()
             self.node.close()

@@ -44,7 +44,13 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     if max_concurrency is None:
         scheduler.streams = sys.stdout, sys.stderr
     else:
-        scheduler.threads = Threads(max_concurrency, unblock_ctrl_c, scheduler.crash)
+        scheduler.threads = Threads(max_concurrency, act_as_main_thread, scheduler.crash)
+
+
+def act_as_main_thread() -> None:
+    """Let what this thread starts take Ctrl-C, and be waited for at the node's end."""
+    unblock_ctrl_c()
+    vars(threading.current_thread())["_daemonic"] = False
 
 
 def _leave_the_task() -> None:

@@ -1,4 +1,4 @@
-"""A process that a node's code starts takes signals as it would under a plain Python.
+"""Signals in a node's process, and in its children, which take them as under a plain Python.
 
 Ray blocks Ctrl-C in its workers, and handles SIGTERM in Python. A child inherits both, and then
 `send_signal` does nothing, and a `terminate` just after a fork is lost: `Pool` waits for ever.
@@ -7,9 +7,12 @@ Ray blocks Ctrl-C in its workers, and handles SIGTERM in Python. A child inherit
 from __future__ import annotations
 
 import _thread
+import ctypes
 import faulthandler
 import os
 import signal
+import threading
+from collections.abc import Callable
 
 _HAS_MASKS = hasattr(signal, "pthread_sigmask")
 
@@ -24,6 +27,34 @@ def stop_passing_on_rays_signals() -> None:
         os.register_at_fork(
             before=forks.hold, after_in_parent=forks.release, after_in_child=forks.reset
         )
+
+
+def exit_on_sigterm(ending: Callable[[], object], seconds: float) -> None:
+    """At SIGTERM, give `ending` that long on a thread of its own, and then exit.
+
+    Ray's own handler would wait for the actor's open calls, which a node holds for ever.
+    """
+    if not _HAS_MASKS:
+        return
+    # Compiled code may keep the GIL from our threads. So C's `alarm` is a handler too: it is called
+    # with the signal's number, 15, and that many seconds later SIGALRM ends the process.
+    libc = ctypes.CDLL(None)
+    libc.signal(signal.SIGTERM, libc.alarm)
+    # Only the main thread may set a Python handler, so the traceback that this writes is our bell.
+    heard, bell = os.pipe()
+    os.set_blocking(bell, False)
+    faulthandler.register(signal.SIGTERM, bell, all_threads=False, chain=True)
+
+    def wait() -> None:
+        os.read(heard, 1)
+        try:
+            thread = threading.Thread(target=ending, name="dcesh-ending", daemon=True)
+            thread.start()
+            thread.join(seconds)
+        finally:
+            os._exit(128 + signal.SIGTERM)
+
+    threading.Thread(target=wait, name="dcesh-sigterm", daemon=True).start()
 
 
 def unblock_ctrl_c() -> None:
@@ -51,6 +82,7 @@ class _Forks:
     def reset(self) -> None:
         if hasattr(self._thread, "mask"):
             faulthandler.unregister(signal.SIGINT)
+            faulthandler.unregister(signal.SIGTERM)
             signal.signal(signal.SIGINT, signal.default_int_handler)
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             self.release()

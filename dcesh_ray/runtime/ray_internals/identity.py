@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import socket
 import sys
+from collections.abc import Callable
 
 import ray
 
@@ -47,6 +48,18 @@ def connection() -> object:
             return ()
         context = ray.get_runtime_context()
         return context.get_node_id(), context.get_job_id()
+
+
+def watch_client() -> Callable[[], bool]:
+    """Give a test of whether Ray Client has lost its present connection, and given it up.
+
+    Ray goes on saying that it is initialized until the next call fails.
+    """
+    worker = getattr(ask(f"{_CLIENT}.get_context"), "client_worker", None)
+    stream = getattr(worker, "data_client", None)
+    return lambda: bool(
+        getattr(stream, "_in_shutdown", False) and getattr(stream, "_last_exception", None)
+    )
 
 
 def handle_types() -> tuple[type, ...]:
