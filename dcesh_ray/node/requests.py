@@ -84,8 +84,9 @@ def unwind(node: Node) -> None:
 
 
 def declare_lost(node: Node, life: str, why: str) -> None:
+    """Publish the death of a node that has ended itself, and so starts no more calls."""
     assert node.keeper is not None
-    node.keeper.lose(life, why)
+    node.keeper.lose(life, why, True)
 
 
 def set_tracing(node: Node, is_on: bool) -> None:

@@ -14,7 +14,7 @@ from dcesh_ray.calls import set_process_node
 from dcesh_ray.node import requests
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.runtime.journals import open_journal
-from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.links import NAMED_THREADS, THREADS, Links
 from dcesh_ray.runtime.ray_internals import descriptors
 from dcesh_ray.runtime.ray_internals.identity import place
 from dcesh_ray.runtime.ray_internals.shortcuts import trim_actor_calls, wake_politely
@@ -54,11 +54,12 @@ class Host:
         housekeeper = node.scheduler.housekeeper
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
-        threading.Thread(target=self._watch_files, name="dcesh-files", daemon=True).start()
+        node.start_thread(self._watch_files)
         atexit.unregister(ray.shutdown)  # the user's hooks run while the node still needs Ray
         exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
+        descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)
         socket = self._links.sockets and self._links.sockets.path
         return *place(), socket, self._journal, ray.get_runtime_context().get_node_id()
 
@@ -69,7 +70,6 @@ class Host:
         self._node.scheduler.home.serve()
 
     def _watch_files(self) -> None:
-        descriptors.seed_actor_threads()
         seconds = 0
         while seconds < _MOST_SECONDS_WITHOUT_FILES:
             time.sleep(1)

@@ -13,6 +13,7 @@ import pickle
 import socket
 import sys
 import threading
+import time
 import zlib
 from pathlib import Path
 from types import ModuleType
@@ -62,8 +63,9 @@ class DceshNode:
             raise ImportError(f"machine {socket.gethostname()} ({address}) {self.failure}")
         return self.host.place()
 
-    def thread(self) -> int:
-        """Tell which of the actor's threads has taken this call."""
+    def occupy(self) -> int:
+        """Hold a thread for a moment, so that the next call takes another, and tell which it is."""
+        time.sleep(0.005)
         return threading.get_ident()
 
     def exchange(self, *args: Any) -> Any:

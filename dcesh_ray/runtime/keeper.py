@@ -26,15 +26,12 @@ from dcesh_ray.node.journal import Progress
 from dcesh_ray.node.membership import Deaths, Place
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.journals import read_journal, remove_journal
-from dcesh_ray.runtime.links import THREADS, Links
+from dcesh_ray.runtime.links import NAMED_THREADS, Links
 from dcesh_ray.surroundings import arithmetic, ending
 from dcesh_ray.topology import Locus, Topology, check_locus_name
 from dcesh_ray.values.endpoint import locus_in
 
 MOST_LOCI_ON_DEMAND = 64
-#: Each takes one of every actor's threads.
-MOST_DRIVERS = 32
-NAMED_THREADS = THREADS + MOST_DRIVERS
 UNWIND_SECONDS = ending.UNWIND_SECONDS
 _RETRY_SECONDS = 3.0
 

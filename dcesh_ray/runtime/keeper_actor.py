@@ -13,7 +13,8 @@ from dcesh_ray.calls import set_process_node
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.runtime.keeper import MOST_DRIVERS, Keeper
+from dcesh_ray.runtime.keeper import Keeper
+from dcesh_ray.runtime.links import MOST_DRIVERS
 from dcesh_ray.surroundings.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.tasks.signals import exit_on_sigterm
 from dcesh_ray.topology import Topology

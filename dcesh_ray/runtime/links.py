@@ -47,6 +47,9 @@ from dcesh_ray.values.endpoint import StashLost
 
 #: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.
 THREADS = 8
+#: In a named network, each driver takes one more of every actor's threads.
+MOST_DRIVERS = 32
+NAMED_THREADS = THREADS + MOST_DRIVERS
 # Each open call takes one. So does the driver's `listen`, and two stay free for what comes next.
 _MOST_HELD = THREADS - 3
 # An open call also pins its arguments, so with large ones it is held only briefly.

@@ -18,9 +18,9 @@ from dcesh_ray.node.deadlines import Deadline
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.runtime import directory, keeper_actor, placement, records, standing
 from dcesh_ray.runtime.driver import CLIENT_LOST, WATCH_SECONDS
-from dcesh_ray.runtime.keeper import NAMED_THREADS, UNWIND_SECONDS, in_background
+from dcesh_ray.runtime.keeper import UNWIND_SECONDS, in_background
 from dcesh_ray.runtime.keeper_actor import Knock, NeverStarted, Welcome
-from dcesh_ray.runtime.links import Links
+from dcesh_ray.runtime.links import NAMED_THREADS, Links
 from dcesh_ray.runtime.ray_internals.identity import watch_client
 from dcesh_ray.runtime.ray_internals.upload import uploaded
 from dcesh_ray.surroundings import arithmetic, ending

@@ -35,13 +35,16 @@ def seed_this_thread() -> None:
         keep_spare()
 
 
-def seed_actor_threads() -> None:
-    """Call this actor until each of its threads has had a call. Ray uses them in turn."""
-    seen = set()
+def seed_actor_threads(count: int) -> None:
+    """From a call of this actor, call it until each of its other free threads has had a call."""
+    seen: set[int] = set()
     with suppress(ray.exceptions.RayError):
         actor = ray.get_runtime_context().current_actor
-        while (thread := ray.get(actor.thread.remote())) not in seen:
-            seen.add(thread)
+        while len(seen) < count - 1:
+            threads = ray.get([actor.occupy.remote() for _ in range(count - 1)], timeout=10)
+            if seen.issuperset(threads):
+                break  # the rest are holding calls open
+            seen.update(threads)
 
 
 def has_run_out() -> bool:
