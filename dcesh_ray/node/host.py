@@ -90,7 +90,7 @@ class Keeper(Protocol):
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
 
-    def lose(self, life: str, why: str) -> None:
+    def lose(self, life: str, why: str, has_exited: bool = False) -> None:
         """Soon, publish a roster in which `life` is dead."""
 
     def publish(self, **changes: Any) -> None:

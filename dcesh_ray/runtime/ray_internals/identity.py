@@ -51,15 +51,13 @@ def connection() -> object:
 
 
 def watch_client() -> Callable[[], bool]:
-    """Give a test of whether Ray Client has lost its present connection, and given it up.
+    """Give a test of whether Ray Client has given up its present connection for good.
 
-    Ray goes on saying that it is initialized until the next call fails.
+    Ray may go on saying that it is initialized until the next call fails.
     """
     worker = getattr(ask(f"{_CLIENT}.get_context"), "client_worker", None)
     stream = getattr(worker, "data_client", None)
-    return lambda: bool(
-        getattr(stream, "_in_shutdown", False) and getattr(stream, "_last_exception", None)
-    )
+    return lambda: any(getattr(part, "_in_shutdown", False) for part in (worker, stream))
 
 
 def handle_types() -> tuple[type, ...]:
