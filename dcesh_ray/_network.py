@@ -24,7 +24,7 @@ from dcesh_ray.node import DRIVER, Node, closed, requests
 from dcesh_ray.node.deadlines import Deadline
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
-from dcesh_ray.node.sending import Request
+from dcesh_ray.node.request import Question
 from dcesh_ray.values.endpoint import locus_in
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def run_program(program: Program, names: Mapping[str, Any]) -> Any:
 def _report_unfinished_jobs(node: Node) -> None:
     """Name the jobs that closing is about to cancel, as no caller is there to get an error."""
     with node.lock:
-        calls = node.continuations.users_calls()
+        calls = node.outgoing.users_calls()
         jobs: list[Any] = [c for c in calls if not (c.thread or c.parent or c.on_item)]
         jobs += [branch for branch in list(node.branches) if not branch.cancelled]
     counts = Counter((job.name, locus_in(job.life).partition("/")[0]) for job in jobs)
@@ -261,12 +261,12 @@ class Network:
             finally:
                 self._tracing.release()
 
-    def _ask_keeper(self, request: Request, *args: Any) -> Any:
+    def _ask_keeper(self, request: Question, *args: Any) -> Any:
         node = self._node
         return request(node, *args) if node.keeper else node.ask(node.roster.keeper, request, *args)
 
     def _ask_all(
-        self, request: Request, seconds: float, lives: list[str] | None = None
+        self, request: Question, seconds: float, lives: list[str] | None = None
     ) -> dict[str, Any]:
         node = self._node
         node.collector.tidy()

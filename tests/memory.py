@@ -13,6 +13,7 @@ from dcesh_ray.links import Channels
 from dcesh_ray.node import DRIVER, Node, Roster, cycles
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.python.definitions import Definition
+from dcesh_ray.surroundings.lost_changes import LostChangeChecks
 from dcesh_ray.tasks import BackgroundTask
 from dcesh_ray.values.endpoint import locus_in
 
@@ -105,6 +106,7 @@ class MemoryNetwork:
 
     def _start(self, life, keeper=None):
         node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy, keeper)
+        node.steps.add(LostChangeChecks(node))
         self.channels[life] = Channels(node)
         return node
 
@@ -112,7 +114,7 @@ class MemoryNetwork:
         node = self._start(f"{name}#{next(self._numbers)}")
         node.belong_to(self.driver.life)
         self.journals[node.life] = bytearray(JOURNAL_BYTES)
-        node.server.journal = Journal(self.journals[node.life])
+        node.steps.add(Journal(self.journals[node.life]))
         return node.life
 
     def node(self, name):
@@ -269,8 +271,8 @@ class MemoryNetwork:
                         for cell in node.closures.cells.values()
                         if not isinstance(cell.value, Definition)
                     ],
-                    "continuations": node.continuations.cells,
-                    "tasks": node.server.services,
+                    "continuations": node.outgoing.cells,
+                    "tasks": node.incoming.calls,
                     "branches": node.branches,
                 }.items()
                 if table

@@ -14,8 +14,9 @@ from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.calls.methods import Method
 from dcesh_ray.calls.targets import awaited, is_coroutine
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Continuation
 from dcesh_ray.node.finalizers import NoResult
+from dcesh_ray.node.request import ApplRequest
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values import protocols
 from dcesh_ray.values.payloads import Args, Kwargs
@@ -46,23 +47,24 @@ class _Attempt(Method):
 
     _call: Continuation | None = None
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
+    def _request(self, args: Args, kwargs: Kwargs) -> ApplRequest:
+        return super()._request(args, kwargs)._replace(is_closing=self.__name__ in _CLOSING)
+
+    def remember(self, call: Continuation) -> None:
         self._call = call
-        if self.__name__ in _CLOSING:
-            call.must_run, call.parent = True, None
-        super()._send(call, node, args, kwargs)
 
     def mend(self, error: BaseException, args: Args, kwargs: Kwargs) -> None:
+        """Undo an opening whose caller was stopped, and send a closing that never left."""
         hide_our_frames(error)
         node, call = self._sender(), self._call
         if self.__name__ not in _CLOSING:
             if call is not None and call.life:
-                node.continuations.tell_unseen(call)
+                node.outgoing.tell_unseen(call)
         elif call is None:
-            call = Continuation(node.continuations, current_caller(), lambda _: None, is_job=True)
             with suppress(DceshError):
-                self._send(call, node, args, kwargs)
-        if call is not None:  # it has ended, and no longer keeps the object alive
+                request = self._request(args, kwargs)
+                call = node.outgoing.start(request, current_caller(), lambda _: None)
+        if call is not None:  # It has ended, and no longer keeps the object alive.
             node.post.hold(call.life, self.__self__)
 
 
@@ -73,7 +75,7 @@ class _BlockMethod(Method):
             if self._is_async and is_coroutine(sys._getframe(1)):
                 return _AwaitedBlockMethod(self.__self__, self.__name__)(*args, **kwargs)
             attempt, node = _Attempt(self.__self__, self.__name__), self._sender()
-            result = node.call(attempt._send, node, args, kwargs)
+            result = node.outgoing.call(attempt._request, args, kwargs, attempt.remember)
             return None if type(result) is NoResult and self.__name__ in _CLOSING else result
         except BaseException as error:
             (attempt or _Attempt(self.__self__, self.__name__)).mend(error, args, kwargs)
@@ -84,7 +86,7 @@ class _AwaitedBlockMethod(Method):
     async def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         attempt = _Attempt(self.__self__, self.__name__)
         try:
-            return await awaited(attempt, args, kwargs)
+            return await awaited(attempt, args, kwargs, attempt.remember)
         except BaseException as error:
             attempt.mend(error, args, kwargs)
             raise
@@ -101,8 +103,7 @@ def _end_generator(step: Method, closer: str, error: BaseException) -> None:
 class _Step(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
-            node = self._sender()
-            return node.call(self._send, node, args, kwargs)
+            return self._sender().outgoing.call(self._request, args, kwargs)
         except BaseException as error:
             _end_generator(self, "close", error)
             raise

@@ -8,6 +8,7 @@ from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.calls.context import current_node, is_here
 from dcesh_ray.node.code import Fragments
 from dcesh_ray.node.messages import Remote, Start
+from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.tasks import current_caller
 from dcesh_ray.values.pointers import Code, Proxy
 
@@ -15,7 +16,7 @@ from dcesh_ray.values.pointers import Code, Proxy
 def load(code: Code | Proxy) -> Fragments:
     """The fragments of `code` that belong on the current node."""
     node = current_node()
-    return node.library.load(*node.sender.name_code(code))
+    return node.library.load(*node.envelopes.name_code(code))
 
 
 @calls_user_code
@@ -25,8 +26,8 @@ def remote(code: Code | Proxy, locus: str, fragment: int, *args: Any, kind: type
         if is_here(locus, current_caller().is_branch):
             return load(code)[fragment](*args)
         name = code.describe(fragment) if isinstance(code, Code) else f"@ {locus}"
-        node = current_node()
-        return node.call(node.sender.send_remote, code, locus, fragment, name, args, {}, (), kind)
+        request = RemoteRequest(name, code, args, {}, locus, fragment, (), 0, kind)
+        return current_node().outgoing.call(lambda *_: request, args, {})
     except BaseException as error:
         hide_our_frames(error)
         raise

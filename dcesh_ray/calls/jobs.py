@@ -16,8 +16,8 @@ from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.context import current_node
 from dcesh_ray.calls.launching import Call, Launcher
 from dcesh_ray.node import Continuation, Node, finalizers
-from dcesh_ray.node.continuation import Outcome
 from dcesh_ray.node.deadlines import await_in_time, wait_in_time
+from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.tasks import Cancelled, Task, current_caller, current_task
 from dcesh_ray.tasks.locks import solver_deadlock
@@ -243,7 +243,7 @@ class Job(Future[T]):
         loop, ended = asyncio.get_running_loop(), asyncio.Event()
         super().add_done_callback(lambda _: soon_if_open(loop, ended.set))
         if isinstance(call := self._call, Continuation) and current_task() is None:
-            call.loop = loop
+            call.call_back_on(loop)
         try:
             if not self.done():
                 yield from await_in_time(ended).__await__()
@@ -336,8 +336,6 @@ def submit(
     f: Callable[..., T],
     args: Args,
     kwargs: Kwargs,
-    *,
-    is_awaited: bool = False,
 ) -> Job[T]:
     if not callable(f):
         raise TypeError(
@@ -346,7 +344,7 @@ def submit(
         )
     caller = current_caller()
     with caller:
-        return start(Job(), Launcher(find_node, caller, f, True, is_awaited), args, kwargs)
+        return start(Job(), Launcher(find_node, caller, f, True), args, kwargs)
 
 
 def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:

@@ -7,10 +7,11 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any
 
-from dcesh_ray._frames import Site, hide_our_frames
+from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.node import Continuation, Node, closed
 from dcesh_ray.node.deadlines import wait_in_time
 from dcesh_ray.node.messages import unwaited
+from dcesh_ray.node.request import Request
 from dcesh_ray.tasks import Caller, Task, invoke
 from dcesh_ray.tasks.chains import Chain, branch_of, job_of
 from dcesh_ray.values.payloads import Args, Kwargs, name_of
@@ -37,7 +38,8 @@ class Sendable(StandIn):
     def _function(self) -> Callable[..., Any]:
         raise NotImplementedError
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
+    def _request(self, args: Args, kwargs: Kwargs) -> Request:
+        """Describe a call with these arguments, for the node that `_sender` gives."""
         raise NotImplementedError
 
 
@@ -46,7 +48,7 @@ class Branch(Task):
 
     is_branch = True
     is_ready = True
-    index = size = 0
+    size = 0
     _error: BaseException | None = None
 
     def __init__(
@@ -115,8 +117,8 @@ class Launcher:
     """
 
     _bound: tuple[Args, Kwargs] | None = None
-    #: The user's line that makes them all.
-    _site: Site | None = None
+    #: The latest call of this burst.
+    latest: Continuation | None = None
 
     def __init__(
         self,
@@ -134,7 +136,7 @@ class Launcher:
         self.is_sent = isinstance(function, Sendable) and not function._runs_here(True)
         self.node: Node = function._sender() if self.is_sent else find_node()
         if self.is_sent:
-            self.node.news.look()
+            self.node.outgoing.begin_burst()
 
     def launch(self, on_end: Callable[[Any], None], args: Args, kwargs: Kwargs) -> Call:
         node, caller = self.node, self._caller
@@ -145,10 +147,9 @@ class Launcher:
             branch = Branch(node, caller, on_end, chain, is_job=self._is_job)
             branch.start(self.function, args, kwargs)
             return branch
-        call = Continuation(node.continuations, caller, on_end, chain, self._is_job)
-        call.site = self._site
-        self.function._send(call, node, args, kwargs)
-        self._site = call.site
+        request = self.function._request(args, kwargs)
+        call = node.outgoing.start(request, caller, on_end, chain, self._is_job, self.latest)
+        self.latest = call
         if node.post.is_full(call.life):
             _wait_for_room(node, call)
         elif not call.k % _BURST:
@@ -169,7 +170,7 @@ def _wait_for_room(node: Node, call: Continuation) -> None:
     except BaseException:
         call.cancel()
         raise
-    node.news.look()  # callbacks may have run
+    node.outgoing.begin_burst()  # Callbacks may have run meanwhile.
 
 
 def pinned_locus(function: Sendable) -> str | None:

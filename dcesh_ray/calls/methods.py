@@ -12,7 +12,8 @@ from typing import Any
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.calls.pointers import signature_of
 from dcesh_ray.calls.targets import Target, awaited
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import ApplRequest
 from dcesh_ray.values import operations, protocols
 from dcesh_ray.values.exceptions import Thrown
 from dcesh_ray.values.payloads import Args, Kwargs
@@ -36,19 +37,17 @@ class Method(Target):
         node: Node = self.__self__._node
         return node
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
+    def _request(self, args: Args, kwargs: Kwargs) -> ApplRequest:
         owner, name, type_name = self.__self__, self.__name__, self._shape.type_name
+        thrown = by_reference = None
         if operations.is_throwing(type_name, name):
-            call.thrown = error = next((a for a in args if isinstance(a, BaseException)), None)
-            if error is not None or name in protocols.EXITING:
-                args = (None if error is None else Thrown(error),)
+            thrown = next((arg for arg in args if isinstance(arg, BaseException)), None)
+            if thrown is not None or name in protocols.EXITING:
+                args = (None if thrown is None else Thrown(thrown),)
         elif owner._info.reach == LIVE:
-            call.by_reference = args, kwargs
-        # A call has its site already if it follows another with none of the user's code between.
-        if call.site is None and self._shape.methods.get(name, -1) >= 0:
-            node.surroundings.look_at_class(self._shape)
+            by_reference = args, kwargs
         shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
-        node.sender.send_appl(call, owner, name, f"{type_name}.{shown}", args, kwargs)
+        return ApplRequest(f"{type_name}.{shown}", owner, args, kwargs, name, by_reference, thrown)
 
     # What `inspect`, and libraries that check a callback's methods, look for
 

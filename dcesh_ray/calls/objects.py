@@ -15,7 +15,8 @@ from dcesh_ray.calls.pointers import Pointer
 from dcesh_ray.calls.ref_classes import make_ref
 from dcesh_ray.calls.refs import Face, LocalRef, Ref
 from dcesh_ray.calls.targets import Target
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import Request
 from dcesh_ray.values import operations
 from dcesh_ray.values.blame import cannot_fetch
 from dcesh_ray.values.endpoint import locus_in
@@ -92,9 +93,9 @@ class Live(Target, Container):
     def _function(self) -> Callable[..., Any]:
         return cast(Callable[..., Any], self._inner._function() if self._is_sent else self._inner)
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
-        call.by_reference = args, kwargs
-        self._inner._send(call, node, args, kwargs)
+    def _request(self, args: Args, kwargs: Kwargs) -> Request:
+        request: Request = self._inner._request(args, kwargs)
+        return request._replace(by_reference=(args, kwargs))
 
     @property
     def __signature__(self) -> inspect.Signature:

@@ -69,7 +69,8 @@ def _gather(
     least = len(node.roster.lives)
     window = max(window, 2 * least)
     results: list[Any] = []
-    under_way: dict[int, Call] = {}
+    # Each call that is under way, with its place among the results.
+    under_way: dict[Call, int] = {}
     ended: deque[Call] = deque()
     failures: list[Call] = []
     size, has_more, is_asleep = 0, True, False
@@ -87,7 +88,7 @@ def _gather(
             caller.wake()
 
     def cancel_all() -> None:
-        for call in list(under_way.values()):
+        for call in list(under_way):
             call.cancel()
 
     with caller:
@@ -102,10 +103,9 @@ def _gather(
                         break
                     if launcher is None or not is_alike:
                         launcher = Launcher(lambda: node, caller, item[0])
-                    index = len(results)
+                    call = launcher.launch(on_end, item[1], {})
+                    under_way[call] = len(results)
                     results.append(None)
-                    call = under_way[index] = launcher.launch(on_end, item[1], {})
-                    call.index = index
                     size += call.size
                 is_asleep = True
                 while under_way and not ended:
@@ -117,8 +117,8 @@ def _gather(
                 count = 0
                 while ended and not failures:
                     call = ended.popleft()
-                    del under_way[call.index]
-                    results[call.index] = call.result()
+                    place = under_way.pop(call)
+                    results[place] = call.result()
                     size -= call.size
                     count += 1
                 window = max(

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from dcesh_ray.calls.targets import Target
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import ApplRequest, Request
 from dcesh_ray.values.endpoint import locus_in
 from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.payloads import Args, Kwargs
@@ -26,8 +27,8 @@ class Pointer(Proxy, Target):
     def _sender(self) -> Node:
         return self._node
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
-        node.sender.send_appl(call, self, None, self.__name__, args, kwargs)
+    def _request(self, args: Args, kwargs: Kwargs) -> Request:
+        return ApplRequest(self.__name__, self, args, kwargs)
 
     @functools.cached_property
     def __signature__(self) -> inspect.Signature | None:

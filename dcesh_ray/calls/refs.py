@@ -196,7 +196,7 @@ class Ref(Face, Proxy):
         return (AwaitedMethod if name in protocols.AWAITED else Method)(self, name)
 
     def _apply(self, operation: str, *args: Any) -> Any:
-        return self._node.call(Method(self, operation)._send, self._node, args, {})
+        return self._node.outgoing.call(Method(self, operation)._request, args, {})
 
     def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
         try:

@@ -15,13 +15,11 @@ from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.calls.jobs import FarJob, Job, submit
 from dcesh_ray.calls.launching import Sendable, unwrapped
-from dcesh_ray.node import Continuation, Node, closed
-from dcesh_ray.node.continuation import Draft
+from dcesh_ray.node import Node, closed
 from dcesh_ray.node.lending import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.node.messages import NO_GRADIENTS
+from dcesh_ray.node.outgoing import Draft
 from dcesh_ray.node.store import JobInfo, KeptJob, Store, name_taken
-from dcesh_ray.tasks import current_caller
 from dcesh_ray.values import purity
 from dcesh_ray.values.blame import cannot_pack
 from dcesh_ray.values.crossing import Packer
@@ -244,12 +242,9 @@ class Shared(MutableMapping[str, Any]):
         is_sent = isinstance(function, Sendable) and not function._runs_here(True)
         if not (node.roster.is_named and isinstance(function, Sendable) and is_sent):
             return self._start_here(name, f, args, kwargs)
-        node.news.look()
-        call = Continuation(node.continuations, current_caller(), lambda _: None, is_job=True)
-        call.drafts, call.flags, call.may_join = [], NO_GRADIENTS, False
-        function._send(call, node, all_args, all_kwargs)
-        (draft,) = call.drafts
-        self._outlast(f"the job `{name}`", draft.payload, [draft.needs])
+        node.outgoing.begin_burst()
+        draft = node.outgoing.draft(function._request(all_args, all_kwargs))
+        self._outlast(f"the job `{name}`", draft.payload, [draft.target])
         with node.lock:
             node.news.tell(node.roster.keeper)
         job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.life, name, draft))

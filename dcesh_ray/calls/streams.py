@@ -14,7 +14,7 @@ from typing import Any, Generic, Self, TypeVar
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
 from dcesh_ray.calls.methods import Method
 from dcesh_ray.calls.refs import Ref
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Node
 from dcesh_ray.node.deadlines import await_in_time, pause_until, wait_in_time
 from dcesh_ray.node.feeding import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
@@ -143,11 +143,10 @@ class RemoteStream(Stream[T]):
         self._taking_since = 0.0
         caller = current_caller()
         with caller:
-            self._node.news.look()
-            chain, heap = branch_of(caller.owner.chain), self._node.continuations
-            self._call = Continuation(heap, caller, arrivals.wake, chain=chain, is_job=True)
-            self._call.on_item, self._call.is_last = arrivals.add, True
-            Method(source, STREAM)._send(self._call, self._node, (ahead,), {})
+            outgoing, chain = self._node.outgoing, branch_of(caller.owner.chain)
+            outgoing.begin_burst()
+            request = Method(source, STREAM)._request((ahead,), {})
+            self._call = outgoing.start(request, caller, arrivals.wake, chain, on_item=arrivals.add)
 
     def _is_ready(self) -> bool:
         return bool(self._arrivals) or self._call.is_over

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import inspect
 import sys
+from collections.abc import Callable
 from types import CoroutineType, FrameType
 from typing import Any
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
-from dcesh_ray.calls.jobs import submit
-from dcesh_ray.calls.launching import Sendable
+from dcesh_ray.calls.jobs import Job, start
+from dcesh_ray.calls.launching import Launcher, Sendable
+from dcesh_ray.node import Continuation
 from dcesh_ray.tasks import current_caller, run_coroutine
 
 _COMPREHENSIONS = ("<listcomp>", "<genexpr>", "<setcomp>", "<dictcomp>")
@@ -30,8 +32,7 @@ class Target(Sendable):
                     else awaited(self, args, kwargs)
                 )
             if function is None:
-                node = self._sender()
-                return node.call(self._send, node, args, kwargs)
+                return self._sender().outgoing.call(self._request, args, kwargs)
             value = function(*args, **kwargs)
             return run_coroutine(value) if type(value) is CoroutineType else value
         except BaseException as error:
@@ -45,9 +46,25 @@ def is_coroutine(frame: FrameType) -> bool:
     return bool(frame.f_code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR))
 
 
-async def awaited(target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+async def awaited(
+    target: Target,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    on_start: Callable[[Continuation], None] | None = None,
+) -> Any:
+    """Make a call as a job that the calling coroutine awaits. `on_start` is shown the call."""
     try:
-        return await submit(target._sender, target, args, kwargs, is_awaited=True)
+        caller = current_caller()
+        with caller:
+            launcher = Launcher(target._sender, caller, target, True, True)
+            try:
+                job: Job[Any] = start(Job(), launcher, args, kwargs)
+            finally:
+                if on_start is not None and launcher.latest is not None:
+                    on_start(launcher.latest)
+        del launcher
+        return await job
     except BaseException as error:
+        job = None  # type: ignore[assignment]  # The job holds the error, which holds this frame.
         hide_our_frames(error)
         raise

@@ -74,9 +74,9 @@ def _withdraw_from(life: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
 
 def _withdraw(node: Node, sender: str, ks: list[int]) -> list[int]:
     with node.lock:
-        return node.server.withdraw(sender, ks)
+        return node.incoming.withdraw(sender, ks)
 
 
 def _has_started(node: Node, sender: str, k: int) -> bool:
-    service = node.server.services.get((sender, k))
+    service = node.incoming.calls.get((sender, k))
     return service is not None and service.is_claimed

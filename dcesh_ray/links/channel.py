@@ -119,7 +119,7 @@ class Channel:
             self.is_broken, self._to_repeat = False, len(self._unacked)
         if void > self._their_void:
             self._their_void = void
-            self._node.server.cancel_calls_from({self.life})
+            self._node.incoming.cancel_calls_from({self.life})
         if flags & ANSWER:
             self._speak(0)
 

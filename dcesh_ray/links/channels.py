@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.links.channel import Channel
-from dcesh_ray.node import Node
+from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.values.endpoint import locus_in
 
@@ -32,7 +32,7 @@ class Channels(dict[str, Channel]):
         """Gives the lives that have mail. A silent node that is not cut off is only busy."""
         node = self._node
         roster = node.roster
-        senders = {sender for sender, _ in list(node.server.services)}
+        senders = {sender for sender, _ in list(node.incoming.calls)}
         # Nobody can call a driver, so it keeps its routes in order even when idle.
         is_watcher = is_driver(node.life) or node.keeper is not None
         for life, channel in list(self.items()):
@@ -41,7 +41,7 @@ class Channels(dict[str, Channel]):
                 self._cut_for.pop(life, None)
                 self._noticed.discard(life)
             elif life not in roster.starting:
-                is_busy = life in senders or node.continuations.count_calls_to(life) > 0
+                is_busy = life in senders or node.outgoing.load[life] > 0
                 is_watched = is_watcher and not is_driver(life)
                 idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
                 is_urgent = is_busy or not channel.is_settled
@@ -65,7 +65,7 @@ class Channels(dict[str, Channel]):
         cut_for = self._cut_for.pop(life, 0.0) + seconds if is_cut else 0.0
         if max(channel.silence, cut_for) < NOTICE_SECONDS:
             self._noticed.discard(life)
-        elif life not in self._noticed and (call := node.continuations.users_call_to(life)):
+        elif life not in self._noticed and (call := _a_users_call(node, life)):
             self._noticed.add(life)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
             node.say(
@@ -85,6 +85,10 @@ class Channels(dict[str, Channel]):
             ends = node.locus, locus_in(life), channel.refusal
             node.give_up_on(life, lambda locus: _unreachable(locus, *ends))
         self._cut_for[life] = cut_for
+
+
+def _a_users_call(node: Node, life: str) -> Continuation | None:
+    return next((call for call in node.outgoing.users_calls() if call.life == life), None)
 
 
 def _in_brackets(refusal: str | None) -> str:

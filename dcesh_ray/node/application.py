@@ -1,10 +1,13 @@
-"""The service of an APPL: a call of a closure, or of an object's method."""
+"""Serving an APPL: a call of a closure, or of a method of an object that a ref points to.
+
+Beyond an `IncomingCall`, it keeps track of `with` blocks and locks, and feeds streams.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from time import monotonic
 from types import AsyncGeneratorType, FunctionType, GeneratorType
@@ -13,9 +16,8 @@ from typing import Any
 from dcesh_ray.node.deadlines import TIDY_SECONDS
 from dcesh_ray.node.feeding import Feeder
 from dcesh_ray.node.heap import FREED, Blocks, Cell
-from dcesh_ray.node.lost_changes import Check
+from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo
 from dcesh_ray.node.messages import Appl, Item
-from dcesh_ray.node.service import Parts, Service, Undo
 from dcesh_ray.tasks import Cancelled
 from dcesh_ray.tasks.chains import Chain
 from dcesh_ray.tasks.scopes import Scopes
@@ -28,7 +30,7 @@ from dcesh_ray.values.payloads import size_of
 from dcesh_ray.values.protocols import ENTERING, EXITING
 from dcesh_ray.values.shapes import GIVEN, ObjectInfo
 
-_LOOK_SECONDS = 0.005
+_UNWIND_POLL_SECONDS = 0.005
 _CARRIED_ITEM = 2**21
 _WITH = (*ENTERING, *EXITING)
 _LOCKS = (*ACQUIRABLE, asyncio.Lock, asyncio.Semaphore, asyncio.Condition)
@@ -36,17 +38,20 @@ _GENERATORS = (GeneratorType, AsyncGeneratorType)
 _WAITING_MODULES = ("threading", "queue", "_thread", "_queue", "concurrent.futures._base")
 
 
-class ApplService(Service):
+class IncomingAppl(IncomingCall):
     _cell: Cell | None = None
+    _feeder: Feeder | None = None
     #: Whether it closes a block or releases a lock.
     _is_closing = False
 
-    def __init__(self, server: Parts, sender: str, message: Appl, target: Any = None) -> None:
-        """`target` serves if the pointer's cell has been freed."""
-        Service.__init__(self, server, sender, message)
-        self._method = method = message.method
-        if message.ptr in server.closures.cells:
-            self._cell = cell = server.closures.touch(message.ptr)
+    def __init__(
+        self, calls: IncomingCalls, sender: str, message: Appl, target: Any = None
+    ) -> None:
+        """Call `target` instead if the pointer's cell has been freed, as it may be for an undo."""
+        IncomingCall.__init__(self, calls, sender, message)
+        self.method = method = message.method
+        if message.ptr in calls.closures.cells:
+            self._cell = cell = calls.closures.touch(message.ptr)
         elif target is not None:
             self._cell = cell = Cell(message.ptr, (None, ObjectInfo, GIVEN), target)
         else:
@@ -55,7 +60,7 @@ class ApplService(Service):
             kind = type(cell.value)
             self.is_scoped = kind in _GENERATORS or method in _WITH
             if method == operations.STREAM:
-                self.feeder = Feeder(self, self._send_item)
+                self._feeder = Feeder(self, self._send_item)
             self.only_waits = issubclass(kind, WAITABLE) and kind.__module__ in _WAITING_MODULES
             if method in EXITING:
                 self._is_closing, cell.blocks = True, _without_own(cell.blocks, sender, self.chain)
@@ -68,23 +73,23 @@ class ApplService(Service):
         if self._is_closing and not self.ended and ran < TIDY_SECONDS:
             self.scheduler.later(TIDY_SECONDS - ran, self.cancel)
         else:
-            Service.cancel(self)
+            IncomingCall.cancel(self)
 
     def open_settings(self, above: Settings) -> CallSettings:
         scopes = self._cell.scopes if self.is_scoped and self._cell else None
         if scopes is not None:
-            if self._method in EXITING and (settings := scopes.close_block(self.chain)):
+            if self.method in EXITING and (settings := scopes.close_block(self.chain)):
                 return settings
             if (settings := scopes.suspended) is not None:
                 scopes.suspended = None
                 settings.move_under(above)
                 return settings
-        return Service.open_settings(self, above)
+        return IncomingCall.open_settings(self, above)
 
     def close_settings(self, error: BaseException | None) -> None:
         if self.is_scoped and (cell := self._cell) is not None and error is None:
             is_step = _is_suspended(cell.value)
-            if (is_step or self._method in ENTERING) and self.settings.has_changes():
+            if (is_step or self.method in ENTERING) and self.settings.has_changes():
                 scopes = cell.scopes = cell.scopes or Scopes(self.scheduler)
                 if is_step:
                     scopes.suspended = self.settings
@@ -97,38 +102,42 @@ class ApplService(Service):
         """Whether a call from inside the block has yet to end, as `Condition.wait` must."""
         calls = self.scheduler.chains.get(self.chain[-1], ()) if self.chain else ()
         return any(
-            isinstance(call, ApplService) and call.cancelled and call._cell is self._cell
+            isinstance(call, IncomingAppl) and call.cancelled and call._cell is self._cell
             for call in list(calls)
         )
 
-    def _find_function(self, message: Appl) -> tuple[Callable[..., Any], object]:
+    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
         while self._is_closing and self._follows_unwinding():
-            PausingEvent(self).wait(_LOOK_SECONDS)
+            PausingEvent(self).wait(_UNWIND_POLL_SECONDS)
         if self._cell is None or self._cell.value is FREED:
-            locus = self._server.endpoint.locus
+            locus = self._calls.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")
-        value, method = self._cell.value, self._method
+        value, method = self._cell.value, self.method
         if method is None:
-            return value, id(value.__code__) if type(value) is FunctionType else message.ptr
-        if self.feeder is not None:
-            return partial(self.feeder.feed, value), f"{message.ptr}.{method}"
+            return value, id(value.__code__) if type(value) is FunctionType else self._cell.ptr
+        if self._feeder is not None:
+            return partial(self._feeder.feed, value), f"{self._cell.ptr}.{method}"
         if method not in operations.OPERATIONS and isinstance(value, WAITABLE):
             value = shared(value)
-        return operations.find(value, method), f"{message.ptr}.{method}"
+        return operations.find(value, method), f"{self._cell.ptr}.{method}"
 
-    def _start_check(self, code: object, args: Any, kwargs: Any, parcel: Parcel) -> Check | None:
-        cell, method = self._cell, self._method
+    def unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
+        args, kwargs = IncomingCall.unpack(self, parcel)
+        cell, method = self._cell, self.method
         if cell and method and args and operations.is_throwing(type(cell.value).__name__, method):
-            self._thrown = args[0]
-            return None
-        return Service._start_check(self, code, args, kwargs, parcel)
+            self.thrown = args[0]
+        return args, kwargs
 
-    def _note_result(self, value: Any) -> None:
-        if (method := self._method) is None or (cell := self._cell) is None:
+    def credit(self, items: int, size: int) -> None:
+        if self._feeder is not None:
+            self._feeder.credit(items, size)
+
+    def note_result(self, value: Any) -> None:
+        if (method := self.method) is None or (cell := self._cell) is None:
             return
         if method in ENTERING:
             self.undo = self._undo_by(EXITING[ENTERING.index(method)], cell, Cancelled())
-            with self._server.membership.lock:
+            with self._calls.membership.lock:
                 cell.blocks += ((self.sender, self.undo.message),)
         elif method == "acquire" and value is True and isinstance(cell.value, _LOCKS):
             self.undo = self._undo_by("release", cell)
@@ -140,28 +149,27 @@ class ApplService(Service):
         except TypeError:
             return Undo(message, lambda: None)
 
-    def _pack(self, box: list[Any], most_carried: int = 0, is_closure: bool = False) -> Any:
-        cell, method = self._cell, "__next__" if self.feeder else self._method
+    def pack(self, box: list[Any], most_carried: int = 0) -> Any:
+        cell, method = self._cell, "__next__" if self._feeder else self.method
         if cell is not None and method is not None:
-            opaque = self._server.endpoint.opaque
+            opaque = self._calls.endpoint.opaque
             box[0] = operations.as_result(box[0], cell.value, method, cell.reach, opaque)
-        if method == operations.FETCH:
-            return self._pack_as_it_is(box[0])
-        return Service._pack(self, box, most_carried, method is None)
+        return IncomingCall.pack(self, box, most_carried)
 
     def _send_item(self, box: list[Any], now: bool) -> int:
-        payload = box[0] if is_plain(box[0]) else self._pack(box, _CARRIED_ITEM)
-        self._server.surroundings.look()
+        payload = box[0] if is_plain(box[0]) else self.pack(box, _CARRIED_ITEM)
+        for step in self._calls.steps.before_request:  # What it has printed goes first.
+            step()
         size = size_of(payload)
-        self._server.post.send(self.sender, Item(self.k, payload), now)
+        self._calls.post.send(self.sender, Item(self.k, payload), now)
         return size
 
     def end(self, value: Any, error: BaseException | None) -> None:
-        self.feeder = None
+        self._feeder = None
         if self.undo is None:
             self._cell = None
-        Service.end(self, value, error)
-        self._cell = self._thrown = None
+        IncomingCall.end(self, value, error)
+        self._cell = self.thrown = None
 
 
 def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:

@@ -20,7 +20,6 @@ from typing import Any
 from dcesh_ray.node.cycle_watch import REST_FACTOR, Look
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.requests import ask_all
-from dcesh_ray.node.sending import Request
 from dcesh_ray.values.reachability import closure
 
 _ANSWER_SECONDS = 10.0

@@ -67,7 +67,7 @@ class Deadline:
         """End `call`, a continuation that is about to be sent, when the time is up."""
         for deadline in self._open_ones():
             left = deadline._end - monotonic()
-            if call.must_run:  # It is never cancelled: only the wait for it ends.
+            if call.is_closing:  # It is never cancelled: only the wait for it ends.
                 give_up = partial(call.resume, deadline.error())
                 call.timers += (later(max(left, TIDY_SECONDS), give_up),)
             elif left > 0:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
-from dcesh_ray.values.shapes import Shape
+from dcesh_ray.node.steps import Step
 
 
 class Host(Protocol):
@@ -40,38 +40,20 @@ class Host(Protocol):
         """Call `action` after a while, on any thread. Gives a function that calls that off."""
 
 
-class Surroundings:
+class Surroundings(Step):
     """The process around a node: its modules, logs and files. Here it has none of them."""
 
     #: Whether `renew` may have anything to do.
     has_outdated = False
 
-    def look(self) -> None:
-        """Before each call: announce what has changed in this process, or pass on its output."""
-
-    def look_at_class(self, shape: Shape) -> None:
-        """In a driver, before a call of a method: warn of changes that it will not see."""
-
     def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
         """Make this process follow a change in a driver's. Equal values have equal digests."""
-
-    def before_loading(self, trail: Any) -> None:
-        """A call is about to load its code and its arguments."""
 
     def renew(self, code: Hashable, function: Callable[..., Any], objects: Iterable[Any]) -> None:
         """Bring up to date what its function, or the objects that it points to here, may read."""
 
-    def before_call(self) -> None:
-        """It has loaded them, and is about to run."""
-
-    def after_call(self) -> None:
-        """A call has ended, and its RET is about to leave."""
-
     def show(self, stream: str, value: Any, site: Site | None) -> None:
         """In a driver: what a node has logged, warned of or displayed, for the call at `site`."""
-
-    def adopt(self, roster: Roster) -> None:
-        """The roster has changed."""
 
     def list_modules(self) -> None:
         """In a driver: announce the names of the user's modules, if they have changed."""

@@ -7,9 +7,13 @@ not started, which one was running, and the small results that had not yet left.
 
 from __future__ import annotations
 
+import itertools
 import marshal
-from typing import Any, NamedTuple
+from typing import Any
 
+from dcesh_ray.node.membership import Progress, Roster
+from dcesh_ray.node.messages import Remote
+from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.values.endpoint import number_in
 from dcesh_ray.values.parcels import Parcel
 
@@ -22,24 +26,7 @@ _RESULTS_AT, _RESULT_BYTES = _NAME_AT + _NAME_BYTES, 512
 JOURNAL_BYTES = _RESULTS_AT + _MOST_RESULTS * _RESULT_BYTES
 
 
-class Progress(NamedTuple):
-    """What a dead node's journal says. A sender is known by its life's number."""
-
-    #: Sender -> the highest serial among its calls that had started.
-    started: dict[int, int]
-    #: (sender, k) -> the result of a call that had ended: a plain value, or a pickle in a list.
-    results: dict[tuple[int, int], Any]
-    #: The sender and the `k` of the only call that was under way, if there was just one.
-    running: tuple[int, int] | None
-    #: The function that was started last, if its call had not ended.
-    function: str
-
-    def has_started(self, sender: str, serial: int) -> bool:
-        # A node that dies before its first call may be dying of that call's very arrival.
-        return not self.started or serial <= self.started.get(number_in(sender), 0)
-
-
-class Journal:
+class Journal(Step):
     """Writes the record. Each write leaves it readable, as the process can end at any moment."""
 
     def __init__(self, buffer: Any) -> None:
@@ -48,16 +35,16 @@ class Journal:
         #: Sender -> its number, and the index of the word that holds its highest serial.
         self._senders: dict[str, tuple[int, int]] = {}
         self._free = list(range(_FIRST_LENGTH - 1, _FIRST_SENDER, -2))
-        self._results = 0
-        self._function = ""
+        self._slots = itertools.cycle(range(_MOST_RESULTS))
+        self._code: object = None
 
-    def note_start(self, sender: str, k: int, serial: int) -> None:
-        words = self._words
-        number, index = self._senders.get(sender) or self._add(sender)
-        if serial > words[index]:
-            words[index] = serial
+    def before_loading(self, call: CallIn) -> None:
+        words, message = self._words, call.message
+        number, index = self._senders.get(call.sender) or self._add(call.sender)
+        if isinstance(message, Remote) and message.serial > words[index]:
+            words[index] = message.serial
         words[_UNDER_WAY] += 1
-        words[_RUNNING_SENDER], words[_RUNNING_K] = number, k
+        words[_RUNNING_SENDER], words[_RUNNING_K] = number, call.k
 
     def _add(self, sender: str) -> tuple[int, int]:
         if not self._free:
@@ -67,17 +54,19 @@ class Journal:
         self._words[index - 1], self._words[index] = number, 0
         return number, index
 
-    def note_function(self, name: str) -> None:
-        if name != self._function:
-            self._function = name
+    def before_unpacking(self, call: CallIn) -> None:
+        if call.code != self._code:
+            self._code, name = call.code, call.function_name
             padded = name.encode(errors="replace").ljust(_NAME_BYTES)
             self._bytes[_NAME_AT:_RESULTS_AT] = padded[:_NAME_BYTES]
 
-    def note_end(self) -> None:
+    def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
+        if error is None and call.kind is Remote:
+            self._note_result(call.sender, call.k, payload)
         self._words[_UNDER_WAY] -= 1
         self._words[_RUNNING_K] = 0
 
-    def note_result(self, sender: str, k: int, payload: Any) -> None:
+    def _note_result(self, sender: str, k: int, payload: Any) -> None:
         """Keep a result if it is small and has no pointers. The oldest one makes room."""
         if type(payload) is Parcel:
             if payload.objects or payload.size > _RESULT_BYTES:
@@ -85,15 +74,15 @@ class Journal:
             payload = [payload.data]
         entry = marshal.dumps((self._senders.get(sender, (-1,))[0], k, payload))
         if len(entry) <= _RESULT_BYTES:
-            self._results = slot = (self._results + 1) % _MOST_RESULTS
+            slot = next(self._slots)
             start = _RESULTS_AT + slot * _RESULT_BYTES
             self._words[_FIRST_LENGTH + slot] = 0
             self._bytes[start : start + len(entry)] = entry
             self._words[_FIRST_LENGTH + slot] = len(entry)
 
-    def forget(self, sender: str) -> None:
-        if (entry := self._senders.pop(sender, None)) is not None:
-            self._free.append(entry[1])
+    def on_roster(self, roster: Roster) -> None:
+        for sender in filter(roster.dead.__contains__, list(self._senders)):
+            self._free.append(self._senders.pop(sender)[1])
 
 
 def read_progress(buffer: bytes) -> Progress | None:
@@ -115,8 +104,3 @@ def read_progress(buffer: bytes) -> Progress | None:
     running = (words[_RUNNING_SENDER], words[_RUNNING_K]) if is_alone else None
     name = buffer[_NAME_AT:_RESULTS_AT].decode(errors="replace").strip(" \0")
     return Progress(started, results, running, name if words[_RUNNING_K] else "")
-
-
-def payload_of(result: Any) -> Any:
-    """Turn one of `Progress.results` back into what a RET would have carried."""
-    return Parcel(result[0], [], len(result[0])) if type(result) is list else result

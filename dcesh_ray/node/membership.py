@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
-from dcesh_ray.node.journal import Progress
 from dcesh_ray.values.endpoint import number_in
+from dcesh_ray.values.parcels import Parcel
 
 #: The one driver of a network that has no name, which is also its keeper.
 DRIVER = "driver#0"
@@ -31,6 +31,28 @@ class Place(NamedTuple):
     #: The file of its `Journal`, and the id by which Ray knows its machine.
     journal: str | None = None
     machine: str = ""
+
+
+class Progress(NamedTuple):
+    """What a dead node's journal says. A sender is known by its life's number."""
+
+    #: Sender -> the highest serial among its calls that had started.
+    started: dict[int, int]
+    #: (sender, k) -> the result of a call that had ended: a plain value, or a pickle in a list.
+    results: dict[tuple[int, int], Any]
+    #: The sender and the `k` of the only call that was under way, if there was just one.
+    running: tuple[int, int] | None
+    #: The function that was started last, if its call had not ended.
+    function: str
+
+    def has_started(self, sender: str, serial: int) -> bool:
+        # A node that dies before its first call may be dying of that call's very arrival.
+        return not self.started or serial <= self.started.get(number_in(sender), 0)
+
+    def payload_of(self, key: tuple[int, int]) -> Any:
+        """Turn one of `results` back into what its RET would have carried."""
+        result = self.results[key]
+        return Parcel(result[0], [], len(result[0])) if type(result) is list else result
 
 
 class Deaths(dict[str, str]):

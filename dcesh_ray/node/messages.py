@@ -22,6 +22,8 @@ NO_GRADIENTS, FOR_EFFECT = 1, 2
 #: (life, k, is_waiting). Callbacks run on a thread that is waiting; prints go to the driver's call.
 Trail = tuple[tuple[str, int, bool], ...]
 
+#: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
+Header = tuple[int, Trail, Chain, int]
 #: Pickled messages, then the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
@@ -62,8 +64,8 @@ class Ret(NamedTuple):
 
     k: int
     failure: Any
-    #: The parameters whose copies the call has changed.
-    changed: tuple[str, ...]
+    #: What a `Step` on the callee has to say to its counterpart on the caller, or None.
+    remark: Any
     payload: Any
 
 
@@ -74,10 +76,10 @@ class Start(Remote):
 
 
 class Ask(NamedTuple):
-    """Housekeeping: call `request(node, *payload)` beside the user's code, and answer with RET."""
+    """Housekeeping: call `question(node, *payload)` beside the user's code, and answer with RET."""
 
     k: int
-    request: Callable[..., Any]
+    question: Callable[..., Any]
     payload: Any
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,6 @@ class News:
     ) -> None:
         self._lock, self._endpoint, self._post = membership.lock, endpoint, post
         self._surroundings = surroundings
-        self.look: Callable[[], None] = surroundings.look
         self._serials = itertools.count(1)
         #: The latest for each (origin, topic), oldest first, with this node's count as it came.
         self._bulletins: dict[tuple[str, Hashable], tuple[int, Bulletin]] = {}

@@ -16,30 +16,42 @@ from typing import Any
 
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.batching import ResultBatching
+from dcesh_ray.node.application import IncomingAppl
 from dcesh_ray.node.code import CodeRecord, Library, OwnCode
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.continuation import Continuation
-from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.cycle_watch import CycleWatch
+from dcesh_ray.node.gradients import GradientStep
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.host import Host, Keeper, Surroundings
+from dcesh_ray.node.incoming import (
+    IncomingAsk,
+    IncomingCall,
+    IncomingCalls,
+    IncomingRemote,
+    ResultBatching,
+)
 from dcesh_ray.node.lending import Lender
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
 from dcesh_ray.node.news import News
+from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
 from dcesh_ray.node.output import Printer, emit
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
-from dcesh_ray.node.sending import Request, Sender
-from dcesh_ray.node.serving import Server
+from dcesh_ray.node.request import Envelopes, Question
+from dcesh_ray.node.steps import Steps
 from dcesh_ray.node.store import Store
-from dcesh_ray.tasks import BackgroundTask, Scheduler, Task, current_caller
+from dcesh_ray.tasks import BackgroundTask, Scheduler, Task
 from dcesh_ray.values.crossing import Packer
 from dcesh_ray.values.endpoint import Endpoint, locus_in
 from dcesh_ray.values.parcels import unpack
 from dcesh_ray.values.pointers import Address, Proxy
 
-_CALLS = (m.Remote, m.Appl, m.Ask)
+_SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
+    m.Remote: IncomingRemote,
+    m.Start: IncomingRemote,
+    m.Appl: IncomingAppl,
+    m.Ask: IncomingAsk,
+}
 
 
 class Node:
@@ -77,32 +89,40 @@ class Node:
             membership, endpoint, self.own_code, self.post, self.news, self.surroundings, self.ask
         )
         self.library = Library(membership, self.lender.fetch, self.lender.open, host.later)
-        self.continuations = ContinuationHeap(
-            membership, endpoint, self.post, self.recorder, self.news, host, self.on_home_thread
+        self.steps = Steps()
+        self.steps.add(self.surroundings)
+        self.steps.add(GradientStep())
+        self.envelopes = Envelopes(membership, endpoint, self.own_code, self.lender, self.locate)
+        self.outgoing = OutgoingCalls(
+            membership=membership,
+            endpoint=endpoint,
+            envelopes=self.envelopes,
+            post=self.post,
+            recorder=self.recorder,
+            news=self.news,
+            steps=self.steps,
+            host=host,
+            in_background=self.on_home_thread,
         )
-        self.sender = Sender(
-            membership, endpoint, self.own_code, self.lender, self.continuations, self.locate
-        )
-        #: `call(send, *details)` makes a call, and waits for its value.
-        self.call = self.continuations.wait_for
-        self.server = Server(
+        self.incoming = IncomingCalls(
             membership=membership,
             scheduler=self.scheduler,
             endpoint=endpoint,
             closures=self.closures,
-            continuations=self.continuations,
+            outgoing=self.outgoing,
             library=self.library,
             post=self.post,
             recorder=self.recorder,
             news=self.news,
-            surroundings=self.surroundings,
+            steps=self.steps,
             batching=ResultBatching(host.flush),
+            kinds=_SERVED_BY,
         )
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )
         self.printer = Printer(
-            self.continuations,
+            self.outgoing,
             self.scheduler,
             self.post,
             self.surroundings,
@@ -110,7 +130,7 @@ class Node:
         )
         self.store: Store | None = None
         if keeper is not None:
-            self.store = Store(membership, self.continuations, keeper, self.on_housekeeper)
+            self.store = Store(membership, self.outgoing, keeper, self.on_housekeeper)
 
     @property
     def roster(self) -> Roster:
@@ -123,26 +143,20 @@ class Node:
     def _activity(self) -> int | None:
         """A number that changes whenever the node works. None while it is working."""
         with self.lock:
-            is_busy = self.branches or self.server.has_users_calls()
+            is_busy = self.branches or self.incoming.has_users_calls()
         return None if is_busy else self.recorder.messages + self.closures.changes
 
-    # Asking
+    # Housekeeping calls. The user's calls go through `outgoing`.
 
-    def ask(self, life: str, request: Request, *args: Any) -> Any:
-        return self.call(self.sender.send_ask, life, request, args)
+    def ask(self, life: str, question: Question, *args: Any) -> Any:
+        """Return what `question(node, *args)` gives on that node."""
+        return self.outgoing.ask(life, question, *args)
 
     def tell(
-        self,
-        life: str,
-        request: Request,
-        *args: Any,
-        on_end: Callable[[Any], None] = lambda _: None,
+        self, life: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
     ) -> Continuation:
-        """`ask`, without waiting."""
-        call = Continuation(self.continuations, current_caller(), on_end, is_job=True)
-        call.deadline = call.parent = None
-        self.sender.send_ask(call, life, request, args)
-        return call
+        """Do as `ask` does, without waiting."""
+        return self.outgoing.tell(life, question, *args, on_end=on_end)
 
     # Receiving
 
@@ -164,9 +178,9 @@ class Node:
     def deliver(self, sender: str, message: m.Message) -> None:
         """The caller has the lock."""
         if type(message) is m.Ret:
-            self.continuations.resume(sender, message)
-        elif isinstance(message, _CALLS):
-            self.server.serve(sender, message)
+            self.outgoing.receive_ret(sender, message)
+        elif type(message) in _SERVED_BY:
+            self.incoming.serve(sender, message)  # type: ignore[arg-type]
         else:
             self._deliver_other(sender, message)
 
@@ -176,13 +190,13 @@ class Node:
             case m.Ledger(changes):
                 self.closures.settle(changes)
             case m.Item():
-                self.continuations.add_item(message)
+                self.outgoing.receive_item(message)
             case m.Credit():
-                self.server.credit(sender, message)
+                self.incoming.credit(sender, message)
             case m.Ahead():
                 self.library.accept(sender, message)
             case m.Cancel():
-                self.server.cancel(sender, message)
+                self.incoming.cancel(sender, message)
             case m.Output():
                 self.printer.accept(sender, message)
             case m.Printed(serial):
@@ -192,12 +206,12 @@ class Node:
             case m.Spoilt(is_call=True):
                 self.post.send(sender, message._replace(is_call=False, payload=None))
             case m.Spoilt(k, _, why):
-                if (call := self.continuations.cells.get(k)) is not None:
+                if (call := self.outgoing.cells.get(k)) is not None:
                     call.cancel(TransferError(f"the call of `{call.name}` has failed: {why}"))
             case m.Recall():
-                self.server.give_back(sender)
+                self.incoming.give_back(sender)
             case m.Bounce(ks):
-                self.continuations.send_elsewhere(sender, ks)
+                self.outgoing.send_elsewhere(sender, ks)
             case m.Forget(code):
                 self.collector.discard(self.library.unload(sender, code))
                 if self.store is not None:
@@ -250,10 +264,11 @@ class Node:
         self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
         if has_news:
-            self.server.cancel_calls_from(lost)
-            self.server.close_blocks_of(lost)
-            self.continuations.mind_deaths(lost)
-        self.surroundings.adopt(roster)
+            self.incoming.cancel_calls_from(lost)
+            self.incoming.close_blocks_of(lost)
+            self.outgoing.mind_deaths(lost)
+        for step in self.steps.on_roster:
+            step(roster)
         self.host.adopt(roster)
         if gone:
             self.collector.discard((self.library.unload_from(gone), self.news.forget(gone)))
@@ -267,15 +282,13 @@ class Node:
         for life in lost:
             self.post.discard(life)
             self.lender.guesses.pop(life, None)
-            if self.server.journal is not None:
-                self.server.journal.forget(life)
         for life in survivors:
             self.post.express(life, m.DeathsSeen(roster.dead.count))
 
     def give_up_on(self, life: str, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached. `error` names the callee."""
-        self.continuations.fail_calls_to(life, partial(error, locus_in(life)))
-        self.server.fail_calls_from(life, partial(error, self.locus))
+        self.outgoing.fail_calls_to(life, partial(error, locus_in(life)))
+        self.incoming.fail_calls_from(life, partial(error, self.locus))
 
     def say(self, news: str, trail: m.Trail = ()) -> None:
         """Tell the user, on standard error. The caller has the lock."""
@@ -321,8 +334,8 @@ class Node:
     def cancel_all(self) -> list[Task]:
         """Cancel the user's calls, served and made, and give the tasks that are to unwind."""
         with self.lock:
-            services, branches = self.server.users_calls(), list(self.branches)
-            tasks, calls = [*services, *branches], self.continuations.users_calls()
+            services, branches = self.incoming.users_calls(), list(self.branches)
+            tasks, calls = [*services, *branches], self.outgoing.users_calls()
             # A task that was cancelled earlier makes its calls from `finally` blocks.
             spared = {call for task in tasks if task.cancelled for call in task.children}
             for service in services:
@@ -337,7 +350,7 @@ class Node:
     def close(self, error: Callable[[], BaseException] = closed) -> None:
         with self.lock:
             self.membership.is_closed = True
-            for call in list(self.continuations.cells.values()):
+            for call in list(self.outgoing.cells.values()):
                 call.resume(error())
             self.cancel_all()
             self.closures.cells.clear()

@@ -10,7 +10,6 @@ from contextvars import Context
 from typing import Any, NamedTuple
 
 from dcesh_ray._frames import Site
-from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import DRIVER, KEEPER, Roster, is_driver
 from dcesh_ray.node.messages import (
@@ -25,6 +24,7 @@ from dcesh_ray.node.messages import (
     Ret,
     Trail,
 )
+from dcesh_ray.node.outgoing import OutgoingCalls
 from dcesh_ray.node.post import Post
 from dcesh_ray.tasks import BackgroundTask, Cancelled, Scheduler
 from dcesh_ray.values.parcels import unpack
@@ -80,7 +80,7 @@ class Printer:
 
     def __init__(
         self,
-        calls: ContinuationHeap,
+        calls: OutgoingCalls,
         scheduler: Scheduler,
         post: Post,
         surroundings: Surroundings,

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from dcesh_ray.node.node import Node
-from dcesh_ray.node.sending import Request
+from dcesh_ray.node.request import Question
 from dcesh_ray.tasks import current_caller
 
 _LOOK_SECONDS = 0.005
@@ -16,7 +16,7 @@ _LOOK_SECONDS = 0.005
 def ask_all(
     node: Node,
     lives: list[str],
-    request: Request,
+    request: Question,
     seconds: float | None,
     waits_for_start: bool = False,
     args: tuple[Any, ...] = (),
@@ -61,7 +61,7 @@ def stats(node: Node) -> dict[str, int]:
         return {
             "messages": node.recorder.messages,
             "closures": node.closures.count_closures(),
-            "continuations": len(node.continuations.users_calls()),
+            "continuations": len(node.outgoing.users_calls()),
         }
 
 
@@ -71,7 +71,9 @@ def trace_events(node: Node) -> tuple[list[Any], bool]:
 
 def is_handling_ctrl_c(node: Node) -> bool:
     with node.lock:
-        return any(task.is_handling_ctrl_c for task in (*node.server.users_calls(), *node.branches))
+        return any(
+            task.is_handling_ctrl_c for task in (*node.incoming.users_calls(), *node.branches)
+        )
 
 
 def unwind(node: Node) -> None:

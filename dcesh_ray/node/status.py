@@ -9,8 +9,8 @@ from types import FrameType
 from typing import Any
 
 from dcesh_ray._frames import collections_paused, is_ours
-from dcesh_ray.node.continuation import Continuation
 from dcesh_ray.node.node import Node
+from dcesh_ray.node.outgoing import Continuation
 from dcesh_ray.tasks import Task
 from dcesh_ray.values.endpoint import locus_in
 
@@ -19,7 +19,7 @@ _MOST_CALLS, _MOST_FRAMES = 200, 2000
 
 def describe(node: Node) -> dict[str, Any]:
     with node.lock:
-        tasks = [*node.server.users_calls(), *node.branches]
+        tasks = [*node.incoming.users_calls(), *node.branches]
         running = sorted((t for t in tasks if t.started_at), key=lambda task: task.started_at)
         waits = [(task, _waits_for(task)) for task in running[:_MOST_CALLS]]
     calls = [

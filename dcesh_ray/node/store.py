@@ -13,14 +13,11 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.continuation import Continuation, Draft, Outcome
-from dcesh_ray.node.continuations import ContinuationHeap
 from dcesh_ray.node.host import Keeper
 from dcesh_ray.node.lending import ANY_LOCUS
-from dcesh_ray.node.membership import KEEPER, Membership, Roster
-from dcesh_ray.node.messages import NO_GRADIENTS
+from dcesh_ray.node.membership import Membership, Roster
+from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
 from dcesh_ray.tasks import Caller, current_caller
-from dcesh_ray.tasks.chains import new_chain
 from dcesh_ray.values.endpoint import StashLost, locus_in
 from dcesh_ray.values.parcels import Parcel, restashed
 from dcesh_ray.values.pointers import keep
@@ -131,7 +128,7 @@ class Store:
     def __init__(
         self,
         membership: Membership,
-        calls: ContinuationHeap,
+        calls: OutgoingCalls,
         keeper: Keeper,
         in_background: Callable[[Callable[[], object]], None],
     ) -> None:
@@ -173,11 +170,8 @@ class Store:
         def on_end(call: Continuation) -> None:
             self._in_background(lambda: self._end(name, job, call))
 
-        call = Continuation(self._calls, current_caller(), on_end, chain=new_chain(), is_job=True)
-        job.call, call.on_output, call.parent = call, job.write, None
-        call.trail = (driver, draft.message.k, False), (KEEPER, call.k, False)
-        call.flags = NO_GRADIENTS
-        self._calls.send_draft(call, draft._replace(payload=payload))
+        draft = draft._replace(payload=payload)
+        job.call = self._calls.start_draft(driver, draft, on_end, job.write)
         return job.info()
 
     def _end(self, name: str, job: KeptJob, call: Continuation) -> None:

@@ -17,7 +17,8 @@ from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
 from dcesh_ray.calls import Ref, Target, current_node, load, locus_of
 from dcesh_ray.calls.context import is_here
-from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.python import instances, staleness
 from dcesh_ray.python.class_watch import ClassWatch
 from dcesh_ray.python.definitions import ANY, CALL, ORIGINAL, Definition
@@ -151,19 +152,17 @@ class Pinned(Target):
             node.surroundings.renew((self._identity, self._age), function, ())
         return functools.partial(function, *self._captured) if self._captured else function
 
-    def _send(self, call: Continuation, node: Node, args: Args, kwargs: Kwargs) -> None:
-        # A call has its site already if it follows another with none of the user's code between.
-        code, captured = self._sendable(node, call.site is None)
-        node.sender.send_remote(
-            call,
-            code,
-            self._locus,
-            CALL,
+    def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        code, captured = self._sendable(self._sender(), False)
+        return RemoteRequest(
             self.__name__,
+            code,
             captured + args,
             kwargs,
+            self._locus,
+            CALL,
             self._parameters,
-            retries=self._retries,
+            self._retries,
         )
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:

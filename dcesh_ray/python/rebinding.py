@@ -64,7 +64,7 @@ class RebindingWatch:
         self._values = [binding.value for binding in watched.values()]
 
     def _announce(self, old: Binding) -> None:
-        rebinding = Rebinding(old.version[1], next(self._node.continuations.pointers))
+        rebinding = Rebinding(old.version[1], next(self._node.outgoing.pointers))
         self._node.news.announce(("rebound", old.module, old.name), tuple(rebinding))
 
 

@@ -45,7 +45,8 @@ class Host:
             node.scheduler.home.reader = links.reader
         self._journal: str | None = None
         if (opened := open_journal()) is not None:
-            node.server.journal, self._journal = opened
+            journal, self._journal = opened
+            node.steps.add(journal)
         trim_actor_calls()
         descriptors.keep_spare()
         set_process_node(node)
@@ -82,7 +83,7 @@ class Host:
     def _end(self, why: str = "its process or its machine's Ray was told to end") -> None:
         """End as at the network's close, and have the keeper give `why` as the cause."""
         node = self._node
-        node.server.is_ending = True
+        node.incoming.is_ending = True
         if requests.ask_all(node, [node.life], ending.unwind, ending.UNWIND_SECONDS):
             ending.end_all(node, [node.life], None)
         node.ask(node.roster.keeper, requests.declare_lost, node.life, why)

@@ -13,8 +13,8 @@ from pathlib import Path
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, Progress, read_progress
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
+from dcesh_ray.node.membership import Place, Progress
 
 _PREFIX = "dcesh-journal-"
 _READ_SECONDS = 10.0

@@ -22,8 +22,7 @@ import ray
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node import DRIVER, Node, requests
 from dcesh_ray.node.host import Surroundings
-from dcesh_ray.node.journal import Progress
-from dcesh_ray.node.membership import Deaths, Place
+from dcesh_ray.node.membership import Deaths, Place, Progress
 from dcesh_ray.runtime import placement
 from dcesh_ray.runtime.journals import read_journal, remove_journal
 from dcesh_ray.runtime.links import NAMED_THREADS, Links

@@ -41,6 +41,7 @@ from dcesh_ray.runtime.ray_internals.shortcuts import (
     wake_politely,
     when_answered,
 )
+from dcesh_ray.surroundings.lost_changes import LostChangeChecks
 from dcesh_ray.tasks import Timers
 from dcesh_ray.values import repeats
 from dcesh_ray.values.endpoint import StashLost
@@ -78,6 +79,7 @@ class Links:
         self.sockets: Sockets | None = None
         self.opaque = handle_types()
         self.node = Node(life, self, make_proxy, keeper, make_surroundings)
+        self.node.steps.add(LostChangeChecks(self.node))
         self._lock = self.node.lock
         self._channels = Channels(self.node)
         self._links = LinkTable(self._channels)

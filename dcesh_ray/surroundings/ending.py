@@ -96,7 +96,7 @@ def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) 
         action()
         if os.name == "posix":
             ctypes.CDLL(None).fflush(None)
-        node.surroundings.look()  # passes on what was written to the descriptors
+        node.surroundings.before_request()  # passes on what was written to the descriptors
 
     def start(work: Callable[[], None]) -> None:
         task = BackgroundTask(node.scheduler, node.scheduler.home, work)

@@ -148,7 +148,7 @@ class DriversModules:
 
         def holds_up_others() -> bool:
             with self._node.lock:
-                trails = [call.trail for call in self._node.server.users_calls()]
+                trails = [call.trail for call in self._node.incoming.users_calls()]
             is_shared = any(driver not in drivers_on(trail) for trail in trails)
             roster = self._node.roster
             return roster.is_named and (is_shared or driver in roster.employers)

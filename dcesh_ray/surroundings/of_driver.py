@@ -13,13 +13,11 @@ from dcesh_ray._frames import Site
 from dcesh_ray.node import Node
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.news import MODULES
-from dcesh_ray.python.pinned import warn_of_stale_globals
 from dcesh_ray.python.rebinding import RebindingWatch
 from dcesh_ray.surroundings import displays, logs
 from dcesh_ray.surroundings.edits import Edits
 from dcesh_ray.surroundings.folders import Source, UserFolders
 from dcesh_ray.surroundings.warning_filters import FilterWatch
-from dcesh_ray.values.shapes import Shape
 
 #: How much of the modules that a driver has not imported is left with a named network.
 MOST_MODULE_BYTES = 16 * 2**20
@@ -44,13 +42,13 @@ class DriversSurroundings(Surroundings):
         finder: Any = self.edits
         sys.meta_path.insert(0, finder)
         self.list_modules()
-        self.look()
+        self.before_request()
 
     def close(self) -> None:
         with suppress(ValueError):
             sys.meta_path.remove(self.edits)
 
-    def look(self) -> None:
+    def before_request(self) -> None:
         with self._lock:
             if self._is_looking:  # comparing or packing a value has made a call
                 return
@@ -71,9 +69,6 @@ class DriversSurroundings(Surroundings):
             self._node.news.announce(("filters",), filters)
         self.edits.look()
         self._rebindings.look()
-
-    def look_at_class(self, shape: Shape) -> None:
-        warn_of_stale_globals(self._node, shape)
 
     def list_modules(self) -> None:
         if (names := self.folders.names()) != self._names:

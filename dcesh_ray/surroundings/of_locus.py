@@ -14,6 +14,7 @@ from dcesh_ray._frames import hide_our_frames
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.messages import Trail, drivers_on
+from dcesh_ray.node.steps import CallIn
 from dcesh_ray.python.pinned import load_travelling_code
 from dcesh_ray.python.rebinding import Rebinding, Renewals
 from dcesh_ray.surroundings import arithmetic, displays, logs, warning_filters
@@ -21,6 +22,7 @@ from dcesh_ray.surroundings.importing import DriversModules
 from dcesh_ray.surroundings.main_module import make_main
 from dcesh_ray.surroundings.streams import Streams
 from dcesh_ray.tasks import current_task
+from dcesh_ray.values.parcels import Parcel
 
 
 class LocusSurroundings(Surroundings):
@@ -53,16 +55,16 @@ class LocusSurroundings(Surroundings):
         if current_task() is not None:
             load_travelling_code(self._node)
 
-    def look(self) -> None:
+    def before_request(self) -> None:
         self._streams.drain(current_task())
 
-    def before_loading(self, trail: Trail) -> None:
-        if self._node.roster.is_named and (drivers := drivers_on(trail)):
+    def before_loading(self, call: CallIn) -> None:
+        if self._node.roster.is_named and (drivers := drivers_on(trail := call.trail)):
             self._calls[current_task()] = trail
             self._turn_to(trail)
             self._modules.follow_all(drivers[-1])
 
-    def after_call(self) -> None:
+    def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         self._streams.drain(task := current_task())
         if task in self._calls:
             del self._calls[task]
@@ -79,7 +81,13 @@ class LocusSurroundings(Surroundings):
     def renew(self, code: Hashable, function: Callable[..., Any], objects: Iterable[Any]) -> None:
         Renewals.of(self._node).renew(code, function, objects)
 
-    def before_call(self) -> None:
+    def before_unpacking(self, call: CallIn) -> None:
+        if self.has_outdated:
+            payload = call.message.payload
+            objects = payload.come_home() if type(payload) is Parcel else ()
+            self.renew((call.code, getattr(call.message, "ptr", None)), call.function, objects)
+
+    def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
         if len(sys.modules) != self._imported:
             # A library sets its logger's level as it is imported. In the driver that came first.
             self._imported = len(sys.modules)
@@ -111,7 +119,7 @@ class LocusSurroundings(Surroundings):
             old, self._filters = self._filters, value
             warning_filters.set_filters(value, old)
 
-    def adopt(self, roster: Roster) -> None:
+    def on_roster(self, roster: Roster) -> None:
         if self._cpus is not None and self._node.life not in roster.starting:
             arithmetic.share_cores(self._node.life, self._cpus, roster)
             self._cpus = None

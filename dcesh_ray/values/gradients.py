@@ -27,10 +27,10 @@ _NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, Kept, StandIn, *FUNCTIONS
 class Inputs:
     """Goes last among a call's arguments, and arrives as `Arrived`, or as [] with no tensors."""
 
-    def __init__(self, library: Gradients) -> None:
+    def __init__(self, library: Gradients, tensors: list[Any]) -> None:
         self._library = library
         #: Those that need gradients. The packer adds them as it meets them.
-        self.tensors: list[Any] = []
+        self.tensors = tensors
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not (tensors := self.tensors):

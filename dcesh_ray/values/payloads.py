@@ -35,17 +35,6 @@ def try_packing(endpoint: Endpoint, value: Any) -> None:
     Packer(endpoint, value).dump(value)
 
 
-class Extras:
-    """What a call's arguments need beyond themselves."""
-
-    #: The arguments of a `live` call.
-    by_reference: Any = None
-    #: False for a call that may outlast its caller, and so the caller's graph.
-    may_join = True
-    #: Once they are packed, the tensors among them that need gradients.
-    inputs: Sequence[Any] = ()
-
-
 def pack_arguments(
     endpoint: Endpoint,
     to: str | None,
@@ -53,21 +42,25 @@ def pack_arguments(
     args: Args,
     kwargs: Kwargs,
     parameters: Sequence[str] = (),
-    extras: Extras | None = None,
+    by_reference: Any = None,
+    tensors: list[Any] | None = None,
 ) -> Args | Parcel:
-    """`function` and `parameters` are names, for the error if an argument cannot cross."""
+    """Pack a call's arguments. `function` and `parameters` are names, for an error.
+
+    The objects inside `by_reference` stay here, as for a `live` call. If `tensors` is a list, it
+    gets the tensors that need gradients, and the callee is told of them.
+    """
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
-    library = loaded_adapters().gradients
-    inputs = None
-    if extras is not None and extras.may_join and library is not None and library.are_on():
-        inputs = Inputs(library)
+    library = None if tensors is None else loaded_adapters().gradients
+    with_inputs = kwargs
+    if library is not None and tensors is not None:
+        with_inputs = {**kwargs, INPUTS: Inputs(library, tensors)}
     try:
-        packer = Packer(endpoint, (args, {**kwargs, INPUTS: inputs} if inputs else kwargs), to=to)
-        if extras is not None and extras.by_reference is not None:
-            packer.by_reference = inside(extras.by_reference)
-        if extras is not None and inputs is not None:
-            packer.inputs = extras.inputs = inputs.tensors
+        packer = Packer(endpoint, (args, with_inputs), to=to)
+        packer.inputs = tensors
+        if by_reference is not None:
+            packer.by_reference = inside(by_reference)
         return packer.pack()
     except Exception as error:
         parts = _arguments(function, args, kwargs, parameters)

@@ -68,7 +68,7 @@ def test_a_closure_whose_call_is_still_queued_is_a_root():
     node = net.node("A")
     assert len(node.cycles.look(is_urgent=True).cells) == 1
     job = net.submit(first.ask_other)
-    while not node.server.has_users_calls():
+    while not node.incoming.has_users_calls():
         net.step()
     assert not node.cycles.look(is_urgent=True).cells
     net.settle()

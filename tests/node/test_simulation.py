@@ -42,7 +42,7 @@ def test_killing_each_node_at_each_point_ends_in_the_value_or_that_loss(name):
                 losses += 1
             del job
             net.settle()
-            assert not any(n.continuations.cells or n.server.services for n in net.nodes.values())
+            assert not any(n.outgoing.cells or n.incoming.calls for n in net.nodes.values())
             assert not net.leftovers()
             net.close()
     assert whole.messages < losses < len(LOCI) * (whole.messages + 1)

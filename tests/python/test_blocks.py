@@ -96,7 +96,7 @@ def cancel_while_it_closes(net, use, obj, tmp_path):
     with a_busy_home(tmp_path) as body:
         job = dc.submit(use, obj, body)
         eventually(lambda: (tmp_path / "started").exists())
-        eventually(lambda: len(net._node.continuations.users_calls()) == 2)
+        eventually(lambda: len(net._node.outgoing.users_calls()) == 2)
         assert job.cancel()
         net.stats()  # its answer shows that the CANCEL has arrived
 

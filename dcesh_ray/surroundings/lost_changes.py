@@ -9,10 +9,21 @@ from types import CodeType, FrameType, FunctionType, MethodType
 from typing import Any
 
 from dcesh_ray._errors import DceshError, LostChangeWarning
-from dcesh_ray._frames import Site, is_ours
+from dcesh_ray._frames import Site, call_site, is_ours
+from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.node import Node
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.messages import FOR_EFFECT
+from dcesh_ray.node.request import RemoteRequest, Request
+from dcesh_ray.node.steps import CallIn, CallOut, Step
+from dcesh_ray.python.definitions import Definition
+from dcesh_ray.python.pinned import warn_of_stale_globals
 from dcesh_ray.values.changes import Snapshot, parameter_names
+from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.values.kinds import is_plain
 from dcesh_ray.values.parcels import Parcel
 from dcesh_ray.values.payloads import Args, Kwargs
+from dcesh_ray.values.pointers import Code, address_of
 from dcesh_ray.values.result_changes import Change, Reader, is_lost
 
 _FIRST_CALLS = 5
@@ -76,6 +87,57 @@ def _key(code: object, function: Any) -> object:
     inner = function.__func__ if type(function) is MethodType else function
     is_pointer = type(code) is not tuple and type(inner) is FunctionType
     return (inner.__code__, inner.__code__.co_filename) if is_pointer else code
+
+
+class LostChangeChecks(Step):
+    """The step behind every `LostChangeWarning`. A node works without it."""
+
+    def __init__(self, node: Node) -> None:
+        self._node, self._arguments = node, ChangeChecks()
+        self._is_driver = is_driver(node.life)
+
+    def before_sending(self, call: CallOut, request: Request) -> None:
+        if isinstance(request, RemoteRequest):
+            if type(request.target) is Definition:
+                request.target.warn_if_stale(request.locus != self._node.locus)
+        elif request.method is None:
+            callers = loaded_adapters().callers_for_effect
+            if callers and not all(map(is_plain, request.args)) and call_site().module in callers:
+                call.flags |= FOR_EFFECT
+        elif self._is_driver:
+            shape = address_of(request.target).info.shape
+            if shape.methods.get(request.method, -1) >= 0:
+                warn_of_stale_globals(self._node, shape)
+
+    def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
+        if type(parcel := call.message.payload) is not Parcel or call.thrown is not None:
+            return
+        if call.flags & FOR_EFFECT:
+            call.notes[self] = Check(call.function, args, kwargs, parcel)
+        elif parcel.size:
+            call.notes[self] = self._arguments.start(call.code, call.function, args, kwargs, parcel)
+
+    def after_running(self, call: CallIn, value: Any, error: Exception | None) -> None:
+        if (check := call.notes.pop(self, None)) is None:
+            return
+        if not call.flags & FOR_EFFECT:
+            given = value if error is None else (error.args, vars(error))
+            call.remark = self._arguments.finish(call.code, check, given) or None
+        elif error is None:
+            call.remark = check.lost(value) or None
+
+    def on_remark(self, call: CallOut) -> None:
+        if issubclass(type(code := call.target), Code):
+            # Each replica of a pool reports a function's lost changes, and the caller is told once.
+            was_told, code.has_lost_changes = code.has_lost_changes, True
+            if was_told:
+                return
+        if call.site is not None:
+            is_fatal = bool(call.flags & FOR_EFFECT)
+            report(call.name, locus_in(call.life), call.remark, call.site, is_fatal)
+
+    def after_result(self, call: CallOut, value: Any) -> None:
+        check_result(value, call.name, locus_in(call.life))
 
 
 def report(

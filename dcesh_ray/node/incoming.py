@@ -1,0 +1,398 @@
+"""The calls that this node serves. Each REMOTE, APPL or ASK starts one `IncomingCall`, a task.
+
+    queued --claim--> prepare --> work --> end --> RET
+       |                 (either may wait for other nodes, and be cancelled)
+       '--claim--> bounced to another replica, withdrawn or cancelled: it never starts
+
+`prepare` finds the function and unpacks its arguments. `work` runs it and packs its result.
+
+Invariants:
+
+- A call is in `IncomingCalls.calls` from its arrival until it ends, or is given back.
+- Only one thread can claim a call, so a call that was given back never runs here.
+- A call sends at most one RET, and none if its caller has cancelled it or died.
+- Calls from one sender start in the order in which they were sent, even while code is loading.
+- A call that took a lock or entered a block is undone if its caller never sees its RET.
+- Arrival only queues a call. The user's code never runs under the node's lock.
+"""
+
+from __future__ import annotations
+
+from asyncio import AbstractEventLoop
+from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple
+
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node import messages as m
+from dcesh_ray.node.code import Library
+from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.news import News
+from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
+from dcesh_ray.node.post import Post
+from dcesh_ray.node.recorder import Recorder
+from dcesh_ray.node.steps import CallIn, Steps
+from dcesh_ray.tasks import Scheduler, StallWatch, Task, UserThread, Worker, invoke
+from dcesh_ray.tasks.loop_state import soon_if_open
+from dcesh_ray.values.blame import cannot_load
+from dcesh_ray.values.endpoint import Endpoint, locus_in
+from dcesh_ray.values.exceptions import summarise
+from dcesh_ray.values.kinds import is_plain
+from dcesh_ray.values.parcels import Parcel, unpack
+from dcesh_ray.values.payloads import name_of, pack_error, pack_result
+from dcesh_ray.values.pointers import remember_trail
+
+_STALL_POLL_SECONDS = 0.01
+_MOST_UNDOABLE = 1024
+#: A call that takes less time than this is quick, and results may wait behind its like.
+_QUICK_SECONDS = 0.001
+_MOST_QUICK = 10_000
+_NO_STEPS = Steps()
+
+
+class Undo(NamedTuple):
+    """The call that gives back the lock, or leaves the block, that another call has taken."""
+
+    message: m.Appl
+    #: Returns the object if it still exists, as the caller may have let go of its pointer.
+    find: Callable[[], Any]
+
+
+class IncomingCall(Task, CallIn):
+    """One call that this node serves. A subclass finds the function that its message names."""
+
+    #: False once nobody waits for its RET.
+    is_wanted = True
+    #: Whether it needs none of the threads of a locus that has `max_concurrency`.
+    only_waits = False
+    #: The error that its RET is to carry, if it was cancelled here while its caller may still wait.
+    verdict: BaseException | None = None
+    has_failed = False
+    undo: Undo | None = None
+    #: If it is a callback: this node's own call that led to it.
+    _origin: Continuation | None = None
+    #: The steps that have seen it start, and so must see it end.
+    _steps = _NO_STEPS
+    _arguments: Any = None
+
+    def __init__(self, calls: IncomingCalls, sender: str, message: m.Remote | m.Appl) -> None:
+        self._calls, self.message, self.kind = calls, message, type(message)
+        self.sender = self.arriving_from = sender
+        self.k, trail, chain, self.flags = message[:4]
+        self.notes = {}
+        #: How many bulletins came before it. It takes those in before it runs.
+        self._bulletins = calls.news.arrived
+        scheduler = calls.scheduler
+        Task.__init__(self, scheduler, scheduler.home, trail, chain, None)
+        for life, k, is_waiting in trail:
+            if life == calls.endpoint.life and k in calls.outgoing.cells:
+                self._call_back(calls.outgoing.cells[k], is_waiting)
+                break
+
+    # Choosing its thread
+
+    def _call_back(self, origin: Continuation, is_waiting: bool) -> None:
+        """Run on the user's thread that waits for `origin`, where that is safe."""
+        self._origin, thread = origin, origin.thread if is_waiting else None
+        if thread is not None and (self._calls.outgoing.is_driver or self.scheduler.threads):
+            self.worker = thread
+            return
+        # A callback that runs beside its caller's thread still starts from that thread's context.
+        self.given = origin.context
+        if thread is not None:
+            thread.inbox.put(partial(self._offer, thread, StallWatch(self.worker)))
+
+    def _offer(self, thread: UserThread, home: StallWatch) -> None:
+        """Run on the waiting thread after all, if the node's own thread is blocked on that one."""
+        origin = self._origin
+        if self.is_claimed or origin is None or origin.is_over:
+            return
+        if home.is_stalled():
+            self.begin_on(thread)
+        else:
+            again = partial(thread.inbox.put, partial(self._offer, thread, home))
+            self.scheduler.later(_STALL_POLL_SECONDS, again)
+
+    def awaiting_loop(self) -> AbstractEventLoop | None:
+        return None if self._origin is None else self._origin.loop
+
+    # Running
+
+    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
+        """Return the function to call, and what tells its code from other code."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        calls = self._calls
+        if calls.post.is_full(self.sender):
+            with self.loading():
+                calls.post.wait_for_room(self.sender, self.scheduler.later)
+        if self._bulletins > calls.news.applied:
+            with self.loading():
+                calls.news.apply(self._bulletins)
+        self._steps = steps = calls.steps
+        for step in steps.before_loading:
+            step(self)
+        self.function, self.code = self.find_function()
+        for step in steps.before_unpacking:
+            step(self)
+        payload = self.message.payload
+        self._arguments = self.unpack(payload) if type(payload) is Parcel else (payload, {})
+
+    def unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
+        remember_trail(parcel.objects, self.trail)
+        endpoint = self._calls.endpoint
+        try:
+            args, kwargs = unpack(endpoint, parcel)
+        except Exception as error:
+            what = f"the arguments of `{name_of(self.function)}`"
+            raise cannot_load(what, self.sender, endpoint.locus, error)  # noqa: B904
+        return args, kwargs
+
+    def work(self) -> Any:
+        (args, kwargs), steps, batching = self._arguments, self._steps, self._calls.batching
+        for before in steps.before_running:
+            before(self, args, kwargs)
+        self._arguments = self.arriving_from = self.message = None  # type: ignore[assignment]
+        try:
+            if self.worker in batching.holding:
+                value = batching.invoke(self.worker, self.code, self.function, args, kwargs)
+            else:
+                value = invoke(self.function, args, kwargs)
+        except Exception as error:
+            for after in steps.after_running:
+                after(self, None, error)
+            raise
+        del args, kwargs
+        if self.method is not None:
+            self.note_result(value)
+        for after in steps.after_running:
+            after(self, value, None)
+        if is_plain(value):
+            return value
+        box = [value]
+        del value
+        return self.pack(box)
+
+    def note_result(self, value: Any) -> None:
+        """See what a method has returned, before it is packed."""
+
+    def pack(self, box: list[Any], most_carried: int = 0) -> Any:
+        """Pack the value in `box`. Nothing else of ours may hold it: see `Step.before_packing`."""
+        for step in self._steps.before_packing:
+            step(self, box)
+        return pack_result(self._calls.endpoint, self.sender, self.function, box[0], most_carried)
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        calls, failure, sender = self._calls, None, self.sender
+        if self._origin is not None and (loop := self._origin.loop) is not None:
+            soon_if_open(loop, int)  # A plain callback may have set one of that loop's events.
+        self._origin = self._arguments = self.coroutine = self.message = None  # type: ignore[assignment]
+        if self.cancelled:
+            error = self.verdict or CancelledError(f"it was cancelled on `{calls.endpoint.locus}`")
+        for step in self._steps.before_reply:
+            step(self, value, error)
+        if error is not None and self.is_wanted:
+            self.has_failed, failure = True, summarise(error, calls.endpoint.locus)
+            value = None if error is self.thrown else pack_error(calls.endpoint, sender, error)
+        self.notes.clear()
+        with calls.membership.lock:
+            calls.note_end(self)
+            if not self.is_wanted:
+                return
+            calls.recorder.ret_sent(self.kind, sender, self.k, value, failure)
+        ret = tuple.__new__(m.Ret, (self.k, failure, self.remark, value))
+        calls.post.send(sender, ret, calls.batching.is_last(self.worker))
+
+    # What its caller can do to it
+
+    @property
+    def is_movable(self) -> bool:
+        """Say whether another replica of its pool could still take it."""
+        return False
+
+    def abandon(self) -> None:
+        self.is_wanted = False
+        self.cancel()
+
+    def credit(self, items: int, size: int) -> None:
+        """Let a stream run further ahead."""
+
+
+class IncomingRemote(IncomingCall):
+    @property
+    def is_movable(self) -> bool:
+        message: Any = self.message  # It is read first, as it is gone once the call has started.
+        return not self.is_claimed and message.pooling != m.FIXED
+
+    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
+        message: Any = self.message
+        code = home, number, fragment = message[4:7]
+        return self._calls.library.load(home, number)[fragment], code
+
+
+class IncomingAsk(IncomingCall):
+    """Housekeeping. It has a thread of its own, and waits neither for room nor for bulletins."""
+
+    def __init__(self, calls: IncomingCalls, sender: str, message: m.Ask) -> None:
+        self._calls, self._ask, self.kind, self.k = calls, message, m.Ask, message.k
+        self.sender = self.arriving_from = sender
+        self.notes = {}
+        Task.__init__(self, calls.scheduler, calls.scheduler.housekeeper, (), (), None)
+
+    def prepare(self) -> None:
+        _, self.code, payload = self._ask
+        self.function = partial(self._ask.question, self.scheduler.owner)
+        del self._ask
+        self._arguments = self.unpack(payload) if type(payload) is Parcel else (payload, {})
+
+
+@dataclass
+class IncomingCalls:
+    """The table of the calls that are being served. Its methods need the node's lock."""
+
+    membership: Membership
+    scheduler: Scheduler
+    endpoint: Endpoint
+    closures: ClosureHeap
+    outgoing: OutgoingCalls
+    library: Library
+    post: Post
+    recorder: Recorder
+    news: News
+    steps: Steps
+    batching: ResultBatching
+    #: The class that serves each kind of message.
+    kinds: dict[type, Callable[..., IncomingCall]]
+    #: The calls, by their sender and its `k`.
+    calls: dict[tuple[str, int], IncomingCall] = field(default_factory=dict)
+    #: For the latest calls that took a lock or entered a block, the call that undoes each.
+    undoable: dict[tuple[str, int], Undo] = field(default_factory=dict)
+    #: Set once the process has been told to end. A new call then fails with the node's loss.
+    is_ending: bool = False
+
+    def serve(self, sender: str, message: m.Call) -> None:
+        kind, k = type(message), message.k
+        if self.is_ending and kind is not m.Ask:
+            return
+        if type(message) is m.Remote and message.pooling == m.IF_IDLE and self.scheduler.is_busy:
+            self.post.send(sender, m.Bounce((k,)))
+            return
+        if self.recorder.is_tracing:
+            self.recorder.call_received(kind, sender, k)
+        call = self.calls[sender, k] = self.kinds[kind](self, sender, message)
+        if self.scheduler.threads is None or call.only_waits:
+            call.schedule()
+        else:
+            call.schedule_on_threads()
+
+    def note_end(self, call: IncomingCall) -> None:
+        self.calls.pop((call.sender, call.k), None)
+        if call.undo is None:
+            return
+        if call.has_failed or not call.is_wanted:
+            self._undo(call.sender, call.undo)
+            return
+        self.undoable[call.sender, call.k] = call.undo
+        if len(self.undoable) > _MOST_UNDOABLE:
+            del self.undoable[next(iter(self.undoable))]
+
+    def _undo(self, sender: str, undo: Undo) -> None:
+        call = self.kinds[m.Appl](self, sender, undo.message, undo.find())
+        call.is_wanted = False
+        call.schedule()
+
+    def cancel(self, sender: str, message: m.Cancel) -> None:
+        if (call := self.calls.get((sender, message.k))) is not None:
+            call.is_interrupted = message.is_interrupt
+            call.abandon()
+        elif (undo := self.undoable.pop((sender, message.k), None)) is not None:
+            self._undo(sender, undo)
+
+    def credit(self, sender: str, credit: m.Credit) -> None:
+        if (call := self.calls.get((sender, credit.k))) is not None:
+            call.credit(credit.items, credit.size)
+
+    def withdraw(self, sender: str, ks: list[int]) -> list[int]:
+        """Drop those of these calls that have not started, and return their `k`s."""
+        found = [k for k in ks if (c := self.calls.get((sender, k))) is not None and c.claim()]
+        for k in found:
+            del self.calls[sender, k]
+        return found
+
+    def give_back(self, sender: str) -> None:
+        """Bounce the later half of the sender's pool calls that have not started."""
+        waiting = [c for c in self.calls.values() if c.sender == sender and c.is_movable]
+        if ks := self.withdraw(sender, [call.k for call in waiting[len(waiting) // 2 :]]):
+            self.post.send(sender, m.Bounce(tuple(ks)))
+
+    def cancel_calls_from(self, lives: set[str]) -> None:
+        for call in list(self.calls.values()):
+            if call.sender in lives:
+                call.abandon()
+
+    def fail_calls_from(self, life: str, error: Callable[[], BaseException]) -> None:
+        """Cancel the calls from a node that cannot be reached. It gets `error` if it comes back."""
+        for call in list(self.calls.values()):
+            if call.sender == life:
+                call.verdict = error()
+                call.cancel()
+
+    def close_blocks_of(self, lost: set[str]) -> None:
+        """Leave the `with` blocks that the dead had entered, as others may be waiting to enter."""
+        # A block whose `__enter__` is still running is left when that call ends.
+        entering = {id(each.undo.message) for each in self.calls.values() if each.undo}
+        for cell in [cell for cell in self.closures.cells.values() if cell.blocks]:
+            for life, leave in reversed(cell.blocks):
+                if life in lost and id(leave) not in entering:
+                    error = NodeLostError(locus_in(life), self.membership.roster.dead[life])
+                    self._undo(life, Undo(leave._replace(payload=(error,)), lambda: None))
+
+    def users_calls(self) -> list[IncomingCall]:
+        """Return the calls that are being served, leaving out housekeeping."""
+        return [call for call in self.calls.values() if call.kind is not m.Ask]
+
+    def has_users_calls(self) -> bool:
+        return any(call.kind is not m.Ask for call in self.calls.values())
+
+
+class ResultBatching:
+    """Decides when the results of several calls may wait for one batch.
+
+    A result is held back while its worker has more to do. But the next call may be C code that
+    keeps the GIL, and then nothing could be sent until it ended. So results wait only behind code
+    whose last call was quick.
+    """
+
+    def __init__(self, flush: Callable[[], None]) -> None:
+        self._flush = flush
+        #: The workers that have results waiting.
+        self.holding: set[Worker] = set()
+        self._quick: set[object] = set()
+
+    def is_last(self, worker: Worker) -> bool:
+        """Say whether the result that `worker` has just made should leave at once."""
+        if worker.is_idle():
+            self.holding.discard(worker)
+            return True
+        self.holding.add(worker)
+        return False
+
+    def invoke(self, worker: Worker, code: object, function: Any, args: Any, kwargs: Any) -> Any:
+        """Call `function`, known as `code`, on a worker that has results waiting."""
+        if worker.is_idle() or code not in self._quick:
+            self.holding.discard(worker)
+            self._flush()
+        started = perf_counter()
+        value = invoke(function, args, kwargs)
+        if perf_counter() - started > _QUICK_SECONDS:
+            self._quick.discard(code)
+        else:
+            if len(self._quick) > _MOST_QUICK:
+                self._quick.clear()
+            self._quick.add(code)
+        return value

@@ -1,0 +1,591 @@
+"""The calls that this node makes. Their table is the paper's continuation heap.
+
+A call is a `Continuation`, which goes through these states:
+
+    new --send--> under way --RET, cancel, timeout or its node's death--> over --result--> taken
+                   ^     |
+                   '-----'  sent again: a replica gave it back, or its node died
+
+Invariants:
+
+- A continuation is in `cells`, and counts in `load`, exactly while it is under way.
+- It ends once. `resume` decides that under the node's lock, and a RET that comes later is dropped.
+- A call that may have started is sent again only if it was marked as safe to repeat.
+- A call is queued under the lock, so its own CANCEL can never overtake it.
+- Packing and opening may run the user's code, so they happen on the caller's thread, with no lock.
+"""
+
+from __future__ import annotations
+
+import itertools
+from asyncio import AbstractEventLoop
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextvars import Context, copy_context
+from functools import partial
+from typing import Any, NamedTuple
+
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray._frames import call_site
+from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.node import messages as m
+from dcesh_ray.node.deadlines import current_deadline
+from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
+from dcesh_ray.node.host import Host
+from dcesh_ray.node.membership import KEEPER, Membership, closed, is_driver
+from dcesh_ray.node.news import News
+from dcesh_ray.node.pools import Pools
+from dcesh_ray.node.post import Post
+from dcesh_ray.node.recorder import Recorder
+from dcesh_ray.node.request import Envelopes, Question, RemoteRequest, Request
+from dcesh_ray.node.steps import CallOut, Steps
+from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread, current_caller
+from dcesh_ray.tasks.chains import Chain, new_chain
+from dcesh_ray.tasks.task import is_interrupting
+from dcesh_ray.values.endpoint import Endpoint, locus_in, number_in
+from dcesh_ray.values.exceptions import Failure
+from dcesh_ray.values.parcels import Parcel
+from dcesh_ray.values.payloads import Args, Kwargs, open_result, unpack_error
+from dcesh_ray.values.pointers import address_of
+
+#: How long a call that may be repeated waits for a lost locus whose machine is away.
+_RETURN_SECONDS = 180.0
+
+OnEnd = Callable[["Continuation"], None]
+
+
+class Route:
+    """What it takes to send a call again: to another replica, or to the restarted locus."""
+
+    __slots__ = ("is_repeatable", "locus", "message", "retries", "tried")
+
+    def __init__(self, locus: str, message: m.Remote, retries: int) -> None:
+        self.locus, self.message = locus, message
+        #: Whether the call is marked as safe to repeat, and how often it still may be.
+        self.is_repeatable, self.retries = retries > 0, retries
+        #: The replicas that have given it back.
+        self.tried: set[str] = set()
+
+
+class Outcome(NamedTuple):
+    """How a call ended, with its payload unopened."""
+
+    failure: Failure | BaseException | None
+    payload: Any
+
+
+class Draft(NamedTuple):
+    """A call that a driver has packed, for the keeper to make as a job of the network's."""
+
+    name: str
+    #: The locus or pool of a REMOTE, and None for an APPL.
+    locus: str | None
+    #: The message has no payload, as the keeper must stash a large one again.
+    message: m.Remote | m.Appl
+    target: Any
+    retries: int
+    payload: Any
+
+
+class Continuation(CallOut):
+    """One call of this node's, from its request to its result. Only this file changes it."""
+
+    #: The class of its message, and the size of its arguments.
+    kind: type = m.Remote
+    size = 0
+    is_over = False
+    #: The task that it is cancelled with.
+    parent: Task | None = None
+    #: The user's thread that waits for it, and so runs its callbacks.
+    thread: UserThread | None = None
+    #: The loop of a coroutine that awaits it, which runs its async callbacks.
+    loop: AbstractEventLoop | None = None
+    #: The context that its callbacks and prints run in.
+    context: Context | None = None
+    #: These take a stream's items, and what a job of the network's prints, under the node's lock.
+    on_item: Callable[[Any], None] | None = None
+    on_output: Callable[[str, Any], None] | None = None
+    route: Route | None = None
+    #: Whether it leaves a block or releases a lock, and so is never cancelled.
+    is_closing = False
+    #: The functions that call off the timers which would end it.
+    timers: tuple[Callable[[], None], ...] = ()
+    #: The tensors among its arguments that need gradients.
+    _inputs: Sequence[Any] = ()
+    _thrown: BaseException | None = None
+    _failure: Failure | BaseException | None = None
+    _payload: Any = None
+
+    def __init__(
+        self, calls: OutgoingCalls, caller: Caller, on_end: OnEnd, chain: Chain, is_job: bool
+    ) -> None:
+        """With no `chain`, the call continues the caller's. Nobody waits for a job."""
+        self._calls, self._on_end = calls, on_end
+        self.chain = chain or caller.owner.chain
+        self.k = k = next(calls.pointers)
+        self.deadline = current_deadline()
+        worker = caller.worker
+        if not is_job and type(worker) is UserThread:
+            self.thread = worker
+        trail: m.Trail = ()
+        if isinstance(caller, Task):
+            self.parent = caller.owner
+            trail = m.unwaited(self.parent.trail) if is_job else self.parent.trail
+        if calls.is_driver or self.thread is not None:
+            self.context, life = copy_context(), calls.life
+            if trail:
+                trail = tuple(link for link in trail if link[0] != life)
+            trail += ((life, k, True),)
+        self.trail = trail
+
+    # Ending
+
+    def resume(self, failure: Failure | BaseException | None, payload: Any = None) -> bool:
+        """End the call with this outcome. Return False if it had ended already."""
+        calls = self._calls
+        with calls.lock:
+            if self.is_over:
+                return False
+            self.is_over, self._failure, self._payload = True, failure, payload
+            # A large result is stashed on the callee's node, and can still be lost with that node.
+            is_parcel, route = type(payload) is Parcel, self.route
+            if not (is_parcel and route and route.retries and payload.is_stashed):
+                self.route = None
+                if self.remark is None:
+                    self.target = None
+            if not is_parcel:
+                self._inputs = ()
+            if calls.cells.pop(self.k, None) is not None:
+                calls.load[self.life] -= 1
+            for call_off in self.timers:
+                call_off()
+            if self.parent is not None:
+                self.parent.children.discard(self)
+                self.parent = None
+        on_end = self._on_end
+        del self._on_end
+        on_end(self)
+        return True
+
+    def cancel(self, error: BaseException | None = None) -> None:
+        """End the call with `error`, and have its callee unwind."""
+        is_interrupt = is_interrupting(self.parent)
+        with self._calls.lock:  # Otherwise the caller's next call could overtake the CANCEL.
+            if self.resume(error or Cancelled()) and self.life:
+                self._calls.tell_cancelled(self, is_interrupt)
+
+    def abandon(self) -> None:
+        """Cancel the call. If it has a result that nobody will see, its callee hears that too."""
+        if self.is_over and not self.has_failed:
+            self._calls.tell_unseen(self)
+        self.cancel()
+
+    def call_back_on(self, loop: AbstractEventLoop) -> None:
+        """Run its async callbacks on `loop`, as a coroutine there is about to await it."""
+        self.loop = loop
+
+    # Taking the result
+
+    @property
+    def is_cancelled(self) -> bool:
+        return type(self._failure) is Cancelled
+
+    @property
+    def has_failed(self) -> bool:
+        return self._failure is not None
+
+    @property
+    def is_ready(self) -> bool:
+        """Say whether `result` is certain to run no code of the user's, and not to wait."""
+        return type(self._payload) is not Parcel and self.remark is None
+
+    @property
+    def can_be_passed_on(self) -> bool:
+        """Say whether its result is large, and could as well be opened on any other node."""
+        is_stashed = type(self._payload) is Parcel and self._payload.is_stashed
+        return is_stashed and not (self._failure or self._inputs or self.remark or self.route)
+
+    def result(self) -> Any:
+        """Return the call's value, or raise its exception. Call it once."""
+        payload, self._payload = self._payload, None
+        if self.remark is not None:
+            for step in self._calls.steps.on_remark:
+                step(self)
+        if self._failure is not None:
+            self._inputs = ()
+            raise self._take_error(payload)
+        self._thrown = None
+        if type(payload) is not Parcel:
+            return payload
+        inputs, self._inputs = self._inputs, ()
+        try:
+            return self.open(payload, inputs)
+        except NodeLostError:
+            if self.route is None:
+                raise
+        return self._calls.wait_for(partial(self._calls.repeat, self, inputs))
+
+    def open(self, payload: Any, inputs: Sequence[Any] = ()) -> Any:
+        """Unpack its result, or one item of its stream."""
+        is_code = self.kind is m.Ask
+        what = "the code" if is_code else f"the result of `{self.name}`"
+        return open_result(self._calls.endpoint, payload, what, self.life, inputs, is_code=is_code)
+
+    def take_outcome(self) -> Outcome:
+        """Return how the call ended, in place of `result`, for another node to open."""
+        failure = CancelledError() if self.is_cancelled else self._failure
+        outcome, self._failure, self._payload = Outcome(failure, self._payload), None, None
+        return outcome
+
+    def _take_error(self, payload: Any) -> BaseException:
+        # Neither this object nor a frame may keep the error, as its traceback would make a cycle.
+        failure, self._failure = self._failure, None
+        thrown, self._thrown = self._thrown, None
+        if isinstance(failure, Failure):
+            if payload is None and thrown is not None:
+                return thrown
+            return unpack_error(self._calls.endpoint, failure, payload)
+        assert failure is not None
+        return failure
+
+
+class OutgoingCalls:
+    """Makes calls, and ends each when its RET comes or its node dies."""
+
+    def __init__(
+        self,
+        membership: Membership,
+        endpoint: Endpoint,
+        envelopes: Envelopes,
+        post: Post,
+        recorder: Recorder,
+        news: News,
+        steps: Steps,
+        host: Host,
+        in_background: Callable[[Callable[[], object]], None],
+    ) -> None:
+        #: The calls that are under way, by `k`.
+        self.cells: dict[int, Continuation] = {}
+        self.pointers: Iterator[int] = itertools.count(1)
+        #: How many of those are under way at each node.
+        self.load: defaultdict[str, int] = defaultdict(int)
+        self.endpoint, self.life, self.steps = endpoint, endpoint.life, steps
+        self.is_driver = is_driver(endpoint.life)
+        self.lock: Any = membership.lock
+        self._membership, self._envelopes, self._post = membership, envelopes, post
+        self._recorder, self._news, self._host = recorder, news, host
+        self._in_background = in_background
+        self._pools = Pools(membership, self.load)
+
+    # Making a call
+
+    def call(
+        self,
+        build: Callable[[Args, Kwargs], Request],
+        args: Args,
+        kwargs: Kwargs,
+        on_start: OnEnd | None = None,
+    ) -> Any:
+        """Make the call that `build(args, kwargs)` describes, wait for it, and return its value.
+
+        The request is built here, once the steps have seen what the user has changed.
+        """
+
+        def send(call: Continuation, is_urgent: bool) -> None:
+            if on_start is not None:
+                on_start(call)
+            self._send_request(call, build(args, kwargs), is_urgent)
+
+        return self.wait_for(send)
+
+    def ask(self, life: str, question: Question, *args: Any) -> Any:
+        """Return what `question(node, *args)` gives on that node."""
+        return self.wait_for(partial(self._send_question, life, question, args))
+
+    def wait_for(self, send: Callable[[Continuation, bool], None]) -> Any:
+        """Have `send` send a new continuation, and suspend the caller until it is over."""
+        if self.lock._is_owned() or (collection.args[0] == "start" and is_in_our_way()):
+            # A finalizer has interrupted the node's own work, and waiting here would deadlock.
+            self._in_background(partial(self.wait_for, send))
+            return NoResult()
+        caller = current_caller()
+        with caller:
+            for step in self.steps.before_request:
+                step()
+            worker = caller.worker
+            if worker is caller:
+                worker.reader = self._host.reader
+            call = Continuation(self, caller, caller.wake, (), False)
+            try:
+                # A thread with nothing else to do sends the message itself, which saves waking one.
+                send(call, worker.is_idle())
+                while not call.is_over:
+                    caller.pause()
+            except BaseException:
+                call.abandon()
+                raise
+        payload = call._payload
+        if type(payload) is not Parcel or call.kind is m.Ask or payload.has_pointers:
+            return call.result()
+        del payload
+        value = call.result()
+        for after_result in self.steps.after_result:
+            after_result(call, value)
+        return value
+
+    def begin_burst(self) -> None:
+        """Let the steps see what the user has changed. Call it before building requests."""
+        for step in self.steps.before_request:
+            step()
+
+    def start(
+        self,
+        request: Request,
+        caller: Caller,
+        on_end: OnEnd,
+        chain: Chain = (),
+        is_job: bool = True,
+        follows: Continuation | None = None,
+        on_item: Callable[[Any], None] | None = None,
+    ) -> Continuation:
+        """Send a call without waiting. `on_end` may run on any thread, under the node's lock.
+
+        A call that `follows` another with none of the user's code between is part of one burst.
+        """
+        call = Continuation(self, caller, on_end, chain, is_job)
+        call.on_item = on_item
+        if follows is not None:
+            call.site = follows.site
+        self._send_request(call, request, on_item is not None, follows is None)
+        return call
+
+    def tell(
+        self, life: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
+    ) -> Continuation:
+        """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
+        call = Continuation(self, current_caller(), on_end, (), True)
+        call.deadline = call.parent = None
+        self._send_question(life, question, args, call, False)
+        return call
+
+    def draft(self, request: Request) -> Draft:
+        """Pack a call for the keeper to make. It may outlast its caller, so it has no gradients."""
+        call = Continuation(self, current_caller(), lambda _: None, (), True)
+        for step in self.steps.before_sending:
+            step(call, request)
+        header = call.k, call.trail, call.chain, m.NO_GRADIENTS
+        message: m.Remote | m.Appl
+        if type(request) is RemoteRequest:
+            locus, retries = request.locus, request.retries
+            message = self._envelopes.pack_remote(request, header, None)[1]
+        else:
+            locus, retries = None, 0
+            message = self._envelopes.pack_appl(request, header, None)[1]  # type: ignore[arg-type]
+        empty = message._replace(payload=())
+        return Draft(request.name, locus, empty, request.target, retries, message.payload)
+
+    def start_draft(
+        self, driver: str, draft: Draft, on_end: OnEnd, on_output: Callable[[str, Any], None]
+    ) -> Continuation:
+        """On the keeper: make the call that `driver` has packed."""
+        call = Continuation(self, current_caller(), on_end, new_chain(), True)
+        call.name, call.target = draft.name, draft.target
+        call.on_output, call.parent = on_output, None
+        call.trail = (driver, draft.message.k, False), (KEEPER, call.k, False)
+        message = draft.message._replace(
+            k=call.k, trail=call.trail, chain=call.chain, payload=draft.payload
+        )
+        if isinstance(message, m.Appl):
+            self._send(call, address_of(draft.target).life, message)
+        else:
+            call.route = Route(str(draft.locus), message, draft.retries)
+            self._send_by_route(call)
+        return call
+
+    def repeat(self, old: Continuation, inputs: Any, call: Continuation, _: bool) -> None:
+        """Send `call` in place of `old`, whose large result was lost before it was opened."""
+        assert old.route is not None
+        call.name, call.target, call._inputs = old.name, old.target, inputs
+        message = old.route.message._replace(k=call.k, trail=call.trail)
+        call.route = route = Route(old.route.locus, message, old.route.retries)
+        route.retries -= 1
+        route.tried.add(old.life)
+        self._send_by_route(call)
+
+    def _send_request(
+        self, call: Continuation, request: Request, is_urgent: bool, is_first: bool = True
+    ) -> None:
+        call.name, call.target = request[:2]
+        if is_first:
+            for step in self.steps.before_sending:
+                step(call, request)
+        inputs: list[Any] | None = None
+        if (autograd := loaded_adapters().gradients) is not None:
+            if autograd.are_on():
+                call._inputs = inputs = []
+            else:
+                call.flags |= m.NO_GRADIENTS
+        if isinstance(request, RemoteRequest):
+            header = call.k, call.trail, call.chain, call.flags
+            life, remote = self._envelopes.pack_remote(request, header, inputs)
+            if life is None or (request.retries and request.locus in self._membership.roster.lives):
+                call.route = Route(request.locus, remote, request.retries)
+                self._send_by_route(call)
+            else:
+                self._send(call, life, remote, is_urgent)
+            return
+        trail, call._thrown = call.trail, request.thrown
+        if call.thread is not None and call.parent is None and not self.is_driver:
+            trail = self._envelopes.inherited_trail(request.target) + trail
+        if request.is_closing:
+            call.is_closing, call.parent = True, None
+        header = call.k, trail, call.chain, call.flags
+        life, appl = self._envelopes.pack_appl(request, header, inputs)
+        self._send(call, life, appl, is_urgent)
+
+    def _send_question(
+        self, life: str, question: Question, args: Args, call: Continuation, is_urgent: bool
+    ) -> None:
+        call.name = question.__name__
+        self._send(call, life, self._envelopes.pack_ask(call.k, question, args), is_urgent)
+
+    def _send_by_route(self, call: Continuation) -> None:
+        """Send the call, or send it again, to the best node that its locus or pool has now."""
+        with self.lock:
+            if (route := call.route) is not None:
+                life, pooling = self._pools.choose(route.locus, route.tried)
+                if call.k in self.cells:
+                    self.load[call.life] -= 1
+                serial = next(self.pointers) if call.life else call.k
+                if route.message.pooling != pooling or route.message.serial != serial:
+                    route.message = route.message._replace(pooling=pooling, serial=serial)
+                self._send(call, life, route.message)
+
+    def _send(
+        self, call: Continuation, life: str, message: m.Call, is_urgent: bool = False
+    ) -> None:
+        with self.lock:
+            if self._membership.is_closed:
+                raise closed()
+            if call.is_over:
+                return
+            is_first, call.life, call.kind = not call.life, life, type(message)
+            if type(message.payload) is Parcel:
+                call.size = message.payload.size
+            if call.site is None and is_first and (call.size or call.context is not None):
+                call.site = call_site(3)
+            self.cells[call.k] = call
+            self.load[life] += 1
+            # Its parent may have been cancelled, or its time be up. Either ends it at once.
+            if call.parent is not None:
+                call.parent.adopt(call)
+            if call.deadline is not None and is_first and not call.is_over:
+                call.deadline.watch(call, self._host.later)
+            if call.is_over:
+                return
+            if life in self._membership.roster.dead:
+                self._lose(call, has_left=False)
+                return
+            if call.kind is not m.Ask:
+                self._news.tell(life)
+            self._recorder.call_sent(message, life, call.name, is_first)
+            self._post.queue(life, message)
+            if not is_urgent:
+                self._post.push(life, False)
+                return
+        self._post.push(life, True)
+
+    def tell_cancelled(self, call: Continuation, is_interrupt: bool) -> None:
+        self._recorder.call_ended(call.kind, call.life, call.k, "cancelled")
+        self._post.send(call.life, m.Cancel(call.k, is_interrupt))
+
+    def tell_unseen(self, call: Continuation) -> None:
+        """Say that nobody saw the call's result, so that a lock which it took is given back."""
+        self._post.send(call.life, m.Cancel(call.k))
+
+    # What callees say. The node's lock is held from here on.
+
+    def receive_ret(self, sender: str, ret: m.Ret) -> None:
+        k, failure, remark, payload = ret
+        if (call := self.cells.get(k)) is None:  # It has been cancelled.
+            return
+        if self._recorder.is_tracing:
+            self._recorder.ret_received(call.kind, sender, k)
+        route, call.remark = call.route, remark
+        call.resume(failure, payload)
+        if route is not None and not self.load[sender]:
+            for life in self._pools.to_recall(route.locus):
+                self._post.send(life, m.Recall(route.locus))
+
+    def receive_item(self, item: m.Item) -> None:
+        if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
+            call.on_item(item.payload)
+
+    def send_elsewhere(self, life: str, ks: tuple[int, ...]) -> None:
+        """Give other replicas the calls that this one has bounced."""
+        for k in ks:
+            call = self.cells.get(k)
+            if call is not None and call.route is not None:
+                call.route.tried.add(life)
+                self._send_by_route(call)
+
+    # When a callee is lost
+
+    def mind_deaths(self, lost: set[str]) -> None:
+        """Settle the calls to the newly `lost`, and those that wait for a locus to return."""
+        dead = self._membership.roster.dead
+        withdrawn = {k for life in lost for k in self._post.withdraw_calls(life)}
+        for call in [call for call in self.cells.values() if call.life in dead]:
+            if not call.is_over:
+                self._lose(call, has_left=call.life in lost and call.k not in withdrawn)
+        for life in lost:
+            if not self.load.get(life):
+                self.load.pop(life, None)
+
+    def _lose(self, call: Continuation, has_left: bool) -> None:
+        """Finish, send again or fail a call whose node is dead, going by that node's journal."""
+        route, roster = call.route, self._membership.roster
+        progress = roster.last_progress if has_left else None
+        key = number_in(self.life), call.k
+        if has_left:
+            self._recorder.call_ended(call.kind, call.life, call.k, "lost")
+        if progress is not None and key in progress.results:
+            call.resume(None, progress.payload_of(key))
+            return
+        if route is not None:
+            may_have_run = has_left and (
+                progress is None or progress.has_started(self.life, route.message.serial)
+            )
+            # If another call was the only one under way, this one had ended, and is not to blame.
+            is_suspect = may_have_run and (progress is None or progress.running in (None, key))
+            if not may_have_run or (route.retries > 0 if is_suspect else route.is_repeatable):
+                route.retries -= is_suspect
+                if self._pools.has_living(route.locus):
+                    self._send_by_route(call)
+                    return
+                if route.is_repeatable and self._pools.may_return(route.locus):
+                    give_up = partial(self._stop_waiting, call.k, call.life)
+                    call.timers += (self._host.later(_RETURN_SECONDS, give_up),)
+                    return
+        why = roster.dead[call.life]
+        if progress is not None and progress.function and call.kind is not m.Ask:
+            which = "this call" if progress.running == key else "a call"
+            why += f". It was running {which} of `{progress.function}`"
+        call.resume(NodeLostError(locus_in(call.life), why))
+
+    def _stop_waiting(self, k: int, life: str) -> None:
+        with self.lock:
+            if (call := self.cells.get(k)) is not None and call.life == life:
+                call.resume(NodeLostError(locus_in(life), self._membership.roster.dead[life]))
+
+    def fail_calls_to(self, life: str, error: Callable[[], BaseException]) -> None:
+        """Fail the calls to a node that cannot be reached. It may be alive, so none is repeated."""
+        self._post.withdraw_calls(life)
+        for call in [call for call in self.cells.values() if call.life == life]:
+            if call.resume(error()):
+                self._recorder.call_ended(call.kind, life, call.k, "lost")
+
+    def users_calls(self) -> list[Continuation]:
+        """Return the calls that are under way, leaving out housekeeping."""
+        return [call for call in self.cells.values() if call.kind is not m.Ask]
