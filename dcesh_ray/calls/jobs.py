@@ -92,6 +92,8 @@ class Job(Future[T]):
     _function = _life = ""
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
+    #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
+    _is_watched = False
 
     # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
 
@@ -246,7 +248,8 @@ class Job(Future[T]):
             call.call_back_on(loop)
         try:
             if not self.done():
-                yield from await_in_time(ended).__await__()
+                waiting = ended.wait() if self._is_watched else await_in_time(ended)
+                yield from waiting.__await__()
             if self.cancelled():
                 raise asyncio.CancelledError
             return self.result()
@@ -348,7 +351,7 @@ def submit(
 
 
 def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
-    job._node = launcher.node
+    job._node, job._is_watched = launcher.node, launcher.is_awaited
     job._call = call = launcher.launch(job._ended, args, kwargs)
     job._function, job._life = call.name, call.life
     return job

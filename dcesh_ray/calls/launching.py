@@ -132,6 +132,7 @@ class Launcher:
             function, args, kwargs = unwrapped(function, (), {})
             self._bound = args, kwargs
         self.function, self._caller, self._is_job = function, caller, is_job
+        self.is_awaited = is_awaited
         self._chain_of = job_of if is_job and not is_awaited else branch_of
         self.is_sent = isinstance(function, Sendable) and not function._runs_here(True)
         self.node: Node = function._sender() if self.is_sent else find_node()

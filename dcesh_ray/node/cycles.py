@@ -19,6 +19,7 @@ from typing import Any
 
 from dcesh_ray.node.cycle_watch import REST_FACTOR, Look
 from dcesh_ray.node.node import Node
+from dcesh_ray.node.request import Question
 from dcesh_ray.node.requests import ask_all
 from dcesh_ray.values.reachability import closure
 
@@ -73,7 +74,7 @@ def _run_round(node: Node) -> None:
 def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
     """Run one round, and add each node's cost to `costs`. False if a message saved a suspect."""
 
-    def look_at(lives: set[str], request: Request) -> Looks:
+    def look_at(lives: set[str], request: Question) -> Looks:
         answers = ask_all(node, sorted(lives), request, _ANSWER_SECONDS)
         looks = {life: look for life, look in answers.items() if look is not None}
         if costs is not None:
