@@ -62,6 +62,13 @@ def connect(
 
     With a `name`, the network lives until it is stopped. It is made, or joined if it is there.
     """
+    return open_network(topology, address, local, name)
+
+
+def open_network(
+    topology: Any, address: str | None, local: bool, name: str | None, is_onlooker: bool = False
+) -> Network:
+    """Do as `connect` says. An onlooker can only ask the keeper, and leaves the loci untouched."""
     from dcesh_ray.topology import read_topology
 
     global _current
@@ -85,7 +92,8 @@ def connect(
                 from dcesh_ray.runtime.member import Member
 
             made = None if topology is None else wanted
-            _current = Network(Driver(wanted) if name is None else Member(name, wanted, made))
+            driver = Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
+            _current = Network(driver)
         set_process_node(_current._node)
         # After Ray has registered its own, so that ours runs first.
         atexit.register(_current.close)
@@ -95,7 +103,7 @@ def connect(
 def _is_wanted(driver: Driver | Member, name: str | None, wanted: Topology, is_given: bool) -> bool:
     from dcesh_ray.runtime.keeper_actor import check_same
 
-    if driver.name != name or not driver.is_usable():
+    if driver.name != name or driver.node.is_closed or not driver.is_usable():
         return False
     if name is not None and is_given:
         check_same(name, driver.topology, wanted)
@@ -346,3 +354,8 @@ class Network:
 def jobs_of(network: Network) -> dict[str, dict[str, Any]]:
     jobs: dict[str, dict[str, Any]] = network._ask_keeper(sharing.describe_jobs)
     return jobs
+
+
+def keepers_status_of(network: Network) -> dict[str, dict[str, Any]]:
+    status: dict[str, dict[str, Any]] = network._ask_keeper(status_of)
+    return status

@@ -7,7 +7,7 @@ import logging
 import sys
 
 from dcesh_ray._errors import DceshError, did_you_mean
-from dcesh_ray._network import connect, jobs_of
+from dcesh_ray._network import jobs_of, keepers_status_of, open_network
 from dcesh_ray._status import age, as_text
 from dcesh_ray.calls.sharing import NetworkJob
 from dcesh_ray.runtime import directory, member
@@ -20,8 +20,8 @@ def list_networks(address: str | None, as_json: bool) -> None:
 
 
 def show_status(name: str, address: str | None, as_json: bool) -> None:
-    with connect(name=name, address=address) as network:
-        loci, jobs = network.status(), jobs_of(network)
+    with open_network(None, address, False, name, is_onlooker=True) as network:
+        loci, jobs = keepers_status_of(network), jobs_of(network)
     if as_json:
         print(json.dumps({"name": name, "loci": loci, "jobs": jobs}))
         return
@@ -38,7 +38,7 @@ def show_log(name: str, job_name: str, address: str | None, follow: bool) -> Non
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter(logging.BASIC_FORMAT))
     handler.addFilter(lambda record: hasattr(record, "locus"))
-    with connect(name=name, address=address) as network:
+    with open_network(None, address, False, name, is_onlooker=True) as network:
         jobs = jobs_of(network)
         if job_name not in jobs:
             listed = f"; its jobs are {', '.join(jobs)}" if jobs else "; it has none"

@@ -75,6 +75,8 @@ class Links:
         """With `on_death(life, *death)`, the node listens to each actor, and hears of its end."""
         self._leave_forks_alone = keep_ray_from_forks()
         self._on_death = on_death
+        #: An onlooker calls the keeper alone, as Ray keeps state in an actor for each caller.
+        self.is_onlooker = False
         self.reader: Callable[[Any], None] | None = None
         self.sockets: Sockets | None = None
         self.opaque = handle_types()
@@ -137,6 +139,8 @@ class Links:
         if roster.secret and (sockets := self.open_sockets()) is not None:
             sockets.secret = roster.secret
         for life, actor in roster.addresses.items():
+            if self.is_onlooker and life != roster.keeper:
+                continue
             link = self._links[life]
             if link.actor is None and life != self.node.life:
                 link.actor = actor

@@ -33,7 +33,9 @@ _QUIET_SECONDS = 10.0
 
 
 class Member:
-    def __init__(self, name: str, way: Topology, topology: Topology | None) -> None:
+    def __init__(
+        self, name: str, way: Topology, topology: Topology | None, is_onlooker: bool = False
+    ) -> None:
         """`way` says how to get to the cluster. With a `topology`, the network may be made."""
         self.name = name
         self._over = threading.Event()
@@ -46,6 +48,7 @@ class Member:
             self._session.close()
             raise
         self._links = Links(life, DriversSurroundings, None, self._hear_of_death)
+        self._links.is_onlooker = is_onlooker
         self.node = node = self._links.node
         self.surroundings = cast(DriversSurroundings, node.surroundings)
         for target in (
