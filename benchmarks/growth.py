@@ -14,7 +14,7 @@ import ray
 import dcesh_ray as dc
 from benchmarks.calls import TURNS, Plain, bouncer, count_up, successor, successor_on_b, touch_on_a
 from benchmarks.harness import duration, resident_bytes, seconds
-from dcesh_ray.compiler import compile_program
+from dcesh_ray.language.compiler import compile_program
 
 Job = Callable[[int], Callable[[], object]]
 

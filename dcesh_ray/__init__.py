@@ -16,7 +16,7 @@ from dcesh_ray._errors import (
 )
 from dcesh_ray._network import Network, connect
 from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
-from dcesh_ray.calls import Job, fetch, here, live, ref, stream
+from dcesh_ray.handles import Job, fetch, here, live, ref, stream
 
 __all__ = [
     "DceshError",

@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar, cast
 
-from dcesh_ray import calls, python
+from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node
-from dcesh_ray.node.deadlines import Deadline
-from dcesh_ray.python.executor import LocusExecutor
+from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.shipping.executor import LocusExecutor
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
@@ -39,20 +39,20 @@ def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
     name = str.__str__(locus)  # It may be a `StrEnum`.
 
     def pin(function: F) -> F:
-        return cast(F, python.pin(function, name, sys._getframe(1), connected_node, int(retries)))
+        return cast(F, shipping.pin(function, name, sys._getframe(1), connected_node, int(retries)))
 
     return pin
 
 
 def anywhere(f: F) -> F:
     """Make `f` travel as a copy, and run wherever it is called."""
-    return cast(F, python.pin(f, python.ANY, sys._getframe(1), connected_node))
+    return cast(F, shipping.pin(f, shipping.ANY, sys._getframe(1), connected_node))
 
 
-def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> calls.Job[T]:
+def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.Job[T]:
     """Start `f(*args, **kwargs)`, wherever `f` runs, and give its `Job` at once."""
     try:
-        return calls.submit(connected_node, f, args, kwargs)
+        return handles.submit(connected_node, f, args, kwargs)
     except BaseException as error:
         hide_our_frames(error)
         raise
@@ -64,13 +64,13 @@ def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -
 
     At the first failure no more are started, the others are cancelled, and that error is raised.
     """
-    return calls.parmap(connected_node, f, items, progress)
+    return handles.parmap(connected_node, f, items, progress)
 
 
 @hiding_our_frames
 def loci(pool: str) -> list[str]:
     """The names of a pool's replicas. A locus that is no pool gives its own name."""
-    return calls.replicas(connected_node(), pool)
+    return handles.replicas(connected_node(), pool)
 
 
 def timeout(seconds: float) -> AbstractContextManager[None]:

@@ -23,7 +23,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 PACKAGE = os.path.dirname(__file__) + os.sep
-_LIBRARY = PACKAGE + "library" + os.sep
+_LIBRARY = os.path.join(PACKAGE, "language", "builtins", "")
 # An exception between two lines of these would leave a lock taken, or lose a coroutine's turn.
 _FRAGILE = (threading.__file__, futures.__file__, os.path.dirname(asyncio.__file__) + os.sep)
 # Until a new thread runs, Python 3.11 gives it the exceptions that are meant for its starter.

@@ -18,20 +18,20 @@ from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
 
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
-from dcesh_ray._status import as_html, status_of
-from dcesh_ray.calls import Job, find_node, set_process_node, sharing
-from dcesh_ray.node import DRIVER, Node, closed, requests
-from dcesh_ray.node.deadlines import Deadline
+from dcesh_ray.cluster.status import as_html, status_of
+from dcesh_ray.handles import Job, find_node, set_process_node, sharing
+from dcesh_ray.node import DRIVER, Node, closed, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
-from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.serialize.endpoint import locus_in
 
 if TYPE_CHECKING:
-    from dcesh_ray.compiler import Program
-    from dcesh_ray.runtime.driver import Driver
-    from dcesh_ray.runtime.member import Member
-    from dcesh_ray.topology import Topology
+    from dcesh_ray.cluster.driver import Driver
+    from dcesh_ray.cluster.member import Member
+    from dcesh_ray.cluster.topology import Topology
+    from dcesh_ray.language.compiler import Program
     from dcesh_ray.trace import Trace
 
 # Every node imports this package as it starts, so what only the driver needs is imported late.
@@ -69,7 +69,7 @@ def open_network(
     topology: Any, address: str | None, local: bool, name: str | None, is_onlooker: bool = False
 ) -> Network:
     """Do as `connect` says. An onlooker can only ask the keeper, and leaves the loci untouched."""
-    from dcesh_ray.topology import read_topology
+    from dcesh_ray.cluster.topology import read_topology
 
     global _current
     if (node := find_node()) is not None and not is_driver(node.life):
@@ -85,11 +85,11 @@ def open_network(
             _current.close()
         with _keeping_the_seed():
             with _no_talk_of_widgets():
-                from dcesh_ray.runtime.ray_internals.loading import import_ray
+                from dcesh_ray.transports.ray.internals.loading import import_ray
 
                 import_ray(wanted.address, wanted.local)
-                from dcesh_ray.runtime.driver import Driver
-                from dcesh_ray.runtime.member import Member
+                from dcesh_ray.cluster.driver import Driver
+                from dcesh_ray.cluster.member import Member
 
             made = None if topology is None else wanted
             driver = Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
@@ -101,7 +101,7 @@ def open_network(
 
 
 def _is_wanted(driver: Driver | Member, name: str | None, wanted: Topology, is_given: bool) -> bool:
-    from dcesh_ray.runtime.keeper_actor import check_same
+    from dcesh_ray.cluster.keeper_actor import check_same
 
     if driver.name != name or driver.node.is_closed or not driver.is_usable():
         return False
@@ -147,7 +147,7 @@ def connected_node() -> Node:
 def run_text(
     network: Network, text: str, filename: str, names: Mapping[str, Any], folder: Path | None
 ) -> Any:
-    from dcesh_ray.compiler import compile_program
+    from dcesh_ray.language.compiler import compile_program
 
     network._check_open()
     topology = network._driver.topology
@@ -168,13 +168,15 @@ def prepare(network: Network, program: Program, folder: Path | None) -> None:
     if folder is not None:
         network._driver.surroundings.folders.add(folder)
     if missing := [locus for locus in program.loci if not network._node.roster.has(locus)]:
-        network._ask_keeper(requests.locate_all, *(name for name in missing if name != "driver"))
+        network._ask_keeper(
+            housekeeping.locate_all, *(name for name in missing if name != "driver")
+        )
 
 
 def run_program(program: Program, names: Mapping[str, Any]) -> Any:
-    from dcesh_ray import library
+    from dcesh_ray.language import builtins
 
-    return library.run(program, [names[name] for name in program.names])
+    return builtins.run(program, [names[name] for name in program.names])
 
 
 def _report_unfinished_jobs(node: Node) -> None:
@@ -224,8 +226,8 @@ class Network:
         `"continuations"` that it holds for other nodes now."""
         self._check_open()
         # The first round only has everyone send the releases that were waiting for a batch.
-        lives = self._ask_all(requests.stats, _STATS_SECONDS)
-        answers = self._ask_all(requests.stats, _STATS_SECONDS, list(lives))
+        lives = self._ask_all(housekeeping.stats, _STATS_SECONDS)
+        answers = self._ask_all(housekeeping.stats, _STATS_SECONDS, list(lives))
         return {locus_in(life): found for life, found in answers.items()}
 
     @hiding_our_frames
@@ -255,14 +257,16 @@ class Network:
             raise DceshError("this network is being traced already, and traces do not nest")
         trace = Trace()
         try:
-            self._ask_keeper(requests.set_tracing, True)
-            self._ask_all(requests.stats, _STATS_SECONDS)  # its answers come after the new roster
+            self._ask_keeper(housekeeping.set_tracing, True)
+            self._ask_all(
+                housekeeping.stats, _STATS_SECONDS
+            )  # its answers come after the new roster
             yield trace
         finally:
             try:
                 with contextlib.suppress(DceshError):
-                    self._ask_keeper(requests.set_tracing, False)
-                logs = self._ask_all(requests.trace_events, _LOG_SECONDS)
+                    self._ask_keeper(housekeeping.set_tracing, False)
+                logs = self._ask_all(housekeeping.trace_events, _LOG_SECONDS)
                 is_cut = any(is_cut for _, is_cut in logs.values())
                 events = {life: log[0] for life, log in logs.items()}
                 finish(trace, events, MOST_EVENTS if is_cut else None)
@@ -279,7 +283,7 @@ class Network:
         node = self._node
         node.collector.tidy()
         loci = [life for life in node.roster.loci() if lives is None or life in lives]
-        answers = {} if node.is_closed else requests.ask_all(node, loci, request, seconds, True)
+        answers = {} if node.is_closed else housekeeping.ask_all(node, loci, request, seconds, True)
         return {node.life: request(node), **answers}
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ os.environ.setdefault("RAY_worker_niceness", "0")
 
 
 def uses_ray(test):
-    starts_its_own = test.path.parent.name in ("cli", "cluster", "runtime", "named")
+    starts_its_own = test.path.parent.name in ("cli", "cluster", "transports", "named")
     return starts_its_own or "ray_address" in test.fixturenames
 
 
@@ -78,8 +78,8 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session")
 def ray_address():
-    from dcesh_ray.runtime.session import open_session
-    from dcesh_ray.topology import read_topology
+    from dcesh_ray.cluster.topology import read_topology
+    from dcesh_ray.transports.ray.session import open_session
 
     # `make test-all` sets this to a Ray Client's address.
     given = os.environ.get("DCESH_TEST_ADDRESS")

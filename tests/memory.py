@@ -7,15 +7,16 @@ import random
 from collections import defaultdict, deque
 from functools import partial
 
-from dcesh_ray import compiler, library, submit
-from dcesh_ray.calls import make_proxy
-from dcesh_ray.links import Channels
+from dcesh_ray import submit
+from dcesh_ray.checks.lost_changes import LostChangeChecks
+from dcesh_ray.handles import make_proxy
+from dcesh_ray.language import builtins, compiler
 from dcesh_ray.node import DRIVER, Node, Roster, cycles
+from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
-from dcesh_ray.python.definitions import Definition
-from dcesh_ray.surroundings.lost_changes import LostChangeChecks
-from dcesh_ray.tasks import BackgroundTask
-from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.scheduler import BackgroundTask
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.shipping.definitions import Definition
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
 
@@ -153,7 +154,7 @@ class MemoryNetwork:
             pools=list(self.driver.roster.pools),
             names=list(names),
         )
-        return self.submit(library.run, program, [names[name] for name in program.names])
+        return self.submit(builtins.run, program, [names[name] for name in program.names])
 
     def run(self, source, /, **names):
         return self.finish(self.start(source, **names))

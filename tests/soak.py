@@ -26,8 +26,8 @@ import weakref
 import psutil
 
 import dcesh_ray as dc
+from dcesh_ray.cluster import records, standing
 from dcesh_ray.node.status import describe
-from dcesh_ray.runtime import records, standing
 
 NAME = "soak"
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2, "max_restarts": -1}}

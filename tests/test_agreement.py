@@ -6,11 +6,11 @@ from itertools import count, filterfalse, islice
 import pytest
 
 from dcesh_ray._errors import ProgramError
-from dcesh_ray.language import parse
-from dcesh_ray.language import terms as t
-from dcesh_ray.machines import Run, compile_for_machines
+from dcesh_ray.language.machines import Run, compile_for_machines
+from dcesh_ray.language.syntax import parse
+from dcesh_ray.language.syntax import terms as t
 from tests.generate import faulty_program, paper_program, whole_language_program
-from tests.machines.theorems import LOCI, outcome
+from tests.language.machines.theorems import LOCI, outcome
 from tests.memory import MemoryNetwork
 
 WITH_A_POOL = {**dict.fromkeys(LOCI), "workers": 2}

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.library import show
+from dcesh_ray.language.builtins import show
 from tests.examples import EXAMPLES, SCRIPTS
 from tests.memory import MemoryNetwork
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from dcesh_ray import SourceError
-from dcesh_ray.library import to_json
+from dcesh_ray.language.builtins import to_json
 from tests.memory import MemoryNetwork
 
 PROGRAMS = sorted((Path(__file__).parent / "programs").glob("*.dcesh"))

@@ -120,7 +120,7 @@ def check(file: str | None, topology: str | None) -> None:
     """Find mistakes in a program, a topology or both. Starts nothing."""
     from dcesh_ray._files import display_name
     from dcesh_ray.cli.source import read_source
-    from dcesh_ray.topology import read_topology
+    from dcesh_ray.cluster.topology import read_topology
 
     if file is not None:
         source = read_source(file, topology)
@@ -140,7 +140,7 @@ def check(file: str | None, topology: str | None) -> None:
 def compile_(file: str, python: bool) -> None:
     """Show each locus's bytecode."""
     from dcesh_ray.cli.source import read_source
-    from dcesh_ray.compiler import disassemble, python_text
+    from dcesh_ray.language.compiler import disassemble, python_text
 
     program = read_source(file, None).compile()
     print((python_text if python else disassemble)(program).rstrip("\n"))

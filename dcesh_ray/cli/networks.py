@@ -8,10 +8,10 @@ import sys
 
 from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._network import jobs_of, keepers_status_of, open_network
-from dcesh_ray._status import age, as_text
-from dcesh_ray.calls.sharing import NetworkJob
-from dcesh_ray.runtime import directory, member
-from dcesh_ray.topology import read_topology
+from dcesh_ray.cluster import directory, member
+from dcesh_ray.cluster.status import age, as_text
+from dcesh_ray.cluster.topology import read_topology
+from dcesh_ray.handles.sharing import NetworkJob
 
 
 def list_networks(address: str | None, as_json: bool) -> None:

@@ -12,7 +12,7 @@ import click
 from dcesh_ray._network import Network, connect, prepare, run_program
 from dcesh_ray.cli import exits
 from dcesh_ray.cli.source import Source
-from dcesh_ray.library import show, to_json
+from dcesh_ray.language.builtins import show, to_json
 
 
 def run_on_ray(

@@ -10,8 +10,8 @@ import click
 
 from dcesh_ray._errors import SourceError
 from dcesh_ray._files import display_name, read_text
-from dcesh_ray.compiler import Program, compile_program
-from dcesh_ray.topology import Topology, read_topology
+from dcesh_ray.cluster.topology import Topology, read_topology
+from dcesh_ray.language.compiler import Program, compile_program
 
 
 @dataclass(frozen=True)

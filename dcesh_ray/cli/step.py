@@ -9,9 +9,9 @@ from decimal import Decimal
 from typing import Any
 
 from dcesh_ray._errors import SourceError
-from dcesh_ray.machines import Program, Run, compile_for_machines
-from dcesh_ray.machines.running import Function
-from dcesh_ray.machines.showing import Display
+from dcesh_ray.language.machines import Program, Run, compile_for_machines
+from dcesh_ray.language.machines.running import Function
+from dcesh_ray.language.machines.showing import Display
 
 
 def print_steps(

@@ -1,5 +1,1 @@
-"""The `.dcesh` language: text to terms. It knows nothing of bytecode or nodes."""
-
-from dcesh_ray.language.parser import Parsed, parse
-
-__all__ = ["Parsed", "parse"]
+"""The `.dcesh` language."""

@@ -1,8 +1,8 @@
 """The DCESH node: two heaps and the messages, with collection and membership. No Ray, no I/O."""
 
-from dcesh_ray.node.host import Host, Keeper
 from dcesh_ray.node.membership import DRIVER, Roster, closed
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
+from dcesh_ray.node.transport import Host, Keeper
 
 __all__ = ["DRIVER", "Continuation", "Host", "Keeper", "Node", "Roster", "closed"]

@@ -13,22 +13,22 @@ from time import monotonic
 from types import AsyncGeneratorType, FunctionType, GeneratorType
 from typing import Any
 
-from dcesh_ray.node.deadlines import TIDY_SECONDS
 from dcesh_ray.node.feeding import Feeder
 from dcesh_ray.node.heap import FREED, Blocks, Cell
 from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo
 from dcesh_ray.node.messages import Appl, Item
-from dcesh_ray.tasks import Cancelled
-from dcesh_ray.tasks.chains import Chain
-from dcesh_ray.tasks.scopes import Scopes
-from dcesh_ray.tasks.settings import CallSettings, Settings
-from dcesh_ray.tasks.waiting import ACQUIRABLE, WAITABLE, PausingEvent, shared
-from dcesh_ray.values import operations
-from dcesh_ray.values.kinds import is_plain
-from dcesh_ray.values.parcels import Parcel
-from dcesh_ray.values.payloads import size_of
-from dcesh_ray.values.protocols import ENTERING, EXITING
-from dcesh_ray.values.shapes import GIVEN, ObjectInfo
+from dcesh_ray.scheduler import Cancelled
+from dcesh_ray.scheduler.chains import Chain
+from dcesh_ray.scheduler.deadlines import TIDY_SECONDS
+from dcesh_ray.scheduler.scopes import Scopes
+from dcesh_ray.scheduler.settings import CallSettings, Settings
+from dcesh_ray.scheduler.waiting import ACQUIRABLE, WAITABLE, PausingEvent, shared
+from dcesh_ray.serialize import operations
+from dcesh_ray.serialize.kinds import is_plain
+from dcesh_ray.serialize.parcels import Parcel
+from dcesh_ray.serialize.payloads import size_of
+from dcesh_ray.serialize.protocols import ENTERING, EXITING
+from dcesh_ray.serialize.shapes import GIVEN, ObjectInfo
 
 _UNWIND_POLL_SECONDS = 0.005
 _CARRIED_ITEM = 2**21

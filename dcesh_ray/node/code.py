@@ -9,13 +9,13 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from dcesh_ray.node.deadlines import Later, pause_until, wait_in_time
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import Ahead
-from dcesh_ray.tasks import Caller, Task, current_caller
-from dcesh_ray.values.blame import cannot_load
-from dcesh_ray.values.endpoint import locus_in
-from dcesh_ray.values.pointers import Code
+from dcesh_ray.scheduler import Caller, Task, current_caller
+from dcesh_ray.scheduler.deadlines import Later, pause_until, wait_in_time
+from dcesh_ray.serialize.blame import cannot_load
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.pointers import Code
 
 Fragments = Mapping[int, Any]
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.heap import Cell, ClosureHeap
 from dcesh_ray.node.post import Post
-from dcesh_ray.values.reachability import let_go, survey
+from dcesh_ray.serialize.heap_graph import let_go, survey
 
 _REST_SECONDS, _LONGEST_REST = 2.0, 15.0
 #: A rest is this many times as long as the work before it, which so takes under 5% of the time.

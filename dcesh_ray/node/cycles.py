@@ -18,10 +18,10 @@ from time import monotonic, thread_time
 from typing import Any
 
 from dcesh_ray.node.cycle_watch import REST_FACTOR, Look
+from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.request import Question
-from dcesh_ray.node.requests import ask_all
-from dcesh_ray.values.reachability import closure
+from dcesh_ray.serialize.heap_graph import closure
 
 _ANSWER_SECONDS = 10.0
 

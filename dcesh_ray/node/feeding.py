@@ -7,7 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from dcesh_ray._frames import calls_user_code
-from dcesh_ray.tasks import Task, run_coroutine
+from dcesh_ray.scheduler import Task, run_coroutine
 
 #: No item is made while this many bytes are on their way, or wait for the reader.
 STREAM_BYTES = 64 * 2**20

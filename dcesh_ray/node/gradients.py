@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.integrations import loaded_adapters
 from dcesh_ray.node.messages import NO_GRADIENTS, Appl
 from dcesh_ray.node.steps import CallIn, Step
-from dcesh_ray.values.gradients import close_inputs, join_result, open_inputs
-from dcesh_ray.values.operations import FETCH
+from dcesh_ray.serialize.gradients import close_inputs, join_result, open_inputs
+from dcesh_ray.serialize.operations import FETCH
 
 
 class GradientStep(Step):

@@ -31,20 +31,20 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.code import Library
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
-from dcesh_ray.node.news import News
 from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.steps import CallIn, Steps
-from dcesh_ray.tasks import Scheduler, StallWatch, Task, UserThread, Worker, invoke
-from dcesh_ray.tasks.loop_state import soon_if_open
-from dcesh_ray.values.blame import cannot_load
-from dcesh_ray.values.endpoint import Endpoint, locus_in
-from dcesh_ray.values.exceptions import summarise
-from dcesh_ray.values.kinds import is_plain
-from dcesh_ray.values.parcels import Parcel, unpack
-from dcesh_ray.values.payloads import name_of, pack_error, pack_result
-from dcesh_ray.values.pointers import remember_trail
+from dcesh_ray.node.updates import News
+from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
+from dcesh_ray.scheduler.loop_state import soon_if_open
+from dcesh_ray.serialize.blame import cannot_load
+from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.exceptions import summarise
+from dcesh_ray.serialize.kinds import is_plain
+from dcesh_ray.serialize.parcels import Parcel, unpack
+from dcesh_ray.serialize.payloads import name_of, pack_error, pack_result
+from dcesh_ray.serialize.pointers import remember_trail
 
 _STALL_POLL_SECONDS = 0.01
 _MOST_UNDOABLE = 1024

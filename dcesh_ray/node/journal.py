@@ -14,8 +14,8 @@ from typing import Any
 from dcesh_ray.node.membership import Progress, Roster
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.steps import CallIn, Step
-from dcesh_ray.values.endpoint import number_in
-from dcesh_ray.values.parcels import Parcel
+from dcesh_ray.serialize.endpoint import number_in
+from dcesh_ray.serialize.parcels import Parcel
 
 # The buffer holds 64-bit words first, then the running function's name, and then the results.
 _UNDER_WAY, _RUNNING_SENDER, _RUNNING_K, _IS_OVERFULL = range(4)

@@ -9,17 +9,17 @@ from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.code import CodeRecord, OwnCode
-from dcesh_ray.node.deadlines import Deadline, current_deadline
-from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import KEEPER, Membership, is_driver
 from dcesh_ray.node.messages import Ahead, Forget
-from dcesh_ray.node.news import News
 from dcesh_ray.node.post import Post
-from dcesh_ray.tasks import current_task
-from dcesh_ray.values.crossing import Packer, TooLarge
-from dcesh_ray.values.endpoint import Endpoint, locus_in
-from dcesh_ray.values.parcels import Parcel, unpack
-from dcesh_ray.values.pointers import Code, Export
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.updates import News
+from dcesh_ray.scheduler import current_task
+from dcesh_ray.scheduler.deadlines import Deadline, current_deadline
+from dcesh_ray.serialize.crossing import Packer, TooLarge
+from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.parcels import Parcel, unpack
+from dcesh_ray.serialize.pointers import Code, Export
 
 #: Code of up to this size goes with its first call, which saves a round trip.
 _SMALL = 60_000

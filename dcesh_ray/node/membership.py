@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
-from dcesh_ray.values.endpoint import number_in
-from dcesh_ray.values.parcels import Parcel
+from dcesh_ray.serialize.endpoint import number_in
+from dcesh_ray.serialize.parcels import Parcel
 
 #: The one driver of a network that has no name, which is also its keeper.
 DRIVER = "driver#0"

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.tasks.chains import Chain
+from dcesh_ray.scheduler.chains import Chain
 
 #: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
 FIXED, MOVABLE, IF_IDLE = range(3)

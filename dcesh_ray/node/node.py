@@ -22,7 +22,6 @@ from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.gradients import GradientStep
 from dcesh_ray.node.heap import ClosureHeap
-from dcesh_ray.node.host import Host, Keeper, Surroundings
 from dcesh_ray.node.incoming import (
     IncomingAsk,
     IncomingCall,
@@ -32,7 +31,6 @@ from dcesh_ray.node.incoming import (
 )
 from dcesh_ray.node.lending import Lender
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
-from dcesh_ray.node.news import News
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
 from dcesh_ray.node.output import Printer, emit
 from dcesh_ray.node.post import Post
@@ -40,11 +38,13 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question
 from dcesh_ray.node.steps import Steps
 from dcesh_ray.node.store import Store
-from dcesh_ray.tasks import BackgroundTask, Scheduler, Task
-from dcesh_ray.values.crossing import Packer
-from dcesh_ray.values.endpoint import Endpoint, locus_in
-from dcesh_ray.values.parcels import unpack
-from dcesh_ray.values.pointers import Address, Proxy
+from dcesh_ray.node.transport import Host, Keeper, Surroundings
+from dcesh_ray.node.updates import News
+from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
+from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.parcels import unpack
+from dcesh_ray.serialize.pointers import Address, Proxy
 
 _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
     m.Remote: IncomingRemote,

@@ -28,26 +28,26 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import call_site
-from dcesh_ray.adapters import loaded_adapters
+from dcesh_ray.integrations import loaded_adapters
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.deadlines import current_deadline
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
-from dcesh_ray.node.host import Host
 from dcesh_ray.node.membership import KEEPER, Membership, closed, is_driver
-from dcesh_ray.node.news import News
 from dcesh_ray.node.pools import Pools
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question, RemoteRequest, Request
 from dcesh_ray.node.steps import CallOut, Steps
-from dcesh_ray.tasks import Caller, Cancelled, Task, UserThread, current_caller
-from dcesh_ray.tasks.chains import Chain, new_chain
-from dcesh_ray.tasks.task import is_interrupting
-from dcesh_ray.values.endpoint import Endpoint, locus_in, number_in
-from dcesh_ray.values.exceptions import Failure
-from dcesh_ray.values.parcels import Parcel
-from dcesh_ray.values.payloads import Args, Kwargs, open_result, unpack_error
-from dcesh_ray.values.pointers import address_of
+from dcesh_ray.node.transport import Host
+from dcesh_ray.node.updates import News
+from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
+from dcesh_ray.scheduler.chains import Chain, new_chain
+from dcesh_ray.scheduler.deadlines import current_deadline
+from dcesh_ray.scheduler.task import is_interrupting
+from dcesh_ray.serialize.endpoint import Endpoint, locus_in, number_in
+from dcesh_ray.serialize.exceptions import Failure
+from dcesh_ray.serialize.parcels import Parcel
+from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
+from dcesh_ray.serialize.pointers import address_of
 
 #: How long a call that may be repeated waits for a lost locus whose machine is away.
 _RETURN_SECONDS = 180.0

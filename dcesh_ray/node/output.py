@@ -10,7 +10,6 @@ from contextvars import Context
 from typing import Any, NamedTuple
 
 from dcesh_ray._frames import Site
-from dcesh_ray.node.host import Surroundings
 from dcesh_ray.node.membership import DRIVER, KEEPER, Roster, is_driver
 from dcesh_ray.node.messages import (
     Ahead,
@@ -26,8 +25,9 @@ from dcesh_ray.node.messages import (
 )
 from dcesh_ray.node.outgoing import OutgoingCalls
 from dcesh_ray.node.post import Post
-from dcesh_ray.tasks import BackgroundTask, Cancelled, Scheduler
-from dcesh_ray.values.parcels import unpack
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.scheduler import BackgroundTask, Cancelled, Scheduler
+from dcesh_ray.serialize.parcels import unpack
 
 
 def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:

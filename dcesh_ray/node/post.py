@@ -13,7 +13,6 @@ from types import FunctionType
 from typing import Any
 
 from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.deadlines import Later, pause_until
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import (
@@ -29,9 +28,10 @@ from dcesh_ray.node.messages import (
     Ret,
     Spoilt,
 )
-from dcesh_ray.tasks import Caller, current_caller
-from dcesh_ray.values.parcels import Parcel, entries_of
-from dcesh_ray.values.pointers import Export, Proxy
+from dcesh_ray.scheduler import Caller, current_caller
+from dcesh_ray.scheduler.deadlines import Later, pause_until
+from dcesh_ray.serialize.parcels import Parcel, entries_of
+from dcesh_ray.serialize.pointers import Export, Proxy
 
 _MOST_UNPRINTED = 2000
 _BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048

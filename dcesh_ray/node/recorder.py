@@ -8,7 +8,7 @@ from typing import Any
 
 from dcesh_ray._frames import call_site
 from dcesh_ray.node.messages import COUNTED
-from dcesh_ray.values.parcels import Parcel
+from dcesh_ray.serialize.parcels import Parcel
 
 MOST_EVENTS = 500_000
 

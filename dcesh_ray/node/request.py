@@ -12,9 +12,9 @@ from dcesh_ray.node.code import OwnCode
 from dcesh_ray.node.lending import Lender
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import FIXED, MOVABLE, Appl, Ask, Header, Remote, Trail
-from dcesh_ray.values.endpoint import Endpoint
-from dcesh_ray.values.payloads import Args, Kwargs, pack_arguments
-from dcesh_ray.values.pointers import Code, Proxy, address_of, trail_of
+from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.payloads import Args, Kwargs, pack_arguments
+from dcesh_ray.serialize.pointers import Code, Proxy, address_of, trail_of
 
 # A named tuple's own constructor is written in Python, and this is several times faster.
 _new: Callable[..., Any] = tuple.__new__

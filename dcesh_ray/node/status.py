@@ -11,8 +11,8 @@ from typing import Any
 from dcesh_ray._frames import collections_paused, is_ours
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
-from dcesh_ray.tasks import Task
-from dcesh_ray.values.endpoint import locus_in
+from dcesh_ray.scheduler import Task
+from dcesh_ray.serialize.endpoint import locus_in
 
 _MOST_CALLS, _MOST_FRAMES = 200, 2000
 

@@ -13,14 +13,14 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.host import Keeper
 from dcesh_ray.node.lending import ANY_LOCUS
 from dcesh_ray.node.membership import Membership, Roster
 from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
-from dcesh_ray.tasks import Caller, current_caller
-from dcesh_ray.values.endpoint import StashLost, locus_in
-from dcesh_ray.values.parcels import Parcel, restashed
-from dcesh_ray.values.pointers import keep
+from dcesh_ray.node.transport import Keeper
+from dcesh_ray.scheduler import Caller, current_caller
+from dcesh_ray.serialize.endpoint import StashLost, locus_in
+from dcesh_ray.serialize.parcels import Parcel, restashed
+from dcesh_ray.serialize.pointers import keep
 
 #: A job keeps this much of what it printed and logged: the latest.
 LOG_BYTES = 8 * 2**20

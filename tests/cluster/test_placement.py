@@ -7,7 +7,7 @@ import signal
 import pytest
 import yaml
 
-from dcesh_ray.topology import read_topology
+from dcesh_ray.cluster.topology import read_topology
 from tests.cluster.conftest import CLUSTER
 from tests.processes import python
 

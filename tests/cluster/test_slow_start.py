@@ -5,7 +5,7 @@ import time
 import psutil
 import pytest
 
-from dcesh_ray.runtime.address import find_cluster
+from dcesh_ray.transports.ray.address import find_cluster
 from tests import processes
 from tests.cluster.conftest import new_site
 

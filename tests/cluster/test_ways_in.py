@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dcesh_ray import PlacementError
-from dcesh_ray.runtime.address import find_cluster
+from dcesh_ray.transports.ray.address import find_cluster
 from tests.processes import DCESH
 
 TRAIN = """

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 
 import dcesh_ray as dc
-from dcesh_ray.calls import current_node, sharing
+from dcesh_ray.handles import current_node, sharing
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import KEEPER, is_driver
 from tests.memory import MemoryNetwork, Stuck

@@ -16,9 +16,9 @@ from contextlib import contextmanager, suppress
 from tqdm import tqdm
 
 import dcesh_ray as dc
-from dcesh_ray.calls import current_node
-from dcesh_ray.tasks import current_task
-from dcesh_ray.tasks.locks import RLock
+from dcesh_ray.handles import current_node
+from dcesh_ray.scheduler import current_task
+from dcesh_ray.scheduler.locks import RLock
 from tests.generate import whole_language_program
 from tests.memory import MemoryNetwork, Stuck
 from tests.node import drivers

@@ -5,8 +5,8 @@ import weakref
 import dcesh_ray as dc
 from dcesh_ray.node import cycles
 from dcesh_ray.node.cycle_watch import Look, SeenCell, SeenHold
-from dcesh_ray.tasks import current_caller
-from dcesh_ray.values.reachability import survey
+from dcesh_ray.scheduler import current_caller
+from dcesh_ray.serialize.heap_graph import survey
 from tests.memory import MemoryNetwork
 
 on_a = dc.at("A")

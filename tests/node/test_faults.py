@@ -6,10 +6,10 @@ from collections import Counter
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.calls import current_node
+from dcesh_ray.handles import current_node
 from dcesh_ray.node import messages
 from dcesh_ray.node.output import emit
-from dcesh_ray.tasks import current_task
+from dcesh_ray.scheduler import current_task
 from tests.memory import MemoryNetwork
 from tests.node.drivers import NamedNetwork
 

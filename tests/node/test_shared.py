@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.calls import sharing
+from dcesh_ray.handles import sharing
 from tests.node.drivers import NamedNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*which is in a driver")

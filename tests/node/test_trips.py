@@ -3,9 +3,9 @@
 from functools import partial
 
 import dcesh_ray as dc
-from dcesh_ray.calls import current_node
+from dcesh_ray.handles import current_node
 from dcesh_ray.node.output import emit
-from dcesh_ray.tasks import current_task
+from dcesh_ray.scheduler import current_task
 from tests.memory import MemoryNetwork, workers
 
 TABLE = {"a": [1, 2]}

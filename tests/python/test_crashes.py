@@ -6,8 +6,8 @@ import signal
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.calls import current_node
-from dcesh_ray.runtime.failures import cause_of_death
+from dcesh_ray.handles import current_node
+from dcesh_ray.transports.ray.failures import cause_of_death
 
 
 @dc.at("pool")

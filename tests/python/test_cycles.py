@@ -8,7 +8,7 @@ import weakref
 
 import dcesh_ray as dc
 from dcesh_ray.node import cycles
-from dcesh_ray.values.reachability import survey
+from dcesh_ray.serialize.heap_graph import survey
 from tests.waiting import eventually
 
 UNRELATED = []

@@ -8,7 +8,7 @@ import xml.dom.minidom
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.calls.context import current_node
+from dcesh_ray.handles.context import current_node
 from tests.waiting import eventually
 
 

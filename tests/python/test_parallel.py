@@ -143,7 +143,7 @@ def test_a_replica_spreads_parallel_work_over_its_pool_and_keeps_plain_calls(net
 
 
 def test_more_callers_than_an_actor_has_threads_all_get_their_answers(ray_address):
-    from dcesh_ray.runtime.links import THREADS
+    from dcesh_ray.transports.ray.links import THREADS
 
     count = THREADS + 1
 

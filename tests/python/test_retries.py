@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.runtime.ray_internals.parts import release
+from dcesh_ray.transports.ray.internals.parts import release
 from tests.processes import survivors
 from tests.waiting import eventually
 

@@ -5,8 +5,8 @@ import re
 import pytest
 
 from dcesh_ray import TopologyError
-from dcesh_ray.topology import Locus, Topology, check_locus_name, read_topology
-from dcesh_ray.topology import options as topology_options
+from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name, read_topology
+from dcesh_ray.cluster.topology import options as topology_options
 
 SITE = """\
 root: app

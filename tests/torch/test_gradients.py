@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 from torch.nn import functional
 
 import dcesh_ray as dc
-from dcesh_ray.adapters.torch.tensors import nearest_device
+from dcesh_ray.integrations.torch.tensors import nearest_device
 from tests import unmarked
 from tests.examples import EXAMPLES
 from tests.twice import compare, twice

@@ -65,7 +65,14 @@ def test_the_token_is_on_and_private_also_if_ray_was_imported_first(tmp_path):
 
 def test_on_the_newest_python_with_deprecations_as_errors():
     strict = ["-W", "error::DeprecationWarning"]
-    run_tests(python_in("newest-python"), "tests/python", "tests/tasks", "tests/values", *strict)
+    run_tests(
+        python_in("newest-python"),
+        "tests/python",
+        "tests/scheduler",
+        "tests/process",
+        "tests/serialize",
+        *strict,
+    )
 
 
 def test_shuffled_among_the_pytorch_tests_with_direct_links(pytestconfig):

@@ -1,0 +1,1 @@
+"""Topologies, the keeper and named networks."""

@@ -1,0 +1,287 @@
+"""The keeper: it writes the roster, and starts, watches, replaces and ends the actors.
+
+It lives in the driver's process, or for a named network in a detached actor.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import os
+import socket
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import ray
+
+from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
+from dcesh_ray.node import DRIVER, Node, housekeeping
+from dcesh_ray.node.membership import Deaths, Place, Progress
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.process import arithmetic, ending
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.transports.ray import placement
+from dcesh_ray.transports.ray.journals import read_journal, remove_journal
+from dcesh_ray.transports.ray.links import NAMED_THREADS, Links
+
+MOST_LOCI_ON_DEMAND = 64
+UNWIND_SECONDS = ending.UNWIND_SECONDS
+_RETRY_SECONDS = 3.0
+
+
+class Keeper:
+    topology: Topology
+
+    def __init__(self, life: str, make_surroundings: Callable[[Node], Surroundings]) -> None:
+        self._loci: dict[str, Locus] = {}
+        self._deaths: Counter[str] = Counter()
+        self._successors: dict[str, threading.Event] = {}
+        self._unjoined: dict[str, Any] = {}
+        self._losing: set[str] = set()
+        self._numbers = itertools.count(1)
+        # Held while the roster is changed. Ray is called under it, so it is not the node's lock.
+        self.changing = threading.RLock()
+        self.closing = threading.Event()
+        self._has_own_threads = False
+        self.links = Links(life, make_surroundings, self, self.lose)
+        self.node = self.links.node
+        in_background(self.node.scheduler.home.serve)
+        in_background(self.node.scheduler.housekeeper.serve)
+
+    def start(self, topology: Topology, has_own_threads: bool, **roster: Any) -> None:
+        """`has_own_threads` is whether the actors inherit a number of threads from the user."""
+        self.topology, self._has_own_threads = topology, has_own_threads
+        pools = {}
+        for name, locus in self.topology.loci.items():
+            if locus.replicas is not None:
+                pools[name] = [f"{name}/{index}" for index in range(locus.replicas)]
+            self._loci.update(dict.fromkeys(pools.get(name, [name]), locus))
+        actors = self._spawn(self._loci)
+        self._join(
+            actors,
+            places=self._await(actors),
+            pools=pools,
+            lost_after={name: it.lost_after for name, it in self._loci.items() if it.lost_after},
+            secret=os.urandom(32) if topology.links == "direct" else b"",
+            **roster,
+        )
+
+    def new_life(self, name: str) -> str:
+        return f"{name}#{next(self._numbers)}"
+
+    def with_death(self, life: str, why: str) -> Deaths:
+        return self.node.roster.with_deaths({life: why}, self._unjoined)
+
+    def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
+        actors: dict[str, Any] = {}
+        try:
+            for name in names:
+                life = self.new_life(name)
+                locus = self._loci[name]
+                variables = locus.options.get("runtime_env", {}).get("env_vars", {})
+                has_own_threads = self._has_own_threads or arithmetic.VARIABLE in variables
+                more = {} if self.node.life == DRIVER else {"max_concurrency": NAMED_THREADS}
+                actors[life] = placement.spawn(
+                    life,
+                    locus.options | more,
+                    self.node.life,
+                    locus.max_concurrency,
+                    None if has_own_threads else locus.cpus,
+                    self.topology.links == "direct",
+                )
+        except BaseException:
+            _kill(actors.values())
+            raise
+        return actors
+
+    def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
+        named = {locus_in(life): actor for life, actor in actors.items()}
+        asked = {name: (actor, self._loci[name].options) for name, actor in named.items()}
+        places = placement.await_placed(asked, self.topology.wait_for_resources)
+        return {life: places[locus_in(life)] for life in actors}
+
+    def _join(self, actors: dict[str, Any], **changes: Any) -> None:
+        roster = self.node.roster
+        addresses = {**changes.pop("addresses", roster.addresses), **actors}
+        lives = {**roster.lives, **{locus_in(life): life for life in actors}}
+        self.publish(lives=lives, addresses=addresses, **changes)
+
+    def publish(self, **changes: Any) -> None:
+        with self.changing:
+            changes.setdefault("last_progress", None)
+            self.node.publish(dataclasses.replace(self.node.roster, **changes))
+
+    def locate(self, *names: str) -> None:
+        """See that these loci exist. With no topology, they are made; calls wait for them."""
+        with self.changing:
+            roster = self.node.roster
+            missing = [name for name in dict.fromkeys(names) if not roster.has(name)]
+            if not missing or self.closing.is_set():
+                return
+            if not self.topology.open:
+                raise roster.unknown(missing[0])
+            for name in missing:
+                check_locus_name(name)
+            if len(self._loci) + len(missing) > MOST_LOCI_ON_DEMAND:
+                raise TopologyError(
+                    f"locus `{missing[-1]}` is one too many: without a topology a network makes "
+                    f"at most {MOST_LOCI_ON_DEMAND} loci; list them in a topology"
+                )
+            shared = self.topology.runtime_env
+            locus = Locus(options=Locus().options | ({"runtime_env": shared} if shared else {}))
+            self._loci.update(dict.fromkeys(missing, locus))
+            actors = self._spawn(missing)
+            self._join(actors)
+        for life, actor in actors.items():
+            self.node.start_thread(self._see_placed, life, actor)
+
+    def _see_placed(self, life: str, actor: Any) -> None:
+        """Watch an actor that is in the roster already, with calls waiting for it."""
+        places = {}
+        try:
+            places = self._await({life: actor})
+        except PlacementError as error:
+            self._lose(life, str(error), has_lived=False)
+        with self.changing:
+            roster = self.node.roster
+            if places and not self.closing.is_set():
+                self.publish(starting=roster.starting - {life}, places=roster.places | places)
+            self._successors.pop(life, threading.Event()).set()
+
+    def lose(self, life: str, why: str, has_exited: bool = False) -> None:
+        """Publish a death soon. If the process `has_exited`, its journal is final."""
+
+        def lose() -> None:
+            # Whether a successor ever lived decides whether it has used up a restart.
+            if placed := self._successors.get(life):
+                placed.wait()
+            place = self.node.roster.places.get(life)
+            self._lose(life, why, progress=read_journal(place) if place and has_exited else None)
+
+        if not self.closing.is_set() and life not in self._losing:
+            self._losing.add(life)
+            self.node.start_thread(lose)
+
+    def _lose(
+        self, life: str, why: str, has_lived: bool = True, progress: Progress | None = None
+    ) -> None:
+        """End one life for good, and start the next if the locus may restart.
+
+        A node that was only silent is killed, so that a call that was reported lost does not go on.
+        """
+        with self.changing:
+            roster, name = self.node.roster, locus_in(life)
+            if self.closing.is_set() or life not in roster.addresses:
+                return
+            addresses = dict(roster.addresses)
+            lost, successors = addresses.pop(life), {}
+            self._deaths[name] += has_lived
+            allowed = self._loci[name].max_restarts
+            may_restart = allowed != 0 and (allowed < 0 or self._deaths[name] <= allowed)
+            if may_restart and has_lived:
+                with contextlib.suppress(PlacementError):
+                    successors = self._spawn([name])
+            self._successors.update((successor, threading.Event()) for successor in successors)
+            # One roster has both, so that whoever catches the loss can call again at once.
+            starting = roster.starting.union(successors) - {life}
+            places = dict(roster.places)
+            if (place := places.pop(life, None)) is not None:
+                why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
+            self._join(
+                successors,
+                addresses=addresses,
+                places=places,
+                dead=roster.with_deaths({life: why}, [*self._unjoined, *successors]),
+                last_progress=progress,
+                starting=starting,
+                returning=roster.returning | ({name} if may_restart and not successors else set()),
+            )
+        _kill([lost])
+        for successor in successors.items():
+            self._see_placed(*successor)
+        if may_restart and not successors:
+            self.node.start_thread(self._bring_back, name)
+
+    def _bring_back(self, name: str) -> None:
+        """Keep asking for a locus whose machine is away. Until it is back, calls to it fail."""
+        while not self.closing.wait(_RETRY_SECONDS) and ray.is_initialized():
+            actors = {}
+            try:
+                with self.changing:
+                    if self.closing.is_set():
+                        return
+                    self._unjoined.update(actors := self._spawn([name]))
+                places = self._await(actors)
+                with self.changing:
+                    if not self.closing.is_set():
+                        roster = self.node.roster
+                        returning = roster.returning - {name}
+                        self._join(actors, places=roster.places | places, returning=returning)
+                return
+            except PlacementError:
+                continue
+            finally:
+                with self.changing:
+                    for life in actors:
+                        del self._unjoined[life]
+
+    def unwind(self, reader: str | None = None) -> list[str]:
+        """Cancel all work and end the nodes, and give the loci that took too long over that.
+
+        A node that is stuck in C is not waited for. What the others print goes to `reader`.
+        """
+        self.closing.set()
+        self.node.cancel_all()
+        loci = self.node.roster.loci()
+        idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
+        if len(idle) < len(loci) and self._await_ctrl_c_handlers(loci):
+            idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
+        return ending.end_all(self.node, list(idle), reader)
+
+    def _await_ctrl_c_handlers(self, loci: list[str]) -> bool:
+        """Give code that saves its work on Ctrl-C all the time it needs. Tell if there was any."""
+        for turn in itertools.count():
+            answers = housekeeping.ask_all(
+                self.node, loci, housekeeping.is_handling_ctrl_c, UNWIND_SECONDS
+            )
+            if not (busy := [locus_in(life) for life, is_busy in answers.items() if is_busy]):
+                break
+            if turn == 0:
+                news = f"`{busy[0]}` is still handling Ctrl-C; press it again to stop at once"
+                print(f"dcesh: {news}", file=sys.stderr, flush=True)
+            time.sleep(UNWIND_SECONDS / 2)
+        return turn > 0
+
+    def close(self) -> None:
+        self.closing.set()
+        self.node.close()
+        self.links.stop()
+        with self.changing:
+            roster = self.node.roster
+            own = [actor for life, actor in roster.addresses.items() if life != self.node.life]
+            self.node.membership.roster = dataclasses.replace(roster, addresses={})
+        _kill([*own, *self._unjoined.values()])
+        for place in roster.places.values():
+            remove_journal(place)
+            if place.socket and place.host == socket.gethostname():
+                with contextlib.suppress(OSError):
+                    os.unlink(place.socket)
+        self.links.drain(UNWIND_SECONDS if ray.is_initialized() else 0)
+
+
+def _kill(actors: Iterable[Any]) -> None:
+    for actor in actors:
+        # With no Ray running, a call into Ray would start one. A dead cluster needs no killing.
+        with contextlib.suppress(Exception):
+            if ray.is_initialized():
+                ray.kill(actor)
+
+
+def in_background(target: Callable[..., None], *args: Any) -> None:
+    threading.Thread(target=target, args=args, name="dcesh-driver", daemon=True).start()

@@ -1,0 +1,146 @@
+"""A named network's keeper in its detached actor: drivers come and go, and the network stays."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from typing import Any, NamedTuple
+
+import ray
+
+from dcesh_ray._errors import DceshError, TopologyError
+from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.topology import Topology
+from dcesh_ray.cluster.topology.reading import differences
+from dcesh_ray.handles import set_process_node
+from dcesh_ray.node import Node, Roster
+from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
+from dcesh_ray.process.signals import exit_on_sigterm
+from dcesh_ray.transports.ray.links import MOST_DRIVERS
+
+_LOOK_SECONDS = 0.5
+
+
+class Knock(NamedTuple):
+    name: str
+    #: None to join whatever is there.
+    topology: Topology | None
+    #: The same, with its local files sent to the cluster.
+    uploaded: Topology | None
+    is_client: bool
+    has_own_threads: bool
+
+
+class Welcome(NamedTuple):
+    life: str
+    topology: Topology
+
+
+class NeverStarted(NamedTuple):
+    """The network could not be made, so this keeper holds nothing."""
+
+    error: DceshError
+
+
+class Host:
+    def __init__(self, life: str) -> None:
+        self._keeper = keeper = Keeper(life, lambda _: Surroundings())
+        links = keeper.links
+        self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
+        self._door = threading.Lock()
+        self._topology: Topology | None = None
+        #: Driver -> an object that it owns, and that Ray drops when it dies.
+        self._tokens: dict[str, Any] = {}
+        addresses = {KEEPER: ray.get_runtime_context().current_actor}
+        keeper.node.publish(Roster(lives={}, addresses=addresses, keeper=KEEPER))
+        set_process_node(keeper.node)
+        keeper.node.start_thread(self._watch_drivers)
+        exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
+
+    def welcome(self, knock: bytes, token: list[Any]) -> bytes:
+        """Ray Client's server may lack this package, so what goes in and out is pickled here."""
+        with self._door:
+            try:
+                return pickle.dumps(self._admit(pickle.loads(knock), token[0]))
+            except DceshError as error:
+                return pickle.dumps(error if self._topology else NeverStarted(error))
+
+    def _admit(self, knock: Knock, token: Any) -> Welcome | None:
+        """None if the driver that is making the network has yet to knock."""
+        keeper = self._keeper
+        if self._topology is None:
+            if knock.uploaded is None:
+                return None
+            keeper.start(knock.uploaded, knock.has_own_threads)
+            self._topology = knock.topology
+        assert self._topology is not None
+        if knock.topology is not None:
+            check_same(knock.name, self._topology, knock.topology)
+        with keeper.changing:
+            life = keeper.new_life("driver")
+            roster = keeper.node.roster
+            if len(roster.drivers) >= MOST_DRIVERS:
+                raise DceshError(
+                    f"`{knock.name}` has {MOST_DRIVERS} drivers, which is all it takes"
+                )
+            outside = roster.outside | ({life} if knock.is_client else set())
+            keeper.publish(drivers=roster.drivers | {life}, outside=outside)
+        self._tokens[life] = token
+        return Welcome(life, self._topology)
+
+    def _watch_drivers(self) -> None:
+        while not self._keeper.closing.wait(_LOOK_SECONDS):
+            for life, token in list(self._tokens.items()):
+                if life in self._keeper.node.roster.dead:
+                    del self._tokens[life]
+                elif _has_died(token):
+                    dismiss(self._keeper.node, life, "its process has ended")
+
+
+def _has_died(token: Any) -> bool:
+    try:
+        ray.get(token, timeout=0.2)
+    except ray.exceptions.GetTimeoutError:
+        return False  # a driver that is only out of reach may come back
+    except ray.exceptions.RayError:
+        return True
+    return False
+
+
+def check_same(name: str, has: Topology, wanted: Topology) -> None:
+    if found := differences(has, wanted):
+        raise TopologyError(
+            f"the network `{name}` runs with another topology: {'; '.join(found)}. Join it as it "
+            f"is with dc.connect(name={name!r}), end it with `dcesh stop {name}`, or rename yours"
+        )
+
+
+def dismiss(node: Node, life: str, why: str) -> None:
+    keeper = node.keeper
+    assert isinstance(keeper, Keeper)
+    with keeper.changing:
+        roster = node.roster
+        if life in roster.drivers:
+            drivers = roster.drivers - {life}
+            keeper.publish(
+                drivers=drivers,
+                outside=roster.outside - {life},
+                dead=keeper.with_death(life, why),
+                is_tracing=roster.is_tracing and bool(drivers),
+            )
+
+
+def leave(node: Node, life: str) -> None:
+    """A moment later, so that the driver still gets the answer."""
+    node.host.later(0.05, lambda: node.start_thread(dismiss, node, life, "it has left the network"))
+
+
+def unwind(node: Node, driver: str) -> list[str]:
+    assert isinstance(node.keeper, Keeper)
+    return node.keeper.unwind(driver)
+
+
+def greet(node: Node) -> None:
+    """Does nothing, and so shows that all that was sent before has come."""

@@ -1,0 +1,166 @@
+"""A local Ray that outlives the process which asked for it, and ends with its named network.
+
+`python -m dcesh_ray.cluster.standing NAME` is that Ray's own process.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import ray
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray._frames import is_installed
+from dcesh_ray.cluster import records
+from dcesh_ray.cluster.topology import Topology
+from dcesh_ray.transports.ray.internals import loading
+from dcesh_ray.transports.ray.session import open_session
+
+NAMESPACE = "dcesh"
+
+_LOOK_SECONDS = 0.25
+_FIRST_KNOCK_SECONDS = 60.0
+# Drivers must hear of the keeper's end from a Ray that is still there.
+_LAST_SECONDS = 1.5
+_END_SECONDS = 30.0
+# This is long enough for a Ray to mend its record, or to end after it has removed that record.
+_MEND_SECONDS = 15.0
+
+
+class DamagedRecord(PlacementError):
+    """The network's Ray runs, but its record does not say where."""
+
+
+def find_address(name: str) -> str | None:
+    """Give the address of the network's Ray on this machine, or None if it has none."""
+    if (address := records.address_of(name)) is not None or not records.is_running(name):
+        return address
+    with records.lock_of(name, "starting"):  # a Ray that is being started has no record yet
+        return _await_record(name)
+
+
+def _await_record(name: str) -> str | None:
+    deadline = time.monotonic() + _MEND_SECONDS
+    while (address := records.address_of(name)) is None and records.is_running(name):
+        if time.monotonic() > deadline:
+            raise DamagedRecord(
+                f"the network `{name}` runs on this machine, but its record "
+                f"{records.path_of(name, 'json')} is missing or damaged, or names an address where "
+                f"nothing answers. End the network with `dcesh stop {name}`"
+            )
+        time.sleep(0.05)
+    return address
+
+
+def address_for(name: str) -> str:
+    """Of that network's Ray, which is started if it does not run."""
+    if not loading.has_tokens():
+        raise PlacementError(
+            f"Ray {ray.__version__} has no token authentication, so any user of this machine could "
+            "join a named network on it. Install Ray 2.52 or later, or use a cluster"
+        )
+    loading.turn_tokens_on()
+    with records.lock_of(name, "starting"):
+        if (address := _await_record(name)) is not None:
+            return address
+        records.remove(name)
+        home = str(Path(__file__).parents[2])
+        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
+        log = records.path_of(name, "log")
+        with open(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as errors:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, name],
+                stdin=subprocess.DEVNULL,
+                stdout=errors,
+                stderr=errors,
+                env=os.environ
+                | {loading.CLUSTER_SWITCH: "0"}
+                | ({} if is_installed(home) else {"PYTHONPATH": path}),
+                start_new_session=True,
+                creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
+            )
+        threading.Thread(target=process.wait, daemon=True).start()
+        while (address := records.address_of(name)) is None:
+            if process.poll() is not None:
+                why = log.read_text(errors="replace").strip().splitlines()[-1:]
+                raise PlacementError(f"cannot start Ray on this machine: {''.join(why)}")
+            time.sleep(0.05)
+        return address
+
+
+def await_end(name: str) -> None:
+    deadline = time.monotonic() + _END_SECONDS
+    while records.is_running(name) and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+
+def end_process(name: str) -> None:
+    """End the network's Ray through the process that holds its lock, which needs no record."""
+    for how in (signal.SIGTERM, getattr(signal, "SIGKILL", signal.SIGTERM)):
+        if pids := _lock_holders(name):
+            for pid in pids:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, how)
+            await_end(name)
+    if records.is_running(name):
+        raise PlacementError(
+            f"the record of the network `{name}` is damaged, and its process was not found. End "
+            f"the process whose command ends in `-m {__name__} {name}`"
+        )
+    records.remove(name)
+
+
+def _lock_holders(name: str) -> list[int]:
+    """Find the network's processes in /proc. The lock tells them from those of another home."""
+    lock, ending = str(records.path_of(name, "running").resolve()), f"\0{__name__}\0{name}\0"
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if (process / "cmdline").read_bytes().endswith(ending.encode()):
+                files = map(os.path.realpath, (process / "fd").iterdir())
+                found += [int(process.name)] if lock in files else []
+    return found
+
+
+def find_keeper(name: str) -> object | None:
+    try:
+        keeper: object = ray.get_actor(name, namespace=NAMESPACE)
+    except ValueError:
+        return None
+    return keeper
+
+
+def _serve(name: str) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    claim = records.Claim(name)
+    session = open_session(Topology(local=True))
+    address = ray.get_runtime_context().gcs_address
+
+    def rest() -> None:
+        time.sleep(_LOOK_SECONDS)
+        with suppress(OSError):  # a full disk must not end a network that runs
+            claim.publish(address)
+
+    try:
+        claim.publish(address)
+        deadline = time.monotonic() + _FIRST_KNOCK_SECONDS
+        while find_keeper(name) is None and time.monotonic() < deadline:
+            rest()
+        while find_keeper(name) is not None:
+            rest()
+        claim.withdraw()
+        time.sleep(_LAST_SECONDS)
+    finally:
+        claim.withdraw()
+        session.close()
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1])

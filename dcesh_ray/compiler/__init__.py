@@ -1,6 +1,0 @@
-"""Terms to bytecode, and bytecode to Python. It knows nothing of nodes or Ray."""
-
-from dcesh_ray.compiler.listing import disassemble, python_text
-from dcesh_ray.compiler.program import Program, compile_program
-
-__all__ = ["Program", "compile_program", "disassemble", "python_text"]

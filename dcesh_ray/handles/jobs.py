@@ -1,0 +1,357 @@
+"""Calls that are under way while their caller goes on: `submit` and `Job`."""
+
+from __future__ import annotations
+
+import _thread
+import asyncio
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError, Future, InvalidStateError
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+from typing import Any, TypeVar
+
+from dcesh_ray._frames import hide_our_frames, hiding_our_frames
+from dcesh_ray.handles.context import current_node
+from dcesh_ray.handles.launching import Call, Launcher
+from dcesh_ray.node import Continuation, Node, finalizers
+from dcesh_ray.node.outgoing import Outcome
+from dcesh_ray.node.store import JobInfo
+from dcesh_ray.scheduler import Cancelled, Task, current_caller, current_task
+from dcesh_ray.scheduler.deadlines import await_in_time, wait_in_time
+from dcesh_ray.scheduler.locks import solver_deadlock
+from dcesh_ray.scheduler.loop_state import soon_if_open
+from dcesh_ray.scheduler.waiting import PausingEvent
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.gradients import join_shared
+from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
+from dcesh_ray.serialize.pointers import address_of, keep
+
+T = TypeVar("T")
+
+
+class _Waiters(list[Any]):
+    """`concurrent.futures.wait` and `as_completed` put here an event that they then block on.
+
+    In a task that would stop the whole node, and with it, often, the job that is waited for.
+    """
+
+    def append(self, waiter: Any) -> None:
+        if not isinstance(waiter.event, _EventInTime):
+            task = current_task()
+            waiter.event = _EventInTime(waiter.event if task is None else PausingEvent(task))
+        super().append(waiter)
+
+
+class _EventInTime:
+    """An event whose `wait` obeys `timeout`."""
+
+    def __init__(self, event: threading.Event | PausingEvent) -> None:
+        self.set, self.clear = event.set, event.clear
+        self.wait = partial(wait_in_time, event.wait)
+
+
+class _Condition(_thread.RLock):  # type: ignore[misc]
+    """Most jobs are never waited for, so the real condition is made at the first wait.
+
+    The lock is Python's own: it is taken in our bookkeeping, where nothing may switch.
+    """
+
+    _real: threading.Condition | None = None
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self._real = self._real or threading.Condition(self)
+        return self._real.wait(timeout)
+
+    def notify_all(self) -> None:
+        if self._real is not None:
+            self._real.notify_all()
+
+
+class _Unopened:
+    """A result that stays where it is until somebody asks for it."""
+
+    def __init__(self, payload: Any, open_payload: Callable[[Any], Any]) -> None:
+        self.payload, self._open = payload, open_payload
+        self._opened: list[Any] = []
+
+    def open(self) -> Any:
+        if not self._opened:
+            self._opened.append(self._open(self.payload))
+        return self._opened[0]
+
+
+class Job(Future[T]):
+    """A call that is under way: a `Future` that can be awaited, and cancelled while it runs."""
+
+    __module__ = "dcesh_ray"
+    _node: Node
+    _call: Call | None = None
+    #: What it calls, and where that runs.
+    _function = _life = ""
+    #: Whether it has crossed to another node, which may be the only one to want its result.
+    _is_passed_on = False
+    #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
+    _is_watched = False
+
+    # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
+
+    def __init__(self) -> None:
+        # As `Future.__init__`, which would first make a slow condition of its own.
+        self._state, self._result, self._exception = "PENDING", None, None
+        self._waiters = _Waiters()
+        self._done_callbacks: list[Any] = []
+        self._started = self._finished = monotonic()
+        self._condition: Any = _Condition()
+
+    @property
+    def _locus(self) -> str:
+        return locus_in(self._life)
+
+    def done(self) -> bool:
+        return self._state != "PENDING"
+
+    def running(self) -> bool:
+        return not self.done()
+
+    def cancel(self) -> bool:
+        """Unwind the call on every node that it has reached. False if it has already ended."""
+        with current_caller():
+            is_cancelled = self._give_up()
+            if is_cancelled and (call := self._call) is not None:
+                call.cancel()
+        return is_cancelled
+
+    def _give_up(self) -> bool:
+        with self._condition:
+            if self.done():
+                return self.cancelled()
+            super().cancel()
+            self.set_running_or_notify_cancel()
+            return True
+
+    def __repr__(self) -> str:
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        if not self.done():
+            state = "running for"
+        elif self.cancelled():
+            state = "cancelled after"
+        else:
+            error = self._exception
+            state = "done in" if error is None else f"raised {type(error).__name__} after"
+        return f"<Job {self._function} on {self._locus}: {state} {seconds:.1f} s>"
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        self._is_passed_on = True
+        own = _Source(self)
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        return far_job, (JobInfo(keep(own), self._function, self._locus, seconds),)
+
+    def _ended(self, call: Call) -> None:
+        self._finished = monotonic()
+        self._life = call.life
+        if call.is_cancelled:
+            self._give_up()
+            self._call = None  # its traceback would keep all that its frames held
+        elif self._is_passed_on and isinstance(call, Continuation) and call.can_be_passed_on:
+            self._call = None
+            with suppress(InvalidStateError):
+                self.set_result(_Unopened(call.take_outcome().payload, call.open))  # type: ignore[arg-type]
+        elif call.is_ready:
+            self._settle(call)
+        else:
+            self._node.on_housekeeper(partial(self._settle, call))
+
+    def _settle(self, call: Call) -> None:
+        self._call = None
+        try:
+            value = self._value_of(call)
+        except Cancelled:
+            self._give_up()
+        except BaseException as error:
+            hide_our_frames(error)
+            with suppress(InvalidStateError):
+                self.set_exception(error)
+        else:
+            try:  # noqa: SIM105  (`suppress` is slow)
+                self.set_result(value)
+            except InvalidStateError:  # it was cancelled meanwhile
+                pass
+
+    def _value_of(self, call: Call) -> Any:
+        return call.result()
+
+    def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
+        if self.done():
+            super().add_done_callback(fn)
+        else:
+            # A job ends on a thread that carries messages, which must not run the user's code.
+            node = self._node
+            super().add_done_callback(lambda job: node.on_home_thread(partial(fn, job)))
+
+    def _pause_until_done(self, timeout: float | None) -> float | None:
+        """Gives the timeout that is left for the Future's own wait."""
+        if self.done():
+            return timeout
+        if hasattr(self, "_node"):  # one that merely stands for an event has none
+            finalizers.check_may_wait(self._node.membership.lock)
+        if (task := current_task()) is None:
+            return timeout
+        call = self._call
+        if isinstance(call, Task) and task.would_hold_back(call):
+            raise solver_deadlock("a job")
+        event = PausingEvent(task)
+        super().add_done_callback(event.set)
+        # While it waits for the job, the job may enter the `RLock`s that it holds.
+        task.awaited = () if call is None else call.chain
+        try:
+            for lock in list(task.wanted_locks or ()):
+                lock.wake_next()
+            event.wait(timeout)
+        finally:
+            task.awaited = ()
+        return 0
+
+    def _wait(self, timeout: float | None) -> BaseException | None:
+        """Inside `with dc.timeout(...)`, the wait ends with that time, and the job goes on."""
+        if self._state == "FINISHED":
+            return self._exception
+        if not (self.done() or wait_in_time(self._wait_for, timeout)):
+            raise TimeoutError
+        return super().exception()
+
+    def _wait_for(self, seconds: float | None) -> bool:
+        with suppress(TimeoutError, CancelledError):
+            super().exception(self._pause_until_done(seconds))
+        return self.done()
+
+    def result(self, timeout: float | None = None) -> T:
+        try:
+            error = self._wait(timeout)
+            if error is not None:
+                raise error
+            value: Any = self._result
+            return value.open() if type(value) is _Unopened else value  # type: ignore[no-any-return]
+        except BaseException as raised:
+            hide_our_frames(raised)
+            raise
+
+    @hiding_our_frames
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        return self._wait(timeout)
+
+    def __await__(self) -> Generator[Any, None, T]:
+        loop, ended = asyncio.get_running_loop(), asyncio.Event()
+        super().add_done_callback(lambda _: soon_if_open(loop, ended.set))
+        if isinstance(call := self._call, Continuation) and current_task() is None:
+            call.call_back_on(loop)
+        try:
+            if not self.done():
+                waiting = ended.wait() if self._is_watched else await_in_time(ended)
+                yield from waiting.__await__()
+            if self.cancelled():
+                raise asyncio.CancelledError
+            return self.result()
+        except BaseException as error:
+            if not isinstance(error, TimeoutError):  # As with `result`, only the wait has ended.
+                self.cancel()
+            hide_our_frames(error, also=("asyncio",))
+            raise
+
+
+class _Source:
+    """What another node holds of a job."""
+
+    def __init__(self, job: Job[Any]) -> None:
+        self.job = job
+
+    def outcome(self) -> Outcome:
+        try:
+            error = self.job.exception()
+        except CancelledError as cancelled:
+            error = cancelled.with_traceback(None)
+        value = None if error is not None else Future.result(self.job)
+        return Outcome(error, value.payload if type(value) is _Unopened else join_shared(value))
+
+    def cancel(self) -> None:
+        self.job.cancel()
+
+
+class FarJob(Job[T]):
+    """A job of another node's, or of the network's."""
+
+    def __init__(self, node: Node, info: JobInfo) -> None:
+        super().__init__()
+        self._node, self._info, self._home = node, info, address_of(info.source).life
+        self._function = info.function
+        self._started -= info.seconds
+        self._call = node.tell(self._home, _outcome_of, info.source, on_end=self._ended)
+
+    @property
+    def _locus(self) -> str:
+        return self._info.locus
+
+    def _ended(self, call: Call) -> None:
+        if not self._info.is_over:
+            self._finished = monotonic()
+        if call.is_cancelled:
+            self._give_up()
+        else:
+            self._node.on_housekeeper(partial(self._settle, call))
+
+    def _value_of(self, call: Call) -> Any:
+        failure, payload = call.result()
+        if isinstance(failure, CancelledError):
+            raise Cancelled
+        endpoint = self._node.endpoint
+        if failure is not None:
+            is_whole = isinstance(failure, BaseException)
+            raise failure if is_whole else unpack_error(endpoint, failure, payload)
+        what = f"the result of `{self._function}`"
+        return _Unopened(payload, lambda kept: open_result(endpoint, kept, what, self._home))
+
+    def cancel(self) -> bool:
+        if not self.done():
+            self._node.ask(self._home, _cancel, self._info.source)
+            wait_in_time(self._wait_for)
+        return self.cancelled()
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        seconds = (self._finished if self.done() else monotonic()) - self._started
+        return far_job, (self._info._replace(seconds=seconds),)
+
+
+def _outcome_of(_: Node, source: Any) -> Any:
+    return source.outcome()
+
+
+def _cancel(_: Node, source: Any) -> None:
+    source.cancel()
+
+
+def far_job(info: JobInfo) -> Job[Any]:
+    return info.source.job if type(info.source) is _Source else FarJob(current_node(), info)
+
+
+def submit(
+    find_node: Callable[[], Node],
+    f: Callable[..., T],
+    args: Args,
+    kwargs: Kwargs,
+) -> Job[T]:
+    if not callable(f):
+        raise TypeError(
+            f"submit needs a function, and got {type(f).__name__}: write submit(f, x), "
+            "not submit(f(x))"
+        )
+    caller = current_caller()
+    with caller:
+        return start(Job(), Launcher(find_node, caller, f, True), args, kwargs)
+
+
+def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
+    job._node, job._is_watched = launcher.node, launcher.is_awaited
+    job._call = call = launcher.launch(job._ended, args, kwargs)
+    job._function, job._life = call.name, call.life
+    return job

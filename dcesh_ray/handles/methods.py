@@ -1,0 +1,155 @@
+"""The methods of an object that lives on another node."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import inspect
+from collections.abc import Callable
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.handles.pointers import signature_of
+from dcesh_ray.handles.targets import Target, awaited
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import ApplRequest
+from dcesh_ray.serialize import operations, protocols
+from dcesh_ray.serialize.exceptions import Thrown
+from dcesh_ray.serialize.payloads import Args, Kwargs
+from dcesh_ray.serialize.pointers import address_of
+from dcesh_ray.serialize.shapes import LIVE, Shape, known_class
+
+_DOES_NOTHING = {"RESUME", "NOP", "LOAD_CONST", "LOAD_FAST", "RETURN_VALUE", "RETURN_CONST"}
+_DOES_NOTHING |= {"LOAD_FAST_BORROW", "LOAD_SMALL_INT"}
+
+
+class Method(Target):
+    # It has no docstring, as users would see that as the method's.
+
+    def __init__(self, owner: Any, name: str) -> None:
+        self.__self__ = owner
+        self.__name__ = name
+        self._shape: Shape = owner._info.shape
+        self._is_async = name in self._shape.async_methods
+
+    def _sender(self) -> Node:
+        node: Node = self.__self__._node
+        return node
+
+    def _request(self, args: Args, kwargs: Kwargs) -> ApplRequest:
+        owner, name, type_name = self.__self__, self.__name__, self._shape.type_name
+        thrown = by_reference = None
+        if operations.is_throwing(type_name, name):
+            thrown = next((arg for arg in args if isinstance(arg, BaseException)), None)
+            if thrown is not None or name in protocols.EXITING:
+                args = (None if thrown is None else Thrown(thrown),)
+        elif owner._info.reach == LIVE:
+            by_reference = args, kwargs
+        shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
+        return ApplRequest(f"{type_name}.{shown}", owner, args, kwargs, name, by_reference, thrown)
+
+    # What `inspect`, and libraries that check a callback's methods, look for
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return MethodType if self._shape.methods.get(self.__name__, -1) >= 0 else type(self)
+
+    @functools.cached_property
+    def __func__(self) -> Any:
+        return known_function(self._shape, self.__name__) or _Unbound(self)
+
+    @functools.cached_property
+    def _description(self) -> tuple[inspect.Signature | None, CodeType | None, str | None]:
+        found: Any = self._sender().ask(address_of(self.__self__).life, _describe, self)
+        return found  # type: ignore[no-any-return]
+
+    @property
+    def __signature__(self) -> inspect.Signature | None:
+        return self._description[0]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "__qualname__":
+            return f"{self._shape.type_name}.{self.__name__}"
+        if name == "__code__" and self.__class__ is MethodType:
+            return self.__func__.__code__
+        raise AttributeError(f"{self!r} has no attribute `{name}`")
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, Method) and other.__name__ == self.__name__
+        return is_alike and getattr(other, "__self__", None) is self.__self__
+
+    def __hash__(self) -> int:
+        return hash((id(self.__self__), self.__name__))
+
+    def __repr__(self) -> str:
+        return f"<method {self.__name__} of {self.__self__!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.__self__, self.__name__)
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        return self.__reduce__()
+
+
+class AwaitedMethod(Method):
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return awaited(self, args, kwargs)
+
+
+class FillingMethod(Method):
+    # Such as `readinto`: the buffer stays here, and gets what the method has read.
+
+    @hiding_our_frames
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if not args or (view := _writable_bytes(args[0])) is None:
+            return super().__call__(*args, **kwargs)
+        with view:
+            fill = Method(self.__self__, operations.FILL)
+            count, data = fill(self.__name__, len(view), *args[1:], **kwargs)
+            view[: len(data)] = data
+        return count
+
+
+def _writable_bytes(buffer: Any) -> memoryview | None:
+    try:
+        view = memoryview(buffer).cast("B")
+    except TypeError:
+        return None
+    return None if view.readonly else view
+
+
+class _Unbound:
+    """Stands for the function behind a method whose class this process does not have."""
+
+    __defaults__ = __kwdefaults__ = None
+
+    def __init__(self, method: Method) -> None:
+        signature, self.__code__, self.__doc__ = method._description
+        self.__name__, self.__qualname__ = method.__name__, method.__qualname__
+        self.__annotations__ = {}
+        if signature is not None:
+            own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+            self.__signature__ = signature.replace(parameters=[own, *signature.parameters.values()])
+
+    def __call__(self, instance: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return getattr(instance, self.__name__)(*args, **kwargs)
+
+
+def _describe(node: Node, method: Callable[..., Any]) -> tuple[Any, ...]:
+    return signature_of(node, method), getattr(method, "__code__", None), inspect.getdoc(method)
+
+
+def known_function(shape: Shape, name: str) -> FunctionType | None:
+    """The function behind a method, if it comes from a class that this process has imported."""
+    place = shape.methods.get(name, -1)
+    if place < 0 or shape.lineage[place].tracking_id is not None:
+        return None
+    function = getattr(known_class(shape.lineage[place]), "__dict__", {}).get(name)
+    return function if type(function) is FunctionType else None
+
+
+@functools.lru_cache(maxsize=1024)
+def does_nothing(code: CodeType) -> bool:
+    """Whether it only returns a constant or an argument, as a library's default hooks do."""
+    return {step.opname for step in dis.get_instructions(code)} <= _DOES_NOTHING

@@ -1,0 +1,117 @@
+"""`ref`, `fetch` and `live`, and the proxy that each kind of pointer gets."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.handles.context import here
+from dcesh_ray.handles.launching import Sendable
+from dcesh_ray.handles.methods import Method
+from dcesh_ray.handles.pointers import Pointer
+from dcesh_ray.handles.ref_classes import make_ref
+from dcesh_ray.handles.refs import Face, LocalRef, Ref
+from dcesh_ray.handles.targets import Target
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import Request
+from dcesh_ray.serialize import operations
+from dcesh_ray.serialize.blame import cannot_fetch
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.kinds import FUNCTIONS, Container
+from dcesh_ray.serialize.payloads import Args, Kwargs
+from dcesh_ray.serialize.pointers import Address, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.shapes import GIVEN, LIVE, FunctionInfo, ObjectInfo, is_async, object_info
+
+T = TypeVar("T")
+
+
+def make_proxy(node: Node, address: Address) -> Proxy:
+    info = address.info
+    if isinstance(info, ObjectInfo):
+        return cast(Proxy, make_ref(Ref, info.shape, node, address))
+    return Pointer(node, address) if isinstance(info, FunctionInfo) else Proxy(address)
+
+
+def _at_home(obj: Any, reach: int) -> Any:
+    info = object_info(obj, reach)
+    return make_ref(LocalRef, info.shape, obj, info)
+
+
+def ref(obj: T) -> T:
+    """Keep `obj` on this node. Elsewhere its public attributes and methods can be used."""
+    return obj if isinstance(obj, Proxy | Kept) else cast(T, _at_home(obj, GIVEN))
+
+
+@hiding_our_frames
+def fetch(r: T) -> T:
+    """A copy of the object behind a ref. Any other value is given as it is."""
+    if isinstance(r, Ref):
+        return cast(T, r.__dcesh_fetch__())
+    if not isinstance(r, LocalRef):
+        return r
+    try:
+        return cast(T, copy.deepcopy(export_of(r).value))
+    except Exception as error:
+        raise cannot_fetch(export_of(r).value, here(), error) from None
+
+
+@hiding_our_frames
+def live(obj: T) -> T:
+    """A ref, or a function, whose calls take objects by reference too.
+
+    What it does to a trainer or a trial that it is handed is real. Numbers, text, arrays, tensors,
+    frames and built-in containers are still copied.
+    """
+    if isinstance(obj, Face) and obj._info.reach == LIVE:
+        return obj
+    if isinstance(obj, Ref):
+        return cast(T, obj._apply(operations.MAKE_LIVE))
+    if issubclass(type(obj), (Sendable, *FUNCTIONS)):
+        return obj if isinstance(obj, Live) else cast(T, Live(obj))
+    return cast(T, _at_home(export_of(obj).value if isinstance(obj, Kept) else obj, LIVE))
+
+
+class Live(Target, Container):
+    # A function whose calls take objects by reference. Its docstring is that function's.
+
+    def __init__(self, function: Any) -> None:
+        self._inner = function
+        self._is_async = is_async(function)
+        self._is_sent = isinstance(function, Sendable)
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
+        self.__doc__ = function.__doc__
+
+    def _sender(self) -> Node:
+        return cast(Node, self._inner._sender())
+
+    def _runs_here(self, is_branch: bool) -> bool:
+        return not self._is_sent or bool(self._inner._runs_here(is_branch))
+
+    def _function(self) -> Callable[..., Any]:
+        return cast(Callable[..., Any], self._inner._function() if self._is_sent else self._inner)
+
+    def _request(self, args: Args, kwargs: Kwargs) -> Request:
+        request: Request = self._inner._request(args, kwargs)
+        return request._replace(by_reference=(args, kwargs))
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._inner)
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        return Live, (self._inner,)
+
+    def __repr__(self) -> str:
+        return f"<live {self._inner!r}>"
+
+
+def locus_of(function: object) -> str:
+    """Where a function runs when it is called from here."""
+    function = function._inner if isinstance(function, Live) else function
+    owner = function.__self__ if isinstance(function, Method) else function
+    if isinstance(owner, Proxy):
+        return locus_in(address_of(owner).life)
+    return owner._locus if isinstance(owner, Target) and owner._locus else here()

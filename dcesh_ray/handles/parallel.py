@@ -1,0 +1,132 @@
+"""Many calls under way at once, with one caller waiting for all: `par` and `parmap`."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import nullcontext
+from typing import Any, TypeVar
+
+from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.handles.context import current_node
+from dcesh_ray.handles.launching import Call, Launcher, is_at_hand
+from dcesh_ray.node import Node
+from dcesh_ray.scheduler import current_caller
+from dcesh_ray.serialize.payloads import Args
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# The window opens by one with each result, so slow calls stay few and quick ones batch well.
+_FIRST_WINDOW, _WIDEST_WINDOW = 64, 1024
+#: Results that come this many at a time are of quick calls, and open it all the way.
+_MANY = 32
+_MOST_BYTES = 256 * 2**20
+
+Work = tuple[Callable[..., Any], Args]
+
+
+def parmap(
+    find_node: Callable[[], Node], f: Callable[[T], R], items: Iterable[T], progress: bool = False
+) -> list[R]:
+    try:
+        if not callable(f):
+            raise TypeError(f"parmap needs a function first, and got {type(f).__name__}")
+        work = zip(itertools.repeat(f), zip(items))
+        with _bar(items) if progress else nullcontext() as bar:
+            return _gather(find_node(), work, _FIRST_WINDOW, bar, is_at_hand(items))
+    except BaseException as error:
+        hide_our_frames(error)
+        raise
+
+
+def par(*thunks: Callable[[], Any]) -> tuple[Any, ...]:
+    return tuple(_gather(current_node(), ((thunk, ()) for thunk in thunks), len(thunks)))
+
+
+def _bar(items: Iterable[Any]) -> Any:
+    import warnings
+
+    with warnings.catch_warnings():
+        # In a notebook without widgets, tqdm warns and then draws a text bar, which is fine.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm(total=len(items) if isinstance(items, Sized) else None)
+
+
+@calls_user_code
+def _next(work: Iterator[Work]) -> Work | None:
+    return next(work, None)
+
+
+def _gather(
+    node: Node, work: Iterator[Work], window: int, bar: Any = None, is_alike: bool = False
+) -> list[Any]:
+    """If the work `is_alike`, it has one function, and its items are at hand."""
+    caller = current_caller()
+    # However large the items, every node must be able to have one.
+    least = len(node.roster.lives)
+    window = max(window, 2 * least)
+    results: list[Any] = []
+    # Each call that is under way, with its place among the results.
+    under_way: dict[Call, int] = {}
+    ended: deque[Call] = deque()
+    failures: list[Call] = []
+    size, has_more, is_asleep = 0, True, False
+
+    def on_end(call: Call) -> None:
+        nonlocal is_asleep
+        if call.has_failed:
+            failures.append(call)
+            # Now, or branches that have not started would run before the caller wakes.
+            if len(failures) == 1:
+                cancel_all()
+        ended.append(call)
+        if is_asleep:
+            is_asleep = False
+            caller.wake()
+
+    def cancel_all() -> None:
+        for call in list(under_way):
+            call.cancel()
+
+    with caller:
+        try:
+            while has_more or under_way:
+                launcher = None
+                while has_more and not failures and len(under_way) < window:
+                    if size > _MOST_BYTES and len(under_way) >= least:
+                        break
+                    if (item := next(work, None) if is_alike else _next(work)) is None:
+                        has_more = False
+                        break
+                    if launcher is None or not is_alike:
+                        launcher = Launcher(lambda: node, caller, item[0])
+                    call = launcher.launch(on_end, item[1], {})
+                    under_way[call] = len(results)
+                    results.append(None)
+                    size += call.size
+                is_asleep = True
+                while under_way and not ended:
+                    caller.pause()
+                    is_asleep = True
+                is_asleep = False
+                if failures:
+                    failures[0].result()
+                count = 0
+                while ended and not failures:
+                    call = ended.popleft()
+                    place = under_way.pop(call)
+                    results[place] = call.result()
+                    size -= call.size
+                    count += 1
+                window = max(
+                    window, min(window + count, _WIDEST_WINDOW) if count < _MANY else _WIDEST_WINDOW
+                )
+                if bar is not None:
+                    bar.update(count)
+        finally:
+            cancel_all()
+            under_way.clear()
+    return results

@@ -1,0 +1,307 @@
+"""What users hold in place of an object: the same face at its home as on every other node."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, NoReturn
+
+from dcesh_ray._errors import DceshError, NodeLostError, TransferError
+from dcesh_ray._frames import (
+    calls_user_code,
+    hide_our_frames,
+    hiding_our_frames,
+    is_installed,
+    is_ours,
+)
+from dcesh_ray.handles import blocks
+from dcesh_ray.handles.context import here
+from dcesh_ray.handles.methods import (
+    AwaitedMethod,
+    FillingMethod,
+    Method,
+    does_nothing,
+    known_function,
+)
+from dcesh_ray.node import Node
+from dcesh_ray.scheduler.waiting import WAITABLE, shared
+from dcesh_ray.serialize import operations, protocols
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.pointers import Address, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.shapes import INNER, LIVE, ObjectInfo, is_made_in_python, known_class
+
+#: These choose what to do by `__class__`, and must see that a ref is one.
+_NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
+_OWN_SLOTS = frozenset({"_address", "_trail", "_export", "_info", "_node", "_hash", "_target"})
+
+
+class Face:
+    """The public side of an object. All its own names are underscored."""
+
+    __slots__ = ()
+    _info: ObjectInfo
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        raise NotImplementedError
+
+    def _apply(self, operation: str, *args: Any) -> Any:
+        raise NotImplementedError
+
+    def _home(self) -> str:
+        raise NotImplementedError
+
+    def _is_for(self, other: object) -> bool:
+        """Whether `other` is the same object, or a ref to it."""
+        raise NotImplementedError
+
+    def _has(self, *methods: str) -> bool:
+        return any(name in self._info.shape.methods for name in methods)
+
+    def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
+        """Code that handles a loss must still be able to print a ref, and to find it in a list."""
+        return self._apply(operation, *args)
+
+    @calls_user_code
+    def __getattr__(self, name: str) -> Any:
+        try:
+            if name in self._info.shape.methods:
+                return self._method(name)
+            if name == "__signature__" and self._has("__call__"):
+                return getattr(self._method("__call__"), name)
+            return self._apply(operations.GET, _public(name))
+        except BaseException as error:
+            hide_our_frames(error)
+            raise
+
+    @hiding_our_frames
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OWN_SLOTS:
+            object.__setattr__(self, name, value)
+            return
+        self._apply(operations.SET, _public(name), value)
+        if name in (shape := self._info.shape).methods:  # it is an attribute from now on
+            methods = {other: at for other, at in shape.methods.items() if other != name}
+            self._info = self._info._replace(shape=shape._replace(methods=methods))
+
+    @hiding_our_frames
+    def __delattr__(self, name: str) -> None:
+        self._apply(operations.DELETE, _public(name))
+
+    def __dir__(self) -> list[str]:
+        methods = list(self._info.shape.methods)
+        return list({*methods, *self._or_else((), operations.DIR)})
+
+    def __repr__(self) -> str:
+        return f"<ref to {self._info.shape.type_name} at {self._home()}>"
+
+    @hiding_our_frames
+    def __str__(self) -> str:
+        is_own = self._has("__str__", "__repr__")
+        return str(self._or_else(repr(self), "__str__")) if is_own else repr(self)
+
+    @hiding_our_frames
+    def __format__(self, spec: str) -> str:
+        found = self._or_else(None, "__format__", spec) if self._has("__format__") else None
+        return object.__format__(self, spec) if found is None else str(found)
+
+    @hiding_our_frames
+    def __eq__(self, other: object) -> Any:
+        same = True if self._is_for(other) else NotImplemented
+        return self._or_else(same, "__eq__", other) if self._has("__eq__") else same
+
+    @hiding_our_frames
+    def __ne__(self, other: object) -> Any:
+        same = False if self._is_for(other) else NotImplemented
+        return self._or_else(same, "__ne__", other) if self._has("__eq__", "__ne__") else same
+
+    def __reduce_ex__(self, protocol: object) -> NoReturn:
+        raise TransferError(
+            f"{self!r} is a pointer: only a call in its own network can carry it. "
+            "dc.fetch(...) gives a copy of the object"
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        shown = self._or_else(None, "__repr__") if self._has("__repr__") else None
+        printer.text(repr(self) if shown is None else f"{shown}\n{self!r}")
+
+    def _mimicked_class(self) -> type | None:
+        raise NotImplementedError
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """So that `isinstance` goes by the object's class."""
+        asker = sys._getframe().f_back
+        if asker is not None and str(asker.f_globals.get("__name__")).startswith(_NOT_MISLED):
+            return type(self)
+        found = self._mimicked_class()
+        return found if found is not None and _may_mimic(found) else type(self)
+
+
+def _public(name: str) -> str:
+    if name.startswith("_"):
+        raise AttributeError(
+            f"a ref has no `{name}`: it reaches public names only. "
+            "dc.fetch(...) gives a copy of the whole object"
+        )
+    return name
+
+
+def _may_mimic(cls: type) -> bool:
+    """Some compiled libraries trust `isinstance`, and would read a ref's memory as their own."""
+    compiled = {
+        str(base.__module__).partition(".")[0]
+        for base in cls.__mro__
+        if not is_made_in_python(base)
+    }
+    return compiled <= {"numpy", "pandas", *sys.stdlib_module_names}
+
+
+class Ref(Face, Proxy):
+    """An object that lives on another node."""
+
+    __slots__ = ("_hash", "_info", "_node")
+
+    def __init__(self, node: Node, address: Address) -> None:
+        super().__init__(address)
+        self._node = node
+        self._info = address.info
+        self._hash = hash((address.life, address.info.identity))
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        shape = self._info.shape
+        if self._info.reach == LIVE and shape.methods[name] > 0:
+            inherited = known_function(shape, name)
+            if inherited is not None and does_nothing(inherited.__code__):
+                return MethodType(inherited, self)
+        if name in blocks.STEPS.get(shape.type_name, ()):
+            return blocks.step_for(self, name, shape)
+        if shape.type_name == "async_generator":
+            if name == "__aiter__":
+                return lambda: self
+            if name in protocols.AWAITED_OF_GENERATORS:
+                return AwaitedMethod(self, name)
+        if name in blocks.NAMES:
+            return blocks.method_for(self, name, shape)
+        if name in protocols.FILLING and name not in shape.async_methods:
+            return FillingMethod(self, name)
+        return (AwaitedMethod if name in protocols.AWAITED else Method)(self, name)
+
+    def _apply(self, operation: str, *args: Any) -> Any:
+        return self._node.outgoing.call(Method(self, operation)._request, args, {})
+
+    def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
+        try:
+            return self._apply(operation, *args)
+        except NodeLostError as error:
+            if error.locus != self._home():
+                raise
+        except DceshError as error:
+            # What cannot even be sent there is not equal to it.
+            if not (self._node.is_closed or (args and isinstance(error, TransferError))):
+                raise
+        return fallback
+
+    def _home(self) -> str:
+        return locus_in(address_of(self).life)
+
+    def _is_for(self, other: object) -> bool:
+        if not isinstance(other, Ref) or other._node is not self._node:
+            return False
+        is_near = address_of(other).life == address_of(self).life
+        return is_near and other._info.identity == self._info.identity
+
+    @hiding_our_frames
+    def __hash__(self) -> int:
+        # The last one is kept: it is what a set knows the ref by after its node is lost.
+        if self._has("__hash__"):
+            self._hash = self._or_else(self._hash, "__hash__")
+        return self._hash
+
+    def _mimicked_class(self) -> type | None:
+        known = filter(None, map(known_class, self._info.shape.lineage))
+        return _class_under(tuple(known))
+
+    def __dcesh_fetch__(self) -> Any:
+        return self._apply(operations.FETCH)
+
+    def __copy__(self) -> Any:
+        """A copy of a part must not be that part."""
+        return self.__dcesh_fetch__() if self._info.reach == INNER else _no_copy(self)
+
+    def __deepcopy__(self, memo: object) -> Any:
+        return self.__copy__()
+
+
+@functools.lru_cache(maxsize=256)
+def _class_under(known: tuple[type, ...]) -> type | None:
+    """A class that has all of these among its bases."""
+    bases = tuple(c for c in known if not any(c in other.__mro__[1:] for other in known))
+    has_hooks = any("__init_subclass__" in vars(cls) for cls in known)
+    if len(bases) > 1 and not has_hooks:
+        try:
+            return type(bases[0])(bases[0].__name__, bases, {"__module__": bases[0].__module__})
+        except TypeError:
+            pass
+    return bases[0] if bases else None
+
+
+class LocalRef(Face, Kept):
+    """What `ref` gives at home: the same operations as elsewhere, and nothing is copied."""
+
+    __slots__ = ("_info", "_target")
+
+    def __init__(self, value: Any, info: ObjectInfo) -> None:
+        super().__init__(Export(value, info))
+        self._info = info
+        self._target = shared(value) if isinstance(value, WAITABLE) else value
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        method: Callable[..., Any] = getattr(self._target, name)
+        return method
+
+    @calls_user_code
+    def _apply(self, operation: str, *args: Any) -> Any:
+        value = export_of(self).value
+        if operation != operations.SET:
+            args = tuple(export_of(a).value if issubclass(type(a), LocalRef) else a for a in args)
+        result = operations.OPERATIONS[operation](value, *args)
+        return self if result is value and operation in protocols.IN_PLACE else result
+
+    def _home(self) -> str:
+        return here()
+
+    def _is_for(self, other: object) -> bool:
+        return export_of(self).value is (
+            export_of(other).value if isinstance(other, LocalRef) else other
+        )
+
+    def __hash__(self) -> int:
+        value = export_of(self).value
+        return object.__hash__(value) if type(value).__hash__ is None else hash(value)
+
+    def _mimicked_class(self) -> type | None:
+        return type(export_of(self).value)
+
+    def __copy__(self) -> Any:
+        return _no_copy(self)
+
+    def __deepcopy__(self, memo: object) -> Any:
+        return _no_copy(self)
+
+
+def _no_copy(ref: Any) -> Any:
+    """Libraries copy what holds a ref, and it must stay that ref. A user who asks is told."""
+    frame: Any = sys._getframe(1)
+    while is_ours(frame.f_code):
+        frame = frame.f_back
+    asker = frame.f_back if frame.f_globals.get("__name__") == "copy" else None
+    if asker is not None and not is_installed(asker.f_code.co_filename):
+        module = str(asker.f_globals.get("__name__"))
+        if module.partition(".")[0] not in sys.stdlib_module_names:
+            message = f"a copy of {ref!r} is that same ref. dc.fetch(...) copies its object"
+            site = asker.f_code.co_filename, asker.f_lineno, module
+            warnings.warn_explicit(message, UserWarning, *site)
+    return ref

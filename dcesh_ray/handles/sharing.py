@@ -1,0 +1,336 @@
+"""`Network.shared`, and the jobs that belong to a network."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Generator, Iterator, MutableMapping
+from concurrent.futures import wait
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
+from itertools import islice, takewhile
+from typing import Any, TypeVar
+
+from dcesh_ray._errors import DceshError, did_you_mean
+from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
+from dcesh_ray.handles.jobs import FarJob, Job, submit
+from dcesh_ray.handles.launching import Sendable, unwrapped
+from dcesh_ray.node import Node, closed
+from dcesh_ray.node.lending import codes_in, exports_in
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.outgoing import Draft
+from dcesh_ray.node.store import JobInfo, KeptJob, Store, name_taken
+from dcesh_ray.serialize import purity
+from dcesh_ray.serialize.blame import cannot_pack
+from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.parcels import Parcel
+from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, try_packing
+from dcesh_ray.serialize.pointers import Code, Proxy, address_of
+from dcesh_ray.serialize.shapes import CodeInfo
+
+T = TypeVar("T")
+
+_MISSING: Any = object()
+
+
+def _store_of(node: Node) -> Store:
+    assert node.store is not None
+    node.news.apply(node.news.arrived)  # a job takes its driver's settings along
+    return node.store
+
+
+def _put(node: Node, driver: str, name: str, payload: Any) -> None:
+    _store_of(node).put(driver, name, payload)
+
+
+def _get(node: Node, name: str) -> tuple[Any, ...]:
+    return _store_of(node).get(name) if name in _store_of(node).entries else ()
+
+
+def _delete(node: Node, name: str) -> bool:
+    if is_there := name in _store_of(node).entries:
+        _store_of(node).delete(name)
+    return is_there
+
+
+def _names(node: Node, most: int | None = None) -> list[str]:
+    return list(islice(_store_of(node).entries, most))
+
+
+def _count(node: Node) -> int:
+    return len(_store_of(node).entries)
+
+
+def _has(node: Node, name: str) -> bool:
+    return name in _store_of(node).entries
+
+
+def _start(node: Node, driver: str, name: str, draft: Draft) -> JobInfo:
+    return _store_of(node).start(driver, name, draft)
+
+
+def _deposit(node: Node, driver: str, code: Any, modules: Any) -> None:
+    _store_of(node).deposit(driver, code, modules)
+
+
+def _read_log(node: Node, job: KeptJob, start: int, waits: bool) -> Any:
+    return job.read(start, node.lock, waits)
+
+
+def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
+    """On the keeper."""
+    jobs = {n: job for n, job in _store_of(node).entries.items() if isinstance(job, KeptJob)}
+    infos = {name: job.info() for name, job in jobs.items()}
+    return {
+        name: {
+            "state": jobs[name].state,
+            "function": info.function,
+            "locus": info.locus,
+            "seconds": round(info.seconds, 1),
+        }
+        for name, info in infos.items()
+    }
+
+
+class NetworkJob(FarJob[T]):
+    """Once it is waited for, what it has printed and logged shows here."""
+
+    _log: Job[None] | None = None
+
+    def follow(self, waits: bool = True) -> Job[None]:
+        """The job that shows its log: to its end, or with `waits` off as far as it goes now."""
+        if self._log is None:
+            self._log = Job()
+            self._log._node = self._node
+            self._node.on_housekeeper(partial(self._show_log, self._log, copy_context(), waits))
+        return self._log
+
+    def _show_log(self, log: Job[None], context: Any, waits: bool) -> None:
+        node, start, is_over = self._node, 0, False
+        with suppress(DceshError):  # the job itself says that the network has gone
+            while not is_over:
+                entries, start, is_over = node.ask(
+                    self._home, _read_log, self._info.source, start, waits
+                )
+                for stream, payload in entries:
+                    context.copy().run(node.printer.show, stream, payload, None, True)
+        log.set_result(None)
+
+    def _wait(self, timeout: float | None) -> BaseException | None:
+        log = self.follow()
+        error = super()._wait(timeout)
+        log.result()
+        return error
+
+    def __await__(self) -> Generator[Any, None, T]:
+        self.follow()
+        return super().__await__()
+
+
+class Shared(MutableMapping[str, Any]):
+    """Values that the network holds. Each read gives a copy, and pointers stay pointers."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._jobs: dict[str, NetworkJob[Any]] = {}
+        #: The jobs that this driver makes itself.
+        self._own_jobs: dict[str, Job[Any]] = {}
+        self._modules: dict[str, Any] = {}
+        self._has_deposited = False
+        #: At the last deposit: the newest pointer in the closure heap, and how many modules the
+        #: process had imported.
+        self._last_pointer = self._import_count = 0
+
+    def _ask(self, request: Callable[..., Any], *args: Any) -> Any:
+        if self._node.is_closed:
+            raise closed()
+        return self._node.ask(self._node.roster.keeper, request, *args)
+
+    @hiding_our_frames
+    def __getitem__(self, name: str) -> Any:
+        if (value := self.get(name, _MISSING)) is _MISSING:
+            error = KeyError(name)
+            if isinstance(name, str) and (hint := did_you_mean(name, self)):
+                error.add_note(hint.removeprefix("; "))
+            raise error
+        return value
+
+    # The inherited forms of the next five would fetch every name for each entry that they touch.
+
+    @hiding_our_frames
+    def get(self, key: str, default: Any = None) -> Any:
+        found = self._ask(_get, key)
+        return self._open(key, found[0]) if found else default
+
+    @hiding_our_frames
+    def setdefault(self, key: str, default: Any = None) -> Any:
+        if (value := self.get(key, _MISSING)) is _MISSING:
+            value = self[key] = default
+        return value
+
+    @hiding_our_frames
+    def pop(self, key: str, default: Any = _MISSING) -> Any:
+        if default is not _MISSING and key not in self:
+            return default
+        return super().pop(key, *() if default is _MISSING else (default,))
+
+    @hiding_our_frames
+    def popitem(self) -> tuple[str, Any]:
+        for name in self._ask(_names, 1):
+            return name, self.pop(name)
+        raise KeyError("`shared` is empty")
+
+    @hiding_our_frames
+    def clear(self) -> None:
+        for name in self:
+            with suppress(KeyError):  # another driver was quicker
+                del self[name]
+
+    def _open(self, name: str, info: Any) -> Any:
+        if type(info) is not JobInfo:
+            return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.life)
+        if name not in self._jobs or self._jobs[name]._info.source is not info.source:
+            self._jobs[name] = NetworkJob(self._node, info)
+        if info.is_over:
+            wait([self._jobs[name]])
+        return self._jobs[name]
+
+    @hiding_our_frames
+    def __setitem__(self, name: str, value: Any) -> None:
+        self._check_free(name)
+        endpoint = self._node.endpoint
+        try:
+            parcel = Packer(endpoint, value).pack()
+        except Exception as error:
+            part = (f"shared[{name!r}]", "value", value)
+            raise cannot_pack([part], partial(try_packing, endpoint), error) from None
+        if parcel.has_pointers:
+            self._outlast(f"shared[{name!r}]", parcel, [])
+        self._ask(_put, self._node.life, name, parcel)
+        self._jobs.pop(name, None)
+
+    @hiding_our_frames
+    def __delitem__(self, name: str) -> None:
+        self._check_free(name)
+        if not self._ask(_delete, name):
+            raise KeyError(name)
+        self._jobs.pop(name, None)
+
+    def __iter__(self) -> Iterator[str]:
+        names: list[str] = self._ask(_names)
+        return iter(names)
+
+    def __len__(self) -> int:
+        return int(self._ask(_count))
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and bool(self._ask(_has, name))
+
+    def __repr__(self) -> str:
+        return "<shared: closed>" if self._node.is_closed else f"<shared: {list(self)}>"
+
+    def _check_free(self, name: object) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"a name in `shared` is a string, not {name!r:.60}")
+        if (job := self._own_jobs.get(name)) is not None and not job.done():
+            raise name_taken(name)
+        self._own_jobs.pop(name, None)
+
+    def _start(self, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:
+        self._check_free(name)
+        node, (function, all_args, all_kwargs) = self._node, unwrapped(f, args, kwargs)
+        is_sent = isinstance(function, Sendable) and not function._runs_here(True)
+        if not (node.roster.is_named and isinstance(function, Sendable) and is_sent):
+            return self._start_here(name, f, args, kwargs)
+        node.outgoing.begin_burst()
+        draft = node.outgoing.draft(function._request(all_args, all_kwargs))
+        self._outlast(f"the job `{name}`", draft.payload, [draft.target])
+        with node.lock:
+            node.news.tell(node.roster.keeper)
+        job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.life, name, draft))
+        job.follow()
+        self._jobs[name] = job
+        return job
+
+    def _start_here(self, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:
+        node = self._node
+        if node.roster.is_named:
+            self._ask(_delete, name)  # which refuses the name of a running job
+            warn_at_call_site(
+                f"`{name_of(f)}` runs in this driver, so the job `{name}` ends when the driver "
+                "leaves. Pin it to a locus with dc.at(...)"
+            )
+        job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
+        try:
+            self._ask(_put, node.life, name, Packer(node.endpoint, job).pack())
+        except BaseException:  # nobody gets this job, so it must not hold the name
+            self._own_jobs.pop(name, job).cancel()
+            raise
+        return job
+
+    def _outlast(self, what: str, payload: Any, needs: list[Any]) -> None:
+        """Leave with the keeper all the code that `payload` could lead to, and the modules."""
+        node = self._node
+        if not node.roster.is_named:
+            return
+        own = [each for each in needs if issubclass(type(each), Code)]
+        parts = self._leave_code([*own, *codes_in(payload)], rereads_modules=bool(needs))
+        tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
+        tied += [repr(each) for each in needs if _is_a_drivers(each)]
+        if tied:
+            warn_at_call_site(
+                f"{what} points to {tied[0]}, which is in a driver, and raises NodeLostError once "
+                "that driver has left. Pin it with dc.at(...), make it dc.anywhere(...), or pass "
+                "a copy"
+            )
+
+    def _leave_code(self, codes: list[Code], rereads_modules: bool) -> list[Parcel]:
+        """Deposit this code, any other that has left this driver since, and the new modules."""
+        node, last, import_count = self._node, self._last_pointer, len(sys.modules)
+        with node.lock:
+            cells = node.closures.cells  # in the order of their pointers
+            pointers = list(takewhile(lambda ptr: ptr > last, reversed(cells)))
+            held = [cells[ptr].value for ptr in pointers]
+        codes += [value for value in held if issubclass(type(value), Code)]
+        code = node.lender.parts_for_the_keeper(codes)
+        # Finding the modules walks the user's folders, which is too slow to do for each value.
+        is_due = rereads_modules or code or import_count != self._import_count
+        modules = node.surroundings.all_modules() if is_due else self._modules
+        new = {
+            name: source for name, source in modules.items() if self._modules.get(name) != source
+        }
+        self._has_deposited = True
+        self._ask(_deposit, node.life, code, new)
+        # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
+        node.lender.note_deposited(code)
+        self._modules, self._import_count = modules, import_count
+        self._last_pointer = max(pointers, default=last)
+        return [part for parts in code.values() for part in parts.values()]
+
+    def _before_leaving(self) -> None:
+        """An object in `shared` may have been given more code since."""
+        if self._has_deposited:
+            self._leave_code([], rereads_modules=True)
+
+
+def _is_a_drivers(item: Any) -> bool:
+    if not issubclass(type(item), Proxy):
+        return False
+    return is_driver(address_of(item).life) and type(address_of(item).info) is not CodeInfo
+
+
+def _tied_to_drivers(payload: Any) -> Iterator[str]:
+    for export in exports_in(payload):
+        if type(export.info) is not CodeInfo and purity.recipe_for(export.value) is None:
+            yield f"`{getattr(export.info, 'name', type(export.value).__name__)}`"
+    yield from map(repr, filter(_is_a_drivers, payload.objects if type(payload) is Parcel else ()))
+
+
+def start(shared: Shared, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:
+    if not callable(f):
+        raise TypeError(f"start takes a name and then a function, not {type(f).__name__}")
+    return shared._start(name, f, args, kwargs)
+
+
+def before_leaving(shared: Shared) -> None:
+    shared._before_leaving()

@@ -1,0 +1,9 @@
+"""`decimal`: code sets its precision by changing the current context in place."""
+
+import decimal
+
+from dcesh_ray.integrations.interface import Adapter
+
+_SETTINGS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
+
+ADAPTER = Adapter(context_values={decimal.Context: _SETTINGS})

@@ -1,0 +1,42 @@
+"""NumPy: its functions are not Python's own kind, and an array must arrive writable."""
+
+from __future__ import annotations
+
+import pickle
+from typing import Any
+
+import numpy
+
+from dcesh_ray.integrations.interface import Adapter
+
+_MOST_BYTES, _SAMPLE = 2**16, 256
+
+
+def _reduce_array(array: Any) -> Any:
+    # Pickle would have a read-only array arrive read-only too.
+    return NotImplemented if array.flags.writeable else array.copy("K").__reduce_ex__(5)
+
+
+def fingerprint(array: Any) -> object:
+    kind = array.dtype
+    if array.nbytes <= _MOST_BYTES and not kind.hasobject:
+        return array.shape, array.tobytes()
+    if kind.hasobject or kind.names or kind.itemsize > _MOST_BYTES // _SAMPLE:
+        return array.shape  # a copy of a record may differ in its padding
+    # The step is odd, so that it seldom stays in one column.
+    return array.shape, numpy.asarray(array).flat[:: array.size // _SAMPLE | 1].tobytes()
+
+
+ADAPTER = Adapter(
+    function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
+    reducers={numpy.ndarray: _reduce_array},
+    pure_modules=(r"numpy(\.(_?core|lib|linalg|fft|ma|polynomial|char|strings|emath)\b.*)?",),
+    effects=r"\.(_?npyio|format|_?arrayprint|_?datasource|_utils_impl|_ufunc_config)"
+    r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",
+    immutable_types=(numpy.number, numpy.bool_, numpy.datetime64, numpy.dtype),
+    data_types=(numpy.ndarray, numpy.generic),
+    random_types=dict.fromkeys(
+        ("numpy.random._generator.Generator", "numpy.random.mtrand.RandomState"), pickle.dumps
+    ),
+    fingerprints={numpy.ndarray: fingerprint},
+)

@@ -1,0 +1,45 @@
+"""PyTorch: tensors, gradients, modes, and the parts of it that keep state in their thread."""
+
+from __future__ import annotations
+
+from types import CodeType
+from typing import Any
+
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.torch import submodules, tensors  # noqa: F401 (it sets a hook)
+from dcesh_ray.integrations.torch.gradients import TorchGradients
+from dcesh_ray.integrations.torch.modes import TorchMode
+
+#: The autograd engine, `vmap` and its kin, tracing and compiling.
+_SOLVER_FUNCTIONS = ("_engine_run_backward",)
+_SOLVER_MODULES = ("torch._functorch.", "torch._dynamo.eval_frame", "torch.jit._trace")
+
+
+def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
+    module = str(space.get("__name__"))
+    return code.co_name in _SOLVER_FUNCTIONS or module.startswith(_SOLVER_MODULES)
+
+
+ADAPTER = Adapter(
+    is_solver=_is_solver,
+    modes=(TorchMode(),),
+    immutable_types=(torch.dtype, torch.device, torch.layout),
+    data_types=(torch.Tensor,),
+    handle_types=(RemovableHandle,),
+    reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
+    # Its pickle holds a tensor's address, which differs from one time to the next.
+    random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},
+    fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
+    glances={torch.nn.Module: tensors.glance_at_model},
+    pure_modules=(
+        r"torch(\.(functional|_tensor|linalg|special|fft|_C\._(nn|linalg|special|fft)))?",
+        r"torch\.(nn|optim|distributions|utils\.data)\b.*",
+    ),
+    effects=r"\.(_|set_|get_|use_|is_\w+_(enabled|available)|save|load|rand|normal$|bernoulli$)\w*$"
+    r"|seed|rng|register_|\.(multinomial|poisson|compile|from_file)$",
+    callers_for_effect=("torch.nn.modules.module",),
+    gradients=TorchGradients(),
+)

@@ -1,0 +1,211 @@
+"""Gradients across calls.
+
+A call keeps its autograd graph at home, behind a pointer. The caller hangs the results on a node of
+its own graph, which calls that pointer on the way back.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import calls_user_code
+from dcesh_ray.integrations.interface import Earlier
+from dcesh_ray.integrations.torch import optimisers, origins, tensors
+
+Tensors = list[Any]
+
+_C: Any = torch._C
+_IGNORE_OURS = ("ignore", None, UserWarning, re.compile(re.escape(__name__)), 0)
+
+#: The graphs here that a backward pass may still reach.
+_unspent: weakref.WeakSet[_Graph] = weakref.WeakSet()
+#: The ids of the leaves whose gradients an outer part of this backward pass will send back.
+_collected: ContextVar[frozenset[int]] = ContextVar("collected", default=frozenset())
+
+
+class _Graph:
+    """One call's part of a backward pass, at its home."""
+
+    def __init__(self, inputs: Tensors, outputs: Tensors, is_shared: bool, is_cut: bool) -> None:
+        """It `is_shared` if its home may itself go backward through a part of it."""
+        self._inputs, self._outputs = inputs, outputs
+        self._is_shared, self._is_cut = is_shared, is_cut
+        _unspent.add(self)
+
+    @calls_user_code
+    def backward(
+        self, grads: Tensors, fills_leaves: bool, keeps_graph: bool
+    ) -> tuple[Tensors, bool]:
+        """Gives the inputs' gradients, and whether others are lost.
+
+        `fills_leaves` is False under `torch.autograd.grad`.
+        """
+        inputs, outer = self._inputs, _collected.get()
+        pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
+        outputs, grads = [out for out, _ in pairs], [g.to(out.device) for out, g in pairs]
+        if not keeps_graph:
+            self._inputs, self._outputs = [], []
+            _unspent.discard(self)
+        wanted = [t for t in inputs if t.requires_grad and t.is_leaf and id(t) not in outer]
+        before = [tensor.grad for tensor in wanted]
+        for tensor in wanted:
+            tensor.grad = None
+        token = _collected.set(outer.union(map(id, wanted))) if fills_leaves and wanted else None
+        try:
+            # On a GPU, PyTorch's own threads would make the calls that this part leads to.
+            with torch.autograd.set_multithreading_enabled(False):
+                if outputs and (fills_leaves or wanted):
+                    # Another call may share a part. The rest goes when `outputs` do.
+                    retain = keeps_graph or self._is_shared or bool(_unspent)
+                    only = None if fills_leaves else wanted
+                    torch.autograd.backward(outputs, grads, retain, inputs=only)
+            found = {id(tensor): tensor.grad for tensor in wanted}
+        finally:
+            if token is not None:
+                _collected.reset(token)
+            for tensor, old in zip(wanted, before, strict=True):
+                if old is not None or not fills_leaves:
+                    new = tensor.grad if fills_leaves else None
+                    tensor.grad = old if new is None else old + new
+        return [found.get(id(tensor)) for tensor in inputs], self._is_cut
+
+
+class _Remote(torch.autograd.Function):  # type: ignore[misc]
+    """The caller's side. The anchor stands for the parameters at the callee's home."""
+
+    @staticmethod
+    def forward(ctx: Any, far: tuple[Any, Tensors], anchor: Any, *inputs: Any) -> Any:
+        ctx.backward_there, outputs = far
+        ctx.devices = [tensor.device for tensor in inputs]
+        ctx.results = list(map(weakref.ref, outputs))
+        ctx.set_materialize_grads(False)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> Any:
+        if torch.is_grad_enabled():
+            raise DceshError(
+                "second derivatives (create_graph=True) do not cross loci. Compute them on one "
+                "locus, or make the function dc.anywhere(...)"
+            )
+        if (there := ctx.backward_there) is None:
+            raise RuntimeError(
+                "Trying to backward through the graph a second time, after another locus has "
+                "freed its part. Specify retain_graph=True the first time"
+            )
+        _fill_results(ctx, grads)
+        fills_leaves = _C._will_engine_execute_node(ctx.next_functions[0][0])
+        if not (keeps_graph := _C._autograd._get_current_graph_task_keep_graph()):
+            ctx.backward_there = None
+        found, is_cut = there(list(grads), fills_leaves, keeps_graph)
+        if is_cut:
+            origins.warn_of_cut()
+        moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
+        return None, None, *moved
+
+
+def _fill_results(ctx: Any, grads: Sequence[Any]) -> None:
+    """Training that is split by hand reads a result's `.grad`.
+
+    Not by `retain_grad`, whose hook crashes the process if another thread frees the tensor just
+    as it runs. A node's threads do that, when a release arrives.
+    """
+    for held, grad in zip(ctx.results, grads, strict=True):
+        result = held()
+        if grad is None or result is None or result.retains_grad or result.grad_fn is not ctx:
+            continue
+        before = _grad_of(result)
+        result.grad = grad.clone() if before is None else before + grad
+
+
+def _grad_of(result: Any) -> Any:
+    """PyTorch warns if there is none, and `catch_warnings` would make shown warnings show again."""
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE_OURS)
+    try:
+        return result.grad
+    finally:
+        with suppress(ValueError):  # another thread has reset them
+            filters.remove(_IGNORE_OURS)
+
+
+def _failing_with(error: DceshError) -> Callable[..., Any]:
+    def backward(*_: object) -> None:
+        raise error
+
+    return backward
+
+
+def _count_for_compiled_holders() -> int:
+    """Newer versions count a reference to a tensor's Python object while a graph has saved it."""
+    with torch.inference_mode(False), torch.enable_grad():
+        tensor = torch.ones(1, requires_grad=True, device="cpu") + 1
+        before = sys.getrefcount(tensor)
+        user = tensor.sin()
+        return sys.getrefcount(tensor) - before if user.requires_grad else 0
+
+
+class TorchGradients:
+    tensor: type = torch.Tensor
+    model: type = torch.nn.Module
+    optimiser: type = torch.optim.Optimizer
+
+    def __init__(self) -> None:
+        self.are_on: Callable[[], bool] = torch.is_grad_enabled
+        self._held_count = _count_for_compiled_holders()
+
+    def is_computed(self, tensor: Any) -> bool:
+        return tensor.grad_fn is not None
+
+    def is_handed_back(self, tensor: Any) -> bool:
+        is_untouched = tensor._version == 0 and tensor.grad is None
+        return tensor.requires_grad and is_untouched and not isinstance(tensor, torch.nn.Parameter)
+
+    def hidden_references(self, tensor: Any) -> int:
+        return self._held_count if tensor._use_count() > 1 else 0
+
+    def keep(
+        self, inputs: Tensors, outputs: Tensors, is_shared: bool
+    ) -> tuple[Callable[..., Any], list[Earlier]]:
+        leaves, earlier, is_cut = origins.reached_from(outputs, inputs)
+        return _Graph(inputs + leaves, outputs, is_shared, is_cut).backward, earlier
+
+    def join(
+        self, inputs: Tensors, outputs: Tensors, backward: Any, earlier: Sequence[Earlier]
+    ) -> None:
+        with tensors.outside_inference(), torch.set_grad_enabled(True):
+            for output in outputs:
+                output.requires_grad_(False)
+            if backward is not None:
+                try:
+                    inputs = inputs + [t for origin, places in earlier for t in origin(places)]
+                except DceshError as error:  # the result itself is good
+                    backward = _failing_with(error.with_traceback(None))
+                anchor = torch.empty(0, requires_grad=True, device="cpu")
+                # The outputs are no inputs of it, so it makes these very tensors its own.
+                _Remote.apply((backward, outputs), anchor, *inputs)
+
+    def explain(self, error: BaseException) -> None:
+        if isinstance(error, RuntimeError) and "leaf Variable that requires grad" in str(error):
+            error.add_note(
+                "An argument that needs gradients arrives on another locus as a leaf. Call its "
+                ".clone() first, or turn `inplace` off in the first layer there"
+            )
+
+    def arrivals(self) -> int:
+        return next(optimisers.arrivals)
+
+    check_result = staticmethod(optimisers.check_result)
+    origin_of = staticmethod(origins.origin_of)
+    note_start = staticmethod(origins.note_start)
+    note_end = staticmethod(origins.note_end)

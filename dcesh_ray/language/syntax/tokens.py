@@ -1,0 +1,136 @@
+"""Text to tokens."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+from dcesh_ray.language.syntax.source import Source, Span
+from dcesh_ray.language.syntax.terms import Literal
+
+MAX_CHARACTERS = 4_000_000
+MAX_DIGITS = 4_000
+
+KEYWORDS = frozenset(
+    ["let", "rec", "and", "in", "data", "if", "if0", "then", "else", "match", "with", "end", "par"]
+)
+NAME, LITERAL, EOF = "a name", "a literal", "the end of the program"
+
+_TOKEN = re.compile(
+    r"""
+      (?P<blank>   [^\S\n]+ | \#[^\n]* )
+    | (?P<newline> \n )
+    | (?P<number>  [0-9]+ (?:\.[0-9]+)? (?:[eE][+-]?[0-9]+)? )
+    | (?P<symbol>  \|\| | && | [=!<>]= | // | -> | \.\. | [-+*/%<>=|;,.@()\[\]{}λ\\] )
+    | (?P<word>    (?: [A-Za-z0-9_] | [^\x00-\x7f\sλ] )++ '* )
+    | (?P<string>  " (?: [^"\\\n] | \\. )*+ " )
+    | (?P<stray>   . )
+    """,
+    re.VERBOSE,
+)
+
+_ADVICE = {
+    '"': 'this string is not closed on its line; end it with `"`, and write a line break as `\\n`',
+    "'": 'strings are written in double quotes, as in "text"',
+    "!": "unexpected `!`; write `not(x)`, or `!=` to compare",
+    "&": "unexpected `&`; did you mean `&&`?",
+    "\0": "a NUL character; this is binary data, or text in UTF-16",
+    "\ufffd": "a character that was lost in decoding; save the program as UTF-8",
+    **dict.fromkeys("“”„‘’", 'a curly quote, as word processors make; use a straight one (")'),
+    **dict.fromkeys("–—−", "a typographic dash, as word processors make; use a plain `-`"),
+    "→": "unexpected `→`; write `->`",
+}
+
+
+class Token(NamedTuple):
+    """The `kind` of a keyword or a symbol is its own text."""
+
+    kind: str
+    text: str
+    span: Span
+    value: Literal = None
+
+    def __str__(self) -> str:
+        if self.kind == EOF:
+            return EOF
+        return f"`{self.text}`" if len(self.text) <= 40 else f"`{self.text[:37]}...`"
+
+
+def tokenize(source: Source) -> list[Token]:
+    """The tokens of `source`, ending with one of kind `EOF`."""
+    if len(source.text) > MAX_CHARACTERS:
+        raise source.error(
+            Span(1, 1, 1, 1),
+            f"the program is longer than {MAX_CHARACTERS:,} characters; pass large data in by name",
+        )
+    tokens: list[Token] = []
+    line, line_start = 1, -1
+    for found in _TOKEN.finditer(source.text):
+        group, text = found.lastgroup, found.group()
+        if group == "blank":
+            continue
+        if group == "newline":
+            line, line_start = line + 1, found.start()
+            continue
+        span = Span(line, found.start() - line_start, line, found.end() - line_start)
+        if group == "symbol":
+            tokens.append(Token("λ" if text == "\\" else text, text, span))
+        elif group == "word":
+            tokens.append(_word(source, text, span))
+        elif group == "number":
+            following = source.text[found.end() : found.end() + 1]
+            tokens.append(Token(LITERAL, text, span, _number(source, text, following, span)))
+        elif group == "string":
+            tokens.append(Token(LITERAL, text, span, _string(source, text, span)))
+        else:
+            raise source.error(span, _stray(text))
+    _, _, line, column = tokens[-1].span if tokens else (1, 1, 1, 1)
+    return [*tokens, Token(EOF, "", Span(line, column, line, column))]
+
+
+def _word(source: Source, text: str, span: Span) -> Token:
+    if text in KEYWORDS:
+        return Token(text, text, span)
+    if text in ("true", "false"):
+        return Token(LITERAL, text, span, text == "true")
+    if not text.rstrip("'").isidentifier():
+        bad = next(n for n, c in enumerate(text) if not ("_" + c if n else c).isidentifier())
+        raise source.error(span._replace(column=span.column + bad), _stray(text[bad]))
+    # As in Python, so that names match the caller's however an editor composed them.
+    return Token(NAME, text, span, unicodedata.normalize("NFKC", text))
+
+
+def _number(source: Source, text: str, following: str, span: Span) -> int | float:
+    if following == ".":
+        raise source.error(span, "a number has one point, with digits on both sides, as in `1.0`")
+    if following.isidentifier() and following != "λ":
+        raise source.error(span, f"a number runs into `{following}`; numbers are plain decimals")
+    if len(text) > MAX_DIGITS:
+        raise source.error(span, f"a number is written with at most {MAX_DIGITS:,} digits")
+    if text.isdigit():
+        return int(text)
+    if math.isinf(float(text)):
+        raise source.error(span, "this number is too large for a float")
+    return float(text)
+
+
+def _string(source: Source, text: str, span: Span) -> str:
+    try:
+        return str(json.loads(text, strict=False))
+    except json.JSONDecodeError as error:
+        raise source.error(
+            span._replace(column=span.column + error.pos),
+            "a bad escape; strings are written as in JSON, where a backslash is `\\\\`",
+        ) from None
+
+
+def _stray(character: str) -> str:
+    if character in _ADVICE:
+        return _ADVICE[character]
+    if character.isascii() and character.isprintable():
+        return f"unexpected `{character}`"
+    name = unicodedata.name(character, "")
+    return f"unexpected character U+{ord(character):04X} {name}".rstrip()

@@ -1,0 +1,100 @@
+"""What has changed in the driver's process, such as a reloaded module or a logging level.
+
+Each node passes on what it has heard, ahead of its next call on each link. So a call runs with the
+news of its moment, however it gets to its node, and nobody waits a round trip for it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+from dcesh_ray.node.membership import Membership, is_driver
+from dcesh_ray.node.messages import Bulletin
+from dcesh_ray.node.post import Post
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.scheduler.locks import RLock
+from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.parcels import unpack
+
+#: The topic whose payload names the top-level modules of the user's.
+MODULES = "modules"
+
+
+class News:
+    def __init__(
+        self, membership: Membership, endpoint: Endpoint, post: Post, surroundings: Surroundings
+    ) -> None:
+        self._lock, self._endpoint, self._post = membership.lock, endpoint, post
+        self._surroundings = surroundings
+        self._serials = itertools.count(1)
+        #: The latest for each (origin, topic), oldest first, with this node's count as it came.
+        self._bulletins: dict[tuple[str, Hashable], tuple[int, Bulletin]] = {}
+        self._count = 0
+        self._told: dict[str, int] = {}
+        self._waiting: deque[Bulletin] = deque()
+        self.arrived = self.applied = 0
+        self._applying = RLock()
+        self.modules: frozenset[str] = frozenset()
+
+    def announce(self, topic: Hashable, value: Any) -> None:
+        """Raises what packing `value` raises."""
+        is_plain = topic == MODULES
+        parcel = value if is_plain else Packer(self._endpoint, value, pointers={}).pack_whole()
+        with self._lock:
+            self._keep(Bulletin(self._endpoint.life, next(self._serials), topic, parcel))
+
+    def _keep(self, bulletin: Bulletin) -> None:
+        self._count += 1
+        self._bulletins.pop((bulletin.origin, bulletin.topic), None)
+        self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
+
+    def tell(self, life: str, only_modules: bool = False) -> None:
+        """Before a call to `life`. The caller has the lock."""
+        if only_modules:
+            if known := self._bulletins.get((self._endpoint.life, MODULES)):
+                self._post.queue(life, known[1])
+            return
+        if (told := self._told.get(life, 0)) != self._count:
+            self._told[life] = self._count
+            if not is_driver(life) and life != self._endpoint.life:
+                for count, bulletin in self._bulletins.values():
+                    if count > told:
+                        self._post.queue(life, bulletin)
+
+    def accept(self, bulletin: Bulletin) -> None:
+        if bulletin.topic != MODULES:
+            self._waiting.append(bulletin)
+            self.arrived += 1
+        elif self._is_new(bulletin):  # code that is being loaded may need these at once
+            self._keep(bulletin)
+            self.modules |= set(bulletin.payload)
+
+    def _is_new(self, bulletin: Bulletin) -> bool:
+        known = self._bulletins.get((bulletin.origin, bulletin.topic))
+        return known is None or known[1].serial < bulletin.serial
+
+    def apply(self, arrived: int) -> None:
+        """Take in the first so many bulletins. It runs the user's code, and may wait."""
+        with self._applying:
+            while self.applied < arrived and self._waiting:
+                bulletin = self._waiting.popleft()
+                origin, _, topic, parcel = bulletin
+                try:
+                    if self._is_new(bulletin):
+                        with self._lock:
+                            self._keep(bulletin)
+                        load = partial(unpack, self._endpoint, parcel)
+                        self._surroundings.hear(origin, topic, load, hash(parcel.data))
+                finally:
+                    self.applied += 1
+
+    def forget(self, lives: set[str]) -> list[Any]:
+        """Gives what only the dead had announced, to let go of on the right thread."""
+        for life in lives:
+            self._told.pop(life, None)
+        return [self._bulletins.pop(key) for key in list(self._bulletins) if key[0] in lives]

@@ -1,0 +1,29 @@
+"""Threads, greenlets, turns, cancellation and event loops. It knows nothing of nodes or pickling.
+
+Every piece of user code runs as a `Task`. A task that waits is a suspended greenlet, which is the
+paper's continuation, and its thread is free for the next task.
+"""
+
+from dcesh_ray.scheduler.background import BackgroundTask
+from dcesh_ray.scheduler.coroutines import invoke, run_coroutine
+from dcesh_ray.scheduler.interrupts import Cancelled, StallWatch
+from dcesh_ray.scheduler.scheduler import Scheduler
+from dcesh_ray.scheduler.task import Caller, Task, current_caller, current_task
+from dcesh_ray.scheduler.timers import Timers
+from dcesh_ray.scheduler.worker import UserThread, Worker
+
+__all__ = [
+    "BackgroundTask",
+    "Caller",
+    "Cancelled",
+    "Scheduler",
+    "StallWatch",
+    "Task",
+    "Timers",
+    "UserThread",
+    "Worker",
+    "current_caller",
+    "current_task",
+    "invoke",
+    "run_coroutine",
+]

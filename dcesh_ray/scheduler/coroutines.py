@@ -1,0 +1,254 @@
+"""Running an `async def` on a node's thread, which serves other calls while the loop is idle.
+
+A worker has one event loop, so that coroutines can share events, queues and sessions. A plain
+remote call inside a coroutine holds that loop up; calls that come meanwhile get a loop of their
+own, as one of them may be what it waits for.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import selectors
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import suppress
+from contextvars import Context
+from types import CoroutineType
+from typing import Any
+
+from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
+from dcesh_ray.scheduler.settings import rebased
+from dcesh_ray.scheduler.task import Task, current_task
+from dcesh_ray.scheduler.worker import UserThread
+
+_LONGEST_WATCH = 1.0
+
+
+class _Selector(selectors.DefaultSelector):
+    """Pauses the task that turns the loop, where a selector would block its thread."""
+
+    def select(self, timeout: float | None = None) -> Any:
+        select, task = super().select, current_task()
+        if task is None:
+            return select(timeout)
+        ready = select(0)
+        if ready or (timeout is not None and timeout <= 0 and task.worker.is_idle()):
+            return ready
+        if not isinstance(task, _Engine):
+            # It may be cancelled, and then nobody would end the watch.
+            timeout = _LONGEST_WATCH if timeout is None else min(timeout, _LONGEST_WATCH)
+        selected: Future[Any] = Future()
+
+        def watch() -> None:
+            try:
+                selected.set_result(select(timeout))
+            except Exception as error:
+                selected.set_exception(error)
+            task.wake()
+
+        if timeout is not None and timeout <= 0:
+            watch()  # a busy loop still lets the node's other tasks have a turn
+        else:
+            threading.Thread(target=watch, daemon=True).start()
+        task.is_free = True
+        task.pause()
+        while not selected.done():
+            task.pause()
+        task.is_free = False
+        return selected.result()
+
+
+class _PausingLoop(asyncio.SelectorEventLoop):
+    """While it is paused, another call can give it work, as `Event.set` does. That wakes it."""
+
+    def __init__(self) -> None:
+        super().__init__(_Selector())
+
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
+        return self._waking(super().call_soon(callback, *args, context=context))
+
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
+        return self._waking(super().call_at(when, callback, *args, context=context))
+
+    def _waking(self, handle: asyncio.Handle) -> asyncio.Handle:
+        if asyncio._get_running_loop() is not self and self.is_running():
+            self.call_soon_threadsafe(int)
+        return handle
+
+
+def make_new_loops_pause() -> None:
+    """For a node's own process, so that `asyncio.run` there does not block the node."""
+
+    def new_event_loop() -> asyncio.AbstractEventLoop:
+        return _PausingLoop()
+
+    if sys.version_info < (3, 14):
+
+        class Policy(asyncio.DefaultEventLoopPolicy):
+            def new_event_loop(self) -> asyncio.AbstractEventLoop:
+                return new_event_loop()
+
+        asyncio.set_event_loop_policy(Policy())
+    else:  # policies are on their way out
+        asyncio.new_event_loop = asyncio.events.new_event_loop = new_event_loop
+
+
+class _Loop(_PausingLoop):
+    """Runs each step of a coroutine through `around`."""
+
+    def __init__(self, around: Callable[..., None]) -> None:
+        super().__init__()
+        self._around = around
+
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
+        if isinstance(getattr(callback, "__self__", None), asyncio.Task):
+            return super().call_soon(self._around, callback, *args, context=context)
+        return super().call_soon(callback, *args, context=context)
+
+
+class _Engine(Task):
+    """The task that turns a loop. It acts for whichever call made the coroutine that is running."""
+
+    def __init__(self, first: Task, is_lasting: bool) -> None:
+        super().__init__(first.scheduler, first.worker, (), first.chain, Context())
+        self.loop = _Loop(self._step)
+        self.loop.set_task_factory(self._make_task)
+        self.is_free = True
+        self._is_lasting = is_lasting
+        self._calls = 0
+        self._owners: weakref.WeakKeyDictionary[Any, Task] = weakref.WeakKeyDictionary()
+        self.worker.engines.append(self)
+        self.schedule()
+
+    @property
+    def owner(self) -> Task:
+        running = asyncio.current_task(self.loop)
+        return self if running is None else self._owners.get(running, self)
+
+    def prepare(self) -> None:
+        # Its first call's chain was only to give it that call's thread.
+        self.scheduler.leave_chain(self)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        """Each step has left its own to its call."""
+
+    @calls_user_code
+    def _step(self, step: Any, *args: Any) -> None:
+        """One step of a coroutine, with the modes of its call."""
+        owner = self._owners.get(step.__self__)
+        if owner is None or owner is self or owner.ended:
+            step(*args)
+            return
+        settings = owner.settings
+        before = self.settings.modes = self.lane.show(settings.modes, self.scheduler.modes)
+        self.chain = owner.chain
+        self.scheduler.join_chain(self)
+        try:
+            step(*args)
+        finally:
+            self.scheduler.leave_chain(self)
+            self.put_settings_aside()
+            settings.modes = rebased(settings.modes, before, self.settings.modes)
+
+    def _make_task(self, loop: Any, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
+        made = asyncio.Task(coroutine, loop=loop, **options)
+        self._owners[made] = (current_task() or self).owner
+        return made
+
+    def add(
+        self, coroutine: Coroutine[Any, Any, Any], context: Context | None
+    ) -> asyncio.Task[Any]:
+        self._calls += 1
+        main = self.loop.create_task(coroutine, context=context)
+        main.add_done_callback(self._finished)
+        return main
+
+    def _finished(self, _: object) -> None:
+        self._calls -= 1
+        if not (self._calls or self._is_lasting):
+            self.worker.engines.remove(self)
+            self.loop.stop()
+
+    def checkpoint(self) -> None:
+        if (owner := self.owner) is not self:
+            owner.checkpoint()
+
+    def cancel(self) -> None:
+        """It ends with its last call."""
+
+    @calls_user_code
+    def work(self) -> None:
+        self.is_free = False
+        while self in self.worker.engines:
+            # asyncio lets these two out of the loop, as well as out of their own coroutine.
+            with suppress(KeyboardInterrupt, SystemExit):
+                self.loop.run_forever()
+        leftovers = asyncio.all_tasks(self.loop)
+        if [leftover for leftover in leftovers if leftover.cancel()]:
+            self.loop.run_until_complete(asyncio.wait(leftovers))
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        self.loop.close()
+
+
+@calls_user_code
+def invoke(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call `function`. If it gives a coroutine, run that to its end."""
+    value = function(*args, **kwargs)
+    return run_coroutine(value, is_all=True) if type(value) is CoroutineType else value
+
+
+@calls_user_code
+def run_coroutine(coroutine: Coroutine[Any, Any, Any], is_all: bool = False) -> Any:
+    """If it `is_all` that its task does, a result is given even if the task is cancelled."""
+    task = current_task()
+    try:
+        return _run_alone(coroutine) if task is None else _run_in(task, coroutine, is_all)
+    except BaseException as error:
+        hide_our_frames(error, also=("asyncio", "concurrent.futures"))
+        raise
+
+
+def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any], is_all: bool) -> Any:
+    main: Any
+    if (awaiting := task.awaiting_loop()) is not None:
+        # A callback for a coroutine that awaits this call belongs on that coroutine's loop.
+        main = asyncio.run_coroutine_threadsafe(coroutine, awaiting)
+        cancel: Callable[[], object] = main.cancel
+    else:
+        engines = task.worker.engines
+        is_lasting = not engines and not isinstance(task.worker, UserThread)
+        free = (e for e in engines if e.is_free and not e.is_held_back)
+        engine = next(free, None) or _Engine(task, is_lasting)
+        main = engine.add(coroutine, task.context if task.is_scoped else None)
+
+        def cancel() -> None:
+            engine.loop.call_soon_threadsafe(main.cancel)
+
+    main.add_done_callback(task.wake)
+    task.coroutine = task.coroutine or coroutine
+    try:
+        while not main.done():
+            task.pause()
+    except BaseException:
+        if not main.done():
+            cancel()
+        while not main.done():
+            task.pause()
+        # Unless its exception is asked for, asyncio logs it. A result may have to be undone.
+        if main.cancelled() or main.exception() is not None or not is_all:
+            raise
+    return main.result()
+
+
+def _run_alone(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    outer = put_loop_aside()
+    try:
+        with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+            return runner.run(coroutine)
+    finally:
+        take_loop_up(outer)

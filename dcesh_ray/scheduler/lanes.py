@@ -1,0 +1,162 @@
+"""The threads of one worker. It has one, and more only beside a call that waits inside a solver.
+
+A solver is compiled code that keeps its state in its thread, such as SciPy's `quad`. While a call
+waits inside one, the lane is reserved: only calls that it waits for may start there, and calls
+that had started earlier are held back. Lanes take turns, so there is still one piece at a time.
+"""
+
+from __future__ import annotations
+
+import threading
+from _thread import _local, allocate_lock
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from greenlet import getcurrent, greenlet
+
+from dcesh_ray.integrations import Mode, loaded_adapters
+from dcesh_ray.scheduler.chains import Chain
+from dcesh_ray.scheduler.settings import Modes, write_modes
+
+_LOOK_SECONDS = 0.05
+
+
+class _ThisThread(_local):
+    #: The task that is running. It is not the greenlet's, as a task may make greenlets itself.
+    task: Any = None
+    #: The worker of a thread that is not ours.
+    user_thread: Any = None
+
+
+this_thread = _ThisThread()
+
+
+class _Runner(greenlet):  # type: ignore[misc]
+    """Runs tasks. One is kept for the next task, as a new greenlet costs a new frame stack."""
+
+    task: Any
+
+    def run(self) -> None:
+        while True:
+            lane = self.task.lane
+            self.task.run()
+            self.task = None
+            lane.unfinished -= 1
+            hub = lane.hub
+            if lane.spare is not None:
+                self.parent = hub
+                return
+            lane.spare = self
+            # A suspended frame hides what it holds from the cycle collector.
+            del lane, self
+            hub.switch()
+            self = getcurrent()
+
+
+class Reservation(NamedTuple):
+    caller: object
+    chain: Chain
+    #: How many tasks had started on the lane. Those are the ones that it holds back.
+    started: int
+
+
+class Lane:
+    def __init__(self, thread: int | None) -> None:
+        self.thread = thread
+        #: The greenlet that a task switches to when it waits, and one that is kept for reuse.
+        self.hub: Any = None
+        self.spare: Any = None
+        #: What its thread has set at this moment.
+        self.modes: Modes = {}
+        self.started = 0
+        self.unfinished = 0
+        #: The calls that wait inside solvers, the innermost last.
+        self.reservations: list[Reservation] = []
+        #: How to resume the tasks that were woken while they were held back.
+        self.held_back: list[Callable[[], None]] = []
+
+    def switch_to(self, task: Any) -> None:
+        """On its thread: run `task` until it waits or ends."""
+        runner, task.parked = task.parked, None
+        if runner is None:
+            runner = _Runner() if self.spare is None else self.spare
+            runner.task, runner.gr_context, self.spare = task, task.context, None
+        hub, outer = self.hub, this_thread.task
+        self.hub, this_thread.task = getcurrent(), task
+        try:
+            runner.switch()
+        finally:
+            self.hub, this_thread.task = hub, outer
+
+    def admits(self, chain: Chain) -> bool:
+        """Whether a call of `chain` may start here."""
+        return not self.reservations or self.reservations[-1].chain[-1] in chain
+
+    def holds_back(self, caller: object, number: int) -> bool:
+        """Whether `caller`, which was this lane's task `number`, must wait its turn."""
+        if not self.reservations:
+            return False
+        last = self.reservations[-1]
+        return caller is not last.caller and number <= last.started
+
+    def reserve(self, caller: object, chain: Chain) -> None:
+        if not any(reservation.caller is caller for reservation in self.reservations):
+            self.reservations.append(Reservation(caller, chain or (0,), self.started))
+
+    def release(self, caller: object) -> list[Callable[[], None]]:
+        """End the reservation of `caller`, if it has one, and give what may go on now."""
+        kept = [
+            reservation for reservation in self.reservations if reservation.caller is not caller
+        ]
+        if len(kept) == len(self.reservations):
+            return []
+        self.reservations, freed, self.held_back = kept, self.held_back, []
+        return freed
+
+    def read(self, own: tuple[Mode, ...]) -> Modes:
+        """On its thread: the modes that are set. It gives the same object until they change."""
+        found = {}
+        for mode in own + loaded_adapters().modes:
+            if settings := mode.read():
+                found[mode] = settings
+        if found != self.modes:
+            self.modes = found
+        return self.modes
+
+    def show(self, wanted: Modes, own: tuple[Mode, ...]) -> Modes:
+        """On its thread: set these modes. Gives them as they read back."""
+        if wanted == self.modes:
+            self.modes = wanted
+            return wanted
+        write_modes(wanted, self.modes)
+        return self.read(own)
+
+
+class SideLane(Lane):
+    """A further thread, which runs only while the worker's own thread waits for it."""
+
+    def __init__(self) -> None:
+        self._work: SimpleQueue[Any] = SimpleQueue()
+        thread = threading.Thread(target=self._serve, name="dcesh-solver", daemon=True)
+        thread.start()
+        super().__init__(thread.ident)
+
+    def run(self, task: Any, look: Callable[[], None]) -> None:
+        """`switch_to`, from the worker's own thread, which calls `look` now and then."""
+        done = allocate_lock()
+        done.acquire()
+        self._work.put((task, done))
+        while not done.acquire(timeout=_LOOK_SECONDS):
+            look()
+
+    def _serve(self) -> None:
+        for task, done in iter(self._work.get, None):
+            try:
+                self.switch_to(task)
+            finally:
+                del task
+                done.release()
+
+    def stop(self) -> None:
+        self._work.put(None)

@@ -1,0 +1,130 @@
+"""One node's workers, and which of them takes a call."""
+
+from __future__ import annotations
+
+import threading
+from _thread import allocate_lock
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from dcesh_ray.integrations import Mode
+from dcesh_ray.scheduler.chains import Chain
+from dcesh_ray.scheduler.worker import Worker, reraise
+
+
+class Scheduler:
+    """`home` runs user code, and `housekeeper` what must go on beside it."""
+
+    def __init__(
+        self,
+        owner: Any,
+        later: Callable[[float, Callable[[], None]], Callable[[], None]],
+        crash: Callable[[BaseException], None] = reraise,
+    ) -> None:
+        #: What the tasks belong to. It is kept for the layers above.
+        self.owner = owner
+        #: Calls an action after some seconds, and gives a function that calls that off.
+        self.later = later
+        #: Whether the process is this node's alone, so that it may be changed.
+        self.owns_process = False
+        #: Modes of our own, beside those of the adapters.
+        self.modes: tuple[Mode, ...] = ()
+        #: The standard streams, where `home` is alone in using them.
+        self.streams: tuple[Any, Any] | None = None
+        #: Ends the node, when an error of ours has ended one of its threads.
+        self.crash = crash
+        self.home = Worker(crash)
+        self.housekeeper = Worker(crash)
+        #: With `max_concurrency`, calls run on these in place of `home`.
+        self.threads: Threads | None = None
+        #: A chain's id -> its calls here that have waited or made calls, the innermost last.
+        self.chains: dict[int, list[Any]] = {}
+
+    @property
+    def is_busy(self) -> bool:
+        return self.home.current is not None if self.threads is None else self.threads.are_busy
+
+    def join_chain(self, call: Any) -> None:
+        self.chains.setdefault(call.chain[-1], []).append(call)
+
+    def leave_chain(self, call: Any) -> None:
+        calls = self.chains.get(call.chain[-1], [])
+        if calls and calls[-1] is call:
+            calls.pop()
+        elif call in calls:
+            calls.remove(call)
+        if not calls:
+            self.chains.pop(call.chain[-1], None)
+
+    def waiting_for(self, chain: Chain) -> Any:
+        """The nearest call here that waits for a call of `chain`, or None."""
+        for number in reversed(chain):
+            for call in reversed(self.chains.get(number, ())):
+                if not call.cancelled:
+                    return call
+        return None
+
+    def stop(self) -> None:
+        for worker in (
+            self.home,
+            self.housekeeper,
+            *(self.threads.workers if self.threads else ()),
+        ):
+            worker.stop()
+
+
+class Threads:
+    """Up to `most` workers, started when needed. Each has one call, until that call ends."""
+
+    def __init__(
+        self, most: int, prepare: Callable[[], None], crash: Callable[[BaseException], None]
+    ) -> None:
+        """Each thread starts with `prepare`."""
+        self.workers: list[Worker] = []
+        self._most, self._prepare, self._crash = most, prepare, crash
+        #: The last to come back is the first to go, so successive calls share a thread.
+        self._idle: list[Worker] = []
+        self._queue: deque[Any] = deque()
+        self._lock = allocate_lock()
+
+    @property
+    def are_busy(self) -> bool:
+        return not self._idle and len(self.workers) >= self._most
+
+    def submit(self, task: Any) -> bool:
+        """False if it has to wait for a thread."""
+        with self._lock:
+            if self.are_busy:
+                self._queue.append(task)
+                return False
+            worker = self._idle.pop() if self._idle else self._start()
+        self._hand(task, worker)
+        return True
+
+    def _start(self) -> Worker:
+        self.workers.append(worker := Worker(self._crash))
+        threading.Thread(target=self._serve, args=[worker], name="dcesh-call", daemon=True).start()
+        return worker
+
+    def _serve(self, worker: Worker) -> None:
+        self._prepare()
+        worker.serve()
+
+    def _hand(self, task: Any, worker: Worker) -> None:
+        def start() -> None:
+            if task.claim():
+                task.worker, task.on_done = worker, lambda: self._finished(worker)
+                task.begin()
+            else:
+                self._finished(worker)
+
+        worker.inbox.put(start)
+
+    def _finished(self, worker: Worker) -> None:
+        with self._lock:
+            if not self._queue:
+                self._idle.append(worker)
+                return
+            task = self._queue.popleft()
+        self._hand(task, worker)

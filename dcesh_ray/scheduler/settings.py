@@ -1,0 +1,168 @@
+"""What a call has set for its thread: modes, such as PyTorch's `no_grad`, and context variables.
+
+A call starts from the settings of the nearest call of its chain that waits on this node, or else
+from its worker's. While it waits, nobody else sees its own. When it ends, what it has changed goes
+back to where it started from.
+"""
+
+from __future__ import annotations
+
+import copy
+from contextvars import Context, ContextVar
+from typing import Any
+
+from dcesh_ray.integrations import Mode, loaded_adapters
+
+#: Never changed in place. A mode that is missing is at its defaults.
+Modes = dict[Mode, dict[Any, Any]]
+Variables = dict[ContextVar[Any], Any]
+
+_GONE = object()
+
+
+def write_modes(wanted: Modes, had: Modes) -> None:
+    for mode in wanted.keys() | had.keys():
+        if wanted.get(mode) != had.get(mode):
+            mode.write(wanted.get(mode, {}))
+
+
+def rebased(target: Modes, before: Modes, after: Modes) -> Modes:
+    """`target`, with the changes that turned `before` into `after`."""
+    if before is after or before == after:
+        return target
+    merged = dict(target)
+    for mode in before.keys() | after.keys():
+        old, new = before.get(mode, {}), after.get(mode, {})
+        if new != old:
+            kept = {n: v for n, v in merged.pop(mode, {}).items() if n in new or n not in old}
+            kept.update((name, v) for name, v in new.items() if old.get(name, _GONE) != v)
+            if kept:
+                merged[mode] = kept
+    return merged
+
+
+def private_copy(context: Context) -> Context:
+    """A copy that also has its own copies of the values that code changes in place."""
+    private = context.copy()
+    if context and (mutable := loaded_adapters().context_values):
+        for variable, value in context.items():
+            if type(value) in mutable:
+                private.run(variable.set, copy.copy(value))
+    return private
+
+
+def changed_variables(before: Context, after: Context) -> Variables:
+    return {
+        variable: value
+        for variable, value in after.items()
+        if (old := before.get(variable, _GONE)) is not value and not _is_alike(old, value)
+    }
+
+
+def _is_alike(old: Any, new: Any) -> bool:
+    names = loaded_adapters().context_values.get(type(new))
+    if names is None or type(old) is not type(new):
+        return False
+    return all(getattr(old, name) == getattr(new, name) for name in names)
+
+
+def _set_all(variables: Variables) -> None:
+    for variable, value in variables.items():
+        variable.set(value)
+
+
+class Settings:
+    """Those of a worker, or of a call while it waits: what the calls under it start from."""
+
+    #: What the calls under this one have left set, and its own context does not have yet.
+    news: Variables | None = None
+
+    def __init__(self, modes: Modes, context: Context) -> None:
+        self.modes = modes
+        self.context = context
+
+    def lend_context(self) -> tuple[Context, Context]:
+        """A context for a call to run in, and one that remembers how it began."""
+        return private_copy(self.context), self.context
+
+    def take_back(self, first: Context, last: Context) -> None:
+        if last:
+            self.set_variables(changed_variables(first, last))
+
+    def set_variables(self, variables: Variables) -> None:
+        if variables:
+            self.context = self.context.copy()
+            self.context.run(_set_all, variables)
+            self.news = (self.news or {}) | variables
+
+    def apply_news(self) -> None:
+        """In the context of the call that these settings belong to."""
+        news, self.news = self.news, None
+        _set_all(news or {})
+
+
+class WorkerSettings(Settings):
+    """Successive calls get the very same context, as a token is good only in its own."""
+
+    def __init__(self) -> None:
+        super().__init__({}, Context())
+        self._original = self.context
+        #: The context as it was when the running call started.
+        self.at_start = self.context
+
+    def lend_context(self) -> tuple[Context, Context]:
+        lent, self.context = self.context, private_copy(self.at_start)
+        return lent, self.at_start
+
+    def take_back(self, first: Context, last: Context) -> None:
+        if self.context is self._original:
+            self.set_variables(changed_variables(first, last))
+            return
+        if self.context and (others := changed_variables(first, self.context)):
+            own = changed_variables(first, last)
+            last.run(_set_all, {v: x for v, x in others.items() if v not in own})
+        self.context = last
+
+    def set_variables(self, variables: Variables) -> None:
+        if variables:
+            self.context.run(_set_all, variables)
+
+
+class CallSettings(Settings):
+    """With `given`, the call runs in that context, and its variables are not passed back."""
+
+    def __init__(self, above: Settings, given: Context | None, may_borrow: bool) -> None:
+        self.above = above
+        self.modes = self.first_modes = above.modes
+        self._is_given = given is not None
+        if given is not None:
+            self.own_context, self._first_context = private_copy(given), given
+        elif may_borrow:
+            self.own_context, self._first_context = above.lend_context()
+        else:
+            self._first_context = private_copy(above.context)
+            self.own_context = private_copy(above.context)
+        self._is_borrowed = may_borrow and given is None
+        self.context = self._first_context
+
+    def has_changes(self) -> bool:
+        is_changed = self.modes != self.first_modes
+        return is_changed or bool(changed_variables(self._first_context, self.own_context))
+
+    def move_under(self, above: Settings) -> None:
+        """For a generator, whose every step may have another caller."""
+        self.modes = rebased(above.modes, self.first_modes, self.modes)
+        self.above, self.first_modes = above, above.modes
+
+    def pass_back(self) -> None:
+        above, first, last = self.above, self._first_context, self.own_context
+        if self.modes is not self.first_modes:
+            above.modes = rebased(above.modes, self.first_modes, self.modes)
+        if self._is_borrowed:
+            above.take_back(first, last)
+        elif last:
+            changed = changed_variables(first, last)
+            if self._is_given:  # in one process, a change in place reaches every copy of a context
+                mutable = loaded_adapters().context_values
+                changed = {v: x for v, x in changed.items() if type(x) in mutable and v in first}
+            above.set_variables(changed)

@@ -1,0 +1,457 @@
+"""A task is one call of user code, in a greenlet.
+
+A task that waits is a suspended greenlet, which is the paper's continuation, and its thread is
+free for the next task.
+"""
+
+from __future__ import annotations
+
+import sys
+from asyncio import AbstractEventLoop
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import Context, copy_context
+from functools import partial
+from time import monotonic
+from types import FrameType
+from typing import Any, Protocol
+
+from greenlet import getcurrent
+
+from dcesh_ray.scheduler.chains import Chain, submitter_of
+from dcesh_ray.scheduler.interrupts import Cancelled, Interrupted, is_handling
+from dcesh_ray.scheduler.lanes import Lane, this_thread
+from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
+from dcesh_ray.scheduler.scheduler import Scheduler
+from dcesh_ray.scheduler.settings import (
+    CallSettings,
+    Settings,
+    WorkerSettings,
+    private_copy,
+    rebased,
+)
+from dcesh_ray.scheduler.worker import UserThread, Worker, is_inside_solver, nothing
+
+_RETRY_SECONDS = 0.05
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> object: ...
+
+
+class Task:
+    """Subclasses say what it does and who hears how it ended."""
+
+    #: Whether it is one of several that `par`, `parmap` or `submit` started here.
+    is_branch = False
+    #: Whether it turns an event loop that is idle now.
+    is_free = False
+    #: Whether its settings may outlast it, as those of a generator's step do.
+    is_scoped = False
+    #: The life that sent this call, until its function starts.
+    arriving_from: str | None = None
+    cancelled = False
+    #: Whether `Cancelled` has been raised in it.
+    told = False
+    #: Whether it was cancelled because of Ctrl-C.
+    is_interrupted = False
+    ended = False
+    #: The chain of the job that it waits for now.
+    awaited: Chain = ()
+    #: The task on this node that started it, if one did.
+    starter: Task | None = None
+    #: For `status`: what it runs, and since when. A coroutine is kept while it runs.
+    function: Any = None
+    started_at = 0.0
+    coroutine: Any = None
+    on_done: Callable[[], None] | None = None
+    lane: Lane
+    #: The context that it runs in, and its greenlet while it waits.
+    context: Context
+    parked: Any = None
+    #: Most calls end without a wait or a call. Until one, a call just uses its worker's settings.
+    _is_apart = False
+    settings: CallSettings
+    _is_loading = False
+    #: While it is, a cancellation waits: see `shielded`.
+    is_shielded = False
+    _is_prepared = False
+    #: Its place among the tasks that have started on its lane. 0 until it has.
+    _number = 0
+
+    def __init__(
+        self, scheduler: Scheduler, worker: Worker, trail: Any, chain: Chain, given: Context | None
+    ) -> None:
+        """With `given`, it runs in that context, and its context variables end with it."""
+        self.scheduler = scheduler
+        self.worker = worker
+        #: The calls that led to this one. It is kept for the layers above.
+        self.trail = trail
+        self.chain = chain
+        self.given = given
+        #: The calls that it has started, which are cancelled with it.
+        self.children: set[Cancellable] = set()
+        #: The locks that it is inside `with`, and those that others wait for it to release.
+        self.locks: list[Any] = []
+        self.wanted_locks: set[Any] | None = None
+        self._ticket = [True]
+
+    @property
+    def owner(self) -> Task:
+        """The call on whose behalf it is running."""
+        return self
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.parked is not None or self.ended
+
+    @property
+    def function_name(self) -> str:
+        function = self.function
+        while isinstance(function, partial):
+            function = function.func
+        return str(getattr(function, "__name__", type(function).__name__))
+
+    def top_frame(self) -> FrameType | None:
+        """From any thread: where it is now."""
+        frame: FrameType | None = getattr(self.coroutine, "cr_frame", None)
+        if frame is None and (parked := self.parked) is not None:
+            frame = parked.gr_frame
+        return frame or sys._current_frames().get(self.lane.thread or 0)
+
+    def awaiting_loop(self) -> AbstractEventLoop | None:
+        """The loop of the user's own coroutine that awaits the call which led to this one."""
+        return None
+
+    def adopt(self, child: Cancellable) -> None:
+        self.children.add(child)
+        # `cancel` may have just gone through the children.
+        if self.cancelled and not (self.told or self.is_shielded):
+            child.cancel()
+
+    def prepare(self) -> None:
+        """Get ready for `work`, which may then run on another thread."""
+
+    def work(self) -> Any:
+        raise NotImplementedError
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        raise NotImplementedError
+
+    # Starting
+
+    def schedule(self) -> None:
+        worker = self.worker
+        if type(worker) is UserThread:
+            worker.tasks.add(self)
+        worker.inbox.put(self._start)
+
+    def schedule_on_threads(self) -> None:
+        """As `schedule`, but what is meant for `home` goes to the node's threads, if it has any."""
+        scheduler = self.scheduler
+        if scheduler.threads is None or self.worker is not scheduler.home:
+            self.schedule()
+        elif isinstance(above := scheduler.waiting_for(self.chain), Task):
+            self.worker = above.worker
+            self.schedule()
+        elif not scheduler.threads.submit(self):
+            # The thread that submitted its job may be waiting for it.
+            above = scheduler.waiting_for(submitter_of(self.chain))
+            if isinstance(above, Task):
+                above.worker.inbox.put(partial(self.begin_on, above.worker))
+
+    def begin_on(self, worker: Worker) -> None:
+        """On the thread of `worker`: run there, unless it has started elsewhere."""
+        if self.claim():
+            self.worker = worker
+            if isinstance(worker, UserThread):
+                worker.tasks.add(self)
+            self.begin()
+
+    def claim(self) -> bool:
+        """True for one caller only, on any thread, who then decides where it runs, if at all."""
+        try:
+            return self._ticket.pop()
+        except IndexError:
+            return False
+
+    @property
+    def is_claimed(self) -> bool:
+        return not self._ticket
+
+    def _start(self) -> None:
+        gates = self.worker.gates
+        if gates and self.arriving_from in gates and self._ticket:
+            gates[self.arriving_from].append(self._start)
+        elif self.claim():
+            self.begin()
+
+    def begin(self) -> None:
+        worker, scheduler = self.worker, self.scheduler
+        above: Any = scheduler.waiting_for(self.chain) if scheduler.chains else None
+        lane: Lane | None = worker.lane
+        if worker.side_lanes or worker.lane.reservations:
+            is_near = isinstance(above, Task) and above.worker is worker
+            lane = worker.choose_lane(self.chain, above.lane if is_near else None)
+        if lane is None:
+            scheduler.later(_RETRY_SECONDS, partial(worker.inbox.put, self.begin))
+            return
+        if worker.shares_thread:
+            worker.note_outside(scheduler.modes)
+        self.lane = lane
+        self._number = lane.started = lane.started + 1
+        lane.unfinished += 1
+        settings = worker.settings if above is None else above.settings
+        if type(settings) is not WorkerSettings or self.given is not None:
+            self._set_apart(settings)
+        else:
+            self.context = context = settings.context
+            self._is_apart = False
+            settings.at_start = private_copy(context) if context else context.copy()
+            if self.is_scoped or lane is not worker.lane:
+                self._set_apart(settings)
+        worker.enter(self)
+
+    def _set_apart(self, above: Settings) -> None:
+        if self.ended:  # packing its exception has made a call
+            self.settings, self._is_apart = CallSettings(above, copy_context(), False), True
+            return
+        self.settings = settings = self.open_settings(above)
+        self.context, self._is_apart = settings.own_context, True
+        if self.chain:
+            self.scheduler.join_chain(self)
+
+    def open_settings(self, above: Settings) -> CallSettings:
+        return CallSettings(above, self.given, not self.is_scoped)
+
+    def close_settings(self, error: BaseException | None) -> None:
+        self.settings.pass_back()
+
+    # Running
+
+    def run(self) -> None:
+        try:
+            try:
+                if self._is_apart:
+                    self.take_up_settings()
+                if self.cancelled:
+                    self.checkpoint()
+                if not self._is_prepared:
+                    self._is_prepared = True
+                    self.prepare()
+                if self.lane.reservations and self.lane.holds_back(self, self._number):
+                    # A solver took the lane while this call was loading its code.
+                    self._leave_lane(None)
+                    self.worker.ready.appendleft(self.begin)
+                    return
+                self.started_at = monotonic()
+                value = self.work()
+            finally:
+                if self.cancelled:
+                    nothing()
+        except BaseException as error:
+            if _is_ctrl_c_here(error) and isinstance(self.worker, UserThread):
+                # Ctrl-C in a callback is meant for the call that this thread waits for.
+                self.worker.ready.append(partial(_throw, KeyboardInterrupt))
+            self._leave_lane(error)
+            self._end(None, error)
+        else:
+            self._leave_lane(None)
+            self._end(value, None)
+
+    def take_up_settings(self) -> None:
+        settings = self.settings
+        if settings.modes is not self.lane.modes:
+            shown = self.lane.show(settings.modes, self.scheduler.modes)
+            # Locals that are new since then are not its own changes.
+            settings.first_modes = rebased(settings.first_modes, settings.modes, shown)
+            settings.modes = shown
+        if settings.news:
+            settings.apply_news()
+
+    def put_settings_aside(self) -> None:
+        self.settings.modes = self.lane.read(self.scheduler.modes)
+
+    def _leave_lane(self, error: BaseException | None) -> None:
+        # `Cancelled` can strike as `__exit__` begins, before it has released anything.
+        while self.cancelled and self.locks:
+            with suppress(RuntimeError):
+                self.locks[-1].__exit__()
+        modes = self.lane.read(self.scheduler.modes)
+        if self._is_apart:
+            self.settings.modes = modes
+            if self.chain:
+                self.scheduler.leave_chain(self)
+            self.close_settings(error)
+        else:
+            self.worker.settings.modes = modes
+        if self.lane.reservations:
+            self.worker.ready.extend(self.lane.release(self))
+
+    def _end(self, value: Any, error: BaseException | None) -> None:
+        self.ended, self.function = True, None
+        if self.on_done is not None:  # first, so that the caller's next call finds the thread free
+            self.on_done()
+            self.on_done = None
+        self.end(value, error)
+        if type(self.worker) is UserThread:
+            self.worker.tasks.discard(self)
+            self.worker.wake()
+
+    # Waiting
+
+    def checkpoint(self) -> None:
+        # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
+        if self.cancelled and not (self.is_shielded or (self.told and sys.exception() is not None)):
+            is_ctrl_c = self.is_interrupted and not self.told and this_thread.task is self
+            self.told = True
+            raise Interrupted if is_ctrl_c else Cancelled
+
+    @property
+    def is_handling_ctrl_c(self) -> bool:
+        if not (self.is_interrupted and self.told) or self.ended:
+            return False
+        return self.parked is not None or is_handling(self.lane.thread or 0)
+
+    def pause(self) -> None:
+        """Let other tasks run until `wake`. It may return early, so callers check and loop."""
+        self.checkpoint()
+        self.pause_regardless()
+        self.checkpoint()
+
+    def pause_regardless(self) -> None:
+        """`pause`, for a wait that must not end in `Cancelled`."""
+        if not self._is_apart:
+            self._set_apart(self.worker.settings)
+        self.worker.note_wait(self.lane, self, self.owner.chain)
+        self.put_settings_aside()
+        self.settings.context = copy_context()
+        # Two redirections of the streams that overlapped would never be undone.
+        streams, usual = (sys.stdout, sys.stderr), self.scheduler.streams
+        is_redirected = usual not in (None, streams) and self.worker is self.scheduler.home
+        if is_redirected and usual is not None:
+            sys.stdout, sys.stderr = usual
+        self.parked = getcurrent()
+        loop = put_loop_aside()
+        self.lane.hub.switch()
+        take_loop_up(loop)
+        if is_redirected:
+            sys.stdout, sys.stderr = streams
+        self.take_up_settings()
+
+    def wake(self, _: object = None) -> None:
+        self.worker.inbox.put(self._resume)
+
+    def _resume(self) -> None:
+        if self.parked is None:
+            return
+        if self.lane.reservations and self.is_held_back:
+            self.lane.held_back.append(self._resume)
+        else:
+            if self.worker.shares_thread:
+                self.worker.note_outside(self.scheduler.modes)
+            self.worker.enter(self)
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether it must wait for a solver to leave its thread."""
+        if self.parked is None or self._is_loading:
+            return False
+        return self.lane.holds_back(self, self._number)
+
+    def would_hold_back(self, other: Task) -> bool:
+        """Whether `other` could never go on while this task waits for it."""
+        if other.parked is None or other._is_loading or other is self:
+            return False
+        if other.lane is self.lane and is_inside_solver():
+            self.lane.reserve(self, self.owner.chain)
+        chain = self.owner.chain
+        return any(
+            r.chain[-1] in chain and r.caller is not other and other._number <= r.started
+            for r in other.lane.reservations
+        )
+
+    def __enter__(self) -> None:
+        self.checkpoint()
+        if not self._is_apart:  # a callback may come before it waits
+            self._set_apart(self.worker.settings)
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def cancel(self) -> None:
+        """From any thread. What it waits for is told at once, even if its own thread is busy."""
+        if self.cancelled or self.ended:
+            return
+        self.is_interrupted = self.is_interrupted or is_interrupting(self.starter)
+        self.cancelled = True
+        if self.claim():
+            self._end(None, Cancelled())
+            return
+        children = list(self.children)
+        for child in () if self.is_shielded else children:
+            child.cancel()
+        self.wake()
+        if (alarm := self.worker.alarm) is not None:
+            alarm.ring()
+        self.worker.interrupter.interrupt(self)
+
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        """While it waits for code, later calls must not overtake it, nor solvers hold it back."""
+        gates, sender = self.worker.gates, self.arriving_from
+        opens_gate = sender is not None and sender not in gates
+        if sender is not None and opens_gate:
+            gates[sender] = []
+        was_loading, self._is_loading = self._is_loading, True
+        try:
+            yield
+        finally:
+            self._is_loading = was_loading
+            if sender is not None and opens_gate:
+                self.worker.ready.extendleft(reversed(gates.pop(sender)))
+            while not (sender or was_loading) and self.lane.holds_back(self, self._number):
+                self.wake()
+                self.pause_regardless()
+
+
+def _is_ctrl_c_here(error: BaseException) -> bool:
+    return isinstance(error, KeyboardInterrupt) and not isinstance(error, Cancelled)
+
+
+def is_interrupting(parent: Task | None) -> bool:
+    """Whether a call of `parent` that is being cancelled now has Ctrl-C to blame."""
+    return isinstance(sys.exception(), KeyboardInterrupt) or bool(parent and parent.is_interrupted)
+
+
+def _throw(error: type[BaseException]) -> None:
+    raise error
+
+
+#: Code that starts calls or waits for them does so inside `with caller:`.
+Caller = Task | UserThread
+
+
+def current_task() -> Task | None:
+    return this_thread.task  # type: ignore[no-any-return]
+
+
+@contextmanager
+def shielded() -> Iterator[None]:
+    """For work that the running call does for its whole node, and must not leave half done."""
+    if (task := current_task()) is None or task.is_shielded:
+        yield
+        return
+    task.is_shielded = True
+    try:
+        yield
+    finally:
+        task.is_shielded = False
+
+
+def current_caller() -> Caller:
+    """What pauses when the calling code waits: its task, or else its thread."""
+    caller: Caller | None = this_thread.task or this_thread.user_thread
+    if caller is None:
+        caller = this_thread.user_thread = UserThread()
+    return caller

@@ -1,0 +1,50 @@
+"""All of a node's timers, on one thread: Python 3.12 starts no new one once it is exiting."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+
+from dcesh_ray.scheduler.bell import Bell
+
+
+class Timers:
+    def __init__(self) -> None:
+        self._numbers = itertools.count()
+        self._actions: dict[int, Callable[[], None]] = {}
+        #: The times and numbers of the timers that `run` has yet to put in its plan.
+        self._added: deque[tuple[float, int]] = deque()
+        self._bell = Bell()
+        self._is_stopped = False
+
+    def __len__(self) -> int:
+        return len(self._actions)
+
+    def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
+        number = next(self._numbers)
+        self._actions[number] = action
+        self._added.append((monotonic() + seconds, number))
+        self._bell.ring()
+        return partial(self._call_off, number)
+
+    def _call_off(self, number: int) -> None:
+        self._actions.pop(number, None)
+
+    def run(self) -> None:
+        plan: list[tuple[float, int]] = []
+        while not self._is_stopped:
+            while self._added:
+                heapq.heappush(plan, self._added.popleft())
+            while plan and plan[0][0] <= monotonic():
+                self._actions.pop(heapq.heappop(plan)[1], int)()
+            if len(plan) > 2 * len(self._actions) + 1000:
+                plan = sorted(entry for entry in plan if entry[1] in self._actions)
+            self._bell.wait(plan[0][0] - monotonic() if plan else None)
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._bell.ring()

@@ -1,0 +1,234 @@
+"""A worker runs tasks, one piece at a time. Other threads reach it only through its inbox."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import Context, copy_context
+from queue import SimpleQueue
+from typing import Any
+
+from greenlet import getcurrent
+
+from dcesh_ray.integrations import Mode, loaded_adapters
+from dcesh_ray.scheduler.bell import Bell
+from dcesh_ray.scheduler.chains import Chain, new_chain
+from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
+from dcesh_ray.scheduler.lanes import Lane, SideLane
+from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
+from dcesh_ray.scheduler.settings import Settings, WorkerSettings
+
+_MOST_IDLE_LANES = 4
+
+
+def nothing() -> None:
+    """Also a point where Python delivers an asynchronous exception that is on its way."""
+
+
+def is_inside_solver() -> bool:
+    adapters = loaded_adapters()
+    if not adapters.has_solvers:
+        return False
+    frame, runner = sys._getframe(1), getcurrent()
+    while not adapters.is_inside_solver(frame):
+        if hasattr(runner, "task") or (runner := runner.parent) is None:
+            return False
+        frame = runner.gr_frame
+    return True
+
+
+class Inbox(SimpleQueue[Callable[[], None]]):
+    #: While its worker waits for something else as well, this ends that wait.
+    bell: Callable[[], object] | None = None
+
+    def put(self, item: Callable[[], None]) -> None:  # type: ignore[override]
+        _put(self, item)
+        if (bell := self.bell) is not None:
+            bell()
+
+
+_put = SimpleQueue.put
+
+
+def reraise(error: BaseException) -> None:
+    raise error
+
+
+class Worker:
+    def __init__(self, crash: Callable[[BaseException], None] = reraise) -> None:
+        """`crash` hears of an error that has ended `serve`. A task's own errors never do."""
+        self._crash = crash
+        #: The thread that runs its tasks at this moment. None while it has no thread of its own.
+        self.thread: int | None = None
+        self.inbox = Inbox()
+        #: Called when it has nothing to do. It may return once the inbox has something.
+        self.reader: Callable[[Inbox], None] | None = None
+        self.ready: deque[Callable[[], None]] = deque()
+        #: Calls that wait for an earlier one from the same sender to start.
+        self.gates: dict[str, list[Callable[[], None]]] = {}
+        self.current: Any = None
+        self.lane = Lane(None)
+        self.side_lanes: list[SideLane] = []
+        self.settings: Settings = WorkerSettings()
+        #: The tasks that turn its event loops.
+        self.engines: list[Any] = []
+        self.interrupter = Interrupter(self)
+        #: Ends the `time.sleep` that its task is in, if it is in one.
+        self.alarm: Bell | None = None
+        #: Whether others set modes on its thread between tasks.
+        self.shares_thread = True
+        self._stopped = False
+
+    def is_idle(self) -> bool:
+        return not self.ready and self.inbox.empty()
+
+    def step(self) -> None:
+        if self.ready:
+            self.ready.popleft()()
+            return
+        if self.reader is not None and self.inbox.empty():
+            self.reader(self.inbox)
+        self.inbox.get()()
+
+    def serve(self) -> None:
+        """Make the calling thread this worker's, until `stop`."""
+        self.thread = self.lane.thread = threading.get_ident()
+        self.shares_thread = False
+        try:
+            while not (self._stopped and self.is_idle()):
+                self.step()
+        except BaseException as error:
+            self._crash(error)
+        for lane in self.side_lanes:
+            lane.stop()
+
+    def stop(self) -> None:
+        self._stopped = True
+        self.inbox.put(nothing)
+
+    def choose_lane(self, chain: Chain, preferred: Lane | None) -> Lane | None:
+        """None if every lane is reserved, and no thread can be started."""
+        if preferred is not None and preferred.admits(chain):
+            return preferred
+        for lane in (self.lane, *self.side_lanes):
+            if lane.admits(chain):
+                return lane
+        with suppress(RuntimeError):
+            self.side_lanes.append(SideLane())
+            return self.side_lanes[-1]
+        return None
+
+    def note_outside(self, modes: tuple[Mode, ...]) -> None:
+        """Before a task starts or resumes on a shared thread: see what others have set there."""
+        self.settings.modes = self.lane.read(modes)
+
+    def enter(self, task: Any) -> None:
+        """Run `task` until it waits or ends."""
+        lane, outer = self.lane, self.current
+        loop = put_loop_aside() if self.shares_thread else None
+        self.current = task
+        try:
+            if task.lane is lane:
+                lane.switch_to(task)
+            else:
+                self._enter_beside(task, task.lane)
+        finally:
+            self.current = outer
+            if loop is not None:
+                take_loop_up(loop)
+            if self.settings.modes is not lane.modes:
+                self.settings.modes = lane.show(self.settings.modes, task.scheduler.modes)
+
+    def _enter_beside(self, task: Any, lane: SideLane) -> None:
+        own, self.thread = self.thread, lane.thread
+        try:
+            lane.run(task, self._look_while_waiting)
+        finally:
+            self.thread = own
+            is_spare = self.shares_thread or len(self.side_lanes) >= _MOST_IDLE_LANES
+            if is_spare and not lane.unfinished:
+                self.side_lanes.remove(lane)
+                lane.stop()
+
+    def _look_while_waiting(self) -> None:
+        pass
+
+    def note_wait(self, lane: Lane, caller: object, chain: Chain) -> None:
+        """`caller` is about to wait. It keeps `lane` to itself if that is inside a solver."""
+        if is_inside_solver():
+            lane.reserve(caller, chain)
+        elif lane.reservations:
+            self.ready.extend(lane.release(caller))
+
+
+class UserThread(Worker):
+    """The worker of a thread that is not ours, which waits as a task does: `pause` and `wake`."""
+
+    is_branch = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.thread = self.lane.thread = threading.get_ident()
+        self.settings = Settings({}, Context())
+        self.worker = self.owner = self
+        self.chain = new_chain()
+        self.tasks: set[Any] = set()
+        self._depth = 0
+        is_main = self.thread == threading.main_thread().ident
+        self._guard = CtrlCGuard(self.inbox.put) if is_main else None
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._depth > 0
+
+    def note_outside(self, modes: tuple[Mode, ...]) -> None:
+        self.settings.modes = self.lane.read(modes)
+        self.settings.context = copy_context()
+
+    def enter(self, task: Any) -> None:
+        Worker.enter(self, task)
+        if self.settings.news:
+            self.settings.apply_news()
+
+    def _look_while_waiting(self) -> None:
+        # Python delivers Ctrl-C to this thread, and the code that it is meant for is on another.
+        if self._guard is not None and self._guard.is_holding:
+            self.current.cancel()
+
+    def pause(self) -> None:
+        lane = self.lane
+        if self.tasks or lane.reservations:
+            self.note_wait(lane, self, self.chain)
+        self.step()
+        while lane.reservations and lane.holds_back(self, 0):
+            self.step()
+
+    def wake(self, _: object = None) -> None:
+        self.inbox.put(nothing)
+
+    def __enter__(self) -> None:
+        if self._depth == 0 and self._guard is not None:
+            self._guard.up()
+        self._depth += 1
+
+    def __exit__(self, failure: object, _: object, __: object) -> None:
+        try:
+            if (self.tasks or self.lane.reservations) and self._depth == 1:
+                self._finish_tasks(bool(failure))
+        finally:
+            self._depth -= 1
+            if self._depth:
+                self.wake()  # a signal's handler has waited in a wait, and may have had its wake
+            elif self._guard is not None:
+                self._guard.down()
+
+    def _finish_tasks(self, has_failed: bool) -> None:
+        """A greenlet cannot change threads, so those that were left behind must end here."""
+        self.ready.extend(self.lane.release(self))
+        for task in list(self.tasks) if has_failed else ():
+            task.cancel()
+        while self.tasks:
+            self.step()

@@ -1,0 +1,352 @@
+"""Packing. `Packer.reducer_override` decides what is a pointer and what a copy."""
+
+from __future__ import annotations
+
+import contextlib
+import copyreg
+import functools
+import io
+import marshal
+import pickle
+import weakref
+from collections.abc import Callable
+from types import (
+    AsyncGeneratorType,
+    CodeType,
+    FunctionType,
+    GeneratorType,
+    TracebackType,
+)
+from typing import Any
+
+import cloudpickle
+
+from dcesh_ray._errors import TransferError
+from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.serialize import (
+    classes,
+    identities,
+    parcels,
+    purity,
+    repeats,
+    skeletons,
+    tracebacks,
+    unimportable,
+)
+from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.exceptions import Thrown, reduce_exception, revive, summarise
+from dcesh_ray.serialize.gradients import Inputs
+from dcesh_ray.serialize.kinds import FUNCTIONS, inside, is_data, is_plain, travels
+from dcesh_ray.serialize.parcels import Parcel, entries_of
+from dcesh_ray.serialize.pointers import Code, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.shapes import (
+    INNER,
+    CodeInfo,
+    function_info,
+    homebound_objects,
+    is_homebound,
+    object_info,
+)
+
+#: From this size a buffer goes through the host's shared memory, not through the batch.
+_LARGE = 256 * 1024
+_MOST_CAUSES = 20
+
+#: The key that marks a node's copy of a module's globals. Its value names their `home`.
+MIRROR = "__dcesh_mirror__"
+
+_REBUILDING_MODULES = ("dcesh_ray.serialize.", "dcesh_ray.integrations.")
+_CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
+#: Types of the standard library that pickle cannot copy, or copies wrongly.
+_REDUCERS: dict[type, Callable[[Any], Any]] = {
+    # cloudpickle drops the file's name, which tracebacks need.
+    CodeType: lambda code: (marshal.loads, (marshal.dumps(code),)),
+    # It holds a lock in Python 3.11.
+    functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
+    # `singledispatch` has one.
+    weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
+    **dict.fromkeys(unimportable.NAMED_TYPES, unimportable.reduce_named_type),
+}
+
+
+class TooLarge(Exception):
+    pass
+
+
+class _SmallFile(io.BytesIO):
+    def __init__(self, most: int) -> None:
+        self._most = most
+
+    def write(self, data: Any) -> int:
+        if self.tell() + memoryview(data).nbytes > self._most:
+            raise TooLarge
+        return super().write(data)
+
+
+def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
+    """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
+    objects: list[Any] = []
+    data = []
+    for arg in args:
+        kind = type(arg)
+        if is_plain(arg):
+            data.append(arg)
+            continue
+        if issubclass(kind, Proxy) and address_of(arg).holder is endpoint:
+            objects.append(arg)
+        elif kind is FunctionType and not (travels(arg) or _may_be_pure(arg)):
+            objects.append(Export(arg, function_info(arg)))
+        else:
+            return None
+        data.append(...)
+    return Parcel(tuple(data), objects, 0) if objects else args
+
+
+def _may_be_pure(function: FunctionType) -> bool:
+    return str(function.__module__).startswith(purity.LIBRARIES)
+
+
+def _rebuilds_values(named: Any) -> bool:
+    """Whether it is a function or class of ours that a pickle names, and every node has."""
+    module = named.__module__
+    if type(module) is not str or not module.startswith(_REBUILDING_MODULES):
+        return named is list
+    return unimportable.is_importable(named)
+
+
+class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Packs one value. Pickle calls the hook for no number, string, tuple, list, set or dict."""
+
+    #: How classes are filled where they arrive. With None, a class's members are pickled apart,
+    #: and loaded only if that node does not have them yet.
+    class_filling: classes.Filling | None = None
+    is_nested = False
+    #: For a `live` call: all that its arguments hold, by id. The objects among that stay home.
+    by_reference: dict[int, Any] | None = None
+    #: An object that is copied although its class keeps it home.
+    fetched: Any = None
+    #: Whether the value is the result of a `.dcesh` function.
+    is_of_the_language = False
+    #: If this is a list, it gets the tensors that need gradients, as they are met.
+    inputs: list[Any] | None = None
+    #: Large buffers ride in the batch up to this size, which spares an object in Ray's store.
+    most_carried = 0
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        root: Any,
+        *,
+        to: str | None = None,
+        pointers: dict[int, Any] | None = None,
+        lenient: bool | None = None,
+        most: int | None = None,
+    ) -> None:
+        """`to` is the life that it is for, if that is known.
+
+        `pointers` has the functions that stay home, if they are not those `inside(root)`.
+
+        `lenient` is given when `root` is the exception that a call ended in.
+
+        Past `most` bytes it raises `TooLarge`.
+        """
+        self.file = io.BytesIO() if most is None else _SmallFile(most)
+        self.buffers: list[pickle.PickleBuffer] = []
+        self.dispatch_table = _dispatch_table(len(copyreg.dispatch_table))
+        is_whole = self.is_nested or most is not None
+        apart = None if is_whole else functools.partial(_keep_in_band, self.buffers)
+        super().__init__(self.file, 5, apart)
+        self.endpoint = endpoint
+        self.root = root
+        self._to = to
+        self.objects: list[Any] = []
+        self._lenient = lenient
+        self._is_report = lenient is not None
+        self._inside = pointers
+        self._adapters = loaded_adapters()
+        self._data_types: set[type] = set()
+        self._cause_depth: dict[int, int] = {}
+
+    def pack(self) -> Parcel:
+        self.dump(self.root)
+        if not self.buffers and self.file.tell() < _LARGE:
+            data = self.file.getvalue()
+            return Parcel(data, self.objects, len(data))
+        buffers = [pickle.PickleBuffer(self.file.getbuffer()), *self.buffers]
+        size = sum(buffer.raw().nbytes for buffer in buffers)
+        if size <= self.most_carried:
+            return Parcel(None, [*self.objects, [bytes(buffer.raw()) for buffer in buffers]], size)
+        return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
+
+    def pack_whole(self) -> Parcel:
+        """With nothing stashed, so that it outlasts this node."""
+        super().__init__(self.file, 5, None)
+        self.dump(self.root)
+        data = self.file.getvalue()
+        return Parcel(data, self.objects, len(data))
+
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind in self._data_types and id(obj) not in homebound_objects:
+            return NotImplemented
+        if (kind is FunctionType or kind is type) and _rebuilds_values(obj):
+            return NotImplemented
+        if issubclass(kind, Proxy):
+            if address_of(obj).holder is not self.endpoint:
+                raise TransferError(f"{obj!r} is a pointer from a network that is closed")
+            return self._carry(obj)
+        if travels(obj) if kind is FunctionType else hasattr(kind, "__dcesh_reduce__"):
+            return obj.__dcesh_reduce__(obj)
+        if issubclass(kind, FUNCTIONS) or self._is_compiled_function(kind.__name__):
+            if self.stays_home(obj):
+                return self._point_to(obj)
+            return self.copy_function(obj)
+        if issubclass(kind, type):
+            return self.copy_class(obj)
+        if issubclass(kind, Kept):
+            return self._carry(export_of(obj))
+        if kind in (GeneratorType, AsyncGeneratorType) or is_homebound(obj):
+            if obj is self.fetched:
+                return NotImplemented
+            return self._carry(Export(obj, object_info(obj)))
+        if issubclass(kind, Code):
+            return self._carry(Export(obj, CodeInfo(self.endpoint.number_of(obj))))
+        if issubclass(kind, self.endpoint.opaque):
+            return self._carry(obj)
+        if issubclass(kind, BaseException):
+            return self._copy_exception(obj)
+        if kind is object:
+            return identities.reduce_sentinel(obj)
+        if kind is Thrown:
+            return self._copy_thrown(obj.error)
+        if kind is TracebackType:
+            return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
+        if kind is Parcel:  # a value that is passed on unopened
+            items = obj.onward()
+            kept = [Kept(item) if type(item) is Export else item for item in items]
+            return Parcel, (obj.data, kept, obj.size, entries_of(items))
+        if kind is Inputs:
+            return obj.__reduce__()
+        if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
+            if self.inputs is not None and obj.requires_grad:
+                self.inputs.append(obj)
+            reduce = self._adapters.reducers.get(kind)
+            return NotImplemented if reduce is None else reduce(obj)
+        if reduce := _REDUCERS.get(kind) or self._adapters.reducers.get(kind):
+            return reduce(obj)
+        if self.by_reference is not None and id(obj) in self.by_reference and not is_data(obj):
+            return self._carry(Export(obj, object_info(obj, INNER)))
+        if issubclass(kind, self._adapters.uncopyable_types):
+            raise TypeError("a copy would not be the one that you see")
+        if repeats.has_position(kind):
+            return repeats.reduce(obj)
+        if names := identities.singletons_of(kind):
+            return identities.reduce_singleton(obj, names)
+        if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):
+            return classes.reduce_wrapper(obj)
+        if self.by_reference is None:
+            self._data_types.add(kind)
+        return NotImplemented
+
+    def _point_to(self, function: Any) -> tuple[Any, ...]:
+        pointer = Export(function, function_info(function))
+        recipe = None if self.is_of_the_language else purity.recipe_for(function)
+        if recipe is None or purity.is_for_the_language():
+            return self._carry(pointer)
+        return purity.make, (recipe, Kept(pointer))
+
+    def _is_compiled_function(self, type_name: str) -> bool:
+        return type_name in _CYTHON_FUNCTIONS or type_name in self._adapters.function_types
+
+    def stays_home(self, function: Any) -> bool:
+        """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
+        if type(function) is FunctionType and "__dcesh__" in function.__globals__:
+            return True
+        if self._inside is None:
+            self._inside = inside(self.root)
+        return id(function) in self._inside
+
+    def copy_function(self, function: Any) -> Any:
+        if (name := identities.name_of_method(function)) is not None:
+            return identities.by_name, name
+        is_cached = type(function) is functools._lru_cache_wrapper
+        if is_cached and not unimportable.is_importable(function):
+            return unimportable.reduce_cached(function)
+        reduced = super().reducer_override(function)
+        mirror = getattr(function, "__globals__", {}).get(MIRROR)
+        if reduced is NotImplemented or mirror is None or mirror.home != self._to:
+            return reduced
+        # It is going home, where its real globals are. Our mirror of them stays here.
+        make, (code, _, *rest), state, *others = reduced
+        state[1]["__globals__"] = {}
+        return make, (code, mirror, *rest), state, *others
+
+    def copy_class(self, cls: type) -> Any:
+        reduced = super().reducer_override(cls)
+        if reduced is NotImplemented or len(reduced) < 6:
+            return reduced
+        make, args, state, set_state = skeletons.improve(cls, reduced)
+        is_at_home = classes.is_at_home(cls)
+        if self.class_filling is not None:
+            return make, args, (set_state, state, *self.class_filling), None, None, classes.fill
+        apart = _ClassPacker(self.endpoint, cls, to=self._to, pointers={})
+        apart.objects = self.objects
+        apart.dump(cls)
+        origin = classes.origin(self.endpoint.life, cls) if is_at_home else None
+        members = (parcels.loads, apart.file.getvalue(), origin)
+        return make, args, members, None, None, classes.fill_from_pickle
+
+    def _carry(self, item: Any) -> tuple[Any, ...]:
+        self.objects.append(item)
+        return parcels.beside, (len(self.objects) - 1,)
+
+    def _copy_exception(self, error: BaseException) -> tuple[Any, ...]:
+        depth = self._cause_depth.get(id(error), 0)
+        causes = (error.__cause__, error.__context__) if depth < _MOST_CAUSES else (None, None)
+        self._cause_depth.update((id(cause), depth + 1) for cause in causes)
+        # A RET carries the frames of the exception that it reports.
+        traceback = None if error is self.root and self._is_report else error.__traceback__
+        history = (tracebacks.flatten(traceback, self.endpoint.locus), *causes)
+        return reduce_exception(error, history, self._or_its_text if self._lenient else None)
+
+    def _copy_thrown(self, error: BaseException) -> tuple[Any, ...]:
+        """Pickled apart, so that the call goes ahead whatever is wrong with the exception."""
+        failure, pickled = summarise(error, self.endpoint.locus), None
+        for lenient in (False, True):
+            apart = _NestedPacker(self.endpoint, error, to=self._to, lenient=lenient)
+            apart.objects = self.objects
+            with contextlib.suppress(Exception):
+                apart.dump(error)
+                pickled = apart.file.getvalue()
+                break
+        return revive, (parcels.loads, pickled, failure)
+
+    def _or_its_text(self, value: Any) -> Any:
+        try:
+            Packer(self.endpoint, value).dump(value)
+        except Exception:
+            return repr(value)
+        return value
+
+
+class _NestedPacker(Packer):
+    is_nested = True
+
+
+class _ClassPacker(_NestedPacker):
+    """A pickler of its own, as a method is a pointer among arguments but a copy in its class."""
+
+    class_filling = classes.Filling(classes.AS_DATA, None)
+
+
+def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:
+    if buffer.raw().nbytes < _LARGE:
+        return True
+    large.append(buffer)
+    return False
+
+
+@functools.lru_cache(maxsize=1)
+def _dispatch_table(_registered: int) -> dict[type, Any]:
+    # cloudpickle's own is a ChainMap, which costs a Python call for each object.
+    return dict(cloudpickle.Pickler.dispatch_table)

@@ -1,0 +1,114 @@
+"""A value that has been packed, and how it is opened."""
+
+from __future__ import annotations
+
+import functools
+import io
+import pickle
+import sys
+from typing import Any
+
+from dcesh_ray._errors import TransferError
+from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of
+
+
+class Parcel:
+    """A value, packed: its pickle, and what must travel beside the pickle."""
+
+    __slots__ = ("_entries", "data", "objects", "size")
+
+    def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
+        """`entries` is what the objects arrived as. A pointer's ends in its info."""
+        #: None if it is large: it is then the last object, with the buffers, and may be stashed.
+        #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
+        self.data = data
+        self.objects = objects
+        self.size = size
+        self._entries = entries
+
+    def onward(self) -> list[Any]:
+        """The objects as they travel on: a pointer that has come home is the thing itself here."""
+        if self._entries is None:
+            return self.objects
+        return [
+            Export(item, entry[-1])
+            if type(entry) is tuple and not issubclass(type(item), Proxy)
+            else item
+            for item, entry in zip(self.objects, self._entries, strict=True)
+        ]
+
+    def come_home(self) -> list[Any]:
+        """The objects of this node's that its pointers stand for."""
+        return [item.value for item in self.onward() if type(item) is Export]
+
+    @property
+    def is_stashed(self) -> bool:
+        return self.data is None and type(self.objects[-1]) is not list
+
+    @property
+    def has_pointers(self) -> bool:
+        """Or anything else that travels beside its pickle and its buffers."""
+        return len(self.objects) > (self.data is None)
+
+    def with_stash(self, stashed: Any) -> Parcel:
+        return Parcel(None, [*self.objects[:-1], stashed], self.size, self._entries)
+
+
+def entries_of(items: list[Any]) -> list[Any]:
+    """For a `Parcel` that arrives by another way than in a batch of its own."""
+    pointers = (address_of(item) if issubclass(type(item), Proxy) else item for item in items)
+    return [(it.info,) if type(it) in (Export, Address) else None for it in pointers]
+
+
+def beside(index: int) -> Any:
+    raise TransferError("this pickle holds pointers, and only a node can load it")
+
+
+class _Unpacker(pickle.Unpickler):
+    objects: list[Any]
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == __name__ and name == "beside":
+            return self.objects.__getitem__
+        if module == __name__ and name == "loads":
+            return functools.partial(loads, objects=self.objects)
+        return super().find_class(module, name)
+
+    def persistent_load(self, found: Any) -> Any:
+        return found
+
+
+def loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
+    unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
+    unpacker.objects = objects
+    return unpacker.load()
+
+
+def unpack(endpoint: Endpoint, parcel: Parcel, *, is_code: bool = False) -> Any:
+    data, buffers = parcel.data, []
+    if type(data) is tuple:
+        objects = iter(parcel.objects)
+        return [next(objects) if item is ... else item for item in data], {}
+    if data is None:
+        last = parcel.objects[-1]
+        data, *buffers = last if type(last) is list else endpoint.unstash(last)
+        buffers = [_writable(buffer) for buffer in buffers]
+    if not (is_code or parcel.has_pointers):
+        return pickle.loads(data, buffers=buffers)
+    return loads(data, buffers, parcel.objects)
+
+
+def _writable(buffer: Any) -> Any:
+    view = pickle.PickleBuffer(buffer).raw()
+    numpy = sys.modules.get("numpy")
+    # NumPy asks for huge pages, which makes a large copy several times faster.
+    return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data
+
+
+def restashed(endpoint: Endpoint, payload: Any) -> Any:
+    """The same payload, such that it outlasts the node that packed it."""
+    if type(payload) is not Parcel or not payload.is_stashed:
+        return payload
+    buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))
+    return payload.with_stash(endpoint.stash(buffers, None))

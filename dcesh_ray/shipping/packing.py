@@ -1,0 +1,187 @@
+"""Pickling code, so that on the far side it uses that node's globals and shares their objects."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import pickle
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+from dcesh_ray.handles import Target, current_node
+from dcesh_ray.node import Node
+from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
+from dcesh_ray.serialize.payloads import try_packing
+from dcesh_ray.serialize.pointers import Code, Proxy
+from dcesh_ray.serialize.unimportable import reduce_cached
+from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
+from dcesh_ray.shipping.uses import Uses, content
+
+#: A global with more objects than this inside it shares none of them with later globals.
+MOST_SHARED = 100_000
+_ATTRIBUTES = (
+    "__name__",
+    "__qualname__",
+    "__module__",
+    "__doc__",
+    "__defaults__",
+    "__kwdefaults__",
+)
+
+
+class Contents:
+    """Pickles as a table of the objects met since the last one: those inside `binding`'s value.
+
+    A global that is loaded later refers into the table, so an optimiser still holds the very
+    parameters of the model that was loaded before it.
+    """
+
+    def __init__(self, binding: Binding | None) -> None:
+        self.binding = binding
+
+
+class Delivery:
+    """Binds one global as soon as it is unpickled: a later one's `__setstate__` may use it."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+
+    def rank(self) -> int:
+        """What needs least goes first."""
+        kind = type(value := self._binding.value)
+        if issubclass(kind, ModuleType) or is_plain(value):
+            return 0
+        return 1 if issubclass(kind, FUNCTIONS) else 2 if issubclass(kind, type) else 3
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        each = self._binding
+        return _receive, (each.module, each.name, each.version, each.value, Contents(each))
+
+
+def _receive(*binding: Any) -> None:
+    Namespaces.of(current_node()).receive(*binding)
+
+
+class CodePacker(Packer):
+    def __init__(
+        self, node: Node, root: Any, uses: Uses, inner: FunctionType | None, most: int | None
+    ) -> None:
+        super().__init__(node.endpoint, root, pointers=uses.captured, most=most)
+        #: The tables of objects that the pickle has, for each global.
+        self.tables: list[tuple[Binding, Version, list[Any]]] = []
+        self._spaces = Namespaces.of(node)
+        self._copied = uses.copied
+        self._inner = inner
+        self._met: set[int] = set()
+        self._shells: dict[int, _EmptyCell] = {}
+
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is not Contents:
+            return super().reducer_override(obj)
+        # Pickle's memo has all that it has met so far, and writing those again costs a reference.
+        met = self.memo.copy()
+        news = [met[key][1] for key in met.keys() - self._met if _has_identity(met[key][1])]
+        self._met = set(met)
+        version = self._spaces.next_version()
+        if obj.binding is None or len(news) > MOST_SHARED:
+            news = []
+        else:
+            self.tables.append((obj.binding, version, news))
+        return tuple, ((version, tuple(news)),)
+
+    def _annotations(self, function: FunctionType) -> dict[str, Any]:
+        try:
+            try_packing(self.endpoint, annotations := function.__annotations__)
+        except Exception:  # they are no reason for a call to fail
+            return {}
+        return annotations
+
+    def copy_function(self, function: Any) -> Any:
+        if type(function) is functools._lru_cache_wrapper and function.__wrapped__ in self._copied:
+            return reduce_cached(function)
+        if type(function) is not FunctionType or function not in self._copied:
+            return super().copy_function(function)
+        space = function.__globals__
+        module = self._spaces.module_of(space) if self._copied[function] else None
+        cells = function.__closure__ or ()
+        attributes = {name: getattr(function, name) for name in _ATTRIBUTES} | vars(function)
+        attributes["__annotations__"] = self._annotations(function)
+        # What the pinned function itself captures comes with each call.
+        contents = [] if function is self._inner else list(map(content, cells))
+        shells = [self._shells.setdefault(id(cell), _EmptyCell()) for cell in cells]
+        args = (function.__code__, module or space["__name__"], shells)
+        return _function, args, (attributes, contents), None, None, _fill_function
+
+
+class _EmptyCell:
+    """One for each cell, so that functions that share a variable still do."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return make_cell, ()
+
+
+def make_cell(value: Any = Unbound) -> CellType:
+    return CellType() if value is Unbound else CellType(value)
+
+
+def _function(code: CodeType, module: Module | str, cells: list[CellType]) -> FunctionType:
+    space = vars(importlib.import_module(module)) if isinstance(module, str) else space_of(module)
+    return FunctionType(code, space, closure=tuple(cells))
+
+
+def _fill_function(function: FunctionType, state: tuple[dict[str, Any], list[Any]]) -> None:
+    for name, value in state[0].items():
+        setattr(function, name, value)
+    fill_cells(function, state[1])
+
+
+def fill_cells(function: FunctionType, values: Any) -> None:
+    for cell, value in zip(function.__closure__ or (), values, strict=False):
+        if value is not Unbound:
+            cell.cell_contents = value
+
+
+class _SharingPacker(CodePacker):
+    shared: dict[int, tuple[Version, int]]
+
+    def persistent_id(self, obj: Any) -> _Shared | None:
+        place = self.shared.get(id(obj))
+        return None if place is None else _Shared(place)
+
+
+def packer_for(
+    node: Node,
+    root: Any,
+    uses: Uses,
+    inner: Any,
+    shared: dict[int, tuple[Version, int]],
+    most: int | None,
+) -> CodePacker:
+    if not shared:  # the hook costs a call for each object
+        return CodePacker(node, root, uses, inner, most)
+    packer = _SharingPacker(node, root, uses, inner, most)
+    packer.shared = shared
+    return packer
+
+
+class _Shared:
+    def __init__(self, place: tuple[Version, int]) -> None:
+        self._place = place
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared, self._place
+
+
+def _shared(table: Version, index: int) -> Any:
+    return Namespaces.of(current_node()).tables[table][index]
+
+
+_WITHOUT_IDENTITY = (
+    *(str, bytes, tuple, frozenset, type, CodeType, ModuleType, pickle.PickleBuffer, *FUNCTIONS),
+    *(Proxy, Target, Code, Contents, Delivery, _EmptyCell, _Shared),
+)
+
+
+def _has_identity(item: Any) -> bool:
+    return not issubclass(type(item), _WITHOUT_IDENTITY)

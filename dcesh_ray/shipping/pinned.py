@@ -1,0 +1,303 @@
+"""What `at` and `anywhere` make of a function or a class."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+import uuid
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from types import CellType, ClassMethodDescriptorType, FrameType, FunctionType, MethodType
+from typing import Any, cast
+
+from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
+from dcesh_ray.handles import Ref, Target, current_node, load, locus_of
+from dcesh_ray.handles.context import is_here
+from dcesh_ray.node import Node
+from dcesh_ray.node.request import RemoteRequest
+from dcesh_ray.serialize.payloads import Args, Kwargs
+from dcesh_ray.serialize.pointers import Proxy, address_of
+from dcesh_ray.serialize.shapes import Shape, homebound_classes, is_async, known_class
+from dcesh_ray.shipping import instances, staleness
+from dcesh_ray.shipping.class_watch import ClassWatch
+from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition
+from dcesh_ray.shipping.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.shipping.patching import patch
+from dcesh_ray.shipping.supers import mend_supers
+from dcesh_ray.shipping.uses import content
+
+#: What other nodes are told about a pinned function.
+_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
+_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender", "_watch")
+_NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
+
+
+def pin(
+    function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node], retries: int = 0
+) -> Pinned:
+    """`caller` is the frame that applies the mark. `find_node` gives the node to send from."""
+    if isinstance(function, Pinned) and function._original is not None:
+        function = function._original
+    if not callable(function):
+        raise TypeError(f"only a function or a class can be pinned, and this is {function!r}")
+    pinned = PinnedClass(find_node) if isinstance(function, type) else Pinned(find_node)
+    pinned._is_class = isinstance(function, type)
+    pinned.__name__ = pinned.__qualname__ = type(function).__name__
+    functools.update_wrapper(pinned, function, updated=())
+    pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
+    pinned._is_async = is_async(function)
+    pinned._parameters, pinned._retries = (), retries
+    if pinned._is_class:
+        if locus == ANY:
+            raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
+        if instances.is_being_decorated(function, caller):
+            homebound_classes.add(function)
+        mend_supers(function, caller.f_globals, _super)
+        _classes[id(function)], pinned._watch = pinned, ClassWatch(function)
+    elif (inner := _under_decorators(function, caller)) is not None:
+        code = inner.__code__
+        pinned._inner, pinned._cells = inner, inner.__closure__ or ()
+        pinned._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
+    if caller.f_code.co_name == "<module>" and is_of_a_module(caller.f_globals):
+        _follow_autoreload(pinned)
+    return pinned
+
+
+#: The latest mark of each class, by the class's id.
+_classes: weakref.WeakValueDictionary[int, Pinned] = weakref.WeakValueDictionary()
+
+
+def warn_of_stale_globals(node: Node, shape: Shape) -> None:
+    """Before a call of an instance's method, as before a call of its pinned class."""
+    cls = known_class(shape.lineage[0])
+    if (pinned := _classes.get(id(cls))) is not None and pinned._original is cls:
+        pinned._sendable(node)
+
+
+def _super(*args: Any) -> Any:
+    return super(*[each._itself() if type(each) is PinnedClass else each for each in args])
+
+
+_at_top_level: defaultdict[tuple[str, str, str], weakref.WeakSet[Pinned]] = defaultdict(
+    weakref.WeakSet
+)
+
+
+def _follow_autoreload(pinned: Pinned) -> None:
+    """IPython gives new code to a function that was imported by name, but not to ours."""
+    earlier = _at_top_level[pinned.__module__, pinned.__qualname__, pinned._locus]
+    if earlier and pinned.__name__ != "<lambda>" and is_autoreloading():
+        for old in earlier:
+            if not patch(old._original, pinned._original):
+                old._original, old._inner = pinned._original, pinned._inner
+            old._code, old._parameters, old._retries = None, pinned._parameters, pinned._retries
+    earlier.add(pinned)
+
+
+class Pinned(Target):
+    """A pinned function. On other nodes it has no `_original`, only a pointer to its code."""
+
+    __name__: str
+    __qualname__: str
+    _locus: str
+    _identity: str
+    _is_class: bool
+    _retries: int
+    #: What it captures, then its own positional parameters.
+    _parameters: tuple[str, ...]
+
+    def __init__(self, find_node: Callable[[], Node]) -> None:
+        self._sender = find_node  # type: ignore[method-assign]
+        self._is_async = False
+        self._original: Any = None
+        #: The function under the decorators. Its captured variables cross with each call.
+        self._inner: Any = None
+        self._cells: tuple[CellType, ...] = ()
+        self._code: Definition | Proxy | None = None
+        self._age = 0
+        self._watch: ClassWatch | None = None
+        self._captured: tuple[Any, ...] = ()
+
+    def _sendable(
+        self, node: Node, looks: bool = True
+    ) -> tuple[Definition | Proxy, tuple[Any, ...]]:
+        """Its code as it now stands, and what it captures. It `looks` for stale globals."""
+        code = self._code
+        if self._original is None:
+            assert code is not None
+            return code, self._captured
+        if not (isinstance(code, Definition) and code.node is node and code.is_current()):
+            is_first = code is None
+            code = Definition(node, self._original, self._inner, self.__name__, self._watch)
+            self._code, self._age = code, code.age
+            if is_first and self._cells:
+                staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
+        if looks:
+            code.warn_if_stale(self._locus != node.locus)
+        return code, tuple(map(content, self._cells)) if self._cells else ()
+
+    def _runs_here(self, is_branch: bool) -> bool:
+        return self._locus == ANY or is_here(self._locus, is_branch)
+
+    def _function(self) -> Callable[..., Any]:
+        if self._original is not None:
+            return cast(Callable[..., Any], self._original)
+        assert self._code is not None
+        function: Callable[..., Any] = load(self._code)[CALL]
+        if (node := current_node()).surroundings.has_outdated:
+            node.surroundings.renew((self._identity, self._age), function, ())
+        return functools.partial(function, *self._captured) if self._captured else function
+
+    def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        code, captured = self._sendable(self._sender(), False)
+        return RemoteRequest(
+            self.__name__,
+            code,
+            captured + args,
+            kwargs,
+            self._locus,
+            CALL,
+            self._parameters,
+            self._retries,
+        )
+
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        node = current_node()
+        Namespaces.of(node).pinned[self._identity] = self
+        face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
+        return _arrive, (face,), (*self._sendable(node), self._age), None, None, _renew
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None or self._is_class else MethodType(self, instance)
+
+    def __repr__(self) -> str:
+        return f"<{'class' if self._is_class else 'function'} {self.__name__} at {self._locus}>"
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._itself())
+
+    def _itself(self) -> Any:
+        if self._original is not None or self._code is None:
+            return self._original
+        return load(self._code)[ORIGINAL]
+
+
+class PinnedClass(Pinned):
+    """It still serves as a class. Its class and static methods run on its locus."""
+
+    def _function(self) -> Callable[..., Any]:
+        cls = self._original
+        return super()._function() if cls is None else instances.constructor_of(cls)
+
+    @hiding_our_frames
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") and name != "__bases__":
+            raise AttributeError(name)
+        cls = self._itself()
+        member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
+        is_of_the_class = isinstance(member, classmethod | staticmethod | ClassMethodDescriptorType)
+        if self._runs_here(False):
+            return instances.factory_of(cls, found) if is_of_the_class else found
+        if is_of_the_class:
+            caller = _method_caller(self._locus, is_async(found), self._sender)
+            return functools.partial(caller, self, name)
+        return self._unbound(name, found) if type(member) is FunctionType else found
+
+    def _unbound(self, name: str, function: FunctionType) -> Callable[..., Any]:
+        @functools.wraps(function)
+        @calls_user_code
+        def where_the_instance_is(instance: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if not isinstance(instance, Ref):
+                return function(instance, *args, **kwargs)
+            caller = _method_caller(locus_of(instance), False, self._sender)
+            return caller(self, name, instance, *args, **kwargs)
+
+        return hiding_our_frames(where_the_instance_is)
+
+    def __getitem__(self, parameters: Any) -> PinnedClass:
+        self._itself()[parameters]  # raises if it is not generic
+        return self
+
+    __iter__ = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("__") or name in _OWN:
+            super().__setattr__(name, value)
+        else:
+            setattr(self._itself(), name, value)
+
+    def __instancecheck__(self, instance: object) -> bool:
+        if isinstance(instance, Ref):
+            cls, lineage = self._itself(), address_of(instance).info.shape.lineage
+            return any(instances.is_name_of(cls, name) for name in lineage)
+        return isinstance(instance, self._itself())
+
+    def __subclasscheck__(self, other: type) -> bool:
+        return other is self or issubclass(other, self._itself())  # type: ignore[comparison-overlap]
+
+    def __mro_entries__(self, bases: object) -> tuple[Any]:
+        return (self._itself(),)
+
+    def __or__(self, other: Any) -> Any:
+        return self._itself() | other
+
+    def __ror__(self, other: Any) -> Any:
+        return other | self._itself()
+
+
+@functools.lru_cache(maxsize=64)
+def _method_caller(locus: str, is_awaited: bool, find_node: Callable[[], Node]) -> Pinned:
+    caller = pin(_call_method, locus, sys._getframe(), find_node)
+    caller._is_async = is_awaited
+    return caller
+
+
+def _call_method(cls: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    return getattr(cls, name)(*args, **kwargs)
+
+
+def _arrive(face: dict[str, Any]) -> Pinned:
+    fresh = (PinnedClass if face["_is_class"] else Pinned)(current_node)
+    vars(fresh).update(face)
+    found: Pinned = Namespaces.of(current_node()).pinned.setdefault(face["_identity"], fresh)
+    return found
+
+
+def _renew(pinned: Pinned, state: tuple[Any, tuple[Any, ...], int]) -> None:
+    # In place, so that a copy held deep inside loaded code or data is renewed too.
+    if pinned._original is None and state[2] >= pinned._age:
+        pinned._code, pinned._captured, pinned._age = state
+
+
+def _under_decorators(function: Any, caller: FrameType) -> FunctionType | None:
+    inner = inspect.unwrap(function)
+    if type(inner) is not FunctionType or "__dcesh__" in inner.__globals__:
+        return None
+    # A decorator without `functools.wraps` hides the function, but its first line is this one.
+    waiting, seen = [inner], {inner}
+    while waiting:
+        found = waiting.pop()
+        code = found.__code__
+        is_ours = code.co_firstlineno == caller.f_lineno and code in caller.f_code.co_consts
+        if is_ours and (found is inner or code.co_name != "<lambda>"):
+            return found
+        held = {f for f in map(content, found.__closure__ or ()) if type(f) is FunctionType}
+        waiting += held - seen
+        seen |= held
+    return inner
+
+
+def load_travelling_code(node: Node) -> None:
+    """Before a fork: the child cannot fetch the code of an `anywhere` function."""
+    for pinned in list(Namespaces.of(node).pinned.values()):
+        if pinned._locus == ANY and pinned._original is None and pinned._code is not None:
+            with suppress(DceshError, ReferenceError):
+                load(pinned._code)

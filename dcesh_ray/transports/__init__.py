@@ -1,0 +1,1 @@
+"""What carries a node's packets."""

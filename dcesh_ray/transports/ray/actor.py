@@ -1,0 +1,90 @@
+"""A node in its actor's process."""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import time
+from functools import partial
+from typing import Any, cast
+
+import ray
+
+from dcesh_ray.handles import set_process_node
+from dcesh_ray.node import housekeeping
+from dcesh_ray.node.membership import DRIVER
+from dcesh_ray.process import ending
+from dcesh_ray.process.of_locus import LocusSurroundings
+from dcesh_ray.process.signals import exit_on_sigterm
+from dcesh_ray.process.takeover import act_as_main_thread, take_over_process
+from dcesh_ray.transports.ray.internals import descriptors
+from dcesh_ray.transports.ray.internals.identity import place
+from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
+from dcesh_ray.transports.ray.journals import open_journal
+from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, Links
+
+#: A node that has had no file descriptor for this long is lost, as it can open no link.
+_MOST_SECONDS_WITHOUT_FILES = 20
+
+
+class Host:
+    def __init__(
+        self,
+        life: str,
+        keeper: str = DRIVER,
+        max_concurrency: int | None = None,
+        cpus: float | None = None,
+        is_direct: bool = False,
+    ) -> None:
+        self._links = links = Links(life, partial(LocusSurroundings, cpus))
+        self.exchange, self.listen = links.exchange, links.listen
+        self._node = node = links.node
+        node.belong_to(keeper)
+        if is_direct and (sockets := links.open_sockets()) is not None:
+            sockets.listen()
+            node.scheduler.home.reader = links.reader
+        self._journal: str | None = None
+        if (opened := open_journal()) is not None:
+            journal, self._journal = opened
+            node.steps.add(journal)
+        trim_actor_calls()
+        descriptors.keep_spare()
+        set_process_node(node)
+        cast(LocusSurroundings, node.surroundings).open()
+        take_over_process(node.scheduler, max_concurrency)
+        housekeeper = node.scheduler.housekeeper
+        threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
+        threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
+        node.start_thread(self._watch_files)
+        atexit.unregister(ray.shutdown)  # the user's hooks run while the node still needs Ray
+        exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
+
+    def place(self) -> tuple[Any, ...]:
+        descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)
+        socket = self._links.sockets and self._links.sockets.path
+        return *place(), socket, self._journal, ray.get_runtime_context().get_node_id()
+
+    def _serve(self) -> None:
+        wake_politely()
+        act_as_main_thread()
+        descriptors.seed_this_thread()
+        self._node.scheduler.home.serve()
+
+    def _watch_files(self) -> None:
+        seconds = 0
+        while seconds < _MOST_SECONDS_WITHOUT_FILES:
+            time.sleep(1)
+            seconds = seconds + 1 if descriptors.has_run_out() else 0
+        self._end(
+            f"it had no file descriptor left for {seconds} s; close the files and sockets that "
+            "its code leaves open, or raise `ulimit -n`"
+        )
+
+    def _end(self, why: str = "its process or its machine's Ray was told to end") -> None:
+        """End as at the network's close, and have the keeper give `why` as the cause."""
+        node = self._node
+        node.incoming.is_ending = True
+        if housekeeping.ask_all(node, [node.life], ending.unwind, ending.UNWIND_SECONDS):
+            ending.end_all(node, [node.life], None)
+        node.ask(node.roster.keeper, housekeeping.declare_lost, node.life, why)
+        time.sleep(ending.UNWIND_SECONDS)  # the keeper kills it, once the cause is on record

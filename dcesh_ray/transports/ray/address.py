@@ -1,0 +1,121 @@
+"""Finds the cluster that an address means, and makes sure that it answers.
+
+`ray.init` retries a wrong address for minutes and cannot be stopped, so it only gets a good one.
+"""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+import socket
+import threading
+from concurrent.futures import Future
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray.transports.ray.internals import discovery
+from dcesh_ray.transports.ray.internals.discovery import Verdict
+
+_PATIENCE = 8
+_CLIENT_PORT = 10001
+_ADDRESS = re.compile(r"(ray://)?(?:\[([^\s\]]+)\]|([^\s:/]+))(?::([0-9]{1,5}))?")
+_GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
+_SETTINGS_FRAME = b"\4"
+_FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
+_BAD_TOKEN = (
+    "the cluster refused this machine's token; copy the output of "
+    "`ray get-auth-token` on its head to ~/.ray/auth_token"
+)
+
+
+def find_cluster(address: str | None) -> str | None:
+    """The address to give `ray.init`, or `None` for a new local Ray. Ray's order of preference."""
+    inherited = os.environ.get("RAY_ADDRESS") if address in (None, "auto") else None
+    address = inherited or address
+    if address == "local":
+        return None
+    if address not in (None, "auto"):
+        assert address is not None
+        if reason := _fault(address):
+            raise cannot_connect(address + " (from RAY_ADDRESS)" * bool(inherited), reason)
+        return address
+    candidates = [discovery.recorded_address()]
+    if address == "auto":
+        candidates += discovery.running_addresses()
+    faults = []
+    for candidate in dict.fromkeys(filter(None, candidates)):
+        if (reason := _fault(candidate)) is None:
+            return str(candidate)
+        if reason == _BAD_TOKEN and address is None:  # alive, so not to be passed over in silence
+            raise cannot_connect(candidate, reason)
+        faults.append(f"\n  tried {candidate}: {reason}")
+    if address == "auto":
+        raise cannot_connect("auto", "found no Ray cluster on this machine" + "".join(faults))
+    return None
+
+
+def cannot_connect(address: str, reason: str) -> PlacementError:
+    fix = "Use the cluster's versions here" if "mismatch" in reason.lower() else "Check the address"
+    return PlacementError(
+        f"cannot connect to Ray at {address}: {reason}\n"
+        f"{fix}, or run on this machine with --local (local=True in Python)."
+    )
+
+
+def is_loopback(address: str) -> bool:
+    match = _ADDRESS.fullmatch(address)
+    host = (match[2] or match[3]) if match else ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _fault(address: str) -> str | None:
+    """Why no Ray can be reached at `address`, if that is so."""
+    match = _ADDRESS.fullmatch(address)
+    if not match or not (match[1] or match[4]) or int(match[4] or 0) > 65535:
+        return _FORMS
+    host, port = match[2] or match[3], int(match[4] or _CLIENT_PORT)
+    # A name lookup takes no timeout, so the whole probe runs on a thread that can be left behind.
+    answer: Future[str | None] = Future()
+
+    def probe() -> None:
+        try:
+            answer.set_result(_knock(host, port) or _ask(host, port, client=bool(match[1])))
+        except Exception as error:
+            answer.set_result(str(getattr(error, "strerror", None) or error).lower())
+
+    threading.Thread(target=probe, name="dcesh-probe", daemon=True).start()
+    try:
+        return answer.result(_PATIENCE)
+    except TimeoutError:
+        return f"no answer in {_PATIENCE} s"
+
+
+def _knock(host: str, port: int) -> str | None:
+    if os.environ.get("grpc_proxy"):  # noqa: SIM112 (gRPC's own spelling)
+        return None
+    with socket.create_connection((host, port), _PATIENCE + 1) as connection:
+        if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+            return None
+        connection.sendall(_GRPC_HELLO)
+        with connection.makefile("rb") as replies:
+            header = replies.read(4)
+        if header[3:] != _SETTINGS_FRAME:
+            return f"what answers there is not Ray's head; {_FORMS}"
+    return None
+
+
+def _ask(host: str, port: int, *, client: bool) -> str | None:
+    target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    verdict = discovery.examine(target, client, _PATIENCE + 1)
+    if isinstance(verdict, str):
+        return verdict
+    way_in = f"ray://{host}:{_CLIENT_PORT}"
+    return {
+        Verdict.OTHER_PORT: f"that port is not for this kind of address; {_FORMS}",
+        Verdict.BAD_TOKEN: _BAD_TOKEN,
+        Verdict.OUTSIDE: f"this machine is not in that cluster; from outside, use {way_in}",
+        Verdict.NO_CLIENT: "Ray Client is not installed; run `pip install 'ray[client]'`",
+    }.get(verdict)

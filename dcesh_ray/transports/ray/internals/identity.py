@@ -1,0 +1,68 @@
+"""Where this process is, and how it is connected to Ray."""
+
+from __future__ import annotations
+
+import os
+import socket
+import sys
+from collections.abc import Callable
+
+import ray
+
+from dcesh_ray.transports.ray.internals.parts import ask, find
+
+_CLIENT = "ray.util.client:ray"
+
+
+def place() -> tuple[str, int, str, int | None]:
+    """The fields of a `Place`."""
+    return socket.gethostname(), os.getpid(), ray.util.get_node_ip_address(), own_port()
+
+
+def own_port() -> int | None:
+    try:
+        owner = find("ray._private.worker:global_worker").core_worker.get_owner_address(
+            ray.put(None)
+        )
+        return int(find("ray.core.generated.common_pb2:Address").FromString(owner).port)
+    except Exception:  # then an outage is only noticed by the calls that fail
+        return None
+
+
+def is_client() -> bool:
+    """Whether this process is connected through Ray Client."""
+    known = ask(f"{_CLIENT}.is_connected")
+    if type(known) is bool:
+        return known
+    return bool(ray.is_initialized()) and type(ray.put(None)) is not ray.ObjectRef
+
+
+def connection() -> object:
+    """Equal for as long as this connection to Ray lasts, and unlike any later one."""
+    try:
+        client = find(_CLIENT).get_context().client_worker
+        node = find("ray._private.worker")._global_node
+        return client or node or ()
+    except Exception:
+        if not ray.is_initialized():
+            return ()
+        context = ray.get_runtime_context()
+        return context.get_node_id(), context.get_job_id()
+
+
+def watch_client() -> Callable[[], bool]:
+    """Give a test of whether Ray Client has given up its present connection for good.
+
+    Ray may go on saying that it is initialized until the next call fails.
+    """
+    worker = getattr(ask(f"{_CLIENT}.get_context"), "client_worker", None)
+    stream = getattr(worker, "data_client", None)
+    return lambda: any(getattr(part, "_in_shutdown", False) for part in (worker, stream))
+
+
+def handle_types() -> tuple[type, ...]:
+    """What only Ray itself can carry."""
+    # Ray Client has its own, in a module that needs grpc and that it alone imports.
+    client = sys.modules.get("ray.util.client.common")
+    own = (getattr(client, name, None) for name in ("ClientObjectRef", "ClientActorHandle"))
+    return ray.ObjectRef, ray.actor.ActorHandle, *filter(None, own)

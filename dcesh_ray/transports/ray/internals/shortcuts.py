@@ -1,0 +1,124 @@
+"""Actor calls with less of Ray's Python around them.
+
+Together these are what lets a call through a node cost about as much as a bare actor call.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import itertools
+import os
+import threading
+from collections.abc import Callable
+from functools import cache, partial
+from types import ModuleType
+from typing import Any
+
+import ray
+
+from dcesh_ray.transports.ray.internals.descriptors import seed_this_thread, this_thread
+from dcesh_ray.transports.ray.internals.parts import find, release
+
+#: The private call below takes positional arguments, so it is used only where it has been tested.
+_TESTED = [(2, 61)]
+
+_COMPILED = ("cython_function_or_method", "method_descriptor")
+
+_this_thread = threading.local()
+
+
+def caller_of(actor: Any, method: str) -> Callable[..., Any]:
+    """What `actor.method.remote` is, without checking the same options at every call."""
+    _check(ray.is_initialized())
+    if release() in _TESTED and isinstance(actor, ray.actor.ActorHandle):
+        with contextlib.suppress(AttributeError, KeyError):
+            return _submitter(actor, method)
+    return partial(_through_the_front_door, actor, method)
+
+
+def _submitter(actor: Any, method: str) -> Callable[..., Any]:
+    worker = find("ray._private.worker:global_worker")
+    submit = worker.core_worker.submit_actor_task
+    target = (
+        actor._ray_actor_language,
+        actor._ray_actor_id,
+        actor._ray_function_descriptor[method],
+    )
+    # One result, no retries, no streaming, no task events.
+    options = (
+        method,
+        1,
+        0,
+        False,
+        None,
+        actor._ray_actor_method_cpus,
+        b"",
+        -1,
+        1,
+        False,
+        None,
+        None,
+    )
+    positional = find("ray._common.signature").DUMMY_TYPE
+
+    def call(*args: Any) -> Any:
+        _check(worker.connected)
+        if not hasattr(this_thread, "is_seeded"):
+            seed_this_thread()
+        flattened = [positional] * (2 * len(args))
+        flattened[1::2] = args
+        return submit(*target, flattened, *options)[0]
+
+    return call
+
+
+def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
+    _check(ray.is_initialized())
+    if not hasattr(this_thread, "is_seeded"):
+        seed_this_thread()
+    return getattr(actor, method).remote(*args)
+
+
+def _check(is_running: bool) -> None:
+    if not is_running:  # any call would start a new Ray
+        raise ConnectionError("Ray was shut down")
+
+
+def when_answered(answer: Any, callback: Callable[[Any], None]) -> None:
+    """Call back with the value or the error. Ray's own hook saves a `Future` for each call."""
+    if _has_hook():
+        answer._on_completed(callback)
+    else:
+        answer.future().add_done_callback(lambda done: callback(done.exception() or done.result()))
+
+
+@cache
+def _has_hook() -> bool:
+    return type(find("ray._raylet:ObjectRef._on_completed")).__name__ in _COMPILED
+
+
+def trim_actor_calls() -> None:
+    """In a node's own process: Ray need not retitle it, or look up its job, at each call."""
+    worker = find("ray._private.worker")
+    if release() in _TESTED and ModuleType in type(worker).__mro__:
+        nothing = contextlib.nullcontext()
+        worker._changeproctitle = lambda *_: nothing
+        own = worker.global_worker
+        own.get_serialization_context = itertools.repeat(own.get_serialization_context()).__next__
+
+
+def keep_thread_state() -> None:
+    """For Ray's event thread, for which Python otherwise builds a new state at each callback."""
+    if not hasattr(_this_thread, "is_kept"):
+        _this_thread.is_kept = True
+        ctypes.pythonapi.PyGILState_Ensure()
+
+
+def wake_politely() -> None:
+    """On Linux, keep this thread from pushing aside the one that wakes it, which has the GIL."""
+    if not hasattr(_this_thread, "is_polite"):
+        _this_thread.is_polite = True
+        with contextlib.suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

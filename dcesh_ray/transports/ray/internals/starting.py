@@ -1,0 +1,112 @@
+"""Starting and joining Ray, quietly and quickly, where Ray has no argument for that."""
+
+from __future__ import annotations
+
+import ipaddress
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import ray
+
+from dcesh_ray.transports.ray.internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
+from dcesh_ray.transports.ray.internals.overrides import environment, replaced, stderr_muted
+from dcesh_ray.transports.ray.internals.parts import accepted, ask, find
+
+_CLIENT_TRIES = 4
+_TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
+
+
+def start_local(joining: Callable[[Any], Any]) -> None:
+    """`joining` wraps the function that Ray runs in each of its new processes."""
+    node, utils = find("ray._private.node:Node"), find("ray._private.utils")
+    services = find("ray._private.services")
+    tie = joining(getattr(utils, "set_kill_on_parent_death_linux", _skip))
+    turn_tokens_on()
+    with (
+        environment(**{CLUSTER_SWITCH: "0"}, RAY_USAGE_STATS_ENABLED="0"),
+        # Ray read its environment when it was imported, which may have been long ago.
+        replaced(find(CONSTANTS), ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
+        # Ray has no switch for these three processes. Even with no dashboard and no statistics,
+        # the first asks cloud metadata addresses where it is.
+        replaced(node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip),
+        # Ray then treats itself as its minimal install, and imports far less.
+        replaced(utils, get_dashboard_dependency_error=ImportError),
+        replaced(utils, set_kill_on_parent_death_linux=tie),
+        replaced(services, get_node=_promptly(getattr(services, "get_node", _skip))),
+    ):
+        _require_loopback()
+        if getattr(node, "start_api_server", None) is not _skip:
+            _say(f"Ray {ray.__version__} may ask cloud metadata addresses which machine this is")
+        _ensure_token()
+        _init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False})
+
+
+def _ensure_token() -> None:
+    file = os.path.expanduser("~/.ray/auth_token")
+    is_new = not os.path.exists(file)
+    with stderr_muted():  # the first start announces its new token
+        ask(f"{_TOKEN_SETUP}:ensure_token_if_auth_enabled")
+    if is_new and os.path.exists(file):
+        os.chmod(file, 0o600)  # earlier releases let every user read it
+
+
+def _require_loopback() -> None:
+    if not ipaddress.ip_address(address := ray.util.get_node_ip_address()).is_loopback:
+        raise RuntimeError(
+            f"Ray {ray.__version__} would listen on {address}, and not on loopback alone. "
+            f"Set {CLUSTER_SWITCH}=0 before Python starts"
+        )
+
+
+def join(address: str, is_loopback: bool) -> None:
+    # Ray would turn a loopback address into this machine's outer one, where nothing may listen.
+    stay = {"ENABLE_RAY_CLUSTER": False} if is_loopback else {}
+    with replaced(find(CONSTANTS), NUM_REDIS_GET_RETRIES=2, **stay), environment():
+        # Ray Client forks a server for each client, and now and then that dies in the fork
+        # (ray-project/ray#63202). Nothing of the user's has run by then.
+        for tries_left in reversed(range(_CLIENT_TRIES)):
+            try:
+                return _init(address)
+            except ConnectionError as error:
+                if not tries_left or "Starting Ray client server failed" not in str(error):
+                    raise
+                _say("Ray Client's server did not start; trying again")
+
+
+def stop() -> None:
+    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
+
+
+def _init(address: str, **options: Any) -> None:
+    # The listener prints the cluster's complaints to stdout; ours arrive as exceptions.
+    with replaced(find("ray._private.worker"), listen_error_messages=_skip):
+        # Some releases warn of a coming change in which GPUs an actor sees.
+        warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
+        ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
+
+
+def _say(news: str) -> None:
+    print(f"dcesh: {news}", file=sys.stderr)
+
+
+def _skip(*args: object, **kwargs: object) -> None:
+    """Stands in for a part of Ray that a network has no use for."""
+
+
+def _promptly(get_node: Callable[..., Any]) -> Callable[..., Any]:
+    """Ray looks for its new machine once a second; look fifty times as often."""
+
+    def get_node_promptly(*args: Any, **options: Any) -> Any:
+        with suppress(Exception):
+            gcs, deadline = find("ray._raylet:GcsClient")(address=args[0]), time.monotonic() + 10
+            while not gcs.get_all_node_info(timeout=10) and time.monotonic() < deadline:
+                time.sleep(0.02)
+        return get_node(*args, **options)
+
+    return get_node_promptly

@@ -1,0 +1,192 @@
+"""Starts actors, and waits for them. Ray waits without end for one that cannot be placed."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sys
+import time
+from typing import Any
+
+import ray
+import ray.cloudpickle
+
+from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.node.membership import Place
+from dcesh_ray.transports.ray import bootstrap
+from dcesh_ray.transports.ray.internals import identity, survey
+from dcesh_ray.transports.ray.internals.parts import release
+from dcesh_ray.transports.ray.internals.upload import uploaded
+from dcesh_ray.transports.ray.links import THREADS
+from dcesh_ray.transports.ray.shortage import Options, Shortage, find_shortage
+
+_ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
+_NEWER_OPTIONS = {"fallback_strategy": (2, 52)}
+_NEWER_ENVIRONMENTS = ("preload_modules",)
+_POLL = 0.5
+# How long resources may stay taken: those of a network that has just closed take a moment to free.
+_GRACE = 5.0
+_QUIET = 10.0
+_REMIND = 60.0
+_WAY_OUT = (
+    "Change the topology, set `wait_for_resources` to wait for room, "
+    "or run on this machine with --local (local=True in Python)."
+)
+
+ray.cloudpickle.register_pickle_by_value(bootstrap)
+ray.cloudpickle.register_pickle_by_value(survey)
+_parcel = functools.cache(bootstrap.pack)
+_actor_class: tuple[object, Any] = (None, None)
+
+
+def spawn(life: str, options: Options, *settings: Any) -> Any:
+    """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
+    _require_ray()
+    _refuse_what_is_too_new(life.partition("#")[0], options)
+    try:
+        if "runtime_env" in options:
+            options = options | {"runtime_env": uploaded(options["runtime_env"])}
+        return _remote_class().options(**options).remote(life, _parcel(), *settings)
+    except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
+        locus = life.partition("#")[0]
+        raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
+
+
+def _refuse_what_is_too_new(locus: str, options: Options) -> None:
+    """Ray would pass over a key of `runtime_env` that it does not know."""
+    known = getattr(ray.runtime_env.RuntimeEnv, "known_fields", _NEWER_ENVIRONMENTS)
+    lacking = [key for key in _NEWER_ENVIRONMENTS if key not in known]
+    lacking += [key for key, since in _NEWER_OPTIONS.items() if release() < since]
+    for key in lacking:
+        if key in options or key in options.get("runtime_env", ()):
+            raise TopologyError(
+                f"locus `{locus}` has `{key}`, which Ray {ray.__version__} lacks; remove it, or "
+                "use a later Ray"
+            )
+
+
+def await_placed(
+    actors: dict[str, tuple[Any, Options]], wait_for_resources: float
+) -> dict[str, Place]:
+    """Where these actors are, once all are ready. Otherwise kill them all, and say why."""
+    try:
+        return _watch(actors, wait_for_resources)
+    except BaseException:
+        for handle, _ in actors.values():
+            with contextlib.suppress(Exception):  # the cluster itself may be what failed
+                _require_ray()
+                ray.kill(handle)
+        raise
+
+
+def _require_ray() -> None:
+    # With no Ray running, any call into Ray would start a new one.
+    if not ray.is_initialized():
+        raise PlacementError("Ray was stopped while the network was starting a node")
+
+
+def _remote_class() -> Any:
+    # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
+    global _actor_class
+    connection = identity.connection()
+    if _actor_class[0] != connection:
+        _actor_class = (connection, ray.remote(**_ACTOR)(bootstrap.DceshNode))
+    return _actor_class[1]
+
+
+def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, Place]:
+    started = time.monotonic()
+    asked = {name: options for name, (_, options) in actors.items()}
+    pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
+    lookout = _Lookout()
+    short_since: float | None = None
+    next_word, announced = _QUIET, False
+    places = {}
+    while True:
+        _require_ray()
+        ready = (
+            ray.wait(list(pending), num_returns=len(pending), timeout=_POLL)[0] if pending else []
+        )
+        for answer in ready:
+            name = pending.pop(answer)
+            places[name] = _place(name, answer)
+        if not pending:
+            return places
+        waiting = list(pending.values())
+        shortage = lookout.shortage(asked, waiting)
+        waited = time.monotonic() - started
+        if shortage is None:
+            short_since = None
+            if waited >= next_word:
+                next_word = waited + _REMIND
+                installing = any("runtime_env" in asked[name] for name in waiting)
+                doing = "setting up the runtime_env of" if installing else "starting"
+                say(f"Ray is still {doing} {', '.join(waiting)} ({waited:.0f} s so far)")
+            continue
+        short_since = waited if short_since is None else short_since
+        if waited >= patience and (shortage.certain or waited - short_since >= _GRACE):
+            after = f"\nWaited {patience:g} s (`wait_for_resources`)." if patience else ""
+            raise PlacementError(f"{shortage.report}{after}\n{_WAY_OUT}")
+        if waited < patience and (not announced or waited >= next_word):
+            next_word, announced = waited + _REMIND, True
+            say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
+
+
+class _Lookout:
+    """Looks at the cluster for as long as some actor is not ready."""
+
+    def __init__(self) -> None:
+        self._errand: Any = None
+        self._queued: list[dict[str, float]] = []
+        self._free: dict[str, dict[str, float]] = {}
+
+    def shortage(self, asked: dict[str, Options], waiting: list[str]) -> Shortage | None:
+        if not any(map(_asks_for_anything, (asked[name] for name in waiting))):
+            return None
+        try:
+            self._look()
+            machines = [machine for machine in ray.nodes() if machine["Alive"]]
+        except Exception as error:
+            raise PlacementError(f"the cluster stopped answering: {gist(error)}") from None
+        return find_shortage(asked, waiting, machines, self._free, self._queued)
+
+    def _look(self) -> None:
+        if not identity.is_client():
+            self._free, self._queued = survey.take()
+            return
+        # Ray Client cannot see the scheduler's queues, so a task on the cluster looks for it.
+        if self._errand is None:
+            self._errand = ray.remote(num_cpus=0)(survey.take).remote()
+        if ray.wait([self._errand], timeout=0.1)[0]:
+            (self._free, self._queued), self._errand = ray.get(self._errand), None
+
+
+def _asks_for_anything(options: Options) -> bool:
+    return any(value for key, value in options.items() if key != "runtime_env")
+
+
+def _place(name: str, answer: Any) -> Place:
+    try:
+        return Place(*ray.get(answer))
+    except (ray.exceptions.RayError, ConnectionError) as error:
+        raise PlacementError(f"locus `{name}` did not start: {gist(error)}") from None
+
+
+def gist(error: BaseException) -> str:
+    """What Ray says, without the frames that it puts in its messages."""
+    cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
+    lines = str(cause).strip().splitlines()
+    kept, in_frames = [], False
+    for line in lines:
+        in_frames = line.startswith('  File "') or (in_frames and line.startswith("    "))
+        if line.strip() and not in_frames and not line.startswith("Traceback"):
+            kept.append(line)
+    return "\n".join(kept if len(kept) <= 16 else [*kept[:4], "...", *kept[-11:]])
+
+
+def say(message: str) -> None:
+    print(f"dcesh: {message}", file=sys.stderr, flush=True)
+
+
+def version() -> str:
+    return bootstrap.version_of(_parcel())

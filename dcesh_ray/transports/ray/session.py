@@ -1,0 +1,132 @@
+"""A network's connection to Ray: the user's own, one to a cluster, or a private local Ray."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable
+
+import ray
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray.cluster.topology import Topology
+from dcesh_ray.transports.ray.address import cannot_connect, find_cluster, is_loopback
+from dcesh_ray.transports.ray.internals import identity, starting
+from dcesh_ray.transports.ray.sweeper import Sweeper
+
+_turn = threading.Lock()  # Ray is one per process, so sessions open and close one at a time
+
+
+class Session:
+    """The Ray that a network runs on. Closing it undoes what opening it did, and no more."""
+
+    def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
+        #: Whether opening it started a Ray, which has this process's environment.
+        self.is_local = is_local
+        self.is_client: bool = identity.is_client()
+        self._undo = undo
+
+    def close(self) -> None:
+        with _turn:
+            undo, self._undo = self._undo, None
+            if undo:
+                undo()
+
+
+def open_session(topology: Topology, is_exact: bool = False) -> Session:
+    """Use the Ray that is running in this process, else join a cluster, else start a local Ray.
+
+    With `is_exact`, the address is known to be good.
+    """
+    with _turn:
+        if ray.is_initialized():
+            return Session()
+    address = topology.address
+    if not is_exact:
+        address = None if topology.local else find_cluster(address)
+    thread = _SessionThread(address)
+    try:
+        thread.start()
+        thread.opened.wait()
+    except BaseException:
+        thread.released.set()  # Ctrl-C: the thread stops Ray as soon as it has started
+        raise
+    if thread.failure:
+        raise thread.failure
+    if thread.borrowed:
+        return Session()
+    if threading.current_thread() is threading.main_thread():
+        # Ray's C++ puts a handler under Python's, which prints a stack dump on SIGTERM.
+        with contextlib.suppress(TypeError):  # a handler that Python did not set is None
+            signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+    return Session(thread.close, address is None)
+
+
+class _SessionThread(threading.Thread):
+    """Calls `ray.init`, and lives as long as the session.
+
+    On Linux, Ray's processes die with the *thread* that started them, and the caller's may be
+    short-lived. Off the main thread, Ctrl-C also cannot leave Ray half started, and Ray sets no
+    signal handler.
+    """
+
+    def __init__(self, address: str | None) -> None:
+        super().__init__(name="dcesh-session", daemon=True)
+        self.opened, self.released = threading.Event(), threading.Event()
+        self.failure: PlacementError | None = None
+        self.borrowed = False
+        self._address = address
+        self._connection: object = None
+        self._sweeper: Sweeper | None = None
+        self._log_level = logging.getLogger("ray").level
+
+    def run(self) -> None:
+        with _turn:
+            try:
+                self.borrowed = ray.is_initialized()  # another thread came first
+                if not self.borrowed:
+                    self._open()
+                    self._connection = identity.connection()
+            except Exception as error:
+                self.failure = self._explain(error)
+                self._connection = identity.connection()
+                self.released.set()
+            if self.released.is_set():
+                self.close()
+            self.opened.set()
+        self.released.wait()
+        if self._connection is not None:
+            with _turn:
+                self.close()
+
+    def _open(self) -> None:
+        if self._address is None:
+            # On Windows, Ray itself ties its processes to this one.
+            self._sweeper = sweeper = Sweeper() if os.name == "posix" else None
+            starting.start_local(sweeper.joining if sweeper else lambda prepare: prepare)
+        else:
+            starting.join(self._address, is_loopback(self._address))
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        sweeper, self._sweeper = self._sweeper, None
+        try:
+            # The user may have stopped our Ray since, and started one of their own.
+            if connection is not None and connection == identity.connection():
+                starting.stop()
+        finally:
+            if sweeper:
+                sweeper.sweep()
+            logging.getLogger("ray").setLevel(self._log_level)
+            self.released.set()
+
+    def _explain(self, error: Exception) -> PlacementError:
+        reason = (str(error).strip() or type(error).__name__).splitlines()
+        # A Ray Client server sends its whole traceback.
+        shown = reason[-1:] if any("Traceback" in line for line in reason) else reason
+        if self._address is None:
+            return PlacementError("cannot start Ray on this machine: " + "\n".join(shown))
+        return cannot_connect(self._address, "\n".join(shown))
