@@ -72,7 +72,7 @@ def open_network(
     from dcesh_ray.cluster.topology import read_topology
 
     global _current
-    if (node := find_node()) is not None and not is_driver(node.life):
+    if (node := find_node()) is not None and not is_driver(node.node_id):
         raise DceshError(
             f"connect was called on locus `{node.locus}`, which is in a network already; "
             'if a module calls it on import, put that call under `if __name__ == "__main__":`'
@@ -185,7 +185,7 @@ def _report_unfinished_jobs(node: Node) -> None:
         calls = node.outgoing.users_calls()
         jobs: list[Any] = [c for c in calls if not (c.thread or c.parent or c.on_item)]
         jobs += [branch for branch in list(node.branches) if not branch.cancelled]
-    counts = Counter((job.name, locus_in(job.life).partition("/")[0]) for job in jobs)
+    counts = Counter((job.name, locus_in(job.node_id).partition("/")[0]) for job in jobs)
     for (function, locus), count in counts.items():
         what = "a job" if count == 1 else f"{count} jobs"
         print(
@@ -226,9 +226,9 @@ class Network:
         `"continuations"` that it holds for other nodes now."""
         self._check_open()
         # The first round only has everyone send the releases that were waiting for a batch.
-        lives = self._ask_all(housekeeping.stats, _STATS_SECONDS)
-        answers = self._ask_all(housekeeping.stats, _STATS_SECONDS, list(lives))
-        return {locus_in(life): found for life, found in answers.items()}
+        node_ids = self._ask_all(housekeeping.stats, _STATS_SECONDS)
+        answers = self._ask_all(housekeeping.stats, _STATS_SECONDS, list(node_ids))
+        return {locus_in(node_id): found for node_id, found in answers.items()}
 
     @hiding_our_frames
     def status(self) -> dict[str, dict[str, Any]]:
@@ -268,7 +268,7 @@ class Network:
                     self._ask_keeper(housekeeping.set_tracing, False)
                 logs = self._ask_all(housekeeping.trace_events, _LOG_SECONDS)
                 is_cut = any(is_cut for _, is_cut in logs.values())
-                events = {life: log[0] for life, log in logs.items()}
+                events = {node_id: log[0] for node_id, log in logs.items()}
                 finish(trace, events, MOST_EVENTS if is_cut else None)
             finally:
                 self._tracing.release()
@@ -278,13 +278,15 @@ class Network:
         return request(node, *args) if node.keeper else node.ask(node.roster.keeper, request, *args)
 
     def _ask_all(
-        self, request: Question, seconds: float, lives: list[str] | None = None
+        self, request: Question, seconds: float, node_ids: list[str] | None = None
     ) -> dict[str, Any]:
         node = self._node
         node.collector.tidy()
-        loci = [life for life in node.roster.loci() if lives is None or life in lives]
+        loci = [
+            node_id for node_id in node.roster.loci() if node_ids is None or node_id in node_ids
+        ]
         answers = {} if node.is_closed else housekeeping.ask_all(node, loci, request, seconds, True)
-        return {node.life: request(node), **answers}
+        return {node.node_id: request(node), **answers}
 
     def close(self) -> None:
         """Free the actors, or only leave if the network has a name.
@@ -343,11 +345,11 @@ class Network:
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         roster = self._node.roster
-        for name, life in roster.lives.items():
-            if life == DRIVER:
+        for name, node_id in roster.nodes.items():
+            if node_id == DRIVER:
                 continue
-            state = "lost" if life in roster.dead else "running"
-            state = "restarting" if life in roster.starting else state
+            state = "lost" if node_id in roster.dead else "running"
+            state = "restarting" if node_id in roster.starting else state
             # A runtime_env may hold secrets, and notebooks get shared.
             locus = self._driver.topology.loci.get(name.partition("/")[0])
             options = locus.options.items() if locus else ()

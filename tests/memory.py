@@ -33,16 +33,16 @@ class Stashed(list):
     pass
 
 
-class MemoryHost:
+class MemoryTransport:
     opaque = (Stashed,)
     reader = None
 
-    def __init__(self, network, life):
+    def __init__(self, network, node_id):
         self.network = network
-        self.life = life
+        self.node_id = node_id
 
-    def push(self, life, now):
-        self.network.mail[self.life, life] = None
+    def push(self, node_id, now):
+        self.network.mail[self.node_id, node_id] = None
 
     def crash(self, report):
         raise AssertionError(report)
@@ -51,9 +51,9 @@ class MemoryHost:
         pass
 
     def adopt(self, roster):
-        for life in roster.living():
-            if life != self.life and self.network.channels[self.life][life].has_mail():
-                self.push(life, False)
+        for node_id in roster.living():
+            if node_id != self.node_id and self.network.channels[self.node_id][node_id].has_mail():
+                self.push(node_id, False)
 
     def stash(self, buffers, to):
         return Stashed(bytes(buffer.raw()) for buffer in buffers)
@@ -96,30 +96,32 @@ class MemoryNetwork:
         self.driver = self._start_keeper()
         pools = {name: [f"{name}/{i}" for i in range(n)] for name, n in loci.items() if n}
         names = [replica for name in loci for replica in pools.get(name, [name])]
-        lives = {name: self._new_life(name) for name in names}
-        self.driver.publish(self._first_roster(lives, pools))
+        node_ids = {name: self._new_node_id(name) for name in names}
+        self.driver.publish(self._first_roster(node_ids, pools))
 
     def _start_keeper(self):
         return self._start(DRIVER)
 
-    def _first_roster(self, lives, pools):
-        return Roster({"driver": DRIVER, **lives}, pools)
+    def _first_roster(self, node_ids, pools):
+        return Roster({"driver": DRIVER, **node_ids}, pools)
 
-    def _start(self, life, keeper=None):
-        node = self.nodes[life] = Node(life, MemoryHost(self, life), make_proxy, keeper)
+    def _start(self, node_id, keeper=None):
+        node = self.nodes[node_id] = Node(
+            node_id, MemoryTransport(self, node_id), make_proxy, keeper
+        )
         node.steps.add(LostChangeChecks(node))
-        self.channels[life] = Channels(node)
+        self.channels[node_id] = Channels(node)
         return node
 
-    def _new_life(self, name):
+    def _new_node_id(self, name):
         node = self._start(f"{name}#{next(self._numbers)}")
-        node.belong_to(self.driver.life)
-        self.journals[node.life] = bytearray(JOURNAL_BYTES)
-        node.steps.add(Journal(self.journals[node.life]))
-        return node.life
+        node.belong_to(self.driver.node_id)
+        self.journals[node.node_id] = bytearray(JOURNAL_BYTES)
+        node.steps.add(Journal(self.journals[node.node_id]))
+        return node.node_id
 
     def node(self, name):
-        return self.nodes[self.driver.roster.lives[name]]
+        return self.nodes[self.driver.roster.nodes[name]]
 
     @property
     def messages(self):
@@ -182,20 +184,20 @@ class MemoryNetwork:
 
     def _is_unsettled(self):
         return any(
-            not channel.is_settled and peer in self.nodes and not self._is_cut(life, peer)
-            for life in self.nodes
-            for peer, channel in self.channels[life].items()
+            not channel.is_settled and peer in self.nodes and not self._is_cut(node_id, peer)
+            for node_id in self.nodes
+            for peer, channel in self.channels[node_id].items()
         )
 
     def tick(self, seconds=1.0):
-        for life in self.nodes:
-            for peer in self.channels[life].tick(seconds, partial(self._is_cut, life)):
-                self.mail[life, peer] = None
+        for node_id in self.nodes:
+            for peer in self.channels[node_id].tick(seconds, partial(self._is_cut, node_id)):
+                self.mail[node_id, peer] = None
 
     def cut(self, one, other):
         """Drop all packets between two loci, until `heal`."""
         self._has_been_cut = True
-        self.cuts.add(frozenset(self.driver.roster.lives[name] for name in (one, other)))
+        self.cuts.add(frozenset(self.driver.roster.nodes[name] for name in (one, other)))
 
     def heal(self):
         self.cuts.clear()
@@ -232,26 +234,26 @@ class MemoryNetwork:
 
     def kill(self, name, restart=False):
         """The node stops at once. Each of its links loses a tail, and the driver notices later."""
-        node = self.nodes.pop(self.driver.roster.lives.get(name, name), None)
+        node = self.nodes.pop(self.driver.roster.nodes.get(name, name), None)
         if node is None:
             return
         self._killed.append(node)
         for pair, wire in list(self.wires.items()):
-            if pair[0] == node.life:
+            if pair[0] == node.node_id:
                 for _ in range(self.random.randint(0, len(wire))):
                     wire.pop()
                 if not wire:
                     del self.wires[pair]
-        self.unnoticed.append((node.life, restart))
+        self.unnoticed.append((node.node_id, restart))
 
     def _notice(self):
-        life, restart = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
-        roster, name = self.driver.roster, locus_in(life)
-        lives = {**roster.lives, name: self._new_life(name)} if restart else roster.lives
-        dead = roster.with_deaths({life: "it was killed"}, lives.values())
+        node_id, restart = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
+        roster, name = self.driver.roster, locus_in(node_id)
+        node_ids = {**roster.nodes, name: self._new_node_id(name)} if restart else roster.nodes
+        dead = roster.with_deaths({node_id: "it was killed"}, node_ids.values())
         # Its machine may have gone with it, and then nobody can read its journal.
-        journal = self.journals.pop(life) if self.random.random() >= self.machines_lost else b""
-        changes = {"lives": lives, "dead": dead, "last_progress": read_progress(bytes(journal))}
+        journal = self.journals.pop(node_id) if self.random.random() >= self.machines_lost else b""
+        changes = {"nodes": node_ids, "dead": dead, "last_progress": read_progress(bytes(journal))}
         self.driver.publish(dataclasses.replace(roster, **changes))
 
     def settle(self):
@@ -263,8 +265,8 @@ class MemoryNetwork:
         while True:
             self.settle()
             held = {
-                (life, name): len(table)
-                for life, node in self.nodes.items()
+                (node_id, name): len(table)
+                for node_id, node in self.nodes.items()
                 for name, table in {
                     # A pinned function that is a global of loaded code can still be called.
                     "closures": [
@@ -298,14 +300,14 @@ class MemoryNetwork:
     def miscounted(self):
         """Where owners' counts differ from the copies that living nodes hold, once all is quiet."""
         counted = {
-            (life, ptr, *pair, count)
-            for life, node in self.nodes.items()
+            (node_id, ptr, *pair, count)
+            for node_id, node in self.nodes.items()
             for ptr, cell in node.closures.cells.items()
             for pair, count in cell.counts.items()
         }
         held = {
-            (owner, ptr, life, giver, count)
-            for life, node in self.nodes.items()
+            (owner, ptr, node_id, giver, count)
+            for node_id, node in self.nodes.items()
             for (owner, ptr), hold in node.closures.holds.items()
             for giver, count in hold.copies.items()
             if owner in self.nodes

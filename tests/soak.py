@@ -210,7 +210,7 @@ class Soak:
             with self._step("readings"):
                 self.memory["driver"].append(psutil.Process().memory_info().rss / 1e6)
                 # The pool's replicas are left out, as they are replaced all the time.
-                lives = {"keeper": node.roster.keeper} | {n: node.roster.lives[n] for n in "AB"}
+                lives = {"keeper": node.roster.keeper} | {n: node.roster.nodes[n] for n in "AB"}
                 for name, life in lives.items():
                     self.memory[name].append(node.ask(life, describe)["memory"] / 1e6)
 

@@ -14,17 +14,17 @@ from contextlib import suppress
 from types import BuiltinMethodType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_plain, is_same
-from dcesh_ray.serialize.pointers import Kept, Proxy
+from dcesh_ray.serialize.pointers import ByReference, Proxy
 from dcesh_ray.serialize.repeats import is_a_repeat, position_of
 from dcesh_ray.serialize.shapes import StandIn
 
 #: No more than this many values are looked at in one argument, and in a result.
 _MOST_VALUES, _MOST_IN_RESULT = 2000, 20_000
 #: These arrive as the node's own, not as copies.
-NO_COPIES = (type, ModuleType, logging.Logger, Proxy, Kept, StandIn)
+NO_COPIES = (type, ModuleType, logging.Logger, Proxy, ByReference, StandIn)
 _MISSING, _SIZE = object(), object()
 
 #: What an object holds, by index, key or name.
@@ -47,7 +47,7 @@ def state_of(obj: Any) -> State | None:
         return None if obj.closed else {0: obj.getvalue()}
     if is_a_repeat(obj):
         return {0: position_of(obj)}
-    for base, fingerprint in loaded_adapters().fingerprints.items():
+    for base, fingerprint in loaded_integrations().fingerprints.items():
         if issubclass(kind, base):
             return {0: fingerprint(obj)}
     if kind is FunctionType:
@@ -150,7 +150,7 @@ def _ids_inside(result: Any) -> set[int] | None:
         below = [x.__closure__ if type(x) is FunctionType else x for x in level]
         # A view of an array holds it out of the collector's sight.
         bases = [
-            getattr(x, "base", None) for x in level if type(x) in loaded_adapters().fingerprints
+            getattr(x, "base", None) for x in level if type(x) in loaded_integrations().fingerprints
         ]
         level = list({id(x): x for x in (*gc.get_referents(*below), *bases)}.values())
     return found

@@ -12,7 +12,7 @@ from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray._frames import Site, call_site, is_ours
 from dcesh_ray.checks.changes import Snapshot, parameter_names
 from dcesh_ray.checks.result_changes import Change, Reader, is_lost
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import FOR_EFFECT
@@ -94,14 +94,14 @@ class LostChangeChecks(Step):
 
     def __init__(self, node: Node) -> None:
         self._node, self._arguments = node, ChangeChecks()
-        self._is_driver = is_driver(node.life)
+        self._is_driver = is_driver(node.node_id)
 
     def before_sending(self, call: CallOut, request: Request) -> None:
         if isinstance(request, RemoteRequest):
             if type(request.target) is Definition:
                 request.target.warn_if_stale(request.locus != self._node.locus)
         elif request.method is None:
-            callers = loaded_adapters().callers_for_effect
+            callers = loaded_integrations().callers_for_effect
             if callers and not all(map(is_plain, request.args)) and call_site().module in callers:
                 call.flags |= FOR_EFFECT
         elif self._is_driver:
@@ -134,10 +134,10 @@ class LostChangeChecks(Step):
                 return
         if call.site is not None:
             is_fatal = bool(call.flags & FOR_EFFECT)
-            report(call.name, locus_in(call.life), call.remark, call.site, is_fatal)
+            report(call.name, locus_in(call.node_id), call.remark, call.site, is_fatal)
 
     def after_result(self, call: CallOut, value: Any) -> None:
-        check_result(value, call.name, locus_in(call.life))
+        check_result(value, call.name, locus_in(call.node_id))
 
 
 def report(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray.checks.bytecode import callee_of, caller_of, index_at, steps_of, taker_of
 from dcesh_ray.checks.changes import NO_COPIES
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.kinds import is_data, is_immutable
 
 _FOR_EFFECT = frozenset(
@@ -170,7 +170,7 @@ def _is_container(obj: Any) -> bool:
 
 def _parts(obj: Any, name: str) -> Iterator[Any]:
     """All that it may be, as keys are not known. `NotImplemented` stands for anything."""
-    if issubclass(type(obj), loaded_adapters().data_types):
+    if issubclass(type(obj), loaded_integrations().data_types):
         yield obj  # a row or a `loc` is as much a copy as the whole
     elif name == _ITEM and _is_container(obj):
         yield from itertools.islice(obj.values() if isinstance(obj, dict) else obj, _MOST_ITEMS)
@@ -186,7 +186,7 @@ def _only_changes_itself(obj: Any, change: Change) -> bool:
     kind = type(obj)
     if obj is NotImplemented or issubclass(kind, NO_COPIES):
         return False
-    if issubclass(kind, loaded_adapters().data_types):
+    if issubclass(kind, loaded_integrations().data_types):
         return change.method in ("__setitem__", "__setattr__") or _is_in_place(change.method)
     if change.method == "__setattr__":
         member = inspect.getattr_static(kind, change.attribute, None)

@@ -56,8 +56,8 @@ class Driver:
 
     def _lose_all(self, why: str) -> None:
         self._is_orphan = True
-        for life in list(self.node.roster.addresses):
-            self._keeper.lose(life, why)
+        for node_id in list(self.node.roster.addresses):
+            self._keeper.lose(node_id, why)
 
     def close(self) -> None:
         if self._is_closed:

@@ -28,7 +28,7 @@ from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.transports.ray import placement
 from dcesh_ray.transports.ray.journals import read_journal, remove_journal
-from dcesh_ray.transports.ray.links import NAMED_THREADS, Links
+from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
 
 MOST_LOCI_ON_DEMAND = 64
 UNWIND_SECONDS = ending.UNWIND_SECONDS
@@ -38,7 +38,7 @@ _RETRY_SECONDS = 3.0
 class Keeper:
     topology: Topology
 
-    def __init__(self, life: str, make_surroundings: Callable[[Node], Surroundings]) -> None:
+    def __init__(self, node_id: str, make_surroundings: Callable[[Node], Surroundings]) -> None:
         self._loci: dict[str, Locus] = {}
         self._deaths: Counter[str] = Counter()
         self._successors: dict[str, threading.Event] = {}
@@ -49,7 +49,7 @@ class Keeper:
         self.changing = threading.RLock()
         self.closing = threading.Event()
         self._has_own_threads = False
-        self.links = Links(life, make_surroundings, self, self.lose)
+        self.links = RayTransport(node_id, make_surroundings, self, self.lose)
         self.node = self.links.node
         in_background(self.node.scheduler.home.serve)
         in_background(self.node.scheduler.housekeeper.serve)
@@ -72,25 +72,25 @@ class Keeper:
             **roster,
         )
 
-    def new_life(self, name: str) -> str:
+    def new_node_id(self, name: str) -> str:
         return f"{name}#{next(self._numbers)}"
 
-    def with_death(self, life: str, why: str) -> Deaths:
-        return self.node.roster.with_deaths({life: why}, self._unjoined)
+    def with_death(self, node_id: str, why: str) -> Deaths:
+        return self.node.roster.with_deaths({node_id: why}, self._unjoined)
 
     def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
         actors: dict[str, Any] = {}
         try:
             for name in names:
-                life = self.new_life(name)
+                node_id = self.new_node_id(name)
                 locus = self._loci[name]
                 variables = locus.options.get("runtime_env", {}).get("env_vars", {})
                 has_own_threads = self._has_own_threads or arithmetic.VARIABLE in variables
-                more = {} if self.node.life == DRIVER else {"max_concurrency": NAMED_THREADS}
-                actors[life] = placement.spawn(
-                    life,
+                more = {} if self.node.node_id == DRIVER else {"max_concurrency": NAMED_THREADS}
+                actors[node_id] = placement.spawn(
+                    node_id,
                     locus.options | more,
-                    self.node.life,
+                    self.node.node_id,
                     locus.max_concurrency,
                     None if has_own_threads else locus.cpus,
                     self.topology.links == "direct",
@@ -101,16 +101,16 @@ class Keeper:
         return actors
 
     def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
-        named = {locus_in(life): actor for life, actor in actors.items()}
+        named = {locus_in(node_id): actor for node_id, actor in actors.items()}
         asked = {name: (actor, self._loci[name].options) for name, actor in named.items()}
         places = placement.await_placed(asked, self.topology.wait_for_resources)
-        return {life: places[locus_in(life)] for life in actors}
+        return {node_id: places[locus_in(node_id)] for node_id in actors}
 
     def _join(self, actors: dict[str, Any], **changes: Any) -> None:
         roster = self.node.roster
         addresses = {**changes.pop("addresses", roster.addresses), **actors}
-        lives = {**roster.lives, **{locus_in(life): life for life in actors}}
-        self.publish(lives=lives, addresses=addresses, **changes)
+        node_ids = {**roster.nodes, **{locus_in(node_id): node_id for node_id in actors}}
+        self.publish(nodes=node_ids, addresses=addresses, **changes)
 
     def publish(self, **changes: Any) -> None:
         with self.changing:
@@ -138,49 +138,49 @@ class Keeper:
             self._loci.update(dict.fromkeys(missing, locus))
             actors = self._spawn(missing)
             self._join(actors)
-        for life, actor in actors.items():
-            self.node.start_thread(self._see_placed, life, actor)
+        for node_id, actor in actors.items():
+            self.node.start_thread(self._see_placed, node_id, actor)
 
-    def _see_placed(self, life: str, actor: Any) -> None:
+    def _see_placed(self, node_id: str, actor: Any) -> None:
         """Watch an actor that is in the roster already, with calls waiting for it."""
         places = {}
         try:
-            places = self._await({life: actor})
+            places = self._await({node_id: actor})
         except PlacementError as error:
-            self._lose(life, str(error), has_lived=False)
+            self._lose(node_id, str(error), has_lived=False)
         with self.changing:
             roster = self.node.roster
             if places and not self.closing.is_set():
-                self.publish(starting=roster.starting - {life}, places=roster.places | places)
-            self._successors.pop(life, threading.Event()).set()
+                self.publish(starting=roster.starting - {node_id}, places=roster.places | places)
+            self._successors.pop(node_id, threading.Event()).set()
 
-    def lose(self, life: str, why: str, has_exited: bool = False) -> None:
+    def lose(self, node_id: str, why: str, has_exited: bool = False) -> None:
         """Publish a death soon. If the process `has_exited`, its journal is final."""
 
         def lose() -> None:
             # Whether a successor ever lived decides whether it has used up a restart.
-            if placed := self._successors.get(life):
+            if placed := self._successors.get(node_id):
                 placed.wait()
-            place = self.node.roster.places.get(life)
-            self._lose(life, why, progress=read_journal(place) if place and has_exited else None)
+            place = self.node.roster.places.get(node_id)
+            self._lose(node_id, why, progress=read_journal(place) if place and has_exited else None)
 
-        if not self.closing.is_set() and life not in self._losing:
-            self._losing.add(life)
+        if not self.closing.is_set() and node_id not in self._losing:
+            self._losing.add(node_id)
             self.node.start_thread(lose)
 
     def _lose(
-        self, life: str, why: str, has_lived: bool = True, progress: Progress | None = None
+        self, node_id: str, why: str, has_lived: bool = True, progress: Progress | None = None
     ) -> None:
         """End one life for good, and start the next if the locus may restart.
 
         A node that was only silent is killed, so that a call that was reported lost does not go on.
         """
         with self.changing:
-            roster, name = self.node.roster, locus_in(life)
-            if self.closing.is_set() or life not in roster.addresses:
+            roster, name = self.node.roster, locus_in(node_id)
+            if self.closing.is_set() or node_id not in roster.addresses:
                 return
             addresses = dict(roster.addresses)
-            lost, successors = addresses.pop(life), {}
+            lost, successors = addresses.pop(node_id), {}
             self._deaths[name] += has_lived
             allowed = self._loci[name].max_restarts
             may_restart = allowed != 0 and (allowed < 0 or self._deaths[name] <= allowed)
@@ -189,15 +189,15 @@ class Keeper:
                     successors = self._spawn([name])
             self._successors.update((successor, threading.Event()) for successor in successors)
             # One roster has both, so that whoever catches the loss can call again at once.
-            starting = roster.starting.union(successors) - {life}
+            starting = roster.starting.union(successors) - {node_id}
             places = dict(roster.places)
-            if (place := places.pop(life, None)) is not None:
+            if (place := places.pop(node_id, None)) is not None:
                 why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
             self._join(
                 successors,
                 addresses=addresses,
                 places=places,
-                dead=roster.with_deaths({life: why}, [*self._unjoined, *successors]),
+                dead=roster.with_deaths({node_id: why}, [*self._unjoined, *successors]),
                 last_progress=progress,
                 starting=starting,
                 returning=roster.returning | ({name} if may_restart and not successors else set()),
@@ -228,8 +228,8 @@ class Keeper:
                 continue
             finally:
                 with self.changing:
-                    for life in actors:
-                        del self._unjoined[life]
+                    for node_id in actors:
+                        del self._unjoined[node_id]
 
     def unwind(self, reader: str | None = None) -> list[str]:
         """Cancel all work and end the nodes, and give the loci that took too long over that.
@@ -250,7 +250,7 @@ class Keeper:
             answers = housekeeping.ask_all(
                 self.node, loci, housekeeping.is_handling_ctrl_c, UNWIND_SECONDS
             )
-            if not (busy := [locus_in(life) for life, is_busy in answers.items() if is_busy]):
+            if not (busy := [locus_in(node_id) for node_id, is_busy in answers.items() if is_busy]):
                 break
             if turn == 0:
                 news = f"`{busy[0]}` is still handling Ctrl-C; press it again to stop at once"
@@ -264,7 +264,9 @@ class Keeper:
         self.links.stop()
         with self.changing:
             roster = self.node.roster
-            own = [actor for life, actor in roster.addresses.items() if life != self.node.life]
+            own = [
+                actor for node_id, actor in roster.addresses.items() if node_id != self.node.node_id
+            ]
             self.node.membership.roster = dataclasses.replace(roster, addresses={})
         _kill([*own, *self._unjoined.values()])
         for place in roster.places.values():

@@ -34,7 +34,7 @@ class Knock(NamedTuple):
 
 
 class Welcome(NamedTuple):
-    life: str
+    node_id: str
     topology: Topology
 
 
@@ -44,9 +44,9 @@ class NeverStarted(NamedTuple):
     error: DceshError
 
 
-class Host:
-    def __init__(self, life: str) -> None:
-        self._keeper = keeper = Keeper(life, lambda _: Surroundings())
+class KeeperActor:
+    def __init__(self, node_id: str) -> None:
+        self._keeper = keeper = Keeper(node_id, lambda _: Surroundings())
         links = keeper.links
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self._door = threading.Lock()
@@ -54,7 +54,7 @@ class Host:
         #: Driver -> an object that it owns, and that Ray drops when it dies.
         self._tokens: dict[str, Any] = {}
         addresses = {KEEPER: ray.get_runtime_context().current_actor}
-        keeper.node.publish(Roster(lives={}, addresses=addresses, keeper=KEEPER))
+        keeper.node.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
         keeper.node.start_thread(self._watch_drivers)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
@@ -79,24 +79,24 @@ class Host:
         if knock.topology is not None:
             check_same(knock.name, self._topology, knock.topology)
         with keeper.changing:
-            life = keeper.new_life("driver")
+            node_id = keeper.new_node_id("driver")
             roster = keeper.node.roster
             if len(roster.drivers) >= MOST_DRIVERS:
                 raise DceshError(
                     f"`{knock.name}` has {MOST_DRIVERS} drivers, which is all it takes"
                 )
-            outside = roster.outside | ({life} if knock.is_client else set())
-            keeper.publish(drivers=roster.drivers | {life}, outside=outside)
-        self._tokens[life] = token
-        return Welcome(life, self._topology)
+            outside = roster.outside | ({node_id} if knock.is_client else set())
+            keeper.publish(drivers=roster.drivers | {node_id}, outside=outside)
+        self._tokens[node_id] = token
+        return Welcome(node_id, self._topology)
 
     def _watch_drivers(self) -> None:
         while not self._keeper.closing.wait(_LOOK_SECONDS):
-            for life, token in list(self._tokens.items()):
-                if life in self._keeper.node.roster.dead:
-                    del self._tokens[life]
+            for node_id, token in list(self._tokens.items()):
+                if node_id in self._keeper.node.roster.dead:
+                    del self._tokens[node_id]
                 elif _has_died(token):
-                    dismiss(self._keeper.node, life, "its process has ended")
+                    dismiss(self._keeper.node, node_id, "its process has ended")
 
 
 def _has_died(token: Any) -> bool:
@@ -117,24 +117,26 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
         )
 
 
-def dismiss(node: Node, life: str, why: str) -> None:
+def dismiss(node: Node, node_id: str, why: str) -> None:
     keeper = node.keeper
     assert isinstance(keeper, Keeper)
     with keeper.changing:
         roster = node.roster
-        if life in roster.drivers:
-            drivers = roster.drivers - {life}
+        if node_id in roster.drivers:
+            drivers = roster.drivers - {node_id}
             keeper.publish(
                 drivers=drivers,
-                outside=roster.outside - {life},
-                dead=keeper.with_death(life, why),
+                outside=roster.outside - {node_id},
+                dead=keeper.with_death(node_id, why),
                 is_tracing=roster.is_tracing and bool(drivers),
             )
 
 
-def leave(node: Node, life: str) -> None:
+def leave(node: Node, node_id: str) -> None:
     """A moment later, so that the driver still gets the answer."""
-    node.host.later(0.05, lambda: node.start_thread(dismiss, node, life, "it has left the network"))
+    node.transport.later(
+        0.05, lambda: node.start_thread(dismiss, node, node_id, "it has left the network")
+    )
 
 
 def unwind(node: Node, driver: str) -> list[str]:

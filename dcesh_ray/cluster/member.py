@@ -26,7 +26,7 @@ from dcesh_ray.scheduler.deadlines import Deadline
 from dcesh_ray.transports.ray import placement
 from dcesh_ray.transports.ray.internals.identity import watch_client
 from dcesh_ray.transports.ray.internals.upload import uploaded
-from dcesh_ray.transports.ray.links import NAMED_THREADS, Links
+from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
 
 _HEAD = "node:__internal_head__"
 _KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
@@ -44,11 +44,11 @@ class Member:
         self._session, self._has_own_ray = directory.session_for(name, way, topology is not None)
         self._has_lost_client, self._address = watch_client(), way.address
         try:
-            life, self.topology = self._knock(topology)
+            node_id, self.topology = self._knock(topology)
         except BaseException:
             self._session.close()
             raise
-        self._links = Links(life, DriversSurroundings, None, self._hear_of_death)
+        self._links = RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
         self._links.is_onlooker = is_onlooker
         self.node = node = self._links.node
         self.surroundings = cast(DriversSurroundings, node.surroundings)
@@ -60,7 +60,7 @@ class Member:
             in_background(target)
         try:
             with node.lock:
-                node.adopt(Roster(lives={}, addresses={KEEPER: self._keeper}, keeper=KEEPER))
+                node.adopt(Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER))
             self.surroundings.open()
             node.ask(KEEPER, keeper_actor.greet)  # its answer comes after the roster
         except BaseException:
@@ -144,9 +144,9 @@ class Member:
             f"does; rejoin with dc.connect({address}name={self.name!r})"
         )
 
-    def _hear_of_death(self, life: str, why: str, has_exited: bool = False) -> None:
+    def _hear_of_death(self, node_id: str, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
-        if life == KEEPER and not self._has_lost_client():
+        if node_id == KEEPER and not self._has_lost_client():
             how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
             self._lose_all(f"the network `{self.name}` has ended: {how}")
 
@@ -157,7 +157,7 @@ class Member:
                 return
             self._over.set()
             roster = node.roster
-            dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.life}, why))
+            dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.node_id}, why))
             node.adopt(dataclasses.replace(roster, dead=dead, addresses={}, returning=frozenset()))
             node.say(why)
         in_background(self._session.close)  # Ray ends a process that has lost its cluster
@@ -178,7 +178,7 @@ class Member:
                 self.node.cancel_all()
                 more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
                 with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):
-                    ending.report_late(self.node.ask(KEEPER, last, self.node.life) or [])
+                    ending.report_late(self.node.ask(KEEPER, last, self.node.node_id) or [])
         finally:
             self.surroundings.close()
             self.node.close()

@@ -41,19 +41,21 @@ class Status(dict[str, dict[str, Any]]):
 
 def status_of(node: Node) -> Status:
     roster = node.roster
-    lives = [life for life in roster.loci() if life in roster.places]
-    answers = housekeeping.ask_all(node, lives, status.describe, _ANSWER_SECONDS)
+    node_ids = [node_id for node_id in roster.loci() if node_id in roster.places]
+    answers = housekeeping.ask_all(node, node_ids, status.describe, _ANSWER_SECONDS)
     roster, found = node.roster, Status()
-    for name, life in roster.lives.items():
-        if life == DRIVER:
+    for name, node_id in roster.nodes.items():
+        if node_id == DRIVER:
             continue
-        place = roster.places.get(life)
-        if life in roster.dead:
+        place = roster.places.get(node_id)
+        if node_id in roster.dead:
             state = "restarting" if name in roster.returning else "lost"
         else:
-            state = "unreachable" if life in lives else "restarting"
+            state = "unreachable" if node_id in node_ids else "restarting"
         where = {"host": place and place.host, "pid": place and place.pid}
-        found[name] = {"state": state, **where, "memory": None, "calls": []} | answers.get(life, {})
+        found[name] = {"state": state, **where, "memory": None, "calls": []} | answers.get(
+            node_id, {}
+        )
     return found
 
 

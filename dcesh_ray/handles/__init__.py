@@ -5,16 +5,16 @@ from dcesh_ray.handles.fragments import load, remote, start
 from dcesh_ray.handles.jobs import Job, submit
 from dcesh_ray.handles.objects import Live, fetch, live, locus_of, make_proxy, ref
 from dcesh_ray.handles.parallel import par, parmap
-from dcesh_ray.handles.refs import Face, Ref
+from dcesh_ray.handles.refs import Ref, RefBase
 from dcesh_ray.handles.streams import stream
-from dcesh_ray.handles.targets import Target
+from dcesh_ray.handles.targets import RemoteCallable
 
 __all__ = [
-    "Face",
     "Job",
     "Live",
     "Ref",
-    "Target",
+    "RefBase",
+    "RemoteCallable",
     "current_node",
     "fetch",
     "find_node",

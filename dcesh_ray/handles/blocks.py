@@ -58,14 +58,14 @@ class _Attempt(Method):
         hide_our_frames(error)
         node, call = self._sender(), self._call
         if self.__name__ not in _CLOSING:
-            if call is not None and call.life:
+            if call is not None and call.node_id:
                 node.outgoing.tell_unseen(call)
         elif call is None:
             with suppress(DceshError):
                 request = self._request(args, kwargs)
                 call = node.outgoing.start(request, current_caller(), lambda _: None)
         if call is not None:  # It has ended, and no longer keeps the object alive.
-            node.post.hold(call.life, self.__self__)
+            node.post.hold(call.node_id, self.__self__)
 
 
 class _BlockMethod(Method):

@@ -16,7 +16,7 @@ from dcesh_ray.serialize.pointers import Code, Proxy
 def load(code: Code | Proxy) -> Fragments:
     """The fragments of `code` that belong on the current node."""
     node = current_node()
-    return node.library.load(*node.envelopes.name_code(code))
+    return node.code_cache.load(*node.envelopes.name_code(code))
 
 
 @calls_user_code

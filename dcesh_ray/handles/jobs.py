@@ -89,7 +89,7 @@ class Job(Future[T]):
     _node: Node
     _call: Call | None = None
     #: What it calls, and where that runs.
-    _function = _life = ""
+    _function = _node_id = ""
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
     #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
@@ -107,7 +107,7 @@ class Job(Future[T]):
 
     @property
     def _locus(self) -> str:
-        return locus_in(self._life)
+        return locus_in(self._node_id)
 
     def done(self) -> bool:
         return self._state != "PENDING"
@@ -150,7 +150,7 @@ class Job(Future[T]):
 
     def _ended(self, call: Call) -> None:
         self._finished = monotonic()
-        self._life = call.life
+        self._node_id = call.node_id
         if call.is_cancelled:
             self._give_up()
             self._call = None  # its traceback would keep all that its frames held
@@ -283,7 +283,7 @@ class FarJob(Job[T]):
 
     def __init__(self, node: Node, info: JobInfo) -> None:
         super().__init__()
-        self._node, self._info, self._home = node, info, address_of(info.source).life
+        self._node, self._info, self._home = node, info, address_of(info.source).node_id
         self._function = info.function
         self._started -= info.seconds
         self._call = node.tell(self._home, _outcome_of, info.source, on_end=self._ended)
@@ -353,5 +353,5 @@ def submit(
 def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
     job._node, job._is_watched = launcher.node, launcher.is_awaited
     job._call = call = launcher.launch(job._ended, args, kwargs)
-    job._function, job._life = call.name, call.life
+    job._function, job._node_id = call.name, call.node_id
     return job

@@ -60,7 +60,7 @@ class Branch(Task):
         *,
         is_job: bool,
     ) -> None:
-        self._node, self.life = node, node.life
+        self._node, self.node_id = node, node.node_id
         self.starter = parent = caller.owner if isinstance(caller, Task) else None
         trail = () if parent is None else parent.trail
         worker = node.scheduler.home if is_job else caller.worker
@@ -151,10 +151,10 @@ class Launcher:
         request = self.function._request(args, kwargs)
         call = node.outgoing.start(request, caller, on_end, chain, self._is_job, self.latest)
         self.latest = call
-        if node.post.is_full(call.life):
+        if node.post.is_full(call.node_id):
             _wait_for_room(node, call)
         elif not call.k % _BURST:
-            node.host.flush()
+            node.transport.flush()
         return call
 
 
@@ -167,7 +167,7 @@ def unwrapped(function: Any, args: Args, kwargs: Kwargs) -> tuple[Any, Args, Kwa
 
 def _wait_for_room(node: Node, call: Continuation) -> None:
     try:
-        wait_in_time(partial(node.post.wait_for_room, call.life, node.host.later))
+        wait_in_time(partial(node.post.wait_for_room, call.node_id, node.transport.later))
     except BaseException:
         call.cancel()
         raise

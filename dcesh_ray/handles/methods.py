@@ -11,7 +11,7 @@ from typing import Any
 
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.pointers import signature_of
-from dcesh_ray.handles.targets import Target, awaited
+from dcesh_ray.handles.targets import RemoteCallable, awaited
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import ApplRequest
 from dcesh_ray.serialize import operations, protocols
@@ -24,7 +24,7 @@ _DOES_NOTHING = {"RESUME", "NOP", "LOAD_CONST", "LOAD_FAST", "RETURN_VALUE", "RE
 _DOES_NOTHING |= {"LOAD_FAST_BORROW", "LOAD_SMALL_INT"}
 
 
-class Method(Target):
+class Method(RemoteCallable):
     # It has no docstring, as users would see that as the method's.
 
     def __init__(self, owner: Any, name: str) -> None:
@@ -44,7 +44,7 @@ class Method(Target):
             thrown = next((arg for arg in args if isinstance(arg, BaseException)), None)
             if thrown is not None or name in protocols.EXITING:
                 args = (None if thrown is None else Thrown(thrown),)
-        elif owner._info.reach == LIVE:
+        elif owner._info.ref_mode == LIVE:
             by_reference = args, kwargs
         shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
         return ApplRequest(f"{type_name}.{shown}", owner, args, kwargs, name, by_reference, thrown)
@@ -61,7 +61,7 @@ class Method(Target):
 
     @functools.cached_property
     def _description(self) -> tuple[inspect.Signature | None, CodeType | None, str | None]:
-        found: Any = self._sender().ask(address_of(self.__self__).life, _describe, self)
+        found: Any = self._sender().ask(address_of(self.__self__).node_id, _describe, self)
         return found  # type: ignore[no-any-return]
 
     @property

@@ -13,8 +13,8 @@ from dcesh_ray.handles.launching import Sendable
 from dcesh_ray.handles.methods import Method
 from dcesh_ray.handles.pointers import Pointer
 from dcesh_ray.handles.ref_classes import make_ref
-from dcesh_ray.handles.refs import Face, LocalRef, Ref
-from dcesh_ray.handles.targets import Target
+from dcesh_ray.handles.refs import LocalRef, Ref, RefBase
+from dcesh_ray.handles.targets import RemoteCallable
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import Request
 from dcesh_ray.serialize import operations
@@ -22,7 +22,7 @@ from dcesh_ray.serialize.blame import cannot_fetch
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import FUNCTIONS, Container
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import Address, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.pointers import Address, ByReference, Proxy, address_of, export_of
 from dcesh_ray.serialize.shapes import GIVEN, LIVE, FunctionInfo, ObjectInfo, is_async, object_info
 
 T = TypeVar("T")
@@ -35,14 +35,14 @@ def make_proxy(node: Node, address: Address) -> Proxy:
     return Pointer(node, address) if isinstance(info, FunctionInfo) else Proxy(address)
 
 
-def _at_home(obj: Any, reach: int) -> Any:
-    info = object_info(obj, reach)
+def _at_home(obj: Any, ref_mode: int) -> Any:
+    info = object_info(obj, ref_mode)
     return make_ref(LocalRef, info.shape, obj, info)
 
 
 def ref(obj: T) -> T:
     """Keep `obj` on this node. Elsewhere its public attributes and methods can be used."""
-    return obj if isinstance(obj, Proxy | Kept) else cast(T, _at_home(obj, GIVEN))
+    return obj if isinstance(obj, Proxy | ByReference) else cast(T, _at_home(obj, GIVEN))
 
 
 @hiding_our_frames
@@ -65,16 +65,16 @@ def live(obj: T) -> T:
     What it does to a trainer or a trial that it is handed is real. Numbers, text, arrays, tensors,
     frames and built-in containers are still copied.
     """
-    if isinstance(obj, Face) and obj._info.reach == LIVE:
+    if isinstance(obj, RefBase) and obj._info.ref_mode == LIVE:
         return obj
     if isinstance(obj, Ref):
         return cast(T, obj._apply(operations.MAKE_LIVE))
     if issubclass(type(obj), (Sendable, *FUNCTIONS)):
         return obj if isinstance(obj, Live) else cast(T, Live(obj))
-    return cast(T, _at_home(export_of(obj).value if isinstance(obj, Kept) else obj, LIVE))
+    return cast(T, _at_home(export_of(obj).value if isinstance(obj, ByReference) else obj, LIVE))
 
 
-class Live(Target, Container):
+class Live(RemoteCallable, Container):
     # A function whose calls take objects by reference. Its docstring is that function's.
 
     def __init__(self, function: Any) -> None:
@@ -113,5 +113,5 @@ def locus_of(function: object) -> str:
     function = function._inner if isinstance(function, Live) else function
     owner = function.__self__ if isinstance(function, Method) else function
     if isinstance(owner, Proxy):
-        return locus_in(address_of(owner).life)
-    return owner._locus if isinstance(owner, Target) and owner._locus else here()
+        return locus_in(address_of(owner).node_id)
+    return owner._locus if isinstance(owner, RemoteCallable) and owner._locus else here()

@@ -66,7 +66,7 @@ def _gather(
     """If the work `is_alike`, it has one function, and its items are at hand."""
     caller = current_caller()
     # However large the items, every node must be able to have one.
-    least = len(node.roster.lives)
+    least = len(node.roster.nodes)
     window = max(window, 2 * least)
     results: list[Any] = []
     # Each call that is under way, with its place among the results.

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from dcesh_ray.handles.targets import Target
+from dcesh_ray.handles.targets import RemoteCallable
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import ApplRequest, Request
 from dcesh_ray.serialize.endpoint import locus_in
@@ -16,7 +16,7 @@ from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import Address, Proxy
 
 
-class Pointer(Proxy, Target):
+class Pointer(Proxy, RemoteCallable):
     """A function that lives on another node."""
 
     def __init__(self, node: Node, address: Address) -> None:
@@ -32,11 +32,13 @@ class Pointer(Proxy, Target):
 
     @functools.cached_property
     def __signature__(self) -> inspect.Signature | None:
-        signature: inspect.Signature | None = self._node.ask(self._address.life, signature_of, self)
+        signature: inspect.Signature | None = self._node.ask(
+            self._address.node_id, signature_of, self
+        )
         return signature
 
     def __repr__(self) -> str:
-        return f"<function {self.__name__} at {locus_in(self._address.life)}>"
+        return f"<function {self.__name__} at {locus_in(self._address.node_id)}>"
 
 
 def signature_of(_: Node, function: Callable[..., Any]) -> inspect.Signature | None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dcesh_ray._frames import hiding_our_frames
-from dcesh_ray.handles.refs import Face, LocalRef, Ref
+from dcesh_ray.handles.refs import LocalRef, Ref, RefBase
 from dcesh_ray.serialize import protocols
 from dcesh_ray.serialize.shapes import ClassName, Shape, known_class
 
@@ -37,7 +37,7 @@ def _class_with(
     for name in methods:
         if name in (*protocols.PLAIN, *protocols.AWAITED, *_SEEN_BY_ABCS):
             members[name] = property(functools.partial(_bind, name))
-        elif name not in vars(Face) and name not in protocols.OWN:
+        elif name not in vars(RefBase) and name not in protocols.OWN:
             members[name] = _operator(name)
     # `[1] + r` must work as `[1] + [2]` does, though a list has no `__radd__`.
     for name, (_, reflected) in protocols.ARITHMETIC.items():
@@ -61,7 +61,7 @@ def _construct(real: ClassName | None, cls: type, /, *args: Any, **kwargs: Any) 
     return known(*args, **kwargs)
 
 
-def _bind(name: str, face: Face) -> Callable[..., Any]:
+def _bind(name: str, face: RefBase) -> Callable[..., Any]:
     return face._method(name)
 
 
@@ -70,7 +70,7 @@ def _operator(name: str) -> Callable[..., Any]:
 
 
 @hiding_our_frames
-def _as_array(face: Face, dtype: Any = None, copy: bool | None = None) -> Any:
+def _as_array(face: RefBase, dtype: Any = None, copy: bool | None = None) -> Any:
     if copy is False and isinstance(face, Ref):
         raise ValueError(f"{face!r} is on another node, so its array can only be a copy")
     array = face._apply("__array__", dtype)

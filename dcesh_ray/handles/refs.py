@@ -30,7 +30,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.scheduler.waiting import WAITABLE, shared
 from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.endpoint import locus_in
-from dcesh_ray.serialize.pointers import Address, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.pointers import Address, ByReference, Export, Proxy, address_of, export_of
 from dcesh_ray.serialize.shapes import INNER, LIVE, ObjectInfo, is_made_in_python, known_class
 
 #: These choose what to do by `__class__`, and must see that a ref is one.
@@ -38,7 +38,7 @@ _NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
 _OWN_SLOTS = frozenset({"_address", "_trail", "_export", "_info", "_node", "_hash", "_target"})
 
 
-class Face:
+class RefBase:
     """The public side of an object. All its own names are underscored."""
 
     __slots__ = ()
@@ -159,7 +159,7 @@ def _may_mimic(cls: type) -> bool:
     return compiled <= {"numpy", "pandas", *sys.stdlib_module_names}
 
 
-class Ref(Face, Proxy):
+class Ref(RefBase, Proxy):
     """An object that lives on another node."""
 
     __slots__ = ("_hash", "_info", "_node")
@@ -168,11 +168,11 @@ class Ref(Face, Proxy):
         super().__init__(address)
         self._node = node
         self._info = address.info
-        self._hash = hash((address.life, address.info.identity))
+        self._hash = hash((address.node_id, address.info.identity))
 
     def _method(self, name: str) -> Callable[..., Any]:
         shape = self._info.shape
-        if self._info.reach == LIVE and shape.methods[name] > 0:
+        if self._info.ref_mode == LIVE and shape.methods[name] > 0:
             inherited = known_function(shape, name)
             if inherited is not None and does_nothing(inherited.__code__):
                 return MethodType(inherited, self)
@@ -205,12 +205,12 @@ class Ref(Face, Proxy):
         return fallback
 
     def _home(self) -> str:
-        return locus_in(address_of(self).life)
+        return locus_in(address_of(self).node_id)
 
     def _is_for(self, other: object) -> bool:
         if not isinstance(other, Ref) or other._node is not self._node:
             return False
-        is_near = address_of(other).life == address_of(self).life
+        is_near = address_of(other).node_id == address_of(self).node_id
         return is_near and other._info.identity == self._info.identity
 
     @hiding_our_frames
@@ -229,7 +229,7 @@ class Ref(Face, Proxy):
 
     def __copy__(self) -> Any:
         """A copy of a part must not be that part."""
-        return self.__dcesh_fetch__() if self._info.reach == INNER else _no_copy(self)
+        return self.__dcesh_fetch__() if self._info.ref_mode == INNER else _no_copy(self)
 
     def __deepcopy__(self, memo: object) -> Any:
         return self.__copy__()
@@ -248,7 +248,7 @@ def _class_under(known: tuple[type, ...]) -> type | None:
     return bases[0] if bases else None
 
 
-class LocalRef(Face, Kept):
+class LocalRef(RefBase, ByReference):
     """What `ref` gives at home: the same operations as elsewhere, and nothing is copied."""
 
     __slots__ = ("_info", "_target")

@@ -19,7 +19,7 @@ from dcesh_ray.node import Node, closed
 from dcesh_ray.node.lending import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.outgoing import Draft
-from dcesh_ray.node.store import JobInfo, KeptJob, Store, name_taken
+from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
 from dcesh_ray.serialize import purity
 from dcesh_ray.serialize.blame import cannot_pack
 from dcesh_ray.serialize.crossing import Packer
@@ -35,7 +35,7 @@ _MISSING: Any = object()
 
 def _store_of(node: Node) -> Store:
     assert node.store is not None
-    node.news.apply(node.news.arrived)  # a job takes its driver's settings along
+    node.updates.apply(node.updates.arrived)  # a job takes its driver's settings along
     return node.store
 
 
@@ -73,13 +73,13 @@ def _deposit(node: Node, driver: str, code: Any, modules: Any) -> None:
     _store_of(node).deposit(driver, code, modules)
 
 
-def _read_log(node: Node, job: KeptJob, start: int, waits: bool) -> Any:
+def _read_log(node: Node, job: DetachedJob, start: int, waits: bool) -> Any:
     return job.read(start, node.lock, waits)
 
 
 def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
     """On the keeper."""
-    jobs = {n: job for n, job in _store_of(node).entries.items() if isinstance(job, KeptJob)}
+    jobs = {n: job for n, job in _store_of(node).entries.items() if isinstance(job, DetachedJob)}
     infos = {name: job.info() for name, job in jobs.items()}
     return {
         name: {
@@ -188,7 +188,7 @@ class Shared(MutableMapping[str, Any]):
 
     def _open(self, name: str, info: Any) -> Any:
         if type(info) is not JobInfo:
-            return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.life)
+            return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.node_id)
         if name not in self._jobs or self._jobs[name]._info.source is not info.source:
             self._jobs[name] = NetworkJob(self._node, info)
         if info.is_over:
@@ -206,7 +206,7 @@ class Shared(MutableMapping[str, Any]):
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
         if parcel.has_pointers:
             self._outlast(f"shared[{name!r}]", parcel, [])
-        self._ask(_put, self._node.life, name, parcel)
+        self._ask(_put, self._node.node_id, name, parcel)
         self._jobs.pop(name, None)
 
     @hiding_our_frames
@@ -246,8 +246,8 @@ class Shared(MutableMapping[str, Any]):
         draft = node.outgoing.draft(function._request(all_args, all_kwargs))
         self._outlast(f"the job `{name}`", draft.payload, [draft.target])
         with node.lock:
-            node.news.tell(node.roster.keeper)
-        job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.life, name, draft))
+            node.updates.tell(node.roster.keeper)
+        job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.node_id, name, draft))
         job.follow()
         self._jobs[name] = job
         return job
@@ -262,7 +262,7 @@ class Shared(MutableMapping[str, Any]):
             )
         job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
         try:
-            self._ask(_put, node.life, name, Packer(node.endpoint, job).pack())
+            self._ask(_put, node.node_id, name, Packer(node.endpoint, job).pack())
         except BaseException:  # nobody gets this job, so it must not hold the name
             self._own_jobs.pop(name, job).cancel()
             raise
@@ -300,7 +300,7 @@ class Shared(MutableMapping[str, Any]):
             name: source for name, source in modules.items() if self._modules.get(name) != source
         }
         self._has_deposited = True
-        self._ask(_deposit, node.life, code, new)
+        self._ask(_deposit, node.node_id, code, new)
         # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
         node.lender.note_deposited(code)
         self._modules, self._import_count = modules, import_count
@@ -316,7 +316,7 @@ class Shared(MutableMapping[str, Any]):
 def _is_a_drivers(item: Any) -> bool:
     if not issubclass(type(item), Proxy):
         return False
-    return is_driver(address_of(item).life) and type(address_of(item).info) is not CodeInfo
+    return is_driver(address_of(item).node_id) and type(address_of(item).info) is not CodeInfo
 
 
 def _tied_to_drivers(payload: Any) -> Iterator[str]:

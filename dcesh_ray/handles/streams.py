@@ -177,7 +177,7 @@ class RemoteStream(Stream[T]):
             return is_ready()
 
         with caller:
-            return pause_until(listen_and_check, self._node.host.later, seconds)
+            return pause_until(listen_and_check, self._node.transport.later, seconds)
 
     def _take(self) -> T:
         call = self._call
@@ -207,7 +207,7 @@ class RemoteStream(Stream[T]):
     def _credit(self, items: int, size: int) -> None:
         if not self._call.is_over:
             with current_caller():
-                self._node.post.send(self._call.life, Credit(self._call.k, items, size), True)
+                self._node.post.send(self._call.node_id, Credit(self._call.k, items, size), True)
 
     async def __anext__(self) -> T:
         loop = asyncio.get_running_loop()
@@ -238,7 +238,7 @@ class RemoteStream(Stream[T]):
     def __del__(self) -> None:
         # A finalizer can run anywhere, so it only leaves word.
         if hasattr(self, "_call") and not self._call.is_over:
-            self._node.host.later(0, self._call.cancel)
+            self._node.transport.later(0, self._call.cancel)
 
     def __repr__(self) -> str:
-        return f"<stream from {self._call.life.rpartition('#')[0]}>"
+        return f"<stream from {self._call.node_id.rpartition('#')[0]}>"

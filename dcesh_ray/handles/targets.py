@@ -17,7 +17,7 @@ from dcesh_ray.scheduler import current_caller, run_coroutine
 _COMPREHENSIONS = ("<listcomp>", "<genexpr>", "<setcomp>", "<dictcomp>")
 
 
-class Target(Sendable):
+class RemoteCallable(Sendable):
     __slots__ = ()
 
     @calls_user_code
@@ -47,7 +47,7 @@ def is_coroutine(frame: FrameType) -> bool:
 
 
 async def awaited(
-    target: Target,
+    target: RemoteCallable,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     on_start: Callable[[Continuation], None] | None = None,

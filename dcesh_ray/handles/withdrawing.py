@@ -31,7 +31,7 @@ class PatientJob(Job[T]):
         if self.done() or not isinstance(call, Continuation):
             return not self.done() and isinstance(call, Branch) and call.is_claimed
         with suppress(DceshError, TimeoutError), Deadline(_ANSWER_SECONDS):
-            return bool(self._node.ask(call.life, _has_started, self._node.life, call.k))
+            return bool(self._node.ask(call.node_id, _has_started, self._node.node_id, call.k))
         return not self.done()
 
 
@@ -39,16 +39,18 @@ def withdraw(jobs: Iterable[Job[Any]]) -> None:
     """Cancel those that have not started."""
     waiting = list(jobs)
     for _ in range(_TRIES):
-        by_life: defaultdict[str, dict[int, Job[Any]]] = defaultdict(dict)
+        by_node: defaultdict[str, dict[int, Job[Any]]] = defaultdict(dict)
         for job in waiting:
             if isinstance(call := job._call, Branch) and not call.is_claimed:
                 Job.cancel(job)
             elif isinstance(call, Continuation) and not job.done():
-                by_life[call.life][call.k] = job
-        waiting = [job for life, there in by_life.items() for job in _withdraw_from(life, there)]
+                by_node[call.node_id][call.k] = job
+        waiting = [
+            job for node_id, there in by_node.items() for job in _withdraw_from(node_id, there)
+        ]
 
 
-def _withdraw_from(life: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
+def _withdraw_from(node_id: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
     """Gives those that have moved meanwhile."""
     node = next(iter(jobs.values()))._node
 
@@ -62,14 +64,14 @@ def _withdraw_from(life: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
     answered: Job[None] = Job()
     with suppress(DceshError, TimeoutError):
         node.tell(
-            life,
+            node_id,
             _withdraw,
-            node.life,
+            node.node_id,
             list(jobs),
             on_end=lambda call: node.on_housekeeper(lambda: cancel(call)),
         )
         answered.result(_ANSWER_SECONDS)
-    return [job for job in jobs.values() if getattr(job._call, "life", life) != life]
+    return [job for job in jobs.values() if getattr(job._call, "node_id", node_id) != node_id]
 
 
 def _withdraw(node: Node, sender: str, ks: list[int]) -> list[int]:

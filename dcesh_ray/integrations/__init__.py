@@ -3,7 +3,7 @@
 An adapter is loaded only once the user's program has imported its library.
 """
 
-from dcesh_ray.integrations.interface import Adapter, Mode
-from dcesh_ray.integrations.loaded import loaded_adapters
+from dcesh_ray.integrations.interface import Integration, Mode
+from dcesh_ray.integrations.loaded import loaded_integrations
 
-__all__ = ["Adapter", "Mode", "loaded_adapters"]
+__all__ = ["Integration", "Mode", "loaded_integrations"]

@@ -2,8 +2,8 @@
 
 import decimal
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 
 _SETTINGS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
 
-ADAPTER = Adapter(context_values={decimal.Context: _SETTINGS})
+INTEGRATION = Integration(context_values={decimal.Context: _SETTINGS})

@@ -86,7 +86,7 @@ class Gradients(Protocol):
 
 
 @dataclass(frozen=True)
-class Adapter:
+class Integration:
     #: Names of the library's types whose instances are functions, and so cross as pointers.
     function_types: frozenset[str] = frozenset()
     #: Type -> how to pickle its instances, where pickle's own way would be wrong.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any
 
-from dcesh_ray.integrations.interface import Adapter, Mode
+from dcesh_ray.integrations.interface import Integration, Mode
 
 LIBRARIES = ("decimal", "numpy", "pandas", "scipy", "torch", "tqdm")
 # Twice Python's usual recursion limit. Without a limit, a deep recursion that waits at every
@@ -18,11 +18,11 @@ LIBRARIES = ("decimal", "numpy", "pandas", "scipy", "torch", "tqdm")
 _DEEPEST_LOOK = 2000
 
 
-class LoadedAdapters:
-    def __init__(self, adapters: dict[str, Adapter]) -> None:
-        self.adapters = adapters
-        self.missing = tuple(name for name in LIBRARIES if name not in adapters)
-        each = adapters.values()
+class LoadedIntegrations:
+    def __init__(self, integrations: dict[str, Integration]) -> None:
+        self.integrations = integrations
+        self.missing = tuple(name for name in LIBRARIES if name not in integrations)
+        each = integrations.values()
         self.function_types = frozenset(name for a in each for name in a.function_types)
         self.reducers: dict[type, Callable[[Any], Any]] = {
             kind: reduce for a in each for kind, reduce in a.reducers.items()
@@ -39,18 +39,18 @@ class LoadedAdapters:
         self.glances = {kind: make for a in each for kind, make in a.glances.items()}
         self.gradients = next((a.gradients for a in each if a.gradients), None)
         self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
-        self._solver_tests = {name: a.is_solver for name, a in adapters.items() if a.is_solver}
+        self._solver_tests = {name: a.is_solver for name, a in integrations.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
         #: Module -> whether each of its functions is a solver. Apart, the modules that have none.
         self._verdicts: dict[object, dict[CodeType, bool]] = {}
         self._harmless: set[object] = set()
 
     def only_computes(self, module: str, name: str) -> bool:
-        adapter = self.adapters.get(module.partition(".")[0])
-        if adapter is None or not adapter.pure_modules:
+        integration = self.integrations.get(module.partition(".")[0])
+        if integration is None or not integration.pure_modules:
             return module in ("math", "cmath")
-        is_listed = any(re.fullmatch(pattern, module) for pattern in adapter.pure_modules)
-        return is_listed and not re.search(adapter.effects, f"{module}.{name}")
+        is_listed = any(re.fullmatch(pattern, module) for pattern in integration.pure_modules)
+        return is_listed and not re.search(integration.effects, f"{module}.{name}")
 
     def is_inside_solver(self, frame: FrameType | None) -> bool:
         """Whether `frame` was called, however indirectly, by code that is not re-entrant."""
@@ -74,19 +74,19 @@ class LoadedAdapters:
         return verdicts[code]
 
 
-_loaded = LoadedAdapters({})
+_loaded = LoadedIntegrations({})
 
 
-def loaded_adapters() -> LoadedAdapters:
+def loaded_integrations() -> LoadedIntegrations:
     global _loaded
     if not sys.modules.keys().isdisjoint(_loaded.missing):
         new = {
-            name: importlib.import_module(f"{__package__}.{name}").ADAPTER
+            name: importlib.import_module(f"{__package__}.{name}").INTEGRATION
             for name in _loaded.missing
             if _is_imported(name)
         }
         if new:
-            _loaded = LoadedAdapters(_loaded.adapters | new)
+            _loaded = LoadedIntegrations(_loaded.integrations | new)
     return _loaded
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 
 _MOST_BYTES, _SAMPLE = 2**16, 256
 
@@ -27,7 +27,7 @@ def fingerprint(array: Any) -> object:
     return array.shape, numpy.asarray(array).flat[:: array.size // _SAMPLE | 1].tobytes()
 
 
-ADAPTER = Adapter(
+INTEGRATION = Integration(
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
     pure_modules=(r"numpy(\.(_?core|lib|linalg|fft|ma|polynomial|char|strings|emath)\b.*)?",),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy
 import pandas
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 from dcesh_ray.integrations.numpy import fingerprint
 
 _MOST_CELLS, _MOST_COLUMNS, _MOST_BLOCKS = 2**13, 100, 16
@@ -31,7 +31,7 @@ def _glance(frame: Any) -> object:
     return frame.shape, [*map(id, (*frame.axes, *arrays))], contents
 
 
-ADAPTER = Adapter(
+INTEGRATION = Integration(
     immutable_types=(pandas.Period, pandas.Interval, type(pandas.NA)),
     data_types=(pandas.DataFrame, pandas.Series, pandas.Index),
     fingerprints=dict.fromkeys(_KINDS, _fingerprint),

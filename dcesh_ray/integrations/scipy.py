@@ -6,7 +6,7 @@ from importlib.machinery import ExtensionFileLoader
 from types import CodeType, ModuleType
 from typing import Any
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 
 #: The packages whose compiled code calls Python, and the modules where LAPACK does.
 _PACKAGES = ("scipy.integrate", "scipy.optimize", "scipy.odr", "scipy.ndimage", "scipy.stats")
@@ -27,7 +27,7 @@ def _is_compiled_module(value: object) -> bool:
     return isinstance(getattr(value, "__loader__", None), ExtensionFileLoader)
 
 
-ADAPTER = Adapter(
+INTEGRATION = Integration(
     is_solver=_is_solver,
     pure_modules=(r"scipy\.(?!io\b|datasets\b|_lib\b).*",),
     effects=r"(?i)plot|dendrogram|rand(om)?(_\w+)?$|rvs|\.(save|load|set_|show_|print|seterr)\w*$|backend",

@@ -2,6 +2,6 @@
 
 from tqdm.std import tqdm
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 
-ADAPTER = Adapter(uncopyable_types=(tqdm,))
+INTEGRATION = Integration(uncopyable_types=(tqdm,))

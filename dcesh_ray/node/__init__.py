@@ -3,6 +3,6 @@
 from dcesh_ray.node.membership import DRIVER, Roster, closed
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
-from dcesh_ray.node.transport import Host, Keeper
+from dcesh_ray.node.transport import Keeper, Transport
 
-__all__ = ["DRIVER", "Continuation", "Host", "Keeper", "Node", "Roster", "closed"]
+__all__ = ["DRIVER", "Continuation", "Keeper", "Node", "Roster", "Transport", "closed"]

@@ -153,7 +153,7 @@ class IncomingAppl(IncomingCall):
         cell, method = self._cell, "__next__" if self._feeder else self.method
         if cell is not None and method is not None:
             opaque = self._calls.endpoint.opaque
-            box[0] = operations.as_result(box[0], cell.value, method, cell.reach, opaque)
+            box[0] = operations.as_result(box[0], cell.value, method, cell.ref_mode, opaque)
         return IncomingCall.pack(self, box, most_carried)
 
     def _send_item(self, box: list[Any], now: bool) -> int:
@@ -176,8 +176,8 @@ def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:
     """The open blocks, but for the one that an exit from this sender and chain is to close."""
 
     def fit(index: int) -> tuple[bool, bool, int]:
-        life, leave = blocks[index]
-        return life == sender, leave.chain == chain, index
+        node_id, leave = blocks[index]
+        return node_id == sender, leave.chain == chain, index
 
     own = max(range(len(blocks)), key=fit, default=0)
     return blocks[:own] + blocks[own + 1 :]

@@ -30,9 +30,9 @@ Packet = tuple[int, int, int, int, Batch]
 
 
 class Channel:
-    def __init__(self, node: Node, life: str) -> None:
+    def __init__(self, node: Node, node_id: str) -> None:
         self._node, self._post, self._membership = node, node.post, node.membership
-        self.life = life
+        self.node_id = node_id
         self._sent = self._acked = 0
         self._unacked: deque[Batch] = deque()
         self._unacked_bytes = 0
@@ -60,13 +60,13 @@ class Channel:
     def has_mail(self) -> bool:
         if self._flags is not None:
             return True
-        if self._to_repeat or self._post.has_mail(self.life):
+        if self._to_repeat or self._post.has_mail(self.node_id):
             return not self.is_broken and (self._to_repeat > 0 or self._has_room())
         return False
 
     def _has_room(self) -> bool:
         # What has not left is certain not to have started, so it waits here for a new node.
-        return self._unacked_bytes < WINDOW and self.life not in self._membership.roster.starting
+        return self._unacked_bytes < WINDOW and self.node_id not in self._membership.roster.starting
 
     def take(self) -> Packet | None:
         """The next packet. Ask `has_mail` afterwards: there may be more."""
@@ -77,7 +77,7 @@ class Channel:
             batch = self._unacked[-self._to_repeat]
             self._to_repeat -= 1
             number = self._sent - self._to_repeat
-        elif self._has_room() and (batch := self._post.take(self.life)):
+        elif self._has_room() and (batch := self._post.take(self.node_id)):
             number = self._sent = self._sent + 1
             self._unacked.append(batch)
             self._unacked_bytes += len(batch[0])
@@ -91,7 +91,7 @@ class Channel:
 
     def accept(self, packet: Packet) -> None:
         """Ask `has_mail` afterwards."""
-        if self.life in self._membership.roster.dead:
+        if self.node_id in self._membership.roster.dead:
             return
         number, ack, void, flags, batch = packet
         self.silence = 0.0
@@ -110,7 +110,7 @@ class Channel:
             self._early[number] = batch
         while number == self._received + 1:
             self._received = number
-            self._node.receive(self.life, batch, number <= self._their_void)
+            self._node.receive(self.node_id, batch, number <= self._their_void)
             if self._early and number + 1 in self._early:
                 batch = self._early.pop(number := number + 1)
 
@@ -119,7 +119,7 @@ class Channel:
             self.is_broken, self._to_repeat = False, len(self._unacked)
         if void > self._their_void:
             self._their_void = void
-            self._node.incoming.cancel_calls_from({self.life})
+            self._node.incoming.cancel_calls_from({self.node_id})
         if flags & ANSWER:
             self._speak(0)
 
@@ -142,7 +142,9 @@ class Channel:
             self._owed_for += seconds
             if self._owed_for >= _ACK_SECONDS:
                 self._speak(0)
-        if not (is_expected or self._unacked or self.is_broken or self._post.has_mail(self.life)):
+        if not (
+            is_expected or self._unacked or self.is_broken or self._post.has_mail(self.node_id)
+        ):
             self.silence = 0.0
             return
         self.silence += seconds

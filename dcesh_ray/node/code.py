@@ -68,7 +68,7 @@ class _Entry:
         return self.waiting is None or current_caller() not in self.waiting
 
 
-class Library:
+class CodeCache:
     """The code that this node has loaded."""
 
     def __init__(
@@ -80,7 +80,7 @@ class Library:
     ) -> None:
         """`fetch(home, number, have)` gives this node's `Code.part`."""
         self._lock = membership.lock
-        self._locus = locus_in(membership.life)
+        self._locus = locus_in(membership.node_id)
         self._fetch, self._open_part, self._later = fetch, open_part, later
         self.loaded: dict[tuple[str, int], _Entry] = {}
         #: What a front end has loaded already, for `Code.part` to leave out.

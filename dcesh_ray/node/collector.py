@@ -49,11 +49,11 @@ class Collector:
         with self._lock:
             self._drain()
             freed, self._heap.freed = self._heap.freed, []
-            owners = [life for life, changes in self._heap.ledgers.items() if changes]
+            owners = [node_id for node_id, changes in self._heap.ledgers.items() if changes]
         if freed:
             self._on_home_thread(freed.clear)
-        for life in owners:
-            self._push(life, False)
+        for node_id in owners:
+            self._push(node_id, False)
 
     def discard(self, value: Any) -> None:
         """Let go of `value` on the thread where its finalizers belong."""

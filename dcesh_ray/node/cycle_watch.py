@@ -186,7 +186,9 @@ class CycleWatch:
             if key not in unflushed:
                 into.holds[key] = SeenHold(id(hold()), dict(hold.copies))
         into.made.update(post.made)
-        into.opened.update({life: n for life, n in post.opened.items() if life not in delayed})
+        into.opened.update(
+            {node_id: n for node_id, n in post.opened.items() if node_id not in delayed}
+        )
         return own
 
 

@@ -63,31 +63,33 @@ def _run_round(node: Node) -> None:
     costs: defaultdict[str, float] = defaultdict(float)
     try:
         if not node.is_closed and not free_cycles(node, costs):
-            for life in node.roster.living():
-                node.tell(life, _look_again)
+            for node_id in node.roster.living():
+                node.tell(node_id, _look_again)
     finally:
         if any(costs.values()):
-            costs[node.life] += thread_time() - started
+            costs[node.node_id] += thread_time() - started
         node.cycles.next_round = monotonic() + REST_FACTOR * max(costs.values(), default=0.0)
 
 
 def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
     """Run one round, and add each node's cost to `costs`. False if a message saved a suspect."""
 
-    def look_at(lives: set[str], request: Question) -> Looks:
-        answers = ask_all(node, sorted(lives), request, _ANSWER_SECONDS)
-        looks = {life: look for life, look in answers.items() if look is not None}
+    def look_at(node_ids: set[str], request: Question) -> Looks:
+        answers = ask_all(node, sorted(node_ids), request, _ANSWER_SECONDS)
+        looks = {node_id: look for node_id, look in answers.items() if look is not None}
         if costs is not None:
-            costs.update({life: costs.get(life, 0) + look.cost for life, look in looks.items()})
+            costs.update(
+                {node_id: costs.get(node_id, 0) + look.cost for node_id, look in looks.items()}
+            )
         return looks
 
     first = look_at(set(node.roster.living()) - set(node.roster.starting), _look_first)
     if not (suspects := _unreachable(first, first)):
         return True
-    second = look_at({life for life, _ in suspects}, _look_second)
+    second = look_at({node_id for node_id, _ in suspects}, _look_second)
     garbage = _unreachable(first, _without_late_holds(first, second))
-    for life in sorted({life for life, _ in garbage}):
-        node.tell(life, _free, [ptr for owner, ptr in garbage if owner == life])
+    for node_id in sorted({node_id for node_id, _ in garbage}):
+        node.tell(node_id, _free, [ptr for owner, ptr in garbage if owner == node_id])
     return garbage == suspects
 
 
@@ -99,8 +101,10 @@ def _without_late_holds(first: Looks, second: Looks) -> Looks:
         return opened >= first[holder].made.get(owner, 0)
 
     return {
-        life: look._replace(holds={k: h for k, h in look.holds.items() if has_arrived(life, k[0])})
-        for life, look in second.items()
+        node_id: look._replace(
+            holds={k: h for k, h in look.holds.items() if has_arrived(node_id, k[0])}
+        )
+        for node_id, look in second.items()
     }
 
 
@@ -112,24 +116,24 @@ def _unreachable(first: Looks, second: Looks) -> set[tuple[str, int]]:
     edges: dict[Any, list[Any]] = defaultdict(list)
     cells = set()
     for turn, looks in enumerate([first] if first is second else [first, second]):
-        for life, look in looks.items():
+        for node_id, look in looks.items():
             for vertex, others in look.edges.items():
-                edges[life, turn, vertex] += [(life, turn, other) for other in others]
+                edges[node_id, turn, vertex] += [(node_id, turn, other) for other in others]
             for ptr, cell in look.cells.items():
-                cells.add((life, ptr))
-                edges[life, ptr].append((life, turn, cell.vertex))
+                cells.add((node_id, ptr))
+                edges[node_id, ptr].append((node_id, turn, cell.vertex))
             for key, hold in look.holds.items():
-                edges[life, turn, hold.vertex].append(key)
+                edges[node_id, turn, hold.vertex].append(key)
     held: dict[tuple[str, int], dict[tuple[str, str], int]] = defaultdict(dict)
-    for life, look in second.items():
+    for node_id, look in second.items():
         for key, hold in look.holds.items():
-            if first[life].holds.get(key) == hold:
-                held[key].update(((life, giver), n) for giver, n in hold.copies.items())
+            if first[node_id].holds.get(key) == hold:
+                held[key].update(((node_id, giver), n) for giver, n in hold.copies.items())
     explained = {
-        (life, ptr)
-        for life, look in second.items()
+        (node_id, ptr)
+        for node_id, look in second.items()
         for ptr, cell in look.cells.items()
-        if first[life].cells.get(ptr) == cell and cell.counts == held[life, ptr]
+        if first[node_id].cells.get(ptr) == cell and cell.counts == held[node_id, ptr]
     }
     return cells - closure(cells - explained, edges)
 

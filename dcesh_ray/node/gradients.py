@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node.messages import NO_GRADIENTS, Appl
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.serialize.gradients import close_inputs, join_result, open_inputs
@@ -15,7 +15,7 @@ class GradientStep(Step):
     """Its note on a call is `Gradients.arrivals()` at the start, and the arguments' tensors."""
 
     def before_unpacking(self, call: CallIn) -> None:
-        if (autograd := loaded_adapters().gradients) is not None:
+        if (autograd := loaded_integrations().gradients) is not None:
             call.notes[self] = autograd.arrivals(), None
 
     def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
@@ -23,7 +23,7 @@ class GradientStep(Step):
             call.notes[self] = call.notes.get(self, _NO_NOTE)[0], inputs
 
     def before_packing(self, call: CallIn, box: list[Any]) -> None:
-        if (autograd := loaded_adapters().gradients) is None or call.method == FETCH:
+        if (autograd := loaded_integrations().gradients) is None or call.method == FETCH:
             return
         arrivals, inputs = call.notes.get(self, _NO_NOTE)
         wanted = None if call.flags & NO_GRADIENTS else list(inputs.tensors if inputs else ())

@@ -37,13 +37,13 @@ FREED = object()
 
 
 class Cell:
-    __slots__ = ("blocks", "counts", "key", "ptr", "reach", "scopes", "touches", "value")
+    __slots__ = ("blocks", "counts", "key", "ptr", "ref_mode", "scopes", "touches", "value")
 
     def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
         self.ptr = ptr
         self.key = key
         self.value = value
-        self.reach = key[2]
+        self.ref_mode = key[2]
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
         self.counts: dict[tuple[str, str], int] = {}
@@ -61,9 +61,12 @@ class Hold(weakref.ref[Proxy]):
 
 class ClosureHeap:
     def __init__(
-        self, life: str, make_proxy: Callable[[str, int, Info], Proxy], drop: Callable[[Any], None]
+        self,
+        node_id: str,
+        make_proxy: Callable[[str, int, Info], Proxy],
+        drop: Callable[[Any], None],
     ) -> None:
-        self.life = life
+        self.node_id = node_id
         self.cells: dict[int, Cell] = {}
         self.holds: dict[tuple[str, int], Hold] = {}
         self.ledgers: defaultdict[str, Changes] = defaultdict(dict)
@@ -102,23 +105,23 @@ class ClosureHeap:
 
     def give(self, item: Export | Proxy, holder: str) -> Entry:
         if isinstance(item, Export):
-            key = (_identity(item.value), type(item.info), getattr(item.info, "reach", 0))
+            key = (_identity(item.value), type(item.info), getattr(item.info, "ref_mode", 0))
             ptr = self._by_identity.get(key)
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
                 self.cells[ptr] = Cell(ptr, key, item.value)
-            _add(self.touch(ptr).counts, (holder, self.life), 1)
-            return self.life, ptr, item.info
+            _add(self.touch(ptr).counts, (holder, self.node_id), 1)
+            return self.node_id, ptr, item.info
         _, owner, ptr, info = address_of(item)
         if owner != holder:
             if not self.ledgers.get(owner):
                 self._drop(None)  # asks for a tidy, as no batch may be going the owner's way
-            self._note(owner, (ptr, holder, self.life), 1)
+            self._note(owner, (ptr, holder, self.node_id), 1)
         return owner, ptr, info
 
     def accept(self, entry: Entry, giver: str) -> Any:
         owner, ptr, info = entry
-        if owner == self.life:
+        if owner == self.node_id:
             return self.touch(ptr).value
         self.changes += 1
         old = self.holds.get((owner, ptr))
@@ -139,7 +142,7 @@ class ClosureHeap:
         if self.holds.get(hold.key) is hold:
             del self.holds[hold.key]
         for giver, copies in hold.copies.items():
-            self._note(owner, (ptr, self.life, giver), -copies)
+            self._note(owner, (ptr, self.node_id, giver), -copies)
 
     def settle(self, ledger: Changes) -> None:
         # A ledger has no order inside it, so nothing is freed until all of it is in.
@@ -157,19 +160,21 @@ class ClosureHeap:
         """Claim the copies that the newly `lost` gave. There have been so many `deaths` in all."""
         self._dead, self._deaths, self._survivors = dead, deaths, survivors
         self._unclaimed |= lost
-        for life in lost:
-            self.ledgers.pop(life, None)
-            self._deaths_seen.pop(life, None)
+        for node_id in lost:
+            self.ledgers.pop(node_id, None)
+            self._deaths_seen.pop(node_id, None)
         for (owner, ptr), hold in self.holds.items():
             for giver in [giver for giver in hold.copies if giver in lost]:
                 copies = hold.copies.pop(giver)
-                _add(hold.copies, self.life, copies)
-                self._note(owner, (ptr, self.life, self.life), copies)
-        self.deaths_seen(self.life, deaths)
+                _add(hold.copies, self.node_id, copies)
+                self._note(owner, (ptr, self.node_id, self.node_id), copies)
+        self.deaths_seen(self.node_id, deaths)
 
     def deaths_seen(self, survivor: str, deaths: int) -> None:
         self._deaths_seen[survivor] = deaths
-        is_behind = (self._deaths_seen.get(life, 0) < self._deaths for life in self._survivors)
+        is_behind = (
+            self._deaths_seen.get(node_id, 0) < self._deaths for node_id in self._survivors
+        )
         if not self._unclaimed or any(is_behind):
             return
         dead, self._unclaimed = self._unclaimed, set()

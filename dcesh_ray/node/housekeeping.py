@@ -15,7 +15,7 @@ _LOOK_SECONDS = 0.005
 
 def ask_all(
     node: Node,
-    lives: list[str],
+    node_ids: list[str],
     request: Question,
     seconds: float | None,
     waits_for_start: bool = False,
@@ -27,32 +27,34 @@ def ask_all(
     """
     caller = current_caller()
     with caller:
-        calls = {life: node.tell(life, request, *args, on_end=caller.wake) for life in lives}
+        calls = {
+            node_id: node.tell(node_id, request, *args, on_end=caller.wake) for node_id in node_ids
+        }
 
         call_off: Callable[[], object] = int
 
         def is_starting() -> bool:
             roster = node.roster
-            waiting = [life for life, call in calls.items() if not call.is_over]
-            return waits_for_start and any(life not in roster.places for life in waiting)
+            waiting = [node_id for node_id, call in calls.items() if not call.is_over]
+            return waits_for_start and any(node_id not in roster.places for node_id in waiting)
 
         def look(was_starting: bool) -> None:
             nonlocal call_off
             if was_starting and seconds is not None:
-                call_off = node.host.later(seconds, partial(look, is_starting()))
+                call_off = node.transport.later(seconds, partial(look, is_starting()))
                 return
             for call in calls.values():
                 call.cancel()
 
         if seconds is not None:
-            call_off = node.host.later(seconds, partial(look, is_starting()))
+            call_off = node.transport.later(seconds, partial(look, is_starting()))
         try:
             while not all(call.is_over for call in calls.values()):
                 caller.pause()
         finally:
             call_off()
             look(False)
-    return {life: call.result() for life, call in calls.items() if not call.has_failed}
+    return {node_id: call.result() for node_id, call in calls.items() if not call.has_failed}
 
 
 def stats(node: Node) -> dict[str, int]:
@@ -81,14 +83,14 @@ def unwind(node: Node) -> None:
     caller = current_caller()
     tasks = node.cancel_all()
     while not all(task.ended for task in tasks):
-        node.host.later(_LOOK_SECONDS, caller.wake)
+        node.transport.later(_LOOK_SECONDS, caller.wake)
         caller.pause()
 
 
-def declare_lost(node: Node, life: str, why: str) -> None:
+def declare_lost(node: Node, node_id: str, why: str) -> None:
     """Publish the death of a node that has ended itself, and so starts no more calls."""
     assert node.keeper is not None
-    node.keeper.lose(life, why, True)
+    node.keeper.lose(node_id, why, True)
 
 
 def set_tracing(node: Node, is_on: bool) -> None:

@@ -28,14 +28,14 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.code import Library
+from dcesh_ray.node.code import CodeCache
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.steps import CallIn, Steps
-from dcesh_ray.node.updates import News
+from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
 from dcesh_ray.scheduler.loop_state import soon_if_open
 from dcesh_ray.serialize.blame import cannot_load
@@ -85,11 +85,11 @@ class IncomingCall(Task, CallIn):
         self.k, trail, chain, self.flags = message[:4]
         self.notes = {}
         #: How many bulletins came before it. It takes those in before it runs.
-        self._bulletins = calls.news.arrived
+        self._bulletins = calls.updates.arrived
         scheduler = calls.scheduler
         Task.__init__(self, scheduler, scheduler.home, trail, chain, None)
-        for life, k, is_waiting in trail:
-            if life == calls.endpoint.life and k in calls.outgoing.cells:
+        for node_id, k, is_waiting in trail:
+            if node_id == calls.endpoint.node_id and k in calls.outgoing.cells:
                 self._call_back(calls.outgoing.cells[k], is_waiting)
                 break
 
@@ -131,9 +131,9 @@ class IncomingCall(Task, CallIn):
         if calls.post.is_full(self.sender):
             with self.loading():
                 calls.post.wait_for_room(self.sender, self.scheduler.later)
-        if self._bulletins > calls.news.applied:
+        if self._bulletins > calls.updates.applied:
             with self.loading():
-                calls.news.apply(self._bulletins)
+                calls.updates.apply(self._bulletins)
         self._steps = steps = calls.steps
         for step in steps.before_loading:
             step(self)
@@ -232,7 +232,7 @@ class IncomingRemote(IncomingCall):
     def find_function(self) -> tuple[Callable[..., Any], Hashable]:
         message: Any = self.message
         code = home, number, fragment = message[4:7]
-        return self._calls.library.load(home, number)[fragment], code
+        return self._calls.code_cache.load(home, number)[fragment], code
 
 
 class IncomingAsk(IncomingCall):
@@ -260,10 +260,10 @@ class IncomingCalls:
     endpoint: Endpoint
     closures: ClosureHeap
     outgoing: OutgoingCalls
-    library: Library
+    code_cache: CodeCache
     post: Post
     recorder: Recorder
-    news: News
+    updates: DriverUpdates
     steps: Steps
     batching: ResultBatching
     #: The class that serves each kind of message.
@@ -330,15 +330,15 @@ class IncomingCalls:
         if ks := self.withdraw(sender, [call.k for call in waiting[len(waiting) // 2 :]]):
             self.post.send(sender, m.Bounce(tuple(ks)))
 
-    def cancel_calls_from(self, lives: set[str]) -> None:
+    def cancel_calls_from(self, node_ids: set[str]) -> None:
         for call in list(self.calls.values()):
-            if call.sender in lives:
+            if call.sender in node_ids:
                 call.abandon()
 
-    def fail_calls_from(self, life: str, error: Callable[[], BaseException]) -> None:
+    def fail_calls_from(self, node_id: str, error: Callable[[], BaseException]) -> None:
         """Cancel the calls from a node that cannot be reached. It gets `error` if it comes back."""
         for call in list(self.calls.values()):
-            if call.sender == life:
+            if call.sender == node_id:
                 call.verdict = error()
                 call.cancel()
 
@@ -347,10 +347,10 @@ class IncomingCalls:
         # A block whose `__enter__` is still running is left when that call ends.
         entering = {id(each.undo.message) for each in self.calls.values() if each.undo}
         for cell in [cell for cell in self.closures.cells.values() if cell.blocks]:
-            for life, leave in reversed(cell.blocks):
-                if life in lost and id(leave) not in entering:
-                    error = NodeLostError(locus_in(life), self.membership.roster.dead[life])
-                    self._undo(life, Undo(leave._replace(payload=(error,)), lambda: None))
+            for node_id, leave in reversed(cell.blocks):
+                if node_id in lost and id(leave) not in entering:
+                    error = NodeLostError(locus_in(node_id), self.membership.roster.dead[node_id])
+                    self._undo(node_id, Undo(leave._replace(payload=(error,)), lambda: None))
 
     def users_calls(self) -> list[IncomingCall]:
         """Return the calls that are being served, leaving out housekeeping."""

@@ -13,7 +13,7 @@ from dcesh_ray.node.membership import KEEPER, Membership, is_driver
 from dcesh_ray.node.messages import Ahead, Forget
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.transport import Surroundings
-from dcesh_ray.node.updates import News
+from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.deadlines import Deadline, current_deadline
 from dcesh_ray.serialize.crossing import Packer, TooLarge
@@ -37,23 +37,23 @@ class Lender:
         endpoint: Endpoint,
         own: OwnCode,
         post: Post,
-        news: News,
+        updates: DriverUpdates,
         surroundings: Surroundings,
         ask: Callable[..., Any],
     ) -> None:
         self._membership, self._endpoint, self._own = membership, endpoint, own
-        self._post, self._news, self._surroundings, self._ask = post, news, surroundings, ask
+        self._post, self._updates, self._surroundings, self._ask = post, updates, surroundings, ask
         #: What each node should have loaded by now, going by what it was sent.
         self.guesses: defaultdict[str, dict[Any, int]] = defaultdict(dict)
 
     # At the code's home
 
-    def send_ahead(self, code: Code, locus: str, life: str | None) -> None:
-        code.offered |= {life or locus}
+    def send_ahead(self, code: Code, locus: str, node_id: str | None) -> None:
+        code.offered |= {node_id or locus}
         roster = self._membership.roster
-        lives = [life] if life else [roster.lives[name] for name in roster.pools[locus]]
+        node_ids = [node_id] if node_id else [roster.nodes[name] for name in roster.pools[locus]]
         self._surroundings.list_modules()
-        for reader in lives if len(lives) <= _MOST_REPLICAS_AHEAD else ():
+        for reader in node_ids if len(node_ids) <= _MOST_REPLICAS_AHEAD else ():
             if reader in roster.dead or reader in self._own.records[code.number].readers:
                 continue
             try:
@@ -68,7 +68,7 @@ class Lender:
         code = self._own.lend(number, reader)
         self._surroundings.list_modules()
         with self._membership.lock:
-            self._news.tell(reader, only_modules=True)
+            self._updates.tell(reader, only_modules=True)
         self.guesses[reader] = have
         return self._packed(code.part(locus_in(reader), have), None)
 
@@ -88,7 +88,7 @@ class Lender:
             # The keeper must hear when to unload it, even if we never learn that it has arrived.
             self._own.lend(number, KEEPER)
             parts = found[number] = {}
-            for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.lives:
+            for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.nodes:
                 with suppress(Exception):  # a call that needs it will say what is wrong
                     parts[locus] = self._packed(code.part(locus, {}), None)
                     waiting += codes_in(parts[locus])
@@ -113,12 +113,12 @@ class Lender:
 
     def fetch(self, home: str, number: int, have: Any) -> Any:
         if not (self._membership.roster.is_named and is_driver(home)):
-            return self._ask(home, _lend, number, self._endpoint.life, have)
+            return self._ask(home, _lend, number, self._endpoint.node_id, have)
         task = current_task()
         is_for_a_job = task is not None and any(link[0] == KEEPER for link in task.owner.trail)
         try:
             with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
-                return self._ask(home, _lend, number, self._endpoint.life, have)
+                return self._ask(home, _lend, number, self._endpoint.node_id, have)
         except (NodeLostError, TimeoutError):
             if current_deadline() is not None and home not in self._membership.roster.dead:
                 raise

@@ -68,12 +68,12 @@ class Deaths(dict[str, str]):
     _horizon = -1
     _alive: frozenset[str] = frozenset()
 
-    def __contains__(self, life: Any) -> bool:
-        if self._horizon < 0 or life in self._alive:
-            return dict.__contains__(self, life)
-        return dict.__contains__(self, life) or number_in(life) <= self._horizon
+    def __contains__(self, node_id: Any) -> bool:
+        if self._horizon < 0 or node_id in self._alive:
+            return dict.__contains__(self, node_id)
+        return dict.__contains__(self, node_id) or number_in(node_id) <= self._horizon
 
-    def __missing__(self, life: str) -> str:
+    def __missing__(self, node_id: str) -> str:
         return "it ended a long time ago"
 
     def adding(self, ended: Mapping[str, str], alive: Iterable[str]) -> Deaths:
@@ -81,16 +81,16 @@ class Deaths(dict[str, str]):
         deaths = Deaths({**self, **ended})
         deaths.count, deaths._horizon = self.count + len(ended), self._horizon
         deaths._alive = frozenset(alive).difference(ended)
-        for life in list(self)[:-_MOST_LISTED]:
-            deaths._horizon = max(deaths._horizon, number_in(life))
-            del deaths[life]
+        for node_id in list(self)[:-_MOST_LISTED]:
+            deaths._horizon = max(deaths._horizon, number_in(node_id))
+            del deaths[node_id]
         return deaths
 
 
 @dataclass(frozen=True)
 class Roster:
     #: Locus or replica -> its latest life, which may be dead.
-    lives: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
+    nodes: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
     #: Pool -> its replicas' names.
     pools: dict[str, list[str]] = field(default_factory=dict)
     dead: Deaths = field(default_factory=Deaths)
@@ -110,9 +110,9 @@ class Roster:
     keeper: str = DRIVER
     #: In a named network: the drivers that are there, and those that have a job running.
     drivers: frozenset[str] = frozenset()
-    employers: frozenset[str] = frozenset()
+    drivers_with_jobs: frozenset[str] = frozenset()
     #: The drivers whose code the keeper holds, so that it outlasts them.
-    estates: frozenset[str] = frozenset()
+    drivers_with_kept_code: frozenset[str] = frozenset()
     #: With direct links, what a node must know to be let in.
     secret: bytes = b""
     is_tracing: bool = False
@@ -123,16 +123,18 @@ class Roster:
 
     def living(self) -> list[str]:
         others = (self.keeper, *sorted(self.drivers)) if self.is_named else ()
-        return [life for life in (*self.lives.values(), *others) if life not in self.dead]
+        return [node_id for node_id in (*self.nodes.values(), *others) if node_id not in self.dead]
 
     def loci(self) -> list[str]:
         """The lives of the loci that can take calls."""
         away = (self.dead, self.starting, (DRIVER,))
-        return [life for life in self.lives.values() if not any(life in each for each in away)]
+        return [
+            node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
+        ]
 
-    def is_gone(self, life: str) -> bool:
+    def is_gone(self, node_id: str) -> bool:
         """Say whether that life has ended, and nobody can need its code any more."""
-        return life in self.dead and life not in self.estates
+        return node_id in self.dead and node_id not in self.drivers_with_kept_code
 
     def with_deaths(self, ended: Mapping[str, str], unlisted: Iterable[str] = ()) -> Deaths:
         """Return `dead` with these too. The `unlisted` lives have begun, and may join later."""
@@ -140,13 +142,13 @@ class Roster:
 
     def still_using(self, users: set[str], asker: str) -> set[str]:
         """Those of these drivers that would be hurt if `asker` changed something of theirs."""
-        return (users & self.employers) | (users & self.drivers - {asker})
+        return (users & self.drivers_with_jobs) | (users & self.drivers - {asker})
 
     def has(self, locus: str) -> bool:
-        return locus in self.lives or locus in self.pools
+        return locus in self.nodes or locus in self.pools
 
     def unknown(self, locus: str) -> TopologyError:
-        names = [name for name in [*self.lives, *self.pools] if name != "driver"]
+        names = [name for name in [*self.nodes, *self.pools] if name != "driver"]
         listed = ", ".join(name for name in names if "/" not in name)
         return TopologyError(
             f"unknown locus `{locus}`{did_you_mean(locus, names) or f'; the loci are {listed}'}"
@@ -156,8 +158,8 @@ class Roster:
 class Membership:
     """One node's place in its network, which all of the node's parts share."""
 
-    def __init__(self, life: str) -> None:
-        self.life = life
+    def __init__(self, node_id: str) -> None:
+        self.node_id = node_id
         self.roster = Roster()
         self.is_closed = False
         #: Guards the node's heaps and outboxes. No user code runs under it.
@@ -171,5 +173,5 @@ def closed() -> DceshError:
     )
 
 
-def is_driver(life: str) -> bool:
-    return life.startswith("driver#")
+def is_driver(node_id: str) -> bool:
+    return node_id.startswith("driver#")

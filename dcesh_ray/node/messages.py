@@ -202,9 +202,9 @@ COUNTED: dict[type, str] = {Remote: "REMOTE", Appl: "APPL"}
 
 def unwaited(trail: Trail) -> Trail:
     """The trail of a job: the calls that led to it do not wait for it."""
-    return tuple((life, k, False) for life, k, _ in trail) if trail else trail
+    return tuple((node_id, k, False) for node_id, k, _ in trail) if trail else trail
 
 
 def drivers_on(trail: Trail) -> list[str]:
     """The first hears what a call prints. The last is the one whose script led to it."""
-    return [life for life, _, _ in trail if is_driver(life)]
+    return [node_id for node_id, _, _ in trail if is_driver(node_id)]

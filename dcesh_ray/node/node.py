@@ -17,7 +17,7 @@ from typing import Any
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.application import IncomingAppl
-from dcesh_ray.node.code import CodeRecord, Library, OwnCode
+from dcesh_ray.node.code import CodeCache, CodeRecord, OwnCode
 from dcesh_ray.node.collector import Collector
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.gradients import GradientStep
@@ -38,8 +38,8 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question
 from dcesh_ray.node.steps import Steps
 from dcesh_ray.node.store import Store
-from dcesh_ray.node.transport import Host, Keeper, Surroundings
-from dcesh_ray.node.updates import News
+from dcesh_ray.node.transport import Keeper, Surroundings, Transport
+from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import Endpoint, locus_in
@@ -57,38 +57,51 @@ _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
 class Node:
     def __init__(
         self,
-        life: str,
-        host: Host,
+        node_id: str,
+        transport: Transport,
         make_proxy: Callable[[Node, Address], Proxy],
         keeper: Keeper | None = None,
         make_surroundings: Callable[[Node], Surroundings] = lambda _: Surroundings(),
     ) -> None:
-        self.life, self.locus = life, locus_in(life)
-        self.host, self.keeper = host, keeper
-        self.membership = membership = Membership(life)
+        self.node_id, self.locus = node_id, locus_in(node_id)
+        self.transport, self.keeper = transport, keeper
+        self.membership = membership = Membership(node_id)
         self.lock = membership.lock
-        self.scheduler = Scheduler(self, host.later, self.crash)
-        self.recorder = Recorder(life)
+        self.scheduler = Scheduler(self, transport.later, self.crash)
+        self.recorder = Recorder(node_id)
         #: The calls that `submit` and `parmap` run on this node itself.
         self.branches: set[Task] = set()
         dropped: SimpleQueue[Any] = SimpleQueue()
         self.own_code = OwnCode(membership, dropped.put)
         self.endpoint = endpoint = Endpoint(
-            life, host.opaque, host.stash, host.unstash, self.own_code.number_of
+            node_id, transport.opaque, transport.stash, transport.unstash, self.own_code.number_of
         )
         self.closures = ClosureHeap(
-            life, lambda *pointer: make_proxy(self, Address(endpoint, *pointer)), dropped.put
+            node_id, lambda *pointer: make_proxy(self, Address(endpoint, *pointer)), dropped.put
         )
         self.collector = Collector(
-            membership, self.closures, dropped, self._retire_code, host.push, self.on_home_thread
+            membership,
+            self.closures,
+            dropped,
+            self._retire_code,
+            transport.push,
+            self.on_home_thread,
         )
-        self.post = Post(membership, self.closures, self.collector, host.push, self.deliver)
+        self.post = Post(membership, self.closures, self.collector, transport.push, self.deliver)
         self.surroundings = make_surroundings(self)
-        self.news = News(membership, endpoint, self.post, self.surroundings)
+        self.updates = DriverUpdates(membership, endpoint, self.post, self.surroundings)
         self.lender = Lender(
-            membership, endpoint, self.own_code, self.post, self.news, self.surroundings, self.ask
+            membership,
+            endpoint,
+            self.own_code,
+            self.post,
+            self.updates,
+            self.surroundings,
+            self.ask,
         )
-        self.library = Library(membership, self.lender.fetch, self.lender.open, host.later)
+        self.code_cache = CodeCache(
+            membership, self.lender.fetch, self.lender.open, transport.later
+        )
         self.steps = Steps()
         self.steps.add(self.surroundings)
         self.steps.add(GradientStep())
@@ -99,9 +112,9 @@ class Node:
             envelopes=self.envelopes,
             post=self.post,
             recorder=self.recorder,
-            news=self.news,
+            updates=self.updates,
             steps=self.steps,
-            host=host,
+            transport=transport,
             in_background=self.on_home_thread,
         )
         self.incoming = IncomingCalls(
@@ -110,12 +123,12 @@ class Node:
             endpoint=endpoint,
             closures=self.closures,
             outgoing=self.outgoing,
-            library=self.library,
+            code_cache=self.code_cache,
             post=self.post,
             recorder=self.recorder,
-            news=self.news,
+            updates=self.updates,
             steps=self.steps,
-            batching=ResultBatching(host.flush),
+            batching=ResultBatching(transport.flush),
             kinds=_SERVED_BY,
         )
         self.cycles = CycleWatch(
@@ -148,15 +161,15 @@ class Node:
 
     # Housekeeping calls. The user's calls go through `outgoing`.
 
-    def ask(self, life: str, question: Question, *args: Any) -> Any:
+    def ask(self, node_id: str, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
-        return self.outgoing.ask(life, question, *args)
+        return self.outgoing.ask(node_id, question, *args)
 
     def tell(
-        self, life: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
+        self, node_id: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
     ) -> Continuation:
         """Do as `ask` does, without waiting."""
-        return self.outgoing.tell(life, question, *args, on_end=on_end)
+        return self.outgoing.tell(node_id, question, *args, on_end=on_end)
 
     # Receiving
 
@@ -194,7 +207,7 @@ class Node:
             case m.Credit():
                 self.incoming.credit(sender, message)
             case m.Ahead():
-                self.library.accept(sender, message)
+                self.code_cache.accept(sender, message)
             case m.Cancel():
                 self.incoming.cancel(sender, message)
             case m.Output():
@@ -202,7 +215,7 @@ class Node:
             case m.Printed(serial):
                 self.post.printed(sender, serial)
             case m.Bulletin():
-                self.news.accept(message)
+                self.updates.accept(message)
             case m.Spoilt(is_call=True):
                 self.post.send(sender, message._replace(is_call=False, payload=None))
             case m.Spoilt(k, _, why):
@@ -213,7 +226,7 @@ class Node:
             case m.Bounce(ks):
                 self.outgoing.send_elsewhere(sender, ks)
             case m.Forget(code):
-                self.collector.discard(self.library.unload(sender, code))
+                self.collector.discard(self.code_cache.unload(sender, code))
                 if self.store is not None:
                     self.store.forget_code(sender, code)
             case m.DeathsSeen(deaths):
@@ -237,29 +250,29 @@ class Node:
             # answer comes after a roster that has it.
             if self.keeper is not None:
                 self.keeper.locate(locus)
-            elif self.life != self.roster.keeper:
+            elif self.node_id != self.roster.keeper:
                 self.ask(self.roster.keeper, Node.locate, locus)
             else:
                 raise self.roster.unknown(locus)
-        return self.roster.lives.get(locus)
+        return self.roster.nodes.get(locus)
 
     def publish(self, roster: Roster) -> None:
         """On the keeper: make `roster` everyone's."""
         message = m.NewRoster(Packer(self.endpoint, roster).pack_whole())
         with self.lock:
-            for life in roster.living():
-                if life != self.life:
-                    self.post.express(life, message)
+            for node_id in roster.living():
+                if node_id != self.node_id:
+                    self.post.express(node_id, message)
             self.adopt(roster)
 
     def belong_to(self, keeper: str) -> None:
         """For a new locus. A call can overtake its first roster, and must know this much."""
         if keeper != DRIVER:
-            self.membership.roster = Roster(lives={}, keeper=keeper)
+            self.membership.roster = Roster(nodes={}, keeper=keeper)
 
     def adopt(self, roster: Roster) -> None:
         lost = roster.dead.keys() - self.roster.dead.keys()
-        gone = set(filter(roster.is_gone, lost | self.roster.estates))
+        gone = set(filter(roster.is_gone, lost | self.roster.drivers_with_kept_code))
         has_news = lost or roster.returning != self.roster.returning
         self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
@@ -269,33 +282,33 @@ class Node:
             self.outgoing.mind_deaths(lost)
         for step in self.steps.on_roster:
             step(roster)
-        self.host.adopt(roster)
+        self.transport.adopt(roster)
         if gone:
-            self.collector.discard((self.library.unload_from(gone), self.news.forget(gone)))
-            self.on_home_thread(partial(self.library.forget, set(filter(is_driver, gone))))
+            self.collector.discard((self.code_cache.unload_from(gone), self.updates.forget(gone)))
+            self.on_home_thread(partial(self.code_cache.forget, set(filter(is_driver, gone))))
         if not lost:
             return
         if self.store is not None:
             self.on_housekeeper(self.store.tidy)
-        survivors = [life for life in roster.living() if life != self.life]
+        survivors = [node_id for node_id in roster.living() if node_id != self.node_id]
         self.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
-        for life in lost:
-            self.post.discard(life)
-            self.lender.guesses.pop(life, None)
-        for life in survivors:
-            self.post.express(life, m.DeathsSeen(roster.dead.count))
+        for node_id in lost:
+            self.post.discard(node_id)
+            self.lender.guesses.pop(node_id, None)
+        for node_id in survivors:
+            self.post.express(node_id, m.DeathsSeen(roster.dead.count))
 
-    def give_up_on(self, life: str, error: Callable[[str], BaseException]) -> None:
+    def give_up_on(self, node_id: str, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached. `error` names the callee."""
-        self.outgoing.fail_calls_to(life, partial(error, locus_in(life)))
-        self.incoming.fail_calls_from(life, partial(error, self.locus))
+        self.outgoing.fail_calls_to(node_id, partial(error, locus_in(node_id)))
+        self.incoming.fail_calls_from(node_id, partial(error, self.locus))
 
-    def say(self, news: str, trail: m.Trail = ()) -> None:
+    def say(self, updates: str, trail: m.Trail = ()) -> None:
         """Tell the user, on standard error. The caller has the lock."""
-        if is_driver(self.life):
-            self.printer.accept(self.life, m.Output(0, 0, "stderr", f"dcesh: {news}\n"))
+        if is_driver(self.node_id):
+            self.printer.accept(self.node_id, m.Output(0, 0, "stderr", f"dcesh: {updates}\n"))
         elif self.keeper is None:
-            emit(self.post, self.roster, trail, "stderr", f"dcesh: {news}\n")
+            emit(self.post, self.roster, trail, "stderr", f"dcesh: {updates}\n")
 
     # Its own work, and its end
 
@@ -326,8 +339,8 @@ class Node:
             return
         trace = "".join(traceback.format_exception(error)).rstrip()
         report = f"dcesh-ray itself has failed on `{self.locus}`. Please report this:\n{trace}"
-        self.host.crash(report)
-        if is_driver(self.life):
+        self.transport.crash(report)
+        if is_driver(self.node_id):
             print(report, file=sys.stderr, flush=True)
             self.close(partial(DceshError, report))
 
@@ -354,7 +367,7 @@ class Node:
                 call.resume(error())
             self.cancel_all()
             self.closures.cells.clear()
-            self.library.clear()
+            self.code_cache.clear()
             self.post.close()
         self.scheduler.stop()
 

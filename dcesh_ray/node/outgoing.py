@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import call_site
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
 from dcesh_ray.node.membership import KEEPER, Membership, closed, is_driver
@@ -37,8 +37,8 @@ from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question, RemoteRequest, Request
 from dcesh_ray.node.steps import CallOut, Steps
-from dcesh_ray.node.transport import Host
-from dcesh_ray.node.updates import News
+from dcesh_ray.node.transport import Transport
+from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.deadlines import current_deadline
@@ -133,10 +133,10 @@ class Continuation(CallOut):
             self.parent = caller.owner
             trail = m.unwaited(self.parent.trail) if is_job else self.parent.trail
         if calls.is_driver or self.thread is not None:
-            self.context, life = copy_context(), calls.life
+            self.context, node_id = copy_context(), calls.node_id
             if trail:
-                trail = tuple(link for link in trail if link[0] != life)
-            trail += ((life, k, True),)
+                trail = tuple(link for link in trail if link[0] != node_id)
+            trail += ((node_id, k, True),)
         self.trail = trail
 
     # Ending
@@ -157,7 +157,7 @@ class Continuation(CallOut):
             if not is_parcel:
                 self._inputs = ()
             if calls.cells.pop(self.k, None) is not None:
-                calls.load[self.life] -= 1
+                calls.load[self.node_id] -= 1
             for call_off in self.timers:
                 call_off()
             if self.parent is not None:
@@ -172,7 +172,7 @@ class Continuation(CallOut):
         """End the call with `error`, and have its callee unwind."""
         is_interrupt = is_interrupting(self.parent)
         with self._calls.lock:  # Otherwise the caller's next call could overtake the CANCEL.
-            if self.resume(error or Cancelled()) and self.life:
+            if self.resume(error or Cancelled()) and self.node_id:
                 self._calls.tell_cancelled(self, is_interrupt)
 
     def abandon(self) -> None:
@@ -230,7 +230,9 @@ class Continuation(CallOut):
         """Unpack its result, or one item of its stream."""
         is_code = self.kind is m.Ask
         what = "the code" if is_code else f"the result of `{self.name}`"
-        return open_result(self._calls.endpoint, payload, what, self.life, inputs, is_code=is_code)
+        return open_result(
+            self._calls.endpoint, payload, what, self.node_id, inputs, is_code=is_code
+        )
 
     def take_outcome(self) -> Outcome:
         """Return how the call ended, in place of `result`, for another node to open."""
@@ -260,9 +262,9 @@ class OutgoingCalls:
         envelopes: Envelopes,
         post: Post,
         recorder: Recorder,
-        news: News,
+        updates: DriverUpdates,
         steps: Steps,
-        host: Host,
+        transport: Transport,
         in_background: Callable[[Callable[[], object]], None],
     ) -> None:
         #: The calls that are under way, by `k`.
@@ -270,11 +272,11 @@ class OutgoingCalls:
         self.pointers: Iterator[int] = itertools.count(1)
         #: How many of those are under way at each node.
         self.load: defaultdict[str, int] = defaultdict(int)
-        self.endpoint, self.life, self.steps = endpoint, endpoint.life, steps
-        self.is_driver = is_driver(endpoint.life)
+        self.endpoint, self.node_id, self.steps = endpoint, endpoint.node_id, steps
+        self.is_driver = is_driver(endpoint.node_id)
         self.lock: Any = membership.lock
         self._membership, self._envelopes, self._post = membership, envelopes, post
-        self._recorder, self._news, self._host = recorder, news, host
+        self._recorder, self._updates, self._transport = recorder, updates, transport
         self._in_background = in_background
         self._pools = Pools(membership, self.load)
 
@@ -299,9 +301,9 @@ class OutgoingCalls:
 
         return self.wait_for(send)
 
-    def ask(self, life: str, question: Question, *args: Any) -> Any:
+    def ask(self, node_id: str, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
-        return self.wait_for(partial(self._send_question, life, question, args))
+        return self.wait_for(partial(self._send_question, node_id, question, args))
 
     def wait_for(self, send: Callable[[Continuation, bool], None]) -> Any:
         """Have `send` send a new continuation, and suspend the caller until it is over."""
@@ -315,7 +317,7 @@ class OutgoingCalls:
                 step()
             worker = caller.worker
             if worker is caller:
-                worker.reader = self._host.reader
+                worker.reader = self._transport.reader
             call = Continuation(self, caller, caller.wake, (), False)
             try:
                 # A thread with nothing else to do sends the message itself, which saves waking one.
@@ -361,12 +363,12 @@ class OutgoingCalls:
         return call
 
     def tell(
-        self, life: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
+        self, node_id: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
     ) -> Continuation:
         """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
         call = Continuation(self, current_caller(), on_end, (), True)
         call.deadline = call.parent = None
-        self._send_question(life, question, args, call, False)
+        self._send_question(node_id, question, args, call, False)
         return call
 
     def draft(self, request: Request) -> Draft:
@@ -397,7 +399,7 @@ class OutgoingCalls:
             k=call.k, trail=call.trail, chain=call.chain, payload=draft.payload
         )
         if isinstance(message, m.Appl):
-            self._send(call, address_of(draft.target).life, message)
+            self._send(call, address_of(draft.target).node_id, message)
         else:
             call.route = Route(str(draft.locus), message, draft.retries)
             self._send_by_route(call)
@@ -410,7 +412,7 @@ class OutgoingCalls:
         message = old.route.message._replace(k=call.k, trail=call.trail)
         call.route = route = Route(old.route.locus, message, old.route.retries)
         route.retries -= 1
-        route.tried.add(old.life)
+        route.tried.add(old.node_id)
         self._send_by_route(call)
 
     def _send_request(
@@ -421,19 +423,21 @@ class OutgoingCalls:
             for step in self.steps.before_sending:
                 step(call, request)
         inputs: list[Any] | None = None
-        if (autograd := loaded_adapters().gradients) is not None:
+        if (autograd := loaded_integrations().gradients) is not None:
             if autograd.are_on():
                 call._inputs = inputs = []
             else:
                 call.flags |= m.NO_GRADIENTS
         if isinstance(request, RemoteRequest):
             header = call.k, call.trail, call.chain, call.flags
-            life, remote = self._envelopes.pack_remote(request, header, inputs)
-            if life is None or (request.retries and request.locus in self._membership.roster.lives):
+            node_id, remote = self._envelopes.pack_remote(request, header, inputs)
+            if node_id is None or (
+                request.retries and request.locus in self._membership.roster.nodes
+            ):
                 call.route = Route(request.locus, remote, request.retries)
                 self._send_by_route(call)
             else:
-                self._send(call, life, remote, is_urgent)
+                self._send(call, node_id, remote, is_urgent)
             return
         trail, call._thrown = call.trail, request.thrown
         if call.thread is not None and call.parent is None and not self.is_driver:
@@ -441,68 +445,68 @@ class OutgoingCalls:
         if request.is_closing:
             call.is_closing, call.parent = True, None
         header = call.k, trail, call.chain, call.flags
-        life, appl = self._envelopes.pack_appl(request, header, inputs)
-        self._send(call, life, appl, is_urgent)
+        node_id, appl = self._envelopes.pack_appl(request, header, inputs)
+        self._send(call, node_id, appl, is_urgent)
 
     def _send_question(
-        self, life: str, question: Question, args: Args, call: Continuation, is_urgent: bool
+        self, node_id: str, question: Question, args: Args, call: Continuation, is_urgent: bool
     ) -> None:
         call.name = question.__name__
-        self._send(call, life, self._envelopes.pack_ask(call.k, question, args), is_urgent)
+        self._send(call, node_id, self._envelopes.pack_ask(call.k, question, args), is_urgent)
 
     def _send_by_route(self, call: Continuation) -> None:
         """Send the call, or send it again, to the best node that its locus or pool has now."""
         with self.lock:
             if (route := call.route) is not None:
-                life, pooling = self._pools.choose(route.locus, route.tried)
+                node_id, pooling = self._pools.choose(route.locus, route.tried)
                 if call.k in self.cells:
-                    self.load[call.life] -= 1
-                serial = next(self.pointers) if call.life else call.k
+                    self.load[call.node_id] -= 1
+                serial = next(self.pointers) if call.node_id else call.k
                 if route.message.pooling != pooling or route.message.serial != serial:
                     route.message = route.message._replace(pooling=pooling, serial=serial)
-                self._send(call, life, route.message)
+                self._send(call, node_id, route.message)
 
     def _send(
-        self, call: Continuation, life: str, message: m.Call, is_urgent: bool = False
+        self, call: Continuation, node_id: str, message: m.Call, is_urgent: bool = False
     ) -> None:
         with self.lock:
             if self._membership.is_closed:
                 raise closed()
             if call.is_over:
                 return
-            is_first, call.life, call.kind = not call.life, life, type(message)
+            is_first, call.node_id, call.kind = not call.node_id, node_id, type(message)
             if type(message.payload) is Parcel:
                 call.size = message.payload.size
             if call.site is None and is_first and (call.size or call.context is not None):
                 call.site = call_site(3)
             self.cells[call.k] = call
-            self.load[life] += 1
+            self.load[node_id] += 1
             # Its parent may have been cancelled, or its time be up. Either ends it at once.
             if call.parent is not None:
                 call.parent.adopt(call)
             if call.deadline is not None and is_first and not call.is_over:
-                call.deadline.watch(call, self._host.later)
+                call.deadline.watch(call, self._transport.later)
             if call.is_over:
                 return
-            if life in self._membership.roster.dead:
+            if node_id in self._membership.roster.dead:
                 self._lose(call, has_left=False)
                 return
             if call.kind is not m.Ask:
-                self._news.tell(life)
-            self._recorder.call_sent(message, life, call.name, is_first)
-            self._post.queue(life, message)
+                self._updates.tell(node_id)
+            self._recorder.call_sent(message, node_id, call.name, is_first)
+            self._post.queue(node_id, message)
             if not is_urgent:
-                self._post.push(life, False)
+                self._post.push(node_id, False)
                 return
-        self._post.push(life, True)
+        self._post.push(node_id, True)
 
     def tell_cancelled(self, call: Continuation, is_interrupt: bool) -> None:
-        self._recorder.call_ended(call.kind, call.life, call.k, "cancelled")
-        self._post.send(call.life, m.Cancel(call.k, is_interrupt))
+        self._recorder.call_ended(call.kind, call.node_id, call.k, "cancelled")
+        self._post.send(call.node_id, m.Cancel(call.k, is_interrupt))
 
     def tell_unseen(self, call: Continuation) -> None:
         """Say that nobody saw the call's result, so that a lock which it took is given back."""
-        self._post.send(call.life, m.Cancel(call.k))
+        self._post.send(call.node_id, m.Cancel(call.k))
 
     # What callees say. The node's lock is held from here on.
 
@@ -515,19 +519,19 @@ class OutgoingCalls:
         route, call.remark = call.route, remark
         call.resume(failure, payload)
         if route is not None and not self.load[sender]:
-            for life in self._pools.to_recall(route.locus):
-                self._post.send(life, m.Recall(route.locus))
+            for node_id in self._pools.to_recall(route.locus):
+                self._post.send(node_id, m.Recall(route.locus))
 
     def receive_item(self, item: m.Item) -> None:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
             call.on_item(item.payload)
 
-    def send_elsewhere(self, life: str, ks: tuple[int, ...]) -> None:
+    def send_elsewhere(self, node_id: str, ks: tuple[int, ...]) -> None:
         """Give other replicas the calls that this one has bounced."""
         for k in ks:
             call = self.cells.get(k)
             if call is not None and call.route is not None:
-                call.route.tried.add(life)
+                call.route.tried.add(node_id)
                 self._send_by_route(call)
 
     # When a callee is lost
@@ -535,27 +539,27 @@ class OutgoingCalls:
     def mind_deaths(self, lost: set[str]) -> None:
         """Settle the calls to the newly `lost`, and those that wait for a locus to return."""
         dead = self._membership.roster.dead
-        withdrawn = {k for life in lost for k in self._post.withdraw_calls(life)}
-        for call in [call for call in self.cells.values() if call.life in dead]:
+        withdrawn = {k for node_id in lost for k in self._post.withdraw_calls(node_id)}
+        for call in [call for call in self.cells.values() if call.node_id in dead]:
             if not call.is_over:
-                self._lose(call, has_left=call.life in lost and call.k not in withdrawn)
-        for life in lost:
-            if not self.load.get(life):
-                self.load.pop(life, None)
+                self._lose(call, has_left=call.node_id in lost and call.k not in withdrawn)
+        for node_id in lost:
+            if not self.load.get(node_id):
+                self.load.pop(node_id, None)
 
     def _lose(self, call: Continuation, has_left: bool) -> None:
         """Finish, send again or fail a call whose node is dead, going by that node's journal."""
         route, roster = call.route, self._membership.roster
         progress = roster.last_progress if has_left else None
-        key = number_in(self.life), call.k
+        key = number_in(self.node_id), call.k
         if has_left:
-            self._recorder.call_ended(call.kind, call.life, call.k, "lost")
+            self._recorder.call_ended(call.kind, call.node_id, call.k, "lost")
         if progress is not None and key in progress.results:
             call.resume(None, progress.payload_of(key))
             return
         if route is not None:
             may_have_run = has_left and (
-                progress is None or progress.has_started(self.life, route.message.serial)
+                progress is None or progress.has_started(self.node_id, route.message.serial)
             )
             # If another call was the only one under way, this one had ended, and is not to blame.
             is_suspect = may_have_run and (progress is None or progress.running in (None, key))
@@ -565,26 +569,26 @@ class OutgoingCalls:
                     self._send_by_route(call)
                     return
                 if route.is_repeatable and self._pools.may_return(route.locus):
-                    give_up = partial(self._stop_waiting, call.k, call.life)
-                    call.timers += (self._host.later(_RETURN_SECONDS, give_up),)
+                    give_up = partial(self._stop_waiting, call.k, call.node_id)
+                    call.timers += (self._transport.later(_RETURN_SECONDS, give_up),)
                     return
-        why = roster.dead[call.life]
+        why = roster.dead[call.node_id]
         if progress is not None and progress.function and call.kind is not m.Ask:
             which = "this call" if progress.running == key else "a call"
             why += f". It was running {which} of `{progress.function}`"
-        call.resume(NodeLostError(locus_in(call.life), why))
+        call.resume(NodeLostError(locus_in(call.node_id), why))
 
-    def _stop_waiting(self, k: int, life: str) -> None:
+    def _stop_waiting(self, k: int, node_id: str) -> None:
         with self.lock:
-            if (call := self.cells.get(k)) is not None and call.life == life:
-                call.resume(NodeLostError(locus_in(life), self._membership.roster.dead[life]))
+            if (call := self.cells.get(k)) is not None and call.node_id == node_id:
+                call.resume(NodeLostError(locus_in(node_id), self._membership.roster.dead[node_id]))
 
-    def fail_calls_to(self, life: str, error: Callable[[], BaseException]) -> None:
+    def fail_calls_to(self, node_id: str, error: Callable[[], BaseException]) -> None:
         """Fail the calls to a node that cannot be reached. It may be alive, so none is repeated."""
-        self._post.withdraw_calls(life)
-        for call in [call for call in self.cells.values() if call.life == life]:
+        self._post.withdraw_calls(node_id)
+        for call in [call for call in self.cells.values() if call.node_id == node_id]:
             if call.resume(error()):
-                self._recorder.call_ended(call.kind, life, call.k, "lost")
+                self._recorder.call_ended(call.kind, node_id, call.k, "lost")
 
     def users_calls(self) -> list[Continuation]:
         """Return the calls that are under way, leaving out housekeeping."""

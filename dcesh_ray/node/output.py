@@ -34,10 +34,12 @@ def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) ->
     """Send it to whoever hears the call with that `trail`."""
     readers = [link for link in trail if link[0] == KEEPER or is_driver(link[0])]
     unnamed = (None, 0, False) if roster.is_named else (DRIVER, 0, False)
-    life, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
+    node_id, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
     # In a named network, a driver that does not keep up loses prints, and holds up no other.
-    if life is not None and not (roster.is_named and life != KEEPER and post.is_full(life)):
-        post.write(life, k, stream, payload)
+    if node_id is not None and not (
+        roster.is_named and node_id != KEEPER and post.is_full(node_id)
+    ):
+        post.write(node_id, k, stream, payload)
 
 
 class _Entry(NamedTuple):
@@ -102,7 +104,7 @@ class Printer:
 
     def accept(self, sender: str, message: Message) -> None:
         call = self._calls.cells.get(message.k) if isinstance(message, Output) else None
-        if isinstance(message, Output) and self._calls.endpoint.life == KEEPER:
+        if isinstance(message, Output) and self._calls.endpoint.node_id == KEEPER:
             if call is not None and call.on_output is not None:
                 call.on_output(message.stream, message.payload)
             self._post.express(sender, Printed(message.serial))
@@ -133,7 +135,7 @@ class Printer:
     def _tell_printed(self, serials: dict[str, int]) -> None:
         while serials:
             sender, serial = serials.popitem()
-            if sender != self._calls.endpoint.life:
+            if sender != self._calls.endpoint.node_id:
                 self._post.express(sender, Printed(serial))
 
     def _work(self) -> None:

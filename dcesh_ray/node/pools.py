@@ -24,26 +24,28 @@ class Pools:
     def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
         """The life to send a call to, and the call's `pooling`. `pool` may be any locus."""
         if pool not in self._membership.roster.pools:
-            return self._membership.roster.lives[pool], FIXED
-        lives = self._candidates(pool)
-        untried = [life for life in lives if life not in tried] if tried else lives
-        lives = untried or lives
+            return self._membership.roster.nodes[pool], FIXED
+        node_ids = self._candidates(pool)
+        untried = [node_id for node_id in node_ids if node_id not in tried] if tried else node_ids
+        node_ids = untried or node_ids
         # Ties go round, so that calls made one at a time do not all meet the same replica.
         self._turn += 1
-        turn = self._turn % len(lives)
-        life = min(lives[turn:] + lives[:turn], key=self._load.__getitem__)
-        seems_idle = not self._load[life] and len(untried) > 1 and life != self._membership.life
-        return life, IF_IDLE if seems_idle else MOVABLE
+        turn = self._turn % len(node_ids)
+        node_id = min(node_ids[turn:] + node_ids[:turn], key=self._load.__getitem__)
+        seems_idle = (
+            not self._load[node_id] and len(untried) > 1 and node_id != self._membership.node_id
+        )
+        return node_id, IF_IDLE if seems_idle else MOVABLE
 
     def to_recall(self, pool: str) -> list[str]:
         """The replicas that should give calls back, now that one has run dry."""
         if pool not in self._membership.roster.pools:
             return []
-        return [life for life in self._candidates(pool) if self._load[life]]
+        return [node_id for node_id in self._candidates(pool) if self._load[node_id]]
 
     def has_living(self, pool: str) -> bool:
         roster = self._membership.roster
-        return any(roster.lives[name] not in roster.dead for name in roster.pools.get(pool, [pool]))
+        return any(roster.nodes[name] not in roster.dead for name in roster.pools.get(pool, [pool]))
 
     def may_return(self, pool: str) -> bool:
         roster = self._membership.roster
@@ -52,11 +54,11 @@ class Pools:
     def _candidates(self, pool: str) -> list[str]:
         roster = self._membership.roster
         if (known := self._known.get(pool)) is None or known[1] is not roster:
-            known = self._known[pool] = _best_lives(roster, pool), roster
+            known = self._known[pool] = _best_nodes(roster, pool), roster
         return known[0]
 
 
-def _best_lives(roster: Roster, pool: str) -> list[str]:
-    lives = [roster.lives[name] for name in roster.pools[pool]]
-    living = [life for life in lives if life not in roster.dead]
-    return [life for life in living if life not in roster.starting] or living or lives
+def _best_nodes(roster: Roster, pool: str) -> list[str]:
+    node_ids = [roster.nodes[name] for name in roster.pools[pool]]
+    living = [node_id for node_id in node_ids if node_id not in roster.dead]
+    return [node_id for node_id in living if node_id not in roster.starting] or living or node_ids

@@ -73,62 +73,62 @@ class Post:
         self.has_room = threading.Event()
         self.has_room.set()
 
-    def queue(self, life: str, message: Message) -> None:
+    def queue(self, node_id: str, message: Message) -> None:
         """Put a message after all that was printed so far. The caller must `push`."""
-        if life == self._membership.life:
+        if node_id == self._membership.node_id:
             with self._lock:
-                self._deliver(life, _unpacked_at_home(message))
+                self._deliver(node_id, _unpacked_at_home(message))
             return
         if type(message[-1]) is Parcel and message[-1].size:
             with self._lock:
-                self._backlog[life] += _bytes_in(message)
+                self._backlog[node_id] += _bytes_in(message)
         if self._unprinted or self._behind_prints:
             with self._lock:
-                if self._behind_prints or self._unprinted.keys() - {life}:
-                    self._behind_prints.append((self._written, life, message))
+                if self._behind_prints or self._unprinted.keys() - {node_id}:
+                    self._behind_prints.append((self._written, node_id, message))
                     return
-        self._outboxes[life].append(message)
+        self._outboxes[node_id].append(message)
 
-    def send(self, life: str, message: Message, now: bool = False) -> None:
-        self.queue(life, message)
-        self.push(life, now)
+    def send(self, node_id: str, message: Message, now: bool = False) -> None:
+        self.queue(node_id, message)
+        self.push(node_id, now)
 
-    def express(self, life: str, message: Message) -> None:
+    def express(self, node_id: str, message: Message) -> None:
         """Send without waiting for prints."""
-        self._outboxes[life].append(message)
-        self.push(life, False)
+        self._outboxes[node_id].append(message)
+        self.push(node_id, False)
 
-    def hold(self, life: str, pointer: Any) -> None:
-        """Keep its release behind the messages for `life` that are here, as a ledger goes first."""
+    def hold(self, node_id: str, pointer: Any) -> None:
+        """Keep its release behind the messages that wait for that node, as a ledger goes first."""
         with self._lock:
-            if self._has_messages(life):
-                self._held[life].append(pointer)
+            if self._has_messages(node_id):
+                self._held[node_id].append(pointer)
 
-    def _has_messages(self, life: str) -> bool:
+    def _has_messages(self, node_id: str) -> bool:
         behind = (entry[1] for entry in self._behind_prints)
-        return bool(self._outboxes.get(life)) or life in behind
+        return bool(self._outboxes.get(node_id)) or node_id in behind
 
-    def write(self, life: str, k: int, stream: str, payload: Any) -> None:
+    def write(self, node_id: str, k: int, stream: str, payload: Any) -> None:
         with self._lock:
-            if life in self._membership.roster.dead:
+            if node_id in self._membership.roster.dead:
                 return
             self._written += 1
             output = Output(k, self._written, stream, payload)
-            self._backlog[life] += _bytes_in(output)
-            unprinted = self._unprinted.setdefault(life, deque())
+            self._backlog[node_id] += _bytes_in(output)
+            unprinted = self._unprinted.setdefault(node_id, deque())
             unprinted.append(self._written)
             if len(unprinted) > _MOST_UNPRINTED:
                 self.has_room.clear()
-            self.express(life, output)
+            self.express(node_id, output)
 
-    def printed(self, life: str, serial: float = inf) -> None:
+    def printed(self, node_id: str, serial: float = inf) -> None:
         """With no `serial`, stop waiting for that driver."""
         with self._lock:
-            unprinted = self._unprinted.get(life, deque())
+            unprinted = self._unprinted.get(node_id, deque())
             while unprinted and unprinted[0] <= serial:
                 unprinted.popleft()
             if not unprinted:
-                self._unprinted.pop(life, None)
+                self._unprinted.pop(node_id, None)
             first = min((serials[0] for serials in self._unprinted.values()), default=inf)
             while self._behind_prints and self._behind_prints[0][0] < first:
                 # Taken off last: `queue` looks without the lock, and must not overtake it.
@@ -137,120 +137,120 @@ class Post:
             if all(len(serials) <= _MOST_UNPRINTED // 2 for serials in self._unprinted.values()):
                 self.has_room.set()
 
-    def has_mail(self, life: str) -> bool:
-        if not (self._outboxes.get(life) or self._heap.ledgers.get(life)):
+    def has_mail(self, node_id: str) -> bool:
+        if not (self._outboxes.get(node_id) or self._heap.ledgers.get(node_id)):
             return False
-        if life in self._membership.roster.dead:
-            self.discard(life)
+        if node_id in self._membership.roster.dead:
+            self.discard(node_id)
             return False
         return True
 
     def unflushed(self) -> set[tuple[str, int]]:
         """Find the pointers, as (owner, ptr), whose calls or counts are not yet all in batches."""
-        waiting = [(life, message) for _, life, message in self._behind_prints]
+        waiting = [(node_id, message) for _, node_id, message in self._behind_prints]
         # Other threads add to the outboxes without the lock, so only copies are walked.
-        for life, outbox in self._outboxes.copy().items():
-            waiting += [(life, message) for message in outbox.copy()]
-        called = {(life, message.ptr) for life, message in waiting if type(message) is Appl}
+        for node_id, outbox in self._outboxes.copy().items():
+            waiting += [(node_id, message) for message in outbox.copy()]
+        called = {(node_id, message.ptr) for node_id, message in waiting if type(message) is Appl}
         ledgers = self._heap.ledgers.items()
-        return called | {(life, ptr) for life, changes in ledgers for ptr, _, _ in changes}
+        return called | {(node_id, ptr) for node_id, changes in ledgers for ptr, _, _ in changes}
 
-    def discard(self, life: str) -> None:
-        self._outboxes.pop(life, None)
-        self._held.pop(life, None)
-        del self._backlog[life], self.made[life], self.opened[life]
-        if life in self._unprinted:
-            self.printed(life)
-        self._make_room(life)
+    def discard(self, node_id: str) -> None:
+        self._outboxes.pop(node_id, None)
+        self._held.pop(node_id, None)
+        del self._backlog[node_id], self.made[node_id], self.opened[node_id]
+        if node_id in self._unprinted:
+            self.printed(node_id)
+        self._make_room(node_id)
 
-    def withdraw_calls(self, life: str) -> set[int]:
-        """Take back the calls for `life` that have not left, and give their `k`s."""
-        outbox = self._outboxes[life]
+    def withdraw_calls(self, node_id: str) -> set[int]:
+        """Take back the calls for `node_id` that have not left, and give their `k`s."""
+        outbox = self._outboxes[node_id]
         withdrawn: list[Message] = []
         # Other threads append without the lock, so the queue is only touched from its front.
         for message in reversed([outbox.popleft() for _ in range(len(outbox))]):
             (withdrawn.append if isinstance(message, Call) else outbox.appendleft)(message)
         behind, self._behind_prints = self._behind_prints, deque()
         for entry in behind:
-            if entry[1] == life and isinstance(entry[2], Call):
+            if entry[1] == node_id and isinstance(entry[2], Call):
                 withdrawn.append(entry[2])
             else:
                 self._behind_prints.append(entry)
-        self._backlog[life] -= sum(map(_bytes_in, withdrawn))
-        self._make_room(life)
+        self._backlog[node_id] -= sum(map(_bytes_in, withdrawn))
+        self._make_room(node_id)
         return {message[0] for message in withdrawn}
 
-    def is_full(self, life: str) -> bool:
+    def is_full(self, node_id: str) -> bool:
         return (
-            self._backlog.get(life, 0) > _BACKLOG_BYTES
-            or len(self._outboxes.get(life, ())) > _BACKLOG_MESSAGES
+            self._backlog.get(node_id, 0) > _BACKLOG_BYTES
+            or len(self._outboxes.get(node_id, ())) > _BACKLOG_MESSAGES
         )
 
-    def wait_for_room(self, life: str, later: Later, seconds: float | None = None) -> bool:
+    def wait_for_room(self, node_id: str, later: Later, seconds: float | None = None) -> bool:
         """A slow reader slows its sender. The link alone makes room, so this cannot deadlock."""
 
         def has_room() -> bool:
             with self._lock:
-                if not self.is_full(life) or self._membership.is_closed:
+                if not self.is_full(node_id) or self._membership.is_closed:
                     return True
-                self._want_room[life].add(current_caller())
+                self._want_room[node_id].add(current_caller())
             return False
 
         return pause_until(has_room, later, seconds)
 
-    def _make_room(self, life: str) -> None:
-        for caller in self._want_room.pop(life, ()):
+    def _make_room(self, node_id: str) -> None:
+        for caller in self._want_room.pop(node_id, ()):
             caller.wake()
 
     def close(self) -> None:
-        for life in list(self._want_room):
-            self._make_room(life)
+        for node_id in list(self._want_room):
+            self._make_room(node_id)
 
-    def take(self, life: str) -> Batch:
-        """A batch of what is waiting for `life`, or (). The caller has the lock.
+    def take(self, node_id: str) -> Batch:
+        """A batch of what is waiting for `node_id`, or (). The caller has the lock.
 
         Batches must be delivered once, and in order.
         """
-        if life in self._membership.roster.dead:
-            self.discard(life)
+        if node_id in self._membership.roster.dead:
+            self.discard(node_id)
             return ()
         self._collector.catch_up()
         # The ledger may go first: a message that is still here keeps its pointers alive.
-        changes = self._heap.ledgers.pop(life, None)
+        changes = self._heap.ledgers.pop(node_id, None)
         rows: list[tuple[int, Any]] = [(_NUMBERS[Ledger], (changes,))] if changes else []
         beside: list[Any] = []
-        outbox = self._outboxes[life]
+        outbox = self._outboxes[node_id]
         size = 0
         while outbox and len(rows) < _BATCH_MESSAGES:
             message = outbox.popleft()
             if type(message[-1]) is not Parcel:
                 rows.append((_NUMBERS[type(message)], message[:]))
                 continue
-            sealed = self._seal(message[-1], life, beside)
+            sealed = self._seal(message[-1], node_id, beside)
             rows.append((_NUMBERS[type(message)], (*message[:-1], sealed)))
             size += _bytes_in(message)
             if size >= _BATCH_BYTES:
                 break
         if size:
-            self._backlog[life] -= size
+            self._backlog[node_id] -= size
         if self._want_room:
-            self._make_room(life)
-        if self._held and not self._has_messages(life):
-            self._held.pop(life, None)
+            self._make_room(node_id)
+        if self._held and not self._has_messages(node_id):
+            self._held.pop(node_id, None)
         if not rows:
             return ()
-        self.made[life] += 1
+        self.made[node_id] += 1
         try:
             return _pickled(rows), *beside
         except Exception:
             return _pickled([_sendable(*row) for row in rows]), *beside
 
-    def _seal(self, parcel: Parcel, life: str, beside: list[Any]) -> list[Any]:
+    def _seal(self, parcel: Parcel, node_id: str, beside: list[Any]) -> list[Any]:
         """A parcel on the wire is a list, which no other field is."""
         sealed: list[Any] = [parcel.data, parcel.size]
         for item in parcel.onward():
             if isinstance(item, _POINTERS):
-                sealed.append(self._heap.give(item, life))
+                sealed.append(self._heap.give(item, node_id))
             else:
                 beside.append(item)
                 sealed.append(len(beside))

@@ -16,8 +16,8 @@ MOST_EVENTS = 500_000
 class Recorder:
     """`kind` is always the class of the call's own message. Calls to oneself are not recorded."""
 
-    def __init__(self, life: str) -> None:
-        self._life = life
+    def __init__(self, node_id: str) -> None:
+        self._node_id = node_id
         self.messages = 0
         #: Only while this is set need it hear of what is received.
         self.is_tracing = False
@@ -34,31 +34,33 @@ class Recorder:
         events, self._events = self._events, []
         return events, self._is_cut
 
-    def call_sent(self, message: Any, life: str, name: str, is_first: bool) -> None:
-        if type(message) in COUNTED and life != self._life:
+    def call_sent(self, message: Any, node_id: str, name: str, is_first: bool) -> None:
+        if type(message) in COUNTED and node_id != self._node_id:
             self.messages += is_first
             if self.is_tracing:
-                details = (life, message.k, _size(message.payload), name, *call_site()[:2])
+                details = (node_id, message.k, _size(message.payload), name, *call_site()[:2])
                 self._note("send", COUNTED[type(message)], *details)
 
-    def call_received(self, kind: type, life: str, k: int) -> None:
-        if kind in COUNTED and life != self._life:
-            self._note("receive", COUNTED[kind], life, k)
+    def call_received(self, kind: type, node_id: str, k: int) -> None:
+        if kind in COUNTED and node_id != self._node_id:
+            self._note("receive", COUNTED[kind], node_id, k)
 
-    def call_ended(self, kind: type, life: str, k: int, how: str) -> None:
+    def call_ended(self, kind: type, node_id: str, k: int, how: str) -> None:
         """It ended with no RET."""
         if self.is_tracing and kind in COUNTED:
-            self._note("end", how, life, k)
+            self._note("end", how, node_id, k)
 
-    def ret_sent(self, kind: type, life: str, k: int, payload: Any, failure: Any) -> None:
-        if kind in COUNTED and life != self._life:
+    def ret_sent(self, kind: type, node_id: str, k: int, payload: Any, failure: Any) -> None:
+        if kind in COUNTED and node_id != self._node_id:
             self.messages += 1
             if self.is_tracing:
-                self._note("send", "RET", life, k, _size(payload), failure.name if failure else "")
+                self._note(
+                    "send", "RET", node_id, k, _size(payload), failure.name if failure else ""
+                )
 
-    def ret_received(self, kind: type, life: str, k: int) -> None:
-        if kind in COUNTED and life != self._life:
-            self._note("receive", "RET", life, k)
+    def ret_received(self, kind: type, node_id: str, k: int) -> None:
+        if kind in COUNTED and node_id != self._node_id:
+            self._note("receive", "RET", node_id, k)
 
     def _note(self, what: str, *details: Any) -> None:
         if len(self._events) < MOST_EVENTS:

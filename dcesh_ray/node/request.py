@@ -69,7 +69,7 @@ class Envelopes:
         lender: Lender,
         locate: Callable[[str, Trail], str | None],
     ) -> None:
-        self._life, self._membership, self._endpoint = endpoint.life, membership, endpoint
+        self._node_id, self._membership, self._endpoint = endpoint.node_id, membership, endpoint
         self._own_code, self._lender, self._locate = own_code, lender, locate
 
     def pack_remote(
@@ -81,30 +81,32 @@ class Envelopes:
         """
         name, code, args, kwargs, locus, fragment, parameters, retries, kind, by_reference = request
         roster = self._membership.roster
-        life = roster.lives.get(locus)
-        if life is None and locus not in roster.pools:
-            life = self._locate(locus, header[1])
+        node_id = roster.nodes.get(locus)
+        if node_id is None and locus not in roster.pools:
+            node_id = self._locate(locus, header[1])
         if isinstance(code, Code):
-            home, number = self._life, self._own_code.number_of(code)
-            if (life or locus) not in code.offered:
-                self._lender.send_ahead(code, locus, life)
+            home, number = self._node_id, self._own_code.number_of(code)
+            if (node_id or locus) not in code.offered:
+                self._lender.send_ahead(code, locus, node_id)
         else:
             home, number = self.name_code(code)
-        to = None if retries else life
+        to = None if retries else node_id
         payload = pack_arguments(
             self._endpoint, to, name, args, kwargs, parameters, by_reference, inputs
         )
-        pooling = MOVABLE if life is None else FIXED
-        return life, _new(kind, (*header, home, number, fragment, pooling, header[0], payload))
+        pooling = MOVABLE if node_id is None else FIXED
+        return node_id, _new(kind, (*header, home, number, fragment, pooling, header[0], payload))
 
     def pack_appl(
         self, request: ApplRequest, header: Header, inputs: list[Any] | None
     ) -> tuple[str, Appl]:
         """Return the pointer's home, and the message."""
         name, pointer, args, kwargs, method, by_reference, _, _ = request
-        _, life, ptr, _ = address_of(pointer)
-        payload = pack_arguments(self._endpoint, life, name, args, kwargs, (), by_reference, inputs)
-        return life, _new(Appl, (*header, ptr, method, payload))
+        _, node_id, ptr, _ = address_of(pointer)
+        payload = pack_arguments(
+            self._endpoint, node_id, name, args, kwargs, (), by_reference, inputs
+        )
+        return node_id, _new(Appl, (*header, ptr, method, payload))
 
     def pack_ask(self, k: int, question: Question, args: Args) -> Ask:
         return Ask(k, question, pack_arguments(self._endpoint, None, question.__name__, args, {}))
@@ -120,7 +122,7 @@ class Envelopes:
     def name_code(self, code: Code | Proxy) -> tuple[str, int]:
         """Return the home of `code`, and its number there."""
         if not isinstance(code, Proxy):
-            return self._life, self._own_code.number_of(code)
+            return self._node_id, self._own_code.number_of(code)
         holder, home, _, info = address_of(code)
         if holder is not self._endpoint:
             raise closed()

@@ -38,7 +38,7 @@ def _waits_for(task: Task) -> str | None:
     calls = [child for child in list(task.children) if isinstance(child, Continuation)]
     # A job that it has only started is not what it waits for, if anything else is.
     calls.sort(key=lambda call: call.chain[-1:] not in (task.chain[-1:], task.awaited[-1:]))
-    return locus_in(calls[0].life) if calls and task.is_waiting else None
+    return locus_in(calls[0].node_id) if calls and task.is_waiting else None
 
 
 @collections_paused

@@ -21,7 +21,7 @@ class CallOut:
     #: The code or the pointer that it calls. Holding it keeps it alive while the callee needs it.
     target: Any = None
     #: The node that it was sent to, once it has been.
-    life = ""
+    node_id = ""
     #: They travel with the call: see `messages.py`.
     flags = 0
     #: The user's line that made it, if a warning may have to point there.

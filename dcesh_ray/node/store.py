@@ -41,7 +41,7 @@ class JobInfo(NamedTuple):
     has_log: bool = False
 
 
-class KeptJob:
+class DetachedJob:
     def __init__(self, driver: str, function: str) -> None:
         self.driver, self.function = driver, function
         self.call: Continuation | None = None
@@ -62,12 +62,12 @@ class KeptJob:
 
     def info(self) -> JobInfo:
         is_over = self.ending is not None
-        locus = locus_in(self.call.life) if self.call else self._locus
+        locus = locus_in(self.call.node_id) if self.call else self._locus
         seconds = (self._ended if is_over else time.monotonic()) - self._started
         return JobInfo(keep(self), self.function, locus, seconds, is_over, True)
 
     def end(self, ending: Outcome) -> None:
-        self._locus = locus_in(self.call.life) if self.call else ""
+        self._locus = locus_in(self.call.node_id) if self.call else ""
         self.call, self.ending, self._ended = None, ending, time.monotonic()
         self._wake()
 
@@ -134,7 +134,7 @@ class Store:
     ) -> None:
         self._membership, self._calls, self._keeper = membership, calls, keeper
         self._in_background = in_background
-        self.entries: dict[str, _Value | KeptJob] = {}
+        self.entries: dict[str, _Value | DetachedJob] = {}
         #: Driver -> the names of its running jobs, and of its entries that can lead to its code.
         self._running: dict[str, set[str]] = {}
         self._needing_code: dict[str, set[str]] = {}
@@ -150,7 +150,7 @@ class Store:
 
     def get(self, name: str) -> tuple[Any]:
         entry = self.entries[name]
-        return (entry.info() if isinstance(entry, KeptJob) else entry.payload,)
+        return (entry.info() if isinstance(entry, DetachedJob) else entry.payload,)
 
     def delete(self, name: str) -> None:
         self._check_free(name)
@@ -158,13 +158,13 @@ class Store:
         self._note_change(name)
 
     def _check_free(self, name: str) -> None:
-        if isinstance(entry := self.entries.get(name), KeptJob) and entry.ending is None:
+        if isinstance(entry := self.entries.get(name), DetachedJob) and entry.ending is None:
             raise name_taken(name)
 
     def start(self, driver: str, name: str, draft: Draft) -> JobInfo:
         self._check_free(name)
         payload = restashed(self._calls.endpoint, draft.payload)
-        job = self.entries[name] = KeptJob(driver, draft.name)
+        job = self.entries[name] = DetachedJob(driver, draft.name)
         self._note_change(name)
 
         def on_end(call: Continuation) -> None:
@@ -174,12 +174,12 @@ class Store:
         job.call = self._calls.start_draft(driver, draft, on_end, job.write)
         return job.info()
 
-    def _end(self, name: str, job: KeptJob, call: Continuation) -> None:
+    def _end(self, name: str, job: DetachedJob, call: Continuation) -> None:
         failure, payload = call.take_outcome()
         try:
             job.end(Outcome(failure, restashed(self._calls.endpoint, payload)))
         except StashLost:
-            job.end(Outcome(NodeLostError(locus_in(call.life), "its result went with it"), None))
+            job.end(Outcome(NodeLostError(locus_in(call.node_id), "its result went with it"), None))
         self._note_change(name)
 
     def _note_change(self, name: str) -> None:
@@ -190,7 +190,7 @@ class Store:
                 if not names:
                     del index[driver]
         if (entry := self.entries.get(name)) is not None:
-            is_running = isinstance(entry, KeptJob) and entry.ending is None
+            is_running = isinstance(entry, DetachedJob) and entry.ending is None
             if is_running:
                 self._running.setdefault(entry.driver, set()).add(name)
             if is_running or _has_pointers(entry):
@@ -221,16 +221,24 @@ class Store:
         roster: Roster = self._membership.roster
         if not roster.is_named:
             return
-        employers, estates = frozenset(self._running), frozenset(self._needing_code)
-        if (employers, estates) != (roster.employers, roster.estates):
-            self._keeper.publish(employers=employers, estates=estates)
-        for driver in (self._code.keys() | self.modules.keys()) - estates:
+        drivers_with_jobs, drivers_with_kept_code = (
+            frozenset(self._running),
+            frozenset(self._needing_code),
+        )
+        if (drivers_with_jobs, drivers_with_kept_code) != (
+            roster.drivers_with_jobs,
+            roster.drivers_with_kept_code,
+        ):
+            self._keeper.publish(
+                drivers_with_jobs=drivers_with_jobs, drivers_with_kept_code=drivers_with_kept_code
+            )
+        for driver in (self._code.keys() | self.modules.keys()) - drivers_with_kept_code:
             if driver in roster.dead:
                 self._code.pop(driver, None)
                 self.modules.pop(driver, None)
 
 
-def _has_pointers(entry: _Value | KeptJob) -> bool:
+def _has_pointers(entry: _Value | DetachedJob) -> bool:
     payload = entry.payload if isinstance(entry, _Value) else entry.ending and entry.ending.payload
     return type(payload) is Parcel and payload.has_pointers
 

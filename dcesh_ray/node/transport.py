@@ -11,15 +11,15 @@ from dcesh_ray.node.membership import Roster
 from dcesh_ray.node.steps import Step
 
 
-class Host(Protocol):
+class Transport(Protocol):
     #: Types that the transport must carry itself, beside the pickled bytes.
     opaque: tuple[type, ...]
 
     #: While its inbox is empty, a waiting thread may call this to read the links itself.
     reader: Callable[[Any], None] | None
 
-    def push(self, life: str, now: bool) -> None:
-        """`Post.take(life)` has something. With `now`, the calling thread has time to send it."""
+    def push(self, node_id: str, now: bool) -> None:
+        """Send what `Post.take` has for that node. With `now`, this thread has time to do it."""
 
     def flush(self) -> None:
         """Wait a moment, with the GIL free, for what has been pushed to leave the process."""
@@ -72,8 +72,8 @@ class Keeper(Protocol):
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
 
-    def lose(self, life: str, why: str, has_exited: bool = False) -> None:
-        """Soon, publish a roster in which `life` is dead."""
+    def lose(self, node_id: str, why: str, has_exited: bool = False) -> None:
+        """Soon, publish a roster in which `node_id` is dead."""
 
     def publish(self, **changes: Any) -> None:
         """Make everyone's roster this one's, with these changes."""

@@ -25,7 +25,7 @@ from dcesh_ray.serialize.parcels import unpack
 MODULES = "modules"
 
 
-class News:
+class DriverUpdates:
     def __init__(
         self, membership: Membership, endpoint: Endpoint, post: Post, surroundings: Surroundings
     ) -> None:
@@ -46,25 +46,25 @@ class News:
         is_plain = topic == MODULES
         parcel = value if is_plain else Packer(self._endpoint, value, pointers={}).pack_whole()
         with self._lock:
-            self._keep(Bulletin(self._endpoint.life, next(self._serials), topic, parcel))
+            self._keep(Bulletin(self._endpoint.node_id, next(self._serials), topic, parcel))
 
     def _keep(self, bulletin: Bulletin) -> None:
         self._count += 1
         self._bulletins.pop((bulletin.origin, bulletin.topic), None)
         self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
 
-    def tell(self, life: str, only_modules: bool = False) -> None:
-        """Before a call to `life`. The caller has the lock."""
+    def tell(self, node_id: str, only_modules: bool = False) -> None:
+        """Before a call to `node_id`. The caller has the lock."""
         if only_modules:
-            if known := self._bulletins.get((self._endpoint.life, MODULES)):
-                self._post.queue(life, known[1])
+            if known := self._bulletins.get((self._endpoint.node_id, MODULES)):
+                self._post.queue(node_id, known[1])
             return
-        if (told := self._told.get(life, 0)) != self._count:
-            self._told[life] = self._count
-            if not is_driver(life) and life != self._endpoint.life:
+        if (told := self._told.get(node_id, 0)) != self._count:
+            self._told[node_id] = self._count
+            if not is_driver(node_id) and node_id != self._endpoint.node_id:
                 for count, bulletin in self._bulletins.values():
                     if count > told:
-                        self._post.queue(life, bulletin)
+                        self._post.queue(node_id, bulletin)
 
     def accept(self, bulletin: Bulletin) -> None:
         if bulletin.topic != MODULES:
@@ -93,8 +93,8 @@ class News:
                 finally:
                     self.applied += 1
 
-    def forget(self, lives: set[str]) -> list[Any]:
+    def forget(self, node_ids: set[str]) -> list[Any]:
         """Gives what only the dead had announced, to let go of on the right thread."""
-        for life in lives:
-            self._told.pop(life, None)
-        return [self._bulletins.pop(key) for key in list(self._bulletins) if key[0] in lives]
+        for node_id in node_ids:
+            self._told.pop(node_id, None)
+        return [self._bulletins.pop(key) for key in list(self._bulletins) if key[0] in node_ids]

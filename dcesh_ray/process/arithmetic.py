@@ -28,9 +28,9 @@ def _cores() -> int:
     return cores or 1
 
 
-def share_cores(life: str, cpus: float, roster: Roster) -> None:
-    names = roster.pools.get(locus_in(life).partition("/")[0], [])
-    places = [roster.places.get(roster.lives[name]) for name in names]
-    own = roster.places.get(life)
+def share_cores(node_id: str, cpus: float, roster: Roster) -> None:
+    names = roster.pools.get(locus_in(node_id).partition("/")[0], [])
+    places = [roster.places.get(roster.nodes[name]) for name in names]
+    own = roster.places.get(node_id)
     beside = sum(bool(place and own and place.ip == own.ip) for place in places)
     os.environ[VARIABLE] = str(max(1, int(cpus) if cpus else _cores() // max(beside, 1)))

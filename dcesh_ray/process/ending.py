@@ -32,13 +32,13 @@ _SPARED = ("dcesh_ray", "ray", "grpc", "greenlet", "_socket", "contextlib")
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 
-def end_all(node: Node, lives: list[str], reader: str | None) -> list[str]:
+def end_all(node: Node, node_ids: list[str], reader: str | None) -> list[str]:
     """End nodes that have unwound, and give the loci that did not finish in time."""
     deadline = time.monotonic() + ENDING_SECONDS
-    done = housekeeping.ask_all(node, lives, finish, ENDING_SECONDS, args=(reader,))
+    done = housekeeping.ask_all(node, node_ids, finish, ENDING_SECONDS, args=(reader,))
     left = max(deadline - time.monotonic(), UNWIND_SECONDS / 2)
     done = housekeeping.ask_all(node, list(done), release, left, args=(reader,))
-    return [locus_in(life) for life in lives if life not in done]
+    return [locus_in(node_id) for node_id in node_ids if node_id not in done]
 
 
 def report_late(loci: list[str]) -> None:
@@ -54,7 +54,7 @@ def report_late(loci: list[str]) -> None:
 def unwind(node: Node) -> None:
     """Cancel all work. A node whose work does not end will be killed, so flush its files."""
     flusher = threading.Thread(target=_flush_files, name="dcesh-ending", daemon=True)
-    call_off = node.host.later(UNWIND_SECONDS / 2, flusher.start)
+    call_off = node.transport.later(UNWIND_SECONDS / 2, flusher.start)
     housekeeping.unwind(node)
     call_off()
 
@@ -192,10 +192,10 @@ def _drop_everything(node: Node) -> None:
             node.closures.empty(ptr)
         freed, node.closures.freed = node.closures.freed, []
     freed.clear()
-    node.library.clear()
+    node.code_cache.clear()
     spaces = [each for each in gc.get_objects() if type(each) is dict and MIRROR in each]
     for name, module in list(sys.modules.items()):
-        if type(module) is ModuleType and name.partition(".")[0] in node.news.modules:
+        if type(module) is ModuleType and name.partition(".")[0] in node.updates.modules:
             spaces.append(vars(module))
     for space in spaces:
         for name in reversed(list(space)):

@@ -61,19 +61,19 @@ class DriversSurroundings(Surroundings):
     def _look(self) -> None:
         if sys.argv != self._argv:
             self._argv = list(sys.argv)
-            self._node.news.announce(("script",), (self._argv, hasattr(builtins, "display")))
+            self._node.updates.announce(("script",), (self._argv, hasattr(builtins, "display")))
         if (levels := self._level_watch.changed_levels()) is not None and levels != self._levels:
             self._levels = levels
-            self._node.news.announce(("levels",), levels)
+            self._node.updates.announce(("levels",), levels)
         if (filters := self._filters.changed_filters()) is not None:
-            self._node.news.announce(("filters",), filters)
+            self._node.updates.announce(("filters",), filters)
         self.edits.look()
         self._rebindings.look()
 
     def list_modules(self) -> None:
         if (names := self.folders.names()) != self._names:
             self._names = names
-            self._node.news.announce(MODULES, tuple(names))
+            self._node.updates.announce(MODULES, tuple(names))
 
     def read_module(self, name: str) -> Source | None:
         return self.edits.source_of(name)

@@ -120,8 +120,8 @@ class LocusSurroundings(Surroundings):
             warning_filters.set_filters(value, old)
 
     def on_roster(self, roster: Roster) -> None:
-        if self._cpus is not None and self._node.life not in roster.starting:
-            arithmetic.share_cores(self._node.life, self._cpus, roster)
+        if self._cpus is not None and self._node.node_id not in roster.starting:
+            arithmetic.share_cores(self._node.node_id, self._cpus, roster)
             self._cpus = None
         if gone := set(filter(roster.is_gone, list(self._settings))):
             self._node.on_home_thread(partial(self._forget, gone))

@@ -91,7 +91,7 @@ class Streams:
         self._keep_looking()
 
     def _keep_looking(self) -> None:
-        self._node.host.later(_LOOK_SECONDS, self._keep_looking)
+        self._node.transport.later(_LOOK_SECONDS, self._keep_looking)
         if self._node.post.has_room.is_set():
             self.drain(self._node.scheduler.home.current, most=4)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from greenlet import getcurrent, greenlet
 
-from dcesh_ray.integrations import Mode, loaded_adapters
+from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.settings import Modes, write_modes
 
@@ -117,7 +117,7 @@ class Lane:
     def read(self, own: tuple[Mode, ...]) -> Modes:
         """On its thread: the modes that are set. It gives the same object until they change."""
         found = {}
-        for mode in own + loaded_adapters().modes:
+        for mode in own + loaded_integrations().modes:
             if settings := mode.read():
                 found[mode] = settings
         if found != self.modes:

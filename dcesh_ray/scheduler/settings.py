@@ -11,7 +11,7 @@ import copy
 from contextvars import Context, ContextVar
 from typing import Any
 
-from dcesh_ray.integrations import Mode, loaded_adapters
+from dcesh_ray.integrations import Mode, loaded_integrations
 
 #: Never changed in place. A mode that is missing is at its defaults.
 Modes = dict[Mode, dict[Any, Any]]
@@ -44,7 +44,7 @@ def rebased(target: Modes, before: Modes, after: Modes) -> Modes:
 def private_copy(context: Context) -> Context:
     """A copy that also has its own copies of the values that code changes in place."""
     private = context.copy()
-    if context and (mutable := loaded_adapters().context_values):
+    if context and (mutable := loaded_integrations().context_values):
         for variable, value in context.items():
             if type(value) in mutable:
                 private.run(variable.set, copy.copy(value))
@@ -60,7 +60,7 @@ def changed_variables(before: Context, after: Context) -> Variables:
 
 
 def _is_alike(old: Any, new: Any) -> bool:
-    names = loaded_adapters().context_values.get(type(new))
+    names = loaded_integrations().context_values.get(type(new))
     if names is None or type(old) is not type(new):
         return False
     return all(getattr(old, name) == getattr(new, name) for name in names)
@@ -75,7 +75,7 @@ class Settings:
     """Those of a worker, or of a call while it waits: what the calls under it start from."""
 
     #: What the calls under this one have left set, and its own context does not have yet.
-    news: Variables | None = None
+    pending_variables: Variables | None = None
 
     def __init__(self, modes: Modes, context: Context) -> None:
         self.modes = modes
@@ -93,12 +93,12 @@ class Settings:
         if variables:
             self.context = self.context.copy()
             self.context.run(_set_all, variables)
-            self.news = (self.news or {}) | variables
+            self.pending_variables = (self.pending_variables or {}) | variables
 
-    def apply_news(self) -> None:
+    def set_pending_variables(self) -> None:
         """In the context of the call that these settings belong to."""
-        news, self.news = self.news, None
-        _set_all(news or {})
+        pending_variables, self.pending_variables = self.pending_variables, None
+        _set_all(pending_variables or {})
 
 
 class WorkerSettings(Settings):
@@ -163,6 +163,6 @@ class CallSettings(Settings):
         elif last:
             changed = changed_variables(first, last)
             if self._is_given:  # in one process, a change in place reaches every copy of a context
-                mutable = loaded_adapters().context_values
+                mutable = loaded_integrations().context_values
                 changed = {v: x for v, x in changed.items() if type(x) in mutable and v in first}
             above.set_variables(changed)

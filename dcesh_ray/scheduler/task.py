@@ -266,8 +266,8 @@ class Task:
             # Locals that are new since then are not its own changes.
             settings.first_modes = rebased(settings.first_modes, settings.modes, shown)
             settings.modes = shown
-        if settings.news:
-            settings.apply_news()
+        if settings.pending_variables:
+            settings.set_pending_variables()
 
     def put_settings_aside(self) -> None:
         self.settings.modes = self.lane.read(self.scheduler.modes)

@@ -13,7 +13,7 @@ from typing import Any
 
 from greenlet import getcurrent
 
-from dcesh_ray.integrations import Mode, loaded_adapters
+from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
@@ -29,11 +29,11 @@ def nothing() -> None:
 
 
 def is_inside_solver() -> bool:
-    adapters = loaded_adapters()
-    if not adapters.has_solvers:
+    integrations = loaded_integrations()
+    if not integrations.has_solvers:
         return False
     frame, runner = sys._getframe(1), getcurrent()
-    while not adapters.is_inside_solver(frame):
+    while not integrations.is_inside_solver(frame):
         if hasattr(runner, "task") or (runner := runner.parent) is None:
             return False
         frame = runner.gr_frame
@@ -190,8 +190,8 @@ class UserThread(Worker):
 
     def enter(self, task: Any) -> None:
         Worker.enter(self, task)
-        if self.settings.news:
-            self.settings.apply_news()
+        if self.settings.pending_variables:
+            self.settings.set_pending_variables()
 
     def _look_while_waiting(self) -> None:
         # Python delivers Ctrl-C to this thread, and the code that it is meant for is on another.

@@ -50,9 +50,9 @@ def is_at_home(cls: type) -> bool:
     return _ranks.setdefault(cls, AT_HOME) == AT_HOME
 
 
-def origin(life: str, cls: type) -> Origin:
+def origin(node_id: str, cls: type) -> Origin:
     _sent[id(cls)] = cls
-    return Origin(life, id(cls), _settings_among(vars(cls)))
+    return Origin(node_id, id(cls), _settings_among(vars(cls)))
 
 
 def _settings_among(members: Any) -> dict[str, Any]:
@@ -69,11 +69,11 @@ def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int, Renewe
     set_state, (members, slots), rank, renew = parts
     had = _ranks.get(cls, UNFILLED)
     if had == rank == AS_CODE:
-        set_state(cls, (_news_among(cls, members), slots))
+        set_state(cls, (_edited_members(cls, members), slots))
     elif had < rank:
         if had != UNFILLED:  # class attributes may hold what this node has built up
             methods = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
-            members = methods | _news_among(cls, members)
+            members = methods | _edited_members(cls, members)
         else:
             _settings[cls] = _settings_among(members)
         set_state(cls, (members, slots))
@@ -82,7 +82,7 @@ def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int, Renewe
             _renewers[cls] = renew
 
 
-def _news_among(cls: type, members: dict[str, Any]) -> dict[str, Any]:
+def _edited_members(cls: type, members: dict[str, Any]) -> dict[str, Any]:
     """The methods that were edited at its home, and its registries of subclasses."""
     family, own = set(map(id, family_of(cls))), vars(cls)
 

@@ -22,7 +22,7 @@ from typing import Any
 import cloudpickle
 
 from dcesh_ray._errors import TransferError
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import (
     classes,
     identities,
@@ -38,7 +38,7 @@ from dcesh_ray.serialize.exceptions import Thrown, reduce_exception, revive, sum
 from dcesh_ray.serialize.gradients import Inputs
 from dcesh_ray.serialize.kinds import FUNCTIONS, inside, is_data, is_plain, travels
 from dcesh_ray.serialize.parcels import Parcel, entries_of
-from dcesh_ray.serialize.pointers import Code, Export, Kept, Proxy, address_of, export_of
+from dcesh_ray.serialize.pointers import ByReference, Code, Export, Proxy, address_of, export_of
 from dcesh_ray.serialize.shapes import (
     INNER,
     CodeInfo,
@@ -163,7 +163,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         self._lenient = lenient
         self._is_report = lenient is not None
         self._inside = pointers
-        self._adapters = loaded_adapters()
+        self._integrations = loaded_integrations()
         self._data_types: set[type] = set()
         self._cause_depth: dict[int, int] = {}
 
@@ -203,7 +203,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self.copy_function(obj)
         if issubclass(kind, type):
             return self.copy_class(obj)
-        if issubclass(kind, Kept):
+        if issubclass(kind, ByReference):
             return self._carry(export_of(obj))
         if kind in (GeneratorType, AsyncGeneratorType) or is_homebound(obj):
             if obj is self.fetched:
@@ -223,20 +223,20 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
         if kind is Parcel:  # a value that is passed on unopened
             items = obj.onward()
-            kept = [Kept(item) if type(item) is Export else item for item in items]
+            kept = [ByReference(item) if type(item) is Export else item for item in items]
             return Parcel, (obj.data, kept, obj.size, entries_of(items))
         if kind is Inputs:
             return obj.__reduce__()
-        if (library := self._adapters.gradients) and issubclass(kind, library.tensor):
+        if (autograd := self._integrations.gradients) and issubclass(kind, autograd.tensor):
             if self.inputs is not None and obj.requires_grad:
                 self.inputs.append(obj)
-            reduce = self._adapters.reducers.get(kind)
+            reduce = self._integrations.reducers.get(kind)
             return NotImplemented if reduce is None else reduce(obj)
-        if reduce := _REDUCERS.get(kind) or self._adapters.reducers.get(kind):
+        if reduce := _REDUCERS.get(kind) or self._integrations.reducers.get(kind):
             return reduce(obj)
         if self.by_reference is not None and id(obj) in self.by_reference and not is_data(obj):
             return self._carry(Export(obj, object_info(obj, INNER)))
-        if issubclass(kind, self._adapters.uncopyable_types):
+        if issubclass(kind, self._integrations.uncopyable_types):
             raise TypeError("a copy would not be the one that you see")
         if repeats.has_position(kind):
             return repeats.reduce(obj)
@@ -253,10 +253,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         recipe = None if self.is_of_the_language else purity.recipe_for(function)
         if recipe is None or purity.is_for_the_language():
             return self._carry(pointer)
-        return purity.make, (recipe, Kept(pointer))
+        return purity.make, (recipe, ByReference(pointer))
 
     def _is_compiled_function(self, type_name: str) -> bool:
-        return type_name in _CYTHON_FUNCTIONS or type_name in self._adapters.function_types
+        return type_name in _CYTHON_FUNCTIONS or type_name in self._integrations.function_types
 
     def stays_home(self, function: Any) -> bool:
         """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
@@ -292,7 +292,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         apart = _ClassPacker(self.endpoint, cls, to=self._to, pointers={})
         apart.objects = self.objects
         apart.dump(cls)
-        origin = classes.origin(self.endpoint.life, cls) if is_at_home else None
+        origin = classes.origin(self.endpoint.node_id, cls) if is_at_home else None
         members = (parcels.loads, apart.file.getvalue(), origin)
         return make, args, members, None, None, classes.fill_from_pickle
 

@@ -9,14 +9,14 @@ from pickle import PickleBuffer
 from typing import Any
 
 
-def locus_in(life: str) -> str:
+def locus_in(node_id: str) -> str:
     """The name in a life, which is one actor's id: `workers/0#7` serves `workers/0`."""
-    return life.rpartition("#")[0]
+    return node_id.rpartition("#")[0]
 
 
-def number_in(life: str) -> int:
+def number_in(node_id: str) -> int:
     """Return the number that the keeper gave to a life. It is 0 only for the keeper's own."""
-    return int(life.rpartition("#")[2] or 0)
+    return int(node_id.rpartition("#")[2] or 0)
 
 
 class StashLost(Exception):
@@ -25,7 +25,7 @@ class StashLost(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Endpoint:
-    life: str
+    node_id: str
     #: Types that the transport must carry itself, beside the pickled bytes.
     opaque: tuple[type, ...]
     #: Copies large buffers, as they are now, into one opaque object, for that life or for any.
@@ -37,4 +37,4 @@ class Endpoint:
 
     @cached_property
     def locus(self) -> str:
-        return locus_in(self.life)
+        return locus_in(self.node_id)

@@ -9,58 +9,58 @@ from collections.abc import Sequence
 from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.integrations.interface import Arrived, Earlier, Gradients
 from dcesh_ray.serialize.heap_graph import closure
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.pointers import Export, Kept, Proxy
+from dcesh_ray.serialize.pointers import ByReference, Export, Proxy
 from dcesh_ray.serialize.shapes import StandIn, function_info, is_homebound
 
 #: The keyword under which a call carries its `Inputs`.
 INPUTS = "dcesh inputs"
 
 _MOST_OBJECTS = 100_000
-_NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, Kept, StandIn, *FUNCTIONS)
+_NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, ByReference, StandIn, *FUNCTIONS)
 
 
 class Inputs:
     """Goes last among a call's arguments, and arrives as `Arrived`, or as [] with no tensors."""
 
-    def __init__(self, library: Gradients, tensors: list[Any]) -> None:
-        self._library = library
+    def __init__(self, autograd: Gradients, tensors: list[Any]) -> None:
+        self._autograd = autograd
         #: Those that need gradients. The packer adds them as it meets them.
         self.tensors = tensors
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not (tensors := self.tensors):
             return list, ()
-        are_computed = list(map(self._library.is_computed, tensors))
-        return Arrived, (tensors, are_computed, _pointer_to(self._library.origin_of(tensors)))
+        are_computed = list(map(self._autograd.is_computed, tensors))
+        return Arrived, (tensors, are_computed, _pointer_to(self._autograd.origin_of(tensors)))
 
 
 def _pointer_to(function: Any) -> Any:
     is_pointer = issubclass(type(function), Proxy)
-    return function if is_pointer else Kept(Export(function, function_info(function)))
+    return function if is_pointer else ByReference(Export(function, function_info(function)))
 
 
 def open_inputs(kwargs: dict[str, Any]) -> Arrived | None:
     """Takes them out of a call's keywords, as it starts."""
     arrived: Arrived | None = kwargs.pop(INPUTS, None) or None
-    if arrived is not None and (library := loaded_adapters().gradients) is not None:
-        library.note_start(arrived)
+    if arrived is not None and (autograd := loaded_integrations().gradients) is not None:
+        autograd.note_start(arrived)
     return arrived
 
 
 def close_inputs(arrived: Arrived, result: Any, error: BaseException | None) -> None:
     """When a call whose arguments need gradients has ended, with its `result` packed."""
-    if (library := loaded_adapters().gradients) is None:
+    if (autograd := loaded_integrations().gradients) is None:
         return
     if error is not None:
-        library.explain(error)
+        autograd.explain(error)
     has_pointers = type(result) is Parcel and result.has_pointers
     kinds = set(map(type, result.come_home())) if has_pointers else set()
-    library.note_end(arrived, has_pointers, bool(kinds & {GeneratorType, AsyncGeneratorType}))
+    autograd.note_end(arrived, has_pointers, bool(kinds & {GeneratorType, AsyncGeneratorType}))
 
 
 class Joined(NamedTuple):
@@ -73,11 +73,11 @@ class Joined(NamedTuple):
     earlier: Sequence[Earlier] = ()
 
 
-def _parts_of(box: list[Any], library: Gradients) -> list[Any]:
+def _parts_of(box: list[Any], autograd: Gradients) -> list[Any]:
     """All that will be copied with the result, down to tensors, models and optimisers."""
     found: dict[int, Any] = {}
     level = [box]
-    leaves = (library.tensor, library.model, library.optimiser)
+    leaves = (autograd.tensor, autograd.model, autograd.optimiser)
     while level and len(found) < _MOST_OBJECTS:
         # The collector does not track a named tuple that C code made, such as `max` gives.
         below = (x for x in gc.get_referents(*level) if gc.is_tracked(x) or _is_named_tuple(x))
@@ -95,14 +95,14 @@ def _is_copied(value: Any) -> bool:
     return not (issubclass(type(value), _NOT_COPIED) or is_homebound(value))
 
 
-def _kept(box: list[Any], parts: list[Any], library: Gradients) -> set[int]:
+def _kept(box: list[Any], parts: list[Any], autograd: Gradients) -> set[int]:
     """The ids of the parts that something beside the result holds."""
     counts = list(map(sys.getrefcount, parts))
     edges = {id(part): list(map(id, gc.get_referents(part))) for part in parts}
     explained = Counter([id(box[0]), *(key for held in edges.values() for key in held)])
     for part in parts:
-        if issubclass(type(part), library.tensor):
-            explained[id(part)] += library.hidden_references(part)
+        if issubclass(type(part), autograd.tensor):
+            explained[id(part)] += autograd.hidden_references(part)
     excess = zip(edges, counts, strict=True)
     return closure((key for key, count in excess if count - _OVERHEAD > explained[key]), edges)
 
@@ -111,48 +111,50 @@ _OVERHEAD = next(map(sys.getrefcount, [[]]))
 
 
 def join_result(
-    box: list[Any], library: Gradients, inputs: list[Any] | None, since: int, is_closure: bool
+    box: list[Any], autograd: Gradients, inputs: list[Any] | None, since: int, is_closure: bool
 ) -> Any:
     """What to send for the result in `box`, which nothing else of ours may hold.
 
     `inputs` is None if the caller wants no gradients. `since` is from the call's start.
     """
-    parts = _parts_of(box, library)
-    if optimisers := [part for part in parts if issubclass(type(part), library.optimiser)]:
-        others = [part for part in parts if issubclass(type(part), (library.tensor, library.model))]
-        library.check_result(optimisers, others, since)
+    parts = _parts_of(box, autograd)
+    if optimisers := [part for part in parts if issubclass(type(part), autograd.optimiser)]:
+        others = [
+            part for part in parts if issubclass(type(part), (autograd.tensor, autograd.model))
+        ]
+        autograd.check_result(optimisers, others, since)
         del others
     came_in = set(map(id, inputs or ()))
     places = [
         place
         for place, part in enumerate(parts)
-        if issubclass(type(part), library.tensor)
-        and (library.is_computed(part) or (id(part) in came_in and library.is_handed_back(part)))
+        if issubclass(type(part), autograd.tensor)
+        and (autograd.is_computed(part) or (id(part) in came_in and autograd.is_handed_back(part)))
     ]
     if places and inputs is not None:
         # Training that is split by hand keeps a tensor, and calls its `backward` itself.
-        kept = _kept(box, parts, library) - came_in
+        kept = _kept(box, parts, autograd) - came_in
         places = [place for place in places if id(parts[place]) not in kept]
     if not places:
         return box[0]
     outputs = [parts[place] for place in places]
     if inputs is None:
         return Joined(box[0], outputs, None)
-    return _joined(box[0], library, inputs, outputs, is_closure)
+    return _joined(box[0], autograd, inputs, outputs, is_closure)
 
 
 def join_shared(value: Any) -> Any:
     """What to send for a job's result. The job keeps it, and yet it is a result."""
-    if (library := loaded_adapters().gradients) is None:
+    if (autograd := loaded_integrations().gradients) is None:
         return value
-    tensors = (p for p in _parts_of([value], library) if issubclass(type(p), library.tensor))
-    outputs = list(filter(library.is_computed, tensors))
-    return _joined(value, library, [], outputs, True) if outputs else value
+    tensors = (p for p in _parts_of([value], autograd) if issubclass(type(p), autograd.tensor))
+    outputs = list(filter(autograd.is_computed, tensors))
+    return _joined(value, autograd, [], outputs, True) if outputs else value
 
 
 def _joined(
-    value: Any, library: Gradients, inputs: list[Any], outputs: list[Any], is_shared: bool
+    value: Any, autograd: Gradients, inputs: list[Any], outputs: list[Any], is_shared: bool
 ) -> Joined:
-    backward, earlier = library.keep(inputs, outputs, is_shared)
+    backward, earlier = autograd.keep(inputs, outputs, is_shared)
     earlier = [each._replace(origin=_pointer_to(each.origin)) for each in earlier]
     return Joined(value, outputs, _pointer_to(backward), earlier)

@@ -11,7 +11,7 @@ from collections import deque
 from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperType, ModuleType
 from typing import Any
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 
 _ATOMS = frozenset({int, float, bool, type(None)})
 _TEXTS = frozenset({str, bytes})
@@ -63,7 +63,7 @@ def is_immutable(value: Any) -> bool:
             waiting += (item.start, item.stop, item.step)
         elif getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
             waiting += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
-        elif not (issubclass(kind, loaded_adapters().immutable_types) or _never_changes(kind)):
+        elif not (issubclass(kind, loaded_integrations().immutable_types) or _never_changes(kind)):
             return False
     return True
 
@@ -92,7 +92,7 @@ def _is_of_the_standard_library(kind: type) -> bool:
 def is_data(value: Any) -> bool:
     """Whether even a `live` call copies it."""
     kind = type(value)
-    if issubclass(kind, (tuple, bytearray, array, ModuleType, *loaded_adapters().data_types)):
+    if issubclass(kind, (tuple, bytearray, array, ModuleType, *loaded_integrations().data_types)):
         return True
     if issubclass(kind, dict | list | set | frozenset | deque):
         return _is_of_the_standard_library(kind)

@@ -10,7 +10,7 @@ from typing import Any
 
 from dcesh_ray._errors import TransferError, did_you_mean
 from dcesh_ray._frames import calls_user_code
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import protocols
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_plain
 from dcesh_ray.serialize.payloads import Fetched
@@ -124,21 +124,21 @@ async def _await(method: Callable[..., Awaitable[Any]], *args: Any) -> Any:
     return await method(*args)
 
 
-def as_result(value: Any, owner: Any, method: str, reach: int, opaque: tuple[type, ...]) -> Any:
+def as_result(value: Any, owner: Any, method: str, ref_mode: int, opaque: tuple[type, ...]) -> Any:
     """What crosses for the `value` that a ref's `method` gave."""
     if method in protocols.OWN:
         return value
     if value is owner:
-        return keep(value, reach)
+        return keep(value, ref_mode)
     if is_plain(value):
         return value
-    if method == GET or (reach != GIVEN and method in protocols.GIVING_ITEMS):
+    if method == GET or (ref_mode != GIVEN and method in protocols.GIVING_ITEMS):
         return value if _is_no_part(value, opaque) else keep(value, INNER)
     # An iterator, a view or a handle stays with its object.
     if issubclass(
-        type(value), (Iterator, AsyncIterator, MappingView, *loaded_adapters().handle_types)
+        type(value), (Iterator, AsyncIterator, MappingView, *loaded_integrations().handle_types)
     ):
-        gives_items = reach != GIVEN and method in ("__iter__", "__reversed__", "__aiter__")
+        gives_items = ref_mode != GIVEN and method in ("__iter__", "__reversed__", "__aiter__")
         return keep(value, INNER if gives_items else GIVEN)
     return value
 

@@ -10,7 +10,7 @@ from functools import partial
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import tracebacks
 from dcesh_ray.serialize.blame import Part, cannot_fetch, cannot_load, cannot_pack
 from dcesh_ray.serialize.crossing import Packer, pack_simple
@@ -52,10 +52,10 @@ def pack_arguments(
     """
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
-    library = None if tensors is None else loaded_adapters().gradients
+    autograd = None if tensors is None else loaded_integrations().gradients
     with_inputs = kwargs
-    if library is not None and tensors is not None:
-        with_inputs = {**kwargs, INPUTS: Inputs(library, tensors)}
+    if autograd is not None and tensors is not None:
+        with_inputs = {**kwargs, INPUTS: Inputs(autograd, tensors)}
     try:
         packer = Packer(endpoint, (args, with_inputs), to=to)
         packer.inputs = tensors
@@ -132,8 +132,8 @@ def open_result(
         value = unpack(endpoint, payload, is_code=is_code) if type(payload) is Parcel else payload
     except Exception as error:
         raise cannot_load(what, sender, endpoint.locus, error)  # noqa: B904
-    if type(value) is Joined and (library := loaded_adapters().gradients) is not None:
-        library.join(list(inputs), value.outputs, value.backward, value.earlier)
+    if type(value) is Joined and (autograd := loaded_integrations().gradients) is not None:
+        autograd.join(list(inputs), value.outputs, value.backward, value.earlier)
         return value.value
     return value
 

@@ -51,7 +51,7 @@ class Export:
         self.info = info
 
 
-class Kept:
+class ByReference:
     """Wraps a value of this node's, so that it crosses as a pointer."""
 
     __slots__ = ("_export",)
@@ -61,11 +61,11 @@ class Kept:
 
 
 class Address(NamedTuple):
-    """A remote pointer is (`ptr`, `life`)."""
+    """A remote pointer is (`ptr`, `node_id`)."""
 
     #: The endpoint of the node that holds this copy. It means nothing in another network.
     holder: object
-    life: str
+    node_id: str
     ptr: int
     info: Any
 
@@ -93,7 +93,7 @@ class Proxy:
         )
 
 
-export_of: Callable[[Kept], Export] = attrgetter("_export")
+export_of: Callable[[ByReference], Export] = attrgetter("_export")
 address_of: Callable[[Proxy], Address] = attrgetter("_address")
 trail_of: Callable[[Proxy], Any] = attrgetter("_trail")
 
@@ -104,7 +104,7 @@ def remember_trail(arrived: list[Any], trail: Any) -> None:
             item._trail = trail
 
 
-def keep(value: Any, reach: int = GIVEN) -> Any:
+def keep(value: Any, ref_mode: int = GIVEN) -> Any:
     """`value`, such that it crosses as a pointer."""
-    is_pointer = issubclass(type(value), Proxy | Kept)
-    return value if is_pointer else Kept(Export(value, object_info(value, reach)))
+    is_pointer = issubclass(type(value), Proxy | ByReference)
+    return value if is_pointer else ByReference(Export(value, object_info(value, ref_mode)))

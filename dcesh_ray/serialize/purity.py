@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray._frames import PACKAGE
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.identities import Name, by_name
 from dcesh_ray.serialize.kinds import is_immutable
 
@@ -33,7 +33,7 @@ def _name_of(function: Any) -> Name | None:
         return None
     for home in (str(module), *_HOMES):
         if getattr(sys.modules.get(home), "__dict__", {}).get(name) is function:
-            return (home, name) if loaded_adapters().only_computes(home, name) else None
+            return (home, name) if loaded_integrations().only_computes(home, name) else None
     return None
 
 

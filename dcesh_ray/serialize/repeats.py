@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 
 _MOST_REMEMBERED = 64
 _ITERATOR_MODULES = ("builtins", "itertools", "_collections", "collections")
@@ -22,7 +22,7 @@ _repeats: Table = {}
 
 
 def has_position(kind: type) -> bool:
-    is_random = f"{kind.__module__}.{kind.__name__}" in loaded_adapters().random_types
+    is_random = f"{kind.__module__}.{kind.__name__}" in loaded_integrations().random_types
     return is_random or _is_iterator(kind)
 
 
@@ -35,7 +35,7 @@ def position_of(source: Any) -> int:
     kind = type(source)
     if _is_iterator(kind):
         return hash(_outline(source))
-    return hash(loaded_adapters().random_types[f"{kind.__module__}.{kind.__name__}"](source))
+    return hash(loaded_integrations().random_types[f"{kind.__module__}.{kind.__name__}"](source))
 
 
 def _outline(part: Any, depth: int = 0) -> object:

@@ -49,7 +49,7 @@ class Shape(NamedTuple):
 
 class ObjectInfo(NamedTuple):
     shape: Shape
-    reach: int
+    ref_mode: int
     #: Its `id` at home, which refs of different reach share.
     identity: int
 
@@ -122,7 +122,7 @@ def is_async(function: Any) -> bool:
 _shapes: weakref.WeakKeyDictionary[type, Shape] = weakref.WeakKeyDictionary()
 
 
-def object_info(obj: Any, reach: int = GIVEN) -> ObjectInfo:
+def object_info(obj: Any, ref_mode: int = GIVEN) -> ObjectInfo:
     cls = type(obj)
     shape = _shapes.get(cls) or _shapes.setdefault(cls, _shape_of(cls))
     own = {} if issubclass(cls, type) else _own_attributes(obj)
@@ -136,7 +136,7 @@ def object_info(obj: Any, reach: int = GIVEN) -> ObjectInfo:
         shape = shape._replace(methods={n: at for n, at in shape.methods.items() if n not in own})
     if id(obj) in homebound_objects:
         shape = shape._replace(is_homebound=True)
-    return ObjectInfo(shape, reach, id(obj))
+    return ObjectInfo(shape, ref_mode, id(obj))
 
 
 def _own_attributes(obj: Any) -> Any:

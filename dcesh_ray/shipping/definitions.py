@@ -23,7 +23,7 @@ from dcesh_ray.serialize.pointers import Code
 from dcesh_ray.serialize.shapes import homebound_classes
 from dcesh_ray.shipping import staleness
 from dcesh_ray.shipping.class_watch import ClassWatch
-from dcesh_ray.shipping.globals_read import Reach
+from dcesh_ray.shipping.globals_read import GlobalsRead
 from dcesh_ray.shipping.instances import constructor_of
 from dcesh_ray.shipping.namespaces import Binding, Globals, Namespaces, Unbound, is_new
 from dcesh_ray.shipping.packing import (
@@ -69,7 +69,7 @@ class Definition(Code):
         watched = dict(self._uses.bindings)
         seen = set()
         self._own_watch, parts = watch, [(self._uses, watch)]
-        self._reach = Reach([root, *self._uses.copied])
+        self._globals_read = GlobalsRead([root, *self._uses.copied])
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
         while waiting:
@@ -82,7 +82,7 @@ class Definition(Code):
                 watched.update(uses.bindings)
                 parts.append((uses, other._watch))
                 if other._locus != node.locus:
-                    self._reach.roots += [other._original, *uses.copied]
+                    self._globals_read.roots += [other._original, *uses.copied]
                 self._cells += [(cell, content(cell)) for cell in other._cells]
                 waiting += uses.pinned
         self._watched = list(watched.values())
@@ -108,7 +108,7 @@ class Definition(Code):
         for watch in self._class_watches:
             watch.warn_if_changed()
         if self._spaces.altered and is_remote:
-            self._reach.warn(self._spaces.altered, self._watched, self._name)
+            self._globals_read.warn(self._spaces.altered, self._watched, self._name)
 
     def part(self, locus: str, have: Any) -> Parcel:
         return self._pack(have, None)[0]
@@ -197,7 +197,7 @@ def _renew_globals(home: str, key: int) -> None:
     if (task := current_task()) is not None:
         node = current_node()
         with task.loading(), suppress(NodeLostError):
-            install = node.ask(home, _globals_of_class, key, dict(node.library.have))
+            install = node.ask(home, _globals_of_class, key, dict(node.code_cache.have))
             if install is not None:
                 install()
 
@@ -215,7 +215,7 @@ def load_global(node: Node, home: str, name: str) -> None:
     """Load a class or a function of a driver's script, which no pinned code has named."""
     with suppress(NodeLostError):
         if (
-            install := node.ask(home, _global_of_script, name, dict(node.library.have))
+            install := node.ask(home, _global_of_script, name, dict(node.code_cache.have))
         ) is not None:
             install()
 

@@ -137,7 +137,9 @@ class Edits:
         if name in self._modules and not _compiles(source):
             return  # the reload has failed, and the old code stands
         if name in self._modules or self._sources.get(name, source).text != source.text:
-            self._node.news.announce(("reload", name), (source, "both" if is_patched else "reload"))
+            self._node.updates.announce(
+                ("reload", name), (source, "both" if is_patched else "reload")
+            )
             Namespaces.of(self._node).note_edit(name if is_patched else None)
         self._remember(name, module, source)
         by_others = assignments.assigned_by(module, self._texts())
@@ -161,7 +163,7 @@ class Edits:
                 with contextlib.suppress(OSError):
                     source = read_source(self._sources[name].file)
                     if source.text != self._sources[name].text and _compiles(source):
-                        self._node.news.announce(("patch", name), (source, "patch"))
+                        self._node.updates.announce(("patch", name), (source, "patch"))
                         Namespaces.of(self._node).note_edit(name)
                         self._remember(name, module, source)
 
@@ -182,7 +184,9 @@ class Edits:
     def _announce(self, module: str, name: str, value: Any) -> None:
         self._alterations.note_assigned(module, name)
         try:
-            self._node.news.announce(("global", module, name), () if value is _GONE else (value,))
+            self._node.updates.announce(
+                ("global", module, name), () if value is _GONE else (value,)
+            )
         except Exception as error:
             warn_at_call_site(
                 f"`{module}.{name}` was assigned here, but cannot be copied ({error}), so the loci "

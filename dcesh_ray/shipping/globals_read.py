@@ -9,14 +9,14 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from dcesh_ray._frames import is_installed, is_ours
-from dcesh_ray.handles import Target
+from dcesh_ray.handles import RemoteCallable
 from dcesh_ray.shipping.namespaces import Binding, is_of_a_module
 from dcesh_ray.shipping.patching import parts_of
 from dcesh_ray.shipping.staleness import Altered, warn_of_module_global
 from dcesh_ray.shipping.uses import names_in
 
 
-class Reach:
+class GlobalsRead:
     """That of one definition."""
 
     #: The latest of the altered globals that it is known not to read.
@@ -51,7 +51,7 @@ def _reached_from(roots: Iterable[Any]) -> set[int]:
     waiting = list(roots)
     while waiting:
         item = waiting.pop()
-        if id(item) in seen or issubclass(kind := type(item), Target):
+        if id(item) in seen or issubclass(kind := type(item), RemoteCallable):
             continue
         seen[id(item)] = item
         if issubclass(kind, type):

@@ -12,7 +12,7 @@ from typing import Any
 
 from dcesh_ray.handles import Live
 from dcesh_ray.serialize.crossing import MIRROR
-from dcesh_ray.serialize.pointers import Kept, export_of
+from dcesh_ray.serialize.pointers import ByReference, export_of
 from dcesh_ray.serialize.shapes import is_made_in_python
 from dcesh_ray.serialize.unimportable import is_importable
 from dcesh_ray.shipping.namespaces import Module
@@ -32,7 +32,7 @@ _OURS = __name__.partition(".")[0] + "."
 
 def key_of(root: Any) -> Hashable:
     """It keeps nothing alive. A later object may share it, but that was made by renewed code."""
-    value = export_of(root).value if issubclass(type(root), Kept) else root
+    value = export_of(root).value if issubclass(type(root), ByReference) else root
     return id(value), id(type(value))
 
 
@@ -74,7 +74,7 @@ def reached_from(roots: Iterable[Any], is_followed: Callable[[Hashable], bool]) 
 
 def _parts_of(item: Any) -> Iterable[Any]:
     kind = type(item)
-    if issubclass(kind, Kept):
+    if issubclass(kind, ByReference):
         return [export_of(item).value]
     is_ours = kind is not Live and str(kind.__module__).startswith(_OURS)
     if is_ours or issubclass(kind, ModuleType | FrameType | TracebackType):

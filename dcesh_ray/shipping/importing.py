@@ -35,7 +35,7 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import,
 
 
 def _read_modules(node: Node, driver: str, names: list[str]) -> list[Source | None]:
-    if node.life == driver or node.store is None:
+    if node.node_id == driver or node.store is None:
         return [node.surroundings.read_module(name) for name in names]
     return [node.store.modules.get(driver, {}).get(name) for name in names]
 
@@ -93,14 +93,14 @@ class DriversModules:
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         # Python holds its global import lock here, so the text is fetched later.
-        is_listed = name.partition(".")[0] in self._node.news.modules
+        is_listed = name.partition(".")[0] in self._node.updates.modules
         if not (is_listed or name in self._after_import):
             return None
         others = (f for f in sys.meta_path if not type(f).__module__.startswith("dcesh_ray."))
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
         loader: Any = _Loader(self._import, spec and spec.loader)
         if spec is None:
-            is_known = name in self._node.news.modules or name in self._submodules
+            is_known = name in self._node.updates.modules or name in self._submodules
             return ModuleSpec(name, loader) if is_known else None
         is_source = isinstance(spec.loader, SourceFileLoader)
         if is_source and (name in self._after_import or not is_installed(str(spec.origin))):
@@ -134,7 +134,7 @@ class DriversModules:
         call = self._ask_driver(driver, names)
         if call.has_failed:
             kept = self._ask_for_modules(self._node.roster.keeper, driver, names, lambda: False)
-            if driver in self._node.roster.estates or not call.is_cancelled:
+            if driver in self._node.roster.drivers_with_kept_code or not call.is_cancelled:
                 return kept.result()  # type: ignore[no-any-return]
             raise NodeLostError(
                 "driver",
@@ -151,15 +151,17 @@ class DriversModules:
                 trails = [call.trail for call in self._node.incoming.users_calls()]
             is_shared = any(driver not in drivers_on(trail) for trail in trails)
             roster = self._node.roster
-            return roster.is_named and (is_shared or driver in roster.employers)
+            return roster.is_named and (is_shared or driver in roster.drivers_with_jobs)
 
         return self._ask_for_modules(driver, driver, names, holds_up_others)
 
     def _ask_for_modules(
-        self, life: str, driver: str, names: list[str], should_give_up: Callable[[], bool]
+        self, node_id: str, driver: str, names: list[str], should_give_up: Callable[[], bool]
     ) -> Continuation:
         answered = Bell()
-        call = self._node.tell(life, _read_modules, driver, names, on_end=lambda _: answered.ring())
+        call = self._node.tell(
+            node_id, _read_modules, driver, names, on_end=lambda _: answered.ring()
+        )
         while not answered.wait(DRIVER_SECONDS):
             if should_give_up():
                 call.cancel()
@@ -189,7 +191,7 @@ class DriversModules:
             version.assigned.clear()
         if module in self._imported:
             self._follow(driver, module)
-        elif how != "reload" and not self._node.roster.employers:
+        elif how != "reload" and not self._node.roster.drivers_with_jobs:
             self._patch(module, source)  # pinned code may have a mirror of it
 
     def follow_all(self, driver: str) -> None:
@@ -234,7 +236,9 @@ class DriversModules:
         task = current_task()
         if task is not None and driver in drivers_on(task.trail) and not version.has_warned:
             version.has_warned = True
-            user = "a running job" if users & self._node.roster.employers else "another driver"
+            user = (
+                "a running job" if users & self._node.roster.drivers_with_jobs else "another driver"
+            )
             warnings.warn(
                 f"your `{name}` differs from the one that {user} uses on `{self._node.locus}`, and "
                 "modules are shared, so that one goes on running there. Yours takes its place once "

@@ -96,13 +96,13 @@ class Namespaces:
     """What the Python front end keeps on one node."""
 
     def __init__(self, node: Node) -> None:
-        self.life = node.life
+        self.node_id = node.node_id
         self._membership, self._surroundings = node.membership, node.surroundings
         #: For each module that drivers share: those whose text the node has, and its digest.
         self._sharers: dict[str, tuple[int, set[str]]] = {}
         #: What a driver last gave each of its globals: (the module's digest, the value's id).
         self._delivered: dict[tuple[str, str], tuple[int, int]] = {}
-        self._have = node.library.have
+        self._have = node.code_cache.have
         self._spaces: dict[Module, Globals] = {}
         #: The files of the scripts among those, by the id of their globals.
         self._files: dict[int, str] = {}
@@ -111,7 +111,7 @@ class Namespaces:
         self.new_bindings: deque[Binding] = deque()
         self._imports: UserModules | None = None
         if node.scheduler.owns_process:
-            self._imports = UserModules(lambda name: name in node.news.modules)
+            self._imports = UserModules(lambda name: name in node.updates.modules)
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}
         #: How many times a module has been reloaded. No `Definition` outlasts that.
@@ -125,7 +125,7 @@ class Namespaces:
 
     @staticmethod
     def of(node: Node) -> Namespaces:
-        state = node.library.state
+        state = node.code_cache.state
         found: Namespaces = state.get(__name__) or state.setdefault(__name__, Namespaces(node))
         return found
 
@@ -139,7 +139,7 @@ class Namespaces:
         file = space.get("__file__") or self._files.get(identity)
         if identity and file:
             self._files[identity] = file
-        module = Module(self.life, name, file, identity, self._digest(name, identity))
+        module = Module(self.node_id, name, file, identity, self._digest(name, identity))
         self._spaces[module] = space
         return module
 
@@ -197,17 +197,17 @@ class Namespaces:
         binding = self._bindings.get((module, name))
         if binding is None or not binding.is_current():
             binding = self._replace(space, module, name, self.next_version())
-            if module.identity and module.home == self.life and is_driver(self.life):
+            if module.identity and module.home == self.node_id and is_driver(self.node_id):
                 self.new_bindings.append(binding)
         return binding
 
     def next_version(self) -> Version:
-        return self.life, next(_numbers)
+        return self.node_id, next(_numbers)
 
     def current_bindings(self) -> list[Binding]:
         """Also lets go of the values that their globals no longer have."""
         for key, binding in list(self._bindings.items()):
-            if binding.version[0] == self.life and not binding.is_current():
+            if binding.version[0] == self.node_id and not binding.is_current():
                 binding.is_replaced = True
                 self._bindings.pop(key, None)
         return list(self._bindings.values())
@@ -254,19 +254,19 @@ class Namespaces:
         is_a_container = type(value) in (list, dict, set) and digest == module.digest
         return name in space and (id(space[name]) != given or is_a_container)
 
-    def forget(self, lives: set[str]) -> None:
+    def forget(self, node_ids: set[str]) -> None:
         """Drop the mirrors of drivers that have gone. What still runs holds its own globals."""
-        for module, name in [key for key in self._bindings if key[0].home in lives]:
+        for module, name in [key for key in self._bindings if key[0].home in node_ids]:
             self.tables.pop(table := self._bindings.pop((module, name)).received, None)  # type: ignore[arg-type]
             self._have.pop(table, None)
-        for key in [key for key in self._have if getattr(key[0], "home", None) in lives]:
+        for key in [key for key in self._have if getattr(key[0], "home", None) in node_ids]:
             del self._have[key]
-        self._spaces = {m: space for m, space in self._spaces.items() if m.home not in lives}
+        self._spaces = {m: space for m, space in self._spaces.items() if m.home not in node_ids}
         self._mains = {
-            h: s for h, s in self._mains.items() if not (MIRROR in s and s[MIRROR].home in lives)
+            h: s for h, s in self._mains.items() if not (MIRROR in s and s[MIRROR].home in node_ids)
         }
         for _, sharers in self._sharers.values():
-            sharers -= lives
+            sharers -= node_ids
 
     def _replace(self, space: Globals, module: Module, name: str, version: Version) -> Binding:
         if (old := self._bindings.get((module, name))) is not None:

@@ -8,7 +8,7 @@ import pickle
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
-from dcesh_ray.handles import Target, current_node
+from dcesh_ray.handles import RemoteCallable, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
@@ -179,7 +179,7 @@ def _shared(table: Version, index: int) -> Any:
 
 _WITHOUT_IDENTITY = (
     *(str, bytes, tuple, frozenset, type, CodeType, ModuleType, pickle.PickleBuffer, *FUNCTIONS),
-    *(Proxy, Target, Code, Contents, Delivery, _EmptyCell, _Shared),
+    *(Proxy, RemoteCallable, Code, Contents, Delivery, _EmptyCell, _Shared),
 )
 
 

@@ -15,7 +15,7 @@ from typing import Any, cast
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
-from dcesh_ray.handles import Ref, Target, current_node, load, locus_of
+from dcesh_ray.handles import Ref, RemoteCallable, current_node, load, locus_of
 from dcesh_ray.handles.context import is_here
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import RemoteRequest
@@ -98,7 +98,7 @@ def _follow_autoreload(pinned: Pinned) -> None:
     earlier.add(pinned)
 
 
-class Pinned(Target):
+class Pinned(RemoteCallable):
     """A pinned function. On other nodes it has no `_original`, only a pointer to its code."""
 
     __name__: str

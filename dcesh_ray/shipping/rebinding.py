@@ -65,7 +65,7 @@ class RebindingWatch:
 
     def _announce(self, old: Binding) -> None:
         rebinding = Rebinding(old.version[1], next(self._node.outgoing.pointers))
-        self._node.news.announce(("rebound", old.module, old.name), tuple(rebinding))
+        self._node.updates.announce(("rebound", old.module, old.name), tuple(rebinding))
 
 
 class _Outdated:
@@ -83,13 +83,13 @@ class Renewals:
     """On a locus."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._have = node, node.library.have
+        self._node, self._have = node, node.code_cache.have
         #: By driver.
         self._outdated: dict[str, _Outdated] = {}
 
     @staticmethod
     def of(node: Node) -> Renewals:
-        state = node.library.state
+        state = node.code_cache.state
         found: Renewals = state.get(__name__) or state.setdefault(__name__, Renewals(node))
         return found
 
@@ -153,7 +153,7 @@ class Renewals:
             with task.loading():
                 with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
                     install = node.ask(
-                        module.home, _lend, module, name, node.life, dict(self._have)
+                        module.home, _lend, module, name, node.node_id, dict(self._have)
                     )
                 install()
         except Exception as error:
@@ -169,9 +169,9 @@ class Renewals:
             )
         _drop(outdated, key, known)
 
-    def forget(self, lives: set[str]) -> None:
-        for life in lives:
-            self._outdated.pop(life, None)
+    def forget(self, node_ids: set[str]) -> None:
+        for node_id in node_ids:
+            self._outdated.pop(node_id, None)
 
 
 def _drop(outdated: _Outdated, key: Global, known: object) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from dcesh_ray._errors import LostChangeWarning
 from dcesh_ray._frames import warn_at_call_site
 from dcesh_ray.checks.changes import State, has_changed, state_of
-from dcesh_ray.integrations import loaded_adapters
+from dcesh_ray.integrations import loaded_integrations
 
 #: Every call looks at this much of a global, at most.
 _MOST_VALUES = 200
@@ -92,10 +92,10 @@ class Outline:
 
 def _glance_at(obj: Any) -> Callable[[], object] | None:
     """For a library's data, whose contents the collector does not see."""
-    adapters = loaded_adapters()
-    for kind, fingerprint in adapters.fingerprints.items():
+    integrations = loaded_integrations()
+    for kind, fingerprint in integrations.fingerprints.items():
         if issubclass(type(obj), kind):
-            make = adapters.glances.get(kind)
+            make = integrations.glances.get(kind)
             return functools.partial(fingerprint, obj) if make is None else make(obj)
     return None
 

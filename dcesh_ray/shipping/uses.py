@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-from dcesh_ray.handles import Live, Target
+from dcesh_ray.handles import Live, RemoteCallable
 from dcesh_ray.handles.launching import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.classes import family_of
@@ -56,7 +56,7 @@ class Uses:
         kind = type(item)
         if kind is Live:
             yield from _code_inside(list(vars(item).values()))
-        elif issubclass(kind, Target):
+        elif issubclass(kind, RemoteCallable):
             if pinned_locus(item) is not None:
                 self.pinned.append(item)
         elif kind is FunctionType:
@@ -85,7 +85,7 @@ class Uses:
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         space = function.__globals__
         # A node that has imported a module has only its own state there, and no news for others.
-        is_pinned_here = space.get("__name__") == self._module and is_driver(self._spaces.life)
+        is_pinned_here = space.get("__name__") == self._module and is_driver(self._spaces.node_id)
         is_mirrored = is_pinned_here or not is_of_a_module(space)
         if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
             return
@@ -142,7 +142,10 @@ def _annotated_names(item: Any, space: dict[str, Any]) -> frozenset[str]:
 def _is_a_type(value: Any) -> bool:
     """Of the script's or of Python's. A locus need not have a library that is only named so."""
     kind = type(value)
-    if not (issubclass(kind, type | Target | ModuleType) or kind.__module__ in ("typing", "types")):
+    if not (
+        issubclass(kind, type | RemoteCallable | ModuleType)
+        or kind.__module__ in ("typing", "types")
+    ):
         return False
     module = value.__name__ if kind is ModuleType else getattr(value, "__module__", "")
     return str(module).partition(".")[0] in ("__main__", *sys.stdlib_module_names)
@@ -158,7 +161,7 @@ def content(cell: CellType) -> Any:
 def _code_inside(value: Any) -> list[Any]:
     found = _inside_objects_too(value).values()
     kinds = set(map(type, found))
-    code_kinds = {kind for kind in kinds if issubclass(kind, (type, Target, *FUNCTIONS))}
+    code_kinds = {kind for kind in kinds if issubclass(kind, (type, RemoteCallable, *FUNCTIONS))}
     code = [item for item in found if type(item) in code_kinds] if code_kinds else []
     return [*code, *(kind for kind in kinds - code_kinds if kind.__module__ != "builtins")]
 
@@ -181,7 +184,7 @@ def _is_copied_whole(kind: type) -> bool:
         return False
     hooks = ("__reduce__", "__reduce_ex__", "__getstate__")
     is_usual = all(getattr(kind, hook) is getattr(object, hook) for hook in hooks)
-    is_special = issubclass(kind, (type, ModuleType, Target, Homebound))
+    is_special = issubclass(kind, (type, ModuleType, RemoteCallable, Homebound))
     return kind is SimpleNamespace or (is_usual and not is_special)
 
 

@@ -26,13 +26,13 @@ def write(timeline: Timeline, file: TextIO) -> None:
 
 
 def _records(timeline: Timeline) -> Iterator[_Record]:
-    threads = {life: {"pid": i, "tid": i} for i, life in enumerate(timeline.lives, 1)}
-    for life, thread in threads.items():
-        yield {"ph": "M", "name": "process_name", "args": {"name": locus_of(life)}, **thread}
+    threads = {node_id: {"pid": i, "tid": i} for i, node_id in enumerate(timeline.node_ids, 1)}
+    for node_id, thread in threads.items():
+        yield {"ph": "M", "name": "process_name", "args": {"name": locus_of(node_id)}, **thread}
         yield {"ph": "M", "name": "thread_name", "args": {"name": "messages"}, **thread}
 
     for event, length in zip(timeline.events, _lengths(timeline.events), strict=True):
-        at = {"ts": event.time / 1000, **threads[event.life]}
+        at = {"ts": event.time / 1000, **threads[event.node_id]}
         call, is_ret = event.call, event.kind == "RET"
         name = f"{event.kind} {(is_ret and call.error) or call.function}".rstrip()
         record = {"ph": "X", "cat": event.what, "name": name, "dur": length / 1000, **at}
@@ -48,10 +48,10 @@ def _records(timeline: Timeline) -> Iterator[_Record]:
             ("waiting for", call.caller, call.sent, call.resumed),
             ("running", call.callee, call.received, call.answered),
         ]
-        for doing, life, start, stop in spans:
+        for doing, node_id, start, stop in spans:
             if start is not None:
                 span = {"cat": doing, "name": f"{doing} {call.function or call.kind}"}
-                where = {"id2": {"local": hex(call.number)}, **threads[life]}
+                where = {"id2": {"local": hex(call.number)}, **threads[node_id]}
                 yield {"ph": "b", "ts": start / 1000, **span, **where}
                 stop = timeline.duration if stop is None else stop
                 yield {"ph": "e", "ts": stop / 1000, **span, **where}
@@ -70,9 +70,9 @@ def _lengths(events: list[Event]) -> list[int]:
     following: dict[str, int] = {}
     lengths = []
     for event in reversed(events):
-        room = following.get(event.life, event.time + _LONGEST_SLICE) - event.time
+        room = following.get(event.node_id, event.time + _LONGEST_SLICE) - event.time
         lengths.append(min(room, _LONGEST_SLICE) - 1)
-        following[event.life] = event.time
+        following[event.node_id] = event.time
     return lengths[::-1]
 
 

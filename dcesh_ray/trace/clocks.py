@@ -27,8 +27,8 @@ _TICK = 2  # nanoseconds from a cause to its effect, at least
 def in_causal_order(logs: Logs) -> Iterator[tuple[int, str, Entry]]:
     """Every entry, with its life and its corrected time, in the order of those times."""
     sent_at = {
-        _message(life, entry): entry[1]
-        for life, log in logs.items()
+        _message(node_id, entry): entry[1]
+        for node_id, log in logs.items()
         for entry in log
         if entry[0] == "send"
     }
@@ -36,51 +36,54 @@ def in_causal_order(logs: Logs) -> Iterator[tuple[int, str, Entry]]:
     position = dict.fromkeys(logs, 0)
     unsent = set(sent_at)
     awaited: dict[_MessageId, str] = {}
-    ready = [(log[0][1] + shift[life], life) for life, log in logs.items() if log]
+    ready = [(log[0][1] + shift[node_id], node_id) for node_id, log in logs.items() if log]
     heapq.heapify(ready)
     now = ready[0][0] - _TICK if ready else 0
 
     while ready or awaited:
         if not ready:  # Logs that contradict each other still get an order.
-            message, life = awaited.popitem()
+            message, node_id = awaited.popitem()
             unsent.discard(message)
-            ready.append((now, life))
-        _, life = heapq.heappop(ready)
-        log = logs[life]
-        entry = log[position[life]]
-        message = _message(life, entry)
+            ready.append((now, node_id))
+        _, node_id = heapq.heappop(ready)
+        log = logs[node_id]
+        entry = log[position[node_id]]
+        message = _message(node_id, entry)
         if entry[0] == "receive" and message in unsent:
-            awaited[message] = life
+            awaited[message] = node_id
             continue
         # A clock that is shown to be behind (it drifted, or was set back) stays corrected.
-        now = max(now + _TICK, entry[1] + shift[life])
-        shift[life] = now - entry[1]
-        yield now, life, entry
+        now = max(now + _TICK, entry[1] + shift[node_id])
+        shift[node_id] = now - entry[1]
+        yield now, node_id, entry
         if entry[0] == "send":
             unsent.discard(message)
             if receiver := awaited.pop(message, None):
                 heapq.heappush(ready, (now, receiver))
-        position[life] += 1
-        if position[life] < len(log):
-            heapq.heappush(ready, (log[position[life]][1] + shift[life], life))
+        position[node_id] += 1
+        if position[node_id] < len(log):
+            heapq.heappush(ready, (log[position[node_id]][1] + shift[node_id], node_id))
 
 
-def _message(life: str, entry: Entry) -> _MessageId:
+def _message(node_id: str, entry: Entry) -> _MessageId:
     what, _, kind, peer, k = entry[:5]
-    return (life, peer, kind, k) if what == "send" else (peer, life, kind, k)
+    return (node_id, peer, kind, k) if what == "send" else (peer, node_id, kind, k)
 
 
 def _offsets(logs: Logs, sent_at: Mapping[_MessageId, int]) -> dict[str, int]:
     """What to add to each clock, judged by the quickest message each way, as NTP does."""
     quickest: dict[tuple[str, str], int] = {}
     peers: defaultdict[str, set[str]] = defaultdict(set)
-    for life, log in logs.items():
+    for node_id, log in logs.items():
         for entry in log:
-            if entry[0] == "receive" and (sent := sent_at.get(_message(life, entry))) is not None:
+            if (
+                entry[0] == "receive"
+                and (sent := sent_at.get(_message(node_id, entry))) is not None
+            ):
                 peer, delay = entry[3], entry[1] - sent
-                quickest[peer, life] = min(delay, quickest.get((peer, life), delay))
-                peers[life].add(peer)
-                peers[peer].add(life)
+                quickest[peer, node_id] = min(delay, quickest.get((peer, node_id), delay))
+                peers[node_id].add(peer)
+                peers[peer].add(node_id)
 
     offsets: dict[str, int] = {}
     for first in logs:
@@ -88,10 +91,10 @@ def _offsets(logs: Logs, sent_at: Mapping[_MessageId, int]) -> dict[str, int]:
             continue
         offsets[first] = 0
         reached = [first]
-        for life in reached:
-            for peer in sorted(peers[life] - offsets.keys()):
-                ahead = _ahead(quickest.get((life, peer)), quickest.get((peer, life)))
-                offsets[peer] = offsets[life] - ahead
+        for node_id in reached:
+            for peer in sorted(peers[node_id] - offsets.keys()):
+                ahead = _ahead(quickest.get((node_id, peer)), quickest.get((peer, node_id)))
+                offsets[peer] = offsets[node_id] - ahead
                 reached.append(peer)
     return offsets
 

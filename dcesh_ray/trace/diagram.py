@@ -25,17 +25,19 @@ def draw(timeline: Timeline) -> str:
     return _Diagram(timeline).html()
 
 
-def _lanes(lives: list[str]) -> dict[str, str]:
+def _lanes(node_ids: list[str]) -> dict[str, str]:
     """Each life's lane, from left to right. A restarted locus keeps its lane."""
     pools: defaultdict[str, list[str]] = defaultdict(list)
-    for life in sorted(lives, key=lambda life: locus_of(life) != "driver"):
-        pools[locus_of(life).partition("/")[0]].append(life)
-    crowded = len(set(map(locus_of, lives))) > _MOST_LANES
+    for node_id in sorted(node_ids, key=lambda node_id: locus_of(node_id) != "driver"):
+        pools[locus_of(node_id).partition("/")[0]].append(node_id)
+    crowded = len(set(map(locus_of, node_ids))) > _MOST_LANES
     lanes = {}
     for pool, members in pools.items():
         replicas = len(set(map(locus_of, members)))
-        for life in sorted(members, key=lambda life: (len(locus_of(life)), life)):
-            lanes[life] = f"{pool} ×{replicas}" if crowded and replicas > 1 else locus_of(life)
+        for node_id in sorted(members, key=lambda node_id: (len(locus_of(node_id)), node_id)):
+            lanes[node_id] = (
+                f"{pool} ×{replicas}" if crowded and replicas > 1 else locus_of(node_id)
+            )
     return lanes
 
 
@@ -47,7 +49,7 @@ class _Diagram:
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self.rows = [event for event in timeline.events if event.first]
-        self.lane = _lanes(timeline.lives)
+        self.lane = _lanes(timeline.node_ids)
         names = list(dict.fromkeys(self.lane.values()))
         self.spacing = max(190, min(380, 800 // max(1, len(names) - 1)))
         self.x = {name: _LEFT + i * self.spacing for i, name in enumerate(names)}

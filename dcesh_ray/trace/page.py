@@ -81,7 +81,7 @@ def _cost(timeline: Timeline, calls: list[Call]) -> _Cost:
 def _totals(timeline: Timeline) -> str:
     cost = _cost(timeline, timeline.calls)
     endings = Counter(call.ending or (call.error and "error") for call in timeline.calls)
-    loci = len(set(map(locus_of, timeline.lives)))
+    loci = len(set(map(locus_of, timeline.node_ids)))
     figures = [
         ("", f"{cost.messages:,}", "message" if cost.messages == 1 else "messages"),
         ("", size(cost.size), "sent"),
@@ -161,5 +161,5 @@ def _advice(calls: list[Call]) -> str:
     return f'<small class="advice">{advice}</small>'
 
 
-def _pool(life: str) -> str:
-    return locus_of(life).partition("/")[0]
+def _pool(node_id: str) -> str:
+    return locus_of(node_id).partition("/")[0]

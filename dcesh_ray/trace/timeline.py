@@ -37,7 +37,7 @@ class Call:
 
 class Event(NamedTuple):
     time: int
-    life: str
+    node_id: str
     what: str  # "send", "receive" or "end"
     kind: str  # "REMOTE", "APPL" or "RET"; for an end, "cancelled" or "lost"
     call: Call
@@ -46,7 +46,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    lives: list[str]  # in the order in which they come into play
+    node_ids: list[str]  # in the order in which they come into play
     idle: list[str]  # loci that had no part in any call
     silent: list[str]  # loci that had a part, but whose log is missing
     events: list[Event]
@@ -77,19 +77,19 @@ class Timeline:
         return (self.duration if call.resumed is None else call.resumed) - call.sent
 
 
-def locus_of(life: str) -> str:
-    return life.rpartition("#")[0]
+def locus_of(node_id: str) -> str:
+    return node_id.rpartition("#")[0]
 
 
 def merge(logs: Logs, truncated: int | None) -> Timeline:
     calls: dict[tuple[str, int], Call] = {}
     events: list[Event] = []
     start = None
-    for time, life, (what, _, kind, peer, k, *details) in in_causal_order(_settled(logs)):
+    for time, node_id, (what, _, kind, peer, k, *details) in in_causal_order(_settled(logs)):
         start = time if start is None else start
         time -= start
         on_caller = what == "end" or (what == "send") != (kind == "RET")
-        caller, callee = (life, peer) if on_caller else (peer, life)
+        caller, callee = (node_id, peer) if on_caller else (peer, node_id)
         call = calls.get((caller, k))
         if call is None:
             call = calls[caller, k] = Call(len(calls), caller, callee)
@@ -111,12 +111,14 @@ def merge(logs: Logs, truncated: int | None) -> Timeline:
                 call.ending = kind
                 call.resumed = time if call.resumed is None else call.resumed
         call.messages += first and what != "end"
-        events.append(Event(time, life, what, kind, call, first))
+        events.append(Event(time, node_id, what, kind, call, first))
 
-    lives = list(dict.fromkeys(life for c in calls.values() for life in (c.caller, c.callee)))
-    idle = sorted(set(map(locus_of, logs)) - set(map(locus_of, lives)))
-    silent = sorted({locus_of(life) for life in lives if life not in logs})
-    return Timeline(lives, idle, silent, events, list(calls.values()), truncated)
+    node_ids = list(
+        dict.fromkeys(node_id for c in calls.values() for node_id in (c.caller, c.callee))
+    )
+    idle = sorted(set(map(locus_of, logs)) - set(map(locus_of, node_ids)))
+    silent = sorted({locus_of(node_id) for node_id in node_ids if node_id not in logs})
+    return Timeline(node_ids, idle, silent, events, list(calls.values()), truncated)
 
 
 def _settled(logs: Logs) -> Logs:
@@ -126,27 +128,27 @@ def _settled(logs: Logs) -> Logs:
     """
     sent: set[tuple[str, int]] = set()
     moved_to: dict[tuple[str, int], str] = {}
-    for life, log in logs.items():
+    for node_id, log in logs.items():
         for entry in log:
             if entry[0] == "send" and entry[2] != "RET":
-                if (life, entry[4]) in sent:
-                    moved_to[life, entry[4]] = entry[3]
-                sent.add((life, entry[4]))
+                if (node_id, entry[4]) in sent:
+                    moved_to[node_id, entry[4]] = entry[3]
+                sent.add((node_id, entry[4]))
     if not moved_to:
         return logs
 
     settled = {}
-    for life, log in logs.items():
+    for node_id, log in logs.items():
         kept: dict[object, Entry] = {}
         for i, entry in enumerate(log):
             what, time, kind, peer, k = entry[:5]
-            call = (life, k) if what == "send" else (peer, k)
+            call = (node_id, k) if what == "send" else (peer, k)
             if what == "end" or kind == "RET" or call not in moved_to:
                 kept[i] = entry
             elif what == "send":
                 kept.setdefault(call, (what, time, kind, moved_to[call], *entry[4:]))
-            elif life == moved_to[call]:
+            elif node_id == moved_to[call]:
                 kept.pop(call, None)
                 kept[call] = entry
-        settled[life] = list(kept.values())
+        settled[node_id] = list(kept.values())
     return settled

@@ -57,8 +57,8 @@ def _remove_stale(folder: str) -> None:
 class Route:
     """One connection. The node's lock is held around `send`."""
 
-    def __init__(self, life: str, connection: socket.socket) -> None:
-        self.life, self.connection = life, connection
+    def __init__(self, node_id: str, connection: socket.socket) -> None:
+        self.node_id, self.connection = node_id, connection
         self.unread = bytearray()
         self._unsent: deque[bytes] = deque()
 
@@ -91,13 +91,13 @@ class Route:
 class Sockets:
     def __init__(
         self,
-        life: str,
+        node_id: str,
         lock: Any,
         receive: Callable[[bytes], None],
         changed: Callable[[Route, bool], None],
     ) -> None:
         """`changed(route, is_up)` and `receive` are called with the lock."""
-        self._life, self._lock, self._receive, self._changed = life, lock, receive, changed
+        self._node_id, self._lock, self._receive, self._changed = node_id, lock, receive, changed
         self.secret = b""
         self.path: str | None = None
         self._routes: dict[int, Route] = {}
@@ -141,13 +141,13 @@ class Sockets:
             secret, names = hello[: len(self.secret)], hello[len(self.secret) :]
             if self.secret and hmac.compare_digest(secret, self.secret):
                 sender, receiver = marshal.loads(names)
-                if receiver == self._life:
+                if receiver == self._node_id:
                     connection.sendall(b"!")
                     self._add(Route(sender, connection))
                     return
         connection.close()
 
-    def connect(self, life: str, path: str) -> None:
+    def connect(self, node_id: str, path: str) -> None:
         """It may take a while."""
         try:
             connection = socket.socket(socket.AF_UNIX)
@@ -158,9 +158,9 @@ class Sockets:
             # Nobody but this user's own process is told the secret.
             if os.stat(path).st_uid == os.getuid():
                 connection.connect(path)
-                connection.sendall(self.secret + marshal.dumps((self._life, life)))
+                connection.sendall(self.secret + marshal.dumps((self._node_id, node_id)))
                 if connection.recv(1):
-                    self._add(Route(life, connection))
+                    self._add(Route(node_id, connection))
                     return
         connection.close()
 

@@ -45,26 +45,26 @@ class NamedNetwork(MemoryNetwork):
     def _start_keeper(self):
         return self._start(KEEPER, keeper=self)
 
-    def _first_roster(self, lives, pools):
-        return Roster(lives, pools, keeper=KEEPER)
+    def _first_roster(self, node_ids, pools):
+        return Roster(node_ids, pools, keeper=KEEPER)
 
     def publish(self, **changes):
         self.driver.publish(dataclasses.replace(self.driver.roster, **changes))
 
     def join(self):
         node = self._start(f"driver#{next(self._numbers)}")
-        node.adopt(Roster(lives={}, keeper=KEEPER))
-        self.publish(drivers=self.driver.roster.drivers | {node.life})
-        while node.life not in node.roster.drivers:
+        node.adopt(Roster(nodes={}, keeper=KEEPER))
+        self.publish(drivers=self.driver.roster.drivers | {node.node_id})
+        while node.node_id not in node.roster.drivers:
             assert self.step()
         return node
 
     def _notice(self):
-        life, _ = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
+        node_id, _ = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
         roster = self.driver.roster
-        assert is_driver(life)
+        assert is_driver(node_id)
         self.publish(
-            drivers=roster.drivers - {life}, dead=roster.with_deaths({life: "it has gone"})
+            drivers=roster.drivers - {node_id}, dead=roster.with_deaths({node_id: "it has gone"})
         )
 
     def step(self):
@@ -108,24 +108,24 @@ def simulate(seed):
                     label for label, is_tied in zip(labels, calls_back, strict=True) if is_tied
                 )
                 job = net.submit_in(node, space["main"], sharing.Shared(node), calls_back)
-                present[node.life] = job, labels
+                present[node.node_id] = job, labels
             elif not has_moved and not any(job.done() for job, _ in present.values()):
                 raise Stuck("a driver's script never ended")
-            for life, (job, labels) in list(present.items()):
+            for node_id, (job, labels) in list(present.items()):
                 if job.done():
                     job.result()
                     promised.update(labels)
                 if rng.random() < (0.1 if job.done() else hazard):
-                    del present[life]
-                    net.kill(life)
+                    del present[node_id]
+                    net.kill(node_id)
     last = net.join()
     endings = net.finish(net.submit_in(last, collect))
     assert promised <= {name for name, _ in endings}, "a job that was started is gone"
     assert {name for name, ending in endings if ending == "lost"} <= tied, "a job needed its driver"
     assert set(RUNS.values()) <= {1}, "a call ran twice"
-    net.kill(last.life)
+    net.kill(last.node_id)
     assert not (leftovers := net.leftovers()), leftovers
     assert not (miscounted := net.miscounted()), miscounted
-    assert not net.driver.roster.estates and not net.driver.store.modules
+    assert not net.driver.roster.drivers_with_kept_code and not net.driver.store.modules
     net.close()
     return Counter(ending for _, ending in endings)

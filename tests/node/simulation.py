@@ -58,7 +58,7 @@ def guarded(plan, tokens):
     """Only a plan of the same job may be inside the lock too. One lock, so there is no deadlock."""
     import tests.node.simulation as outside
 
-    lock, inside = outside.GUARDS.setdefault(current_node().life, (RLock(), []))
+    lock, inside = outside.GUARDS.setdefault(current_node().node_id, (RLock(), []))
     entry = job_in(plan[0]), current_task()
     with lock:
         assert all(job == entry[0] for job, _ in inside), "two jobs are inside one lock"
@@ -212,11 +212,13 @@ def _simulate(seed):
                 MemoryNetwork(["main"]).run(whole_language_program(seed, []))
             )
     assert set(RUNS.values()) <= {1}, "a call ran twice"
-    held = [life for life, (lock, _) in GUARDS.items() if life in net.nodes and lock.locked()]
+    held = [
+        node_id for node_id, (lock, _) in GUARDS.items() if node_id in net.nodes and lock.locked()
+    ]
     assert not held, "a lock was left held"
     del jobs, value
     for name in NODES:
-        if net.driver.roster.lives[name] in net.nodes:
+        if net.driver.roster.nodes[name] in net.nodes:
             net.call(EMPTY[name])
     KEPT.clear()
     leftovers = net.leftovers()

@@ -126,7 +126,7 @@ def test_a_pool_call_that_never_left_moves_on_with_no_retry_and_one_that_left_do
     net.cut("driver", "pool/0")
     left = [net.submit(work) for _ in range(2)]
     net.settle()
-    net.channels["driver#0"][net.driver.roster.lives["pool/0"]].broke()
+    net.channels["driver#0"][net.driver.roster.nodes["pool/0"]].broke()
     waiting = [net.submit(work) for _ in range(6)]
     while not net.driver.scheduler.home.is_idle():
         net.driver.scheduler.home.step()

@@ -96,7 +96,7 @@ def test_a_message_that_cannot_cross_fails_its_own_call_and_no_other(spoil):
     net, echo = MemoryNetwork(["A"]), dc.at("A")(lambda x: x)
     net.call(echo, 0)
     jobs = net.call(lambda: [dc.submit(echo, x) for x in (1, 2, 3)])
-    outbox = net.driver.post._outboxes[net.node("A").life]
+    outbox = net.driver.post._outboxes[net.node("A").node_id]
     assert [type(message) for message in outbox] == [messages.Remote] * 3
     # A list in the last field is taken for a parcel, and this one points to nothing.
     bad = {"trail": (Foreign(),)} if spoil == "packing" else {"payload": [b"", 0, 99]}
@@ -111,13 +111,13 @@ def test_a_silent_driver_with_no_call_open_holds_up_no_other():
     net = NamedNetwork(["A"])
     silent, other, node = net.join(), net.join(), net.node("A")
     net.settle()
-    emit(node.post, node.roster, ((silent.life, 1, True),), "stdout", "unread")
-    del net.mail[node.life, silent.life]  # With no call open, the print cannot even leave.
+    emit(node.post, node.roster, ((silent.node_id, 1, True),), "stdout", "unread")
+    del net.mail[node.node_id, silent.node_id]  # With no call open, the print cannot even leave.
     job = net.submit_in(other, dc.at("A")(abs), -1)
     net.settle()
     assert not job.done()
     for _ in range(3):
-        net.channels[node.life].tick(1.0, lambda _: False)
+        net.channels[node.node_id].tick(1.0, lambda _: False)
     assert net.finish(job) == 1
 
 
@@ -141,15 +141,15 @@ def test_the_roster_does_not_grow_with_deaths_and_still_knows_them_all():
 
 def test_a_route_that_refuses_a_batch_is_named_and_kills_nobody(capsys):
     net = MemoryNetwork(["A"])
-    life = net.node("A").life
-    job, channel = net.submit(dc.at("A")(abs), -1), net.channels[net.driver.life][life]
+    node_id = net.node("A").node_id
+    job, channel = net.submit(dc.at("A")(abs), -1), net.channels[net.driver.node_id][node_id]
     while not channel.take():
         net.driver.scheduler.home.step()
     channel.refusal = "ObjectStoreFullError: full"
     for _ in range(181):
         channel.accept((0, 0, 0, 0, ()))  # Probes are small, and get through.
-        net.channels[net.driver.life].tick(1.0, lambda _: False)
+        net.channels[net.driver.node_id].tick(1.0, lambda _: False)
     net.settle()
     assert "ObjectStoreFullError" in str(job.exception(0))
     assert "ObjectStoreFullError" in capsys.readouterr().err
-    assert net.call(dc.at("A")(abs), -2) == 2 and life not in net.driver.roster.dead
+    assert net.call(dc.at("A")(abs), -2) == 2 and node_id not in net.driver.roster.dead

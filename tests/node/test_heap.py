@@ -6,20 +6,20 @@ from dcesh_ray.serialize.shapes import function_info
 
 
 class Peer:
-    def __init__(self, life):
-        self.life, self.dropped = life, []
+    def __init__(self, node_id):
+        self.node_id, self.dropped = node_id, []
         self.heap = ClosureHeap(
-            life, lambda *rest: Proxy(Address(None, *rest)), self.dropped.append
+            node_id, lambda *rest: Proxy(Address(None, *rest)), self.dropped.append
         )
 
     def hand(self, item, to):
-        return to.heap.accept(self.heap.give(item, to.life), self.life)
+        return to.heap.accept(self.heap.give(item, to.node_id), self.node_id)
 
     def report(self, owner):
         while self.dropped:
             if (hold := self.dropped.pop()) is not None:
                 self.heap.release(hold)
-        owner.heap.settle(self.heap.ledgers.pop(owner.life, {}))
+        owner.heap.settle(self.heap.ledgers.pop(owner.node_id, {}))
 
 
 def handed_on():

@@ -67,7 +67,7 @@ def test_an_entry_costs_the_same_however_many_there_are(named, add):
     assert steps_of(lambda: fill(400, 420)) < 1.1 * early
     assert run(named, node, lambda: (shared.popitem()[0], len(shared))) == ("entry-0", 419)
     assert run(named, node, lambda: (shared.clear(), list(shared))) == (None, [])
-    assert not named.driver.roster.estates
+    assert not named.driver.roster.drivers_with_kept_code
 
 
 SCRIPT = """
@@ -132,7 +132,7 @@ def test_a_start_that_was_interrupted_while_it_packed_can_be_tried_again(named):
         sharing.start(shared, "job", space["train"], (), {})
 
     run(named, node, try_twice)
-    named.kill(node.life)
+    named.kill(node.node_id)
     assert result_for_a_later_driver(named) == 4
 
 
@@ -145,5 +145,5 @@ def test_a_start_whose_time_was_up_can_be_tried_again(named):
         sharing.start(shared, "job", space["train"], (), {})
 
     run(named, node, try_twice)
-    named.kill(node.life)
+    named.kill(node.node_id)
     assert result_for_a_later_driver(named) == 4

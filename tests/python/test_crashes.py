@@ -28,9 +28,9 @@ def test_a_row_that_crashes_its_replica_fails_alone(ray_address):
 def break_a_thread(thread):
     node = current_node()
     if thread == "timer":
-        node.host.later(0, lambda: 1 / 0)
+        node.transport.later(0, lambda: 1 / 0)
     elif thread == "sender":
-        node.host._to_send.put(lambda: 1 / 0)
+        node.transport._to_send.put(lambda: 1 / 0)
     else:
         node.scheduler.housekeeper.inbox.put(lambda: 1 / 0)
     dc.Job().result(60)
@@ -48,7 +48,7 @@ def test_an_error_of_ours_ends_its_node_with_the_traceback(ray_address):
 def test_an_error_of_ours_in_the_driver_fails_its_calls(ray_address, capfd):
     with dc.connect(["A"]) as net:
         job = dc.submit(dc.at("A")(lambda: dc.Job().result(60)))
-        net._node.host.later(0, lambda: 1 / 0)
+        net._node.transport.later(0, lambda: 1 / 0)
         assert "ZeroDivisionError" in str(job.exception(30))
     assert "itself has failed on `driver`" in capfd.readouterr().err
     with dc.connect(["A"]):

@@ -59,7 +59,7 @@ def test_an_instance_comes_back_as_its_class_and_the_class_is_untouched(cell):
 
 
 def test_old_code_is_unloaded(net, cell):
-    loaded = dc.at("C")(lambda: len(current_node().library.loaded))
+    loaded = dc.at("C")(lambda: len(current_node().code_cache.loaded))
     before = loaded()
     for n in range(30):
         assert cell(f"@dc.at('C')\ndef f(n): return f(n - 1) if n else {n}\nout = f(1)") == n

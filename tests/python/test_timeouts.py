@@ -138,12 +138,12 @@ def test_async_for_over_an_earlier_stream_obeys_the_time_limit(net):
 
 def test_remote_blocks_under_a_time_limit_leave_no_timers(net):
     lock = dc.at("A")(lambda: dc.ref(threading.Lock()))()
-    before = len(net._node.host._timers)
+    before = len(net._node.transport._timers)
     with dc.timeout(1000):
         for _ in range(50):
             with lock:
                 pass
-    assert len(net._node.host._timers) < before + 5
+    assert len(net._node.transport._timers) < before + 5
 
 
 def test_very_short_sleeps_end(net):

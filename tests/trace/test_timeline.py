@@ -13,7 +13,7 @@ def assert_causal(logs):
     times = [event.time for event in timeline.events]
     assert times == sorted(set(times))
     for life, log in logs.items():
-        own = [(event.what, event.kind) for event in timeline.events if event.life == life]
+        own = [(event.what, event.kind) for event in timeline.events if event.node_id == life]
         assert own == [(entry[0], entry[2]) for entry in log]
     for call in timeline.calls:
         for cause, effect in (call.sent, call.received), (call.answered, call.resumed):

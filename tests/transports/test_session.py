@@ -55,7 +55,7 @@ LIFE = """
 
 
 @pytest.fixture(scope="module")
-def life(tmp_path_factory):
+def node_id(tmp_path_factory):
     """One process opens a local Ray on a thread that ends, closes it, reopens it and is killed."""
     home = tmp_path_factory.mktemp("home")
     env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
@@ -82,31 +82,31 @@ def life(tmp_path_factory):
     return seen
 
 
-def test_a_local_ray_listens_on_loopback_only(life):
-    addresses = [ipaddress.ip_address(ip.removeprefix("::ffff:")) for ip in life["listening"]]
+def test_a_local_ray_listens_on_loopback_only(node_id):
+    addresses = [ipaddress.ip_address(ip.removeprefix("::ffff:")) for ip in node_id["listening"]]
     assert addresses and all(address.is_loopback for address in addresses)
 
 
-def test_a_local_ray_refuses_the_wrong_token(life):
-    assert "the cluster refused this machine's token" in life["stranger"]
+def test_a_local_ray_refuses_the_wrong_token(node_id):
+    assert "the cluster refused this machine's token" in node_id["stranger"]
 
 
-def test_a_local_ray_has_no_process_for_the_dashboard_or_usage_statistics(life):
-    programs = sorted(os.path.basename(command.split()[0]) for command in life["commands"])
+def test_a_local_ray_has_no_process_for_the_dashboard_or_usage_statistics(node_id):
+    programs = sorted(os.path.basename(command.split()[0]) for command in node_id["commands"])
     assert programs == ["gcs_server", "raylet", "sh"]
 
 
-def test_a_local_ray_prints_nothing(life):
-    assert life["noise"] == ""
+def test_a_local_ray_prints_nothing(node_id):
+    assert node_id["noise"] == ""
 
 
-def test_the_environment_and_signal_handlers_stay_as_found(life):
-    assert life["untouched"]
-    assert life["status"] == -signal.SIGTERM
+def test_the_environment_and_signal_handlers_stay_as_found(node_id):
+    assert node_id["untouched"]
+    assert node_id["status"] == -signal.SIGTERM
 
 
-def test_nothing_is_left_after_close_or_sigterm(life):
-    assert life["after close"] == life["after SIGTERM"] == []
+def test_nothing_is_left_after_close_or_sigterm(node_id):
+    assert node_id["after close"] == node_id["after SIGTERM"] == []
 
 
 def test_a_ray_that_the_user_started_is_left_running(ray_address):

@@ -14,12 +14,12 @@ from tests.waiting import eventually
 
 
 def routes():
-    links = current_node().host._links.values()
-    return sorted(link.life.partition("#")[0] for link in links if link.route)
+    links = current_node().transport._links.values()
+    return sorted(link.node_id.partition("#")[0] for link in links if link.route)
 
 
 def break_sockets():
-    for link in current_node().host._links.values():
+    for link in current_node().transport._links.values():
         if link.route:
             link.route.connection.shutdown(socket.SHUT_RDWR)
 
@@ -35,7 +35,7 @@ def direct(ray_address):
 
 
 def test_the_socket_is_private_and_admits_no_stranger(direct):
-    path = direct._node.roster.places[direct._node.roster.lives["A"]].socket
+    path = direct._node.roster.places[direct._node.roster.nodes["A"]].socket
     assert [stat.S_IMODE(os.stat(p).st_mode) for p in (path, os.path.dirname(path))] == [
         0o600,
         0o700,

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils.hooks import RemovableHandle
 
-from dcesh_ray.integrations.interface import Adapter
+from dcesh_ray.integrations.interface import Integration
 from dcesh_ray.integrations.torch import submodules, tensors  # noqa: F401 (it sets a hook)
 from dcesh_ray.integrations.torch.gradients import TorchGradients
 from dcesh_ray.integrations.torch.modes import TorchMode
@@ -23,7 +23,7 @@ def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
     return code.co_name in _SOLVER_FUNCTIONS or module.startswith(_SOLVER_MODULES)
 
 
-ADAPTER = Adapter(
+INTEGRATION = Integration(
     is_solver=_is_solver,
     modes=(TorchMode(),),
     immutable_types=(torch.dtype, torch.device, torch.layout),

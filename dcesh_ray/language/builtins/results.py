@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dcesh_ray import handles
-from dcesh_ray.handles import Target
+from dcesh_ray.handles import RemoteCallable
 from dcesh_ray.language.builtins.cells import is_cell
 from dcesh_ray.language.builtins.data import Constructed
 from dcesh_ray.serialize.kinds import travels
@@ -94,7 +94,7 @@ def _entries(pairs: Iterable[tuple[object, object]]) -> Iterator[object]:
 def _shown(value: Any) -> str | _Nest:
     if value is None:
         return "()"
-    if isinstance(value, handles.Face) and not is_cell(value):
+    if isinstance(value, handles.RefBase) and not is_cell(value):
         return repr(value)
     if isinstance(value, bool | int | float | str):
         return _scalar(value)
@@ -117,7 +117,7 @@ def _shown(value: Any) -> str | _Nest:
 def _as_json(value: Any) -> str | _Nest:
     if value is None:
         return "null"
-    if isinstance(value, handles.Face) and not is_cell(value):
+    if isinstance(value, handles.RefBase) and not is_cell(value):
         return _scalar(repr(value))
     if isinstance(value, float) and not math.isfinite(value):
         return f'"{json.dumps(value)}"'
@@ -146,7 +146,7 @@ def _is_array(value: object) -> bool:
 
 def _resident(value: Any) -> tuple[str, str] | None:
     """For what lives on one node, or on any: what it is, and where."""
-    if inspect.isroutine(value) or isinstance(value, functools.partial | Target):
+    if inspect.isroutine(value) or isinstance(value, functools.partial | RemoteCallable):
         is_anywhere = inspect.isfunction(value) and travels(value)
         return "function", "any" if is_anywhere else handles.locus_of(value)
     return ("cell", handles.locus_of(value)) if is_cell(value) else None

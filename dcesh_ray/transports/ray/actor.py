@@ -21,22 +21,22 @@ from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
 from dcesh_ray.transports.ray.journals import open_journal
-from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, Links
+from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, RayTransport
 
 #: A node that has had no file descriptor for this long is lost, as it can open no link.
 _MOST_SECONDS_WITHOUT_FILES = 20
 
 
-class Host:
+class LocusActor:
     def __init__(
         self,
-        life: str,
+        node_id: str,
         keeper: str = DRIVER,
         max_concurrency: int | None = None,
         cpus: float | None = None,
         is_direct: bool = False,
     ) -> None:
-        self._links = links = Links(life, partial(LocusSurroundings, cpus))
+        self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
         self._node = node = links.node
         node.belong_to(keeper)
@@ -84,7 +84,7 @@ class Host:
         """End as at the network's close, and have the keeper give `why` as the cause."""
         node = self._node
         node.incoming.is_ending = True
-        if housekeeping.ask_all(node, [node.life], ending.unwind, ending.UNWIND_SECONDS):
-            ending.end_all(node, [node.life], None)
-        node.ask(node.roster.keeper, housekeeping.declare_lost, node.life, why)
+        if housekeeping.ask_all(node, [node.node_id], ending.unwind, ending.UNWIND_SECONDS):
+            ending.end_all(node, [node.node_id], None)
+        node.ask(node.roster.keeper, housekeeping.declare_lost, node.node_id, why)
         time.sleep(ending.UNWIND_SECONDS)  # the keeper kills it, once the cause is on record

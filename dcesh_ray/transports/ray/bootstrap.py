@@ -41,7 +41,7 @@ def pack() -> Parcel:
 class DceshNode:
     """One life of one node. Everything but its own start is left to `Host`."""
 
-    def __init__(self, life: str, parcel: Parcel, *settings: Any) -> None:
+    def __init__(self, node_id: str, parcel: Parcel, *settings: Any) -> None:
         # Ray would bury an error raised here in its report of the actor's death.
         self.failure = _misfit(parcel)
         self.version = version_of(parcel)
@@ -51,10 +51,10 @@ class DceshNode:
             for package, (digest, sources) in parcel.packages.items():
                 if _digest(_installed_sources(package)) != digest:
                     _Importer(package, pickle.loads(zlib.decompress(sources))).install()
-            is_keeper = life.startswith("keeper#") and not settings
+            is_keeper = node_id.startswith("keeper#") and not settings
             home = "cluster.keeper_actor" if is_keeper else "transports.ray.actor"
             actor = importlib.import_module(f"dcesh_ray.{home}")
-            self.host = actor.Host(life, *settings)
+            self.host = (actor.KeeperActor if is_keeper else actor.LocusActor)(node_id, *settings)
         except ModuleNotFoundError as error:
             self.failure = _lacks(str(error.name).partition(".")[0])
 

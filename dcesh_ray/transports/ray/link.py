@@ -10,7 +10,7 @@ from typing import Any
 from dcesh_ray.node.channel import Channel
 from dcesh_ray.node.channels import Channels
 from dcesh_ray.scheduler.bell import Bell
-from dcesh_ray.transports.ray.port_probe import Reach
+from dcesh_ray.transports.ray.port_probe import PortProbe
 from dcesh_ray.transports.unix import Route
 
 # Probes to a node that is busy in compiled code queue up there, so few are sent.
@@ -35,13 +35,13 @@ class Link:
     """Both directions between this node and one other. The node's lock guards it."""
 
     def __init__(self, channel: Channel) -> None:
-        self.life, self.channel = channel.life, channel
+        self.node_id, self.channel = channel.node_id, channel
         self.actor: Any = None
         self.callers: dict[str, Callable[..., Any]] = {}
         self.unanswered: set[object] = set()
         self.is_listening = False
         self.failed_at = -inf
-        self.reach: Reach | None = None
+        self.probe: PortProbe | None = None
         self.route: Route | None = None
         #: When a direct link may next be tried, and how often that has been done.
         self.dial_at, self.dials = 0.0, 0
@@ -57,5 +57,5 @@ class LinkTable(dict[str, Link]):
     def __init__(self, channels: Channels) -> None:
         self._channels = channels
 
-    def __missing__(self, life: str) -> Link:
-        return self.setdefault(life, Link(self._channels[life]))
+    def __missing__(self, node_id: str) -> Link:
+        return self.setdefault(node_id, Link(self._channels[node_id]))

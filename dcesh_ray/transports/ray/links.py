@@ -63,17 +63,17 @@ _DIAL_SECONDS = 1.0
 _LAST_WORDS_SECONDS = 3.0
 
 
-class Links:
+class RayTransport:
     """A node's `Host` on Ray."""
 
     def __init__(
         self,
-        life: str,
+        node_id: str,
         make_surroundings: Callable[[Node], Surroundings],
         keeper: Keeper | None = None,
         on_death: Callable[[str, str, bool], None] | None = None,
     ) -> None:
-        """With `on_death(life, *death)`, the node listens to each actor, and hears of its end."""
+        """With `on_death(node_id, *death)`, it listens to each actor, and hears of its end."""
         self._leave_forks_alone = keep_ray_from_forks()
         self._on_death = on_death
         #: An onlooker calls the keeper alone, as Ray keeps state in an actor for each caller.
@@ -81,7 +81,7 @@ class Links:
         self.reader: Callable[[Any], None] | None = None
         self.sockets: Sockets | None = None
         self.opaque = handle_types()
-        self.node = Node(life, self, make_proxy, keeper, make_surroundings)
+        self.node = Node(node_id, self, make_proxy, keeper, make_surroundings)
         self.node.steps.add(LostChangeChecks(self.node))
         self._lock = self.node.lock
         self._channels = Channels(self.node)
@@ -100,8 +100,8 @@ class Links:
 
     # What the node asks for
 
-    def push(self, life: str, now: bool) -> None:
-        link = self._links[life]
+    def push(self, node_id: str, now: bool) -> None:
+        link = self._links[node_id]
         if link.is_served:
             return
         with self._lock:
@@ -118,7 +118,7 @@ class Links:
                 link.is_served = True
                 (link.open.pop("exchange", None) or link.open.pop("listen")).ring()
                 return
-            if link.actor is None and not self._is_relayed(life):
+            if link.actor is None and not self._is_relayed(node_id):
                 return  # its next call, or the roster that says where it is, finds the mail
             if not now:
                 link.is_served = True
@@ -126,8 +126,8 @@ class Links:
                 return
         self._send(link)
 
-    def _is_relayed(self, life: str) -> bool:
-        return is_driver(life) and is_driver(self.node.life) and life != self.node.life
+    def _is_relayed(self, node_id: str) -> bool:
+        return is_driver(node_id) and is_driver(self.node.node_id) and node_id != self.node.node_id
 
     def flush(self) -> None:
         for _ in range(20):
@@ -139,25 +139,25 @@ class Links:
     def adopt(self, roster: Roster) -> None:
         if roster.secret and (sockets := self.open_sockets()) is not None:
             sockets.secret = roster.secret
-        for life, actor in roster.addresses.items():
-            if self.is_onlooker and life != roster.keeper:
+        for node_id, actor in roster.addresses.items():
+            if self.is_onlooker and node_id != roster.keeper:
                 continue
-            link = self._links[life]
-            if link.actor is None and life != self.node.life:
+            link = self._links[node_id]
+            if link.actor is None and node_id != self.node.node_id:
                 link.actor = actor
                 self._to_send.put(partial(self._listen, link))
             if link.channel.has_mail():
-                self.push(life, False)
-        for life in filter(roster.dead.__contains__, list(self._links)):
-            link = self._links.pop(life)
-            self._watch.stop_reaching(link)
+                self.push(node_id, False)
+        for node_id in filter(roster.dead.__contains__, list(self._links)):
+            link = self._links.pop(node_id)
+            self._watch.stop_probing(link)
             if link.route is not None and self.sockets is not None:
                 self.sockets.drop(link.route)
             for call in link.open.values():
                 call.dismiss()
 
     def crash(self, report: str) -> None:
-        if is_driver(self.node.life) or self._crash_report is not None:
+        if is_driver(self.node.node_id) or self._crash_report is not None:
             return
         self._crash_report = report
         for link in list(self._links.values()):
@@ -168,7 +168,7 @@ class Links:
 
     def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
         outside = self.node.roster.outside
-        if outside and (to is None or not outside.isdisjoint((to, self.node.life))):
+        if outside and (to is None or not outside.isdisjoint((to, self.node.node_id))):
             # Ray Client pickles again what it carries, and cannot do that with shared memory.
             return ray.put([buffer.raw().tobytes() for buffer in buffers])
         return ray.put([pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
@@ -199,7 +199,7 @@ class Links:
         with self._lock:
             call = self._open(link, "listen")
             if link.parked or link.channel.has_mail():
-                self.push(link.life, False)
+                self.push(link.node_id, False)
         return self._hold(link, "listen", call, None)
 
     def relay(self, receiver: str, *sealed: Any) -> bytes:
@@ -216,7 +216,7 @@ class Links:
         if name in link.open:
             link.open[name].dismiss()
         call = link.open[name] = OpenCall()
-        if link.life in self.node.roster.dead:
+        if link.node_id in self.node.roster.dead:
             call.dismiss()
         return call
 
@@ -259,14 +259,14 @@ class Links:
         if self.sockets is not None and link.route is None:
             self._dial(link)
         if link.actor is None:
-            self._call(self._links[self.node.roster.keeper], "relay", link.life, *sealed)
+            self._call(self._links[self.node.roster.keeper], "relay", link.node_id, *sealed)
         else:
             self._call(link, "exchange", *sealed)
 
     def _listen(self, link: Link) -> None:
         if self._on_death is not None and not link.is_listening:
             link.is_listening = True
-            self._call(link, "listen", self.node.life)
+            self._call(link, "listen", self.node.node_id)
 
     def _call(self, link: Link, method: str, *args: Any) -> None:
         if self._is_stopped:
@@ -305,39 +305,39 @@ class Links:
             if not isinstance(error, ray.exceptions.RayActorError):
                 link.channel.refusal = f"{type(error).__name__}: {str(error).strip()[-300:]}"
         if self._on_death is not None and (death := cause_of_death(error)) is not None:
-            self._on_death(link.life, *death)
+            self._on_death(link.node_id, *death)
 
     # Direct links
 
     def open_sockets(self) -> Sockets | None:
         if self.sockets is None and hasattr(socket, "AF_UNIX") and hasattr(socket, "MSG_DONTWAIT"):
-            self.sockets = Sockets(self.node.life, self._lock, self._read, self._route_changed)
+            self.sockets = Sockets(self.node.node_id, self._lock, self._read, self._route_changed)
             self.reader = self.sockets.read_until
         return self.sockets
 
     def _route_changed(self, route: Route, is_up: bool) -> None:
-        link = self._links[route.life]
+        link = self._links[route.node_id]
         if is_up:
             link.route, link.dials = link.route or route, 0
         else:
             link.route = None if link.route is route else link.route
             link.channel.broke()
             link.channel.probe()
-            self.push(link.life, False)
+            self.push(link.node_id, False)
 
     def _dial(self, link: Link) -> None:
         """Once the link is in use, and less and less often if that fails."""
-        place = self.node.roster.places.get(link.life)
+        place = self.node.roster.places.get(link.node_id)
         is_near = place is not None and place.socket and place.host == socket.gethostname()
         if place and is_near and self.sockets is not None and monotonic() >= link.dial_at:
             link.dials += 1
             link.dial_at = monotonic() + _DIAL_SECONDS * min(link.dials**2, 60)
-            args = link.life, place.socket
+            args = link.node_id, place.socket
             threading.Thread(target=self.sockets.connect, args=args, daemon=True).start()
 
     def _send_directly(self, link: Link) -> None:
         link.is_served = False
-        self.push(link.life, True)
+        self.push(link.node_id, True)
 
     def _write(self, link: Link, route: Route) -> bool:
         """True if the packet needs an actor call after all."""
@@ -356,7 +356,7 @@ class Links:
     def _take(self, link: Link) -> tuple[Any, ...] | None:
         link.is_served = False
         if link.parked:
-            self._to_send.put(partial(self.push, link.life, True))
+            self._to_send.put(partial(self.push, link.node_id, True))
             return link.parked.popleft()
         try:
             packet = link.channel.take()
@@ -366,12 +366,12 @@ class Links:
         if packet is None:
             return None
         if link.channel.has_mail():
-            self._to_send.put(partial(self.push, link.life, True))
+            self._to_send.put(partial(self.push, link.node_id, True))
         # Ray passes bytes as they are, and takes far longer over any other type.
         if len(batch := packet[-1]) < 2:
-            return (marshal.dumps((self.node.life, packet)),)
+            return (marshal.dumps((self.node.node_id, packet)),)
         # In a list, so that Ray passes references on and does not fetch them.
-        return marshal.dumps((self.node.life, (*packet[:-1], batch[:1]))), list(batch[1:])
+        return marshal.dumps((self.node.node_id, (*packet[:-1], batch[:1]))), list(batch[1:])
 
     def _decode(self, data: bytes, beside: Any = ()) -> tuple[Link, Packet]:
         sender, packet = marshal.loads(data)
@@ -385,17 +385,17 @@ class Links:
         except Exception as error:  # The rest of its batch is lost, and was acknowledged.
             self.node.crash(error)
         if link.parked or link.channel.has_mail():
-            self.push(link.life, False)
+            self.push(link.node_id, False)
 
     # As time passes
 
     def _tick(self) -> None:
-        seconds, lives = self._watch.tick()
+        seconds, node_ids = self._watch.tick()
         for link in list(self._links.values()):
             if link.actor is not None:
                 self._listen(link)
-        for life in lives:
-            self.push(life, True)
+        for node_id in node_ids:
+            self.push(node_id, True)
         cycles.tick(self.node, seconds)
         if dropped := repeats.take_dropped():
             self.node.collector.discard(dropped)

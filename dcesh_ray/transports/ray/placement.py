@@ -39,16 +39,16 @@ _parcel = functools.cache(bootstrap.pack)
 _actor_class: tuple[object, Any] = (None, None)
 
 
-def spawn(life: str, options: Options, *settings: Any) -> Any:
+def spawn(node_id: str, options: Options, *settings: Any) -> Any:
     """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
     _require_ray()
-    _refuse_what_is_too_new(life.partition("#")[0], options)
+    _refuse_what_is_too_new(node_id.partition("#")[0], options)
     try:
         if "runtime_env" in options:
             options = options | {"runtime_env": uploaded(options["runtime_env"])}
-        return _remote_class().options(**options).remote(life, _parcel(), *settings)
+        return _remote_class().options(**options).remote(node_id, _parcel(), *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
-        locus = life.partition("#")[0]
+        locus = node_id.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
 
 

@@ -22,7 +22,7 @@ _SO_PEERNAME = 28
 _KIND = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
 
 
-class Reach:
+class PortProbe:
     """Lasts for one spell of silence."""
 
     def __init__(self, place: Place) -> None:
