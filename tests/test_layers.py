@@ -11,36 +11,24 @@ import dcesh_ray as dc
 
 PACKAGE = Path(dc.__file__).parent
 
-EVERYONES = {"_errors", "_frames", "_files"}
-BELOW_CALLS = {"node", "values", "tasks", "adapters"}
+EVERYONES = {"_errors", "_frames", "_files", "_cpython"}
+CORE = {"node", "serialize", "scheduler", "integrations"}
 MAY_IMPORT = {
-    "language": set(),
-    "compiler": {"language"},
-    "machines": {"language", "compiler"},
     "trace": set(),
-    "topology": {"yaml"},
-    "adapters": {"numpy", "pandas", "scipy", "torch", "tqdm"},
-    "tasks": {"adapters", "greenlet"},
-    "values": {"adapters", "cloudpickle"},
-    "node": {"values", "tasks", "adapters"},
-    "calls": {*BELOW_CALLS, "tqdm"},
-    "links": {"node", "values"},
-    "library": {"calls", *BELOW_CALLS, "compiler"},
-    "python": {"calls", *BELOW_CALLS},
-    "surroundings": {"calls", *BELOW_CALLS, "python", "IPython"},
-    "runtime": {
-        "surroundings",
-        "calls",
-        *BELOW_CALLS,
-        "links",
-        "topology",
-        "ray",
-        "grpc",
-        "filelock",
-    },
+    "integrations": {"numpy", "pandas", "scipy", "torch", "tqdm"},
+    "scheduler": {"integrations", "greenlet"},
+    "serialize": {"integrations", "cloudpickle"},
+    "node": CORE - {"node"},
+    "handles": {*CORE, "tqdm"},
+    "language": {*CORE, "handles"},
+    "shipping": {*CORE, "handles"},
+    "process": {*CORE, "handles", "shipping", "IPython"},
+    "checks": {*CORE, "handles", "shipping"},
+    "transports": {*CORE, "handles", "shipping", "process", "checks", "ray", "grpc"},
+    "cluster": {*CORE, "handles", "process", "transports", "yaml", "filelock"},
     "cli": {
-        *("_network", "compiler", "library", "machines", "calls", "runtime", "topology", "trace"),
-        *("dcesh_ray", "values", "click", "_status"),
+        *("_network", "dcesh_ray", "language", "handles", "serialize", "cluster", "trace"),
+        "click",
     },
 }
 
