@@ -16,6 +16,7 @@ from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import ByReference, Export, Proxy
 from dcesh_ray.serialize.shapes import StandIn, function_info, is_homebound
+from dcesh_ray.serialize.walk import LEAF, REFERENTS, SKIP, Budget, Way, walk
 
 #: The keyword under which a call carries its `Inputs`.
 INPUTS = "dcesh inputs"
@@ -74,25 +75,22 @@ class Joined(NamedTuple):
 
 
 def _parts_of(box: list[Any], autograd: Gradients) -> list[Any]:
-    """All that will be copied with the result, down to tensors, models and optimisers."""
-    found: dict[int, Any] = {}
-    level = [box]
+    """List all that will be copied with the result, down to tensors, models and optimisers."""
     leaves = (autograd.tensor, autograd.model, autograd.optimiser)
-    while level and len(found) < _MOST_OBJECTS:
-        # The collector does not track a named tuple that C code made, such as `max` gives.
-        below = (x for x in gc.get_referents(*level) if gc.is_tracked(x) or _is_named_tuple(x))
-        new = {id(x): x for x in below if id(x) not in found and _is_copied(x)}
-        found.update(new)
-        level = [x for x in new.values() if not issubclass(type(x), leaves)]
-    return list(found.values())
+
+    def rule(kind: type) -> Way:
+        if issubclass(kind, _NOT_COPIED):
+            return SKIP
+        return LEAF if issubclass(kind, leaves) else REFERENTS
+
+    return list(walk(box, rule, Budget(_MOST_OBJECTS), _may_hold_copies).values())
 
 
-def _is_named_tuple(value: Any) -> bool:
-    return type(value) is not tuple and issubclass(type(value), tuple)
-
-
-def _is_copied(value: Any) -> bool:
-    return not (issubclass(type(value), _NOT_COPIED) or is_homebound(value))
+def _may_hold_copies(value: Any) -> bool:
+    # The collector does not track a named tuple that C code made, such as `max` gives.
+    kind = type(value)
+    is_a_holder = gc.is_tracked(value) or (kind is not tuple and issubclass(kind, tuple))
+    return is_a_holder and not is_homebound(value)
 
 
 def _kept(box: list[Any], parts: list[Any], autograd: Gradients) -> set[int]:

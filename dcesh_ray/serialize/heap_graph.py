@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._frames import collections_paused
 from dcesh_ray.serialize.pointers import Proxy
+from dcesh_ray.serialize.walk import LEAF, REFERENTS, SKIP, Budget, Way, walk
 
 _MOST_OBJECTS = 2_000_000
-_CHUNK = 2000
 _MACHINERY = tuple(
     f"dcesh_ray.{name}." for name in ("node", "scheduler", "transports", "cluster", "process")
 )
@@ -36,26 +36,17 @@ class Graph(NamedTuple):
     roots: list[Any]
 
 
-def _is_entered(obj: Any) -> bool:
-    kind = type(obj)
-    if kind is dict:
-        return "__builtins__" not in obj and "__spec__" not in obj  # a module's globals
-    return not (issubclass(kind, type | ModuleType) or str(kind.__module__).startswith(_MACHINERY))
+def _way_into(kind: type) -> Way:
+    if issubclass(kind, type | ModuleType) or str(kind.__module__).startswith(_MACHINERY):
+        return SKIP
+    return LEAF if issubclass(kind, Proxy) else REFERENTS
 
 
-def _discover(objects: list[Any], should_stop: Callable[[], bool]) -> bool:
-    """Replace `objects` with all that they lead to, each once. Return False if stopped."""
-    found = {id(obj): obj for obj in objects if gc.is_tracked(obj) and _is_entered(obj)}
-    waiting = list(found.values())
-    while waiting and len(found) < _MOST_OBJECTS and not should_stop():
-        chunk = [obj for obj in waiting[-_CHUNK:] if not issubclass(type(obj), Proxy)]
-        del waiting[-_CHUNK:]
-        for obj in filter(gc.is_tracked, gc.get_referents(*chunk)):
-            if id(obj) not in found and _is_entered(obj):
-                found[id(obj)] = obj
-                waiting.append(obj)
-    objects[:] = found.values()
-    return not should_stop()
+def _may_be_garbage(obj: Any) -> bool:
+    """Leave out what holds nothing, and the globals of modules."""
+    if type(obj) is dict and ("__builtins__" in obj or "__spec__" in obj):
+        return False
+    return gc.is_tracked(obj)
 
 
 def _snapshot(objects: list[Any]) -> tuple[list[int], list[tuple[int, ...]]]:
@@ -103,7 +94,9 @@ def survey(
     """
     objects = starts()
     try:
-        if not _discover(objects, should_stop):
+        budget = Budget(_MOST_OBJECTS, should_stop)
+        objects[:] = walk(objects, _way_into, budget, _may_be_garbage).values()
+        if should_stop():
             return None
         if not any(issubclass(kind, Proxy) for kind in set(map(type, objects))):
             return Graph({}, set(), [])

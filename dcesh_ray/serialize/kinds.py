@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import gc
+import operator
 import sys
 from array import array
 from collections import deque
@@ -12,10 +13,10 @@ from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperTy
 from typing import Any
 
 from dcesh_ray.integrations import loaded_integrations
+from dcesh_ray.serialize.walk import LEAF, REFERENTS, SCALARS, SKIP, Way, walk
 
 _ATOMS = frozenset({int, float, bool, type(None)})
 _TEXTS = frozenset({str, bytes})
-_LEAVES = _ATOMS | _TEXTS
 _SEQUENCES = frozenset({tuple, list, set, frozenset})
 FUNCTIONS = (
     FunctionType,
@@ -50,22 +51,30 @@ def is_plain(value: Any) -> bool:
 
 
 def is_immutable(value: Any) -> bool:
-    """Whether nothing inside it can change, so that a copy is as good as the thing itself."""
-    waiting = [value]
-    while waiting:
-        item = waiting.pop()
-        kind = type(item)
-        if kind in _LEAVES:
-            continue
-        if issubclass(kind, tuple | frozenset):
-            waiting += item
-        elif kind is slice:
-            waiting += (item.start, item.stop, item.step)
-        elif getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
-            waiting += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
-        elif not (issubclass(kind, loaded_integrations().immutable_types) or _never_changes(kind)):
-            return False
-    return True
+    """Tell whether nothing inside `value` can change, so that a copy is as good as the original."""
+    if type(value) in SCALARS:
+        return True
+    way = _way_into_immutable(type(value))
+    if not callable(way):
+        return way is SKIP
+    kinds = set(map(type, walk([value], _way_into_immutable).values()))
+    return LEAF not in map(_way_into_immutable, kinds)
+
+
+def _way_into_immutable(kind: type) -> Way:
+    """Enter what cannot change but holds other values. Only what can change is a leaf."""
+    if issubclass(kind, tuple | frozenset):
+        return iter
+    if kind is slice:
+        return operator.attrgetter("start", "stop", "step")
+    if getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
+        return _fields_of
+    is_fixed = issubclass(kind, loaded_integrations().immutable_types) or _never_changes(kind)
+    return SKIP if is_fixed else LEAF
+
+
+def _fields_of(instance: Any) -> list[Any]:
+    return [getattr(instance, field.name, None) for field in dataclasses.fields(instance)]
 
 
 def is_same(old: Any, new: Any) -> bool:
@@ -105,25 +114,23 @@ def travels(function: FunctionType) -> bool:
 
 
 def inside(root: Any) -> dict[int, Any]:
-    """All that `root` holds through containers and dataclasses, by id, but for numbers and text."""
-    found: dict[int, Any] = {}
-    level = [root]
-    while level:
-        plain, below = [], []
-        for item in [item for item in level if type(item) not in _LEAVES]:
-            if id(item) in found:
-                continue
-            found[id(item)] = item
-            kind = type(item)
-            if kind in _SEQUENCES or kind is dict or issubclass(kind, Container):
-                plain.append(item)
-            elif issubclass(kind, dict):
-                below += [*dict.keys(item), *dict.values(item)]
-            elif issubclass(kind, tuple | list | set | frozenset | deque):
-                below += item
-            elif kind is FunctionType and travels(item):
-                plain += item.__closure__ or ()  # a function that travels is data around its cells
-            elif hasattr(kind, "__dataclass_fields__"):
-                below += [getattr(item, field.name, None) for field in dataclasses.fields(item)]
-        level = gc.get_referents(*plain) + below
-    return found
+    """Return all that `root` holds through containers and dataclasses, by id."""
+    return walk([root], way_into_container)
+
+
+def way_into_container(kind: type) -> Way:
+    """Enter containers and dataclasses, and no other object. This is the rule of `inside`."""
+    if kind in _SEQUENCES or kind is dict or issubclass(kind, Container):
+        return REFERENTS
+    if issubclass(kind, dict):
+        return lambda table: [*dict.keys(table), *dict.values(table)]
+    if issubclass(kind, tuple | list | set | frozenset | deque):
+        return iter
+    if kind is FunctionType:
+        return _captured_by_traveller
+    return _fields_of if hasattr(kind, "__dataclass_fields__") else LEAF
+
+
+def _captured_by_traveller(function: FunctionType) -> list[Any]:
+    """List what a function captures if it travels, as it is then data around its cells."""
+    return gc.get_referents(*function.__closure__ or ()) if travels(function) else []
