@@ -14,8 +14,9 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from dcesh_ray.checks.staleness import Altered, Outline
 from dcesh_ray.shipping.assignments import parse_again
-from dcesh_ray.shipping.staleness import Altered, Outline
+from dcesh_ray.shipping.observer import Text
 
 _CHANGING_METHODS = frozenset(
     {"add", "append", "clear", "extend", "insert", "pop", "remove", "setdefault", "sort", "update"}
@@ -26,16 +27,6 @@ _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 Path = tuple[str, ...]
 #: A module's name, and its global's.
 Key = tuple[str, str]
-
-
-class Text(NamedTuple):
-    """Code of the user's in the driver."""
-
-    source: str
-    space: dict[str, Any]
-    #: The name of a function that is running, or "<module>", and the line that it has reached.
-    scope: str
-    line: float
 
 
 class _Step(NamedTuple):

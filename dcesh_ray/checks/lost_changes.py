@@ -10,8 +10,10 @@ from typing import Any
 
 from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray._frames import Site, call_site, is_ours
+from dcesh_ray.checks import repeats
 from dcesh_ray.checks.changes import Snapshot, parameter_names
 from dcesh_ray.checks.result_changes import Change, Reader, is_lost
+from dcesh_ray.checks.shipped import ShippedWatch
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
@@ -24,7 +26,8 @@ from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import Code, address_of
 from dcesh_ray.shipping.definitions import Definition
-from dcesh_ray.shipping.pinned import warn_of_stale_globals
+from dcesh_ray.shipping.observer import observe
+from dcesh_ray.shipping.pinned import definition_of_class
 
 _FIRST_CALLS = 5
 _MOST_REMEMBERED = 10_000
@@ -95,19 +98,27 @@ class LostChangeChecks(Step):
     def __init__(self, node: Node) -> None:
         self._node, self._arguments = node, ChangeChecks()
         self._is_driver = is_driver(node.node_id)
+        self._shipped = ShippedWatch(node)
+        observe(node, self._shipped)
+        node.endpoint.reducer_finders.append(repeats.reducer_for)
+
+    def on_tick(self, seconds: float) -> None:
+        if dropped := repeats.take_dropped():
+            self._node.collector.discard(dropped)
 
     def before_sending(self, call: CallOut, request: Request) -> None:
         if isinstance(request, RemoteRequest):
             if type(request.target) is Definition:
-                request.target.warn_if_stale(request.locus != self._node.locus)
+                self._shipped.warn_if_stale(request.target)
         elif request.method is None:
             callers = loaded_integrations().callers_for_effect
             if callers and not all(map(is_plain, request.args)) and call_site().module in callers:
                 call.flags |= FOR_EFFECT
         elif self._is_driver:
             shape = address_of(request.target).info.shape
-            if shape.methods.get(request.method, -1) >= 0:
-                warn_of_stale_globals(self._node, shape)
+            is_own = shape.methods.get(request.method, -1) >= 0
+            if is_own and (definition := definition_of_class(self._node, shape)) is not None:
+                self._shipped.warn_if_stale(definition)
 
     def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
         if type(parcel := call.message.payload) is not Parcel or call.thrown is not None:

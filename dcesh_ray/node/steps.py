@@ -107,6 +107,9 @@ class Step:
     def on_roster(self, roster: Roster) -> None:
         """Run under the node's lock when the roster has changed."""
 
+    def on_tick(self, seconds: float) -> None:
+        """Run at each round of the node's upkeep, `seconds` after the last."""
+
 
 class Steps:
     """A node's steps, as one list for each moment, so that a moment which none needs is free."""
@@ -123,6 +126,7 @@ class Steps:
         self.on_remark: list[Callable[[CallOut], None]] = []
         self.after_result: list[Callable[[CallOut, Any], None]] = []
         self.on_roster: list[Callable[[Roster], None]] = []
+        self.on_tick: list[Callable[[float], None]] = []
 
     def add(self, step: Step) -> None:
         for moment, hooks in vars(self).items():

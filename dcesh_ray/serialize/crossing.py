@@ -28,7 +28,6 @@ from dcesh_ray.serialize import (
     identities,
     parcels,
     purity,
-    repeats,
     skeletons,
     tracebacks,
     unimportable,
@@ -238,8 +237,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(Export(obj, object_info(obj, INNER)))
         if issubclass(kind, self._integrations.uncopyable_types):
             raise TypeError("a copy would not be the one that you see")
-        if repeats.has_position(kind):
-            return repeats.reduce(obj)
+        for find_reducer in self.endpoint.reducer_finders:
+            if reduce := find_reducer(kind):
+                return reduce(obj)
         if names := identities.singletons_of(kind):
             return identities.reduce_singleton(obj, names)
         if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):

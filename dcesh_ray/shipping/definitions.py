@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import CellType, FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import calls_user_code
@@ -21,11 +21,9 @@ from dcesh_ray.serialize.crossing import TooLarge
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import Code
 from dcesh_ray.serialize.shapes import homebound_classes
-from dcesh_ray.shipping import staleness
-from dcesh_ray.shipping.class_watch import ClassWatch
-from dcesh_ray.shipping.globals_read import GlobalsRead
 from dcesh_ray.shipping.instances import constructor_of
 from dcesh_ray.shipping.namespaces import Binding, Globals, Namespaces, Unbound, is_new
+from dcesh_ray.shipping.observer import observer_of
 from dcesh_ray.shipping.packing import (
     CodePacker,
     Contents,
@@ -45,6 +43,17 @@ _ages = itertools.count(1)
 CALL, ORIGINAL = range(2)
 
 
+class Piece(NamedTuple):
+    """One pinned function or class that a definition reaches, with all that it uses."""
+
+    root: Any
+    inner: FunctionType | None
+    locus: str
+    uses: Uses
+    #: What the node's `Observer` remembers about it. This lasts from one definition to the next.
+    notes: dict[Any, Any]
+
+
 class Definition(Code):
     """Never changes. When a global that it reaches is bound again, a new one takes its place."""
 
@@ -56,20 +65,23 @@ class Definition(Code):
         root: Any,
         inner: FunctionType | None,
         name: str,
-        watch: ClassWatch | None = None,
+        locus: str = ANY,
+        notes: dict[Any, Any] | None = None,
     ) -> None:
-        """`inner` is the function under the decorators of `root`. A class comes with a `watch`."""
+        """`inner` is the function under the decorators of `root`. `notes` are for its `Piece`."""
+        #: What the node's `Observer` remembers about it.
+        self.notes: dict[Any, Any] = {}
         self.node = node
         self.age = next(_ages)
-        self._root, self._inner, self._name = root, inner, name
+        self._root, self._inner, self.name = root, inner, name
         self._spaces = spaces = Namespaces.of(node)
         self._edits = spaces.edits
         self._uses = Uses(spaces, self._root, self._inner)
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
         seen = set()
-        self._own_watch, parts = watch, [(self._uses, watch)]
-        self._globals_read = GlobalsRead([root, *self._uses.copied])
+        #: Its own, and then those of the pinned functions that it leads to.
+        self.pieces = [Piece(root, inner, locus, self._uses, {} if notes is None else notes)]
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
         while waiting:
@@ -80,35 +92,26 @@ class Definition(Code):
             if other._original is not None:
                 uses = Uses(spaces, other._original, other._inner)
                 watched.update(uses.bindings)
-                parts.append((uses, other._watch))
-                if other._locus != node.locus:
-                    self._globals_read.roots += [other._original, *uses.copied]
+                self.pieces.append(
+                    Piece(other._original, other._inner, other._locus, uses, other._notes)
+                )
                 self._cells += [(cell, content(cell)) for cell in other._cells]
                 waiting += uses.pinned
-        self._watched = list(watched.values())
-        self._class_watches = [watch for _, watch in parts if watch is not None]
-        self._families = [(*family, *part) for part in parts for family in part[0].families]
+        #: The globals that any of those pieces uses.
+        self.bindings = list(watched.values())
+        self._families = [(*family, p) for p in self.pieces for family in p.uses.families]
 
     def is_current(self) -> bool:
-        for base, size, uses, watch in self._families:
+        for base, size, piece in self._families:
             if len(classes.family_of(base)) != size:
-                _resend_registries(base, uses, watch)
+                observer_of(self.node).on_new_subclass(piece)
+                _resend_registries(base, piece.uses)
                 return False
         if self._edits != self._spaces.edits:
             return False
-        return all(map(Binding.is_current, self._watched)) and (
+        return all(map(Binding.is_current, self.bindings)) and (
             not self._cells or all(content(cell) is value for cell, value in self._cells)
         )
-
-    def warn_if_stale(self, is_remote: bool) -> None:
-        for binding in self._watched:
-            if (outline := binding.outline) is not None and outline.has_changed():
-                binding.outline = None
-                staleness.warn_of_global(binding.name, self._name)
-        for watch in self._class_watches:
-            watch.warn_if_changed()
-        if self._spaces.altered and is_remote:
-            self._globals_read.warn(self._spaces.altered, self._watched, self._name)
 
     def part(self, locus: str, have: Any) -> Parcel:
         return self._pack(have, None)[0]
@@ -133,7 +136,7 @@ class Definition(Code):
         bindings = tuple(sorted(map(Delivery, new), key=Delivery.rank))
         # Unpickling these is all that is needed: it imports the modules, and renews the functions.
         loaded = (list(uses.submodules.values()), uses.pinned)
-        is_homebound = self._root in homebound_classes if self._own_watch else False
+        is_homebound = isinstance(self._root, type) and self._root in homebound_classes
         install = functools.partial(
             _install, (Contents(None), bindings), self._root, self._inner, loaded, is_homebound
         )
@@ -147,10 +150,7 @@ class Definition(Code):
         keys = [(b.module, b.name, b.version[0]) for b in uses.bindings.values()]
         needs = {key: have[key] for key in (*keys, *(t for t, _ in shared.values())) if key in have}
         have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
-        for binding in new:
-            binding.note_leaving()
-        if self._own_watch is not None:
-            self._own_watch.note_leaving()
+        observer_of(self.node).on_sent(self, new)
         for binding, table, items in packer.tables:
             binding.sent[table] = items
             have.update({table: 1} if items else {})
@@ -167,7 +167,7 @@ class Definition(Code):
     def _parts(self, bindings: list[Binding]) -> Iterator[Part]:
         for binding in bindings:
             yield (
-                f"the global `{binding.name}`, which `{self._name}` uses,",
+                f"the global `{binding.name}`, which `{self.name}` uses,",
                 binding.name,
                 binding.value,
             )
@@ -178,14 +178,12 @@ class Definition(Code):
                 if function is not self._inner and name != "__class__":
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
-        yield f"`{self._name}`", self._name, self._root
+        yield f"`{self.name}`", self.name, self._root
 
 
-def _resend_registries(base: type, uses: Uses, watch: ClassWatch | None) -> None:
+def _resend_registries(base: type, uses: Uses) -> None:
     """A new subclass may have entered itself in a list or a dict, which changed in place."""
     family = set(map(id, classes.family_of(base)))
-    if watch is not None:
-        watch.start_again()
     for binding in uses.bindings.values():
         is_registry = classes.is_registry(binding.value, family)
         if is_registry or id(binding.value) in family:

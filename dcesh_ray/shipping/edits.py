@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import linecache
 import operator
 import sys
@@ -15,11 +14,11 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from dcesh_ray._frames import is_autoreloading, is_installed, warn_at_call_site
-from dcesh_ray.checks.alterations import Alterations, Text
 from dcesh_ray.node import Node
 from dcesh_ray.shipping import assignments
 from dcesh_ray.shipping.folders import SENT_APART, Source, UserFolders, read_source
 from dcesh_ray.shipping.namespaces import Namespaces
+from dcesh_ray.shipping.observer import Text, observer_of
 from dcesh_ray.shipping.patching import codes_in
 from dcesh_ray.shipping.unfinished import is_unfinished, share_unfinished
 
@@ -52,12 +51,8 @@ class Edits:
         self._judged: set[str] = set()
         self._count = 0
         self._last_cell: object = None
-        #: Whether there is code that `_alterations` has not read, and how many cells it has.
+        #: Whether there is code that the observer has not read, and how many cells it has.
         self._has_new_code, self._cells_read = False, 0
-
-    @functools.cached_property
-    def _alterations(self) -> Alterations:
-        return Alterations(self._modules, Namespaces.of(self._node).altered)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
         if path is None or not all(map(is_installed, path)):
@@ -95,8 +90,7 @@ class Edits:
             self._list_comparable()
         if self._has_new_code and self._modules:
             self._has_new_code = False
-            self._alterations.read(self._new_code())
-        self._alterations.look()
+            observer_of(self._node).on_new_code(self._modules, self._new_code())
 
     def _is_as_last_seen(self) -> bool:
         try:
@@ -153,7 +147,7 @@ class Edits:
         self._spaces = [vars(each) for each in self._modules.values()]
         self._copies = [copies[each] for each in self._modules]
         self._comparable, self._has_new_code = None, True
-        self._alterations.note_reloaded(name)
+        observer_of(self._node).on_loaded(name)
 
     def _find_patches(self) -> None:
         """`%autoreload` may change a module's functions in place, with no import."""
@@ -182,7 +176,7 @@ class Edits:
                 self._announce(name, global_name, now.get(global_name, _GONE))
 
     def _announce(self, module: str, name: str, value: Any) -> None:
-        self._alterations.note_assigned(module, name)
+        observer_of(self._node).on_assigned(module, name)
         try:
             self._node.updates.announce(
                 ("global", module, name), () if value is _GONE else (value,)

@@ -13,7 +13,6 @@ import sys
 import weakref
 import zlib
 from collections import deque
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dcesh_ray.handles.context import current_node
@@ -21,7 +20,6 @@ from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.shipping.imports import UserModules
-from dcesh_ray.shipping.staleness import Altered, Outline
 
 Globals = dict[str, Any]
 
@@ -64,8 +62,6 @@ class Unbound:
 class Binding:
     """One global, with one value."""
 
-    has_left = False
-
     def __init__(self, space: Globals, module: Module, name: str, version: Version) -> None:
         self.space = space
         self.module = module
@@ -78,15 +74,8 @@ class Binding:
         #: For each copy that was sent, the objects inside it; and the table that came with it here.
         self.sent: dict[Version, list[Any]] = {}
         self.received: Version | None = None
-        #: For a global of the script, from its first leaving until a change has been reported.
-        self.outline: Outline | None = None
-
-    def note_leaving(self) -> None:
-        is_the_scripts = self.module.identity and MIRROR not in self.space
-        had_left, self.has_left = self.has_left, True
-        if is_the_scripts and not (had_left or self.name.startswith("_")):
-            with suppress(Exception):  # another thread may be changing it
-                self.outline = Outline(self.value, [self.module.name]) or None
+        #: What the node's `Observer` remembers about it.
+        self.notes: dict[Any, Any] = {}
 
     def is_current(self) -> bool:
         return not self.is_replaced and self.space.get(self.name, Unbound) is self.value
@@ -116,8 +105,6 @@ class Namespaces:
         self.tables: dict[Version, list[Any]] = {}
         #: How many times a module has been reloaded. No `Definition` outlasts that.
         self.edits = 0
-        #: By their values' ids, until they have been reported.
-        self.altered: dict[int, Altered] = {}
         #: Driver -> the mirror of its script.
         self._mains: dict[str | None, Globals] = {}
         #: Pinned functions by their identity, so that each has one face on this node.

@@ -22,17 +22,17 @@ from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import Proxy, address_of
 from dcesh_ray.serialize.shapes import Shape, homebound_classes, is_async, known_class
-from dcesh_ray.shipping import instances, staleness
-from dcesh_ray.shipping.class_watch import ClassWatch
+from dcesh_ray.shipping import instances
 from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.shipping.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.shipping.observer import observer_of
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.supers import mend_supers
 from dcesh_ray.shipping.uses import content
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
-_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender", "_watch")
+_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender", "_notes")
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -57,7 +57,7 @@ def pin(
         if instances.is_being_decorated(function, caller):
             homebound_classes.add(function)
         mend_supers(function, caller.f_globals, _super)
-        _classes[id(function)], pinned._watch = pinned, ClassWatch(function)
+        _classes[id(function)] = pinned
     elif (inner := _under_decorators(function, caller)) is not None:
         code = inner.__code__
         pinned._inner, pinned._cells = inner, inner.__closure__ or ()
@@ -71,11 +71,13 @@ def pin(
 _classes: weakref.WeakValueDictionary[int, Pinned] = weakref.WeakValueDictionary()
 
 
-def warn_of_stale_globals(node: Node, shape: Shape) -> None:
-    """Before a call of an instance's method, as before a call of its pinned class."""
+def definition_of_class(node: Node, shape: Shape) -> Definition | None:
+    """Return the current definition of an instance's class, if that class was pinned here."""
     cls = known_class(shape.lineage[0])
-    if (pinned := _classes.get(id(cls))) is not None and pinned._original is cls:
-        pinned._sendable(node)
+    if (pinned := _classes.get(id(cls))) is None or pinned._original is not cls:
+        return None
+    code = pinned._sendable(node)[0]
+    return code if isinstance(code, Definition) else None
 
 
 def _super(*args: Any) -> Any:
@@ -119,25 +121,20 @@ class Pinned(RemoteCallable):
         self._cells: tuple[CellType, ...] = ()
         self._code: Definition | Proxy | None = None
         self._age = 0
-        self._watch: ClassWatch | None = None
+        self._notes: dict[Any, Any] = {}
         self._captured: tuple[Any, ...] = ()
 
-    def _sendable(
-        self, node: Node, looks: bool = True
-    ) -> tuple[Definition | Proxy, tuple[Any, ...]]:
-        """Its code as it now stands, and what it captures. It `looks` for stale globals."""
+    def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
+        """Return its code as it now stands, and what it captures."""
         code = self._code
         if self._original is None:
             assert code is not None
             return code, self._captured
         if not (isinstance(code, Definition) and code.node is node and code.is_current()):
-            is_first = code is None
-            code = Definition(node, self._original, self._inner, self.__name__, self._watch)
+            code = Definition(
+                node, self._original, self._inner, self.__name__, self._locus, self._notes
+            )
             self._code, self._age = code, code.age
-            if is_first and self._cells:
-                staleness.warn_of_nonlocals(self._inner.__code__, self.__name__)
-        if looks:
-            code.warn_if_stale(self._locus != node.locus)
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
     def _runs_here(self, is_branch: bool) -> bool:
@@ -153,7 +150,7 @@ class Pinned(RemoteCallable):
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
-        code, captured = self._sendable(self._sender(), False)
+        code, captured = self._sendable(self._sender())
         return RemoteRequest(
             self.__name__,
             code,
@@ -169,7 +166,10 @@ class Pinned(RemoteCallable):
         node = current_node()
         Namespaces.of(node).pinned[self._identity] = self
         face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
-        return _arrive, (face,), (*self._sendable(node), self._age), None, None, _renew
+        code, captured = self._sendable(node)
+        if isinstance(code, Definition):
+            observer_of(node).on_passed(code)
+        return _arrive, (face,), (code, captured, self._age), None, None, _renew
 
     def __reduce__(self) -> str:
         return self.__qualname__

@@ -32,7 +32,6 @@ from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize import repeats
 from dcesh_ray.serialize.endpoint import StashLost
 from dcesh_ray.transports.ray.failures import CRASHED, cause_of_death
 from dcesh_ray.transports.ray.internals.forks import keep_ray_from_forks
@@ -397,8 +396,8 @@ class RayTransport:
         for node_id in node_ids:
             self.push(node_id, True)
         cycles.tick(self.node, seconds)
-        if dropped := repeats.take_dropped():
-            self.node.collector.discard(dropped)
+        for step in self.node.steps.on_tick:
+            step(seconds)
         self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _keep_sending(self) -> None:

@@ -9,10 +9,10 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from dcesh_ray._frames import is_installed, is_ours
+from dcesh_ray.checks.staleness import Altered, warn_of_module_global
 from dcesh_ray.handles import RemoteCallable
 from dcesh_ray.shipping.namespaces import Binding, is_of_a_module
 from dcesh_ray.shipping.patching import parts_of
-from dcesh_ray.shipping.staleness import Altered, warn_of_module_global
 from dcesh_ray.shipping.uses import names_in
 
 
@@ -31,7 +31,7 @@ class GlobalsRead:
         if not changes or changes[-1] is self._last_unread:
             return
         reached = _reached_from(self.roots)
-        unsent = {id(b.value) for b in copied if not (b.has_left or b.module.identity)}
+        unsent = {id(b.value) for b in copied if not (b.notes or b.module.identity)}
         for change in changes:
             if (key := id(change.value)) not in reached:
                 self._last_unread = change

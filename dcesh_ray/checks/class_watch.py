@@ -9,9 +9,9 @@ from typing import Any
 
 from dcesh_ray._errors import LostChangeWarning
 from dcesh_ray._frames import warn_at_call_site
+from dcesh_ray.checks.staleness import Outline
 from dcesh_ray.serialize.kinds import is_same
 from dcesh_ray.shipping.patching import parts_of
-from dcesh_ray.shipping.staleness import Outline
 from dcesh_ray.shipping.uses import content
 
 

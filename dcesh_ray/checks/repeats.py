@@ -7,6 +7,7 @@ sender can tell, and it marks the copies whose changes count as lost.
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,10 @@ _ITERATOR_MODULES = ("builtins", "itertools", "_collections", "collections")
 Table = dict[int, tuple[Any, int]]
 _sent: Table = {}
 _repeats: Table = {}
+
+
+def reducer_for(kind: type) -> Callable[[Any], Any] | None:
+    return reduce if has_position(kind) else None
 
 
 def has_position(kind: type) -> bool:
