@@ -18,8 +18,7 @@ from dcesh_ray.checks.repeats import is_a_repeat, position_of
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_plain, is_same
-from dcesh_ray.serialize.pointers import ByReference, Proxy
-from dcesh_ray.serialize.shapes import StandIn
+from dcesh_ray.serialize.pointers import ByReference, Proxy, StandIn
 
 #: No more than this many values are looked at in one argument, and in a result.
 _MOST_VALUES, _MOST_IN_RESULT = 2000, 20_000

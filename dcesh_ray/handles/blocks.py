@@ -20,7 +20,7 @@ from dcesh_ray.node.request import ApplRequest
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.serialize import protocols
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.shapes import Shape
+from dcesh_ray.serialize.pointers import Shape
 
 _OF_LOCKS = ("acquire", "release")
 _CLOSING = (*protocols.EXITING, "release", "close", "aclose")

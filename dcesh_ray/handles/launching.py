@@ -15,7 +15,7 @@ from dcesh_ray.scheduler import Caller, Task, invoke
 from dcesh_ray.scheduler.chains import Chain, branch_of, job_of
 from dcesh_ray.scheduler.deadlines import wait_in_time
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
-from dcesh_ray.serialize.shapes import StandIn
+from dcesh_ray.serialize.pointers import StandIn
 
 # The thread that sends needs the GIL. It gets that after so many calls, and the far node can start.
 _BURST = 384

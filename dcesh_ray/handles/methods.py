@@ -17,8 +17,7 @@ from dcesh_ray.node.request import ApplRequest
 from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.exceptions import Thrown
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import address_of
-from dcesh_ray.serialize.shapes import LIVE, Shape, known_class
+from dcesh_ray.serialize.pointers import LIVE, Shape, address_of, known_class
 
 _DOES_NOTHING = {"RESUME", "NOP", "LOAD_CONST", "LOAD_FAST", "RETURN_VALUE", "RETURN_CONST"}
 _DOES_NOTHING |= {"LOAD_FAST_BORROW", "LOAD_SMALL_INT"}

@@ -18,12 +18,22 @@ from dcesh_ray.handles.targets import RemoteCallable
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import Request
 from dcesh_ray.serialize import operations
-from dcesh_ray.serialize.blame import cannot_fetch
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import FUNCTIONS, Container
-from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import Address, ByReference, Proxy, address_of, export_of
-from dcesh_ray.serialize.shapes import GIVEN, LIVE, FunctionInfo, ObjectInfo, is_async, object_info
+from dcesh_ray.serialize.payloads import Args, Kwargs, cannot_fetch
+from dcesh_ray.serialize.pointers import (
+    GIVEN,
+    LIVE,
+    Address,
+    ByReference,
+    FunctionInfo,
+    ObjectInfo,
+    Proxy,
+    address_of,
+    export_of,
+    is_async,
+    object_info,
+)
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from typing import Any
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.refs import LocalRef, Ref, RefBase
 from dcesh_ray.serialize import protocols
-from dcesh_ray.serialize.shapes import ClassName, Shape, known_class
+from dcesh_ray.serialize.pointers import ClassName, Shape, known_class
 
 
 def make_ref(base: type, shape: Shape, *args: Any) -> Any:

@@ -30,8 +30,19 @@ from dcesh_ray.node import Node
 from dcesh_ray.scheduler.waiting import WAITABLE, shared
 from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.endpoint import locus_in
-from dcesh_ray.serialize.pointers import Address, ByReference, Export, Proxy, address_of, export_of
-from dcesh_ray.serialize.shapes import INNER, LIVE, ObjectInfo, is_made_in_python, known_class
+from dcesh_ray.serialize.pointers import (
+    INNER,
+    LIVE,
+    Address,
+    ByReference,
+    Export,
+    ObjectInfo,
+    Proxy,
+    address_of,
+    export_of,
+    is_made_in_python,
+    known_class,
+)
 
 #: These choose what to do by `__class__`, and must see that a ref is one.
 _NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")

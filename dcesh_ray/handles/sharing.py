@@ -20,13 +20,18 @@ from dcesh_ray.node.lending import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.outgoing import Draft
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
-from dcesh_ray.serialize import purity
-from dcesh_ray.serialize.blame import cannot_pack
+from dcesh_ray.serialize import identities
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, try_packing
-from dcesh_ray.serialize.pointers import Code, Proxy, address_of
-from dcesh_ray.serialize.shapes import CodeInfo
+from dcesh_ray.serialize.payloads import (
+    Args,
+    Kwargs,
+    cannot_pack,
+    name_of,
+    open_result,
+    try_packing,
+)
+from dcesh_ray.serialize.pointers import Code, CodeInfo, Proxy, address_of
 
 T = TypeVar("T")
 
@@ -321,7 +326,7 @@ def _is_a_drivers(item: Any) -> bool:
 
 def _tied_to_drivers(payload: Any) -> Iterator[str]:
     for export in exports_in(payload):
-        if type(export.info) is not CodeInfo and purity.recipe_for(export.value) is None:
+        if type(export.info) is not CodeInfo and identities.recipe_for(export.value) is None:
             yield f"`{getattr(export.info, 'name', type(export.value).__name__)}`"
     yield from map(repr, filter(_is_a_drivers, payload.objects if type(payload) is Parcel else ()))
 

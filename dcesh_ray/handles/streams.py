@@ -23,7 +23,7 @@ from dcesh_ray.scheduler.deadlines import await_in_time, pause_until, wait_in_ti
 from dcesh_ray.scheduler.loop_state import soon_if_open
 from dcesh_ray.serialize.operations import STREAM
 from dcesh_ray.serialize.payloads import size_of
-from dcesh_ray.serialize.shapes import Homebound
+from dcesh_ray.serialize.pointers import Homebound
 
 T = TypeVar("T")
 

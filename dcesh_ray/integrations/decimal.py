@@ -2,7 +2,7 @@
 
 import decimal
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 
 _SETTINGS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
 

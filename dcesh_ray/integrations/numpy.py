@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 
 _MOST_BYTES, _SAMPLE = 2**16, 256
 

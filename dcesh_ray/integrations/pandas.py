@@ -7,7 +7,7 @@ from typing import Any
 import numpy
 import pandas
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 from dcesh_ray.integrations.numpy import fingerprint
 
 _MOST_CELLS, _MOST_COLUMNS, _MOST_BLOCKS = 2**13, 100, 16

@@ -6,7 +6,7 @@ from importlib.machinery import ExtensionFileLoader
 from types import CodeType, ModuleType
 from typing import Any
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 
 #: The packages whose compiled code calls Python, and the modules where LAPACK does.
 _PACKAGES = ("scipy.integrate", "scipy.optimize", "scipy.odr", "scipy.ndimage", "scipy.stats")

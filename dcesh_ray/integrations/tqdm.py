@@ -2,6 +2,6 @@
 
 from tqdm.std import tqdm
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 
 INTEGRATION = Integration(uncopyable_types=(tqdm,))

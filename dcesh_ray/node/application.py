@@ -27,8 +27,8 @@ from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import size_of
+from dcesh_ray.serialize.pointers import GIVEN, ObjectInfo
 from dcesh_ray.serialize.protocols import ENTERING, EXITING
-from dcesh_ray.serialize.shapes import GIVEN, ObjectInfo
 
 _UNWIND_POLL_SECONDS = 0.005
 _CARRIED_ITEM = 2**21

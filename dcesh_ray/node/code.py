@@ -13,8 +13,8 @@ from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import Ahead
 from dcesh_ray.scheduler import Caller, Task, current_caller
 from dcesh_ray.scheduler.deadlines import Later, pause_until, wait_in_time
-from dcesh_ray.serialize.blame import cannot_load
 from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.payloads import cannot_load
 from dcesh_ray.serialize.pointers import Code
 
 Fragments = Mapping[int, Any]

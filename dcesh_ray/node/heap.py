@@ -22,8 +22,7 @@ from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
 from dcesh_ray.scheduler.scopes import Scopes
-from dcesh_ray.serialize.pointers import Export, Proxy, address_of
-from dcesh_ray.serialize.shapes import CodeInfo, Info
+from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, address_of
 
 Changes = dict[tuple[int, str, str], int]
 #: A pointer in a message: (owner, ptr, what its proxy must know).

@@ -38,12 +38,11 @@ from dcesh_ray.node.steps import CallIn, Steps
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
 from dcesh_ray.scheduler.loop_state import soon_if_open
-from dcesh_ray.serialize.blame import cannot_load
 from dcesh_ray.serialize.endpoint import Endpoint, locus_in
 from dcesh_ray.serialize.exceptions import summarise
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
-from dcesh_ray.serialize.payloads import name_of, pack_error, pack_result
+from dcesh_ray.serialize.payloads import cannot_load, name_of, pack_error, pack_result
 from dcesh_ray.serialize.pointers import remember_trail
 
 _STALL_POLL_SECONDS = 0.01

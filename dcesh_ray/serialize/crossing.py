@@ -27,20 +27,28 @@ from dcesh_ray.serialize import (
     classes,
     identities,
     parcels,
-    purity,
-    skeletons,
-    tracebacks,
-    unimportable,
 )
 from dcesh_ray.serialize.endpoint import Endpoint
-from dcesh_ray.serialize.exceptions import Thrown, reduce_exception, revive, summarise
+from dcesh_ray.serialize.exceptions import (
+    Thrown,
+    flatten_traceback,
+    rebuild_traceback,
+    reduce_exception,
+    revive,
+    summarise,
+)
 from dcesh_ray.serialize.gradients import Inputs
 from dcesh_ray.serialize.kinds import FUNCTIONS, inside, is_data, is_plain, travels
 from dcesh_ray.serialize.parcels import Parcel, entries_of
-from dcesh_ray.serialize.pointers import ByReference, Code, Export, Proxy, address_of, export_of
-from dcesh_ray.serialize.shapes import (
+from dcesh_ray.serialize.pointers import (
     INNER,
+    ByReference,
+    Code,
     CodeInfo,
+    Export,
+    Proxy,
+    address_of,
+    export_of,
     function_info,
     homebound_objects,
     is_homebound,
@@ -64,7 +72,7 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` has one.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
-    **dict.fromkeys(unimportable.NAMED_TYPES, unimportable.reduce_named_type),
+    **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
 
 
@@ -102,7 +110,7 @@ def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | 
 
 
 def _may_be_pure(function: FunctionType) -> bool:
-    return str(function.__module__).startswith(purity.LIBRARIES)
+    return str(function.__module__).startswith(identities.PURE_LIBRARIES)
 
 
 def _rebuilds_values(named: Any) -> bool:
@@ -110,7 +118,7 @@ def _rebuilds_values(named: Any) -> bool:
     module = named.__module__
     if type(module) is not str or not module.startswith(_REBUILDING_MODULES):
         return named is list
-    return unimportable.is_importable(named)
+    return identities.is_importable(named)
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -219,7 +227,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is Thrown:
             return self._copy_thrown(obj.error)
         if kind is TracebackType:
-            return tracebacks.rebuild, (tracebacks.flatten(obj, self.endpoint.locus),)
+            return rebuild_traceback, (flatten_traceback(obj, self.endpoint.locus),)
         if kind is Parcel:  # a value that is passed on unopened
             items = obj.onward()
             kept = [ByReference(item) if type(item) is Export else item for item in items]
@@ -250,10 +258,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def _point_to(self, function: Any) -> tuple[Any, ...]:
         pointer = Export(function, function_info(function))
-        recipe = None if self.is_of_the_language else purity.recipe_for(function)
-        if recipe is None or purity.is_for_the_language():
+        recipe = None if self.is_of_the_language else identities.recipe_for(function)
+        if recipe is None or identities.is_for_the_language():
             return self._carry(pointer)
-        return purity.make, (recipe, ByReference(pointer))
+        return identities.make_pure, (recipe, ByReference(pointer))
 
     def _is_compiled_function(self, type_name: str) -> bool:
         return type_name in _CYTHON_FUNCTIONS or type_name in self._integrations.function_types
@@ -270,8 +278,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if (name := identities.name_of_method(function)) is not None:
             return identities.by_name, name
         is_cached = type(function) is functools._lru_cache_wrapper
-        if is_cached and not unimportable.is_importable(function):
-            return unimportable.reduce_cached(function)
+        if is_cached and not identities.is_importable(function):
+            return identities.reduce_cached(function)
         reduced = super().reducer_override(function)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:
@@ -285,7 +293,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         reduced = super().reducer_override(cls)
         if reduced is NotImplemented or len(reduced) < 6:
             return reduced
-        make, args, state, set_state = skeletons.improve(cls, reduced)
+        make, args, state, set_state = classes.improve(cls, reduced)
         is_at_home = classes.is_at_home(cls)
         if self.class_filling is not None:
             return make, args, (set_state, state, *self.class_filling), None, None, classes.fill
@@ -306,7 +314,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         self._cause_depth.update((id(cause), depth + 1) for cause in causes)
         # A RET carries the frames of the exception that it reports.
         traceback = None if error is self.root and self._is_report else error.__traceback__
-        history = (tracebacks.flatten(traceback, self.endpoint.locus), *causes)
+        history = (flatten_traceback(traceback, self.endpoint.locus), *causes)
         return reduce_exception(error, history, self._or_its_text if self._lenient else None)
 
     def _copy_thrown(self, error: BaseException) -> tuple[Any, ...]:

@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+import ast
 import copyreg
+import dis
+import functools
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
+from types import CodeType, FrameType, FunctionType, TracebackType
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError
-from dcesh_ray.serialize import tracebacks
+from dcesh_ray._frames import is_ours
+
+#: File, name, line, last line, column, end column.
+Frame = tuple[str, str, int, int, int, int]
+
+# Each node on the way sends the whole traceback on, so an uncut one would cost its depth squared.
+_OUTERMOST, _INNERMOST = 20, 40
+_GAP = "..."
+_MARK = "__dcesh_frame__"
 
 
 class Failure(NamedTuple):
@@ -16,7 +29,7 @@ class Failure(NamedTuple):
 
     name: str
     text: str
-    frames: list[tracebacks.Frame]
+    frames: list[Frame]
 
 
 def summarise(error: BaseException, locus: str) -> Failure:
@@ -24,7 +37,7 @@ def summarise(error: BaseException, locus: str) -> Failure:
         text = str(error)
     except Exception:
         text = "(its __str__ failed)"
-    return Failure(type(error).__name__, text, tracebacks.flatten(error.__traceback__, locus))
+    return Failure(type(error).__name__, text, flatten_traceback(error.__traceback__, locus))
 
 
 def stand_in(failure: Failure, why: object) -> BaseException:
@@ -47,7 +60,7 @@ def revive(load: Callable[[bytes], Any], pickled: bytes | None, failure: Failure
         error = stand_in(failure, f"{type(why).__name__}: {why}")
     if not isinstance(error, BaseException):
         error = stand_in(failure, "its __reduce__ gave no exception")
-    return BaseException.with_traceback(error, tracebacks.rebuild(failure.frames))
+    return BaseException.with_traceback(error, rebuild_traceback(failure.frames))
 
 
 def reduce_exception(
@@ -92,7 +105,7 @@ def _fill(error: BaseException, parts: tuple[Any, ...]) -> None:
     if state is not None:
         error.__setstate__(state)
     history = {
-        "__traceback__": tracebacks.rebuild(frames),
+        "__traceback__": rebuild_traceback(frames),
         "__cause__": cause,
         "__context__": context,
         "__suppress_context__": suppressed,
@@ -102,3 +115,56 @@ def _fill(error: BaseException, parts: tuple[Any, ...]) -> None:
         # Frozen dataclasses refuse `setattr`, and some attributes are read-only.
         with suppress(AttributeError):
             BaseException.__setattr__(error, name, value)
+
+
+def flatten_traceback(traceback: TracebackType | None, locus: str) -> list[Frame]:
+    entries = []
+    while traceback is not None:
+        if not is_ours(traceback.tb_frame.f_code):
+            entries.append(traceback)
+        traceback = traceback.tb_next
+    if len(entries) <= _OUTERMOST + _INNERMOST + 1:
+        return [_describe(entry, locus) for entry in entries]
+    return [
+        *(_describe(entry, locus) for entry in entries[:_OUTERMOST]),
+        (_GAP, "(more frames, left out)", 1, 1, 0, 0),
+        *(_describe(entry, locus) for entry in entries[-_INNERMOST:]),
+    ]
+
+
+def _describe(entry: TracebackType, locus: str) -> Frame:
+    known: Frame | None = entry.tb_frame.f_globals.get(_MARK)
+    if known is not None:
+        return known
+    code = entry.tb_frame.f_code
+    positions = itertools.islice(code.co_positions(), max(entry.tb_lasti, 0) // 2, None)
+    line, last, column, end = next(positions, (None, None, None, None))
+    if not line or last is None or column is None or end is None:
+        line = last = max(entry.tb_lineno or 1, 1)
+        column = end = -1
+    return code.co_filename, f"{code.co_name} @ {locus}", line, last, column, end
+
+
+def rebuild_traceback(frames: list[Frame]) -> TracebackType | None:
+    traceback = None
+    for frame in reversed(frames):
+        traceback = TracebackType(traceback, *_frame_at(frame), frame[2])
+    return traceback
+
+
+@functools.lru_cache(maxsize=2048)
+def _frame_at(frame: Frame) -> tuple[FrameType, int]:
+    """A frame at that place, and the offset of an instruction with those columns.
+
+    It is that of a generator that never starts, so it keeps no caller's variables alive.
+    """
+    filename, name, line, last, column, end = frame
+    tree = ast.parse("lambda: (yield)", mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.expr):
+            node.lineno, node.end_lineno = line, last
+            node.col_offset, node.end_col_offset = column, end
+    code = next(c for c in compile(tree, filename, "eval").co_consts if isinstance(c, CodeType))
+    code = code.replace(co_name=name, co_qualname=name)
+    offset = next(i.offset for i in dis.get_instructions(code) if i.opname == "YIELD_VALUE")
+    return FunctionType(code, {_MARK: frame})().gi_frame, offset

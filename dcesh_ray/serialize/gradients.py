@@ -9,13 +9,18 @@ from collections.abc import Sequence
 from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
-from dcesh_ray.integrations import loaded_integrations
-from dcesh_ray.integrations.interface import Arrived, Earlier, Gradients
+from dcesh_ray.integrations import Arrived, Earlier, Gradients, loaded_integrations
 from dcesh_ray.serialize.heap_graph import closure
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.pointers import ByReference, Export, Proxy
-from dcesh_ray.serialize.shapes import StandIn, function_info, is_homebound
+from dcesh_ray.serialize.pointers import (
+    ByReference,
+    Export,
+    Proxy,
+    StandIn,
+    function_info,
+    is_homebound,
+)
 from dcesh_ray.serialize.walk import LEAF, REFERENTS, SKIP, Budget, Way, walk
 
 #: The keyword under which a call carries its `Inputs`.

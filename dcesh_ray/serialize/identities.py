@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+import os
+import pickle
 import sys
+import typing
 import uuid
 import weakref
 from types import ModuleType
 from typing import Any
+
+from dcesh_ray._frames import PACKAGE
+from dcesh_ray.integrations import loaded_integrations
+from dcesh_ray.serialize.kinds import is_immutable
 
 Name = tuple[str, str]
 
@@ -90,3 +98,105 @@ def name_of_method(function: Any) -> Name | None:
     module, name = type(owner).__module__, getattr(function, "__name__", "")
     is_offered = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
     return (module, name) if is_offered else None
+
+
+NAMED_TYPES = tuple(
+    getattr(typing, name)
+    for name in ("NewType", "ParamSpec", "TypeVarTuple", "TypeAliasType")
+    if hasattr(typing, name)
+)
+
+
+def is_importable(item: Any) -> bool:
+    name = getattr(item, "__module__", None)
+    found: Any = sys.modules.get(name) if isinstance(name, str) and name != "__main__" else None
+    for part in getattr(item, "__qualname__", getattr(item, "__name__", "")).split("."):
+        found = getattr(found, part, None)
+    return found is item
+
+
+def reduce_cached(function: Any) -> tuple[Any, ...]:
+    """Pickle would only name a function under `functools.cache`. Its copy starts empty."""
+    return cached, (function.__wrapped__, function.cache_parameters())
+
+
+def cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+def reduce_named_type(named: Any) -> Any:
+    """Pickle would only name a `NewType`, a `ParamSpec`, or what a `type` statement makes."""
+    if is_importable(named):
+        return NotImplemented
+    if type(named) is typing.NewType:
+        return new_type, (named.__name__, named.__supertype__, named.__module__)
+    kind: Any = type(named)
+    if kind in (typing.ParamSpec, typing.TypeVarTuple):
+        return kind, (named.__name__,)
+    alias = functools.partial(kind, type_params=named.__type_params__)
+    return alias, (named.__name__, named.__value__)
+
+
+def new_type(name: str, supertype: Any, module: str) -> Any:
+    made = typing.cast(Any, typing.NewType)(name, supertype)
+    made.__module__ = module
+    return made
+
+
+PURE_LIBRARIES = ("math", "cmath", "numpy", "scipy", "torch")
+#: Where to look for a compiled function that does not know its module.
+_HOMES = ("numpy", "scipy.special", "torch", "torch.nn.functional")
+_PACKING = ("dcesh_ray", "cloudpickle")
+_LANGUAGE = (
+    os.path.join(PACKAGE, "language", "builtins", ""),
+    os.path.join(PACKAGE, "handles", "fragments.py"),
+)
+
+
+def _name_of_pure(function: Any) -> Name | None:
+    owner = getattr(function, "__self__", None)
+    if not (owner is None or isinstance(owner, ModuleType)):
+        return None
+    module, name = getattr(function, "__module__", None), getattr(function, "__name__", "")
+    if module is not None and not str(module).startswith(PURE_LIBRARIES):
+        return None
+    for home in (str(module), *_HOMES):
+        if getattr(sys.modules.get(home), "__dict__", {}).get(name) is function:
+            return (home, name) if loaded_integrations().only_computes(home, name) else None
+    return None
+
+
+def recipe_for(function: Any) -> bytes | None:
+    """How to make it on any node that has its library. None if it must stay home."""
+    if type(function) is not functools.partial:
+        name = _name_of_pure(function)
+        return name and pickle.dumps((name, None))
+    name, bound = _name_of_pure(function.func), (function.args, function.keywords)
+    if name is None or not is_immutable((*function.args, *function.keywords.values())):
+        return None
+    if isinstance(function.func, type) and not name[0].startswith("torch"):
+        return None
+    try:
+        return pickle.dumps((name, bound))
+    except Exception:
+        return None
+
+
+def make_pure(recipe: bytes, pointer: Any) -> Any:
+    """A node that lacks the library calls the function at its home."""
+    try:
+        name, bound = pickle.loads(recipe)
+        function = by_name(*name)
+    except (ImportError, AttributeError):
+        return pointer
+    return function if bound is None else functools.partial(function, *bound[0], **bound[1])
+
+
+def is_for_the_language() -> bool:
+    """Whether a `.dcesh` program is making the call. There every function stays where it is."""
+    frame: Any = sys._getframe()
+    while frame is not None and str(frame.f_globals.get("__package__")).startswith(_PACKING):
+        if frame.f_code.co_filename.startswith(_LANGUAGE):
+            return True
+        frame = frame.f_back
+    return frame is not None and "__dcesh__" in frame.f_globals

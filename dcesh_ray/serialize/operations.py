@@ -14,8 +14,17 @@ from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import protocols
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_plain
 from dcesh_ray.serialize.payloads import Fetched
-from dcesh_ray.serialize.pointers import Proxy, address_of, keep
-from dcesh_ray.serialize.shapes import GIVEN, INNER, LIVE, ObjectInfo, StandIn, is_homebound
+from dcesh_ray.serialize.pointers import (
+    GIVEN,
+    INNER,
+    LIVE,
+    ObjectInfo,
+    Proxy,
+    StandIn,
+    address_of,
+    is_homebound,
+    keep,
+)
 
 #: These names start with a dot, so that no method has them.
 GET, SET, DELETE, FETCH, MAKE_LIVE, DIR = ".get", ".set", ".delete", ".fetch", ".live", ".dir"

@@ -5,17 +5,18 @@ A payload is the value itself if that is plain, and otherwise a `Parcel`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from types import FunctionType
 from typing import Any, NamedTuple
 
+from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.integrations import loaded_integrations
-from dcesh_ray.serialize import tracebacks
-from dcesh_ray.serialize.blame import Part, cannot_fetch, cannot_load, cannot_pack
 from dcesh_ray.serialize.crossing import Packer, pack_simple
-from dcesh_ray.serialize.endpoint import Endpoint
-from dcesh_ray.serialize.exceptions import Failure, revive, stand_in
+from dcesh_ray.serialize.endpoint import Endpoint, StashLost, locus_in
+from dcesh_ray.serialize.exceptions import Failure, rebuild_traceback, revive, stand_in
 from dcesh_ray.serialize.gradients import INPUTS, Inputs, Joined
 from dcesh_ray.serialize.kinds import inside, is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
@@ -111,7 +112,7 @@ def pack_error(endpoint: Endpoint, to: str, error: BaseException) -> Parcel | st
 def unpack_error(endpoint: Endpoint, failure: Failure, packed: Parcel | str) -> BaseException:
     if type(packed) is Parcel:
         return revive(lambda _: unpack(endpoint, packed), b"", failure)
-    return stand_in(failure, packed).with_traceback(tracebacks.rebuild(failure.frames))
+    return stand_in(failure, packed).with_traceback(rebuild_traceback(failure.frames))
 
 
 def name_of(function: Any) -> str:
@@ -140,3 +141,80 @@ def open_result(
 
 def size_of(payload: Any) -> int:
     return int(payload.size) if type(payload) is Parcel else 0
+
+
+_DEEPEST = 30
+_KEEP = "Keep it where it is with dc.ref(...)"
+
+#: A name for the user, the same as an expression, and the value.
+Part = tuple[str, str, Any]
+
+
+def cannot_pack(
+    parts: Iterable[Part], pack: Callable[[Any], object], error: Exception
+) -> Exception:
+    """The error for whichever of `parts` makes `pack` fail."""
+    if isinstance(error, DceshError):
+        return error
+    for what, path, value in parts:
+        if not _fails(pack, value):
+            continue
+        if isinstance(error.__cause__, RecursionError):
+            return TransferError(f"{what} cannot cross: it is nested too deeply to copy. {_KEEP}")
+        seen = {id(value)}
+        for _ in range(_DEEPEST):
+            steps = (s for s in _steps(value) if id(s[1]) not in seen and _fails(pack, s[1]))
+            step = next(steps, None)
+            if step is None:
+                break
+            path, value = path + step[0], step[1]
+            seen.add(id(value))
+        return TransferError(
+            f"{what} cannot cross: `{path}` is a {type(value).__qualname__}, which cannot be "
+            f"copied ({error}). {_KEEP}, or make it on the locus that uses it"
+        )
+    return TransferError(f"a value cannot cross ({error}). {_KEEP}")
+
+
+def cannot_fetch(value: object, locus: str, error: Exception) -> Exception:
+    return TransferError(
+        f"the {type(value).__qualname__} on `{locus}` cannot be fetched, as it cannot be copied "
+        f"({error}). Use it through its ref, or fetch the attributes that you need"
+    )
+
+
+def _fails(pack: Callable[[Any], object], value: Any) -> bool:
+    try:
+        if not is_plain(value):
+            pack(value)
+    except Exception:
+        return True
+    return False
+
+
+def _steps(value: Any) -> Iterable[tuple[str, Any]]:
+    if type(value).__module__.partition(".")[0] == "dcesh_ray":
+        return ()
+    if isinstance(value, Mapping):
+        return ((f"[{key!r}]", item) for key, item in value.items())
+    if isinstance(value, list | tuple | deque | set | frozenset):
+        return ((f"[{index}]", item) for index, item in enumerate(value))
+    if dataclasses.is_dataclass(type(value)):
+        names = [field.name for field in dataclasses.fields(value)]
+        return ((f".{name}", getattr(value, name, None)) for name in names)
+    return ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())
+
+
+def cannot_load(what: str, sender: str, locus: str, error: Exception) -> Exception:
+    if isinstance(error, DceshError):
+        return error
+    if isinstance(error, StashLost):
+        return NodeLostError(locus_in(sender), "a large value went with it")
+    fix = f". {_KEEP}" if what.startswith(("the arguments", "the result")) else ""
+    if isinstance(error, ModuleNotFoundError):
+        fix = f". Install `{error.name}` there, or list it under runtime_env in the topology{fix}"
+    failed = TransferError(
+        f"{what} could not be loaded on locus `{locus}`: {type(error).__name__}: {error}{fix}"
+    )
+    failed.__cause__ = error
+    return failed

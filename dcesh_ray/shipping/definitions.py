@@ -16,11 +16,10 @@ from dcesh_ray.handles import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_task
 from dcesh_ray.serialize import classes
-from dcesh_ray.serialize.blame import Part, cannot_pack
 from dcesh_ray.serialize.crossing import TooLarge
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.pointers import Code
-from dcesh_ray.serialize.shapes import homebound_classes
+from dcesh_ray.serialize.payloads import Part, cannot_pack
+from dcesh_ray.serialize.pointers import Code, homebound_classes
 from dcesh_ray.shipping.instances import constructor_of
 from dcesh_ray.shipping.namespaces import Binding, Globals, Namespaces, Unbound, is_new
 from dcesh_ray.shipping.observer import observer_of

@@ -12,9 +12,8 @@ from typing import Any
 
 from dcesh_ray.handles import Live
 from dcesh_ray.serialize.crossing import MIRROR
-from dcesh_ray.serialize.pointers import ByReference, export_of
-from dcesh_ray.serialize.shapes import is_made_in_python
-from dcesh_ray.serialize.unimportable import is_importable
+from dcesh_ray.serialize.identities import is_importable
+from dcesh_ray.serialize.pointers import ByReference, export_of, is_made_in_python
 from dcesh_ray.shipping.namespaces import Module
 from dcesh_ray.shipping.uses import names_in
 

@@ -16,7 +16,7 @@ from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import ref
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.serialize.kinds import inside
-from dcesh_ray.serialize.shapes import ClassName, bind_to_home, homebound_classes, known_class
+from dcesh_ray.serialize.pointers import ClassName, bind_to_home, homebound_classes, known_class
 
 #: These are called to convert a value, and a copy of the result is as good as a ref.
 _CONVERTERS = (bool, int, float, str, bytes, tuple, frozenset)

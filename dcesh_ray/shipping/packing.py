@@ -11,10 +11,10 @@ from typing import Any
 from dcesh_ray.handles import RemoteCallable, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.identities import reduce_cached
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
 from dcesh_ray.serialize.payloads import try_packing
 from dcesh_ray.serialize.pointers import Code, Proxy
-from dcesh_ray.serialize.unimportable import reduce_cached
 from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
 from dcesh_ray.shipping.uses import Uses, content
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from types import CodeType, FunctionType
 from typing import Any
 
-from dcesh_ray.serialize.shapes import StandIn
+from dcesh_ray.serialize.pointers import StandIn
 
 _FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__", "__doc__", "__annotations__")
 

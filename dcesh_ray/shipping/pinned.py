@@ -20,8 +20,14 @@ from dcesh_ray.handles.context import is_here
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import Proxy, address_of
-from dcesh_ray.serialize.shapes import Shape, homebound_classes, is_async, known_class
+from dcesh_ray.serialize.pointers import (
+    Proxy,
+    Shape,
+    address_of,
+    homebound_classes,
+    is_async,
+    known_class,
+)
 from dcesh_ray.shipping import instances
 from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.shipping.namespaces import Namespaces, is_of_a_module

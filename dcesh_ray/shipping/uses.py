@@ -15,9 +15,9 @@ from dcesh_ray.handles import Live, RemoteCallable
 from dcesh_ray.handles.launching import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.classes import family_of
+from dcesh_ray.serialize.identities import is_importable
 from dcesh_ray.serialize.kinds import FUNCTIONS, inside
-from dcesh_ray.serialize.shapes import Homebound, homebound_classes, homebound_objects
-from dcesh_ray.serialize.unimportable import is_importable
+from dcesh_ray.serialize.pointers import Homebound, homebound_classes, homebound_objects
 from dcesh_ray.shipping.namespaces import Binding, Namespaces, Unbound, is_of_a_module
 
 # A function that only assigns a global uses it too: a later load must not overwrite what it stored.

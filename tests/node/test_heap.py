@@ -1,8 +1,7 @@
 """The races that counting must survive, each played in the one order that would break it."""
 
 from dcesh_ray.node.heap import ClosureHeap
-from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of
-from dcesh_ray.serialize.shapes import function_info
+from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of, function_info
 
 
 class Peer:

@@ -7,7 +7,7 @@ import dataclasses
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.serialize.shapes import homebound_objects
+from dcesh_ray.serialize.pointers import homebound_objects
 
 
 def is_ref(value):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils.hooks import RemovableHandle
 
-from dcesh_ray.integrations.interface import Integration
+from dcesh_ray.integrations import Integration
 from dcesh_ray.integrations.torch import submodules, tensors  # noqa: F401 (it sets a hook)
 from dcesh_ray.integrations.torch.gradients import TorchGradients
 from dcesh_ray.integrations.torch.modes import TorchMode

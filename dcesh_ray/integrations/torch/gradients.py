@@ -10,17 +10,18 @@ import re
 import sys
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch.utils.weak import WeakIdKeyDictionary
 
-from dcesh_ray._errors import DceshError
-from dcesh_ray._frames import calls_user_code
-from dcesh_ray.integrations.interface import Earlier
-from dcesh_ray.integrations.torch import optimisers, origins, tensors
+from dcesh_ray._errors import DceshError, LostChangeWarning
+from dcesh_ray._frames import calls_user_code, is_installed, is_ours
+from dcesh_ray.integrations import Arrived, Earlier
+from dcesh_ray.integrations.torch import optimisers, tensors
 
 Tensors = list[Any]
 
@@ -109,7 +110,7 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
             ctx.backward_there = None
         found, is_cut = there(list(grads), fills_leaves, keeps_graph)
         if is_cut:
-            origins.warn_of_cut()
+            warn_of_cut()
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
         return None, None, *moved
 
@@ -155,6 +156,93 @@ def _count_for_compiled_holders() -> int:
         return sys.getrefcount(tensor) - before if user.requires_grad else 0
 
 
+class Link(NamedTuple):
+    #: None if the caller was let off keeping the original.
+    origin: Any
+    place: int
+
+
+_links: Any = WeakIdKeyDictionary()
+
+
+def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
+    """At the caller: what gives these arguments again, to any node."""
+    sent = [(tensor, tensor.grad_fn) for tensor in map(_safe_to_hold, tensors)]
+
+    def originals(places: list[int]) -> list[Any]:
+        wanted = [sent[place] for place in places]
+        if any(tensor.grad_fn is not source for tensor, source in wanted):
+            raise DceshError(
+                "this result depends on an argument of an earlier call, and that tensor has been "
+                "changed in place since. Change its .clone()"
+            )
+        # New tensors, as one that is kept here would cross as a plain copy.
+        return [t.view_as(t) if t.layout is torch.strided else t.clone() for t, _ in wanted]
+
+    return originals
+
+
+def _safe_to_hold(tensor: Any) -> Any:
+    """Another thread will let go of it, and that can crash the hook of `retain_grad`."""
+    base = tensor if tensor._base is None else tensor._base
+    return tensor.clone() if tensor.retains_grad or base.retains_grad else tensor
+
+
+def note_start(arrived: Arrived) -> None:
+    for place, tensor in enumerate(arrived.tensors):
+        _links[tensor] = Link(arrived.origin, place)
+
+
+def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
+    if is_generator:  # the call has only begun
+        return
+    for place, tensor in enumerate(arrived.tensors):
+        if not has_pointers and arrived.are_computed[place]:
+            _links[tensor] = Link(None, place)
+        elif not has_pointers or isinstance(tensor, torch.nn.Parameter):
+            _links.pop(tensor, None)  # if it is kept, it is the locus's own
+
+
+def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Earlier], bool]:
+    """Other calls' arguments that `outputs` depend on, and their origins in the same order.
+
+    Last, whether there are also some whose gradients cannot go back.
+    """
+    groups: dict[int, list[tuple[Any, Link]]] = {}
+    own = set(map(id, inputs))
+    for leaf in _leaves_under(outputs) if len(_links) > len(own) else ():
+        if id(leaf) not in own and (link := _links.get(leaf)) is not None:
+            groups.setdefault(id(link.origin), []).append((leaf, link))
+    is_cut = groups.pop(id(None), None) is not None
+    leaves = [leaf for group in groups.values() for leaf, _ in group]
+    earlier = [Earlier(g[0][1].origin, [link.place for _, link in g]) for g in groups.values()]
+    return leaves, earlier, is_cut
+
+
+def _leaves_under(outputs: list[Any]) -> Iterator[Any]:
+    seen = {None}
+    waiting = [output.grad_fn for output in outputs]
+    while waiting:
+        if (step := waiting.pop()) not in seen:
+            seen.add(step)
+            if below := step.next_functions:
+                waiting += [each for each, _ in below]
+            elif (leaf := getattr(step, "variable", None)) is not None:
+                yield leaf
+
+
+def warn_of_cut() -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (is_ours(frame.f_code) or is_installed(frame.f_code.co_filename)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        "gradients stop at a tensor that an earlier call left on another locus, as that call gave "
+        "back no tensor. Pass it to the call that uses it, or .detach() it",
+        LostChangeWarning,
+        stacklevel=level,
+    )
+
+
 class TorchGradients:
     tensor: type = torch.Tensor
     model: type = torch.nn.Module
@@ -177,7 +265,7 @@ class TorchGradients:
     def keep(
         self, inputs: Tensors, outputs: Tensors, is_shared: bool
     ) -> tuple[Callable[..., Any], list[Earlier]]:
-        leaves, earlier, is_cut = origins.reached_from(outputs, inputs)
+        leaves, earlier, is_cut = reached_from(outputs, inputs)
         return _Graph(inputs + leaves, outputs, is_shared, is_cut).backward, earlier
 
     def join(
@@ -206,6 +294,6 @@ class TorchGradients:
         return next(optimisers.arrivals)
 
     check_result = staticmethod(optimisers.check_result)
-    origin_of = staticmethod(origins.origin_of)
-    note_start = staticmethod(origins.note_start)
-    note_end = staticmethod(origins.note_end)
+    origin_of = staticmethod(origin_of)
+    note_start = staticmethod(note_start)
+    note_end = staticmethod(note_end)

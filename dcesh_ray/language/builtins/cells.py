@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dcesh_ray.serialize.shapes import Homebound
+from dcesh_ray.serialize.pointers import Homebound
 
 
 class Cell(Homebound):
