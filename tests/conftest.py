@@ -78,12 +78,11 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session")
 def ray_address():
-    from dcesh_ray.cluster.topology import read_topology
     from dcesh_ray.transports.ray.session import open_session
 
     # `make test-all` sets this to a Ray Client's address.
     given = os.environ.get("DCESH_TEST_ADDRESS")
-    session = open_session(read_topology(None, address=given, local=not given))
+    session = open_session(given, local=not given)
     import ray
 
     yield given or ray.get_runtime_context().gcs_address

@@ -1,1 +1,8 @@
-"""Topologies, the keeper and named networks."""
+"""A network as a whole: its topology, its keeper, its drivers, and its name if it has one.
+
+`keeper.py` is the policy. `driver.py` runs it in the user's process. For a named network,
+`keeper_actor.py` runs it on the cluster, `member.py` is a driver that joins it, and `laptop.py`
+keeps a local Ray alive for it.
+
+It may import `transports/` and the layers under that, but never Ray itself.
+"""

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import cast
 
-import ray
-
-from dcesh_ray.cluster.keeper import Keeper, in_background
+from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.topology import Topology
-from dcesh_ray.node import DRIVER
+from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.process.of_driver import DriversSurroundings
-from dcesh_ray.transports.ray.internals.identity import watch_client
+from dcesh_ray.transports.ray.links import THREADS, RayTransport
+from dcesh_ray.transports.ray.placement import RaySpawner
 from dcesh_ray.transports.ray.session import open_session
 
 WATCH_SECONDS = 0.5
 CLIENT_LOST = "this process has lost its connection to Ray Client's server"
+
+
+def keeper_on_ray(
+    node_id: str, make_surroundings: Callable[[Node], Surroundings], threads: int = THREADS
+) -> Keeper:
+    """Return a keeper whose nodes are Ray actors with so many `threads`."""
+    return Keeper(
+        RaySpawner(threads),
+        lambda keeper: RayTransport(node_id, make_surroundings, keeper, keeper.lose).node,
+    )
 
 
 class Driver:
@@ -25,12 +36,11 @@ class Driver:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self._is_orphan = self._is_closed = False
-        self._session = session = open_session(topology)
-        self._has_lost_client = watch_client()
-        self._keeper = Keeper(DRIVER, DriversSurroundings)
+        self._session = session = open_session(topology.address, topology.local)
+        self._keeper = keeper_on_ray(DRIVER, DriversSurroundings)
         self.node = self._keeper.node
         self.surroundings = cast(DriversSurroundings, self.node.surroundings)
-        in_background(self._watch_ray)
+        self.node.start_thread(self._watch_ray)
         try:
             self.surroundings.open()
             has_own_threads = session.is_local and arithmetic.VARIABLE in os.environ
@@ -41,17 +51,17 @@ class Driver:
             raise
 
     def is_usable(self) -> bool:
-        return not (self._is_orphan or self._has_lost_client()) and bool(ray.is_initialized())
+        return not self._is_orphan and self._session.is_up()
 
     def _watch_ray(self) -> None:
-        # If the user shuts Ray down, open calls neither return nor fail.
+        """Lose every node when Ray goes, as open calls would then neither return nor fail."""
         while not self._keeper.closing.wait(WATCH_SECONDS):
-            if self._has_lost_client():
+            if self._session.has_lost_client():
                 self._lose_all(
                     f"{CLIENT_LOST}, and a network that has no name ends with that connection. "
                     "Call dc.connect(...) again for a new one; with `name=` it would live on"
                 )
-            elif not ray.is_initialized():
+            elif not self._session.is_up():
                 self._lose_all("Ray was shut down")
 
     def _lose_all(self, why: str) -> None:
@@ -64,7 +74,7 @@ class Driver:
             return
         self._is_closed = True
         try:
-            if self.is_usable():
+            if self.is_usable() and not self.node.is_closed:
                 ending.report_late(self._keeper.unwind())
         finally:
             self.surroundings.close()
@@ -73,4 +83,5 @@ class Driver:
             finally:
                 self._session.close()
 
-    stop = close
+    def stop(self) -> None:
+        self.close()

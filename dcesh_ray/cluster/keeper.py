@@ -1,6 +1,7 @@
-"""The keeper: it writes the roster, and starts, watches, replaces and ends the actors.
+"""The keeper's policy: it writes the roster, and starts, watches, replaces and ends the nodes.
 
-It lives in the driver's process, or for a named network in a detached actor.
+It lives in the driver's process, or for a named network in a detached actor. It calls no Ray, but
+a `Spawner`. Only the keeper declares a death, so all nodes see the same deaths in the same order.
 """
 
 from __future__ import annotations
@@ -9,7 +10,6 @@ import contextlib
 import dataclasses
 import itertools
 import os
-import socket
 import sys
 import threading
 import time
@@ -17,18 +17,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import ray
-
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
-from dcesh_ray.node import DRIVER, Node, housekeeping
+from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import Deaths, Place, Progress
-from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.serialize.endpoint import locus_in
-from dcesh_ray.transports.ray import placement
-from dcesh_ray.transports.ray.journals import read_journal, remove_journal
-from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
+from dcesh_ray.transports import LocusSettings, Spawner
 
 MOST_LOCI_ON_DEMAND = 64
 UNWIND_SECONDS = ending.UNWIND_SECONDS
@@ -38,24 +33,30 @@ _RETRY_SECONDS = 3.0
 class Keeper:
     topology: Topology
 
-    def __init__(self, node_id: str, make_surroundings: Callable[[Node], Surroundings]) -> None:
+    def __init__(self, spawner: Spawner, make_node: Callable[[Keeper], Node]) -> None:
+        self._spawner = spawner
+        #: What each locus or replica asks for, and how many of its nodes have died.
         self._loci: dict[str, Locus] = {}
         self._deaths: Counter[str] = Counter()
+        #: For each node that replaces a dead one, an event that is set once it is placed or lost.
         self._successors: dict[str, threading.Event] = {}
+        #: The addresses of the nodes that have been asked for, and are in no roster yet.
         self._unjoined: dict[str, Any] = {}
+        #: The nodes whose death is about to be published.
         self._losing: set[str] = set()
         self._numbers = itertools.count(1)
-        # Held while the roster is changed. Ray is called under it, so it is not the node's lock.
+        #: Held while the roster changes. It is not the node's lock, as the spawner runs under it.
         self.changing = threading.RLock()
         self.closing = threading.Event()
         self._has_own_threads = False
-        self.links = RayTransport(node_id, make_surroundings, self, self.lose)
-        self.node = self.links.node
-        in_background(self.node.scheduler.home.serve)
-        in_background(self.node.scheduler.housekeeper.serve)
+        self.node = make_node(self)
+        self.node.start_serving()
 
     def start(self, topology: Topology, has_own_threads: bool, **roster: Any) -> None:
-        """`has_own_threads` is whether the actors inherit a number of threads from the user."""
+        """Start every locus, and publish the first roster, with these further fields.
+
+        `has_own_threads` says whether the nodes inherit a number of threads from the user.
+        """
         self.topology, self._has_own_threads = topology, has_own_threads
         pools = {}
         for name, locus in self.topology.loci.items():
@@ -86,24 +87,22 @@ class Keeper:
                 locus = self._loci[name]
                 variables = locus.options.get("runtime_env", {}).get("env_vars", {})
                 has_own_threads = self._has_own_threads or arithmetic.VARIABLE in variables
-                more = {} if self.node.node_id == DRIVER else {"max_concurrency": NAMED_THREADS}
-                actors[node_id] = placement.spawn(
-                    node_id,
-                    locus.options | more,
-                    self.node.node_id,
-                    locus.max_concurrency,
-                    None if has_own_threads else locus.cpus,
-                    self.topology.links == "direct",
+                settings = LocusSettings(
+                    keeper=self.node.node_id,
+                    max_concurrency=locus.max_concurrency,
+                    cpus=None if has_own_threads else locus.cpus,
+                    has_direct_links=self.topology.links == "direct",
                 )
+                actors[node_id] = self._spawner.spawn(node_id, locus.options, settings)
         except BaseException:
-            _kill(actors.values())
+            self._spawner.kill(actors.values())
             raise
         return actors
 
     def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
         named = {locus_in(node_id): actor for node_id, actor in actors.items()}
         asked = {name: (actor, self._loci[name].options) for name, actor in named.items()}
-        places = placement.await_placed(asked, self.topology.wait_for_resources)
+        places = self._spawner.await_placed(asked, self.topology.wait_for_resources)
         return {node_id: places[locus_in(node_id)] for node_id in actors}
 
     def _join(self, actors: dict[str, Any], **changes: Any) -> None:
@@ -162,7 +161,9 @@ class Keeper:
             if placed := self._successors.get(node_id):
                 placed.wait()
             place = self.node.roster.places.get(node_id)
-            self._lose(node_id, why, progress=read_journal(place) if place and has_exited else None)
+            progress = self._spawner.read_journal(place) if place and has_exited else None
+            self._lose(node_id, why, progress=progress)
+            self._losing.discard(node_id)
 
         if not self.closing.is_set() and node_id not in self._losing:
             self._losing.add(node_id)
@@ -171,7 +172,7 @@ class Keeper:
     def _lose(
         self, node_id: str, why: str, has_lived: bool = True, progress: Progress | None = None
     ) -> None:
-        """End one life for good, and start the next if the locus may restart.
+        """End one node for good, and start the next if the locus may restart.
 
         A node that was only silent is killed, so that a call that was reported lost does not go on.
         """
@@ -202,7 +203,9 @@ class Keeper:
                 starting=starting,
                 returning=roster.returning | ({name} if may_restart and not successors else set()),
             )
-        _kill([lost])
+        self._spawner.kill([lost])
+        if place is not None:
+            self._spawner.clean_up(place)
         for successor in successors.items():
             self._see_placed(*successor)
         if may_restart and not successors:
@@ -210,7 +213,7 @@ class Keeper:
 
     def _bring_back(self, name: str) -> None:
         """Keep asking for a locus whose machine is away. Until it is back, calls to it fail."""
-        while not self.closing.wait(_RETRY_SECONDS) and ray.is_initialized():
+        while not self.closing.wait(_RETRY_SECONDS) and self._spawner.is_running():
             actors = {}
             try:
                 with self.changing:
@@ -232,7 +235,7 @@ class Keeper:
                         del self._unjoined[node_id]
 
     def unwind(self, reader: str | None = None) -> list[str]:
-        """Cancel all work and end the nodes, and give the loci that took too long over that.
+        """Cancel all work and end the nodes, and return the loci that took too long over that.
 
         A node that is stuck in C is not waited for. What the others print goes to `reader`.
         """
@@ -261,29 +264,14 @@ class Keeper:
     def close(self) -> None:
         self.closing.set()
         self.node.close()
-        self.links.stop()
+        self.node.transport.stop()
         with self.changing:
             roster = self.node.roster
             own = [
                 actor for node_id, actor in roster.addresses.items() if node_id != self.node.node_id
             ]
             self.node.membership.roster = dataclasses.replace(roster, addresses={})
-        _kill([*own, *self._unjoined.values()])
+        self._spawner.kill([*own, *self._unjoined.values()])
         for place in roster.places.values():
-            remove_journal(place)
-            if place.socket and place.host == socket.gethostname():
-                with contextlib.suppress(OSError):
-                    os.unlink(place.socket)
-        self.links.drain(UNWIND_SECONDS if ray.is_initialized() else 0)
-
-
-def _kill(actors: Iterable[Any]) -> None:
-    for actor in actors:
-        # With no Ray running, a call into Ray would start one. A dead cluster needs no killing.
-        with contextlib.suppress(Exception):
-            if ray.is_initialized():
-                ray.kill(actor)
-
-
-def in_background(target: Callable[..., None], *args: Any) -> None:
-    threading.Thread(target=target, args=args, name="dcesh-driver", daemon=True).start()
+            self._spawner.clean_up(place)
+        self.node.transport.drain(UNWIND_SECONDS)

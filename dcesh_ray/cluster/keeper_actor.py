@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import pickle
 import threading
-from typing import Any, NamedTuple
-
-import ray
+from typing import Any, NamedTuple, cast
 
 from dcesh_ray._errors import DceshError, TopologyError
+from dcesh_ray.cluster.driver import keeper_on_ray
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.cluster.topology.reading import differences
@@ -18,16 +17,19 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.signals import exit_on_sigterm
-from dcesh_ray.transports.ray.links import MOST_DRIVERS
+from dcesh_ray.transports.ray import named
+from dcesh_ray.transports.ray.links import MOST_DRIVERS, NAMED_THREADS, RayTransport
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 
 
 class Knock(NamedTuple):
+    """What a driver says as it asks to join."""
+
     name: str
-    #: None to join whatever is there.
+    #: The topology that the driver expects, or None to join whatever is there.
     topology: Topology | None
-    #: The same, with its local files sent to the cluster.
+    #: That topology, with its local files sent to the cluster.
     uploaded: Topology | None
     is_client: bool
     has_own_threads: bool
@@ -46,21 +48,21 @@ class NeverStarted(NamedTuple):
 
 class KeeperActor:
     def __init__(self, node_id: str) -> None:
-        self._keeper = keeper = Keeper(node_id, lambda _: Surroundings())
-        links = keeper.links
+        self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
+        links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self._door = threading.Lock()
         self._topology: Topology | None = None
         #: Driver -> an object that it owns, and that Ray drops when it dies.
         self._tokens: dict[str, Any] = {}
-        addresses = {KEEPER: ray.get_runtime_context().current_actor}
+        addresses = {KEEPER: named.own_actor()}
         keeper.node.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
         keeper.node.start_thread(self._watch_drivers)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
 
     def welcome(self, knock: bytes, token: list[Any]) -> bytes:
-        """Ray Client's server may lack this package, so what goes in and out is pickled here."""
+        """Admit a driver. Both ways it is pickled here, as Ray Client may lack this package."""
         with self._door:
             try:
                 return pickle.dumps(self._admit(pickle.loads(knock), token[0]))
@@ -68,7 +70,7 @@ class KeeperActor:
                 return pickle.dumps(error if self._topology else NeverStarted(error))
 
     def _admit(self, knock: Knock, token: Any) -> Welcome | None:
-        """None if the driver that is making the network has yet to knock."""
+        """Return None if the driver that is making the network has yet to knock."""
         keeper = self._keeper
         if self._topology is None:
             if knock.uploaded is None:
@@ -91,22 +93,12 @@ class KeeperActor:
         return Welcome(node_id, self._topology)
 
     def _watch_drivers(self) -> None:
-        while not self._keeper.closing.wait(_LOOK_SECONDS):
+        while not self._keeper.closing.wait(_POLL_SECONDS):
             for node_id, token in list(self._tokens.items()):
                 if node_id in self._keeper.node.roster.dead:
                     del self._tokens[node_id]
-                elif _has_died(token):
+                elif named.has_died(token):
                     dismiss(self._keeper.node, node_id, "its process has ended")
-
-
-def _has_died(token: Any) -> bool:
-    try:
-        ray.get(token, timeout=0.2)
-    except ray.exceptions.GetTimeoutError:
-        return False  # a driver that is only out of reach may come back
-    except ray.exceptions.RayError:
-        return True
-    return False
 
 
 def check_same(name: str, has: Topology, wanted: Topology) -> None:
@@ -133,7 +125,7 @@ def dismiss(node: Node, node_id: str, why: str) -> None:
 
 
 def leave(node: Node, node_id: str) -> None:
-    """A moment later, so that the driver still gets the answer."""
+    """Dismiss that driver a moment later, so that it still gets this call's answer."""
     node.transport.later(
         0.05, lambda: node.start_thread(dismiss, node, node_id, "it has left the network")
     )
@@ -145,4 +137,4 @@ def unwind(node: Node, driver: str) -> list[str]:
 
 
 def greet(node: Node) -> None:
-    """Does nothing, and so shows that all that was sent before has come."""
+    """Do nothing. The answer shows that all which the keeper sent before it has come."""

@@ -10,12 +10,10 @@ import time
 from contextlib import suppress
 from typing import Any, cast
 
-import ray
-
 from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray.cluster import directory, keeper_actor, records, standing
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
-from dcesh_ray.cluster.keeper import UNWIND_SECONDS, in_background
+from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import Roster
@@ -23,26 +21,23 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.process.of_driver import DriversSurroundings
 from dcesh_ray.scheduler.deadlines import Deadline
-from dcesh_ray.transports.ray import placement
-from dcesh_ray.transports.ray.internals.identity import watch_client
+from dcesh_ray.transports.ray import named, placement
 from dcesh_ray.transports.ray.internals.upload import uploaded
-from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
+from dcesh_ray.transports.ray.links import RayTransport
 
-_HEAD = "node:__internal_head__"
 _KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
-_QUIET_SECONDS = 10.0
 
 
 class Member:
     def __init__(
         self, name: str, way: Topology, topology: Topology | None, is_onlooker: bool = False
     ) -> None:
-        """`way` says how to get to the cluster. With a `topology`, the network may be made."""
+        """Join the network, or make it if a `topology` is given. `way` leads to the cluster."""
         self.name = name
         self._over = threading.Event()
         self._is_closed = False
         self._session, self._has_own_ray = directory.session_for(name, way, topology is not None)
-        self._has_lost_client, self._address = watch_client(), way.address
+        self._address = way.address
         try:
             node_id, self.topology = self._knock(topology)
         except BaseException:
@@ -52,12 +47,8 @@ class Member:
         self._links.is_onlooker = is_onlooker
         self.node = node = self._links.node
         self.surroundings = cast(DriversSurroundings, node.surroundings)
-        for target in (
-            node.scheduler.home.serve,
-            node.scheduler.housekeeper.serve,
-            self._watch_ray,
-        ):
-            in_background(target)
+        node.start_serving()
+        node.start_thread(self._watch_ray)
         try:
             with node.lock:
                 node.adopt(Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER))
@@ -68,7 +59,7 @@ class Member:
             raise
 
     def _knock(self, topology: Topology | None) -> Welcome:
-        self._token = ray.put(None)
+        self._token = named.make_token()
         sent = topology and _with_files_sent(topology)
         has_own_threads = self._has_own_ray and arithmetic.VARIABLE in os.environ
         knock = Knock(self.name, topology, sent, self._session.is_client, has_own_threads)
@@ -79,62 +70,42 @@ class Member:
             if isinstance(answer, Welcome):
                 return answer
             if isinstance(answer, NeverStarted):
-                ray.kill(self._keeper)
+                placement.kill([self._keeper])
                 raise answer.error
             if answer is not None:
                 raise answer
             time.sleep(0.2)
-        raise directory.unknown(self.name, directory.names_on_this_ray())
+        raise directory.unknown(self.name, named.names())
 
     def _find_keeper(self, topology: Topology | None) -> Any:
-        if (keeper := standing.find_keeper(self.name)) is not None:
+        if (keeper := named.find_keeper(self.name)) is not None:
             return keeper
         if topology is None:
-            raise directory.unknown(
-                self.name, sorted({*directory.names_on_this_ray(), *records.names()})
-            )
-        options = {
-            "name": self.name,
-            "namespace": standing.NAMESPACE,
-            "lifetime": "detached",
-            "get_if_exists": True,
-            "max_concurrency": NAMED_THREADS,
-            "num_cpus": 0,
-        }
-        # On the head, which the cluster cannot outlive anyway. Elsewhere it would be a new risk.
-        options |= {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
-        options |= {"runtime_env": topology.runtime_env} if topology.runtime_env else {}
-        return placement.spawn(KEEPER, options)
+            raise directory.unknown(self.name, sorted({*named.names(), *records.names()}))
+        return named.start_keeper(self.name, topology.runtime_env)
 
     def _ask_in(self, knock: Knock) -> Any:
-        """None to try again."""
-        asked = self._keeper.welcome.remote(placement.version(), pickle.dumps(knock), [self._token])
+        """Return a `Welcome`, a `NeverStarted`, an error, or None to try again."""
         try:
-            if not ray.wait([asked], timeout=_QUIET_SECONDS)[0]:
-                placement.say(f"Ray is still starting the network `{self.name}`")
-            answer = ray.get(asked)
-        except ray.exceptions.RayActorError:
-            return None  # it was being stopped
-        except ray.exceptions.RayError as error:
-            return NeverStarted(
-                PlacementError(f"the keeper did not start: {placement.gist(error)}")
-            )
+            answer = named.knock(self.name, self._keeper, pickle.dumps(knock), self._token)
+        except PlacementError as error:
+            return NeverStarted(error)
         if isinstance(answer, str):
             return DceshError(
                 f"the network `{self.name}` runs {answer}, and this process has "
                 f"{placement.version()}. Join it with that version, or end it with "
                 f"`dcesh stop {self.name}`"
             )
-        return pickle.loads(answer)
+        return answer and pickle.loads(answer)
 
     def is_usable(self) -> bool:
-        return not (self._over.is_set() or self._has_lost_client()) and bool(ray.is_initialized())
+        return not self._over.is_set() and self._session.is_up()
 
     def _watch_ray(self) -> None:
         while not self._over.wait(WATCH_SECONDS):
-            if self._has_lost_client():
+            if self._session.has_lost_client():
                 self._cut_off(CLIENT_LOST)
-            elif not ray.is_initialized():
+            elif not self._session.is_up():
                 self._cut_off("Ray was shut down in this process")
 
     def _cut_off(self, why: str) -> None:
@@ -146,7 +117,7 @@ class Member:
 
     def _hear_of_death(self, node_id: str, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
-        if node_id == KEEPER and not self._has_lost_client():
+        if node_id == KEEPER and not self._session.has_lost_client():
             how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
             self._lose_all(f"the network `{self.name}` has ended: {how}")
 
@@ -160,7 +131,7 @@ class Member:
             dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.node_id}, why))
             node.adopt(dataclasses.replace(roster, dead=dead, addresses={}, returning=frozenset()))
             node.say(why)
-        in_background(self._session.close)  # Ray ends a process that has lost its cluster
+        node.start_thread(self._session.close)  # Ray would end a process that has lost its cluster.
 
     def close(self) -> None:
         self._leave(keeper_actor.leave)
@@ -185,8 +156,7 @@ class Member:
             self._links.stop()
             try:
                 if is_usable and is_the_end:
-                    ray.kill(self._keeper)
-                    _await_death(self.name)
+                    named.kill_keeper(self.name, self._keeper)
                 self._links.drain(UNWIND_SECONDS if is_usable else 0)
             finally:
                 self._keeper = self._token = None
@@ -196,7 +166,7 @@ class Member:
 
 
 def _with_files_sent(topology: Topology) -> Topology:
-    """The keeper starts the actors, and has none of this machine's files."""
+    """Upload the topology's local files, as the keeper, which starts the actors, lacks them."""
 
     def sent(options: dict[str, Any]) -> dict[str, Any]:
         own = options.get("runtime_env")
@@ -207,12 +177,6 @@ def _with_files_sent(topology: Topology) -> Topology:
     return dataclasses.replace(topology, loci=loci, runtime_env=shared)
 
 
-def _await_death(name: str) -> None:
-    deadline = time.monotonic() + 10
-    while standing.find_keeper(name) is not None and time.monotonic() < deadline:
-        time.sleep(0.05)
-
-
 def stop_by_name(name: str, way: Topology) -> None:
     """End a network, even one of another version, with a silent keeper, or with a bad record."""
     try:
@@ -221,13 +185,12 @@ def stop_by_name(name: str, way: Topology) -> None:
         standing.end_process(name)
         return
     try:
-        if (keeper := standing.find_keeper(name)) is None:
-            raise directory.unknown(name, directory.names_on_this_ray())
+        if (keeper := named.find_keeper(name)) is None:
+            raise directory.unknown(name, named.names())
         polite = threading.Thread(target=_stop_politely, args=(name, way), daemon=True)
         polite.start()
         polite.join(3 * _FAREWELL_SECONDS)
-        ray.kill(keeper)
-        _await_death(name)
+        named.kill_keeper(name, keeper)
     finally:
         session.close()
     if has_own_ray:

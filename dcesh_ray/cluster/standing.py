@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,18 +15,15 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import ray
-
 from dcesh_ray._errors import PlacementError
 from dcesh_ray._frames import is_installed
 from dcesh_ray.cluster import records
-from dcesh_ray.cluster.topology import Topology
+from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals import loading
+from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.session import open_session
 
-NAMESPACE = "dcesh"
-
-_LOOK_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 _FIRST_KNOCK_SECONDS = 60.0
 # Drivers must hear of the keeper's end from a Ray that is still there.
 _LAST_SECONDS = 1.5
@@ -60,10 +58,10 @@ def _await_record(name: str) -> str | None:
 
 
 def address_for(name: str) -> str:
-    """Of that network's Ray, which is started if it does not run."""
+    """Return the address of that network's Ray, and start that Ray first if it does not run."""
     if not loading.has_tokens():
         raise PlacementError(
-            f"Ray {ray.__version__} has no token authentication, so any user of this machine could "
+            f"Ray {'.'.join(map(str, release()))} has no token authentication, so any user of this machine could "
             "join a named network on it. Install Ray 2.52 or later, or use a cluster"
         )
     loading.turn_tokens_on()
@@ -119,41 +117,35 @@ def end_process(name: str) -> None:
 
 def _lock_holders(name: str) -> list[int]:
     """Find the network's processes in /proc. The lock tells them from those of another home."""
-    lock, ending = str(records.path_of(name, "running").resolve()), f"\0{__name__}\0{name}\0"
+    lock = str(records.path_of(name, "running").resolve())
+    # This module has had other names in earlier versions, whose networks must be found too.
+    command = re.compile(rb"\0-m\0dcesh_ray\.[\w.]+\0%s\0\Z" % re.escape(name.encode()))
     found = []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            if (process / "cmdline").read_bytes().endswith(ending.encode()):
+            if command.search((process / "cmdline").read_bytes()):
                 files = map(os.path.realpath, (process / "fd").iterdir())
                 found += [int(process.name)] if lock in files else []
     return found
 
 
-def find_keeper(name: str) -> object | None:
-    try:
-        keeper: object = ray.get_actor(name, namespace=NAMESPACE)
-    except ValueError:
-        return None
-    return keeper
-
-
 def _serve(name: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     claim = records.Claim(name)
-    session = open_session(Topology(local=True))
-    address = ray.get_runtime_context().gcs_address
+    session = open_session(local=True)
+    address = str(named.own_address())
 
     def rest() -> None:
-        time.sleep(_LOOK_SECONDS)
+        time.sleep(_POLL_SECONDS)
         with suppress(OSError):  # a full disk must not end a network that runs
             claim.publish(address)
 
     try:
         claim.publish(address)
         deadline = time.monotonic() + _FIRST_KNOCK_SECONDS
-        while find_keeper(name) is None and time.monotonic() < deadline:
+        while named.find_keeper(name) is None and time.monotonic() < deadline:
             rest()
-        while find_keeper(name) is not None:
+        while named.find_keeper(name) is not None:
             rest()
         claim.withdraw()
         time.sleep(_LAST_SECONDS)

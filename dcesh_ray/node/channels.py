@@ -34,8 +34,8 @@ class Channels(dict[str, Channel]):
         node = self._node
         roster = node.roster
         senders = {sender for sender, _ in list(node.incoming.calls)}
-        # Nobody can call a driver, so it keeps its routes in order even when idle.
-        is_watcher = is_driver(node.node_id) or node.keeper is not None
+        # A node that nobody can call keeps its routes in order even when it is idle.
+        is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
         for node_id, channel in list(self.items()):
             if node_id in roster.dead:
                 del self[node_id]
@@ -43,7 +43,7 @@ class Channels(dict[str, Channel]):
                 self._noticed.discard(node_id)
             elif node_id not in roster.starting:
                 is_busy = node_id in senders or node.outgoing.load[node_id] > 0
-                is_watched = is_watcher and not is_driver(node_id)
+                is_watched = is_watcher and roster.has_address(node_id)
                 idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
                 is_urgent = is_busy or not channel.is_settled
                 period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period

@@ -132,6 +132,10 @@ class Roster:
             node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
         ]
 
+    def has_address(self, node_id: str) -> bool:
+        """Say whether other nodes can call that node. One that has no address must call them."""
+        return node_id in self.addresses or not is_driver(node_id)
+
     def is_gone(self, node_id: str) -> bool:
         """Say whether that life has ended, and nobody can need its code any more."""
         return node_id in self.dead and node_id not in self.drivers_with_kept_code
@@ -174,4 +178,5 @@ def closed() -> DceshError:
 
 
 def is_driver(node_id: str) -> bool:
+    """Say whether that node is in a process of the user's, which we watch and never change."""
     return node_id.startswith("driver#")

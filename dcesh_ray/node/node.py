@@ -321,6 +321,11 @@ class Node:
     def on_housekeeper(self, action: Callable[[], object]) -> None:
         BackgroundTask(self.scheduler, self.scheduler.housekeeper, action).schedule()
 
+    def start_serving(self) -> None:
+        """Give the node's two workers a thread each."""
+        for worker in (self.scheduler.home, self.scheduler.housekeeper):
+            self.start_thread(worker.serve)
+
     def start_thread(self, work: Callable[..., object], *args: Any) -> None:
         """Start a thread that the node cannot do without: an error in it ends the node."""
 
@@ -370,6 +375,7 @@ class Node:
             self.code_cache.clear()
             self.post.close()
         self.scheduler.stop()
+        self.collector.dropped.put(None)  # This lets the thread that tidies see the end.
 
     def disown(self) -> None:
         """In a forked child, which has none of the node's threads: a call could only hang."""

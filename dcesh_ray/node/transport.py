@@ -27,6 +27,12 @@ class Transport(Protocol):
     def adopt(self, roster: Roster) -> None:
         """The roster has changed."""
 
+    def stop(self) -> None:
+        """Send nothing more, as the node has closed."""
+
+    def drain(self, seconds: float) -> None:
+        """After `stop`, wait a little for whatever is still under way to end."""
+
     def crash(self, report: str) -> None:
         """Tell the keeper of an error of ours, and end the process unless it is the user's."""
 

@@ -1,1 +1,68 @@
-"""What carries a node's packets."""
+"""What carries a node's packets, and what starts and ends the processes that nodes run in.
+
+`Transport` (in `node/transport.py`) and `Spawner` (here) are all that the rest needs of them.
+`ray/` has both on Ray, and is the only code that imports Ray. `unix.py` is a second, faster route
+between the processes of one machine.
+
+It may import every layer but `cluster/`, `language/` and `cli/`, as it puts a node together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
+
+from dcesh_ray.checks.lost_changes import LostChangeChecks
+from dcesh_ray.handles import make_proxy
+from dcesh_ray.node import Keeper, Node, Transport
+from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.node.transport import Surroundings
+
+#: What a locus asks of the cluster, as Ray's actor options.
+Options = dict[str, Any]
+
+
+class LocusSettings(NamedTuple):
+    """What a locus's node must know as it starts, before its first roster."""
+
+    keeper: str
+    max_concurrency: int | None
+    #: The CPUs that it reserves, or None if the user has set its number of arithmetic threads.
+    cpus: float | None
+    has_direct_links: bool
+
+
+class Spawner(Protocol):
+    """Starts and ends nodes for the keeper. An *address* is whatever its transport needs."""
+
+    def is_running(self) -> bool:
+        """Say whether the cluster can still be asked for anything."""
+
+    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+        """Ask for a node, and return its address without waiting. Raise `PlacementError`."""
+
+    def await_placed(
+        self, nodes: dict[str, tuple[Any, Options]], patience: float
+    ) -> dict[str, Place]:
+        """Wait until these loci's nodes are ready. If one cannot be, kill them all and raise."""
+
+    def kill(self, addresses: Iterable[Any]) -> None:
+        """End these nodes at once. They may be dead already."""
+
+    def read_journal(self, place: Place) -> Progress | None:
+        """Return how far a node had got when its process ended, if that can be found out."""
+
+    def clean_up(self, place: Place) -> None:
+        """Remove the files that a node which was killed has left."""
+
+
+def make_node(
+    node_id: str,
+    transport: Transport,
+    keeper: Keeper | None,
+    make_surroundings: Callable[[Node], Surroundings],
+) -> Node:
+    """Return a node with all its steps, for any transport."""
+    node = Node(node_id, transport, make_proxy, keeper, make_surroundings)
+    node.steps.add(LostChangeChecks(node))
+    return node

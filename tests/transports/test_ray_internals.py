@@ -84,7 +84,7 @@ def test_no_private_part_of_ray_is_imported_by_name_or_named_outside_its_folder(
     for path in Path(dc.__file__).parent.rglob("*.py"):
         text = path.read_text(encoding="utf-8")
         assert not re.search(r"(from|import) ray\.(_|core|util\.client)", text), path
-        if path.parent.name != "ray_internals":
+        if path.parent.name != "internals":
             assert not re.search(r"\bray\.(_[a-z]|core|util\.client)|\._ray_", text), path
 
 

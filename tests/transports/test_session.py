@@ -6,7 +6,6 @@ import subprocess
 
 import pytest
 
-from dcesh_ray.cluster.topology import read_topology
 from dcesh_ray.transports.ray.internals import starting
 from dcesh_ray.transports.ray.session import open_session
 from tests.processes import family, free_port, python, run, start, survivors
@@ -16,7 +15,6 @@ LIFE = """
     import psutil, ray
     from dcesh_ray.transports.ray import placement
     from dcesh_ray.transports.ray.session import open_session
-    from dcesh_ray.cluster.topology import read_topology
 
     def use():
         actor = placement.spawn("a#1", {"num_cpus": 0})
@@ -29,7 +27,7 @@ LIFE = """
     ray.is_initialized()
     before, sessions = state(), []
     opener = threading.Thread(
-        target=lambda: sessions.append(open_session(read_topology(None, local=True)))
+        target=lambda: sessions.append(open_session(local=True))
     )
     opener.start()
     opener.join()
@@ -47,7 +45,7 @@ LIFE = """
     input()
 
     sessions[0].close()
-    open_session(read_topology(None, local=True))
+    open_session(local=True)
     actor = use()
     print(json.dumps(state() == before), flush=True)
     time.sleep(100)
@@ -112,7 +110,7 @@ def test_nothing_is_left_after_close_or_sigterm(node_id):
 def test_a_ray_that_the_user_started_is_left_running(ray_address):
     import ray
 
-    session = open_session(read_topology(None))
+    session = open_session()
     session.close()
     assert not session.is_client
     assert ray.get(ray.put(7)) == 7
@@ -123,9 +121,8 @@ def test_closing_spares_a_connection_that_the_user_made_since(ray_address):
         python(f"""
             import ray
             from dcesh_ray.transports.ray.session import open_session
-            from dcesh_ray.cluster.topology import read_topology
 
-            session = open_session(read_topology(None, address={ray_address!r}))
+            session = open_session({ray_address!r})
             ray.shutdown()
             ray.init({ray_address!r})
             session.close()

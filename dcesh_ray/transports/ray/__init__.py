@@ -1,1 +1,7 @@
-"""Nodes as Ray actors. Importing this package, or reading a topology, does not import Ray."""
+"""Nodes as Ray actors. Importing this folder does not import Ray; most of its files do.
+
+`links.py` is the transport and `spawner.py` the spawner. `session.py` connects to Ray, `named.py`
+finds a named network's keeper there, and `actor.py` is a locus in its own process.
+
+It may import what `transports/` may. Only `internals/` may touch Ray's private parts.
+"""

@@ -65,8 +65,3 @@ def read_journal(place: Place) -> Progress | None:
             task = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=there)(take)
             return read_progress(ray.get(task.remote(place.journal), timeout=_READ_SECONDS))
     return None
-
-
-def remove_journal(place: Place) -> None:
-    if place.journal is not None and place.host == socket.gethostname():
-        Path(place.journal).unlink(missing_ok=True)

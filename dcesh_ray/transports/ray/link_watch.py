@@ -28,8 +28,8 @@ class LinkWatch:
         self._node, self._channels, self._links, self._soon = node, channels, links, soon
         self._ticked = monotonic()
 
-    def tick(self) -> tuple[float, list[str]]:
-        """Gives the seconds that have passed, and the lives that there is something to send to."""
+    def tick(self) -> list[str]:
+        """Let time pass on every link, and return the nodes that there is something to send to."""
         now = monotonic()
         # A longer gap means that this process was stopped, which says nothing about the others.
         seconds, self._ticked = min(now - self._ticked, 2 * TICK_SECONDS), now
@@ -41,7 +41,7 @@ class LinkWatch:
         for link in links:
             if link.actor is not None:
                 self._probe(link, seconds)
-        return seconds, [node_id for node_id in with_mail if _is_worth_a_call(self._links[node_id])]
+        return [node_id for node_id in with_mail if _is_worth_a_call(self._links[node_id])]
 
     def _is_cut(self, node_id: str) -> bool:
         link = self._links[node_id]

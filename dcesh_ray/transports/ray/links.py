@@ -24,15 +24,15 @@ from typing import Any
 
 import ray
 
-from dcesh_ray.checks.lost_changes import LostChangeChecks
-from dcesh_ray.handles import make_proxy
-from dcesh_ray.node import Keeper, Node, Roster, cycles
+from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.channel import Packet
 from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import StashLost
+from dcesh_ray.transports import make_node
 from dcesh_ray.transports.ray.failures import CRASHED, cause_of_death
 from dcesh_ray.transports.ray.internals.forks import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
@@ -55,8 +55,6 @@ NAMED_THREADS = THREADS + MOST_DRIVERS
 _MOST_HELD = THREADS - 3
 # An open call also pins its arguments, so with large ones it is held only briefly.
 _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
-# Releases wait this long for a batch that is going their way.
-_TIDY_SECONDS = 0.05
 _FLUSH_SECONDS = 0.0003
 _DIAL_SECONDS = 1.0
 _LAST_WORDS_SECONDS = 3.0
@@ -80,8 +78,7 @@ class RayTransport:
         self.reader: Callable[[Any], None] | None = None
         self.sockets: Sockets | None = None
         self.opaque = handle_types()
-        self.node = Node(node_id, self, make_proxy, keeper, make_surroundings)
-        self.node.steps.add(LostChangeChecks(self.node))
+        self.node = make_node(node_id, self, keeper, make_surroundings)
         self._lock = self.node.lock
         self._channels = Channels(self.node)
         self._links = LinkTable(self._channels)
@@ -93,9 +90,10 @@ class RayTransport:
         self._is_stopped = False
         self._crash_report: str | None = None
         self._timers = Timers()
-        for job in (self._keep_sending, self._keep_tidy, self._timers.run):
+        for job in (self._keep_sending, self._timers.run):
             self.node.start_thread(job)
         self._to_send.put(self._tick)
+        start_upkeep(self.node)
 
     # What the node asks for
 
@@ -126,7 +124,9 @@ class RayTransport:
         self._send(link)
 
     def _is_relayed(self, node_id: str) -> bool:
-        return is_driver(node_id) and is_driver(self.node.node_id) and node_id != self.node.node_id
+        """Say whether packets for that node go through the keeper, as neither end can be called."""
+        own, roster = self.node.node_id, self.node.roster
+        return node_id != own and not (roster.has_address(node_id) or roster.has_address(own))
 
     def flush(self) -> None:
         for _ in range(20):
@@ -389,28 +389,18 @@ class RayTransport:
     # As time passes
 
     def _tick(self) -> None:
-        seconds, node_ids = self._watch.tick()
+        node_ids = self._watch.tick()
         for link in list(self._links.values()):
             if link.actor is not None:
                 self._listen(link)
         for node_id in node_ids:
             self.push(node_id, True)
-        cycles.tick(self.node, seconds)
-        for step in self.node.steps.on_tick:
-            step(seconds)
         self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _keep_sending(self) -> None:
         for action in iter(self._to_send.get, None):
             action()
             del action
-
-    def _keep_tidy(self) -> None:
-        collector = self.node.collector
-        while not self._is_stopped:
-            collector.account(collector.dropped.get())
-            sleep(_TIDY_SECONDS)
-            collector.tidy()
 
     def stop(self) -> None:
         self._is_stopped = True
@@ -419,11 +409,10 @@ class RayTransport:
         self._timers.stop()
         if self.sockets is not None:
             self.sockets.close()
-        self.node.collector.dropped.put(None)
 
     def drain(self, seconds: float) -> None:
         """Wait for open calls to fail: Ray must not call back into a Python that is exiting."""
-        deadline = monotonic() + seconds
+        deadline = monotonic() + (seconds if ray.is_initialized() else 0)
         while self._unanswered and monotonic() < deadline:
             sleep(0.002)
         self._links.clear()

@@ -1,24 +1,29 @@
-"""Starts actors, and waits for them. Ray waits without end for one that cannot be placed."""
+"""Starts actors, and waits for them."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import os
+import socket
 import sys
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import ray
 import ray.cloudpickle
 
 from dcesh_ray._errors import PlacementError, TopologyError
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.transports import LocusSettings, Options
 from dcesh_ray.transports.ray import bootstrap
 from dcesh_ray.transports.ray.internals import identity, survey
 from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.internals.upload import uploaded
+from dcesh_ray.transports.ray.journals import read_journal
 from dcesh_ray.transports.ray.links import THREADS
-from dcesh_ray.transports.ray.shortage import Options, Shortage, find_shortage
+from dcesh_ray.transports.ray.shortage import Shortage, find_shortage
 
 _ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
 _NEWER_OPTIONS = {"fallback_strategy": (2, 52)}
@@ -36,24 +41,66 @@ _WAY_OUT = (
 ray.cloudpickle.register_pickle_by_value(bootstrap)
 ray.cloudpickle.register_pickle_by_value(survey)
 _parcel = functools.cache(bootstrap.pack)
-_actor_class: tuple[object, Any] = (None, None)
+#: A connection to Ray, with the actor class and the packed sources that it has been given.
+_given: tuple[object, Any, Any] = (None, None, None)
+
+
+class RaySpawner:
+    """The `Spawner` whose nodes are Ray actors, and whose addresses are their handles."""
+
+    def __init__(self, threads: int = THREADS) -> None:
+        """Give each actor so many `threads` for the calls that other nodes hold open."""
+        self._options = {"max_concurrency": threads}
+
+    def is_running(self) -> bool:
+        return bool(ray.is_initialized())
+
+    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+        # The settings go as built-in values, as the machine may lack this package until it starts.
+        return spawn(node_id, options | self._options, *settings)
+
+    def await_placed(
+        self, nodes: dict[str, tuple[Any, Options]], patience: float
+    ) -> dict[str, Place]:
+        return await_placed(nodes, patience)
+
+    def kill(self, addresses: Iterable[Any]) -> None:
+        kill(addresses)
+
+    def read_journal(self, place: Place) -> Progress | None:
+        return read_journal(place)
+
+    def clean_up(self, place: Place) -> None:
+        if place.host == socket.gethostname():
+            for path in filter(None, (place.journal, place.socket)):
+                with contextlib.suppress(OSError):
+                    os.unlink(path)
+
+
+def kill(actors: Iterable[Any]) -> None:
+    for actor in actors:
+        # With no Ray running, a call into Ray would start one. A dead cluster needs no killing.
+        with contextlib.suppress(Exception):
+            if ray.is_initialized():
+                ray.kill(actor)
 
 
 def spawn(node_id: str, options: Options, *settings: Any) -> Any:
-    """Ask Ray for the actor of one life of a node, and give its handle without waiting."""
+    """Ask Ray for a node's actor, and give its handle without waiting."""
     _require_ray()
     _refuse_what_is_too_new(node_id.partition("#")[0], options)
     try:
         if "runtime_env" in options:
             options = options | {"runtime_env": uploaded(options["runtime_env"])}
-        return _remote_class().options(**options).remote(node_id, _parcel(), *settings)
+        actor_class, parcel = _on_this_ray()
+        return actor_class.options(**options).remote(node_id, parcel, *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = node_id.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
 
 
 def _refuse_what_is_too_new(locus: str, options: Options) -> None:
-    """Ray would pass over a key of `runtime_env` that it does not know."""
+    """Refuse the keys that this Ray lacks, as it would silently ignore one in `runtime_env`."""
     known = getattr(ray.runtime_env.RuntimeEnv, "known_fields", _NEWER_ENVIRONMENTS)
     lacking = [key for key in _NEWER_ENVIRONMENTS if key not in known]
     lacking += [key for key, since in _NEWER_OPTIONS.items() if release() < since]
@@ -68,14 +115,11 @@ def _refuse_what_is_too_new(locus: str, options: Options) -> None:
 def await_placed(
     actors: dict[str, tuple[Any, Options]], wait_for_resources: float
 ) -> dict[str, Place]:
-    """Where these actors are, once all are ready. Otherwise kill them all, and say why."""
+    """Return where these actors are, once all are ready. Otherwise kill them all, and say why."""
     try:
         return _watch(actors, wait_for_resources)
     except BaseException:
-        for handle, _ in actors.values():
-            with contextlib.suppress(Exception):  # the cluster itself may be what failed
-                _require_ray()
-                ray.kill(handle)
+        kill(handle for handle, _ in actors.values())
         raise
 
 
@@ -85,20 +129,21 @@ def _require_ray() -> None:
         raise PlacementError("Ray was stopped while the network was starting a node")
 
 
-def _remote_class() -> Any:
+def _on_this_ray() -> tuple[Any, Any]:
+    """Return the actor class, and a reference to this package's sources, stored only once."""
     # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
-    global _actor_class
+    global _given
     connection = identity.connection()
-    if _actor_class[0] != connection:
-        _actor_class = (connection, ray.remote(**_ACTOR)(bootstrap.DceshNode))
-    return _actor_class[1]
+    if _given[0] != connection:
+        _given = connection, ray.remote(**_ACTOR)(bootstrap.DceshNode), ray.put(_parcel())
+    return _given[1:]
 
 
 def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, Place]:
     started = time.monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
     pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
-    lookout = _Lookout()
+    watch = _ShortageWatch()
     short_since: float | None = None
     next_word, announced = _QUIET, False
     places = {}
@@ -113,7 +158,7 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
         if not pending:
             return places
         waiting = list(pending.values())
-        shortage = lookout.shortage(asked, waiting)
+        shortage = watch.shortage(asked, waiting)
         waited = time.monotonic() - started
         if shortage is None:
             short_since = None
@@ -132,8 +177,8 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
             say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
 
 
-class _Lookout:
-    """Looks at the cluster for as long as some actor is not ready."""
+class _ShortageWatch:
+    """Reads the cluster's free and queued resources for as long as some actor is not ready."""
 
     def __init__(self) -> None:
         self._errand: Any = None
@@ -144,13 +189,13 @@ class _Lookout:
         if not any(map(_asks_for_anything, (asked[name] for name in waiting))):
             return None
         try:
-            self._look()
+            self._read_cluster()
             machines = [machine for machine in ray.nodes() if machine["Alive"]]
         except Exception as error:
             raise PlacementError(f"the cluster stopped answering: {gist(error)}") from None
         return find_shortage(asked, waiting, machines, self._free, self._queued)
 
-    def _look(self) -> None:
+    def _read_cluster(self) -> None:
         if not identity.is_client():
             self._free, self._queued = survey.take()
             return
@@ -173,7 +218,7 @@ def _place(name: str, answer: Any) -> Place:
 
 
 def gist(error: BaseException) -> str:
-    """What Ray says, without the frames that it puts in its messages."""
+    """Return what Ray says, without the frames that it puts in its messages."""
     cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
     lines = str(cause).strip().splitlines()
     kept, in_frames = [], False

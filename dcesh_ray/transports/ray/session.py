@@ -12,7 +12,6 @@ from collections.abc import Callable
 import ray
 
 from dcesh_ray._errors import PlacementError
-from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.transports.ray.address import cannot_connect, find_cluster, is_loopback
 from dcesh_ray.transports.ray.internals import identity, starting
 from dcesh_ray.transports.ray.sweeper import Sweeper
@@ -24,10 +23,15 @@ class Session:
     """The Ray that a network runs on. Closing it undoes what opening it did, and no more."""
 
     def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
-        #: Whether opening it started a Ray, which has this process's environment.
+        #: Whether opening the session started a Ray, which then has this process's environment.
         self.is_local = is_local
         self.is_client: bool = identity.is_client()
+        self.has_lost_client = identity.watch_client()
         self._undo = undo
+
+    def is_up(self) -> bool:
+        """Say whether Ray can still be called. The user may have shut it down."""
+        return bool(ray.is_initialized()) and not self.has_lost_client()
 
     def close(self) -> None:
         with _turn:
@@ -36,7 +40,9 @@ class Session:
                 undo()
 
 
-def open_session(topology: Topology, is_exact: bool = False) -> Session:
+def open_session(
+    address: str | None = None, local: bool = False, is_exact: bool = False
+) -> Session:
     """Use the Ray that is running in this process, else join a cluster, else start a local Ray.
 
     With `is_exact`, the address is known to be good.
@@ -44,9 +50,8 @@ def open_session(topology: Topology, is_exact: bool = False) -> Session:
     with _turn:
         if ray.is_initialized():
             return Session()
-    address = topology.address
     if not is_exact:
-        address = None if topology.local else find_cluster(address)
+        address = None if local else find_cluster(address)
     thread = _SessionThread(address)
     try:
         thread.start()
