@@ -61,8 +61,8 @@ def address_for(name: str) -> str:
     """Return the address of that network's Ray, and start that Ray first if it does not run."""
     if not loading.has_tokens():
         raise PlacementError(
-            f"Ray {'.'.join(map(str, release()))} has no token authentication, so any user of this machine could "
-            "join a named network on it. Install Ray 2.52 or later, or use a cluster"
+            "Ray {}.{} has no token authentication, so any user of this machine could join a named "
+            "network on it. Install Ray 2.52 or later, or use a cluster".format(*release())
         )
     loading.turn_tokens_on()
     with records.lock_of(name, "starting"):

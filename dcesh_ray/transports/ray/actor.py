@@ -60,9 +60,13 @@ class LocusActor:
         exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
-        descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)
+        """Finish starting, and return the fields of this node's `Place`."""
+        machine = ""
+        if ray.is_initialized():  # Otherwise either call would start a Ray.
+            descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)
+            machine = ray.get_runtime_context().get_node_id()
         socket = self._links.sockets and self._links.sockets.path
-        return *place(), socket, self._journal, ray.get_runtime_context().get_node_id()
+        return *place(), socket, self._journal, machine
 
     def _serve(self) -> None:
         wake_politely()

@@ -23,7 +23,7 @@ class Session:
     """The Ray that a network runs on. Closing it undoes what opening it did, and no more."""
 
     def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
-        #: Whether opening the session started a Ray, which then has this process's environment.
+        #: Whether the session started its Ray, which then has this process's environment.
         self.is_local = is_local
         self.is_client: bool = identity.is_client()
         self.has_lost_client = identity.watch_client()
