@@ -26,8 +26,8 @@ import weakref
 import psutil
 
 import dcesh_ray as dc
-from dcesh_ray.cluster import records, standing
-from dcesh_ray.node.status import describe
+from dcesh_ray.cluster import laptop
+from dcesh_ray.node.housekeeping import describe
 
 NAME = "soak"
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2, "max_restarts": -1}}
@@ -287,8 +287,8 @@ def main(seconds, seed="0", parts=None):
                 soak.colleague.kill()
                 soak.colleague.wait()
             within(30, net.stop)
-            if records.is_running(NAME):
-                standing.end_process(NAME)
+            if laptop.is_running(NAME):
+                laptop.end_process(NAME)
     print("\n".join(failures) or "the soak holds", flush=True)
     if failures:
         os._exit(1)  # A usual exit could wait for what hangs.

@@ -13,8 +13,8 @@ from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.process.of_driver import DriversSurroundings
 from dcesh_ray.transports.ray.links import THREADS, RayTransport
-from dcesh_ray.transports.ray.placement import RaySpawner
 from dcesh_ray.transports.ray.session import open_session
+from dcesh_ray.transports.ray.spawner import RaySpawner
 
 WATCH_SECONDS = 0.5
 CLIENT_LOST = "this process has lost its connection to Ray Client's server"

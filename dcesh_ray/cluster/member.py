@@ -1,4 +1,4 @@
-"""A driver of a named network. It joins and leaves, and the network goes on."""
+"""A driver of a named network. It finds the network, joins it and leaves, and that goes on."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import time
 from contextlib import suppress
 from typing import Any, cast
 
-from dcesh_ray._errors import DceshError, PlacementError
-from dcesh_ray.cluster import directory, keeper_actor, records, standing
+from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
+from dcesh_ray.cluster import keeper_actor, laptop
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
@@ -21,9 +21,52 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.process.of_driver import DriversSurroundings
 from dcesh_ray.scheduler.deadlines import Deadline
-from dcesh_ray.transports.ray import named, placement
+from dcesh_ray.transports.ray import named, spawner
+from dcesh_ray.transports.ray.address import find_cluster
+from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import RayTransport
+from dcesh_ray.transports.ray.session import Session, open_session
+
+
+def session_for(name: str, way: Topology, may_start: bool) -> tuple[Session, bool]:
+    """Connect to the Ray that has this network, and say whether it was started for it alone."""
+    laptop.check_name(name)
+    own = laptop.address_of(name)
+    if named.is_connected():
+        return open_session(), own is not None and named.own_address() == own
+    is_directed = not way.local and bool(way.address or os.environ.get("RAY_ADDRESS"))
+    if own is None and not is_directed:
+        own = laptop.find_address(name)
+    if own is None or is_directed:
+        if not way.local and (cluster := find_cluster(way.address)) is not None:
+            return open_session(cluster), cluster == own
+        if own is None and not may_start:
+            raise unknown(name, laptop.names())
+        own = laptop.address_for(name)
+    loading.turn_tokens_on()
+    return open_session(own, is_exact=True), True
+
+
+def known_names(address: str | None) -> list[str]:
+    """List the cluster's networks, and with no address also those of this machine."""
+    names = [] if address else laptop.names()
+    if named.is_connected() or (cluster := find_cluster(address)) is not None:
+        session = open_session(None if named.is_connected() else cluster)
+        try:
+            names += named.names()
+        finally:
+            session.close()
+    return sorted(set(names))
+
+
+def unknown(name: str, known: list[str]) -> DceshError:
+    listed = f"the known ones are {', '.join(known)}" if known else "there is none"
+    return PlacementError(
+        f"no network is named `{name}`; {listed}{did_you_mean(name, known)}. To make it, give a "
+        f"topology: dc.connect(topology, name={name!r})"
+    )
+
 
 _KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
 
@@ -36,7 +79,7 @@ class Member:
         self.name = name
         self._over = threading.Event()
         self._is_closed = False
-        self._session, self._has_own_ray = directory.session_for(name, way, topology is not None)
+        self._session, self._has_own_ray = session_for(name, way, topology is not None)
         self._address = way.address
         try:
             node_id, self.topology = self._knock(topology)
@@ -70,18 +113,18 @@ class Member:
             if isinstance(answer, Welcome):
                 return answer
             if isinstance(answer, NeverStarted):
-                placement.kill([self._keeper])
+                spawner.kill([self._keeper])
                 raise answer.error
             if answer is not None:
                 raise answer
             time.sleep(0.2)
-        raise directory.unknown(self.name, named.names())
+        raise unknown(self.name, named.names())
 
     def _find_keeper(self, topology: Topology | None) -> Any:
         if (keeper := named.find_keeper(self.name)) is not None:
             return keeper
         if topology is None:
-            raise directory.unknown(self.name, sorted({*named.names(), *records.names()}))
+            raise unknown(self.name, sorted({*named.names(), *laptop.names()}))
         return named.start_keeper(self.name, topology.runtime_env)
 
     def _ask_in(self, knock: Knock) -> Any:
@@ -93,7 +136,7 @@ class Member:
         if isinstance(answer, str):
             return DceshError(
                 f"the network `{self.name}` runs {answer}, and this process has "
-                f"{placement.version()}. Join it with that version, or end it with "
+                f"{spawner.version()}. Join it with that version, or end it with "
                 f"`dcesh stop {self.name}`"
             )
         return answer and pickle.loads(answer)
@@ -162,7 +205,7 @@ class Member:
                 self._keeper = self._token = None
                 self._session.close()
         if is_the_end and self._has_own_ray:
-            standing.await_end(self.name)
+            laptop.await_end(self.name)
 
 
 def _with_files_sent(topology: Topology) -> Topology:
@@ -180,13 +223,13 @@ def _with_files_sent(topology: Topology) -> Topology:
 def stop_by_name(name: str, way: Topology) -> None:
     """End a network, even one of another version, with a silent keeper, or with a bad record."""
     try:
-        session, has_own_ray = directory.session_for(name, way, may_start=False)
-    except standing.DamagedRecord:
-        standing.end_process(name)
+        session, has_own_ray = session_for(name, way, may_start=False)
+    except laptop.DamagedRecord:
+        laptop.end_process(name)
         return
     try:
         if (keeper := named.find_keeper(name)) is None:
-            raise directory.unknown(name, named.names())
+            raise unknown(name, named.names())
         polite = threading.Thread(target=_stop_politely, args=(name, way), daemon=True)
         polite.start()
         polite.join(3 * _FAREWELL_SECONDS)
@@ -194,7 +237,7 @@ def stop_by_name(name: str, way: Topology) -> None:
     finally:
         session.close()
     if has_own_ray:
-        standing.await_end(name)
+        laptop.await_end(name)
 
 
 def _stop_politely(name: str, way: Topology) -> None:

@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dcesh_ray.node import DRIVER, Node, housekeeping, status
+from dcesh_ray.node import DRIVER, Node, housekeeping
 
 _ANSWER_SECONDS = 2.0
 _MOST_SHOWN = 10
@@ -42,7 +42,7 @@ class Status(dict[str, dict[str, Any]]):
 def status_of(node: Node) -> Status:
     roster = node.roster
     node_ids = [node_id for node_id in roster.loci() if node_id in roster.places]
-    answers = housekeeping.ask_all(node, node_ids, status.describe, _ANSWER_SECONDS)
+    answers = housekeeping.ask_all(node, node_ids, housekeeping.describe, _ANSWER_SECONDS)
     roster, found = node.roster, Status()
     for name, node_id in roster.nodes.items():
         if node_id == DRIVER:

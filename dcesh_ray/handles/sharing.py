@@ -16,7 +16,7 @@ from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.handles.jobs import FarJob, Job, submit
 from dcesh_ray.handles.launching import Sendable, unwrapped
 from dcesh_ray.node import Node, closed
-from dcesh_ray.node.lending import codes_in, exports_in
+from dcesh_ray.node.code import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.outgoing import Draft
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken

@@ -15,7 +15,7 @@ from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frame
 from dcesh_ray.handles.methods import Method
 from dcesh_ray.handles.refs import Ref
 from dcesh_ray.node import Node
-from dcesh_ray.node.feeding import STREAM_BYTES
+from dcesh_ray.node.application import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.scheduler import current_caller, run_coroutine
 from dcesh_ray.scheduler.chains import branch_of

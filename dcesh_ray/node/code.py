@@ -1,21 +1,39 @@
-"""Loaded code. A REMOTE names code by (home, number); a node that lacks it asks that home, once."""
+"""Getting code to the node that is to run it, and unloading it when nothing can call it.
+
+A REMOTE carries no code: it names it by its home and its number there. Small code is sent AHEAD of
+its first call. Otherwise a node that lacks the code asks its home, once. `OwnCode` numbers the code
+that was made here, `CodeCache` has the code that was loaded here, and `Lender` carries it between.
+"""
 
 from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
-from dcesh_ray.node.membership import Membership
-from dcesh_ray.node.messages import Ahead
-from dcesh_ray.scheduler import Caller, Task, current_caller
-from dcesh_ray.scheduler.deadlines import Later, pause_until, wait_in_time
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node.membership import KEEPER, Membership, is_driver
+from dcesh_ray.node.messages import Ahead, Forget
+from dcesh_ray.node.post import Post
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.updates import DriverUpdates
+from dcesh_ray.scheduler import Caller, Task, current_caller, current_task
+from dcesh_ray.scheduler.deadlines import (
+    Deadline,
+    Later,
+    current_deadline,
+    pause_until,
+    wait_in_time,
+)
+from dcesh_ray.serialize.crossing import Packer, TooLarge
+from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import cannot_load
-from dcesh_ray.serialize.pointers import Code
+from dcesh_ray.serialize.pointers import Code, Export
 
 Fragments = Mapping[int, Any]
 
@@ -143,3 +161,125 @@ class CodeCache:
     def clear(self) -> None:
         self.loaded.clear()
         self.state.clear()
+
+
+#: Code of up to this size goes with its first call, which saves a round trip.
+_SMALL = 60_000
+_MOST_REPLICAS_AHEAD = 16
+#: A job of the network's waits this long for its driver, and then turns to the keeper.
+DRIVER_SECONDS = 5.0
+
+ANY_LOCUS = ""
+
+
+class Lender:
+    def __init__(
+        self,
+        membership: Membership,
+        endpoint: Endpoint,
+        own: OwnCode,
+        post: Post,
+        updates: DriverUpdates,
+        surroundings: Surroundings,
+        ask: Callable[..., Any],
+    ) -> None:
+        self._membership, self._endpoint, self._own = membership, endpoint, own
+        self._post, self._updates, self._surroundings, self._ask = post, updates, surroundings, ask
+        #: What each node should have loaded by now, going by what it was sent.
+        self.guesses: defaultdict[str, dict[Any, int]] = defaultdict(dict)
+
+    # At the code's home
+
+    def send_ahead(self, code: Code, locus: str, node_id: str | None) -> None:
+        code.offered |= {node_id or locus}
+        roster = self._membership.roster
+        node_ids = [node_id] if node_id else [roster.nodes[name] for name in roster.pools[locus]]
+        self._surroundings.list_modules()
+        for reader in node_ids if len(node_ids) <= _MOST_REPLICAS_AHEAD else ():
+            if reader in roster.dead or reader in self._own.records[code.number].readers:
+                continue
+            try:
+                part, needs = code.small_part(locus_in(reader), self.guesses[reader], _SMALL)
+                parcel = self._packed(part, _SMALL)
+            except TooLarge:
+                return
+            self._own.lend(code.number, reader)
+            self._post.queue(reader, Ahead(code.number, needs, parcel))
+
+    def lend(self, number: int, reader: str, have: dict[Any, int]) -> Parcel:
+        code = self._own.lend(number, reader)
+        self._surroundings.list_modules()
+        with self._membership.lock:
+            self._updates.tell(reader, only_modules=True)
+        self.guesses[reader] = have
+        return self._packed(code.part(locus_in(reader), have), None)
+
+    def _packed(self, part: Any, most: int | None) -> Parcel:
+        if type(part) is Parcel:
+            return part
+        return Packer(self._endpoint, part, pointers={}, most=most).pack()
+
+    def parts_for_the_keeper(self, codes: Iterable[Code]) -> dict[int, dict[str, Parcel]]:
+        """Pack this code and all the code it refers to, skipping what the keeper already has."""
+        found: dict[int, dict[str, Parcel]] = {}
+        waiting = list(codes)
+        for code in waiting:
+            number = self._own.number_of(code)
+            if code.is_deposited or number in found:
+                continue
+            # The keeper must hear when to unload it, even if we never learn that it has arrived.
+            self._own.lend(number, KEEPER)
+            parts = found[number] = {}
+            for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.nodes:
+                with suppress(Exception):  # a call that needs it will say what is wrong
+                    parts[locus] = self._packed(code.part(locus, {}), None)
+                    waiting += codes_in(parts[locus])
+        return found
+
+    def note_deposited(self, parts: dict[int, dict[str, Parcel]]) -> None:
+        """Record that the keeper has taken these parts. Until then, each try sends them again."""
+        for number in parts:
+            record = self._own.records.get(number)
+            if parts[number] and record is not None and (code := record()) is not None:
+                code.is_deposited = True
+
+    def retire(self, record: CodeRecord) -> None:
+        self._own.records.pop(record.number, None)
+        for reader in record.readers:
+            self._post.send(reader, Forget(record.number))
+
+    # Where it is to run
+
+    def open(self, parcel: Parcel) -> Any:
+        return unpack(self._endpoint, parcel, is_code=True)
+
+    def fetch(self, home: str, number: int, have: Any) -> Any:
+        if not (self._membership.roster.is_named and is_driver(home)):
+            return self._ask(home, _lend, number, self._endpoint.node_id, have)
+        task = current_task()
+        is_for_a_job = task is not None and any(link[0] == KEEPER for link in task.owner.trail)
+        try:
+            with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
+                return self._ask(home, _lend, number, self._endpoint.node_id, have)
+        except (NodeLostError, TimeoutError):
+            if current_deadline() is not None and home not in self._membership.roster.dead:
+                raise
+            return self._ask(KEEPER, _lend_kept, home, number, self._endpoint.locus)
+
+
+def codes_in(payload: Any) -> list[Code]:
+    """This node's code that a payload points to."""
+    return [item.value for item in exports_in(payload) if issubclass(type(item.value), Code)]
+
+
+def exports_in(payload: Any) -> list[Export]:
+    objects = payload.objects if type(payload) is Parcel else ()
+    return [item for item in objects if type(item) is Export]
+
+
+def _lend(node: Any, number: int, reader: str, have: Any) -> Any:
+    return node.lender.lend(number, reader, have)
+
+
+def _lend_kept(node: Any, home: str, number: int, locus: str) -> Any:
+    return node.store.code_of(home, number, locus)

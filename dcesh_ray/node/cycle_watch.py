@@ -9,8 +9,7 @@ from collections.abc import Callable, Container
 from time import thread_time
 from typing import Any, NamedTuple
 
-from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.heap import Cell, ClosureHeap
+from dcesh_ray.node.heap import Cell, ClosureHeap, Collector
 from dcesh_ray.node.post import Post
 from dcesh_ray.serialize.heap_graph import let_go, survey
 

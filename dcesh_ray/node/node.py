@@ -17,11 +17,10 @@ from typing import Any
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.application import IncomingAppl
-from dcesh_ray.node.code import CodeCache, CodeRecord, OwnCode
-from dcesh_ray.node.collector import Collector
+from dcesh_ray.node.code import CodeCache, CodeRecord, Lender, OwnCode
 from dcesh_ray.node.cycle_watch import CycleWatch
 from dcesh_ray.node.gradients import GradientStep
-from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.heap import ClosureHeap, Collector
 from dcesh_ray.node.incoming import (
     IncomingAsk,
     IncomingCall,
@@ -29,7 +28,6 @@ from dcesh_ray.node.incoming import (
     IncomingRemote,
     ResultBatching,
 )
-from dcesh_ray.node.lending import Lender
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
 from dcesh_ray.node.output import Printer, emit

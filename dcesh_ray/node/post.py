@@ -12,8 +12,7 @@ from math import inf
 from types import FunctionType
 from typing import Any
 
-from dcesh_ray.node.collector import Collector
-from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.heap import ClosureHeap, Collector
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import (
     KINDS,

@@ -8,8 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from dcesh_ray.node.code import OwnCode
-from dcesh_ray.node.lending import Lender
+from dcesh_ray.node.code import Lender, OwnCode
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import FIXED, MOVABLE, Appl, Ask, Header, Remote, Trail
 from dcesh_ray.serialize.endpoint import Endpoint

@@ -13,7 +13,7 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.lending import ANY_LOCUS
+from dcesh_ray.node.code import ANY_LOCUS
 from dcesh_ray.node.membership import Membership, Roster
 from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
 from dcesh_ray.node.transport import Keeper

@@ -21,7 +21,7 @@ from typing import Any
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray._frames import is_installed
 from dcesh_ray.node import DRIVER, Continuation, Node
-from dcesh_ray.node.lending import DRIVER_SECONDS
+from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
 from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.task import current_task, shielded

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray.node import Node
-from dcesh_ray.node.lending import DRIVER_SECONDS
+from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.scheduler import Task, current_task
 from dcesh_ray.scheduler.deadlines import Deadline, current_deadline

@@ -3,7 +3,7 @@
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.node.channel import WINDOW
+from dcesh_ray.node.channels import WINDOW
 from tests.memory import MemoryNetwork
 
 RUNS = []

@@ -7,7 +7,7 @@ import pytest
 
 import dcesh_ray as dc
 from dcesh_ray.handles import current_node
-from dcesh_ray.transports.ray.failures import cause_of_death
+from dcesh_ray.transports.ray.link_watch import cause_of_death
 
 
 @dc.at("pool")

@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 import dcesh_ray as dc
-from dcesh_ray.node.feeding import STREAM_BYTES
+from dcesh_ray.node.application import STREAM_BYTES
 from tests.waiting import eventually
 
 

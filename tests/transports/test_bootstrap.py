@@ -3,7 +3,7 @@
 import pytest
 import ray.cloudpickle
 
-from dcesh_ray.transports.ray import bootstrap, placement
+from dcesh_ray.transports.ray import bootstrap, spawner
 from tests.processes import python, run
 
 START = """
@@ -23,7 +23,7 @@ def start_on_machine(tmp_path):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_text(text)
-        sent = ray.cloudpickle.dumps((bootstrap.DceshNode, placement._parcel()._replace(**changes)))
+        sent = ray.cloudpickle.dumps((bootstrap.DceshNode, spawner._parcel()._replace(**changes)))
         (tmp_path / "sent").write_bytes(sent)
         return run(python(START), cwd=tmp_path)
 

@@ -13,12 +13,12 @@ from tests.processes import family, free_port, python, run, start, survivors
 LIFE = """
     import json, os, signal, sys, threading, time
     import psutil, ray
-    from dcesh_ray.transports.ray import placement
+    from dcesh_ray.transports.ray import spawner
     from dcesh_ray.transports.ray.session import open_session
 
     def use():
-        actor = placement.spawn("a#1", {"num_cpus": 0})
-        placement.await_placed({"a": (actor, {"num_cpus": 0})}, 0)
+        actor = spawner.spawn("a#1", {"num_cpus": 0})
+        spawner.await_placed({"a": (actor, {"num_cpus": 0})}, 0)
         return actor
 
     def state():

@@ -20,8 +20,8 @@ from dcesh_ray.process.takeover import act_as_main_thread, take_over_process
 from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
-from dcesh_ray.transports.ray.journals import open_journal
 from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, RayTransport
+from dcesh_ray.transports.ray.spawner import open_journal
 
 #: A node that has had no file descriptor for this long is lost, as it can open no link.
 _MOST_SECONDS_WITHOUT_FILES = 20

@@ -13,8 +13,8 @@ import threading
 from concurrent.futures import Future
 
 from dcesh_ray._errors import PlacementError
-from dcesh_ray.transports.ray.internals import discovery
-from dcesh_ray.transports.ray.internals.discovery import Verdict
+from dcesh_ray.transports.ray.internals import loading
+from dcesh_ray.transports.ray.internals.loading import Verdict
 
 _PATIENCE = 8
 _CLIENT_PORT = 10001
@@ -39,9 +39,9 @@ def find_cluster(address: str | None) -> str | None:
         if reason := _fault(address):
             raise cannot_connect(address + " (from RAY_ADDRESS)" * bool(inherited), reason)
         return address
-    candidates = [discovery.recorded_address()]
+    candidates = [loading.recorded_address()]
     if address == "auto":
-        candidates += discovery.running_addresses()
+        candidates += loading.running_addresses()
     faults = []
     for candidate in dict.fromkeys(filter(None, candidates)):
         if (reason := _fault(candidate)) is None:
@@ -109,7 +109,7 @@ def _knock(host: str, port: int) -> str | None:
 
 def _ask(host: str, port: int, *, client: bool) -> str | None:
     target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-    verdict = discovery.examine(target, client, _PATIENCE + 1)
+    verdict = loading.examine(target, client, _PATIENCE + 1)
     if isinstance(verdict, str):
         return verdict
     way_in = f"ray://{host}:{_CLIENT_PORT}"

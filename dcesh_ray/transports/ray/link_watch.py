@@ -1,15 +1,69 @@
-"""Time for a node's links: which are silent, which are cut, and which have come back."""
+"""The state of a node's links on Ray: which are silent, which are cut, and whose end has died."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
+from math import inf
 from time import monotonic
+from typing import Any, NamedTuple
+
+import ray
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.channels import PROBE_SECONDS, Channels
+from dcesh_ray.node.channels import PROBE_SECONDS, Channel, Channels
 from dcesh_ray.node.membership import Place
-from dcesh_ray.transports.ray.link import MOST_UNANSWERED, Link, LinkTable
+from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.transports.ray.port_probe import PortProbe
+from dcesh_ray.transports.unix import Route
+
+# Probes to a node that is busy in compiled code queue up there, so few are sent.
+MOST_UNANSWERED = 16
+
+
+class OpenCall(Bell):
+    """An actor call that is held open. It is rung when there is mail, or when it must return."""
+
+    __slots__ = ("is_dismissed",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_dismissed = False
+
+    def dismiss(self) -> None:
+        self.is_dismissed = True
+        self.ring()
+
+
+class Link:
+    """Both directions between this node and one other. The node's lock guards it."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.node_id, self.channel = channel.node_id, channel
+        self.actor: Any = None
+        self.callers: dict[str, Callable[..., Any]] = {}
+        self.unanswered: set[object] = set()
+        self.is_listening = False
+        self.failed_at = -inf
+        self.probe: PortProbe | None = None
+        self.route: Route | None = None
+        #: When a direct link may next be tried, and how often that has been done.
+        self.dial_at, self.dials = 0.0, 0
+        #: Packets that only an actor call can carry: with objects beside them, or to be passed on.
+        self.parked: deque[tuple[Any, ...]] = deque()
+        #: The other side's open calls, by method.
+        self.open: dict[str, OpenCall] = {}
+        #: Whether a thread is already on its way to take the mail.
+        self.is_served = False
+
+
+class LinkTable(dict[str, Link]):
+    def __init__(self, channels: Channels) -> None:
+        self._channels = channels
+
+    def __missing__(self, node_id: str) -> Link:
+        return self.setdefault(node_id, Link(self._channels[node_id]))
+
 
 TICK_SECONDS = 0.2
 # Where its port cannot be tried, a node is cut off for this long after each call that fails.
@@ -79,3 +133,46 @@ class LinkWatch:
 
 def _is_worth_a_call(link: Link) -> bool:
     return len(link.unanswered) < MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS
+
+
+#: An actor that has met an error of ours raises a `RuntimeError` of this, and its report.
+CRASHED = "dcesh crashed"
+
+
+class Death(NamedTuple):
+    why: str
+    #: Whether the process is certain to have ended, on a machine that is still there.
+    has_exited: bool = False
+
+
+_OUT_OF_MEMORY = Death("Ray killed its process, as its machine ran out of memory", True)
+_CAUSES = {
+    "NODE_OUT_OF_MEMORY": _OUT_OF_MEMORY,
+    "low on memory": _OUT_OF_MEMORY,
+    "health check": Death("its machine failed Ray's health checks"),
+    "ray.kill": Death("it was killed with ray.kill"),
+    "owner has died": Death("the process that started it has ended"),
+    "SIGTERM": Death("its process or its machine's Ray was told to end"),
+    "node has died": Death("its machine's Ray has ended"),
+    "node was terminated": Death("its machine's Ray has ended"),
+    "connection error code 2": Death(
+        "its process crashed, or was killed (perhaps for lack of memory)", True
+    ),
+}
+
+
+def cause_of_death(error: BaseException) -> Death | None:
+    """Return None unless Ray, or the actor itself, says that the actor has ended.
+
+    Any other error means only that a call to it has failed, and the fault may well be the caller's.
+    """
+    errors = ray.exceptions
+    if isinstance(error, errors.RayTaskError):
+        is_ours = getattr(error.cause, "args", ())[:1] == (CRASHED,)
+        return Death(error.cause.args[1]) if is_ours else None
+    is_dead = isinstance(error, errors.RayActorError | errors.OutOfMemoryError)
+    if not is_dead or isinstance(error, errors.ActorUnavailableError):
+        return None
+    text = " ".join(line.strip() for line in str(error).splitlines() if line[:1] != "\t")
+    detail = text.partition("The actor is dead because")[2].strip() or text
+    return next((death for sign, death in _CAUSES.items() if sign in text), Death(detail[:300]))

@@ -25,16 +25,14 @@ from typing import Any
 import ray
 
 from dcesh_ray.node import Keeper, Node, Roster
-from dcesh_ray.node.channel import Packet
-from dcesh_ray.node.channels import Channels
+from dcesh_ray.node.channels import Channels, Packet
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import StashLost
 from dcesh_ray.transports import make_node
-from dcesh_ray.transports.ray.failures import CRASHED, cause_of_death
-from dcesh_ray.transports.ray.internals.forks import keep_ray_from_forks
+from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
 from dcesh_ray.transports.ray.internals.shortcuts import (
     caller_of,
@@ -42,8 +40,16 @@ from dcesh_ray.transports.ray.internals.shortcuts import (
     wake_politely,
     when_answered,
 )
-from dcesh_ray.transports.ray.link import MOST_UNANSWERED, Link, LinkTable, OpenCall
-from dcesh_ray.transports.ray.link_watch import TICK_SECONDS, LinkWatch
+from dcesh_ray.transports.ray.link_watch import (
+    CRASHED,
+    MOST_UNANSWERED,
+    TICK_SECONDS,
+    Link,
+    LinkTable,
+    LinkWatch,
+    OpenCall,
+    cause_of_death,
+)
 from dcesh_ray.transports.unix import Route, Sockets
 
 #: An actor's threads. Ray uses them in turn, so with few of them their stacks stay in the cache.

@@ -10,7 +10,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.transports.ray import placement
+from dcesh_ray.transports.ray import spawner
 from dcesh_ray.transports.ray.links import NAMED_THREADS
 
 _NAMESPACE = "dcesh"
@@ -60,20 +60,20 @@ def start_keeper(name: str, runtime_env: dict[str, Any]) -> Any:
     # The cluster cannot outlive its head anyway, so only there is the keeper no new risk.
     options |= {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
     options |= {"runtime_env": runtime_env} if runtime_env else {}
-    return placement.spawn(KEEPER, options)
+    return spawner.spawn(KEEPER, options)
 
 
 def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | None:
     """Return the keeper's pickled answer, its version if that differs, or None if it has ended."""
-    asked = keeper.welcome.remote(placement.version(), message, [token])
+    asked = keeper.welcome.remote(spawner.version(), message, [token])
     try:
         if not ray.wait([asked], timeout=_QUIET_SECONDS)[0]:
-            placement.say(f"Ray is still starting the network `{name}`")
+            spawner.say(f"Ray is still starting the network `{name}`")
         answer: bytes | str = ray.get(asked)
     except ray.exceptions.RayActorError:
         return None
     except ray.exceptions.RayError as error:
-        raise PlacementError(f"the keeper did not start: {placement.gist(error)}") from None
+        raise PlacementError(f"the keeper did not start: {spawner.gist(error)}") from None
     return answer
 
 

@@ -15,8 +15,14 @@ from typing import Any
 import ray
 
 from dcesh_ray.transports.ray.internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
-from dcesh_ray.transports.ray.internals.overrides import environment, replaced, stderr_muted
-from dcesh_ray.transports.ray.internals.parts import accepted, ask, find
+from dcesh_ray.transports.ray.internals.parts import (
+    accepted,
+    ask,
+    environment,
+    find,
+    replaced,
+    stderr_muted,
+)
 
 _CLIENT_TRIES = 4
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"

@@ -14,8 +14,7 @@ from typing import Any
 import ray
 
 from dcesh_ray.transports.ray.internals.identity import is_client
-from dcesh_ray.transports.ray.internals.overrides import replaced
-from dcesh_ray.transports.ray.internals.parts import accepted, find
+from dcesh_ray.transports.ray.internals.parts import accepted, find, replaced
 
 _PACKAGE = "ray._private.runtime_env"
 _turn = threading.Lock()
