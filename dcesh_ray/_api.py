@@ -12,7 +12,7 @@ from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node
-from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.shipping.executor import LocusExecutor
 
 F = TypeVar("F", bound=Callable[..., Any])

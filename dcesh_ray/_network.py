@@ -24,7 +24,7 @@ from dcesh_ray.node import DRIVER, Node, closed, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
-from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import locus_in
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.process import arithmetic, ending
 from dcesh_ray.process.of_driver import DriversSurroundings
-from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.transports.ray import named, spawner
 from dcesh_ray.transports.ray.address import find_cluster
 from dcesh_ray.transports.ray.internals import loading

@@ -19,10 +19,10 @@ from dcesh_ray.node import Continuation, Node, finalizers
 from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.scheduler import Cancelled, Task, current_caller, current_task
-from dcesh_ray.scheduler.deadlines import await_in_time, wait_in_time
 from dcesh_ray.scheduler.locks import solver_deadlock
 from dcesh_ray.scheduler.loop_state import soon_if_open
-from dcesh_ray.scheduler.waiting import PausingEvent
+from dcesh_ray.scheduler.primitives import PausingEvent
+from dcesh_ray.scheduler.waiting import await_in_time, wait_in_time
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.gradients import join_shared
 from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error

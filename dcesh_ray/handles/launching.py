@@ -13,7 +13,7 @@ from dcesh_ray.node.messages import unwaited
 from dcesh_ray.node.request import Request
 from dcesh_ray.scheduler import Caller, Task, invoke
 from dcesh_ray.scheduler.chains import Chain, branch_of, job_of
-from dcesh_ray.scheduler.deadlines import wait_in_time
+from dcesh_ray.scheduler.waiting import wait_in_time
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import StandIn
 

@@ -27,7 +27,7 @@ from dcesh_ray.handles.methods import (
     known_function,
 )
 from dcesh_ray.node import Node
-from dcesh_ray.scheduler.waiting import WAITABLE, shared
+from dcesh_ray.scheduler.primitives import WAITABLE, shared
 from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.pointers import (

@@ -19,8 +19,8 @@ from dcesh_ray.node.application import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.scheduler import current_caller, run_coroutine
 from dcesh_ray.scheduler.chains import branch_of
-from dcesh_ray.scheduler.deadlines import await_in_time, pause_until, wait_in_time
 from dcesh_ray.scheduler.loop_state import soon_if_open
+from dcesh_ray.scheduler.waiting import await_in_time, pause_until, wait_in_time
 from dcesh_ray.serialize.operations import STREAM
 from dcesh_ray.serialize.payloads import size_of
 from dcesh_ray.serialize.pointers import Homebound

@@ -11,7 +11,7 @@ from dcesh_ray._errors import DceshError
 from dcesh_ray.handles.jobs import Job
 from dcesh_ray.handles.launching import Branch
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.scheduler.deadlines import Deadline
+from dcesh_ray.scheduler.waiting import Deadline
 
 T = TypeVar("T")
 

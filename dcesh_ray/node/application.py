@@ -19,10 +19,10 @@ from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo
 from dcesh_ray.node.messages import Appl, Item
 from dcesh_ray.scheduler import Cancelled, Task, run_coroutine
 from dcesh_ray.scheduler.chains import Chain
-from dcesh_ray.scheduler.deadlines import TIDY_SECONDS
+from dcesh_ray.scheduler.primitives import ACQUIRABLE, WAITABLE, PausingEvent, shared
 from dcesh_ray.scheduler.scopes import Scopes
 from dcesh_ray.scheduler.settings import CallSettings, Settings
-from dcesh_ray.scheduler.waiting import ACQUIRABLE, WAITABLE, PausingEvent, shared
+from dcesh_ray.scheduler.waiting import TIDY_SECONDS
 from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel

@@ -22,7 +22,7 @@ from dcesh_ray.node.post import Post
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Task, current_caller, current_task
-from dcesh_ray.scheduler.deadlines import (
+from dcesh_ray.scheduler.waiting import (
     Deadline,
     Later,
     current_deadline,

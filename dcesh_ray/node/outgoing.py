@@ -41,8 +41,8 @@ from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
 from dcesh_ray.scheduler.chains import Chain, new_chain
-from dcesh_ray.scheduler.deadlines import current_deadline
 from dcesh_ray.scheduler.task import is_interrupting
+from dcesh_ray.scheduler.waiting import current_deadline
 from dcesh_ray.serialize.endpoint import Endpoint, locus_in, number_in
 from dcesh_ray.serialize.exceptions import Failure
 from dcesh_ray.serialize.parcels import Parcel

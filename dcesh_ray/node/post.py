@@ -28,7 +28,7 @@ from dcesh_ray.node.messages import (
     Spoilt,
 )
 from dcesh_ray.scheduler import Caller, current_caller
-from dcesh_ray.scheduler.deadlines import Later, pause_until
+from dcesh_ray.scheduler.waiting import Later, pause_until
 from dcesh_ray.serialize.parcels import Parcel, entries_of
 from dcesh_ray.serialize.pointers import Export, Proxy
 

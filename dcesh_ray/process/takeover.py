@@ -19,9 +19,9 @@ from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.coroutines import make_new_loops_pause
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import Lock, RLock, allocate_lock
+from dcesh_ray.scheduler.primitives import count_permits
 from dcesh_ray.scheduler.scheduler import Scheduler, Threads
 from dcesh_ray.scheduler.task import current_caller, current_task
-from dcesh_ray.scheduler.waiting import count_permits
 
 _native_sleep = time.sleep
 

@@ -19,7 +19,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.scheduler import Task, current_task
-from dcesh_ray.scheduler.deadlines import Deadline, current_deadline
+from dcesh_ray.scheduler.waiting import Deadline, current_deadline
 from dcesh_ray.shipping.definitions import definition_of_global
 from dcesh_ray.shipping.holdings import Global, key_of, reached_from
 from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound
