@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import _thread
 import asyncio
-import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
@@ -12,6 +10,7 @@ from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
+from dcesh_ray._cpython import QuickFuture
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.launching import Call, Launcher
@@ -20,9 +19,12 @@ from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.scheduler import Cancelled, Task, current_caller, current_task
 from dcesh_ray.scheduler.locks import solver_deadlock
-from dcesh_ray.scheduler.loop_state import soon_if_open
-from dcesh_ray.scheduler.primitives import PausingEvent
-from dcesh_ray.scheduler.waiting import await_in_time, wait_in_time
+from dcesh_ray.scheduler.waiting import (
+    PausingEvent,
+    await_in_time,
+    soon_if_open,
+    wait_until,
+)
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.gradients import join_shared
 from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
@@ -38,35 +40,9 @@ class _Waiters(list[Any]):
     """
 
     def append(self, waiter: Any) -> None:
-        if not isinstance(waiter.event, _EventInTime):
-            task = current_task()
-            waiter.event = _EventInTime(waiter.event if task is None else PausingEvent(task))
+        if not isinstance(waiter.event, PausingEvent):
+            waiter.event = PausingEvent()
         super().append(waiter)
-
-
-class _EventInTime:
-    """An event whose `wait` obeys `timeout`."""
-
-    def __init__(self, event: threading.Event | PausingEvent) -> None:
-        self.set, self.clear = event.set, event.clear
-        self.wait = partial(wait_in_time, event.wait)
-
-
-class _Condition(_thread.RLock):  # type: ignore[misc]
-    """Most jobs are never waited for, so the real condition is made at the first wait.
-
-    The lock is Python's own: it is taken in our bookkeeping, where nothing may switch.
-    """
-
-    _real: threading.Condition | None = None
-
-    def wait(self, timeout: float | None = None) -> bool:
-        self._real = self._real or threading.Condition(self)
-        return self._real.wait(timeout)
-
-    def notify_all(self) -> None:
-        if self._real is not None:
-            self._real.notify_all()
 
 
 class _Unopened:
@@ -82,7 +58,7 @@ class _Unopened:
         return self._opened[0]
 
 
-class Job(Future[T]):
+class Job(QuickFuture[T]):
     """A call that is under way: a `Future` that can be awaited, and cancelled while it runs."""
 
     __module__ = "dcesh_ray"
@@ -95,22 +71,13 @@ class Job(Future[T]):
     #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
     _is_watched = False
 
-    # It stays pending until it ends, as that is the only state that a Future can be cancelled in.
-
     def __init__(self) -> None:
-        # As `Future.__init__`, which would first make a slow condition of its own.
-        self._state, self._result, self._exception = "PENDING", None, None
-        self._waiters = _Waiters()
-        self._done_callbacks: list[Any] = []
+        super().__init__(_Waiters())
         self._started = self._finished = monotonic()
-        self._condition: Any = _Condition()
 
     @property
     def _locus(self) -> str:
         return locus_in(self._node_id)
-
-    def done(self) -> bool:
-        return self._state != "PENDING"
 
     def running(self) -> bool:
         return not self.done()
@@ -190,41 +157,36 @@ class Job(Future[T]):
             node = self._node
             super().add_done_callback(lambda job: node.on_home_thread(partial(fn, job)))
 
-    def _pause_until_done(self, timeout: float | None) -> float | None:
-        """Gives the timeout that is left for the Future's own wait."""
+    def _wait_until_done(self, seconds: float | None = None) -> bool:
+        """Wait for the job's end. If a `timeout` block runs out first, the job goes on."""
         if self.done():
-            return timeout
-        if hasattr(self, "_node"):  # one that merely stands for an event has none
+            return True
+        if hasattr(self, "_node"):  # A job that merely stands for an event has no node.
             finalizers.check_may_wait(self._node.membership.lock)
-        if (task := current_task()) is None:
-            return timeout
-        call = self._call
-        if isinstance(call, Task) and task.would_hold_back(call):
+        caller, call = current_caller(), self._call
+        task = caller if isinstance(caller, Task) else None
+        if task is not None and isinstance(call, Task) and task.would_hold_back(call):
             raise solver_deadlock("a job")
-        event = PausingEvent(task)
-        super().add_done_callback(event.set)
-        # While it waits for the job, the job may enter the `RLock`s that it holds.
-        task.awaited = () if call is None else call.chain
+        super().add_done_callback(wake := caller.wake)
         try:
-            for lock in list(task.wanted_locks or ()):
-                lock.wake_next()
-            event.wait(timeout)
+            if task is not None:
+                # While the task waits for the job, the job may enter the task's `RLock`s.
+                task.awaited = () if call is None else call.chain
+                for lock in list(task.wanted_locks or ()):
+                    lock.wake_next()
+            return wait_until(self.done, seconds)
         finally:
-            task.awaited = ()
-        return 0
+            self._forget_callback(wake)
+            if task is not None:
+                task.awaited = ()
 
     def _wait(self, timeout: float | None) -> BaseException | None:
-        """Inside `with dc.timeout(...)`, the wait ends with that time, and the job goes on."""
-        if self._state == "FINISHED":
+        """Wait as `Future.exception` does, and return what that returns."""
+        if self._has_outcome():
             return self._exception
-        if not (self.done() or wait_in_time(self._wait_for, timeout)):
+        if not self._wait_until_done(timeout):
             raise TimeoutError
         return super().exception()
-
-    def _wait_for(self, seconds: float | None) -> bool:
-        with suppress(TimeoutError, CancelledError):
-            super().exception(self._pause_until_done(seconds))
-        return self.done()
 
     def result(self, timeout: float | None = None) -> T:
         try:
@@ -314,7 +276,7 @@ class FarJob(Job[T]):
     def cancel(self) -> bool:
         if not self.done():
             self._node.ask(self._home, _cancel, self._info.source)
-            wait_in_time(self._wait_for)
+            self._wait_until_done()
         return self.cancelled()
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:

@@ -13,7 +13,6 @@ from dcesh_ray.node.messages import unwaited
 from dcesh_ray.node.request import Request
 from dcesh_ray.scheduler import Caller, Task, invoke
 from dcesh_ray.scheduler.chains import Chain, branch_of, job_of
-from dcesh_ray.scheduler.waiting import wait_in_time
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import StandIn
 
@@ -167,7 +166,7 @@ def unwrapped(function: Any, args: Args, kwargs: Kwargs) -> tuple[Any, Args, Kwa
 
 def _wait_for_room(node: Node, call: Continuation) -> None:
     try:
-        wait_in_time(partial(node.post.wait_for_room, call.node_id, node.transport.later))
+        node.post.wait_for_room(call.node_id)
     except BaseException:
         call.cancel()
         raise

@@ -13,6 +13,7 @@ from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.launching import Call, Launcher, is_at_hand
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.payloads import Args
 
 T = TypeVar("T")
@@ -87,6 +88,11 @@ def _gather(
             is_asleep = False
             caller.wake()
 
+    def has_news() -> bool:
+        nonlocal is_asleep
+        is_asleep = True
+        return bool(ended) or not under_way
+
     def cancel_all() -> None:
         for call in list(under_way):
             call.cancel()
@@ -107,10 +113,7 @@ def _gather(
                     under_way[call] = len(results)
                     results.append(None)
                     size += call.size
-                is_asleep = True
-                while under_way and not ended:
-                    caller.pause()
-                    is_asleep = True
+                wait_until(has_news, obeys_timeout=False)  # Each call obeys the limit itself.
                 is_asleep = False
                 if failures:
                     failures[0].result()

@@ -19,8 +19,11 @@ from dcesh_ray.node.application import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.scheduler import current_caller, run_coroutine
 from dcesh_ray.scheduler.chains import branch_of
-from dcesh_ray.scheduler.loop_state import soon_if_open
-from dcesh_ray.scheduler.waiting import await_in_time, pause_until, wait_in_time
+from dcesh_ray.scheduler.waiting import (
+    await_in_time,
+    soon_if_open,
+    wait_until,
+)
 from dcesh_ray.serialize.operations import STREAM
 from dcesh_ray.serialize.payloads import size_of
 from dcesh_ray.serialize.pointers import Homebound
@@ -155,7 +158,7 @@ class RemoteStream(Stream[T]):
         try:
             if not self._arrivals:
                 with self._cancelling_when_late():
-                    wait_in_time(partial(self._wait, self._is_ready))
+                    wait_until(partial(self._listen_for, self._is_ready))
             return self._take()
         except BaseException as error:
             hide_our_frames(error)
@@ -169,15 +172,10 @@ class RemoteStream(Stream[T]):
         except TimeoutError as error:
             self._call.cancel(error)
 
-    def _wait(self, is_ready: Callable[[], bool], seconds: float | None) -> bool:
-        caller = current_caller()
-
-        def listen_and_check() -> bool:
-            self._arrivals.readers.append(caller.wake)
-            return is_ready()
-
-        with caller:
-            return pause_until(listen_and_check, self._node.transport.later, seconds)
+    def _listen_for(self, is_ready: Callable[[], bool]) -> bool:
+        """Ask to be woken by the next arrival, and then test `is_ready`."""
+        self._arrivals.readers.append(current_caller().wake)
+        return is_ready()
 
     def _take(self) -> T:
         call = self._call
@@ -228,7 +226,8 @@ class RemoteStream(Stream[T]):
         was_over, self._is_done = self._call.is_over, True
         try:
             self._credit(-1, 0)
-            self._wait(lambda: self._call.is_over, _STOP_SECONDS)
+            has_ended = partial(self._listen_for, lambda: self._call.is_over)
+            wait_until(has_ended, _STOP_SECONDS, obeys_timeout=False)
         finally:
             self._call.cancel()
             self._arrivals.clear()

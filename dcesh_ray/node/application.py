@@ -19,10 +19,10 @@ from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo
 from dcesh_ray.node.messages import Appl, Item
 from dcesh_ray.scheduler import Cancelled, Task, run_coroutine
 from dcesh_ray.scheduler.chains import Chain
-from dcesh_ray.scheduler.primitives import ACQUIRABLE, WAITABLE, PausingEvent, shared
+from dcesh_ray.scheduler.primitives import ACQUIRABLE, WAITABLE, shared
 from dcesh_ray.scheduler.scopes import Scopes
 from dcesh_ray.scheduler.settings import CallSettings, Settings
-from dcesh_ray.scheduler.waiting import TIDY_SECONDS
+from dcesh_ray.scheduler.waiting import TIDY_SECONDS, wait_until
 from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel
@@ -176,8 +176,12 @@ class IncomingAppl(IncomingCall):
         )
 
     def find_function(self) -> tuple[Callable[..., Any], Hashable]:
-        while self._is_closing and self._follows_unwinding():
-            PausingEvent(self).wait(_UNWIND_POLL_SECONDS)
+        if self._is_closing:
+            wait_until(
+                lambda: not self._follows_unwinding(),
+                obeys_timeout=False,
+                poll=_UNWIND_POLL_SECONDS,
+            )
         if self._cell is None or self._cell.value is FREED:
             locus = self._calls.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")

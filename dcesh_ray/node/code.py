@@ -12,7 +12,6 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
-from functools import partial
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
@@ -24,10 +23,8 @@ from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Task, current_caller, current_task
 from dcesh_ray.scheduler.waiting import (
     Deadline,
-    Later,
     current_deadline,
-    pause_until,
-    wait_in_time,
+    wait_until,
 )
 from dcesh_ray.serialize.crossing import Packer, TooLarge
 from dcesh_ray.serialize.endpoint import Endpoint, locus_in
@@ -94,12 +91,11 @@ class CodeCache:
         membership: Membership,
         fetch: Callable[[str, int, Any], Callable[[], Fragments]],
         open_part: Callable[[Any], Callable[[], Fragments]],
-        later: Later,
     ) -> None:
         """`fetch(home, number, have)` gives this node's `Code.part`."""
         self._lock = membership.lock
         self._locus = locus_in(membership.node_id)
-        self._fetch, self._open_part, self._later = fetch, open_part, later
+        self._fetch, self._open_part = fetch, open_part
         self.loaded: dict[tuple[str, int], _Entry] = {}
         #: What a front end has loaded already, for `Code.part` to leave out.
         self.have: dict[Any, int] = {}
@@ -121,7 +117,7 @@ class CodeCache:
                 if is_first:
                     self._fill(entry, home, number)
                 elif entry.fragments is None:
-                    wait_in_time(partial(pause_until, entry.is_not_loading, self._later))
+                    wait_until(entry.is_not_loading)
         return entry.fragments
 
     def accept(self, home: str, ahead: Ahead) -> None:

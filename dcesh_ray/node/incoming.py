@@ -37,7 +37,7 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.steps import CallIn, Steps
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
-from dcesh_ray.scheduler.loop_state import soon_if_open
+from dcesh_ray.scheduler.waiting import soon_if_open
 from dcesh_ray.serialize.endpoint import Endpoint, locus_in
 from dcesh_ray.serialize.exceptions import summarise
 from dcesh_ray.serialize.kinds import is_plain
@@ -129,7 +129,7 @@ class IncomingCall(Task, CallIn):
         calls = self._calls
         if calls.post.is_full(self.sender):
             with self.loading():
-                calls.post.wait_for_room(self.sender, self.scheduler.later)
+                calls.post.wait_for_room(self.sender, obeys_timeout=False)
         if self._bulletins > calls.updates.applied:
             with self.loading():
                 calls.updates.apply(self._bulletins)

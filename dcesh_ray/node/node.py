@@ -97,9 +97,7 @@ class Node:
             self.surroundings,
             self.ask,
         )
-        self.code_cache = CodeCache(
-            membership, self.lender.fetch, self.lender.open, transport.later
-        )
+        self.code_cache = CodeCache(membership, self.lender.fetch, self.lender.open)
         self.steps = Steps()
         self.steps.add(self.surroundings)
         self.steps.add(GradientStep())

@@ -28,7 +28,7 @@ from dcesh_ray.node.messages import (
     Spoilt,
 )
 from dcesh_ray.scheduler import Caller, current_caller
-from dcesh_ray.scheduler.waiting import Later, pause_until
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.parcels import Parcel, entries_of
 from dcesh_ray.serialize.pointers import Export, Proxy
 
@@ -185,7 +185,7 @@ class Post:
             or len(self._outboxes.get(node_id, ())) > _BACKLOG_MESSAGES
         )
 
-    def wait_for_room(self, node_id: str, later: Later, seconds: float | None = None) -> bool:
+    def wait_for_room(self, node_id: str, obeys_timeout: bool = True) -> None:
         """A slow reader slows its sender. The link alone makes room, so this cannot deadlock."""
 
         def has_room() -> bool:
@@ -195,7 +195,7 @@ class Post:
                 self._want_room[node_id].add(current_caller())
             return False
 
-        return pause_until(has_room, later, seconds)
+        wait_until(has_room, obeys_timeout=obeys_timeout)
 
     def _make_room(self, node_id: str) -> None:
         for caller in self._want_room.pop(node_id, ()):

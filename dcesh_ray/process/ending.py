@@ -7,7 +7,6 @@ one node's hooks and finalizers can still call another.
 
 from __future__ import annotations
 
-import atexit
 import ctypes
 import gc
 import io
@@ -20,8 +19,10 @@ from contextlib import suppress
 from types import GeneratorType, ModuleType
 from typing import Any
 
+from dcesh_ray._cpython import finalize, run_exit_hooks, stop_executors
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.scheduler import BackgroundTask, current_caller
+from dcesh_ray.scheduler import BackgroundTask
+from dcesh_ray.scheduler.waiting import PausingEvent
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import locus_in
 
@@ -75,20 +76,16 @@ def release(node: Node, reader: str | None) -> None:
 
 
 def _wait_for(action: Callable[[], None], start: Callable[[Callable[[], None]], None]) -> None:
-    caller, is_over = current_caller(), False
+    is_over = PausingEvent(obeys_timeout=False)
 
     def work() -> None:
-        nonlocal is_over
         try:
             action()
         finally:
-            is_over = True
-            caller.wake()
+            is_over.set()
 
-    with caller:
-        start(work)
-        while not is_over:
-            caller.pause()
+    start(work)
+    is_over.wait()
 
 
 def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) -> None:
@@ -108,8 +105,7 @@ def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) 
 
 def _join_threads() -> None:
     _flush_files()  # in case a thread or a hook never ends
-    for stop_executors in reversed(vars(threading).get("_threading_atexits", ())):
-        stop_executors()
+    stop_executors()
     while threads := list(filter(_is_waited_for, threading.enumerate())):
         for thread in threads:
             thread.join()
@@ -122,11 +118,7 @@ def _is_waited_for(thread: threading.Thread) -> bool:
 
 def _run_hooks_and_finalizers() -> None:
     """Finalize objects where they are, so that each finalizer finds its globals still bound."""
-    atexit._run_exitfuncs()
-    # Unlike a call of `__del__`, this keeps Python from running the finalizer a second time.
-    finalize = ctypes.PYFUNCTYPE(None, ctypes.py_object)(
-        ("PyObject_CallFinalizer", ctypes.pythonapi)
-    )
+    run_exit_hooks()
     found = _instances(_has_finalizer)
     files = [each for each in found if issubclass(type(each), io.IOBase)]
     others = [each for each in found if not issubclass(type(each), io.IOBase)]

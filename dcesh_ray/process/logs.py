@@ -14,6 +14,7 @@ from contextlib import ExitStack, suppress
 from contextvars import copy_context
 from typing import Any, NamedTuple
 
+from dcesh_ray._cpython import LEVEL_CACHE
 from dcesh_ray.node import Node
 from dcesh_ray.process.streams import Forwarder, Streams
 from dcesh_ray.serialize.crossing import Packer
@@ -44,15 +45,14 @@ class LevelWatch:
     """In the driver. Python empties the root's cache whenever any level is set."""
 
     def __init__(self) -> None:
-        logging.root._cache.pop(_SEEN, None)  # type: ignore[attr-defined]
+        LEVEL_CACHE.pop(_SEEN, None)
         #: Enabling one of these again leaves the cache alone.
         self._disabled: list[logging.Logger] = []
 
     def changed_levels(self) -> Levels | None:
-        cache = logging.root._cache  # type: ignore[attr-defined]
-        if _SEEN in cache and (not self._disabled or all(map(_is_disabled, self._disabled))):
+        if _SEEN in LEVEL_CACHE and (not self._disabled or all(map(_is_disabled, self._disabled))):
             return None
-        cache[_SEEN] = False
+        LEVEL_CACHE[_SEEN] = False
         loggers = [
             logger
             for logger in list(logging.root.manager.loggerDict.values())

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
 
+from dcesh_ray._cpython import raise_in, top_frames
 from dcesh_ray._frames import collections_paused, is_interruptible
-from dcesh_ray.scheduler.interrupts import raise_in
 
 RECURSION_LIMIT = 1_000_000
 # Recursion through C uses the thread's stack. It is only address space until it is touched.
@@ -88,7 +88,7 @@ class RunawayWatch:
 
 @collections_paused
 def _depths(most: int) -> dict[int, int]:
-    return {thread: _depth(top, most) for thread, top in sys._current_frames().items()}
+    return {thread: _depth(top, most) for thread, top in top_frames().items()}
 
 
 def _depth(frame: FrameType | None, most: int) -> int:
@@ -101,6 +101,6 @@ def _depth(frame: FrameType | None, most: int) -> int:
 @collections_paused
 def _stop(thread: int) -> None:
     for _ in range(100):
-        top = sys._current_frames().get(thread)
+        top = top_frames().get(thread)
         if is_interruptible(top) and raise_in(thread, top, RecursionError):
             return

@@ -11,6 +11,7 @@ import time
 import traceback
 from typing import Any, NoReturn
 
+from dcesh_ray._cpython import replace_waiter_locks, stop_being_daemon
 from dcesh_ray._frames import hide_our_frames, may_raise_in
 from dcesh_ray.process.locals import Local, LocalsMode
 from dcesh_ray.process.recursion import RunawayWatch, make_room
@@ -22,6 +23,7 @@ from dcesh_ray.scheduler.locks import Lock, RLock, allocate_lock
 from dcesh_ray.scheduler.primitives import count_permits
 from dcesh_ray.scheduler.scheduler import Scheduler, Threads
 from dcesh_ray.scheduler.task import current_caller, current_task
+from dcesh_ray.scheduler.waiting import wait_until
 
 _native_sleep = time.sleep
 
@@ -29,7 +31,8 @@ _native_sleep = time.sleep
 def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None:
     RunawayWatch(scheduler.later, make_room())
     make_new_loops_pause()
-    vars(threading).update(Lock=Lock, RLock=RLock, local=Local, _allocate_lock=allocate_lock)
+    vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
+    replace_waiter_locks(allocate_lock)
     if sys.version_info < (3, 12):  # `cached_property` holds one while it computes
         vars(functools).update(RLock=RLock)
     count_permits()
@@ -50,7 +53,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
 def act_as_main_thread() -> None:
     """Let what this thread starts take Ctrl-C, and be waited for at the node's end."""
     unblock_ctrl_c()
-    vars(threading.current_thread())["_daemonic"] = False
+    stop_being_daemon()
 
 
 def _leave_the_task() -> None:
@@ -60,7 +63,7 @@ def _leave_the_task() -> None:
         current_caller().chain = task.owner.chain
         task.end = _exit_child  # type: ignore[method-assign, assignment]
         # Or the threads that it starts would be daemons too, and it would not wait for them.
-        vars(threading.current_thread())["_daemonic"] = False
+        stop_being_daemon()
 
 
 def _exit_child(_: object, error: BaseException | None) -> NoReturn:
@@ -95,12 +98,7 @@ class _Sleep:
             if not (isinstance(seconds, int | float) and 0 < seconds < threading.TIMEOUT_MAX):
                 _native_sleep(seconds)
                 return task.checkpoint()
-            deadline = time.monotonic() + seconds
-            alarm = task.worker.alarm = Bell()
-            task.checkpoint()
-            while (left := deadline - time.monotonic()) > 0:
-                alarm.wait(left)
-                task.checkpoint()
+            wait_until(lambda: False, seconds, obeys_timeout=False, bell=Bell())
         except BaseException as error:
             hide_our_frames(error)
             raise

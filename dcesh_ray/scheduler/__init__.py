@@ -10,6 +10,7 @@ from dcesh_ray.scheduler.interrupts import Cancelled, StallWatch
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.task import Caller, Task, current_caller, current_task
 from dcesh_ray.scheduler.timers import Timers
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.scheduler.worker import UserThread, Worker
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "current_task",
     "invoke",
     "run_coroutine",
+    "wait_until",
 ]

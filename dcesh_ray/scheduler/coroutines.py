@@ -19,10 +19,11 @@ from contextvars import Context
 from types import CoroutineType
 from typing import Any
 
+from dcesh_ray._cpython import put_loop_aside, running_loop, take_loop_up
 from dcesh_ray._frames import calls_user_code, hide_our_frames
-from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.scheduler.settings import rebased
 from dcesh_ray.scheduler.task import Task, current_task
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.scheduler.worker import UserThread
 
 _LONGEST_WATCH = 1.0
@@ -56,8 +57,7 @@ class _Selector(selectors.DefaultSelector):
             threading.Thread(target=watch, daemon=True).start()
         task.is_free = True
         task.pause()
-        while not selected.done():
-            task.pause()
+        wait_until(selected.done, obeys_timeout=False)
         task.is_free = False
         return selected.result()
 
@@ -75,7 +75,7 @@ class _PausingLoop(asyncio.SelectorEventLoop):
         return self._waking(super().call_at(when, callback, *args, context=context))
 
     def _waking(self, handle: asyncio.Handle) -> asyncio.Handle:
-        if asyncio._get_running_loop() is not self and self.is_running():
+        if running_loop() is not self and self.is_running():
             self.call_soon_threadsafe(int)
         return handle
 
@@ -232,13 +232,11 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any], is_all: bool) -> An
     main.add_done_callback(task.wake)
     task.coroutine = task.coroutine or coroutine
     try:
-        while not main.done():
-            task.pause()
+        wait_until(main.done, obeys_timeout=False)
     except BaseException:
         if not main.done():
             cancel()
-        while not main.done():
-            task.pause()
+        wait_until(main.done, obeys_timeout=False)
         # Unless its exception is asked for, asyncio logs it. A result may have to be undone.
         if main.cancelled() or main.exception() is not None or not is_all:
             raise

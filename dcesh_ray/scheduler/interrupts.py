@@ -5,31 +5,32 @@ Nothing here costs a running call anything: the stack is looked at only once a s
 
 from __future__ import annotations
 
-import _signal  # type: ignore[import-not-found]  # `signal` wraps it in enums, ten times slower
 import _thread
-import ctypes
-import itertools
-import operator
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType, SimpleNamespace
+from signal import SIGINT
+from types import FrameType
 from typing import Any, Protocol
 
+from dcesh_ray._cpython import (
+    exception_handled_by,
+    get_signal_handler,
+    raise_in,
+    set_signal_handler,
+    top_frames,
+)
 from dcesh_ray._frames import collections_paused, is_interruptible
 from dcesh_ray.scheduler.bell import Bell
 
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
 _STALL_SECONDS = 2.0
-_WAITING_FILES = (threading.__file__, os.path.join(os.path.dirname(__file__), "locks.py"))
-
-_set_async_exc = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_ulong, ctypes.py_object)(
-    ("PyThreadState_SetAsyncExc", ctypes.pythonapi)
-)
+_FOLDER = os.path.dirname(__file__)
+_SLEEPING_FILES = (os.path.join(_FOLDER, "bell.py"), os.path.join(_FOLDER, "waiting.py"))
+_WAITING_FILES = (threading.__file__, os.path.join(_FOLDER, "locks.py"))
 
 
 class Cancelled(BaseException):
@@ -97,7 +98,7 @@ class Interrupter:
         if running is None or thread is None or not (task := running.owner).cancelled:
             return False
         # The frame is read first: what is tested after it holds for as long as it stays on top.
-        top = sys._current_frames().get(thread)
+        top = top_frames().get(thread)
         # A task that was told and still handles an exception is in a `finally`. Let that finish.
         if (task.told and is_handling(thread)) or not is_interruptible(top):
             return False
@@ -112,22 +113,7 @@ class Interrupter:
 
 @collections_paused
 def is_handling(thread: int) -> bool:
-    handled: Any = sys._current_exceptions().get(thread)
-    return (handled[1] if isinstance(handled, tuple) else handled) is not None
-
-
-def raise_in(
-    thread: int, top: FrameType | None, error: type[BaseException], task: object = None
-) -> bool:
-    """Raise `error` in `thread` and mark `task` as told, if `top` is still its top frame.
-
-    The test, the raise and the mark are one chain of C iterators. No bytecode runs between them,
-    so the thread cannot get the GIL back and move on into our code.
-    """
-    frames = map(operator.call, [sys._current_frames])
-    unmoved = map(operator.is_, map(dict.get, frames, [thread]), [top])
-    raised = map(_set_async_exc, itertools.compress([thread], unmoved), [error])
-    return bool(list(map(setattr, [task or SimpleNamespace()], ["told"], map(bool, raised))))
+    return exception_handled_by(thread) is not None
 
 
 class StallWatch:
@@ -140,11 +126,13 @@ class StallWatch:
 
     @collections_paused
     def is_stalled(self) -> bool:
-        top = sys._current_frames().get(self._worker.thread or 0)
+        top = top_frames().get(self._worker.thread or 0)
         if top is None or self._worker.current is None:
             return False
         if (place := (id(top), top.f_lasti)) != self._place:
             self._place, self._since = place, time.monotonic()
+        while top.f_code.co_filename in _SLEEPING_FILES and top.f_back is not None:
+            top = top.f_back
         is_waiting = top.f_code.co_filename in _WAITING_FILES
         return is_waiting or time.monotonic() - self._since > _STALL_SECONDS
 
@@ -159,13 +147,13 @@ class CtrlCGuard:
         self.is_holding = False
 
     def up(self) -> None:
-        self._previous = _signal.getsignal(_signal.SIGINT)
+        self._previous = get_signal_handler(SIGINT)
         if callable(self._previous):
-            _signal.signal(_signal.SIGINT, self._handler)
+            set_signal_handler(SIGINT, self._handler)
 
     def down(self) -> None:
-        if _signal.getsignal(_signal.SIGINT) is self._handler:
-            _signal.signal(_signal.SIGINT, self._previous)
+        if get_signal_handler(SIGINT) is self._handler:
+            set_signal_handler(SIGINT, self._previous)
         if self.is_holding:
             self._release()
 
@@ -181,4 +169,4 @@ class CtrlCGuard:
     def _release(self) -> None:
         if self.is_holding:
             self.is_holding = False
-            self._previous(_signal.SIGINT, None)
+            self._previous(SIGINT, None)

@@ -22,8 +22,10 @@ from dcesh_ray._frames import may_raise_in
 from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.task import Caller, Task, current_caller, current_task
+from dcesh_ray.scheduler.waiting import wait_until
 
-_LOOK_SECONDS = 0.02
+# A thread that blocks for a lock checks this often whether the holder has begun to wait.
+_POLL_SECONDS = 0.02
 _CONDITION_WAIT = threading.Condition.wait.__code__
 
 # Re-entrant, as a finalizer that takes a lock can run anywhere.
@@ -53,8 +55,16 @@ class _Waiter:
         self.caller = caller
         self.chain = caller.owner.chain
         self.bell = Bell()
+        self._is_woken = False
+
+    def take_wake(self) -> bool:
+        """Say whether it has been woken. The caller must then try the lock again."""
+        if is_woken := self._is_woken:
+            self._is_woken = False
+        return is_woken
 
     def wake(self) -> None:
+        self._is_woken = True
         self.bell.ring()
         if isinstance(self.caller, Task):
             self.caller.wake()
@@ -110,7 +120,7 @@ class Lock:
     def _admits(self, caller: Caller, chain: Chain) -> bool:
         return not self._holds
 
-    def _look_seconds(self) -> float:
+    def _poll_seconds(self) -> float:
         """How long a waiting task can count on being woken."""
         return inf
 
@@ -128,10 +138,14 @@ class Lock:
                     return False
                 if isinstance(caller, Task) and may_cancel:
                     caller.checkpoint()
-                if isinstance(caller, Task) and self._is_worth_a_switch(caller):
-                    _pause(caller, min(left, self._look_seconds()))
-                else:
-                    waiter.bell.wait(min(left, _LOOK_SECONDS))
+                switches = isinstance(caller, Task) and self._is_worth_a_switch(caller)
+                wait_until(
+                    waiter.take_wake,
+                    min(left, self._poll_seconds() if switches else _POLL_SECONDS),
+                    obeys_timeout=False,
+                    obeys_cancel=may_cancel,
+                    bell=None if switches else waiter.bell,
+                )
             return True
         finally:
             with _mutex, suppress(ValueError):
@@ -254,32 +268,26 @@ class RLock(Lock):
 
 
 class _Notification:
-    """What `Condition.wait` blocks on: Python's own lock, but a cancellation ends the wait."""
+    """The lock that `Condition.wait` blocks its thread on. A cancellation ends that wait."""
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._lock = task, _thread.allocate_lock()
-        self.release = self._lock.release
+    def __init__(self) -> None:
+        self._is_free, self._bell = True, Bell()
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
-        deadline = inf if timeout < 0 else monotonic() + timeout
-        left = 0.0
-        while not self._lock.acquire(timeout=min(left, _LOOK_SECONDS)):
-            if not blocking or (left := deadline - monotonic()) <= 0:
-                return False
-            self._task.checkpoint()
+        seconds = 0 if not blocking else None if timeout < 0 else timeout
+        if not wait_until(lambda: self._is_free, seconds, obeys_timeout=False, bell=self._bell):
+            return False
+        self._is_free = False
         return True
+
+    def release(self) -> None:
+        self._is_free = True
+        self._bell.ring()
 
 
 def allocate_lock() -> Any:
     """For `threading`'s own use. Under it are all waits on queues, events and futures."""
     task, frame = current_task(), sys._getframe(1)
     if task is not None and frame.f_code is _CONDITION_WAIT and may_raise_in(frame):
-        return _Notification(task)
+        return _Notification()
     return _thread.allocate_lock()
-
-
-def _pause(task: Task, seconds: float) -> None:
-    call_off = None if seconds == inf else task.scheduler.later(seconds, task.wake)
-    task.pause_regardless()
-    if call_off is not None:
-        call_off()

@@ -14,14 +14,15 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial, wraps
-from math import inf
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._cpython import is_owned
 from dcesh_ray.scheduler.locks import Lock, RLock
 from dcesh_ray.scheduler.task import Caller, Task, current_task
+from dcesh_ray.scheduler.waiting import PausingEvent, wait_until
 
-_LOOK_SECONDS = 0.01
+# A thread, a `SimpleQueue` and a native lock cannot tell anyone when they change.
+_POLL_SECONDS = 0.01
 _WITH_CONDITIONS = (queue.Queue, threading.Event, threading.Semaphore, threading.Barrier, Future)
 _LOCKS = (Lock, _thread.LockType, _thread.RLock)
 WAITABLE = (*_LOCKS, threading.Condition, threading.Thread, queue.SimpleQueue, *_WITH_CONDITIONS)
@@ -29,48 +30,20 @@ WAITABLE = (*_LOCKS, threading.Condition, threading.Thread, queue.SimpleQueue, *
 ACQUIRABLE = (*_LOCKS, threading.Condition, threading.Semaphore)
 
 
-class PausingEvent:
-    """A `threading.Event` whose `wait` pauses one task, and leaves its thread to the others."""
+class _Notified(PausingEvent):
+    """One of a condition's waiters, which `Condition.notify` takes for locks."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
-        self.is_set = False
-
-    def set(self, *_: object) -> None:
-        self.is_set = True
-        self._task.wake()
-
-    #: `Condition.notify` takes its waiters for locks.
-    release = set
-
-    def clear(self) -> None:
-        self.is_set = False
-
-    def wait(self, timeout: float | None = None) -> bool:
-        task, is_late = self._task, []
-
-        def expire() -> None:
-            is_late.append(True)
-            task.wake()
-
-        call_off = None if timeout is None else task.scheduler.later(max(timeout, 0), expire)
-        try:
-            while not (self.is_set or is_late):
-                task.pause()
-        finally:
-            if call_off is not None:
-                call_off()
-        return self.is_set
+    def release(self) -> None:
+        self.set()
 
 
 def wait_pausing(condition: Any, timeout: float | None = None) -> bool:
     """`Condition.wait`, for a task."""
-    task = current_task()
-    if task is None:
+    if current_task() is None:
         return bool(type(condition).wait(condition, timeout))
     if not condition._is_owned():
         raise RuntimeError("cannot wait on un-acquired lock")
-    event = PausingEvent(task)
+    event = _Notified(obeys_timeout=False)
     condition._waiters.append(event)
     saved = condition._release_save()
     is_told = False
@@ -108,9 +81,8 @@ def shared(obj: Any) -> Any:
 def _join_pausing(thread: threading.Thread, timeout: float | None = None) -> None:
     task = current_task()
     threading.Thread.join(thread, timeout if task is None else 0)
-    deadline = inf if timeout is None else monotonic() + timeout
-    while task is not None and thread.is_alive() and (left := deadline - monotonic()) > 0:
-        PausingEvent(task).wait(min(left, _LOOK_SECONDS))
+    if task is not None:
+        wait_until(lambda: not thread.is_alive(), timeout, obeys_timeout=False, poll=_POLL_SECONDS)
 
 
 def _is_pausing(condition: Any) -> bool:
@@ -142,8 +114,8 @@ class _AroundLock(Lock):
             self._holds.clear()
         return super()._take(caller)
 
-    def _look_seconds(self) -> float:
-        return _LOOK_SECONDS
+    def _poll_seconds(self) -> float:
+        return _POLL_SECONDS
 
 
 class _AroundRLock(RLock):
@@ -156,8 +128,8 @@ class _AroundRLock(RLock):
             _held.add(self)
         return is_taken
 
-    def _look_seconds(self) -> float:
-        return _LOOK_SECONDS
+    def _poll_seconds(self) -> float:
+        return _POLL_SECONDS
 
     def release(self) -> None:
         if self._holds:
@@ -168,11 +140,11 @@ class _AroundRLock(RLock):
             _held.discard(self)
 
     def _is_owned(self) -> bool:
-        return super()._is_owned() if self._holds else bool(self._gate._is_owned())
+        return super()._is_owned() if self._holds else is_owned(self._gate)
 
     def _release_save(self) -> Any:
         holds = super()._release_save() if self._holds else []
-        return holds, self._gate._release_save() if self._gate._is_owned() else None
+        return holds, self._gate._release_save() if is_owned(self._gate) else None
 
     def _acquire_restore(self, saved: Any) -> None:
         holds, direct = saved
@@ -197,15 +169,18 @@ class _PolledQueue:
         return getattr(self._inner, name)
 
     def get(self, block: bool = True, timeout: float | None = None) -> Any:
-        task = current_task()
-        if task is None or not block or (timeout is not None and timeout <= 0):
+        if current_task() is None or not block or (timeout is not None and timeout <= 0):
             return self._inner.get(block, timeout)
-        deadline = inf if timeout is None else monotonic() + timeout
-        while (left := deadline - monotonic()) > 0:
+        taken = []
+
+        def take() -> bool:
             with suppress(queue.Empty):
-                return self._inner.get_nowait()
-            PausingEvent(task).wait(min(left, _LOOK_SECONDS))
-        return self._inner.get_nowait()
+                taken.append(self._inner.get_nowait())
+            return bool(taken)
+
+        if wait_until(take, timeout, obeys_timeout=False, poll=_POLL_SECONDS):
+            return taken[0]
+        raise queue.Empty
 
 
 def count_permits() -> None:

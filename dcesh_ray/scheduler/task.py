@@ -18,10 +18,10 @@ from typing import Any, Protocol
 
 from greenlet import getcurrent
 
+from dcesh_ray._cpython import put_loop_aside, take_loop_up, top_frames
 from dcesh_ray.scheduler.chains import Chain, submitter_of
 from dcesh_ray.scheduler.interrupts import Cancelled, Interrupted, is_handling
 from dcesh_ray.scheduler.lanes import Lane, this_thread
-from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import (
     CallSettings,
@@ -117,7 +117,7 @@ class Task:
         frame: FrameType | None = getattr(self.coroutine, "cr_frame", None)
         if frame is None and (parked := self.parked) is not None:
             frame = parked.gr_frame
-        return frame or sys._current_frames().get(self.lane.thread or 0)
+        return frame or top_frames().get(self.lane.thread or 0)
 
     def awaiting_loop(self) -> AbstractEventLoop | None:
         """The loop of the user's own coroutine that awaits the call which led to this one."""

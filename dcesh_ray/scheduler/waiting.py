@@ -1,4 +1,10 @@
-"""The time limit of a `with timeout(...)` block, which the calls made inside it answer to."""
+"""The one way to wait, `wait_until`, and the time limit of a `with timeout(...)` block.
+
+A waiter states a condition, and sleeps. Whoever makes the condition true then wakes the waiter,
+with `caller.wake()`. A wake that comes early, or for no reason, is harmless, as the condition is
+tested again. By default a wait also ends in `TimeoutError` when a `timeout` block runs out, and in
+`Cancelled` when its task is cancelled.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +12,15 @@ import asyncio
 import sys
 from _thread import allocate_lock
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
+from math import inf
 from time import monotonic
 from typing import Any
 
-from dcesh_ray.scheduler import current_caller
+from dcesh_ray.scheduler.bell import Bell
+from dcesh_ray.scheduler.task import Caller, Task, current_caller
 
 Later = Callable[[float, Callable[[], None]], Callable[[], None]]
 
@@ -93,42 +102,123 @@ class Deadline:
             call.cancel(self.error())
 
 
-def wait_in_time(wait: Callable[[float | None], bool], seconds: float | None = None) -> bool:
-    """Return `wait(seconds)`, but raise `TimeoutError` if a `timeout` block runs out first.
+def wait_until(
+    is_ready: Callable[[], object],
+    seconds: float | None = None,
+    *,
+    obeys_timeout: bool = True,
+    obeys_cancel: bool = True,
+    poll: float = inf,
+    bell: Bell | None = None,
+) -> bool:
+    """Let other tasks run until `is_ready()`. Return False if `seconds` pass first.
 
-    Every wait for another node goes through here, unless its call is itself watched.
+    Give `poll`, the seconds between two tests, only for a condition that nobody can announce.
+    With a `bell`, the whole thread sleeps, no other task runs, and ringing the bell wakes it.
     """
-    deadline = current_deadline()
-    nearest = None if deadline is None else deadline.nearest()
-    if nearest is None or (seconds is not None and seconds < nearest[0]):
-        return wait(seconds)
-    if wait(nearest[0]):
+    if is_ready():
         return True
-    raise nearest[1].error()
+    limit, block = inf if seconds is None else seconds, None
+    if obeys_timeout and (deadline := current_deadline()) is not None:
+        nearest = deadline.nearest()
+        if nearest is not None and nearest[0] <= limit:
+            limit, block = nearest
+    caller = current_caller()
+    if bell is not None:
+        task = caller if obeys_cancel and isinstance(caller, Task) else None
+        is_met = _sleep_until(is_ready, limit, poll, partial(_block, task, bell))
+    elif isinstance(caller, Task):
+        is_met = _pause_until(caller, is_ready, limit, poll, obeys_cancel)
+    else:
+        with caller:
+            is_met = _sleep_until(is_ready, limit, poll, caller.pause)
+    if not is_met and block is not None:
+        raise block.error()
+    return is_met
 
 
-def pause_until(is_ready: Callable[[], object], later: Later, seconds: float | None = None) -> bool:
-    """Let other tasks run until `is_ready()`. Whoever makes that true must wake the caller."""
-    caller, is_late = current_caller(), list[bool]()
+def _pause_until(
+    task: Task, is_ready: Callable[[], object], seconds: float, poll: float, obeys_cancel: bool
+) -> bool:
+    """Suspend a task. Its node's timers keep the time, so that a simulation can drive them."""
+    pause = task.pause if obeys_cancel else task.pause_regardless
+    end, has_rung = monotonic() + seconds, list[bool]()
 
-    def expire() -> None:
-        is_late.append(True)
-        caller.wake()
+    def ring() -> None:
+        has_rung.append(True)
+        task.wake()
 
-    call_off = None if seconds is None else later(seconds, expire)
+    while True:
+        left = max(end - monotonic(), 0)
+        nap = min(left, poll)
+        call_off = None if nap == inf else task.scheduler.later(nap, ring)
+        try:
+            while not has_rung:
+                pause()
+                if is_ready():
+                    return True
+        finally:
+            if call_off is not None:
+                call_off()
+        if nap == left:
+            return False
+        has_rung.clear()
+
+
+def _sleep_until(
+    is_ready: Callable[[], object],
+    seconds: float,
+    poll: float,
+    sleep: Callable[[float | None], None],
+) -> bool:
+    """Put a thread to sleep. It keeps its own time."""
+    end = monotonic() + seconds
+    while (left := end - monotonic()) > 0:
+        nap = min(left, poll)
+        sleep(None if nap == inf else nap)
+        if is_ready():
+            return True
+    return False
+
+
+def _block(task: Task | None, bell: Bell, seconds: float | None) -> None:
+    """Sleep on `bell`, which a cancellation of `task` rings too."""
+    if task is None:
+        bell.wait(seconds)
+        return
+    worker = task.worker
+    outer, worker.alarm = worker.alarm, bell
     try:
-        while not is_ready():
-            if is_late:
-                return False
-            caller.pause()
-        return True
+        task.checkpoint()
+        bell.wait(seconds)
     finally:
-        if call_off is not None:
-            call_off()
+        worker.alarm = outer
+    task.checkpoint()
+
+
+class PausingEvent:
+    """A `threading.Event` for one waiter, whose `wait` leaves the thread to other tasks."""
+
+    def __init__(self, obeys_timeout: bool = True) -> None:
+        self._obeys_timeout = obeys_timeout
+        self._waiter: Caller | None = None
+        self.is_set = False
+
+    def set(self, *_: object) -> None:
+        self.is_set = True
+        if (waiter := self._waiter) is not None:
+            waiter.wake()
+
+    def clear(self) -> None:
+        self.is_set = False
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self._waiter = current_caller()
+        return wait_until(lambda: self.is_set, timeout, obeys_timeout=self._obeys_timeout)
 
 
 async def await_in_time(event: asyncio.Event) -> None:
-    """Do for a coroutine what `wait_in_time` does for a plain function."""
+    """Wait in a coroutine for `event`, or until a `timeout` block runs out."""
     deadline = current_deadline()
     nearest = None if deadline is None else deadline.nearest()
     try:
@@ -137,3 +227,9 @@ async def await_in_time(event: asyncio.Event) -> None:
     except TimeoutError:
         assert nearest is not None
         raise nearest[1].error() from None
+
+
+def soon_if_open(loop: asyncio.AbstractEventLoop, action: Callable[[], object]) -> None:
+    """Wake `loop` from any thread to call `action`, unless the loop has closed."""
+    with suppress(RuntimeError):
+        loop.call_soon_threadsafe(action)

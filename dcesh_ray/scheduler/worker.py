@@ -13,12 +13,12 @@ from typing import Any
 
 from greenlet import getcurrent
 
+from dcesh_ray._cpython import put_loop_aside, take_loop_up
 from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.scheduler.lanes import Lane, SideLane
-from dcesh_ray.scheduler.loop_state import put_loop_aside, take_loop_up
 from dcesh_ray.scheduler.settings import Settings, WorkerSettings
 
 _MOST_IDLE_LANES = 4
@@ -76,7 +76,7 @@ class Worker:
         #: The tasks that turn its event loops.
         self.engines: list[Any] = []
         self.interrupter = Interrupter(self)
-        #: Ends the `time.sleep` that its task is in, if it is in one.
+        #: The bell that its task has put the whole thread to sleep on. A cancellation rings it.
         self.alarm: Bell | None = None
         #: Whether others set modes on its thread between tasks.
         self.shares_thread = True
@@ -177,6 +177,7 @@ class UserThread(Worker):
         self.chain = new_chain()
         self.tasks: set[Any] = set()
         self._depth = 0
+        self._doorbell = Bell()
         is_main = self.thread == threading.main_thread().ident
         self._guard = CtrlCGuard(self.inbox.put) if is_main else None
 
@@ -198,13 +199,25 @@ class UserThread(Worker):
         if self._guard is not None and self._guard.is_holding:
             self.current.cancel()
 
-    def pause(self) -> None:
+    def pause(self, seconds: float | None = None) -> None:
+        """Run one thing from the inbox, and wait at most `seconds` for one to come."""
         lane = self.lane
         if self.tasks or lane.reservations:
             self.note_wait(lane, self, self.chain)
-        self.step()
+        if seconds is None or self._has_work_within(seconds):
+            self.step()
         while lane.reservations and lane.holds_back(self, 0):
             self.step()
+
+    def _has_work_within(self, seconds: float) -> bool:
+        inbox = self.inbox
+        outer, inbox.bell = inbox.bell, self._doorbell.ring
+        try:
+            if self.is_idle():
+                self._doorbell.wait(seconds)
+        finally:
+            inbox.bell = outer
+        return not self.is_idle()
 
     def wake(self, _: object = None) -> None:
         self.inbox.put(nothing)
@@ -221,7 +234,9 @@ class UserThread(Worker):
         finally:
             self._depth -= 1
             if self._depth:
-                self.wake()  # a signal's handler has waited in a wait, and may have had its wake
+                # A signal's handler may have waited inside another wait, and taken that one's wake.
+                self.wake()
+                self._doorbell.ring()
             elif self._guard is not None:
                 self._guard.down()
 
