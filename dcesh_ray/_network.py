@@ -95,7 +95,7 @@ def open_network(
             driver = Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
             _current = Network(driver)
         set_process_node(_current._node)
-        # After Ray has registered its own, so that ours runs first.
+        # Ray has registered its own hook by now, so ours runs first.
         atexit.register(_current.close)
         return _current
 
@@ -112,9 +112,9 @@ def _is_wanted(driver: Driver | Member, name: str | None, wanted: Topology, is_g
 
 @contextlib.contextmanager
 def _keeping_the_seed() -> Iterator[None]:
-    """Ray draws its ports from the generator that the user may have seeded."""
+    """Restore the random state afterwards, as Ray draws ports from a generator that users seed."""
     state = random.getstate()
-    random.seed()  # or two scripts with one seed would draw the same ports
+    random.seed()  # Otherwise two scripts with one seed would draw the same ports.
     try:
         yield
     finally:
@@ -123,7 +123,7 @@ def _keeping_the_seed() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _no_talk_of_widgets() -> Iterator[None]:
-    """Imported in a notebook that has no widgets, Ray and its tqdm each ask for them."""
+    """Silence Ray and its tqdm, which ask for widgets when imported in a notebook that has none."""
     logger, nothing = logging.getLogger("ray.widgets.util"), logging.Filter("nothing")
     logger.addFilter(nothing)
     try:
@@ -140,7 +140,7 @@ def current_network() -> Network:
 
 
 def connected_node() -> Node:
-    """The node that the calling code is on. With no network, one is made."""
+    """Return the node that the calling code is on. With no network, connect first."""
     return find_node() or current_network()._node
 
 
@@ -260,7 +260,7 @@ class Network:
             self._ask_keeper(housekeeping.set_tracing, True)
             self._ask_all(
                 housekeeping.stats, _STATS_SECONDS
-            )  # its answers come after the new roster
+            )  # Each node's answer shows that it has the new roster.
             yield trace
         finally:
             try:
@@ -311,7 +311,7 @@ class Network:
     def _end(self, end: Callable[[], None]) -> None:
         global _current
         if os.getpid() != self._process:
-            return  # a forked child has this object, but not the network
+            return  # A forked child has this object, but not the network.
         with _connecting:
             try:
                 end()

@@ -157,7 +157,7 @@ class Keeper:
         """Publish a death soon. If the process `has_exited`, its journal is final."""
 
         def lose() -> None:
-            # Whether a successor ever lived decides whether it has used up a restart.
+            # Wait to learn whether a successor ever lived, as only then has it used up a restart.
             if placed := self._successors.get(node_id):
                 placed.wait()
             place = self.node.roster.places.get(node_id)
@@ -189,7 +189,8 @@ class Keeper:
                 with contextlib.suppress(PlacementError):
                     successors = self._spawn([name])
             self._successors.update((successor, threading.Event()) for successor in successors)
-            # One roster has both, so that whoever catches the loss can call again at once.
+            # One roster has the death and the successor, so whoever catches the loss can call again
+            # at once.
             starting = roster.starting.union(successors) - {node_id}
             places = dict(roster.places)
             if (place := places.pop(node_id, None)) is not None:

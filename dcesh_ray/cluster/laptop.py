@@ -158,7 +158,7 @@ def find_address(name: str) -> str | None:
     """Give the address of the network's Ray on this machine, or None if it has none."""
     if (address := address_of(name)) is not None or not is_running(name):
         return address
-    with lock_of(name, "starting"):  # a Ray that is being started has no record yet
+    with lock_of(name, "starting"):  # A Ray that is being started has no record yet.
         return _await_record(name)
 
 
@@ -255,7 +255,7 @@ def _serve(name: str) -> None:
 
     def rest() -> None:
         time.sleep(_POLL_SECONDS)
-        with suppress(OSError):  # a full disk must not end a network that runs
+        with suppress(OSError):  # A full disk must not end a network that runs.
             claim.publish(address)
 
     try:

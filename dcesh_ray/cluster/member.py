@@ -1,4 +1,7 @@
-"""A driver of a named network. It finds the network, joins it and leaves, and that goes on."""
+"""A driver of a named network.
+
+It finds the network, joins it and leaves, and the network goes on.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +99,7 @@ class Member:
             with node.lock:
                 node.adopt(Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER))
             self.surroundings.open()
-            node.ask(KEEPER, keeper_actor.greet)  # its answer comes after the roster
+            node.ask(KEEPER, keeper_actor.greet)  # The keeper's answer arrives after its roster.
         except BaseException:
             self.close()
             raise

@@ -67,7 +67,7 @@ def age(seconds: float) -> str:
 
 
 def as_text(rows: list[Row]) -> str:
-    """A name of the user's must not be able to steer the terminal."""
+    """Lay out a table, escaping whatever in a user's name could steer the terminal."""
     safe = [[c if c.isprintable() else ascii(c)[1:-1] for c in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*safe, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in safe)

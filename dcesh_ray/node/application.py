@@ -38,14 +38,17 @@ _QUICK_ITEM_SECONDS = 0.0005
 
 class Feeder:
     def __init__(self, task: Task, send: Callable[[list[Any], bool], int]) -> None:
-        """`send([item], now)` gives the item's size."""
+        """Feed the stream that `task` serves.
+
+        `send([item], now)` sends an item and returns its size.
+        """
         self._task, self._send = task, send
         self._items, self._bytes = 0, STREAM_BYTES
         self._items_used = self._bytes_used = 0
         self._is_stopped = self._is_starved = False
 
     def credit(self, items: int, size: int) -> None:
-        """On any thread."""
+        """Add what the reader has taken, or stop if `items` is negative. Any thread may call it."""
         self._items, self._bytes = self._items + items, self._bytes + size
         self._is_stopped = self._is_stopped or items < 0
         if self._is_starved:
@@ -79,7 +82,8 @@ class Feeder:
     def _wait_for_room(self, ahead: int) -> bool:
         task = self._task
         task.checkpoint()
-        if not task.worker.is_idle():  # as between the steps of any generator, others get a turn
+        # Other calls get a turn here, as they do between the steps of any generator.
+        if not task.worker.is_idle():
             task.wake()
             task.pause()
         self._is_starved = True
@@ -137,7 +141,9 @@ class IncomingAppl(IncomingCall):
                 self._is_closing = issubclass(kind, _LOCKS)
 
     def cancel(self) -> None:
-        """A closing call first gets time to run, or its lock might be held for ever."""
+        """Cancel the call, but let a closing one run for a while, or its lock might be held for
+        ever.
+        """
         ran = monotonic() - self.started_at if self.started_at else 0
         if self._is_closing and not self.ended and ran < TIDY_SECONDS:
             self.scheduler.later(TIDY_SECONDS - ran, self.cancel)
@@ -168,7 +174,10 @@ class IncomingAppl(IncomingCall):
         self.settings.pass_back()
 
     def _follows_unwinding(self) -> bool:
-        """Whether a call from inside the block has yet to end, as `Condition.wait` must."""
+        """Say whether a cancelled call inside the block is still unwinding.
+
+        The exit must wait for it, as `Condition.wait` has to take its lock again first.
+        """
         calls = self.scheduler.chains.get(self.chain[-1], ()) if self.chain else ()
         return any(
             isinstance(call, IncomingAppl) and call.cancelled and call._cell is self._cell
@@ -231,7 +240,8 @@ class IncomingAppl(IncomingCall):
 
     def _send_item(self, box: list[Any], now: bool) -> int:
         payload = box[0] if is_plain(box[0]) else self.pack(box, _CARRIED_ITEM)
-        for step in self._calls.steps.before_request:  # What it has printed goes first.
+        # What the generator has printed must leave before the item.
+        for step in self._calls.steps.before_request:
             step()
         size = size_of(payload)
         self._calls.post.send(self.sender, Item(self.k, payload), now)
@@ -246,7 +256,7 @@ class IncomingAppl(IncomingCall):
 
 
 def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:
-    """The open blocks, but for the one that an exit from this sender and chain is to close."""
+    """Return the open blocks without the one that an exit from this sender and chain closes."""
 
     def fit(index: int) -> tuple[bool, bool, int]:
         node_id, leave = blocks[index]

@@ -26,7 +26,8 @@ _MOST_OWED = WINDOW // 4
 _ACK_SECONDS = 0.3
 _FIRST_RESEND_SECONDS, _LAST_RESEND_SECONDS = 2.0, 30.0
 
-#: A packet's flags: answer at once; send again all that I have not acknowledged.
+#: A packet's flags. ANSWER asks for a packet in return at once. RESEND asks for all the batches
+#: that have not been acknowledged.
 ANSWER, RESEND = 1, 2
 
 
@@ -54,9 +55,10 @@ class Channel:
         self._flags: int | None = None
         #: From a failure of the route until the other side is heard again, only probes leave.
         self.is_broken = False
-        #: Why the route last refused a packet, until the batches of that time have got through.
+        #: The error with which the route last refused a packet. It is kept until a batch gets
+        #: through.
         self.refusal: str | None = None
-        #: Seconds for which it has been silent while something was expected of it.
+        #: The seconds for which the other side has been silent while something was expected of it.
         self.silence = 0.0
         self._since_probe = self._owed_for = self._stuck_for = 0.0
         self._patience = _FIRST_RESEND_SECONDS
@@ -73,11 +75,12 @@ class Channel:
         return False
 
     def _has_room(self) -> bool:
-        # What has not left is certain not to have started, so it waits here for a new node.
+        # A call that has not left has certainly not started, so calls wait here until a new node is
+        # up.
         return self._unacked_bytes < WINDOW and self.node_id not in self._membership.roster.starting
 
     def take(self) -> Packet | None:
-        """The next packet. Ask `has_mail` afterwards: there may be more."""
+        """Return the next packet, or None. Ask `has_mail` afterwards, as there may be more."""
         batch: Batch
         if self.is_broken:
             number, batch = 0, ()
@@ -98,7 +101,10 @@ class Channel:
         return number, self._received, self._void, flags or 0, batch
 
     def accept(self, packet: Packet) -> None:
-        """Ask `has_mail` afterwards."""
+        """Take in a packet, and deliver the batches that are now in order.
+
+        Ask `has_mail` afterwards.
+        """
         if self.node_id in self._membership.roster.dead:
             return
         number, ack, void, flags, batch = packet
@@ -135,11 +141,11 @@ class Channel:
         self._flags = flags | (self._flags or 0)
 
     def broke(self) -> None:
-        """The route has failed, and may have lost packets either way."""
+        """Note that the route has failed, and may have lost packets in either direction."""
         self.is_broken = True
 
     def void_calls(self) -> None:
-        """Nobody waits any more for the calls that have left so far."""
+        """Tell the other side that nobody waits any more for the calls that have left so far."""
         self._void = self._sent
 
     def tick(self, seconds: float, period: float, is_expected: bool) -> None:
@@ -160,7 +166,8 @@ class Channel:
         if (self.is_broken or self.silence >= period) and self._since_probe >= period:
             self.probe()
         self._stuck_for = self._stuck_for + seconds if self._unacked else 0.0
-        # It answers, and yet has not got our batches. While it is silent they would only pile up.
+        # Resend only if the other side answers and yet lacks our batches. While it is silent,
+        # further copies would just pile up.
         if self._stuck_for >= self._patience and self.silence < 2 * period:
             self._to_repeat, self._stuck_for = len(self._unacked), 0.0
             self._patience = min(2 * self._patience, _LAST_RESEND_SECONDS)
@@ -173,12 +180,15 @@ class Channel:
 PROBE_SECONDS = 1.0
 NOTICE_SECONDS = 30.0
 GIVE_UP_SECONDS = 180.0
-#: After that, how long each later call gives the link to come back.
+#: Once a link has been given up, each later call waits this long for it to come back.
 _GRACE_SECONDS = 10.0
 
 
 class Channels(dict[str, Channel]):
-    """By life. The node's lock is held around `tick`, but any thread may add a channel."""
+    """A node's channels, by the other node's id.
+
+    Any thread may add one, with or without the lock.
+    """
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -189,7 +199,10 @@ class Channels(dict[str, Channel]):
         return self.setdefault(node_id, Channel(self._node, node_id))
 
     def tick(self, seconds: float, is_cut: Callable[[str], bool]) -> list[str]:
-        """Gives the lives that have mail. A silent node that is not cut off is only busy."""
+        """Let time pass, and return the nodes that have mail.
+
+        A silent node that is not cut off is taken to be busy.
+        """
         node = self._node
         roster = node.roster
         senders = {sender for sender, _ in list(node.incoming.calls)}
@@ -214,7 +227,7 @@ class Channels(dict[str, Channel]):
                 elif roster.is_named and channel.silence > PROBE_SECONDS:
                     node.post.printed(
                         node_id
-                    )  # one driver that is away must not hold up the others
+                    )  # One driver that is away must not hold up the others.
         return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
 
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:

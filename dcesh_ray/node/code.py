@@ -38,7 +38,7 @@ _numbers = itertools.count(1)
 
 
 class CodeRecord(weakref.ref[Code]):
-    """Outlives code of this node's, to say who must unload it."""
+    """Outlives a piece of this node's code, and remembers which nodes must then unload it."""
 
     __slots__ = ("number", "readers")
     number: int
@@ -74,9 +74,9 @@ class OwnCode:
 class _Entry:
     def __init__(self) -> None:
         self.fragments: Fragments | None = None
-        #: A part that its home has sent unasked, and what that counts on.
+        #: The code, if its home has sent it unasked, and what that home assumed to be loaded here.
         self.ahead: tuple[Any, dict[Any, int]] | None = None
-        #: Those who wait for the fetch that is under way. None while there is no such fetch.
+        #: The callers that wait for the fetch which is under way, or None if no fetch is.
         self.waiting: list[Caller] | None = None
 
     def is_not_loading(self) -> bool:
@@ -92,18 +92,19 @@ class CodeCache:
         fetch: Callable[[str, int, Any], Callable[[], Fragments]],
         open_part: Callable[[Any], Callable[[], Fragments]],
     ) -> None:
-        """`fetch(home, number, have)` gives this node's `Code.part`."""
+        """`fetch(home, number, have)` must return this node's `Code.part` of that code."""
         self._lock = membership.lock
         self._locus = locus_in(membership.node_id)
         self._fetch, self._open_part = fetch, open_part
         self.loaded: dict[tuple[str, int], _Entry] = {}
-        #: What a front end has loaded already, for `Code.part` to leave out.
+        #: The versions of what a front end has loaded already, so that `Code.part` can leave it
+        #: out.
         self.have: dict[Any, int] = {}
         #: What a front end keeps on this node from one piece of code to the next.
         self.state: dict[str, Any] = {}
 
     def load(self, home: str, number: int) -> Fragments:
-        # The entry comes before the fetch, so that a `Forget` that overtakes it still removes it.
+        # The entry is made before the fetch, so a FORGET that overtakes the fetch still removes it.
         entry = self.loaded.get((home, number)) or self.loaded.setdefault((home, number), _Entry())
         while entry.fragments is None:
             caller = current_caller()
@@ -143,14 +144,14 @@ class CodeCache:
                 caller.wake()
 
     def unload(self, home: str, number: int) -> object:
-        """Gives what was loaded, for the caller to let go of on the right thread."""
+        """Remove the code and return it, so that the caller can drop it on the right thread."""
         return self.loaded.pop((home, number), None)
 
     def unload_from(self, homes: set[str]) -> list[object]:
         return [self.unload(*key) for key in list(self.loaded) if key[0] in homes]
 
     def forget(self, homes: set[str]) -> None:
-        """On the node's own thread: have the front ends drop what came from these."""
+        """Have the front ends drop all that came from these nodes. Call it on the home thread."""
         for kept in list(self.state.values()):
             kept.forget(homes)
 
@@ -181,7 +182,7 @@ class Lender:
     ) -> None:
         self._membership, self._endpoint, self._own = membership, endpoint, own
         self._post, self._updates, self._surroundings, self._ask = post, updates, surroundings, ask
-        #: What each node should have loaded by now, going by what it was sent.
+        #: What each node should have loaded by now, going by what has been sent to it.
         self.guesses: defaultdict[str, dict[Any, int]] = defaultdict(dict)
 
     # At the code's home
@@ -223,11 +224,12 @@ class Lender:
             number = self._own.number_of(code)
             if code.is_deposited or number in found:
                 continue
-            # The keeper must hear when to unload it, even if we never learn that it has arrived.
+            # The keeper must hear when to unload the code, even if its answer never reaches us.
             self._own.lend(number, KEEPER)
             parts = found[number] = {}
             for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.nodes:
-                with suppress(Exception):  # a call that needs it will say what is wrong
+                # A call that needs this code will say what is wrong with it.
+                with suppress(Exception):
                     parts[locus] = self._packed(code.part(locus, {}), None)
                     waiting += codes_in(parts[locus])
         return found
@@ -244,7 +246,7 @@ class Lender:
         for reader in record.readers:
             self._post.send(reader, Forget(record.number))
 
-    # Where it is to run
+    # On the node that is to run the code
 
     def open(self, parcel: Parcel) -> Any:
         return unpack(self._endpoint, parcel, is_code=True)
@@ -264,7 +266,7 @@ class Lender:
 
 
 def codes_in(payload: Any) -> list[Code]:
-    """This node's code that a payload points to."""
+    """Return the pieces of this node's code that a payload points to."""
     return [item.value for item in exports_in(payload) if issubclass(type(item.value), Code)]
 
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from dcesh_ray.node.heap import Cell, ClosureHeap, Collector
 from dcesh_ray.node.post import Post
-from dcesh_ray.serialize.heap_graph import let_go, survey
+from dcesh_ray.serialize import heap_graph
+from dcesh_ray.serialize.heap_graph import let_go
 
 _REST_SECONDS, _LONGEST_REST = 2.0, 15.0
 #: A rest is this many times as long as the work before it, which so takes under 5% of the time.
@@ -33,7 +34,7 @@ class SeenHold(NamedTuple):
     copies: dict[str, int]
 
 
-class Look(NamedTuple):
+class Survey(NamedTuple):
     """A node's cells and proxies that have no root there, and the graph between them."""
 
     cells: dict[int, SeenCell]
@@ -41,7 +42,7 @@ class Look(NamedTuple):
     edges: dict[int, list[int]]
     made: dict[str, int]
     opened: dict[str, int]
-    #: The processor seconds that cycles have taken from the node's work since its last look.
+    #: The processor seconds that cycles have taken from the node's work since its last survey.
     cost: float = 0.0
 
 
@@ -56,16 +57,17 @@ class CycleWatch:
     ) -> None:
         self._heap, self._post, self._collector, self._lock = heap, post, collector, lock
         self._activity = activity
-        #: The node's activity at its last look. None if there is something new to look at.
+        #: The node's activity at its last survey, or None if it has changed since.
         self._seen: int | None = None
         self._activity_at_tick: int | None = None
         self._rest = _REST_SECONDS
-        #: What held that look's proxies from outside, and their counts. A `del` shows only here.
+        #: The objects that rooted the last survey's proxies, and their reference counts. A `del`
+        #: sends no message, so it shows only in these counts.
         self._roots: list[Any] = []
         self._counts: list[int] = []
         self._quiet_for = 0.0
         self._has_collected = False
-        #: The fewest cells and proxies that the node has had since its last look.
+        #: The fewest cells and proxies that the node has had since its last survey.
         self._smallest = 0
         self._cost = 0.0
         #: On the keeper: whether a node has asked for a round, and when the next may start.
@@ -92,8 +94,8 @@ class CycleWatch:
         """Say whether the heap has grown enough to ask for a round."""
         return self._take_turn(self._size() >= self._smallest + _GROWTH)
 
-    def has_news(self) -> bool:
-        """Say whether the node is idle, and has worked since its last look."""
+    def has_worked_since_survey(self) -> bool:
+        """Say whether the node is idle, and has worked since its last survey."""
         return self._take_turn(self._seen is None and self._activity_at_tick is not None)
 
     def _take_turn(self, is_wanted: bool) -> bool:
@@ -114,7 +116,7 @@ class CycleWatch:
         self._seen = None
         self._cost += thread_time() - started
 
-    def look_again(self) -> None:
+    def survey_again(self) -> None:
         self._seen = None
 
     def _watch(self, roots: list[Any]) -> None:
@@ -125,7 +127,7 @@ class CycleWatch:
     def is_growing(self) -> bool:
         return self._size() > self._smallest
 
-    def look(self, is_urgent: bool, delayed: Container[str] = ()) -> Look | None:
+    def survey(self, is_urgent: bool, delayed: Container[str] = ()) -> Survey | None:
         """Survey the heap. Unless it `is_urgent`, give None if the node has work, or gets some.
 
         `delayed` has the nodes whose messages have been opened here, but wait to be delivered.
@@ -135,12 +137,12 @@ class CycleWatch:
             return None
         self._collector.tidy()
         self._watch([])
-        whole = Look({}, {}, {}, {}, {})
+        whole = Survey({}, {}, {}, {}, {})
 
         def has_worked() -> bool:
             return activity is None or self._activity() != activity
 
-        graph = survey(
+        graph = heap_graph.survey(
             self._values,
             lambda: self._read_heap(whole, delayed),
             lambda: not is_urgent and has_worked(),
@@ -168,7 +170,7 @@ class CycleWatch:
         with self._lock:
             return [cell.value for cell in self._heap.cells.values()] if self._heap.holds else []
 
-    def _read_heap(self, into: Look, delayed: Container[str]) -> Counter[int]:
+    def _read_heap(self, into: Survey, delayed: Container[str]) -> Counter[int]:
         """Fill `into` with the heap as it is now, and count the heap's own references by id.
 
         A cell that a call is using is left out, so that its value looks rooted. So is a proxy whose

@@ -1,12 +1,12 @@
 """Freeing cycles across nodes, which counting cannot.
 
 In a *round*, each node says which of its cells and proxies have no root there. Joined, those graphs
-show the cells whose every copy is held by other such cells. They are freed if a second look shows
-that no message touched them, nor any cell that led to them in either look, and that every batch
-sent before the first look had arrived.
+show the cells whose every copy is held by other such cells. They are freed if a second survey shows
+that no message touched them, nor any cell that led to them in either survey, and that every batch
+sent before the first survey had arrived.
 
 The nodes may work throughout: a value with no root can only be reached again through a cell, and
-each way into a cell counts as a touch. Being idle only decides when a look is worth its cost.
+each way into a cell counts as a touch. Being idle only decides when a survey is worth its cost.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from math import inf
 from time import monotonic, thread_time
 from typing import Any
 
-from dcesh_ray.node.cycle_watch import REST_FACTOR, Look
+from dcesh_ray.node.cycle_watch import REST_FACTOR, Survey
 from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.request import Question
@@ -25,35 +25,39 @@ from dcesh_ray.serialize.heap_graph import closure
 
 _ANSWER_SECONDS = 10.0
 
-Looks = dict[str, Look]
+Surveys = dict[str, Survey]
 
 
 def tick(node: Node, seconds: float) -> None:
-    """Call it about once a second. With nothing new to look at, it only compares a few numbers."""
+    """Let time pass, and start whatever is due.
+
+    Most of the time this only compares a few numbers.
+    """
     watch = node.cycles
     watch.pass_time(seconds)
     if watch.has_grown():
         node.on_housekeeper(partial(_ask_for_round, node))
-    elif watch.has_news():
+    elif watch.has_worked_since_survey():
         node.on_housekeeper(partial(_report, node))
     elif watch.needs_collection():
         node.on_home_thread(watch.collect)
     if watch.is_round_due and monotonic() >= watch.next_round:
-        watch.is_round_due, watch.next_round = False, inf  # so that rounds do not overlap
+        # No further round starts until this one has ended.
+        watch.is_round_due, watch.next_round = False, inf
         node.on_housekeeper(partial(_run_round, node))
 
 
 def _report(node: Node) -> None:
-    if (look := node.cycles.look(is_urgent=False)) is not None and look.holds:
+    if (survey := node.cycles.survey(is_urgent=False)) is not None and survey.holds:
         _ask_for_round(node)
 
 
 def _ask_for_round(node: Node) -> None:
     if not node.is_closed:
-        node.tell(node.roster.keeper, _hear_news)
+        node.tell(node.roster.keeper, _request_round)
 
 
-def _hear_news(node: Node) -> None:
+def _request_round(node: Node) -> None:
     node.cycles.is_round_due = True
 
 
@@ -64,7 +68,7 @@ def _run_round(node: Node) -> None:
     try:
         if not node.is_closed and not free_cycles(node, costs):
             for node_id in node.roster.living():
-                node.tell(node_id, _look_again)
+                node.tell(node_id, _survey_again)
     finally:
         if any(costs.values()):
             costs[node.node_id] += thread_time() - started
@@ -72,82 +76,89 @@ def _run_round(node: Node) -> None:
 
 
 def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
-    """Run one round, and add each node's cost to `costs`. False if a message saved a suspect."""
+    """Run one round, and add each node's cost to `costs`.
 
-    def look_at(node_ids: set[str], request: Question) -> Looks:
+    Return False if a message reached a cell that had looked unreachable, so that another round is
+    needed.
+    """
+
+    def survey_all(node_ids: set[str], request: Question) -> Surveys:
         answers = ask_all(node, sorted(node_ids), request, _ANSWER_SECONDS)
-        looks = {node_id: look for node_id, look in answers.items() if look is not None}
+        surveys = {node_id: survey for node_id, survey in answers.items() if survey is not None}
         if costs is not None:
             costs.update(
-                {node_id: costs.get(node_id, 0) + look.cost for node_id, look in looks.items()}
+                {
+                    node_id: costs.get(node_id, 0) + survey.cost
+                    for node_id, survey in surveys.items()
+                }
             )
-        return looks
+        return surveys
 
-    first = look_at(set(node.roster.living()) - set(node.roster.starting), _look_first)
+    first = survey_all(set(node.roster.living()) - set(node.roster.starting), _survey_first)
     if not (suspects := _unreachable(first, first)):
         return True
-    second = look_at({node_id for node_id, _ in suspects}, _look_second)
+    second = survey_all({node_id for node_id, _ in suspects}, _survey_second)
     garbage = _unreachable(first, _without_late_holds(first, second))
     for node_id in sorted({node_id for node_id, _ in garbage}):
         node.tell(node_id, _free, [ptr for owner, ptr in garbage if owner == node_id])
     return garbage == suspects
 
 
-def _without_late_holds(first: Looks, second: Looks) -> Looks:
-    """Drop from `second` the proxies whose owners lack a batch from before the first look."""
+def _without_late_holds(first: Surveys, second: Surveys) -> Surveys:
+    """Drop from `second` the proxies whose owners lack a batch from before the first survey."""
 
     def has_arrived(holder: str, owner: str) -> bool:
         opened = second[owner].opened.get(holder, 0) if owner in second else -1
         return opened >= first[holder].made.get(owner, 0)
 
     return {
-        node_id: look._replace(
-            holds={k: h for k, h in look.holds.items() if has_arrived(node_id, k[0])}
+        node_id: survey._replace(
+            holds={k: h for k, h in survey.holds.items() if has_arrived(node_id, k[0])}
         )
-        for node_id, look in second.items()
+        for node_id, survey in second.items()
     }
 
 
-def _unreachable(first: Looks, second: Looks) -> set[tuple[str, int]]:
-    """Find the cells, as (owner, ptr), that both looks show alike and that no root leads to.
+def _unreachable(first: Surveys, second: Surveys) -> set[tuple[str, int]]:
+    """Find the cells, as (owner, ptr), that both surveys show alike and that no root leads to.
 
     The edges of both count: a call may have taken a proxy out of its object, and passed it on.
     """
     edges: dict[Any, list[Any]] = defaultdict(list)
     cells = set()
-    for turn, looks in enumerate([first] if first is second else [first, second]):
-        for node_id, look in looks.items():
-            for vertex, others in look.edges.items():
+    for turn, surveys in enumerate([first] if first is second else [first, second]):
+        for node_id, survey in surveys.items():
+            for vertex, others in survey.edges.items():
                 edges[node_id, turn, vertex] += [(node_id, turn, other) for other in others]
-            for ptr, cell in look.cells.items():
+            for ptr, cell in survey.cells.items():
                 cells.add((node_id, ptr))
                 edges[node_id, ptr].append((node_id, turn, cell.vertex))
-            for key, hold in look.holds.items():
+            for key, hold in survey.holds.items():
                 edges[node_id, turn, hold.vertex].append(key)
     held: dict[tuple[str, int], dict[tuple[str, str], int]] = defaultdict(dict)
-    for node_id, look in second.items():
-        for key, hold in look.holds.items():
+    for node_id, survey in second.items():
+        for key, hold in survey.holds.items():
             if first[node_id].holds.get(key) == hold:
                 held[key].update(((node_id, giver), n) for giver, n in hold.copies.items())
     explained = {
         (node_id, ptr)
-        for node_id, look in second.items()
-        for ptr, cell in look.cells.items()
+        for node_id, survey in second.items()
+        for ptr, cell in survey.cells.items()
         if first[node_id].cells.get(ptr) == cell and cell.counts == held[node_id, ptr]
     }
     return cells - closure(cells - explained, edges)
 
 
-def _look_first(node: Node) -> Look | None:
-    return node.cycles.look(is_urgent=node.cycles.is_growing())
+def _survey_first(node: Node) -> Survey | None:
+    return node.cycles.survey(is_urgent=node.cycles.is_growing())
 
 
-def _look_second(node: Node) -> Look | None:
-    return node.cycles.look(is_urgent=True, delayed=node.printer.senders)
+def _survey_second(node: Node) -> Survey | None:
+    return node.cycles.survey(is_urgent=True, delayed=node.printer.senders)
 
 
-def _look_again(node: Node) -> None:
-    node.cycles.look_again()
+def _survey_again(node: Node) -> None:
+    node.cycles.survey_again()
 
 
 def _free(node: Node, ptrs: list[int]) -> None:
@@ -155,4 +166,5 @@ def _free(node: Node, ptrs: list[int]) -> None:
         for ptr in ptrs:
             node.closures.empty(ptr)
     node.collector.tidy()
-    node.on_home_thread(node.cycles.collect)  # the freed values may be in cycles of their own
+    # The freed values may be in local cycles of their own.
+    node.on_home_thread(node.cycles.collect)

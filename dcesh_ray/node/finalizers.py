@@ -15,15 +15,15 @@ from typing import Any, NoReturn
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import has_interrupted_us
 
-# Both callbacks are C, as Python would drop a Ctrl-C that arrived inside one of its own.
-#: Its `args` are the phase of the latest collection, and that phase's dict.
+# Both callbacks are written in C, as Python would drop a Ctrl-C that arrived inside a Python one.
+#: This object's `args` hold the phase of the latest collection, and that phase's dict.
 collection = BaseException("stop", None)
 _this_thread = _thread._local()
 gc.callbacks.extend([collection.__init__, partial(setattr, _this_thread)])  # type: ignore[misc]
 
 
 def is_in_our_way() -> bool:
-    """During a collection: whether this call is a finalizer's, on top of our own code."""
+    """Say whether this call comes from a finalizer that has interrupted our own code."""
     is_here = getattr(_this_thread, "start", None) is collection.args[1]
     return is_here and has_interrupted_us(sys._getframe())
 

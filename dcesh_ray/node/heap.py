@@ -28,9 +28,10 @@ from dcesh_ray.scheduler.scopes import Scopes
 from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, address_of
 
 Changes = dict[tuple[int, str, str], int]
-#: A pointer in a message: (owner, ptr, what its proxy must know).
+#: A pointer as a message carries it: its owner, its number there, and what its proxy must know.
 Entry = tuple[str, int, Info]
-#: The `with` blocks that are open on an object: the life that entered, and the APPL that leaves.
+#: The `with` blocks that are open on an object. Each is the node that entered it, and the APPL that
+#: leaves it.
 Blocks = tuple[tuple[str, Any], ...]
 
 
@@ -49,12 +50,12 @@ class Cell:
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
         self.counts: dict[tuple[str, str], int] = {}
-        #: How often a message has used it or changed its counts.
+        #: How often a message has used this cell or changed its counts.
         self.touches = 0
 
 
 class Hold(weakref.ref[Proxy]):
-    """Outlives a proxy, to say how many copies it stood for, and from whom."""
+    """Outlives a proxy, and remembers how many copies that stood for, and who gave them."""
 
     __slots__ = ("copies", "key")
     key: tuple[str, int]
@@ -74,7 +75,7 @@ class ClosureHeap:
         self.ledgers: defaultdict[str, Changes] = defaultdict(dict)
         #: Values of freed cells. Their finalizers are user code, so the node's thread drops them.
         self.freed: list[Any] = []
-        #: Grows with every use of a cell, and every new proxy.
+        #: This number grows with every use of a cell, and with every new proxy.
         self.changes = 0
         self._make_proxy = make_proxy
         self._drop = drop
@@ -117,7 +118,8 @@ class ClosureHeap:
         _, owner, ptr, info = address_of(item)
         if owner != holder:
             if not self.ledgers.get(owner):
-                self._drop(None)  # asks for a tidy, as no batch may be going the owner's way
+                # This asks for a tidy, as there may be no batch going the owner's way.
+                self._drop(None)
             self._note(owner, (ptr, holder, self.node_id), 1)
         return owner, ptr, info
 
@@ -130,7 +132,8 @@ class ClosureHeap:
         proxy = None if old is None else old()
         if proxy is None:
             proxy = self._make_proxy(owner, ptr, info)
-            # The callback is a queue's C method: no finalizer runs Python code, sends or locks.
+            # The callback is a queue's C method, so freeing a proxy runs no Python code and takes
+            # no lock.
             hold = Hold(proxy, self._drop)
             hold.key, hold.copies = (owner, ptr), {}
             if old is not None:
@@ -197,7 +200,10 @@ class ClosureHeap:
 
 
 def _identity(value: Any) -> Any:
-    """`obj.method` is a new object each time, but must give an equal pointer each time."""
+    """Return a key for `value`.
+
+    `obj.method` is a new object each time, but must get an equal key.
+    """
     if type(value) is MethodType:
         return id(value.__self__), id(value.__func__)
     # These compare by the identity of what they are bound to.
@@ -224,8 +230,8 @@ class Collector:
     ) -> None:
         self._lock = membership.lock
         self._heap = heap
-        #: The weak references of freed proxies and code, or None, which only asks for a `tidy`.
-        #: The host hands an item to `account`, and soon calls `tidy`.
+        #: The weak references of the proxies and code that Python has freed. None only asks for a
+        #: `tidy`. The node's upkeep hands each item to `account`, and soon calls `tidy`.
         self.dropped = dropped
         self._retire_code = retire_code
         self._push = push
@@ -243,7 +249,7 @@ class Collector:
         """Account for all that was freed, so that the next batches take the releases along."""
         if not self.dropped.empty():
             self._drain()
-            self.dropped.put(None)  # not every owner will have a next batch
+            self.dropped.put(None)  # An owner that gets no next batch needs a tidy.
 
     def tidy(self) -> None:
         """Send the releases that no batch has taken along, and let go of the freed closures."""

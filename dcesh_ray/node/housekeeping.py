@@ -31,9 +31,9 @@ def ask_all(
     waits_for_start: bool = False,
     args: tuple[Any, ...] = (),
 ) -> dict[str, Any]:
-    """The answers of those that are not lost, and that answer in time.
+    """Ask these nodes, and return the answers of those that are not lost and answer in time.
 
-    With `waits_for_start`, the time of a locus that is made on demand counts once it is up.
+    With `waits_for_start`, the time of a locus that is made on demand counts only once it is up.
     """
     caller = current_caller()
     with caller:
@@ -135,7 +135,7 @@ def describe(node: Node) -> dict[str, Any]:
 
 def _waits_for(task: Task) -> str | None:
     calls = [child for child in list(task.children) if isinstance(child, Continuation)]
-    # A job that it has only started is not what it waits for, if anything else is.
+    # Prefer a call that the task waits for to a job that it has only started.
     calls.sort(key=lambda call: call.chain[-1:] not in (task.chain[-1:], task.awaited[-1:]))
     return locus_in(calls[0].node_id) if calls and task.is_waiting else None
 

@@ -24,9 +24,9 @@ class Place(NamedTuple):
     host: str
     pid: int
     ip: str
-    #: Where its transport listens, if that is known.
+    #: The port on which its transport listens, if that is known.
     port: int | None
-    #: Its socket for direct links.
+    #: The path of its socket for direct links.
     socket: str | None = None
     #: The file of its `Journal`, and the id by which Ray knows its machine.
     journal: str | None = None
@@ -34,11 +34,12 @@ class Place(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What a dead node's journal says. A sender is known by its life's number."""
+    """What a dead node's journal says. A sender is known by the number in its id."""
 
-    #: Sender -> the highest serial among its calls that had started.
+    #: For each sender, the highest serial among its calls that had started.
     started: dict[int, int]
-    #: (sender, k) -> the result of a call that had ended: a plain value, or a pickle in a list.
+    #: By sender and `k`, the result of each call that had ended: a plain value, or a pickle in a
+    #: list.
     results: dict[tuple[int, int], Any]
     #: The sender and the `k` of the only call that was under way, if there was just one.
     running: tuple[int, int] | None
@@ -56,15 +57,15 @@ class Progress(NamedTuple):
 
 
 class Deaths(dict[str, str]):
-    """The lives that have ended, each with the reason. It is never changed once it is published.
+    """The nodes that have ended, each with the reason. It never changes once it is published.
 
     Only the latest are listed, or a network that runs for months would grow with each driver. `in`
-    still knows them all: lives are numbered, and an old number that is not alive must be dead.
+    still knows them all: nodes are numbered, and one with an old number that is not alive is dead.
     """
 
-    #: How many lives have ever ended.
+    #: How many nodes have ever ended.
     count = 0
-    #: Every life up to this number that is not `_alive` has ended.
+    #: Every node up to this number has ended, unless it is in `_alive`.
     _horizon = -1
     _alive: frozenset[str] = frozenset()
 
@@ -77,7 +78,7 @@ class Deaths(dict[str, str]):
         return "it ended a long time ago"
 
     def adding(self, ended: Mapping[str, str], alive: Iterable[str]) -> Deaths:
-        """Return a copy with these deaths too. `alive` has all lives that may yet take part."""
+        """Return a copy with these deaths too. `alive` has all nodes that may still take part."""
         deaths = Deaths({**self, **ended})
         deaths.count, deaths._horizon = self.count + len(ended), self._horizon
         deaths._alive = frozenset(alive).difference(ended)
@@ -89,21 +90,21 @@ class Deaths(dict[str, str]):
 
 @dataclass(frozen=True)
 class Roster:
-    #: Locus or replica -> its latest life, which may be dead.
+    #: The latest node of each locus or replica. That node may be dead.
     nodes: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
-    #: Pool -> its replicas' names.
+    #: The names of each pool's replicas.
     pools: dict[str, list[str]] = field(default_factory=dict)
     dead: Deaths = field(default_factory=Deaths)
     #: In the roster that announces a death: how far that node had got, if that is known.
     last_progress: Progress | None = None
-    #: Lives that cannot take calls yet. Calls wait for them, and pools avoid them.
+    #: The nodes that cannot take calls yet. Calls wait for them, and pools avoid them.
     starting: frozenset[str] = frozenset()
-    #: Life -> what the transport needs to reach it.
+    #: What the transport needs to reach each node.
     addresses: dict[str, Any] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
-    #: The loci that are lost, and whose next life is still being asked for.
+    #: The loci that are lost, and for which a new node is still being asked.
     returning: frozenset[str] = frozenset()
-    #: Locus or replica -> the seconds of silence after which it is lost.
+    #: The seconds of silence after which each locus or replica is lost.
     lost_after: dict[str, float] = field(default_factory=dict)
     #: The drivers that are outside the cluster, and so share no memory with it.
     outside: frozenset[str] = frozenset()
@@ -111,9 +112,9 @@ class Roster:
     #: In a named network: the drivers that are there, and those that have a job running.
     drivers: frozenset[str] = frozenset()
     drivers_with_jobs: frozenset[str] = frozenset()
-    #: The drivers whose code the keeper holds, so that it outlasts them.
+    #: The drivers whose code the keeper holds, so that their jobs and values outlast them.
     drivers_with_kept_code: frozenset[str] = frozenset()
-    #: With direct links, what a node must know to be let in.
+    #: What a node must know to be let in over a direct link.
     secret: bytes = b""
     is_tracing: bool = False
 
@@ -126,7 +127,7 @@ class Roster:
         return [node_id for node_id in (*self.nodes.values(), *others) if node_id not in self.dead]
 
     def loci(self) -> list[str]:
-        """The lives of the loci that can take calls."""
+        """Return the nodes of the loci that can take calls now."""
         away = (self.dead, self.starting, (DRIVER,))
         return [
             node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
@@ -137,15 +138,15 @@ class Roster:
         return node_id in self.addresses or not is_driver(node_id)
 
     def is_gone(self, node_id: str) -> bool:
-        """Say whether that life has ended, and nobody can need its code any more."""
+        """Say whether that node has ended, and nobody can need its code any more."""
         return node_id in self.dead and node_id not in self.drivers_with_kept_code
 
     def with_deaths(self, ended: Mapping[str, str], unlisted: Iterable[str] = ()) -> Deaths:
-        """Return `dead` with these too. The `unlisted` lives have begun, and may join later."""
+        """Return `dead` with these too. The `unlisted` nodes have begun, and may join later."""
         return self.dead.adding(ended, [*self.living(), *unlisted])
 
     def still_using(self, users: set[str], asker: str) -> set[str]:
-        """Those of these drivers that would be hurt if `asker` changed something of theirs."""
+        """Return those of `users` that would be hurt if `asker` changed something that they use."""
         return (users & self.drivers_with_jobs) | (users & self.drivers - {asker})
 
     def has(self, locus: str) -> bool:

@@ -12,19 +12,22 @@ from typing import Any, NamedTuple
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.scheduler.chains import Chain
 
-#: A REMOTE's `pooling`: it must run where it was sent, may be recalled, or bounces if you are busy.
+#: A REMOTE's `pooling`. A FIXED call must run where it was sent. A MOVABLE one may be recalled
+#: until it starts. An IF_IDLE one bounces if the replica is busy.
 FIXED, MOVABLE, IF_IDLE = range(3)
 
-#: A call's `flags`: the caller wants no gradients; it calls only to have an argument changed.
+#: A call's `flags`. With NO_GRADIENTS the caller wants none. With FOR_EFFECT it calls only to have
+#: an argument changed.
 NO_GRADIENTS, FOR_EFFECT = 1, 2
 
-#: The calls, made by threads of the user's or by the driver, that led to a call. Each is
-#: (life, k, is_waiting). Callbacks run on a thread that is waiting; prints go to the driver's call.
+#: The calls that led to a call, as far as a driver or a thread of the user's made them. Each is
+#: (node id, k, whether it is waiting). A callback runs on a thread that is waiting, and prints go
+#: to the driver's call.
 Trail = tuple[tuple[str, int, bool], ...]
 
 #: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
 Header = tuple[int, Trail, Chain, int]
-#: Pickled messages, then the objects that the transport must carry itself.
+#: A batch is its pickled messages, followed by the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
 
@@ -39,7 +42,7 @@ class Remote(NamedTuple):
     code: int
     fragment: int
     pooling: int
-    #: Grows with each call that its sender sends, or sends again. The `Journal` goes by it.
+    #: This grows with each call that the sender sends, or sends again. The `Journal` goes by it.
     serial: int
     payload: Any
 
@@ -59,7 +62,7 @@ class Appl(NamedTuple):
 class Ret(NamedTuple):
     """RET: resume a continuation. With a `failure`, the payload is the exception.
 
-    A payload of None then stands for the exception that the call itself threw in.
+    If the payload is then None, the exception is the one that the call itself had thrown in.
     """
 
     k: int
@@ -91,7 +94,10 @@ class Item(NamedTuple):
 
 
 class Credit(NamedTuple):
-    """The reader of the stream `k` has taken so many more items and bytes. Fewer than 0: stop."""
+    """The reader of the stream `k` has taken so many more items and bytes.
+
+    A negative number of items tells the stream to stop.
+    """
 
     k: int
     items: int
@@ -99,7 +105,10 @@ class Credit(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """Your part of my code, which the next REMOTE names. It is good only if you have `needs`."""
+    """Here is your part of my code, which my next REMOTE names.
+
+    Use it only if you have already loaded what it `needs`.
+    """
 
     code: int
     needs: Any
@@ -110,7 +119,7 @@ class Cancel(NamedTuple):
     """Nobody waits for that call any more."""
 
     k: int
-    #: Whether that is because of Ctrl-C.
+    #: Whether the cause is Ctrl-C.
     is_interrupt: bool = False
 
 
@@ -136,9 +145,9 @@ class Bounce(NamedTuple):
 
 
 class Output(NamedTuple):
-    """For the driver to print, on behalf of its call `k`.
+    """Print this, on behalf of your call `k`. It is sent to a driver, or to the keeper.
 
-    Beside "stdout" and "stderr", whose payload is text, there are streams such as "log".
+    The payload of "stdout" and "stderr" is text. Other streams, such as "log", carry a parcel.
     """
 
     k: int
@@ -154,7 +163,7 @@ class Printed(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """(ptr, holder, giver) -> the change in how many copies of your pointer there are."""
+    """The copies of your pointers have changed by so much, for each (ptr, holder, giver)."""
 
     changes: dict[tuple[int, str, str], int]
 
@@ -189,7 +198,7 @@ class DeathsSeen(NamedTuple):
 Call = Remote | Appl | Ask
 Message = tuple[Any, ...]
 
-#: On the wire a message is its place here and a bare tuple, which pickles faster.
+#: On the wire a message is its index in this tuple and a bare tuple, which pickles faster.
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
@@ -201,10 +210,13 @@ COUNTED: dict[type, str] = {Remote: "REMOTE", Appl: "APPL"}
 
 
 def unwaited(trail: Trail) -> Trail:
-    """The trail of a job: the calls that led to it do not wait for it."""
+    """Return the trail for a job. The calls that led to a job do not wait for it."""
     return tuple((node_id, k, False) for node_id, k, _ in trail) if trail else trail
 
 
 def drivers_on(trail: Trail) -> list[str]:
-    """The first hears what a call prints. The last is the one whose script led to it."""
+    """List the drivers on a trail.
+
+    The first hears its prints, and the last one's script led here.
+    """
     return [node_id for node_id, _, _ in trail if is_driver(node_id)]

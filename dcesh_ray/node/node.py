@@ -150,7 +150,7 @@ class Node:
         return self.membership.is_closed
 
     def _activity(self) -> int | None:
-        """A number that changes whenever the node works. None while it is working."""
+        """Return a number that changes whenever the node works, or None while it is working."""
         with self.lock:
             is_busy = self.branches or self.incoming.has_users_calls()
         return None if is_busy else self.recorder.messages + self.closures.changes
@@ -170,7 +170,7 @@ class Node:
     # Receiving
 
     def receive(self, sender: str, batch: m.Batch, are_calls_void: bool = False) -> None:
-        """The caller has the lock."""
+        """Act on one message. The caller has the lock."""
         if sender not in self.membership.roster.dead and not self.membership.is_closed:
             for message in self.post.open(sender, batch):
                 if are_calls_void and isinstance(message, m.Call):
@@ -185,7 +185,7 @@ class Node:
             self.deliver(sender, message)
 
     def deliver(self, sender: str, message: m.Message) -> None:
-        """The caller has the lock."""
+        """Act on one message. The caller has the lock."""
         if type(message) is m.Ret:
             self.outgoing.receive_ret(sender, message)
         elif type(message) in _SERVED_BY:
@@ -194,7 +194,7 @@ class Node:
             self._deliver_other(sender, message)
 
     def _deliver_other(self, sender: str, message: m.Message) -> None:
-        """Apart from the paper's own messages, as `match` is slow."""
+        """Act on any message but a call or a RET. Those are kept apart, as `match` is slow."""
         match message:
             case m.Ledger(changes):
                 self.closures.settle(changes)
@@ -233,7 +233,7 @@ class Node:
     # Membership
 
     def locate(self, locus: str, trail: m.Trail = ()) -> str | None:
-        """The life that serves `locus`, or None for a pool."""
+        """Return the node that serves `locus`, or None for a pool."""
         if self.is_closed:
             raise closed()
         if locus == "driver" and self.roster.is_named:
@@ -242,8 +242,8 @@ class Node:
                 return str(driver)
             raise NodeLostError("driver", "no driver's call led here, so it is not known which")
         if not self.membership.roster.has(locus):
-            # It may be newer than our roster, or be made on demand. Either way, the keeper's
-            # answer comes after a roster that has it.
+            # The locus may be newer than our roster, or be made on demand. Either way, a roster
+            # that has it arrives before the keeper's answer.
             if self.keeper is not None:
                 self.keeper.locate(locus)
             elif self.node_id != self.roster.keeper:
@@ -253,7 +253,7 @@ class Node:
         return self.roster.nodes.get(locus)
 
     def publish(self, roster: Roster) -> None:
-        """On the keeper: make `roster` everyone's."""
+        """Make `roster` everyone's. Only the keeper calls this."""
         message = m.NewRoster(Packer(self.endpoint, roster).pack_whole())
         with self.lock:
             for node_id in roster.living():
@@ -262,7 +262,7 @@ class Node:
             self.adopt(roster)
 
     def belong_to(self, keeper: str) -> None:
-        """For a new locus. A call can overtake its first roster, and must know this much."""
+        """Tell a new locus who its keeper is, as a call can overtake its first roster."""
         if keeper != DRIVER:
             self.membership.roster = Roster(nodes={}, keeper=keeper)
 
@@ -295,7 +295,10 @@ class Node:
             self.post.express(node_id, m.DeathsSeen(roster.dead.count))
 
     def give_up_on(self, node_id: str, error: Callable[[str], BaseException]) -> None:
-        """End the calls to and from a node that cannot be reached. `error` names the callee."""
+        """End the calls to and from a node that cannot be reached.
+
+        `error` takes the callee's locus.
+        """
         self.outgoing.fail_calls_to(node_id, partial(error, locus_in(node_id)))
         self.incoming.fail_calls_from(node_id, partial(error, self.locus))
 
@@ -346,11 +349,12 @@ class Node:
             self.close(partial(DceshError, report))
 
     def cancel_all(self) -> list[Task]:
-        """Cancel the user's calls, served and made, and give the tasks that are to unwind."""
+        """Cancel the user's calls, both served and made, and return the tasks that are to unwind."""
         with self.lock:
             services, branches = self.incoming.users_calls(), list(self.branches)
             tasks, calls = [*services, *branches], self.outgoing.users_calls()
-            # A task that was cancelled earlier makes its calls from `finally` blocks.
+            # A task that was cancelled earlier is making its calls from `finally` blocks, so those
+            # go on.
             spared = {call for task in tasks if task.cancelled for call in task.children}
             for service in services:
                 service.abandon()
@@ -374,6 +378,9 @@ class Node:
         self.collector.dropped.put(None)  # This lets the thread that tidies see the end.
 
     def disown(self) -> None:
-        """In a forked child, which has none of the node's threads: a call could only hang."""
+        """Mark the node as closed in a forked child.
+
+        That has none of its threads, so a call would hang.
+        """
         self.lock._at_fork_reinit()  # type: ignore[attr-defined]
         self.membership.is_closed = True

@@ -31,7 +31,7 @@ from dcesh_ray.serialize.parcels import unpack
 
 
 def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:
-    """Send it to whoever hears the call with that `trail`."""
+    """Send output to the driver or the keeper that hears the call with that `trail`."""
     readers = [link for link in trail if link[0] == KEEPER or is_driver(link[0])]
     unnamed = (None, 0, False) if roster.is_named else (DRIVER, 0, False)
     node_id, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
@@ -50,7 +50,10 @@ class _Entry(NamedTuple):
 
 
 class _Showing(BackgroundTask):
-    """Showing can make calls: a log handler, or `sys.stdout`, may be a ref or use one."""
+    """The task that shows output.
+
+    It can make calls, as a log handler or `sys.stdout` may use a ref.
+    """
 
     def __init__(
         self, scheduler: Scheduler, work: Callable[[], None], on_call: Callable[[], None]
@@ -63,7 +66,7 @@ class _Showing(BackgroundTask):
         self._on_call()
 
     def needs(self, message: Message) -> bool:
-        """Whether a call that it waits for could be waiting for `message`."""
+        """Say whether a call that this task waits for could itself be waiting for `message`."""
         if not self.children:
             return False
         if isinstance(message, Ret | Item):
@@ -74,10 +77,10 @@ class _Showing(BackgroundTask):
 
 
 class Printer:
-    """The driver's end. It prints on the housekeeper, in the context of the call that led there.
+    """Shows the nodes' output in the driver, on the housekeeper, in the context of its call.
 
-    That context is how a notebook knows which cell the text belongs to. What the same node sends
-    after a print waits here until that is out, unless the printing itself needs it.
+    That context is how a notebook knows which cell the text belongs to. Whatever a node sends after
+    a print waits here until the print is out, unless the printing itself needs that message.
     """
 
     def __init__(
@@ -93,13 +96,14 @@ class Printer:
         self._deliver = deliver
         self._waiting: list[_Entry] = []
         self._showing: _Showing | None = None
-        #: Sender -> the serial of its latest output, until `_tell_printed` has that.
+        #: The serial of each sender's latest output, until that sender has been told PRINTED.
         self._untold: dict[str, int] = {}
-        #: Those of the outputs that are being shown.
+        #: The same, for the outputs that are being shown now.
         self._in_hand: dict[str, int] = {}
-        #: The ASKs that wait. A call can wait behind one that asks for its code.
+        #: The ASKs among the waiting messages. A call that the printing makes may need one
+        #: answered.
         self._asks: dict[tuple[str, int], Ask] = {}
-        #: How many of each sender's messages are here.
+        #: How many of each sender's messages are waiting here.
         self.senders: Counter[str] = Counter()
 
     def accept(self, sender: str, message: Message) -> None:
@@ -124,7 +128,7 @@ class Printer:
         self._waiting.append(_Entry(sender, message, context, site))
 
     def _give_way(self) -> None:
-        """Showing waits for a call, so no node may wait for the showing."""
+        """Stop holding up any node, because the printing now waits for a call of its own."""
         with self._calls.lock:
             self._tell_printed(self._in_hand)
             self._tell_printed(self._untold)
@@ -148,7 +152,8 @@ class Printer:
             with self._calls.lock:
                 self._tell_printed(self._in_hand)
                 self._showing = None
-                if self._waiting:  # in a new task, so that the housekeeper's others get a turn
+                # A new task goes on, so that the housekeeper's other tasks get a turn.
+                if self._waiting:
                     self._start()
 
     def _start(self) -> _Showing:
@@ -162,7 +167,8 @@ class Printer:
             if isinstance(message, Output):
                 is_last = following is None or _place_of(following) != _place_of(entry)
                 run = (Context() if context is None else context.copy()).run
-                with suppress(Cancelled):  # a call of its own, as the network closes
+                # The network is closing, and has cancelled a call that the printing made.
+                with suppress(Cancelled):
                     run(self.show, message.stream, message.payload, site, is_last)
             with self._calls.lock:
                 self.senders[sender] -= 1

@@ -15,14 +15,15 @@ from dcesh_ray.node.messages import FIXED, IF_IDLE, MOVABLE
 
 class Pools:
     def __init__(self, membership: Membership, load: defaultdict[str, int]) -> None:
-        """`load` says how many of this node's calls are under way at each life."""
+        """`load` says how many of this node's calls are under way at each other node."""
         self._membership, self._load = membership, load
         self._turn = 0
-        #: Pool -> the lives that may be chosen, and the roster that says so.
+        #: For each pool, the nodes that may be chosen, and the roster from which that was worked
+        #: out.
         self._known: dict[str, tuple[list[str], Roster]] = {}
 
     def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
-        """The life to send a call to, and the call's `pooling`. `pool` may be any locus."""
+        """Return the node to send a call to, and the call's `pooling`. `pool` may be any locus."""
         if pool not in self._membership.roster.pools:
             return self._membership.roster.nodes[pool], FIXED
         node_ids = self._candidates(pool)
@@ -38,7 +39,7 @@ class Pools:
         return node_id, IF_IDLE if seems_idle else MOVABLE
 
     def to_recall(self, pool: str) -> list[str]:
-        """The replicas that should give calls back, now that one has run dry."""
+        """Return the replicas that should give calls back, now that another has run dry."""
         if pool not in self._membership.roster.pools:
             return []
         return [node_id for node_id in self._candidates(pool) if self._load[node_id]]

@@ -1,4 +1,4 @@
-"""The outboxes: messages in, batches out. Pointers are counted here, as they really leave."""
+"""The outboxes, which turn messages into batches. Pointers are counted here, as they leave."""
 
 from __future__ import annotations
 
@@ -49,7 +49,10 @@ class Post:
         push: Callable[[str, bool], None],
         deliver: Callable[[str, Message], None],
     ) -> None:
-        """`push` is the host's. `deliver` takes the messages that this node sends to itself."""
+        """`push` is the transport's.
+
+        `deliver` takes the messages that this node sends to itself.
+        """
         self._membership = membership
         self._lock = membership.lock
         self._heap = heap
@@ -58,11 +61,11 @@ class Post:
         self._deliver = deliver
         self._outboxes: defaultdict[str, deque[Message]] = defaultdict(deque)
         self._backlog: Counter[str] = Counter()
-        #: How many batches it has made for each node, and opened from each.
+        #: How many batches this node has made for each other node, and opened from each.
         self.made: Counter[str] = Counter()
         self.opened: Counter[str] = Counter()
         self._want_room: defaultdict[str, set[Caller]] = defaultdict(set)
-        #: Driver -> the serials of the outputs that it has yet to print.
+        #: For each driver, the serials of the outputs that it has yet to print.
         self._unprinted: dict[str, deque[int]] = {}
         # Messages for other nodes wait here until what came before them is printed. Without that,
         # the next node's prints, or the result, could overtake ours on another link.
@@ -73,7 +76,7 @@ class Post:
         self.has_room.set()
 
     def queue(self, node_id: str, message: Message) -> None:
-        """Put a message after all that was printed so far. The caller must `push`."""
+        """Queue a message behind all that has been printed so far. The caller must then `push`."""
         if node_id == self._membership.node_id:
             with self._lock:
                 self._deliver(node_id, _unpacked_at_home(message))
@@ -98,7 +101,10 @@ class Post:
         self.push(node_id, False)
 
     def hold(self, node_id: str, pointer: Any) -> None:
-        """Keep its release behind the messages that wait for that node, as a ledger goes first."""
+        """Keep `pointer` alive until the messages for that node have left.
+
+        Its release could otherwise overtake them, as a ledger goes first in its batch.
+        """
         with self._lock:
             if self._has_messages(node_id):
                 self._held[node_id].append(pointer)
@@ -121,7 +127,9 @@ class Post:
             self.express(node_id, output)
 
     def printed(self, node_id: str, serial: float = inf) -> None:
-        """With no `serial`, stop waiting for that driver."""
+        """Release what waited for that driver's prints up to `serial`, or with none for all of
+        them.
+        """
         with self._lock:
             unprinted = self._unprinted.get(node_id, deque())
             while unprinted and unprinted[0] <= serial:
@@ -130,7 +138,8 @@ class Post:
                 self._unprinted.pop(node_id, None)
             first = min((serials[0] for serials in self._unprinted.values()), default=inf)
             while self._behind_prints and self._behind_prints[0][0] < first:
-                # Taken off last: `queue` looks without the lock, and must not overtake it.
+                # The entry is removed last, as `queue` reads this without the lock and must not
+                # overtake it.
                 self.express(*self._behind_prints[0][1:])
                 self._behind_prints.popleft()
             if all(len(serials) <= _MOST_UNPRINTED // 2 for serials in self._unprinted.values()):
@@ -163,7 +172,7 @@ class Post:
         self._make_room(node_id)
 
     def withdraw_calls(self, node_id: str) -> set[int]:
-        """Take back the calls for `node_id` that have not left, and give their `k`s."""
+        """Take back the calls for that node which have not left, and return their `k`s."""
         outbox = self._outboxes[node_id]
         withdrawn: list[Message] = []
         # Other threads append without the lock, so the queue is only touched from its front.
@@ -186,7 +195,10 @@ class Post:
         )
 
     def wait_for_room(self, node_id: str, obeys_timeout: bool = True) -> None:
-        """A slow reader slows its sender. The link alone makes room, so this cannot deadlock."""
+        """Wait until that node's outbox has room, so that a slow reader slows its sender.
+
+        Only the link makes room, so this cannot deadlock.
+        """
 
         def has_room() -> bool:
             with self._lock:
@@ -206,9 +218,9 @@ class Post:
             self._make_room(node_id)
 
     def take(self, node_id: str) -> Batch:
-        """A batch of what is waiting for `node_id`, or (). The caller has the lock.
+        """Return a batch of what is waiting for that node, or (). The caller has the lock.
 
-        Batches must be delivered once, and in order.
+        The caller must deliver each batch once, and in order.
         """
         if node_id in self._membership.roster.dead:
             self.discard(node_id)
@@ -245,7 +257,10 @@ class Post:
             return _pickled([_sendable(*row) for row in rows]), *beside
 
     def _seal(self, parcel: Parcel, node_id: str, beside: list[Any]) -> list[Any]:
-        """A parcel on the wire is a list, which no other field is."""
+        """Count a parcel's pointers, and return it as a list.
+
+        No other field on the wire is a list.
+        """
         sealed: list[Any] = [parcel.data, parcel.size]
         for item in parcel.onward():
             if isinstance(item, _POINTERS):
@@ -256,7 +271,7 @@ class Post:
         return sealed
 
     def open(self, sender: str, batch: Batch) -> Iterator[Message]:
-        """The messages of a batch. Their pointers are counted even if their values never load."""
+        """Yield a batch's messages. Their pointers are counted even if their values never load."""
         self.opened[sender] += 1
         for number, fields in pickle.loads(batch[0]):
             message: Message
@@ -313,7 +328,10 @@ def _spoilt(number: int, fields: Any, why: str) -> Spoilt:
 
 
 def _bytes_in(message: Message) -> int:
-    """What it adds to a batch. Stashed buffers do not count, and nor does what skips `queue`."""
+    """Return what a message adds to a batch.
+
+    Stashed buffers do not count, and nor does a roster, which never passes through `queue`.
+    """
     parcel = message[-1]
     if type(parcel) is not Parcel or not parcel.size:
         return 0

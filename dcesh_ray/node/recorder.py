@@ -14,12 +14,12 @@ MOST_EVENTS = 500_000
 
 
 class Recorder:
-    """`kind` is always the class of the call's own message. Calls to oneself are not recorded."""
+    """In every method, `kind` is the class of the call's message. Calls to oneself are left out."""
 
     def __init__(self, node_id: str) -> None:
         self._node_id = node_id
         self.messages = 0
-        #: Only while this is set need it hear of what is received.
+        #: Only while this is set must the recorder hear of what is received.
         self.is_tracing = False
         self._events: list[tuple[Any, ...]] = []
         self._is_cut = False
@@ -30,7 +30,7 @@ class Recorder:
         self.is_tracing = is_on
 
     def take_events(self) -> tuple[list[Any], bool]:
-        """The events of the trace that has ended, and whether there were too many to keep."""
+        """Return the events of the trace that has ended, and whether some were left out."""
         events, self._events = self._events, []
         return events, self._is_cut
 
@@ -46,7 +46,7 @@ class Recorder:
             self._note("receive", COUNTED[kind], node_id, k)
 
     def call_ended(self, kind: type, node_id: str, k: int, how: str) -> None:
-        """It ended with no RET."""
+        """Record that a call has ended with no RET."""
         if self.is_tracing and kind in COUNTED:
             self._note("end", how, node_id, k)
 

@@ -22,7 +22,7 @@ from dcesh_ray.serialize.endpoint import StashLost, locus_in
 from dcesh_ray.serialize.parcels import Parcel, restashed
 from dcesh_ray.serialize.pointers import keep
 
-#: A job keeps this much of what it printed and logged: the latest.
+#: A job keeps only the latest bytes of what it has printed and logged, up to this many.
 LOG_BYTES = 8 * 2**20
 _ENTRY_BYTES = 100
 
@@ -30,12 +30,12 @@ LogEntry = tuple[str, Any]
 
 
 class JobInfo(NamedTuple):
-    """Goes with a pointer to what can tell how a job ends."""
+    """What another node is told of a job. `source` points to the object that knows how it ends."""
 
     source: Any
     function: str
     locus: str
-    #: How long it has run, or ran.
+    #: How long the job has run so far, or ran in all.
     seconds: float
     is_over: bool = False
     has_log: bool = False
@@ -72,7 +72,7 @@ class DetachedJob:
         self._wake()
 
     def write(self, stream: str, payload: Any) -> None:
-        """On any thread."""
+        """Add to the job's log. Any thread may call it."""
         if type(payload) is Parcel and payload.is_stashed:
             stream, payload = "stderr", f"dcesh: a {stream} was too large to keep\n"
         self._log.append(
@@ -105,7 +105,9 @@ class DetachedJob:
             self.call.cancel()
 
     def read(self, start: int, lock: Any, waits: bool) -> tuple[list[LogEntry], int, bool]:
-        """The entries from number `start` on, the number of the next, and whether that is all."""
+        """Return the log from entry `start` on, the number of the next entry, and whether it has
+        ended.
+        """
         self._wait(lambda: not waits or self._logged > start or self.ending is not None)
         with lock:
             first = self._logged - len(self._log)
@@ -135,12 +137,13 @@ class Store:
         self._membership, self._calls, self._keeper = membership, calls, keeper
         self._in_background = in_background
         self.entries: dict[str, _Value | DetachedJob] = {}
-        #: Driver -> the names of its running jobs, and of its entries that can lead to its code.
+        #: For each driver, the names of its running jobs, and of its entries that can lead to its
+        #: code.
         self._running: dict[str, set[str]] = {}
         self._needing_code: dict[str, set[str]] = {}
-        #: Driver -> number -> locus -> that part of its code.
+        #: The code that drivers have left here, by driver, then by number, and then by locus.
         self._code: dict[str, dict[int, dict[str, Parcel]]] = {}
-        #: Driver -> its modules.
+        #: The modules that each driver has left here.
         self.modules: dict[str, dict[str, Any]] = {}
 
     def put(self, driver: str, name: str, payload: Any) -> None:
@@ -217,7 +220,7 @@ class Store:
         return part
 
     def tidy(self) -> None:
-        """A driver's code is kept for as long as an entry of its own could lead to it."""
+        """Keep each driver's code only while one of its entries could lead to that code."""
         roster: Roster = self._membership.roster
         if not roster.is_named:
             return

@@ -1,4 +1,4 @@
-"""All that a node needs from the world: Ray gives it in `runtime/`, the tests in memory."""
+"""All that a node needs from the world around it. `transports/` gives it on Ray."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Transport(Protocol):
         """Wait a moment, with the GIL free, for what has been pushed to leave the process."""
 
     def adopt(self, roster: Roster) -> None:
-        """The roster has changed."""
+        """Follow a new roster: connect to new nodes, and drop the links to dead ones."""
 
     def stop(self) -> None:
         """Send nothing more, as the node has closed."""
@@ -40,10 +40,13 @@ class Transport(Protocol):
         """Copy large buffers, as they are now, into one opaque object, for `to` or for anyone."""
 
     def unstash(self, stashed: Any) -> list[Any]:
-        """Those buffers again, perhaps read-only. `StashLost` if they went with their node."""
+        """Return those buffers, perhaps read-only.
+
+        Raise `StashLost` if they went with their node.
+        """
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
-        """Call `action` after a while, on any thread. Gives a function that calls that off."""
+        """Call `action` after a while, on any thread. Return a function that calls that off."""
 
 
 class Surroundings(Step):
@@ -79,7 +82,7 @@ class Keeper(Protocol):
         """Publish a roster that has these loci, or raise."""
 
     def lose(self, node_id: str, why: str, has_exited: bool = False) -> None:
-        """Soon, publish a roster in which `node_id` is dead."""
+        """Publish soon a roster in which that node is dead."""
 
     def publish(self, **changes: Any) -> None:
-        """Make everyone's roster this one's, with these changes."""
+        """Send every node the current roster, with these changes."""

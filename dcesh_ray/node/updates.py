@@ -32,7 +32,8 @@ class DriverUpdates:
         self._lock, self._endpoint, self._post = membership.lock, endpoint, post
         self._surroundings = surroundings
         self._serials = itertools.count(1)
-        #: The latest for each (origin, topic), oldest first, with this node's count as it came.
+        #: The latest bulletin for each (origin, topic), oldest first, with its place in this node's
+        #: order.
         self._bulletins: dict[tuple[str, Hashable], tuple[int, Bulletin]] = {}
         self._count = 0
         self._told: dict[str, int] = {}
@@ -42,7 +43,7 @@ class DriverUpdates:
         self.modules: frozenset[str] = frozenset()
 
     def announce(self, topic: Hashable, value: Any) -> None:
-        """Raises what packing `value` raises."""
+        """Add a bulletin of this node's own. Raise whatever packing `value` raises."""
         is_plain = topic == MODULES
         parcel = value if is_plain else Packer(self._endpoint, value, pointers={}).pack_whole()
         with self._lock:
@@ -54,7 +55,10 @@ class DriverUpdates:
         self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
 
     def tell(self, node_id: str, only_modules: bool = False) -> None:
-        """Before a call to `node_id`. The caller has the lock."""
+        """Queue the bulletins that this node has yet to pass to that one.
+
+        The caller has the lock.
+        """
         if only_modules:
             if known := self._bulletins.get((self._endpoint.node_id, MODULES)):
                 self._post.queue(node_id, known[1])
@@ -70,7 +74,7 @@ class DriverUpdates:
         if bulletin.topic != MODULES:
             self._waiting.append(bulletin)
             self.arrived += 1
-        elif self._is_new(bulletin):  # code that is being loaded may need these at once
+        elif self._is_new(bulletin):  # Code that is being loaded may need these names at once.
             self._keep(bulletin)
             self.modules |= set(bulletin.payload)
 
@@ -94,7 +98,9 @@ class DriverUpdates:
                     self.applied += 1
 
     def forget(self, node_ids: set[str]) -> list[Any]:
-        """Gives what only the dead had announced, to let go of on the right thread."""
+        """Remove and return the bulletins of the dead, so that they are dropped on the right
+        thread.
+        """
         for node_id in node_ids:
             self._told.pop(node_id, None)
         return [self._bulletins.pop(key) for key in list(self._bulletins) if key[0] in node_ids]

@@ -32,7 +32,7 @@ _MOST_HELLO_BYTES = 4096
 
 
 def private_folder() -> str:
-    """One that only this user can enter."""
+    """Return a folder for sockets that only this user can enter."""
     folder = os.path.join(tempfile.gettempdir(), f"dcesh-{os.getuid()}")
     with suppress(FileExistsError):
         os.mkdir(folder, 0o700)
@@ -43,7 +43,7 @@ def private_folder() -> str:
 
 
 def _remove_stale(folder: str) -> None:
-    """An actor is killed, and cannot remove its own."""
+    """Remove the sockets that nobody listens on, which killed actors leave behind."""
     for path in (os.path.join(folder, name) for name in os.listdir(folder)):
         with socket.socket(socket.AF_UNIX) as knock, suppress(OSError):
             knock.setblocking(False)
@@ -63,7 +63,7 @@ class Route:
         self._unsent: deque[bytes] = deque()
 
     def send(self, data: bytes, lock: Any) -> None:
-        """It never waits, and never fails: the reader notices a broken socket."""
+        """Send a frame. This never waits and never fails, as the reader notices a broken socket."""
         frame = len(data).to_bytes(4) + data
         if not self._unsent:
             try:
@@ -108,20 +108,21 @@ class Sockets:
             self._front, self._back = select.epoll(), select.epoll()
             self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
             self._ring = partial(os.eventfd_write, self._bell, 1)
-            # Not in `close`: another thread may be about to ring.
+            # The bell is not closed in `close`, as another thread may be about to ring it.
             weakref.finalize(self._ring, os.close, self._bell).atexit = False
             self._front.register(self._bell, select.EPOLLIN)
             threading.Thread(target=self._read_behind, name="dcesh-sockets", daemon=True).start()
 
     def listen(self) -> None:
-        """If that fails, the node is simply reached by actor calls."""
+        """Start accepting links. If that fails, the node is simply reached by actor calls."""
         with suppress(OSError):
             _remove_stale(folder := private_folder())
             server = socket.socket(socket.AF_UNIX)
             server.bind(early := os.path.join(folder, os.urandom(6).hex()))
             os.chmod(early, 0o600)
             server.listen(128)
-            os.rename(early, early + ".link")  # only now, or another node could take it for stale
+            # It gets its name only now, or another node could take it for stale.
+            os.rename(early, early + ".link")
             self.path = early + ".link"
             threading.Thread(target=self._accept, args=[server], daemon=True).start()
 
@@ -129,7 +130,7 @@ class Sockets:
         while True:
             try:
                 connection = server.accept()[0]
-            except OSError:  # with no descriptor left, it would fail again at once
+            except OSError:  # With no descriptor left, the next try would fail at once.
                 time.sleep(_REST_SECONDS)
             else:
                 threading.Thread(target=self._greet, args=[connection], daemon=True).start()
@@ -148,10 +149,10 @@ class Sockets:
         connection.close()
 
     def connect(self, node_id: str, path: str) -> None:
-        """It may take a while."""
+        """Open a link to that node, if possible. This may block for a few seconds."""
         try:
             connection = socket.socket(socket.AF_UNIX)
-        except OSError:  # no descriptor is left, and the link is dialled again later
+        except OSError:  # No descriptor is left. The link is dialled again later.
             return
         with suppress(OSError):
             connection.settimeout(_HELLO_SECONDS)
@@ -234,12 +235,13 @@ class Sockets:
                     self._receive(frame)
 
     def drop(self, route: Route) -> None:
-        """The caller has the lock."""
+        """Close a route. The caller has the lock."""
         if self._routes.pop(number := route.connection.fileno(), None) is not None:
             for poller in (self._front, self._back) if self._front else ():
                 poller.unregister(number)
             with suppress(OSError):
-                route.connection.shutdown(socket.SHUT_RDWR)  # a forked child has it open too
+                # Closing alone would not end it, as a forked child may have it open too.
+                route.connection.shutdown(socket.SHUT_RDWR)
             route.connection.close()
             self._changed(route, False)
 

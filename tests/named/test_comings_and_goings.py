@@ -95,6 +95,7 @@ def test_if_the_keeper_dies_the_network_ends_and_its_drivers_are_told(ray_addres
 
 
 def test_a_driver_of_another_version_is_refused(ray_address, monkeypatch):
+    from dcesh_ray.transports.ray import spawner
 
     dc.connect(["gpu"], name="old").close()
     with monkeypatch.context() as patched:

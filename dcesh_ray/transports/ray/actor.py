@@ -56,7 +56,7 @@ class LocusActor:
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
         node.start_thread(self._watch_files)
-        atexit.unregister(ray.shutdown)  # the user's hooks run while the node still needs Ray
+        atexit.unregister(ray.shutdown)  # The user's exit hooks run while the node still needs Ray.
         exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
@@ -91,4 +91,5 @@ class LocusActor:
         if housekeeping.ask_all(node, [node.node_id], ending.unwind, ending.UNWIND_SECONDS):
             ending.end_all(node, [node.node_id], None)
         node.ask(node.roster.keeper, housekeeping.declare_lost, node.node_id, why)
-        time.sleep(ending.UNWIND_SECONDS)  # the keeper kills it, once the cause is on record
+        # The keeper kills this process once the cause is on record.
+        time.sleep(ending.UNWIND_SECONDS)

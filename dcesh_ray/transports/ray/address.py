@@ -29,7 +29,10 @@ _BAD_TOKEN = (
 
 
 def find_cluster(address: str | None) -> str | None:
-    """The address to give `ray.init`, or `None` for a new local Ray. Ray's order of preference."""
+    """Return the address to give `ray.init`, or None for a new local Ray.
+
+    It prefers what Ray itself would.
+    """
     inherited = os.environ.get("RAY_ADDRESS") if address in (None, "auto") else None
     address = inherited or address
     if address == "local":
@@ -46,7 +49,8 @@ def find_cluster(address: str | None) -> str | None:
     for candidate in dict.fromkeys(filter(None, candidates)):
         if (reason := _fault(candidate)) is None:
             return str(candidate)
-        if reason == _BAD_TOKEN and address is None:  # alive, so not to be passed over in silence
+        # That cluster is alive, so it must not be passed over in silence.
+        if reason == _BAD_TOKEN and address is None:
             raise cannot_connect(candidate, reason)
         faults.append(f"\n  tried {candidate}: {reason}")
     if address == "auto":
@@ -72,7 +76,7 @@ def is_loopback(address: str) -> bool:
 
 
 def _fault(address: str) -> str | None:
-    """Why no Ray can be reached at `address`, if that is so."""
+    """Return why no Ray can be reached at `address`, or None if one can."""
     match = _ADDRESS.fullmatch(address)
     if not match or not (match[1] or match[4]) or int(match[4] or 0) > 65535:
         return _FORMS

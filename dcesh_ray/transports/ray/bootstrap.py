@@ -27,7 +27,7 @@ class Parcel(NamedTuple):
     """What a machine needs from the driver."""
 
     python: tuple[int, int]
-    packages: dict[str, tuple[str, bytes]]  # name -> digest, compressed sources
+    packages: dict[str, tuple[str, bytes]]  # Each package's digest, and its compressed sources.
 
 
 def pack() -> Parcel:
@@ -39,7 +39,10 @@ def pack() -> Parcel:
 
 
 class DceshNode:
-    """One life of one node. Everything but its own start is left to `Host`."""
+    """The actor of one node.
+
+    It only starts the node, and leaves the rest to `LocusActor` or `KeeperActor`.
+    """
 
     def __init__(self, node_id: str, parcel: Parcel, *settings: Any) -> None:
         # Ray would bury an error raised here in its report of the actor's death.
@@ -79,14 +82,17 @@ class DceshNode:
         return self.host.relay(*args)
 
     def welcome(self, version: str, *args: Any) -> Any:
-        """On a keeper. Every version has this method, and refuses another version with its own."""
+        """Admit a driver to a keeper.
+
+        Every version has this method, and answers a driver of another version with its own version.
+        """
         if self.failure:
             self.ready()
         return self.host.welcome(*args) if version == self.version else self.version
 
 
 def version_of(parcel: Parcel) -> str:
-    """Two processes can talk only if they run the very same code."""
+    """Return a text that is equal for two processes only if they run the very same code."""
     python = ".".join(map(str, parcel.python))
     return f"dcesh-ray {parcel.packages['dcesh_ray'][0][:12]} on Python {python}"
 
@@ -112,12 +118,12 @@ def _lacks(requirement: str, instead: str = "") -> str:
 
 
 def _installed_sources(package: str) -> dict[str, bytes]:
-    """The package's modules, by their paths from the folder that holds it."""
+    """Return the package's modules, by their paths from the folder that holds the package."""
     spec = importlib.util.find_spec(package)
     if spec is None or spec.origin is None:
         return {}
     if isinstance(sources := getattr(spec.loader, "sources", None), dict):
-        return sources  # this process is itself a node, and was sent the package
+        return sources  # This process is itself a node, and was sent the package.
     folder = Path(spec.origin).parent
     return {
         path.relative_to(folder.parent).as_posix(): path.read_bytes()

@@ -36,7 +36,7 @@ class OpenCall(Bell):
 
 
 class Link:
-    """Both directions between this node and one other. The node's lock guards it."""
+    """The routes between this node and one other. The node's lock guards it."""
 
     def __init__(self, channel: Channel) -> None:
         self.node_id, self.channel = channel.node_id, channel
@@ -49,7 +49,8 @@ class Link:
         self.route: Route | None = None
         #: When a direct link may next be tried, and how often that has been done.
         self.dial_at, self.dials = 0.0, 0
-        #: Packets that only an actor call can carry: with objects beside them, or to be passed on.
+        #: The packets that only an actor call can carry: those with objects beside them, and those
+        #: that the keeper is passing on.
         self.parked: deque[tuple[Any, ...]] = deque()
         #: The other side's open calls, by method.
         self.open: dict[str, OpenCall] = {}
@@ -66,7 +67,7 @@ class LinkTable(dict[str, Link]):
 
 
 TICK_SECONDS = 0.2
-# Where its port cannot be tried, a node is cut off for this long after each call that fails.
+# If a node's port cannot be probed, it counts as cut off for this long after each failed call.
 _FAILED_SECONDS = 30.0
 
 
@@ -89,7 +90,7 @@ class LinkWatch:
         seconds, self._ticked = min(now - self._ticked, 2 * TICK_SECONDS), now
         with self._node.lock:
             for node_id in filter(self._node.roster.dead.__contains__, list(self._links)):
-                del self._links[node_id]  # a late packet has made it again
+                del self._links[node_id]  # A late packet has made this link again.
             links = list(self._links.values())
             with_mail = self._channels.tick(seconds, self._is_cut)
         for link in links:
@@ -119,7 +120,7 @@ class LinkWatch:
             self.stop_probing(link)
         elif (place := self._place_to_try(link.node_id)) is not None:
             link.probe = probe = link.probe or PortProbe(place)
-            if probe.look(seconds):
+            if probe.poll(seconds):
                 with self._node.lock:
                     link.channel.broke()
                     link.channel.probe()

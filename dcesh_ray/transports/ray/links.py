@@ -57,7 +57,7 @@ THREADS = 8
 #: In a named network, each driver takes one more of every actor's threads.
 MOST_DRIVERS = 32
 NAMED_THREADS = THREADS + MOST_DRIVERS
-# Each open call takes one. So does the driver's `listen`, and two stay free for what comes next.
+# Each open call takes a thread. So does the driver's `listen`, and two stay free for new calls.
 _MOST_HELD = THREADS - 3
 # An open call also pins its arguments, so with large ones it is held only briefly.
 _LARGE, _BRIEF_HOLD_SECONDS = 100_000, 0.1
@@ -67,7 +67,7 @@ _LAST_WORDS_SECONDS = 3.0
 
 
 class RayTransport:
-    """A node's `Host` on Ray."""
+    """A node's `Transport` on Ray. It makes that node, too."""
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class RayTransport:
         keeper: Keeper | None = None,
         on_death: Callable[[str, str, bool], None] | None = None,
     ) -> None:
-        """With `on_death(node_id, *death)`, it listens to each actor, and hears of its end."""
+        """With `on_death(node_id, *death)`, listen to each actor, and report when one ends."""
         self._leave_forks_alone = keep_ray_from_forks()
         self._on_death = on_death
         #: An onlooker calls the keeper alone, as Ray keeps state in an actor for each caller.
@@ -122,7 +122,9 @@ class RayTransport:
                 (link.open.pop("exchange", None) or link.open.pop("listen")).ring()
                 return
             if link.actor is None and not self._is_relayed(node_id):
-                return  # its next call, or the roster that says where it is, finds the mail
+                # The other node's next call finds the mail, or the roster that says where that node
+                # is.
+                return
             if not now:
                 link.is_served = True
                 self._to_send.put(partial(self._send, link))
@@ -137,7 +139,7 @@ class RayTransport:
     def flush(self) -> None:
         for _ in range(20):
             is_taken = not any(link.is_served for link in list(self._links.values()))
-            sleep(_FLUSH_SECONDS)  # Ray needs the GIL again after the batch is taken
+            sleep(_FLUSH_SECONDS)  # Ray needs the GIL again after the batch has been taken.
             if is_taken:
                 return
 
@@ -168,7 +170,8 @@ class RayTransport:
         for link in list(self._links.values()):
             for call in list(link.open.values()):
                 call.dismiss()
-        # The keeper's `listen` now raises the report, and it kills this actor. This is in case.
+        # The keeper's `listen` now raises the report, and the keeper kills this actor. If no keeper
+        # listens, this timer ends the process.
         threading.Timer(_LAST_WORDS_SECONDS, os._exit, [1]).start()
 
     def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
@@ -193,7 +196,7 @@ class RayTransport:
         link, packet = self._decode(data, beside)
         is_large = beside or len(data) > _LARGE
         with self._lock:
-            # Open first: the answer may be ready before this thread runs again.
+            # The call is opened first, as its answer may be ready before this thread runs again.
             call = self._open(link, "exchange")
             self._accept(link, packet)
             self._make_room(link)
@@ -208,7 +211,10 @@ class RayTransport:
         return self._hold(link, "listen", call, None)
 
     def relay(self, receiver: str, *sealed: Any) -> bytes:
-        """On the keeper. It may drop a packet, as any route may."""
+        """On the keeper, pass a packet from one driver to another.
+
+        As any route may, it can drop it.
+        """
         with self._lock:
             if receiver in self.node.roster.drivers:
                 link = self._links[receiver]
@@ -287,7 +293,11 @@ class RayTransport:
             self._failed(link, method, error)
 
     def _answered(self, link: Link, method: str, answer: object, reply: Any) -> None:
-        """On Ray's own event thread, which must not call Ray, or wait for anything that does."""
+        """Take an actor call's answer.
+
+        This runs on Ray's own event thread, which must not call Ray, or wait for anything that
+        does.
+        """
         keep_thread_state()
         self._unanswered.discard(answer)
         link.unanswered.discard(answer)
@@ -331,7 +341,7 @@ class RayTransport:
             self.push(link.node_id, False)
 
     def _dial(self, link: Link) -> None:
-        """Once the link is in use, and less and less often if that fails."""
+        """Try to open a direct link, and do so less often after each failure."""
         place = self.node.roster.places.get(link.node_id)
         is_near = place is not None and place.socket and place.host == socket.gethostname()
         if place and is_near and self.sockets is not None and monotonic() >= link.dial_at:
@@ -345,7 +355,7 @@ class RayTransport:
         self.push(link.node_id, True)
 
     def _write(self, link: Link, route: Route) -> bool:
-        """True if the packet needs an actor call after all."""
+        """Write the next packet to the socket. Return True if it needs an actor call after all."""
         sealed = self._take(link)
         if sealed is not None and len(sealed) == 1:
             route.send(sealed[0], self._lock)
@@ -356,7 +366,7 @@ class RayTransport:
     def _read(self, data: bytes) -> None:
         self._accept(*self._decode(data))
 
-    # Both
+    # Shared by both routes
 
     def _take(self, link: Link) -> tuple[Any, ...] | None:
         link.is_served = False
@@ -375,7 +385,7 @@ class RayTransport:
         # Ray passes bytes as they are, and takes far longer over any other type.
         if len(batch := packet[-1]) < 2:
             return (marshal.dumps((self.node.node_id, packet)),)
-        # In a list, so that Ray passes references on and does not fetch them.
+        # The objects go in a list, so that Ray passes references on and does not fetch them.
         return marshal.dumps((self.node.node_id, (*packet[:-1], batch[:1]))), list(batch[1:])
 
     def _decode(self, data: bytes, beside: Any = ()) -> tuple[Link, Packet]:

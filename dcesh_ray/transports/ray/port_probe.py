@@ -23,7 +23,7 @@ _KIND = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
 
 
 class PortProbe:
-    """Lasts for one spell of silence."""
+    """Probes one node's port, for as long as that node is silent."""
 
     def __init__(self, place: Place) -> None:
         self._address = place.ip, place.port
@@ -32,8 +32,11 @@ class PortProbe:
         self._has_mended = False
         self.is_cut = False
 
-    def look(self, seconds: float) -> bool:
-        """True if it has just ended the old connections."""
+    def poll(self, seconds: float) -> bool:
+        """Go on probing.
+
+        Return True if the port has just answered, and the old connections were ended.
+        """
         self._wait -= seconds
         if any(map(_is_connected, self._tries)):
             is_near = any(t.getsockname()[0] == self._address[0] for t in self._tries)
@@ -71,7 +74,7 @@ def _is_connected(attempt: socket.socket) -> bool:
 
 
 def _end_connections_to(address: tuple[str, int | None]) -> None:
-    with suppress(OSError):  # Windows has no such folder
+    with suppress(OSError):  # Windows has no such folder.
         for name in os.listdir("/dev/fd"):
             with suppress(OSError, ValueError):
                 if stat.S_ISSOCK(os.fstat(int(name)).st_mode):
@@ -79,7 +82,11 @@ def _end_connections_to(address: tuple[str, int | None]) -> None:
 
 
 def _end_if_to(copy: int, address: tuple[str, int | None]) -> None:
-    """On a copy of the descriptor, as its number may come to mean another socket meanwhile."""
+    """End a connection if it leads to `address`.
+
+    This works on a copy of the descriptor, as the original's number may come to mean another socket
+    meanwhile.
+    """
     try:
         # With a default timeout, Python would otherwise make the user's socket non-blocking.
         found = socket.SocketType(socket.AF_INET, _KIND, 0, copy)

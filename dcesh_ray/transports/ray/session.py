@@ -45,11 +45,11 @@ class Sweeper:
         return join_and_prepare
 
     def sweep(self) -> None:
-        # Not by closing the pipe, which a forked child may hold open.
+        # Closing the pipe would not do, as a forked child may hold it open.
         self._shell.communicate(b"\n")
 
 
-_turn = threading.Lock()  # Ray is one per process, so sessions open and close one at a time
+_turn = threading.Lock()  # A process has one Ray, so sessions open and close one at a time.
 
 
 class Session:
@@ -90,7 +90,7 @@ def open_session(
         thread.start()
         thread.opened.wait()
     except BaseException:
-        thread.released.set()  # Ctrl-C: the thread stops Ray as soon as it has started
+        thread.released.set()  # After Ctrl-C, the thread stops Ray as soon as that has started.
         raise
     if thread.failure:
         raise thread.failure
@@ -98,7 +98,8 @@ def open_session(
         return Session()
     if threading.current_thread() is threading.main_thread():
         # Ray's C++ puts a handler under Python's, which prints a stack dump on SIGTERM.
-        with contextlib.suppress(TypeError):  # a handler that Python did not set is None
+        # For a handler that Python did not set, `getsignal` gives None.
+        with contextlib.suppress(TypeError):
             signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
     return Session(thread.close, address is None)
 
@@ -124,7 +125,7 @@ class _SessionThread(threading.Thread):
     def run(self) -> None:
         with _turn:
             try:
-                self.borrowed = ray.is_initialized()  # another thread came first
+                self.borrowed = ray.is_initialized()  # Another thread may have come first.
                 if not self.borrowed:
                     self._open()
                     self._connection = identity.connection()

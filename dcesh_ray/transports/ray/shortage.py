@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 Options = dict[str, Any]
-Machine = dict[str, Any]  # an entry of ray.nodes()
+Machine = dict[str, Any]  # This is an entry of `ray.nodes()`.
 Amounts = dict[str, float]
 
 _ACCELERATOR = "accelerator_type:"
@@ -28,7 +28,7 @@ def find_shortage(
     free: dict[str, Amounts],
     queued: list[Amounts],
 ) -> Shortage | None:
-    """What keeps the `waiting` nodes from starting; `None` if they are only slow."""
+    """Return what keeps the `waiting` nodes from starting, or None if they are only slow."""
 
     def shortage(names: list[str], why: str, *, certain: bool) -> Shortage:
         wanted = _requests({name: asked[name] for name in names})
@@ -64,7 +64,7 @@ def find_shortage(
 
 
 def _demand(options: Options) -> Amounts:
-    """The resources that Ray reserves for these options."""
+    """Return the resources that Ray reserves for these options."""
     amounts = {
         "CPU": options.get("num_cpus", 0),
         "GPU": options.get("num_gpus", 0),

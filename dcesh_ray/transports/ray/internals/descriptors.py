@@ -38,7 +38,7 @@ def keep_spare() -> None:
 
 def seed_this_thread() -> None:
     this_thread.is_seeded = True
-    with suppress(IndexError):  # only a node keeps a spare
+    with suppress(IndexError):  # Only a node keeps a spare.
         os.close(_spares.pop())
         ask("ray._private.worker:global_worker.core_worker.get_current_task_id")
         keep_spare()
@@ -52,7 +52,7 @@ def seed_actor_threads(count: int) -> None:
         while len(seen) < count - 1:
             threads = ray.get([actor.occupy.remote() for _ in range(count - 1)], timeout=10)
             if seen.issuperset(threads):
-                break  # the rest are holding calls open
+                break  # The other threads are holding calls open.
             seen.update(threads)
 
 
@@ -70,7 +70,10 @@ _ports: dict[object, int | None] = {}
 
 
 def keep_ray_from_forks() -> Callable[[], object]:
-    """For a process that is connected. Gives a function that ends this."""
+    """Have forked children let go of this connection's sockets.
+
+    Return a function that ends this.
+    """
     _ports[key := object()] = own_port()
     return lambda: _ports.pop(key, None)
 
@@ -89,12 +92,14 @@ def _let_go() -> None:
     if not _ports:
         return
     timeout = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(None)  # or a look at a socket would make the parent's stop blocking
+    # Otherwise inspecting a socket would make it non-blocking for the parent too.
+    socket.setdefaulttimeout(None)
     with suppress(OSError), open(os.devnull, "r+b", buffering=0) as nothing:
         for number in map(int, os.listdir("/dev/fd")):
             with suppress(OSError):
                 if _is_rays(number):
-                    # Not closed: Ray's code in the child must never find another file there.
+                    # It is replaced and not closed, as Ray's code in the child must never find
+                    # another file under that number.
                     os.dup2(nothing.fileno(), number, inheritable=False)
     socket.setdefaulttimeout(timeout)
     _ports.clear()
@@ -102,7 +107,10 @@ def _let_go() -> None:
 
 
 def _refuse_to_shut_down() -> None:
-    """Ray's own hook would wait for threads that the child lacks, and its destructors crash."""
+    """Exit a forked child at once.
+
+    Ray's own hook would wait for threads that the child lacks, and its destructors crash.
+    """
     try:
         print(
             "dcesh: Ray cannot be shut down in a forked process, so its exit status is 1. End it "

@@ -15,7 +15,7 @@ _CLIENT = "ray.util.client:ray"
 
 
 def place() -> tuple[str, int, str, int | None]:
-    """The fields of a `Place`."""
+    """Return this process's host, id, IP address and port: the first fields of a `Place`."""
     return socket.gethostname(), os.getpid(), ray.util.get_node_ip_address(), own_port()
 
 
@@ -25,12 +25,12 @@ def own_port() -> int | None:
             ray.put(None)
         )
         return int(find("ray.core.generated.common_pb2:Address").FromString(owner).port)
-    except Exception:  # then an outage is only noticed by the calls that fail
+    except Exception:  # Without the port, an outage is only noticed by the calls that fail.
         return None
 
 
 def is_client() -> bool:
-    """Whether this process is connected through Ray Client."""
+    """Say whether this process is connected through Ray Client."""
     known = ask(f"{_CLIENT}.is_connected")
     if type(known) is bool:
         return known
@@ -38,7 +38,7 @@ def is_client() -> bool:
 
 
 def connection() -> object:
-    """Equal for as long as this connection to Ray lasts, and unlike any later one."""
+    """Return a value that is equal while this connection lasts, and differs for the next."""
     try:
         client = find(_CLIENT).get_context().client_worker
         node = find("ray._private.worker")._global_node
@@ -61,7 +61,7 @@ def watch_client() -> Callable[[], bool]:
 
 
 def handle_types() -> tuple[type, ...]:
-    """What only Ray itself can carry."""
+    """Return the types that only Ray itself can carry."""
     # Ray Client has its own, in a module that needs grpc and that it alone imports.
     client = sys.modules.get("ray.util.client.common")
     own = (getattr(client, name, None) for name in ("ClientObjectRef", "ClientActorHandle"))

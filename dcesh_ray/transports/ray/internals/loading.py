@@ -27,15 +27,21 @@ def has_tokens() -> bool:
 
 
 def turn_tokens_on() -> None:
-    """For good, as Ray reads it again at each connection. The user's own setting wins."""
+    """Turn Ray's tokens on, unless the user has chosen.
+
+    The setting stays, as Ray reads it again at each connection.
+    """
     if _FIRST_TOKENS <= release() < _TOKENS_BY_DEFAULT and "RAY_AUTH_MODE" not in os.environ:
         os.environ["RAY_AUTH_MODE"] = "token"
-        if "ray" in sys.modules:  # it read its settings as it was imported
+        if "ray" in sys.modules:  # Ray read its settings as it was imported.
             ask("ray:_config.initialize", "")
 
 
 def address_file() -> Path:
-    """Where `ray start` leaves its address. It stays there after a crash or a reboot."""
+    """Return the file in which `ray start` leaves its address.
+
+    A crash or a reboot leaves it stale.
+    """
     variables = ("RAY_TMPDIR", "TMPDIR") if sys.platform == "linux" else ("RAY_TMPDIR",)
     usual = tempfile.gettempdir() if os.name == "nt" else "/tmp"
     return Path(
@@ -44,7 +50,7 @@ def address_file() -> Path:
 
 
 def import_ray(address: str | None, is_local: bool) -> None:
-    """With the public switch for loopback, in case the private one has gone."""
+    """Import Ray with its public switch for loopback set, in case the private one has gone."""
     knows_a_cluster = address or os.environ.get("RAY_ADDRESS") or address_file().exists()
     if "ray" in sys.modules or (knows_a_cluster and not is_local):
         return
@@ -65,7 +71,7 @@ _SERVICES = "ray._private.services"
 
 
 class Verdict(Enum):
-    #: Also when this Ray cannot be asked. `ray.init` then finds out, more slowly.
+    #: This is also the verdict if that Ray cannot be asked. `ray.init` then finds out, more slowly.
     GOOD = auto()
     OTHER_PORT = auto()
     BAD_TOKEN = auto()
@@ -80,13 +86,13 @@ def recorded_address() -> str | None:
 
 
 def running_addresses() -> list[str]:
-    """The addresses that Ray's processes on this machine name."""
+    """Return the addresses that Ray's processes on this machine name."""
     ask(f"{_SERVICES}:find_gcs_addresses.cache_clear")
     return sorted(ask(f"{_SERVICES}:find_gcs_addresses", otherwise=()))
 
 
 def _is_outside(members: set[str] | None) -> bool:
-    """Whether this machine is certain not to be one of `members`."""
+    """Say whether this machine is certain not to be one of `members`."""
     own = ask(f"{_SERVICES}:find_node_ids")
     if own is None:
         return not ask(f"{_SERVICES}:find_gcs_addresses", otherwise=True)
@@ -94,7 +100,7 @@ def _is_outside(members: set[str] | None) -> bool:
 
 
 def examine(target: str, is_client: bool, seconds: float) -> Verdict | str:
-    """Tell Ray's two ports apart, and see if this machine is a member. Text is gRPC's error."""
+    """Tell Ray's two ports apart, and see if this machine is a member. A `str` is gRPC's error."""
     try:
         import grpc
     except ImportError:
@@ -115,7 +121,7 @@ def examine(target: str, is_client: bool, seconds: float) -> Verdict | str:
 
 
 def _ping(target: str, is_client: bool, seconds: float) -> set[str]:
-    """Gives the cluster's machines, which Ray Client's port does not tell."""
+    """Return the ids of the cluster's machines. Ray Client's port does not tell them."""
     messages: Any = find(f"ray.core.generated.{'ray_client' if is_client else 'gcs_service'}_pb2")
     if is_client:
         method = "/ray.rpc.RayletDriver/ClusterInfo"
@@ -123,7 +129,7 @@ def _ping(target: str, is_client: bool, seconds: float) -> set[str]:
     else:
         method = "/ray.rpc.NodeInfoGcsService/GetAllNodeInfo"
         request = messages.GetAllNodeInfoRequest()
-    # It has Ray's own TLS settings and token.
+    # This function uses Ray's own TLS settings and token.
     open_channel = find(
         "ray._private.grpc_utils:init_grpc_channel", "ray._private.utils:init_grpc_channel"
     )

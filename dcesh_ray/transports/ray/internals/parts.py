@@ -15,7 +15,10 @@ from typing import Any
 
 
 def find(*places: str) -> Any:
-    """The first of these that this Ray has, or None. A place is `module` or `module:a.b`."""
+    """Return the first of these places that this Ray has, or None.
+
+    A place is `module` or `module:a.b`.
+    """
     for place in places:
         module, _, path = place.partition(":")
         try:
@@ -28,7 +31,7 @@ def find(*places: str) -> Any:
 
 
 def ask(place: str, *args: Any, otherwise: Any = None) -> Any:
-    """What the function there gives, or `otherwise` if it is missing or fails."""
+    """Call the function at that place. Return `otherwise` if it is missing or fails."""
     try:
         return find(place)(*args)
     except Exception:
@@ -36,14 +39,14 @@ def ask(place: str, *args: Any, otherwise: Any = None) -> Any:
 
 
 def accepted(function: Callable[..., Any], **options: Any) -> dict[str, Any]:
-    """Those of `options` that this release's `function` takes."""
+    """Return those of `options` that this release's `function` takes."""
     names = inspect.signature(function).parameters
     return {name: value for name, value in options.items() if name in names}
 
 
 @functools.cache
 def release() -> tuple[int, ...]:
-    """Known without importing Ray."""
+    """Return Ray's major and minor version, if possible without importing it."""
     try:
         version = importlib.metadata.version("ray")
     except importlib.metadata.PackageNotFoundError:

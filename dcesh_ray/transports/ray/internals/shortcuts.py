@@ -29,7 +29,7 @@ _this_thread = threading.local()
 
 
 def caller_of(actor: Any, method: str) -> Callable[..., Any]:
-    """What `actor.method.remote` is, without checking the same options at every call."""
+    """Return `actor.method.remote`, without its check of the same options at every call."""
     _check(ray.is_initialized())
     if release() in _TESTED and isinstance(actor, ray.actor.ActorHandle):
         with contextlib.suppress(AttributeError, KeyError):
@@ -45,7 +45,7 @@ def _submitter(actor: Any, method: str) -> Callable[..., Any]:
         actor._ray_actor_id,
         actor._ray_function_descriptor[method],
     )
-    # One result, no retries, no streaming, no task events.
+    # These options ask for one result, with no retries, streaming or task events.
     options = (
         method,
         1,
@@ -81,7 +81,7 @@ def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
 
 
 def _check(is_running: bool) -> None:
-    if not is_running:  # any call would start a new Ray
+    if not is_running:  # Any call would start a new Ray.
         raise ConnectionError("Ray was shut down")
 
 
@@ -99,7 +99,7 @@ def _has_hook() -> bool:
 
 
 def trim_actor_calls() -> None:
-    """In a node's own process: Ray need not retitle it, or look up its job, at each call."""
+    """Stop Ray from retitling a node's process, and looking up its job, at each call."""
     worker = find("ray._private.worker")
     if release() in _TESTED and ModuleType in type(worker).__mro__:
         nothing = contextlib.nullcontext()
@@ -109,7 +109,7 @@ def trim_actor_calls() -> None:
 
 
 def keep_thread_state() -> None:
-    """For Ray's event thread, for which Python otherwise builds a new state at each callback."""
+    """Keep Python's state for Ray's event thread, or each callback builds a new one."""
     if not hasattr(_this_thread, "is_kept"):
         _this_thread.is_kept = True
         ctypes.pythonapi.PyGILState_Ensure()

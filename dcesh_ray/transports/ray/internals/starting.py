@@ -29,7 +29,10 @@ _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
 def start_local(joining: Callable[[Any], Any]) -> None:
-    """`joining` wraps the function that Ray runs in each of its new processes."""
+    """Start a private Ray.
+
+    `joining` wraps the function that Ray runs in each of its new processes.
+    """
     node, utils = find("ray._private.node:Node"), find("ray._private.utils")
     services = find("ray._private.services")
     tie = joining(getattr(utils, "set_kill_on_parent_death_linux", _skip))
@@ -56,10 +59,10 @@ def start_local(joining: Callable[[Any], Any]) -> None:
 def _ensure_token() -> None:
     file = os.path.expanduser("~/.ray/auth_token")
     is_new = not os.path.exists(file)
-    with stderr_muted():  # the first start announces its new token
+    with stderr_muted():  # The first start would announce its new token.
         ask(f"{_TOKEN_SETUP}:ensure_token_if_auth_enabled")
     if is_new and os.path.exists(file):
-        os.chmod(file, 0o600)  # earlier releases let every user read it
+        os.chmod(file, 0o600)  # Earlier releases of Ray let every user read the file.
 
 
 def _require_loopback() -> None:
@@ -102,11 +105,13 @@ def _say(news: str) -> None:
 
 
 def _skip(*args: object, **kwargs: object) -> None:
-    """Stands in for a part of Ray that a network has no use for."""
+    """Stand in for a part of Ray that a network has no use for."""
 
 
 def _promptly(get_node: Callable[..., Any]) -> Callable[..., Any]:
-    """Ray looks for its new machine once a second; look fifty times as often."""
+    """Wrap `get_node`, which polls for Ray's new machine once a second, to poll fifty times as
+    often.
+    """
 
     def get_node_promptly(*args: Any, **options: Any) -> Any:
         with suppress(Exception):

@@ -7,11 +7,11 @@ from typing import Any
 
 
 def take() -> tuple[dict[str, dict[str, float]], list[dict[str, float]]]:
-    """What is free on each machine, and the requests that are queued for lack of resources.
+    """Return what is free on each machine, and the requests that are queued for lack of resources.
 
     A request that has its resources, and only waits for its process or its `runtime_env`, is not
-    counted as queued. Nothing else tells a slow start from one that will never happen, so
-    where this cannot be read, such a start is only reported as slow.
+    counted as queued. Nothing else tells a slow start from one that will never happen, so where
+    this cannot be read, such a start is only reported as slow.
     """
     try:
         gcs = importlib.import_module("ray._private.worker").global_worker.gcs_client

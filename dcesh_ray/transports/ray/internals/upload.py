@@ -21,7 +21,7 @@ _turn = threading.Lock()
 
 
 def uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
-    """A copy in which each local path has become the URI of a package on the cluster."""
+    """Return a copy in which each local path has become the URI of a package on the cluster."""
     runtime_env = copy.deepcopy(runtime_env)
     for key in ("py_modules", "working_dir"):
         paths = runtime_env.get(key) or []
@@ -60,7 +60,10 @@ def _only_for_a_job(key: str) -> ValueError:
 
 
 def _pinning() -> AbstractContextManager[None]:
-    """Once connected, Ray Client retries a pin for ever, as its server lacks the method."""
+    """Pin uploads by a task.
+
+    Once connected, Ray Client would retry a pin for ever, as its server lacks the method.
+    """
     if not is_client():
         return nullcontext()
     module = f"{_PACKAGE}.packaging"
