@@ -6,9 +6,7 @@ Each runs on the housekeeper, a thread beside the user's code, so a busy node st
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import monotonic
 from types import FrameType
 from typing import Any
@@ -18,6 +16,7 @@ from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler import Task, current_caller
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import locus_in
 
 _UNWIND_POLL_SECONDS = 0.005
@@ -26,7 +25,7 @@ _UNWIND_POLL_SECONDS = 0.005
 def ask_all(
     node: Node,
     node_ids: list[str],
-    request: Question,
+    question: Question,
     seconds: float | None,
     waits_for_start: bool = False,
     args: tuple[Any, ...] = (),
@@ -37,33 +36,20 @@ def ask_all(
     """
     caller = current_caller()
     with caller:
-        calls = {
-            node_id: node.tell(node_id, request, *args, on_end=caller.wake) for node_id in node_ids
-        }
+        calls = {each: node.tell(each, question, *args, on_end=caller.wake) for each in node_ids}
 
-        call_off: Callable[[], object] = int
+        def unanswered() -> list[str]:
+            return [node_id for node_id, call in calls.items() if not call.is_over]
 
-        def is_starting() -> bool:
-            roster = node.roster
-            waiting = [node_id for node_id, call in calls.items() if not call.is_over]
-            return waits_for_start and any(node_id not in roster.places for node_id in waiting)
-
-        def look(was_starting: bool) -> None:
-            nonlocal call_off
-            if was_starting and seconds is not None:
-                call_off = node.transport.later(seconds, partial(look, is_starting()))
-                return
+        try:
+            while True:
+                was_starting = waits_for_start and not node.roster.places.keys() >= {*unanswered()}
+                is_done = wait_until(lambda: not unanswered(), seconds, obeys_timeout=False)
+                if is_done or not was_starting:
+                    break
+        finally:
             for call in calls.values():
                 call.cancel()
-
-        if seconds is not None:
-            call_off = node.transport.later(seconds, partial(look, is_starting()))
-        try:
-            while not all(call.is_over for call in calls.values()):
-                caller.pause()
-        finally:
-            call_off()
-            look(False)
     return {node_id: call.result() for node_id, call in calls.items() if not call.has_failed}
 
 
@@ -90,11 +76,8 @@ def is_handling_ctrl_c(node: Node) -> bool:
 
 def unwind(node: Node) -> None:
     """Cancel all work, and wait for its `finally` blocks."""
-    caller = current_caller()
     tasks = node.cancel_all()
-    while not all(task.ended for task in tasks):
-        node.transport.later(_UNWIND_POLL_SECONDS, caller.wake)
-        caller.pause()
+    wait_until(lambda: all(task.ended for task in tasks), poll=_UNWIND_POLL_SECONDS)
 
 
 def declare_lost(node: Node, node_id: str, why: str) -> None:

@@ -322,6 +322,7 @@ class OutgoingCalls:
             try:
                 # A thread with nothing else to do sends the message itself, which saves waking one.
                 send(call, worker.is_idle())
+                # This is `wait_until` with no limit, as a `timeout` ends the call itself.
                 while not call.is_over:
                     caller.pause()
             except BaseException:

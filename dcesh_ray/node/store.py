@@ -18,6 +18,7 @@ from dcesh_ray.node.membership import Membership, Roster
 from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
 from dcesh_ray.node.transport import Keeper
 from dcesh_ray.scheduler import Caller, current_caller
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import StashLost, locus_in
 from dcesh_ray.serialize.parcels import Parcel, restashed
 from dcesh_ray.serialize.pointers import keep
@@ -90,9 +91,13 @@ class DetachedJob:
 
     def _wait(self, is_ready: Callable[[], bool]) -> None:
         caller = current_caller()
+
+        def listen_and_test() -> bool:
+            self._waiting.add(caller)
+            return is_ready()
+
         try:
-            while self._waiting.add(caller) or not is_ready():  # type: ignore[func-returns-value]
-                caller.pause()
+            wait_until(listen_and_test)
         finally:
             self._waiting.discard(caller)
 
