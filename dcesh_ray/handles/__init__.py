@@ -1,13 +1,21 @@
 """What users hold: pointers, refs, jobs and `parmap`. It knows nothing of Ray or the front ends."""
 
-from dcesh_ray.handles.context import current_node, find_node, here, replicas, set_process_node
-from dcesh_ray.handles.fragments import load, remote, start
-from dcesh_ray.handles.jobs import Job, submit
+from dcesh_ray.handles.callables import RemoteCallable, submit
+from dcesh_ray.handles.context import (
+    current_node,
+    find_node,
+    here,
+    load,
+    remote,
+    replicas,
+    set_process_node,
+    start,
+)
+from dcesh_ray.handles.jobs import Job
 from dcesh_ray.handles.objects import Live, fetch, live, locus_of, make_proxy, ref
 from dcesh_ray.handles.parallel import par, parmap
 from dcesh_ray.handles.refs import Ref, RefBase
 from dcesh_ray.handles.streams import stream
-from dcesh_ray.handles.targets import RemoteCallable
 
 __all__ = [
     "Job",

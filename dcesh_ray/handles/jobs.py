@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
@@ -13,11 +14,12 @@ from typing import Any, TypeVar
 from dcesh_ray._cpython import QuickFuture
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.context import current_node
-from dcesh_ray.handles.launching import Call, Launcher
-from dcesh_ray.node import Continuation, Node, finalizers
+from dcesh_ray.node import Continuation, Node, closed, finalizers
+from dcesh_ray.node.messages import unwaited
 from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
-from dcesh_ray.scheduler import Cancelled, Task, current_caller, current_task
+from dcesh_ray.scheduler import Caller, Cancelled, Task, current_caller, current_task, invoke
+from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.locks import solver_deadlock
 from dcesh_ray.scheduler.waiting import (
     PausingEvent,
@@ -27,10 +29,77 @@ from dcesh_ray.scheduler.waiting import (
 )
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.gradients import join_shared
-from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
+from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, unpack_error
 from dcesh_ray.serialize.pointers import address_of, keep
 
 T = TypeVar("T")
+
+
+class Branch(Task):
+    """A call that runs on this node, beside its caller. It ends as a `Continuation` does."""
+
+    is_branch = True
+    is_ready = True
+    size = 0
+    _error: BaseException | None = None
+
+    def __init__(
+        self,
+        node: Node,
+        caller: Caller,
+        on_end: Callable[[Any], None],
+        chain: Chain,
+        *,
+        is_job: bool,
+    ) -> None:
+        self._node, self.node_id = node, node.node_id
+        self.starter = parent = caller.owner if isinstance(caller, Task) else None
+        trail = () if parent is None else parent.trail
+        worker = node.scheduler.home if is_job else caller.worker
+        trail = unwaited(trail) if is_job else trail
+        super().__init__(node.scheduler, worker, trail, chain, copy_context())
+        self._on_end = on_end
+        self._is_job = is_job
+
+    def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
+        self._call, self.function = (function, args, kwargs), function
+        self.name = name_of(function)
+        with self._node.lock:
+            if self._node.is_closed:
+                raise closed()
+            self._node.branches.add(self)
+        (self.schedule_on_threads if self._is_job else self.schedule)()
+        if self.starter is not None:
+            self.starter.adopt(self)
+
+    def work(self) -> Any:
+        return invoke(*self._call)
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        self._value, self._error = value, error
+        self._node.branches.discard(self)
+        if self.starter is not None:
+            self.starter.children.discard(self)
+        on_end = self._on_end
+        del self._call, self._on_end
+        on_end(self)
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self.cancelled
+
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
+    def result(self) -> Any:
+        if self._error is None:
+            return self._value
+        hide_our_frames(self._error)
+        raise vars(self).pop("_error")
+
+
+Call = Continuation | Branch
 
 
 class _Waiters(list[Any]):
@@ -294,26 +363,3 @@ def _cancel(_: Node, source: Any) -> None:
 
 def far_job(info: JobInfo) -> Job[Any]:
     return info.source.job if type(info.source) is _Source else FarJob(current_node(), info)
-
-
-def submit(
-    find_node: Callable[[], Node],
-    f: Callable[..., T],
-    args: Args,
-    kwargs: Kwargs,
-) -> Job[T]:
-    if not callable(f):
-        raise TypeError(
-            f"submit needs a function, and got {type(f).__name__}: write submit(f, x), "
-            "not submit(f(x))"
-        )
-    caller = current_caller()
-    with caller:
-        return start(Job(), Launcher(find_node, caller, f, True), args, kwargs)
-
-
-def start(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
-    job._node, job._is_watched = launcher.node, launcher.is_awaited
-    job._call = call = launcher.launch(job._ended, args, kwargs)
-    job._function, job._node_id = call.name, call.node_id
-    return job

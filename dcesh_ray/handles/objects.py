@@ -8,13 +8,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.handles.callables import Pointer, RemoteCallable
 from dcesh_ray.handles.context import here
-from dcesh_ray.handles.launching import Sendable
 from dcesh_ray.handles.methods import Method
-from dcesh_ray.handles.pointers import Pointer
-from dcesh_ray.handles.ref_classes import make_ref
-from dcesh_ray.handles.refs import LocalRef, Ref, RefBase
-from dcesh_ray.handles.targets import RemoteCallable
+from dcesh_ray.handles.refs import LocalRef, Ref, RefBase, make_ref
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import Request
 from dcesh_ray.serialize import operations
@@ -79,7 +76,7 @@ def live(obj: T) -> T:
         return obj
     if isinstance(obj, Ref):
         return cast(T, obj._apply(operations.MAKE_LIVE))
-    if issubclass(type(obj), (Sendable, *FUNCTIONS)):
+    if issubclass(type(obj), (RemoteCallable, *FUNCTIONS)):
         return obj if isinstance(obj, Live) else cast(T, Live(obj))
     return cast(T, _at_home(export_of(obj).value if isinstance(obj, ByReference) else obj, LIVE))
 
@@ -90,7 +87,7 @@ class Live(RemoteCallable, Container):
     def __init__(self, function: Any) -> None:
         self._inner = function
         self._is_async = is_async(function)
-        self._is_sent = isinstance(function, Sendable)
+        self._is_sent = isinstance(function, RemoteCallable)
         self.__name__ = getattr(function, "__name__", type(function).__name__)
         self.__doc__ = function.__doc__
 

@@ -9,8 +9,9 @@ from contextlib import nullcontext
 from typing import Any, TypeVar
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.handles.callables import Launcher, is_at_hand
 from dcesh_ray.handles.context import current_node
-from dcesh_ray.handles.launching import Call, Launcher, is_at_hand
+from dcesh_ray.handles.jobs import Call
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.scheduler.waiting import wait_until

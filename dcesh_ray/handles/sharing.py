@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
-from dcesh_ray.handles.jobs import FarJob, Job, submit
-from dcesh_ray.handles.launching import Sendable, unwrapped
+from dcesh_ray.handles.callables import RemoteCallable, submit, unwrapped
+from dcesh_ray.handles.jobs import FarJob, Job
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.code import codes_in, exports_in
 from dcesh_ray.node.membership import is_driver
@@ -244,8 +244,8 @@ class Shared(MutableMapping[str, Any]):
     def _start(self, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:
         self._check_free(name)
         node, (function, all_args, all_kwargs) = self._node, unwrapped(f, args, kwargs)
-        is_sent = isinstance(function, Sendable) and not function._runs_here(True)
-        if not (node.roster.is_named and isinstance(function, Sendable) and is_sent):
+        is_sent = isinstance(function, RemoteCallable) and not function._runs_here(True)
+        if not (node.roster.is_named and isinstance(function, RemoteCallable) and is_sent):
             return self._start_here(name, f, args, kwargs)
         node.outgoing.begin_burst()
         draft = node.outgoing.draft(function._request(all_args, all_kwargs))

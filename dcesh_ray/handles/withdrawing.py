@@ -8,8 +8,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from dcesh_ray._errors import DceshError
-from dcesh_ray.handles.jobs import Job
-from dcesh_ray.handles.launching import Branch
+from dcesh_ray.handles.jobs import Branch, Job
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.scheduler.waiting import Deadline
 

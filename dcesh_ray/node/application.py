@@ -20,7 +20,7 @@ from dcesh_ray.node.messages import Appl, Item
 from dcesh_ray.scheduler import Cancelled, Task, run_coroutine
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.primitives import ACQUIRABLE, WAITABLE, shared
-from dcesh_ray.scheduler.scopes import Scopes
+from dcesh_ray.scheduler.scheduler import Scopes
 from dcesh_ray.scheduler.settings import CallSettings, Settings
 from dcesh_ray.scheduler.waiting import TIDY_SECONDS, wait_until
 from dcesh_ray.serialize import operations

@@ -24,7 +24,7 @@ from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
 from dcesh_ray.node.membership import Membership
-from dcesh_ray.scheduler.scopes import Scopes
+from dcesh_ray.scheduler.scheduler import Scopes
 from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, address_of
 
 Changes = dict[tuple[int, str, str], int]

@@ -16,13 +16,13 @@ from dcesh_ray._frames import hide_our_frames, may_raise_in
 from dcesh_ray.process.locals import Local, LocalsMode
 from dcesh_ray.process.recursion import RunawayWatch, make_room
 from dcesh_ray.process.signals import stop_passing_on_rays_signals, unblock_ctrl_c
-from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.coroutines import make_new_loops_pause
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import Lock, RLock, allocate_lock
 from dcesh_ray.scheduler.primitives import count_permits
 from dcesh_ray.scheduler.scheduler import Scheduler, Threads
 from dcesh_ray.scheduler.task import current_caller, current_task
+from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
 
 _native_sleep = time.sleep

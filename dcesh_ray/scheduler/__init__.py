@@ -4,8 +4,7 @@ Every piece of user code runs as a `Task`. A task that waits is a suspended gree
 paper's continuation, and its thread is free for the next task.
 """
 
-from dcesh_ray.scheduler.background import BackgroundTask
-from dcesh_ray.scheduler.coroutines import invoke, run_coroutine
+from dcesh_ray.scheduler.coroutines import BackgroundTask, invoke, run_coroutine
 from dcesh_ray.scheduler.interrupts import Cancelled, StallWatch
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.task import Caller, Task, current_caller, current_task

@@ -21,10 +21,12 @@ from typing import Any
 
 from dcesh_ray._cpython import put_loop_aside, running_loop, take_loop_up
 from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.scheduler.chains import Chain, new_chain
+from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import rebased
 from dcesh_ray.scheduler.task import Task, current_task
 from dcesh_ray.scheduler.waiting import wait_until
-from dcesh_ray.scheduler.worker import UserThread
+from dcesh_ray.scheduler.worker import UserThread, Worker
 
 _LONGEST_WATCH = 1.0
 
@@ -250,3 +252,22 @@ def _run_alone(coroutine: Coroutine[Any, Any, Any]) -> Any:
             return runner.run(coroutine)
     finally:
         take_loop_up(outer)
+
+
+class BackgroundTask(Task):
+    """Runs `action`, which may wait. A failure is reported as a thread's would be."""
+
+    def __init__(
+        self, scheduler: Scheduler, worker: Worker, action: Callable[[], object], chain: Chain = ()
+    ) -> None:
+        super().__init__(scheduler, worker, (), chain or new_chain(), Context())
+        self._action = action
+
+    def work(self) -> Any:
+        return invoke(self._action, (), {})
+
+    def end(self, value: Any, error: BaseException | None) -> None:
+        if error is not None:
+            hide_our_frames(error)
+            details = (type(error), error, error.__traceback__, threading.current_thread())
+            threading.excepthook(threading.ExceptHookArgs(details))

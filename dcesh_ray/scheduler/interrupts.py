@@ -23,13 +23,13 @@ from dcesh_ray._cpython import (
     top_frames,
 )
 from dcesh_ray._frames import collections_paused, is_interruptible
-from dcesh_ray.scheduler.bell import Bell
+from dcesh_ray.scheduler.timers import Bell
 
 _RETRY_SECONDS = 0.002
 _REPEAT_SECONDS = 0.25
 _STALL_SECONDS = 2.0
 _FOLDER = os.path.dirname(__file__)
-_SLEEPING_FILES = (os.path.join(_FOLDER, "bell.py"), os.path.join(_FOLDER, "waiting.py"))
+_SLEEPING_FILES = (os.path.join(_FOLDER, "timers.py"), os.path.join(_FOLDER, "waiting.py"))
 _WAITING_FILES = (threading.__file__, os.path.join(_FOLDER, "locks.py"))
 
 

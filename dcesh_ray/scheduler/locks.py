@@ -19,9 +19,9 @@ from typing import Any, NoReturn
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import may_raise_in
-from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.task import Caller, Task, current_caller, current_task
+from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
 
 # A thread that blocks for a lock checks this often whether the holder has begun to wait.

@@ -1,15 +1,40 @@
-"""All of a node's timers, on one thread: Python 3.12 starts no new one once it is exiting."""
+"""Keeping time: the bell that a thread sleeps on, and a node's timers."""
 
 from __future__ import annotations
 
 import heapq
 import itertools
+from _thread import TIMEOUT_MAX, allocate_lock
 from collections import deque
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
-from dcesh_ray.scheduler.bell import Bell
+
+class Bell:
+    """Wakes one thread. A ring that comes before the wait is kept, and several count as one.
+
+    A queue would do the same. But before Python 3.13, `SimpleQueue.get` blocks for ever if its
+    timeout runs out at the wrong moment, and `threading.Event` uses locks that a node replaces.
+    """
+
+    __slots__ = ("_silence",)
+
+    def __init__(self) -> None:
+        self._silence = allocate_lock()
+        self._silence.acquire()
+
+    def ring(self) -> None:
+        try:  # noqa: SIM105  (`suppress` is slow)
+            self._silence.release()
+        except RuntimeError:  # It has been rung already.
+            pass
+
+    def wait(self, seconds: float | None = None) -> bool:
+        """Sleep until the bell rings. Return False if the time ran out first."""
+        if seconds is None:
+            return self._silence.acquire()
+        return self._silence.acquire(timeout=min(max(seconds, 0), TIMEOUT_MAX))
 
 
 class Timers:

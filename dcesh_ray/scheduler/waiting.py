@@ -19,8 +19,8 @@ from math import inf
 from time import monotonic
 from typing import Any
 
-from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.task import Caller, Task, current_caller
+from dcesh_ray.scheduler.timers import Bell
 
 Later = Callable[[float, Callable[[], None]], Callable[[], None]]
 

@@ -15,11 +15,11 @@ from greenlet import getcurrent
 
 from dcesh_ray._cpython import put_loop_aside, take_loop_up
 from dcesh_ray.integrations import Mode, loaded_integrations
-from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.scheduler.lanes import Lane, SideLane
 from dcesh_ray.scheduler.settings import Settings, WorkerSettings
+from dcesh_ray.scheduler.timers import Bell
 
 _MOST_IDLE_LANES = 4
 

@@ -149,7 +149,7 @@ _HOMES = ("numpy", "scipy.special", "torch", "torch.nn.functional")
 _PACKING = ("dcesh_ray", "cloudpickle")
 _LANGUAGE = (
     os.path.join(PACKAGE, "language", "builtins", ""),
-    os.path.join(PACKAGE, "handles", "fragments.py"),
+    os.path.join(PACKAGE, "handles", "context.py"),
 )
 
 

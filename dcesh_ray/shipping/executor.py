@@ -14,8 +14,8 @@ from types import BuiltinFunctionType, FunctionType
 from typing import Any, TypeVar
 
 from dcesh_ray._frames import hiding_our_frames
-from dcesh_ray.handles.jobs import Job, start
-from dcesh_ray.handles.launching import Launcher, is_at_hand, unwrapped
+from dcesh_ray.handles.callables import Launcher, is_at_hand, start_job, unwrapped
+from dcesh_ray.handles.jobs import Job
 from dcesh_ray.handles.withdrawing import PatientJob, withdraw
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
@@ -67,7 +67,7 @@ class LocusExecutor(futures.Executor):
                 for job, args in zip(jobs, rows, strict=True):
                     try:
                         launcher = launcher or Launcher(self._find_node, caller, pinned, True)
-                        start(job, launcher, args, kwargs)
+                        start_job(job, launcher, args, kwargs)
                     except Exception as error:
                         job.set_exception(error)
         except BaseException:  # nobody will get these futures, and `shutdown` must not wait

@@ -23,8 +23,8 @@ from dcesh_ray._frames import is_installed
 from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
-from dcesh_ray.scheduler.bell import Bell
 from dcesh_ray.scheduler.task import current_task, shielded
+from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.shipping.assignments import facts_about
 from dcesh_ray.shipping.folders import Source

@@ -38,7 +38,17 @@ from dcesh_ray.shipping.uses import content
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
-_OWN = (*_FACE, "_original", "_inner", "_cells", "_code", "_age", "_captured", "_sender", "_notes")
+_OWN = (
+    *_FACE,
+    "_original",
+    "_inner",
+    "_cells",
+    "_code",
+    "_age",
+    "_captured",
+    "_find_node",
+    "_notes",
+)
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -119,7 +129,7 @@ class Pinned(RemoteCallable):
     _parameters: tuple[str, ...]
 
     def __init__(self, find_node: Callable[[], Node]) -> None:
-        self._sender = find_node  # type: ignore[method-assign]
+        self._find_node = find_node
         self._is_async = False
         self._original: Any = None
         #: The function under the decorators. Its captured variables cross with each call.
@@ -143,6 +153,9 @@ class Pinned(RemoteCallable):
             self._code, self._age = code, code.age
         return code, tuple(map(content, self._cells)) if self._cells else ()
 
+    def _sender(self) -> Node:
+        return self._find_node()
+
     def _runs_here(self, is_branch: bool) -> bool:
         return self._locus == ANY or is_here(self._locus, is_branch)
 
@@ -156,7 +169,7 @@ class Pinned(RemoteCallable):
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
-        code, captured = self._sendable(self._sender())
+        code, captured = self._sendable(self._find_node())
         return RemoteRequest(
             self.__name__,
             code,
@@ -213,7 +226,7 @@ class PinnedClass(Pinned):
         if self._runs_here(False):
             return instances.factory_of(cls, found) if is_of_the_class else found
         if is_of_the_class:
-            caller = _method_caller(self._locus, is_async(found), self._sender)
+            caller = _method_caller(self._locus, is_async(found), self._find_node)
             return functools.partial(caller, self, name)
         return self._unbound(name, found) if type(member) is FunctionType else found
 
@@ -223,7 +236,7 @@ class PinnedClass(Pinned):
         def where_the_instance_is(instance: Any, /, *args: Any, **kwargs: Any) -> Any:
             if not isinstance(instance, Ref):
                 return function(instance, *args, **kwargs)
-            caller = _method_caller(locus_of(instance), False, self._sender)
+            caller = _method_caller(locus_of(instance), False, self._find_node)
             return caller(self, name, instance, *args, **kwargs)
 
         return hiding_our_frames(where_the_instance_is)

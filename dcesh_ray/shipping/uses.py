@@ -12,7 +12,7 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType, Simp
 from typing import Any
 
 from dcesh_ray.handles import Live, RemoteCallable
-from dcesh_ray.handles.launching import pinned_locus
+from dcesh_ray.handles.callables import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.classes import family_of
 from dcesh_ray.serialize.identities import is_importable

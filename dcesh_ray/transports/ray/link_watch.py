@@ -13,7 +13,7 @@ import ray
 from dcesh_ray.node import Node
 from dcesh_ray.node.channels import PROBE_SECONDS, Channel, Channels
 from dcesh_ray.node.membership import Place
-from dcesh_ray.scheduler.bell import Bell
+from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.transports.ray.port_probe import PortProbe
 from dcesh_ray.transports.unix import Route
 
