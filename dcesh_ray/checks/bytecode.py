@@ -25,6 +25,19 @@ _PUSHES = frozenset({*_VARIABLES, "LOAD_CONST", "LOAD_SMALL_INT", "PUSH_NULL"})
 #: Within an expression, these are followed to where they jump: past an `else`, or out of a loop.
 _SKIPS = ("JUMP_FORWARD", "FOR_ITER")
 _OFFSET = attrgetter("offset")
+#: Methods that are called for what they do to a container.
+_FOR_EFFECT = frozenset(
+    {
+        *("append", "appendleft", "extend", "extendleft", "insert", "remove", "add", "discard"),
+        *("update", "subtract", "clear", "sort", "reverse", "rotate", "move_to_end"),
+    }
+)
+#: On a fresh result, these are just ways to read it.
+_FOR_VALUE = frozenset({"pop", "popleft", "popitem", "setdefault"})
+#: Steps on an item, each with the number of values that lie above the container.
+READS = {("BINARY_SUBSCR", 1), ("BINARY_SLICE", 2)}
+_WRITES = {("STORE_SUBSCR", 1), ("DELETE_SUBSCR", 1), ("STORE_SLICE", 2)}
+ITEM = "__getitem__"
 
 
 class Step(NamedTuple):
@@ -36,7 +49,17 @@ class Step(NamedTuple):
     line: int
 
 
+class Change(NamedTuple):
+    #: The way from the value to what is changed: names of attributes, and `ITEM`.
+    path: tuple[str, ...]
+    method: str
+    line: int
+    #: The attribute that it sets, if the method is `__setattr__`.
+    attribute: str = ""
+
+
 def steps_of(code: CodeType) -> list[Step]:
+    """Return the instructions of `code`, under the same names in every version of Python."""
     steps: list[Step] = []
     previous = ""
     for it in dis.get_instructions(code):
@@ -57,12 +80,12 @@ def steps_of(code: CodeType) -> list[Step]:
 
 
 def index_at(steps: list[Step], offset: int) -> int:
-    """Of the step that a frame with this `f_lasti` is in."""
+    """Return the index of the step that a frame with this `f_lasti` is in."""
     return bisect_right(steps, offset, key=_OFFSET) - 1
 
 
 def taker_of(steps: list[Step], index: int) -> tuple[int, int]:
-    """The step that takes what step `index` gave, and how many values lie above that by then."""
+    """Find the step that takes the value of step `index`, and how many values then lie above it."""
     above = 0
     while (index := index + 1) < len(steps) - 1:
         name, argument, effect, *_ = steps[index]
@@ -75,6 +98,7 @@ def taker_of(steps: list[Step], index: int) -> tuple[int, int]:
 
 
 def _reaches_down(name: str, argument: Any, effect: int, above: int) -> bool:
+    """Tell whether a step touches the value that has `above` others over it on the stack."""
     if name in ("COPY", "SWAP"):
         return bool(argument > above)
     if name == "JUMP_BACKWARD":
@@ -85,13 +109,13 @@ def _reaches_down(name: str, argument: Any, effect: int, above: int) -> bool:
 
 
 def caller_of(steps: list[Step], index: int) -> int | None:
-    """The step that calls what step `index` gave, and does not merely pass it on."""
+    """Find the step that calls what step `index` gave, and does not merely pass it on."""
     taker, above = taker_of(steps, index)
     return taker if steps[taker].name == "CALL" and above + steps[taker].effect >= -1 else None
 
 
 def callee_of(steps: list[Step], index: int) -> str | None:
-    """The last name of what step `index` calls, if it is a call of something that has one."""
+    """Return the last name of what step `index` calls, if it calls something with a name."""
     if steps[index].name == "BEFORE_WITH":
         return "__enter__"
     if steps[index].name in ("BINARY_SUBSCR", "BINARY_SLICE"):
@@ -101,3 +125,37 @@ def callee_of(steps: list[Step], index: int) -> str | None:
         (at for at in earlier if steps[at].name in _NAMES and caller_of(steps, at) == index), None
     )
     return None if at is None else str(steps[at].argument)
+
+
+def change_to(steps: list[Step], index: int, is_item: bool) -> Change | None:
+    """Return the change that the expression makes to what step `index` gave, if it makes one.
+
+    `is_item` says that the value belongs to a container, so that even `pop` is meant as a change.
+    """
+    path: tuple[str, ...] = ()
+    while True:
+        index, above = taker_of(steps, index)
+        name, argument, _, _, line = steps[index]
+        after = steps[min(index + 1, len(steps) - 1)]
+        # An augmented assignment begins by copying its target.
+        if (name, above) in _WRITES or (above and name == after.name == "COPY"):
+            return Change(path, "__setitem__", line)
+        if not above and name in ("STORE_ATTR", "DELETE_ATTR"):
+            return Change(path, "__setattr__", line, argument)
+        if not above and (name, after.name) == ("COPY", "LOAD_ATTR"):
+            return Change(path, "__setattr__", line, after.argument)
+        if (name, above) in READS:
+            path += (ITEM,)
+        elif (name, above) != ("LOAD_ATTR", 0):
+            return None
+        elif (call := caller_of(steps, index)) is None:
+            path += (argument,)
+        else:
+            is_for_effect = is_in_place(argument) and steps[call + 1].name == "POP_TOP"
+            is_change = argument in _FOR_EFFECT or (is_item and argument in _FOR_VALUE)
+            return Change(path, argument, line) if is_change or is_for_effect else None
+
+
+def is_in_place(method: str) -> bool:
+    """Tell by its name whether a method of an array or a tensor changes it in place."""
+    return method == "fill" or (method.endswith("_") and not method.startswith("_"))

@@ -7,7 +7,6 @@ sender can tell, and it marks the copies whose changes count as lost.
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -16,17 +15,15 @@ from dcesh_ray.integrations import loaded_integrations
 _MOST_REMEMBERED = 64
 _ITERATOR_MODULES = ("builtins", "itertools", "_collections", "collections")
 
-#: By id, each with its position. Most kinds cannot be held weakly.
+#: Generators and iterators by id, each with its position. Most cannot be held weakly.
 Table = dict[int, tuple[Any, int]]
+#: The latest that this process has sent, and those that have reached it as repeats.
 _sent: Table = {}
 _repeats: Table = {}
 
 
-def reducer_for(kind: type) -> Callable[[Any], Any] | None:
-    return reduce if has_position(kind) else None
-
-
 def has_position(kind: type) -> bool:
+    """Tell whether instances of `kind` move on as they are read."""
     is_random = f"{kind.__module__}.{kind.__name__}" in loaded_integrations().random_types
     return is_random or _is_iterator(kind)
 
@@ -37,6 +34,7 @@ def _is_iterator(kind: type) -> bool:
 
 
 def position_of(source: Any) -> int:
+    """Return a number that changes when `source` is drawn from."""
     kind = type(source)
     if _is_iterator(kind):
         return hash(_outline(source))
@@ -44,10 +42,10 @@ def position_of(source: Any) -> int:
 
 
 def _outline(part: Any, depth: int = 0) -> object:
-    """Of what an iterator pickles as: its counters, and the sizes of what it reads."""
+    """Sum up what an iterator pickles as: its counters, and the sizes of what it reads."""
     kind = type(part)
     if _is_iterator(kind):
-        with suppress(TypeError):  # a generator inside it is a pointer, and has one position
+        with suppress(TypeError):  # A generator inside it crosses as a pointer.
             return _outline(part.__reduce__()[1:], 2)
     elif kind is tuple and depth and len(part) <= _MOST_REMEMBERED:
         return tuple(_outline(each, depth - 1) for each in part)
@@ -61,6 +59,7 @@ def is_a_repeat(obj: object) -> bool:
 
 
 def reduce(source: Any) -> Any:
+    """Pickle `source` as usual, but mark the copy if it was last sent at the same position."""
     position, before = position_of(source), _sent.pop(id(source), None)
     _remember(_sent, source, position)
     if before is None or before[1] != position:
@@ -89,7 +88,7 @@ _HELD_ONLY_HERE = _references_to_first(([], 0))
 
 
 def take_dropped() -> list[Any]:
-    """What nobody else holds any more. An iterator would keep all that it reads."""
+    """Remove and return what only we still hold, as an iterator keeps all that it reads."""
     return [
         table.pop(key, None)
         for table in (_sent, _repeats)

@@ -9,24 +9,31 @@ from __future__ import annotations
 import builtins
 import inspect
 import itertools
+import sys
+import warnings
 from collections import deque
 from collections.abc import Iterator
-from types import CodeType, FunctionType
-from typing import Any, NamedTuple
+from types import CodeType, FrameType, FunctionType
+from typing import Any
 
-from dcesh_ray.checks.bytecode import callee_of, caller_of, index_at, steps_of, taker_of
-from dcesh_ray.checks.changes import NO_COPIES
+from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._frames import PACKAGE
+from dcesh_ray.checks.bytecode import (
+    ITEM,
+    READS,
+    Change,
+    callee_of,
+    caller_of,
+    change_to,
+    index_at,
+    is_in_place,
+    steps_of,
+    taker_of,
+)
+from dcesh_ray.checks.watch import NO_COPIES
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.kinds import is_data, is_immutable
 
-_FOR_EFFECT = frozenset(
-    {
-        *("append", "appendleft", "extend", "extendleft", "insert", "remove", "add", "discard"),
-        *("update", "subtract", "clear", "sort", "reverse", "rotate", "move_to_end"),
-    }
-)
-#: On a fresh result, these are just ways to read it.
-_FOR_VALUE = frozenset({"pop", "popleft", "popitem", "setdefault"})
 #: Calls whose result is still in its container at home.
 _GIVING_ITEMS = frozenset(
     {
@@ -40,32 +47,55 @@ _GIVING_ITEMS = frozenset(
         ),
     }
 )
-#: Steps on an item, each with the number of values that lie above the container.
-_READS = {("BINARY_SUBSCR", 1), ("BINARY_SLICE", 2)}
-_WRITES = {("STORE_SUBSCR", 1), ("DELETE_SUBSCR", 1), ("STORE_SLICE", 2)}
-#: What these give to a loop need not be what their arguments gave them.
+#: A loop over a call of one of these may get other items than its arguments gave.
 _COMPILED = frozenset({*vars(builtins), *vars(itertools), None})
 _LOADS = {"STORE_FAST": "LOAD_FAST", "STORE_NAME": "LOAD_NAME"}
-_ITEM, _MOST_ITEMS = "__getitem__", 100
+_MOST_ITEMS, _MOST_CALLERS = 100, 256
 
 
-class Change(NamedTuple):
-    #: The way from the result to what is changed: names of attributes, and `_ITEM`.
-    path: tuple[str, ...]
-    method: str
-    line: int
-    #: The one that `__setattr__` sets.
-    attribute: str = ""
+_readers: dict[int, _Reader] = {}
 
 
-class Reader:
-    """Of one function."""
+def check_result(result: Any, function: str, locus: str) -> None:
+    """Warn if the code that waited for `result`, a copy, is about to change it in vain."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
+        frame = frame.f_back
+    if frame is None:
+        return
+    code, place = frame.f_code, (frame.f_lasti, function)
+    try:
+        if (reader := _readers.get(id(code))) is None:
+            if len(_readers) >= _MOST_CALLERS:
+                _readers.clear()
+            reader = _readers[id(code)] = _Reader(code)
+        if (changes := reader.changes.get(place)) is None:
+            changes = reader.changes[place] = reader.changes_after(*place)
+        lost = changes and [change for change in changes if _is_lost(change, result)]
+    except Exception:  # Odd code, or an odd object, is no reason for a call to fail.
+        return
+    if lost:
+        reader.changes[place] = []
+        message = (
+            f"this line changes the copy that `{function}` gave, and the original on `{locus}` "
+            "stays as it is. Assign the changed copy back, or reach the original through an "
+            "attribute, a dc.ref(...) of its own, or an item of dc.live(...)"
+        )
+        module = str(frame.f_globals.get("__name__"))
+        warnings.warn_explicit(message, LostChangeWarning, code.co_filename, lost[0].line, module)
+
+
+class _Reader:
+    """Reads what one function does to the results of its calls."""
 
     def __init__(self, code: CodeType) -> None:
+        self._code = code  # While we hold it, no other code gets its id.
         self._steps = steps_of(code)
+        #: What `changes_after` has found, by its arguments.
+        self.changes: dict[tuple[int, str], list[Change]] = {}
 
     def changes_after(self, offset: int, callee: str) -> list[Change]:
-        """What the code does to the result of the call of `callee` that it makes at `offset`."""
+        """List the changes to the result of the call of `callee` that is made at `offset`."""
         steps, method = self._steps, callee.rpartition(".")[2]
         index, is_item = index_at(steps, offset), callee in _GIVING_ITEMS
         step, before = steps[index], steps[index - 1]
@@ -73,41 +103,17 @@ class Reader:
             return self._in_loop(index, is_item) if method == "__next__" else []
         is_slice = "SLICE" in step.name + before.name or type(before.argument) is slice
         is_item = is_item and not is_slice
-        if (change := self._follow(index, is_item)) is not None:
+        if (change := change_to(steps, index, is_item)) is not None:
             found = [change]
-        else:  # a notebook's next cell may assign a global back
+        else:  # Only a local is followed, as a notebook's next cell may assign a global back.
             is_local = steps[index + 1].name == "STORE_FAST"
             found = self._through_variable(index + 1, is_item) if is_local else []
         # A compiled function, such as `max` with a key, may have made the call, and not this step.
         names = (method, "next") if method == "__next__" else (method,)
         return found if found and callee_of(steps, index) in names else []
 
-    def _follow(self, index: int, is_item: bool) -> Change | None:
-        steps = self._steps
-        path: tuple[str, ...] = ()
-        while True:
-            index, above = taker_of(steps, index)
-            name, argument, _, _, line = steps[index]
-            after = steps[min(index + 1, len(steps) - 1)]
-            # An augmented assignment begins by copying its target.
-            if (name, above) in _WRITES or (above and name == after.name == "COPY"):
-                return Change(path, "__setitem__", line)
-            if not above and name in ("STORE_ATTR", "DELETE_ATTR"):
-                return Change(path, "__setattr__", line, argument)
-            if not above and (name, after.name) == ("COPY", "LOAD_ATTR"):
-                return Change(path, "__setattr__", line, after.argument)
-            if (name, above) in _READS:
-                path += (_ITEM,)
-            elif (name, above) != ("LOAD_ATTR", 0):
-                return None
-            elif (call := caller_of(steps, index)) is None:
-                path += (argument,)
-            else:
-                is_in_place = _is_in_place(argument) and steps[call + 1].name == "POP_TOP"
-                is_change = argument in _FOR_EFFECT or (is_item and argument in _FOR_VALUE)
-                return Change(path, argument, line) if is_change or is_in_place else None
-
     def _in_loop(self, index: int, is_item: bool) -> list[Change]:
+        """List the changes that the `for` loop at step `index` makes to each of its items."""
         steps, source = self._steps, index - 2
         is_counted = callee_of(steps, source) == "enumerate" and steps[source].argument == 1
         source -= is_counted
@@ -118,19 +124,22 @@ class Reader:
             return []
         pairs = 0
         while steps[index + 1][:2] == ("UNPACK_SEQUENCE", 2) and steps[index + 2].name in _LOADS:
-            index, pairs = index + 2, pairs + 1  # the second, after a number or a key
-        # Under a plain name there may be a `zip`, whose second item is another's.
+            index, pairs = index + 2, pairs + 1  # The item follows a number or a key.
+        # A plain name may hold a `zip`, whose second items come from some other iterable.
         if not is_counted <= pairs <= is_counted + is_call:
             return []
         found = self._through_variable(index + 1, is_item)
-        return [c._replace(path=(_ITEM,) * (pairs - is_counted) + c.path) for c in found]
+        return [c._replace(path=(ITEM,) * (pairs - is_counted) + c.path) for c in found]
 
     def _through_variable(self, index: int, is_item: bool) -> list[Change]:
-        """The changes up to its next assignment, unless it has some other use anywhere."""
+        """List the changes to the variable that step `index` assigns, up to its next assignment.
+
+        There are none if the variable has any other use, as the copy may then be wanted.
+        """
         steps = self._steps
         store = name, variable = steps[index][:2]
         loads = [at for at, step in enumerate(steps) if step[:2] == (_LOADS.get(name), variable)]
-        changes = {at: self._follow(at, is_item) for at in loads}
+        changes = {at: change_to(steps, at, is_item) for at in loads}
         if not all(changes[at] or (is_item and self._reads_a_part(at)) for at in loads):
             return []
         end = next(
@@ -143,16 +152,11 @@ class Reader:
         name, argument = self._steps[index][:2]
         if (name, above) == ("LOAD_ATTR", 0):
             return argument == "get" or not caller_of(self._steps, index)
-        return (name, above) in _READS
+        return (name, above) in READS
 
 
-def _is_in_place(method: str) -> bool:
-    """By the names of arrays' and tensors' methods."""
-    return method == "fill" or (method.endswith("_") and not method.startswith("_"))
-
-
-def is_lost(change: Change, result: Any) -> bool:
-    """Whether it can change nothing but `result`, unlike a write to a copy of a database client."""
+def _is_lost(change: Change, result: Any) -> bool:
+    """Tell whether `change` can affect only `result`, unlike a write through a database client."""
     found = [result]
     for name in change.path:
         found = [part for obj in found for part in _parts(obj, name)]
@@ -169,14 +173,14 @@ def _is_container(obj: Any) -> bool:
 
 
 def _parts(obj: Any, name: str) -> Iterator[Any]:
-    """All that it may be, as keys are not known. `NotImplemented` stands for anything."""
+    """Yield all that one step into `obj` may give. `NotImplemented` stands for anything."""
     if issubclass(type(obj), loaded_integrations().data_types):
-        yield obj  # a row or a `loc` is as much a copy as the whole
-    elif name == _ITEM and _is_container(obj):
+        yield obj  # A row or a `loc` is as much a copy as the whole.
+    elif name == ITEM and _is_container(obj):
         yield from itertools.islice(obj.values() if isinstance(obj, dict) else obj, _MOST_ITEMS)
     elif obj is NotImplemented or issubclass(type(obj), NO_COPIES):
         yield NotImplemented
-    elif name != _ITEM and name in (own := getattr(obj, "__dict__", {})):
+    elif name != ITEM and name in (own := getattr(obj, "__dict__", {})):
         yield own[name]
     elif hasattr(type(obj), name) and not issubclass(type(obj), str | bytes):
         yield NotImplemented
@@ -187,7 +191,7 @@ def _only_changes_itself(obj: Any, change: Change) -> bool:
     if obj is NotImplemented or issubclass(kind, NO_COPIES):
         return False
     if issubclass(kind, loaded_integrations().data_types):
-        return change.method in ("__setitem__", "__setattr__") or _is_in_place(change.method)
+        return change.method in ("__setitem__", "__setattr__") or is_in_place(change.method)
     if change.method == "__setattr__":
         member = inspect.getattr_static(kind, change.attribute, None)
         has_setter = hasattr(member, "__set__") and not inspect.ismemberdescriptor(member)

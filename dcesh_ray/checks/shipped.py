@@ -1,74 +1,144 @@
-"""Warnings for changes to what a locus has loaded already: globals and pinned classes."""
+"""Warnings for the driver's changes to what a locus has already: globals and classes.
+
+A locus loads each of these once. A watch begins when one of them leaves, and is consulted before
+each call that uses it. A call looks only at what its own function reaches.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import suppress
-from types import ModuleType
+import dis
+import functools
+from collections.abc import Iterable, Iterator
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
 
-from dcesh_ray.checks import staleness
-from dcesh_ray.checks.alterations import Alterations
-from dcesh_ray.checks.class_watch import ClassWatch
-from dcesh_ray.checks.globals_read import GlobalsRead
+from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._frames import warn_at_call_site
+from dcesh_ray.checks.module_globals import ModuleGlobals
+from dcesh_ray.checks.watch import GlobalWatch
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import MIRROR
+from dcesh_ray.serialize.kinds import is_same
 from dcesh_ray.shipping.definitions import Definition, Piece
 from dcesh_ray.shipping.namespaces import Binding
 from dcesh_ray.shipping.observer import Observer, Text
+from dcesh_ray.shipping.patching import parts_of
+from dcesh_ray.shipping.uses import content
+
+#: The keys of what we keep in the `notes` of bindings and pieces.
+_WATCH, _HAS_BEEN_CALLED = "watch", "has been called"
 
 
-class ShippedWatch(Observer):
+class Shipped(Observer):
+    """Hears what leaves this node, and warns if it changes afterwards."""
+
     def __init__(self, node: Node) -> None:
-        self._node = node
-        self._modules: dict[str, ModuleType] = {}
-        self._altered: dict[int, staleness.Altered] = {}
-        self._alterations = Alterations(self._modules, self._altered)
+        self._locus = node.locus
+        self.modules = ModuleGlobals()
 
-    def on_sent(self, definition: Definition, bindings: list[Binding]) -> None:
-        for binding in bindings:
-            is_the_scripts = binding.module.identity and MIRROR not in binding.space
-            had_left, binding.notes["has_left"] = "has_left" in binding.notes, True
-            if is_the_scripts and not (had_left or binding.name.startswith("_")):
-                with suppress(Exception):  # Another thread may be changing it.
-                    if outline := staleness.Outline(binding.value, [binding.module.name]):
-                        binding.notes["outline"] = outline
-        piece = definition.pieces[0]
-        if isinstance(piece.root, type):
-            piece.notes.setdefault("class", ClassWatch(piece.root)).note_leaving()
+    def warn_if_stale(self, definition: Definition) -> None:
+        """Warn of changes that a call of `definition` will not see. Every call runs this."""
+        own = definition.pieces[0]
+        if _HAS_BEEN_CALLED not in own.notes:
+            own.notes[_HAS_BEEN_CALLED] = True
+            _warn_of_nonlocals(own.inner, definition.name)
+        for binding in definition.bindings:
+            if (watch := binding.notes.get(_WATCH)) is not None and watch.has_changed():
+                _warn(
+                    f"the global `{binding.name}` was changed in place, but `{definition.name}` "
+                    "goes on using the copy that its locus already has. Bind the name to a new "
+                    "object, pass it as an argument, or make it a dc.ref(...)"
+                )
+        for piece in definition.pieces:
+            if (pinned_class := piece.notes.get(_WATCH)) is not None:
+                pinned_class.warn_if_changed()
+        if self.modules.are_known and own.locus != self._locus:
+            self.modules.warn(definition, self._locus)
 
     def on_passed(self, definition: Definition) -> None:
         self.warn_if_stale(definition)
 
+    def on_sent(self, definition: Definition, bindings: list[Binding]) -> None:
+        for binding in bindings:
+            if _WATCH not in binding.notes:
+                binding.notes[_WATCH] = _watch_script_global(binding)
+        own = definition.pieces[0]
+        if isinstance(own.root, type) and _WATCH not in own.notes:
+            own.notes[_WATCH] = _SentClass(own.root)
+
     def on_new_subclass(self, piece: Piece) -> None:
-        if "class" in piece.notes:
-            piece.notes["class"].start_again()
+        piece.notes.pop(_WATCH, None)  # This change does cross, and a new watch begins then.
 
     def on_assigned(self, module: str, name: str) -> None:
-        self._alterations.note_assigned(module, name)
+        self.modules.note_assigned(module, name)
 
     def on_loaded(self, module: str) -> None:
-        self._alterations.note_reloaded(module)
+        self.modules.note_loaded(module)
 
     def on_new_code(self, modules: dict[str, ModuleType], texts: Iterable[Text]) -> None:
-        self._modules.update(modules)
-        self._alterations.read(texts)
+        self.modules.read(modules, texts)
 
-    def warn_if_stale(self, definition: Definition) -> None:
-        own, here = definition.pieces[0], self._node.locus
-        if "globals" not in definition.notes:
-            pieces = [p for p in definition.pieces if p is own or p.locus != here]
-            roots = [each for p in pieces for each in (p.root, *p.uses.copied)]
-            definition.notes["globals"] = GlobalsRead(roots)
-            if own.inner is not None and "is_read" not in own.notes:
-                own.notes["is_read"] = True
-                staleness.warn_of_nonlocals(own.inner.__code__, definition.name)
-        for binding in definition.bindings:
-            if (outline := binding.notes.get("outline")) is not None and outline.has_changed():
-                binding.notes.pop("outline", None)
-                staleness.warn_of_global(binding.name, definition.name)
-        for piece in definition.pieces:
-            if "class" in piece.notes:
-                piece.notes["class"].warn_if_changed()
-        self._alterations.look()
-        if self._altered and own.locus != here:
-            definition.notes["globals"].warn(self._altered, definition.bindings, definition.name)
+
+def _watch_script_global(binding: Binding) -> GlobalWatch | None:
+    is_the_scripts = binding.module.identity and MIRROR not in binding.space
+    if not is_the_scripts or binding.name.startswith("_"):
+        return None
+    return GlobalWatch(binding.value, [binding.module.name]) or None
+
+
+class _SentClass:
+    """A pinned class as it left: its attributes, and the variables that its methods capture."""
+
+    def __init__(self, cls: type) -> None:
+        self._name = cls.__name__
+        self._attributes = GlobalWatch(cls.__mro__, ["__main__"])
+        self._captured = [(name, cell, content(cell)) for name, cell in _cells_of_methods(cls)]
+
+    def warn_if_changed(self) -> None:
+        for name, cell, value in self._captured:
+            if not is_same(content(cell), value):
+                self._captured = []
+                self._warn(f"the captured variable `{name}`", "Pass it as an argument")
+                break
+        if self._attributes.has_changed():
+            self._warn(
+                "an attribute", "Change it in a class method, which runs there, or on an instance"
+            )
+
+    def _warn(self, what: str, remedy: str) -> None:
+        _warn(
+            f"{what} of the pinned class `{self._name}` was changed here, but its locus keeps the "
+            f"one that it has. {remedy}"
+        )
+
+
+def _cells_of_methods(cls: type) -> Iterator[tuple[str, CellType]]:
+    members: list[Any] = list(vars(cls).values())
+    for member in members:
+        members += [part for part in parts_of(member).values() if part is not None]
+        if type(member) is FunctionType:
+            code = member.__code__
+            if code.co_qualname.startswith(f"{cls.__qualname__}."):
+                yield from zip(code.co_freevars, member.__closure__ or (), strict=True)
+
+
+def _warn_of_nonlocals(function: Any, name: str) -> None:
+    if function is not None and (assigned := _assigned_nonlocals(function.__code__)):
+        _warn(
+            f"`{name}` assigns its copy of `{min(assigned)}`, and the change is lost after each "
+            "call. Return the value, or keep it in a global, a pinned class or a dc.ref(...)"
+        )
+
+
+@functools.lru_cache(maxsize=4096)
+def _assigned_nonlocals(code: CodeType) -> frozenset[str]:
+    """Name the captured variables that `code` assigns, also from a function inside it."""
+    if not code.co_freevars:
+        return frozenset()
+    names = {i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF"}
+    nested = (_assigned_nonlocals(each) for each in code.co_consts if isinstance(each, CodeType))
+    return frozenset(names.union(*nested).intersection(code.co_freevars))
+
+
+def _warn(message: str) -> None:
+    warn_at_call_site(message, LostChangeWarning)
