@@ -87,8 +87,7 @@ class Feeder:
             task.wake()
             task.pause()
         self._is_starved = True
-        while not (self._is_stopped or self._has_room(ahead)):
-            task.pause()
+        wait_until(lambda: self._is_stopped or self._has_room(ahead), obeys_timeout=False)
         self._is_starved = False
         return not self._is_stopped
 

@@ -69,23 +69,27 @@ class Deaths(dict[str, str]):
     _horizon = -1
     _alive: frozenset[str] = frozenset()
 
-    def __contains__(self, node_id: Any) -> bool:
-        if self._horizon < 0 or node_id in self._alive:
-            return dict.__contains__(self, node_id)
-        return dict.__contains__(self, node_id) or number_in(node_id) <= self._horizon
-
     def __missing__(self, node_id: str) -> str:
         return "it ended a long time ago"
 
     def adding(self, ended: Mapping[str, str], alive: Iterable[str]) -> Deaths:
         """Return a copy with these deaths too. `alive` has all nodes that may still take part."""
-        deaths = Deaths({**self, **ended})
+        is_abridged = self._horizon >= 0 or len(self) > _MOST_LISTED
+        deaths = (_AbridgedDeaths if is_abridged else Deaths)({**self, **ended})
         deaths.count, deaths._horizon = self.count + len(ended), self._horizon
         deaths._alive = frozenset(alive).difference(ended)
         for node_id in list(self)[:-_MOST_LISTED]:
             deaths._horizon = max(deaths._horizon, number_in(node_id))
             del deaths[node_id]
         return deaths
+
+
+class _AbridgedDeaths(Deaths):
+    """Deaths of which some are no longer listed. Only these pay for a slower `in`."""
+
+    def __contains__(self, node_id: Any) -> bool:
+        is_old = node_id not in self._alive and number_in(node_id) <= self._horizon
+        return is_old or dict.__contains__(self, node_id)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ Trail = tuple[tuple[str, int, bool], ...]
 
 #: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
 Header = tuple[int, Trail, Chain, int]
-#: A batch is its pickled messages, followed by the objects that the transport must carry itself.
+#: A batch is its encoded messages, followed by the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
 

@@ -349,7 +349,7 @@ class Node:
             self.close(partial(DceshError, report))
 
     def cancel_all(self) -> list[Task]:
-        """Cancel the user's calls, both served and made, and return the tasks that are to unwind."""
+        """Cancel the user's calls, served and made, and return the tasks that are to unwind."""
         with self.lock:
             services, branches = self.incoming.users_calls(), list(self.branches)
             tasks, calls = [*services, *branches], self.outgoing.users_calls()

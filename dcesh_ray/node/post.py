@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import marshal
 import pickle
 import sys
 import threading
@@ -36,6 +37,7 @@ _MOST_UNPRINTED = 2000
 _BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048
 #: With more than this waiting for one node, whoever would add to it waits.
 _BACKLOG_BYTES, _BACKLOG_MESSAGES = 64 * 2**20, 20_000
+_PICKLE_MARK = pickle.PROTO[0]
 _POINTERS = (Export, Proxy)
 _NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
@@ -252,7 +254,7 @@ class Post:
             return ()
         self.made[node_id] += 1
         try:
-            return _pickled(rows), *beside
+            return _encoded(rows), *beside
         except Exception:
             return _pickled([_sendable(*row) for row in rows]), *beside
 
@@ -273,7 +275,8 @@ class Post:
     def open(self, sender: str, batch: Batch) -> Iterator[Message]:
         """Yield a batch's messages. Their pointers are counted even if their values never load."""
         self.opened[sender] += 1
-        for number, fields in pickle.loads(batch[0]):
+        data = batch[0]
+        for number, fields in (pickle if data[0] == _PICKLE_MARK else marshal).loads(data):
             message: Message
             try:
                 if type(fields[-1]) is list:
@@ -301,6 +304,14 @@ class _RowPickler(pickle.Pickler):
         if package != "dcesh_ray" and package not in sys.stdlib_module_names:
             raise TypeError(f"a message's header cannot hold a {named.__qualname__}")
         return NotImplemented
+
+
+def _encoded(rows: list[Any]) -> bytes:
+    """Marshal the rows if they hold only built-in values, as that is quicker, or else pickle."""
+    try:
+        return marshal.dumps(rows)
+    except ValueError:
+        return _pickled(rows)
 
 
 def _pickled(rows: list[Any]) -> bytes:

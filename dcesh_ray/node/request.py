@@ -102,6 +102,8 @@ class Envelopes:
         """Return the pointer's home, and the message."""
         name, pointer, args, kwargs, method, by_reference, _, _ = request
         _, node_id, ptr, _ = address_of(pointer)
+        if method is not None and type(method) is not str:
+            method = str.__str__(method)  # `marshal` would take a NumPy string for bytes.
         payload = pack_arguments(
             self._endpoint, node_id, name, args, kwargs, (), by_reference, inputs
         )

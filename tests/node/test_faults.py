@@ -3,6 +3,7 @@
 import enum
 from collections import Counter
 
+import numpy as np
 import pytest
 
 import dcesh_ray as dc
@@ -84,7 +85,8 @@ def test_text_of_a_subclass_of_str_crosses_in_any_part_of_a_message():
     with pytest.raises(Coded):
         net.call(dc.at("A")(fail))
     text = net.call(dc.at("A")(lambda: dc.ref("a")))
-    assert net.call(lambda: getattr(text, Word.UPPER)()) == "A"
+    for name in (Word.UPPER, np.str_("upper")):
+        assert net.call(lambda name=name: getattr(text, name)()) == "A"
 
 
 class Foreign:
