@@ -22,7 +22,7 @@ GROUPS = {
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "training", "start"]
+    known = [*GROUPS, "direct", "modules", "training", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -36,6 +36,11 @@ def main(wanted: list[str]) -> None:
         with dc.connect({"links": "direct", "loci": LOCI}, local=True) as net:
             for row in itertools.chain(calls.direct_rows(net), sockets.rows(net, is_direct=True)):
                 compare(row)
+    if "modules" in wanted:
+        for links, label in (("actor", ""), ("direct", "direct links: ")):
+            with dc.connect({"links": links, "loci": LOCI}, local=True) as net:
+                for row in calls.module_rows(net, label):
+                    compare(row)
     if "training" in wanted:  # last, as every call carries PyTorch's modes once it is imported
         for links in ("actor", "direct"):
             with dc.connect({"links": links, "loci": LOCI}, local=True) as net:

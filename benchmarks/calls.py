@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,7 @@ from benchmarks.harness import Row
 from benchmarks.local_code import CASES
 
 CALLS, DEPTH, FAN_OUT, ITEMS = 100, 200, 3000, 10_000
+MODULES, GLOBALS = 200, 50
 # A shared machine changes speed from second to second, so short rows take many short turns.
 TURNS = 60
 
@@ -145,8 +150,8 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
         return [job.result() for job in [dc.submit(successor_on_b, n) for n in range(FAN_OUT)]]
 
     mapped = partial(dc.parmap, successor_on_b, range(FAN_OUT))
-    yield Row(f"fan-out of {FAN_OUT:,}, `parmap`", mapped, pipelined, 0.15, FAN_OUT)
-    yield Row(f"fan-out of {FAN_OUT:,}, `submit`", submitted, pipelined, 0.15, FAN_OUT)
+    yield Row(f"fan-out of {FAN_OUT:,}, `parmap`", mapped, pipelined, 0.07, FAN_OUT)
+    yield Row(f"fan-out of {FAN_OUT:,}, `submit`", submitted, pipelined, 0.07, FAN_OUT)
     yield Row(
         f"{ITEMS:,} items from a generator",
         lambda: sum(count_on_a(ITEMS)),
@@ -168,6 +173,30 @@ def direct_rows(net: dc.Network) -> Iterator[Row]:
         TURNS,
     )
     yield _nested_row("direct links: ", 0.2)
+
+
+def module_rows(net: dc.Network, label: str) -> Iterator[Row]:
+    """Time one call while the user has many modules, each with many globals."""
+    actor, names = Plain.remote(), [f"bench_module_{n}" for n in range(MODULES)]
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            Path(folder, f"{name}.py").write_text("".join(f"G{n} = {n}\n" for n in range(GLOBALS)))
+        sys.path.insert(0, folder)
+        try:
+            for name in names:
+                importlib.import_module(name)
+            yield Row(
+                f"{label}one call, with {MODULES} modules of {GLOBALS} globals",
+                partial(count_up, successor_on_b),
+                lambda: count_up(lambda n: ray.get(actor.successor.remote(n))),
+                0.17 if label else 1.0,
+                CALLS,
+                TURNS,
+            )
+        finally:
+            sys.path.remove(folder)
+            for name in names:
+                sys.modules.pop(name, None)
 
 
 def payload_rows(net: dc.Network) -> Iterator[Row]:
