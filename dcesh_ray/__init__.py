@@ -4,6 +4,7 @@ The names in `__all__` are the whole public Python interface. Every submodule is
 """
 
 from dcesh_ray._api import Executor, anywhere, at, loci, parmap, submit, timeout
+from dcesh_ray._api import load_ipython_extension as load_ipython_extension
 from dcesh_ray._errors import (
     DceshError,
     LostChangeWarning,
@@ -15,7 +16,6 @@ from dcesh_ray._errors import (
     TransferError,
 )
 from dcesh_ray._network import Network, connect
-from dcesh_ray._notebook import load_ipython_extension as load_ipython_extension
 from dcesh_ray.handles import Job, fetch, here, live, ref, stream
 
 __all__ = [

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
-from dcesh_ray._network import connected_node
+from dcesh_ray._network import connected_node, current_network, run_text
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.shipping.executor import LocusExecutor
 
@@ -90,3 +90,21 @@ class Executor(LocusExecutor):
     def __init__(self, locus: str) -> None:
         at(locus)  # refuses what is no name
         super().__init__(locus, connected_node)
+
+
+def load_ipython_extension(shell: Any) -> None:
+    @hiding_our_frames
+    def dcesh(line: str, cell: str) -> Any:
+        """Run the cell as a `.dcesh` program, with the notebook's variables in scope."""
+        from IPython.core.error import UsageError
+
+        if line.strip():
+            raise UsageError("%%dcesh takes no arguments: start the program on the next line")
+        # IPython's own names, such as `exit` and `open`, are not the notebook's variables.
+        hidden = shell.user_ns_hidden
+        names = {k: v for k, v in shell.user_ns.items() if k not in hidden or hidden[k] is not v}
+        # The blank line stands for `%%dcesh`, so that line numbers are the cell's.
+        filename = f"<dcesh cell {shell.execution_count}>"
+        return run_text(current_network(), "\n" + cell, filename, names, None)
+
+    shell.register_magic_function(dcesh, magic_kind="cell")

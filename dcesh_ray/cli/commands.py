@@ -101,8 +101,7 @@ def run(
     machine: str | None,
 ) -> None:
     """Run a program and print its result."""
-    from dcesh_ray.cli.run import run_on_machine, run_on_ray
-    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.cli.programs import read_source, run_on_machine, run_on_ray
 
     if machine and (trace is not None or address is not None):
         raise click.UsageError("--machine runs without Ray, so it takes no --trace or --address")
@@ -119,7 +118,7 @@ def run(
 def check(file: str | None, topology: str | None) -> None:
     """Find mistakes in a program, a topology or both. Starts nothing."""
     from dcesh_ray._files import display_name
-    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.cli.programs import read_source
     from dcesh_ray.cluster.topology import read_topology
 
     if file is not None:
@@ -139,7 +138,7 @@ def check(file: str | None, topology: str | None) -> None:
 @click.option("--python", is_flag=True, help="Show the Python made from the bytecode.")
 def compile_(file: str, python: bool) -> None:
     """Show each locus's bytecode."""
-    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.cli.programs import read_source
     from dcesh_ray.language.compiler import disassemble, python_text
 
     program = read_source(file, None).compile()
@@ -153,8 +152,7 @@ def compile_(file: str, python: bool) -> None:
 @_timeout_option
 def step(file: str, machine: str, as_json: bool, timeout: float | None) -> None:
     """Show the transitions of one of the paper's machines, one a line."""
-    from dcesh_ray.cli.run import step_on_machine
-    from dcesh_ray.cli.source import read_source
+    from dcesh_ray.cli.programs import read_source, step_on_machine
 
     step_on_machine(read_source(file, None), machine, as_json=as_json, timeout=timeout)
 

@@ -9,8 +9,8 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from dcesh_ray.trace import diagram
+from dcesh_ray.trace.diagram import counted, duration, place, size, text
 from dcesh_ray.trace.timeline import Call, Timeline, locus_of
-from dcesh_ray.trace.wording import counted, duration, place, size, text
 
 _CHATTY = 50  # calls from one site
 _TOP = 10  # call sites listed for each of the three costs

@@ -10,12 +10,19 @@ import ast
 from collections.abc import Collection, Sequence
 
 from dcesh_ray.language.compiler import instructions as i
-from dcesh_ray.language.compiler import syntax as py
-from dcesh_ray.language.compiler.blocks import Block, Value, Variable, read
+from dcesh_ray.language.compiler import python_ast as py
 from dcesh_ray.language.compiler.matching import insist, take_apart
-from dcesh_ray.language.compiler.routines import Closure, Module, Routine, Unit
-from dcesh_ray.language.syntax.source import Span
-from dcesh_ray.language.syntax.terms import ANY, Constructor, Shape
+from dcesh_ray.language.compiler.routines import (
+    Block,
+    Closure,
+    Module,
+    Routine,
+    Unit,
+    Value,
+    Variable,
+    read,
+)
+from dcesh_ray.language.syntax.terms import ANY, Constructor, Shape, Span
 from dcesh_ray.language.syntax.trampoline import Recursive, trampoline
 
 _ARITHMETIC: dict[str, ast.operator] = {

@@ -11,8 +11,15 @@ from __future__ import annotations
 
 from typing import Annotated, TypeVar
 
-from dcesh_ray.language.syntax.source import Span
-from dcesh_ray.language.syntax.terms import Constructor, Literal, Operator, Pattern, Shape, record
+from dcesh_ray.language.syntax.terms import (
+    Constructor,
+    Literal,
+    Operator,
+    Pattern,
+    Shape,
+    Span,
+    record,
+)
 
 T = TypeVar("T")
 Note = Annotated[T, "note"]

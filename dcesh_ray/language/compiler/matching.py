@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import ast
 
-from dcesh_ray.language.compiler import syntax as py
-from dcesh_ray.language.compiler.blocks import Variable
-from dcesh_ray.language.compiler.routines import Routine
-from dcesh_ray.language.syntax.source import Span
-from dcesh_ray.language.syntax.terms import Bind, Constructor, Equal, Pattern, Unpack
+from dcesh_ray.language.compiler import python_ast as py
+from dcesh_ray.language.compiler.routines import Routine, Variable
+from dcesh_ray.language.syntax.terms import Bind, Constructor, Equal, Pattern, Span, Unpack
 
 
 def insist(

@@ -15,8 +15,7 @@ from dcesh_ray.language.compiler.instructions import (
     VAR,
     Code,
 )
-from dcesh_ray.language.machines.heap import Heap, Ptr
-from dcesh_ray.language.machines.parts import Closure, Cont, List, defined, lookup
+from dcesh_ray.language.machines.parts import Closure, Cont, Heap, List, Ptr, defined, lookup
 
 
 class Config(NamedTuple):

@@ -20,9 +20,8 @@ from dcesh_ray.language.compiler.instructions import (
     VAR,
     Code,
 )
-from dcesh_ray.language.machines.heap import A, Heap, Ptr
 from dcesh_ray.language.machines.networks import Node, Nodes, Step, receive, send, silent, update
-from dcesh_ray.language.machines.parts import Closure, Cont, List, defined, lookup
+from dcesh_ray.language.machines.parts import A, Closure, Cont, Heap, List, Ptr, defined, lookup
 
 
 class RPtr(NamedTuple):

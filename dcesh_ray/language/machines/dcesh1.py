@@ -18,9 +18,8 @@ from dcesh_ray.language.compiler.instructions import (
     VAR,
     Code,
 )
-from dcesh_ray.language.machines.heap import Heap, Ptr
 from dcesh_ray.language.machines.networks import Node, Nodes, Step, receive, send, silent
-from dcesh_ray.language.machines.parts import Closure, List, defined, lookup
+from dcesh_ray.language.machines.parts import Closure, Heap, List, Ptr, defined, lookup
 
 
 class Machine(NamedTuple):

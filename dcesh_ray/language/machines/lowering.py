@@ -11,7 +11,8 @@ from dcesh_ray.language.compiler.bytecode import compile_term
 from dcesh_ray.language.compiler.instructions import Code
 from dcesh_ray.language.syntax import parse
 from dcesh_ray.language.syntax import terms as t
-from dcesh_ray.language.syntax.source import Source, Span
+from dcesh_ray.language.syntax.terms import Span
+from dcesh_ray.language.syntax.tokens import Source
 from dcesh_ray.language.syntax.trampoline import Recursive, trampoline
 
 _INTEGER_OPERATORS = ("+", "-", "*", "//", "%")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from dcesh_ray.language.compiler.instructions import Code
 from dcesh_ray.language.syntax.terms import Operator
@@ -39,3 +39,42 @@ def elements(xs: List) -> Iterator[Any]:
 def defined(f: Operator, n1: int) -> bool:
     """The paper's operators are total. Ours leave a machine stuck on a zero divisor."""
     return n1 != 0 or f.symbol not in ("//", "%")
+
+
+A = TypeVar("A")
+
+
+class Ptr(NamedTuple):
+    cell: int
+
+
+class Heap(Generic[A]):
+    """`Heap()` is the paper's `∅`.
+
+    A heap is a prefix of a list that it shares with the heaps that grew from it, so both
+    operations take constant time. Only allocating a second time from the same heap copies it.
+    """
+
+    __slots__ = ("_cells", "_size")
+
+    def __init__(self, cells: list[A] | None = None) -> None:
+        self._cells = cells or []
+        self._size = len(self._cells)
+
+    def get(self, ptr: Ptr) -> A | None:
+        """The paper's `h ! ptr`."""
+        return self._cells[ptr.cell] if 0 <= ptr.cell < self._size else None
+
+    def allocate(self, x: A) -> tuple[Heap[A], Ptr]:
+        """The paper's `h ▸ x`."""
+        cells = self._cells if len(self._cells) == self._size else self._cells[: self._size]
+        cells.append(x)
+        return Heap(cells), Ptr(self._size)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Heap):
+            return NotImplemented
+        return self._cells[: self._size] == other._cells[: other._size]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable
 
 from dcesh_ray._errors import SourceError, did_you_mean
 from dcesh_ray.language.syntax import terms as t
-from dcesh_ray.language.syntax.source import Source, Span
-from dcesh_ray.language.syntax.tokens import KEYWORDS
+from dcesh_ray.language.syntax.terms import Span
+from dcesh_ray.language.syntax.tokens import KEYWORDS, Source
 
 BUILTINS = frozenset(
     {"here", "loci", "python", "ref", "get", "set", "len", "nth", "range"}

@@ -11,9 +11,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
-from dcesh_ray.language.syntax.source import Span
-
 T = TypeVar("T")
+
+
+class Span(NamedTuple):
+    """A stretch of text. Lines and columns count characters from 1; the end is exclusive."""
+
+    line: int
+    column: int
+    end_line: int
+    end_column: int
+
+    def to(self, last: Span) -> Span:
+        return Span(self.line, self.column, last.end_line, last.end_column)
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)

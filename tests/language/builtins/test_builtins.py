@@ -1,6 +1,6 @@
 import pytest
 
-from dcesh_ray.language.builtins.builtins import BUILTINS
+from dcesh_ray.language.builtins.functions import BUILTINS
 from dcesh_ray.language.syntax.scope import BUILTINS as KNOWN_TO_THE_PARSER
 from tests.memory import MemoryNetwork
 

@@ -3,7 +3,7 @@ import pickle
 
 import pytest
 
-from dcesh_ray.language.builtins.data import constructor
+from dcesh_ray.language.builtins.values import constructor
 from tests.memory import MemoryNetwork
 
 NIL, CONS, BOX = constructor("Nil", 0), constructor("Cons", 2), constructor("Box", 1)

@@ -4,7 +4,7 @@ import traceback
 import pytest
 
 from dcesh_ray import ProgramError, TopologyError
-from dcesh_ray.language.builtins.failures import remember
+from dcesh_ray.language.builtins.loading import remember
 from tests.memory import MemoryNetwork
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dcesh_ray.language.builtins import show, to_json
-from dcesh_ray.language.builtins.data import constructor
+from dcesh_ray.language.builtins.values import constructor
 from tests.memory import MemoryNetwork
 
 LEAF, NODE = constructor("Leaf", 0), constructor("Node", 3)

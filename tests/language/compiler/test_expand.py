@@ -4,7 +4,7 @@ import math
 import pytest
 
 from benchmarks.local_code import CASES
-from dcesh_ray.language.compiler import blocks, compile_program, python_text, routines
+from dcesh_ray.language.compiler import compile_program, python_text, routines
 from tests.language.compiler.reference import interpret, program
 from tests.memory import MemoryNetwork
 
@@ -21,7 +21,7 @@ def outcome(runner, text):
 @pytest.mark.parametrize("cramped", [False, True], ids=["usual limits", "every fallback"])
 def test_generated_code_has_an_interpreters_value_and_order_of_effects(cramped, monkeypatch):
     if cramped:
-        monkeypatch.setattr(blocks, "MAX_EXPRESSION_DEPTH", 1)
+        monkeypatch.setattr(routines, "MAX_EXPRESSION_DEPTH", 1)
         monkeypatch.setattr(routines, "MAX_BRANCH_DEPTH", 0)
         monkeypatch.setattr(routines, "_MAX_NESTED_CLOSURES", 0)
     effects = 0

@@ -5,8 +5,7 @@ environments that has been met is not followed again, which comes to the same fo
 """
 
 from dcesh_ray.language.machines.dcesh import RPtr
-from dcesh_ray.language.machines.heap import Ptr
-from dcesh_ray.language.machines.parts import Closure, Cont
+from dcesh_ray.language.machines.parts import Closure, Cont, Ptr
 
 
 class _Relation:

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from dcesh_ray.language.machines.heap import Heap, Ptr
+from dcesh_ray.language.machines.parts import Heap, Ptr
 
 
 @pytest.mark.parametrize("seed", range(10))

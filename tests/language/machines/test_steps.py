@@ -10,9 +10,9 @@ from itertools import islice
 import pytest
 
 from dcesh_ray._errors import ProgramError, SourceError
-from dcesh_ray.cli.step import print_steps, run_machine
+from dcesh_ray.cli.programs import print_steps, run_machine
 from dcesh_ray.language.machines import MACHINES, Run, compile_for_machines
-from dcesh_ray.language.machines.showing import Display
+from dcesh_ray.language.machines.running import Display
 from tests.generate import paper_program
 
 EXAMPLE = "(λx. x) (λx y. x)"

@@ -9,8 +9,7 @@ from typing import Any, NoReturn, TypeVar, cast
 
 from dcesh_ray import handles
 from dcesh_ray._errors import ProgramError
-from dcesh_ray.language.builtins.cells import Cell, is_cell
-from dcesh_ray.language.builtins.results import as_text, glimpse
+from dcesh_ray.language.builtins.values import Cell, as_text, glimpse, is_cell
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)

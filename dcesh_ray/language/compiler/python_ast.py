@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import TypeVar
 
-from dcesh_ray.language.syntax.source import Span
+from dcesh_ray.language.syntax.terms import Span
 
 Node = TypeVar("Node", bound=ast.expr | ast.stmt)
 
