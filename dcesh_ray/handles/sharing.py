@@ -300,7 +300,7 @@ class Shared(MutableMapping[str, Any]):
         code = node.lender.parts_for_the_keeper(codes)
         # Finding the modules walks the user's folders, which is too slow to do for each value.
         is_due = rereads_modules or code or import_count != self._import_count
-        modules = node.surroundings.all_modules() if is_due else self._modules
+        modules = node.lender.modules.read_all() if is_due else self._modules
         new = {
             name: source for name, source in modules.items() if self._modules.get(name) != source
         }

@@ -18,7 +18,6 @@ from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.membership import KEEPER, Membership, is_driver
 from dcesh_ray.node.messages import Ahead, Forget
 from dcesh_ray.node.post import Post
-from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Task, current_caller, current_task
 from dcesh_ray.scheduler.waiting import (
@@ -169,6 +168,20 @@ DRIVER_SECONDS = 5.0
 ANY_LOCUS = ""
 
 
+class UserModules:
+    """The user's modules, which a driver lends along with its code. Other nodes have none."""
+
+    def announce_names(self) -> None:
+        """Announce the names of the top-level modules, if they have changed."""
+
+    def read(self, name: str) -> Any:
+        """Return what a node needs to import that module, or None if it is not the user's."""
+
+    def read_all(self) -> dict[str, Any]:
+        """Read as many of the modules as a keeper takes."""
+        return {}
+
+
 class Lender:
     def __init__(
         self,
@@ -177,11 +190,11 @@ class Lender:
         own: OwnCode,
         post: Post,
         updates: DriverUpdates,
-        surroundings: Surroundings,
         ask: Callable[..., Any],
     ) -> None:
         self._membership, self._endpoint, self._own = membership, endpoint, own
-        self._post, self._updates, self._surroundings, self._ask = post, updates, surroundings, ask
+        self._post, self._updates, self._ask = post, updates, ask
+        self.modules = UserModules()
         #: What each node should have loaded by now, going by what has been sent to it.
         self.guesses: defaultdict[str, dict[Any, int]] = defaultdict(dict)
 
@@ -191,7 +204,7 @@ class Lender:
         code.offered |= {node_id or locus}
         roster = self._membership.roster
         node_ids = [node_id] if node_id else [roster.nodes[name] for name in roster.pools[locus]]
-        self._surroundings.list_modules()
+        self.modules.announce_names()
         for reader in node_ids if len(node_ids) <= _MOST_REPLICAS_AHEAD else ():
             if reader in roster.dead or reader in self._own.records[code.number].readers:
                 continue
@@ -205,7 +218,7 @@ class Lender:
 
     def lend(self, number: int, reader: str, have: dict[Any, int]) -> Parcel:
         code = self._own.lend(number, reader)
-        self._surroundings.list_modules()
+        self.modules.announce_names()
         with self._membership.lock:
             self._updates.tell(reader, only_modules=True)
         self.guesses[reader] = have

@@ -94,7 +94,6 @@ class Node:
             self.own_code,
             self.post,
             self.updates,
-            self.surroundings,
             self.ask,
         )
         self.code_cache = CodeCache(membership, self.lender.fetch, self.lender.open)

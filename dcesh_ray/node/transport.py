@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable
 from pickle import PickleBuffer
 from typing import Any, Protocol
 
@@ -50,29 +50,13 @@ class Transport(Protocol):
 
 
 class Surroundings(Step):
-    """The process around a node: its modules, logs and files. Here it has none of them."""
-
-    #: Whether `renew` may have anything to do.
-    has_outdated = False
+    """The process around a node: its logs and files. Here it has none of them."""
 
     def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
         """Make this process follow a change in a driver's. Equal values have equal digests."""
 
-    def renew(self, code: Hashable, function: Callable[..., Any], objects: Iterable[Any]) -> None:
-        """Bring up to date what its function, or the objects that it points to here, may read."""
-
     def show(self, stream: str, value: Any, site: Site | None) -> None:
         """In a driver: what a node has logged, warned of or displayed, for the call at `site`."""
-
-    def list_modules(self) -> None:
-        """In a driver: announce the names of the user's modules, if they have changed."""
-
-    def read_module(self, name: str) -> Any:
-        """In a driver: what a node needs to import one of those modules. None for any other."""
-
-    def all_modules(self) -> dict[str, Any]:
-        """In a driver: the same for all, as far as a keeper takes them."""
-        return {}
 
 
 class Keeper(Protocol):

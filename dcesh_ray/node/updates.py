@@ -30,7 +30,8 @@ class DriverUpdates:
         self, membership: Membership, endpoint: Endpoint, post: Post, surroundings: Surroundings
     ) -> None:
         self._lock, self._endpoint, self._post = membership.lock, endpoint, post
-        self._surroundings = surroundings
+        #: Each is offered every bulletin, as `Surroundings.hear` is, and picks out its own topics.
+        self.listeners = [surroundings.hear]
         self._serials = itertools.count(1)
         #: The latest bulletin for each (origin, topic), oldest first, with its place in this node's
         #: order.
@@ -93,7 +94,8 @@ class DriverUpdates:
                         with self._lock:
                             self._keep(bulletin)
                         load = partial(unpack, self._endpoint, parcel)
-                        self._surroundings.hear(origin, topic, load, hash(parcel.data))
+                        for hear in self.listeners:
+                            hear(origin, topic, load, hash(parcel.data))
                 finally:
                     self.applied += 1
 

@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import builtins
-import os
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from dcesh_ray._frames import hide_our_frames
-from dcesh_ray.node import Node, Roster
+from dcesh_ray.node import DRIVER, Node, Roster
 from dcesh_ray.node.messages import Trail, drivers_on
 from dcesh_ray.node.steps import CallIn
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import arithmetic, displays, logs, warning_filters
 from dcesh_ray.process.streams import Streams
 from dcesh_ray.scheduler import current_task
-from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.shipping.importing import DriversModules
-from dcesh_ray.shipping.main_module import make_main
-from dcesh_ray.shipping.pinned import load_travelling_code
-from dcesh_ray.shipping.rebinding import Rebinding, Renewals
+from dcesh_ray.shipping.rebinding import Renewals
 
 
 class LocusSurroundings(Surroundings):
@@ -32,7 +28,8 @@ class LocusSurroundings(Surroundings):
         self._cpus = None if arithmetic.is_set_on_this_machine() else cpus
         self._streams = Streams(node)
         self._display = displays.Display(node, self._streams)
-        self._modules = DriversModules(node, {displays.MODULE: self._display.replace_in})
+        #: The driver whose settings the process has.
+        self._driver = DRIVER
         self._levels: logs.Levels = {}
         self._filters: list[warning_filters.Filter] | None = None
         self._imported = 0
@@ -45,24 +42,17 @@ class LocusSurroundings(Surroundings):
         self._streams.take_over()
         logs.forward_records(self._node, self._streams)
         warning_filters.forward_warnings(self._node, self._streams)
-        sys.meta_path.insert(0, self._modules)
-        self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], make_main(self._node)
+        Renewals.of(self._node).listen()
+        DriversModules(self._node, {displays.MODULE: self._display.replace_in}).open()
         sys.breakpointhook = _break
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(before=self._before_fork)
-
-    def _before_fork(self) -> None:
-        if current_task() is not None:
-            load_travelling_code(self._node)
 
     def before_request(self) -> None:
         self._streams.drain(current_task())
 
     def before_loading(self, call: CallIn) -> None:
-        if self._node.roster.is_named and (drivers := drivers_on(trail := call.trail)):
+        if self._node.roster.is_named and drivers_on(trail := call.trail):
             self._calls[current_task()] = trail
             self._turn_to(trail)
-            self._modules.follow_all(drivers[-1])
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         self._streams.drain(task := current_task())
@@ -73,19 +63,10 @@ class LocusSurroundings(Surroundings):
 
     def _turn_to(self, trail: Trail) -> None:
         self._streams.latest, driver = trail, drivers_on(trail)[-1]
-        if driver != self._modules.driver:
-            self._modules.driver = driver
+        if driver != self._driver:
+            self._driver = driver
             for topic, value in self._settings[driver].items():
                 self._set(topic, value)
-
-    def renew(self, code: Hashable, function: Callable[..., Any], objects: Iterable[Any]) -> None:
-        Renewals.of(self._node).renew(code, function, objects)
-
-    def before_unpacking(self, call: CallIn) -> None:
-        if self.has_outdated:
-            payload = call.message.payload
-            objects = payload.come_home() if type(payload) is Parcel else ()
-            self.renew((call.code, getattr(call.message, "ptr", None)), call.function, objects)
 
     def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
         if len(sys.modules) != self._imported:
@@ -95,16 +76,9 @@ class LocusSurroundings(Surroundings):
 
     def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
-            case ("global", module, name):
-                self._modules.hear_of_global(origin, module, name, load, digest)
-            case ("rebound", module, name):
-                self.has_outdated = True
-                Renewals.of(self._node).hear((module, name), Rebinding(*load()))
-            case ("reload" | "patch", module):
-                self._modules.hear_of_edit(origin, module, *load())
             case (setting,):
                 value = self._settings[origin][setting] = load()
-                if origin == self._modules.driver:
+                if origin == self._driver:
                     self._set(setting, value)
 
     def _set(self, topic: str, value: Any) -> None:
@@ -127,7 +101,6 @@ class LocusSurroundings(Surroundings):
             self._node.on_home_thread(partial(self._forget, gone))
 
     def _forget(self, drivers: set[str]) -> None:
-        self._modules.forget(drivers)
         for driver in drivers:
             self._settings.pop(driver, None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import linecache
 import operator
@@ -15,14 +16,20 @@ from typing import Any
 
 from dcesh_ray._frames import is_autoreloading, is_installed, warn_at_call_site
 from dcesh_ray.node import Node
+from dcesh_ray.node.code import UserModules
+from dcesh_ray.node.steps import Step
+from dcesh_ray.node.updates import MODULES
 from dcesh_ray.shipping import assignments
 from dcesh_ray.shipping.folders import SENT_APART, Source, UserFolders, read_source
 from dcesh_ray.shipping.namespaces import Namespaces
 from dcesh_ray.shipping.observer import Text, observer_of
 from dcesh_ray.shipping.patching import codes_in
+from dcesh_ray.shipping.rebinding import RebindingWatch
 from dcesh_ray.shipping.unfinished import is_unfinished, share_unfinished
 
 _GONE = object()
+#: How much of the modules that a driver has not imported is left with a named network.
+MOST_MODULE_BYTES = 16 * 2**20
 
 
 def ipython() -> Any:
@@ -31,11 +38,15 @@ def ipython() -> Any:
     return None if get_ipython is None else get_ipython()
 
 
-class Edits:
+class Edits(Step, UserModules):
     """It is also a finder that finds nothing, and so hears of each import and reload."""
 
-    def __init__(self, node: Node, folders: UserFolders) -> None:
-        self._node, self._folders = node, folders
+    def __init__(self, node: Node) -> None:
+        self._node, self.folders = node, UserFolders()
+        self._rebindings = RebindingWatch(node)
+        self._lock = _thread.RLock()
+        self._is_scanning = False
+        self._names: frozenset[str] = frozenset()
         self._sources: dict[str, Source] = {}
         self._modules: dict[str, ModuleType] = {}
         self._specs: dict[str, object] = {}
@@ -60,20 +71,62 @@ class Edits:
                 if _is_users(name, file := getattr(PathFinder.find_spec(name, path), "origin", "")):
                     self._begun[name] = read_source(file), is_autoreloading()
 
-    def source_of(self, name: str) -> Source | None:
+    def read(self, name: str) -> Source | None:
         """The text that nodes import. None for what is no module of the user's here."""
         if name in self._modules:
             return self._sources[name]
         file = getattr(sys.modules.get(name), "__file__", None)
         if file is not None and not _is_users(name, file):
             return None
-        found, known = self._folders.find(name), self._sources.get(name)
+        found, known = self.folders.find(name), self._sources.get(name)
         if found is not None and (known is None or known.file != found.file):
             self._sources[name] = found
         return found and self._sources[name]
 
-    def imported(self) -> dict[str, Source]:
-        return {name: self._sources[name] for name in self._modules}
+    def read_all(self) -> dict[str, Source]:
+        found = {name: self._sources[name] for name in self._modules}
+        size = sum(len(source.text) for source in found.values())
+        for name in self.folders.walk():
+            with contextlib.suppress(OSError):
+                if name not in found and (source := self.read(name)) is not None:
+                    size += len(source.text)
+                    if size > MOST_MODULE_BYTES:
+                        break
+                    found[name] = source
+        if size > MOST_MODULE_BYTES:
+            warnings.warn(
+                f"your folders have more than {MOST_MODULE_BYTES >> 20} MiB of Python, so the "
+                "network keeps only a part. Import what a job needs before you start it",
+                stacklevel=1,
+            )
+        return found
+
+    def announce_names(self) -> None:
+        if (names := self.folders.names()) != self._names:
+            self._names = names
+            self._node.updates.announce(MODULES, tuple(names))
+
+    def open(self) -> None:
+        sys.meta_path.insert(0, self)
+        self._node.lender.modules = self
+        self._node.steps.add(self)
+        self.announce_names()
+        self.before_request()
+
+    def close(self) -> None:
+        with contextlib.suppress(ValueError):
+            sys.meta_path.remove(self)
+
+    def before_request(self) -> None:
+        with self._lock:
+            if self._is_scanning:  # Comparing or packing a value has made a call.
+                return
+            self._is_scanning = True
+            try:
+                self.look()
+                self._rebindings.look()
+            finally:
+                self._is_scanning = False
 
     def look(self) -> None:
         if self._begun or len(sys.modules) != self._count:

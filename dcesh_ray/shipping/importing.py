@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import importlib.util
 import linecache
+import os
 import sys
 import warnings
 from collections import defaultdict
@@ -23,20 +24,23 @@ from dcesh_ray._frames import is_installed
 from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
+from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.shipping.assignments import facts_about
 from dcesh_ray.shipping.folders import Source
+from dcesh_ray.shipping.main_module import make_main
 from dcesh_ray.shipping.namespaces import Namespaces
 from dcesh_ray.shipping.patching import patch
+from dcesh_ray.shipping.pinned import load_travelling_code
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
 
 
 def _read_modules(node: Node, driver: str, names: list[str]) -> list[Source | None]:
     if node.node_id == driver or node.store is None:
-        return [node.surroundings.read_module(name) for name in names]
+        return [node.lender.modules.read(name) for name in names]
     return [node.store.modules.get(driver, {}).get(name) for name in names]
 
 
@@ -77,7 +81,7 @@ class _Loader:
         self._run(module, self._own)
 
 
-class DriversModules:
+class DriversModules(Step):
     """A finder. `after_import` has what to do once some libraries are imported."""
 
     def __init__(self, node: Node, after_import: dict[str, Callable[[ModuleType], None]]) -> None:
@@ -90,6 +94,33 @@ class DriversModules:
         )
         #: The driver whose call came last.
         self.driver = DRIVER
+
+    def open(self) -> None:
+        node = self._node
+        sys.meta_path.insert(0, self)
+        self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], make_main(node)
+        node.updates.listeners.append(self._hear)
+        node.code_cache.state[__name__] = self
+        if node.roster.is_named:
+            node.steps.add(self)
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(before=self._before_fork)
+
+    def _before_fork(self) -> None:
+        if current_task() is not None:
+            load_travelling_code(self._node)
+
+    def _hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        match topic:
+            case ("global", module, name):
+                self.hear_of_global(origin, module, name, load, digest)
+            case ("reload" | "patch", module):
+                self.hear_of_edit(origin, module, *load())
+
+    def before_loading(self, call: CallIn) -> None:
+        if drivers := drivers_on(call.trail):
+            self.driver = drivers[-1]
+            self.follow_all(self.driver)
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         # Python holds its global import lock here, so the text is fetched later.

@@ -86,7 +86,7 @@ class Namespaces:
 
     def __init__(self, node: Node) -> None:
         self.node_id = node.node_id
-        self._membership, self._surroundings = node.membership, node.surroundings
+        self._membership, self._lender = node.membership, node.lender
         #: For each module that drivers share: those whose text the node has, and its digest.
         self._sharers: dict[str, tuple[int, set[str]]] = {}
         #: What a driver last gave each of its globals: (the module's digest, the value's id).
@@ -132,7 +132,7 @@ class Namespaces:
 
     def _digest(self, name: str, identity: int) -> int:
         is_shared = self._membership.roster.is_named and not identity
-        source = self._surroundings.read_module(name) if is_shared else None
+        source = self._lender.modules.read(name) if is_shared else None
         return 0 if source is None else zlib.crc32(source.text)
 
     def _may_share(self, module: Module) -> bool:

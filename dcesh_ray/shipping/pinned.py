@@ -33,6 +33,7 @@ from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition
 from dcesh_ray.shipping.namespaces import Namespaces, is_of_a_module
 from dcesh_ray.shipping.observer import observer_of
 from dcesh_ray.shipping.patching import patch
+from dcesh_ray.shipping.rebinding import Renewals
 from dcesh_ray.shipping.supers import mend_supers
 from dcesh_ray.shipping.uses import content
 
@@ -164,8 +165,7 @@ class Pinned(RemoteCallable):
             return cast(Callable[..., Any], self._original)
         assert self._code is not None
         function: Callable[..., Any] = load(self._code)[CALL]
-        if (node := current_node()).surroundings.has_outdated:
-            node.surroundings.renew((self._identity, self._age), function, ())
+        Renewals.of(current_node()).renew((self._identity, self._age), function, ())
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:

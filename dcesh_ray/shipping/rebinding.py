@@ -18,8 +18,10 @@ from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.membership import KEEPER, is_driver
+from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Task, current_task
 from dcesh_ray.scheduler.waiting import Deadline, current_deadline
+from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.shipping.definitions import definition_of_global
 from dcesh_ray.shipping.holdings import Global, key_of, reached_from
 from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound
@@ -79,7 +81,7 @@ class _Outdated:
         self.settled: set[tuple[Hashable, int]] = set()
 
 
-class Renewals:
+class Renewals(Step):
     """On a locus."""
 
     def __init__(self, node: Node) -> None:
@@ -93,7 +95,20 @@ class Renewals:
         found: Renewals = state.get(__name__) or state.setdefault(__name__, Renewals(node))
         return found
 
-    def hear(self, key: Global, rebinding: Rebinding) -> None:
+    def listen(self) -> None:
+        self._node.updates.listeners.append(self._hear)
+
+    def before_unpacking(self, call: CallIn) -> None:
+        payload = call.message.payload
+        objects = payload.come_home() if type(payload) is Parcel else ()
+        self.renew((call.code, getattr(call.message, "ptr", None)), call.function, objects)
+
+    def _hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        if topic[0] != "rebound":
+            return
+        if self.before_unpacking not in self._node.steps.before_unpacking:
+            self._node.steps.add(self)  # Until the first notice, calls pay nothing for this.
+        key, rebinding = topic[1:], Rebinding(*load())
         outdated = self._outdated.setdefault(key[0].home, _Outdated())
         outdated.after_call = max(outdated.after_call, rebinding.after_call)
         outdated.settled = set()
@@ -105,7 +120,7 @@ class Renewals:
 
     def renew(self, code: Hashable, function: Callable[..., Any], others: Iterable[Any]) -> None:
         """Before the current task calls `function`, which `code` tells from others."""
-        if (task := current_task()) is None:
+        if not self._outdated or (task := current_task()) is None:
             return
         for driver, call, _ in reversed(task.owner.trail):
             if is_driver(driver):
