@@ -1,6 +1,7 @@
 """Write one program, and mark where its parts run.
 
-The names in `__all__` are the whole public Python interface. Every submodule is private.
+The names in `__all__` are the whole public Python interface. Every submodule is private. Every node
+imports this file as it starts, so it imports neither Ray nor the language.
 """
 
 from dcesh_ray._api import Executor, anywhere, at, loci, parmap, submit, timeout

@@ -1,4 +1,7 @@
-"""The public functions that need a network, and connect to one if there is none yet."""
+"""The public functions that need a network, and the `%%dcesh` cell magic.
+
+Each connects to a network if there is none yet.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +53,7 @@ def anywhere(f: F) -> F:
 
 
 def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.Job[T]:
-    """Start `f(*args, **kwargs)`, wherever `f` runs, and give its `Job` at once."""
+    """Start `f(*args, **kwargs)`, wherever `f` runs, and return its `Job` at once."""
     try:
         return handles.submit(connected_node, f, args, kwargs)
     except BaseException as error:
@@ -60,7 +63,7 @@ def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.J
 
 @hiding_our_frames
 def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -> list[R]:
-    """`[f(x) for x in items]`, with the calls under way at the same time.
+    """Compute `[f(x) for x in items]`, with the calls under way at the same time.
 
     At the first failure no more are started, the others are cancelled, and that error is raised.
     """
@@ -69,12 +72,15 @@ def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -
 
 @hiding_our_frames
 def loci(pool: str) -> list[str]:
-    """The names of a pool's replicas. A locus that is no pool gives its own name."""
+    """List the names of a pool's replicas. For a locus that is no pool, list its own name."""
     return handles.replicas(connected_node(), pool)
 
 
 def timeout(seconds: float) -> AbstractContextManager[None]:
-    """`with timeout(5):` cancels the remote calls inside when the time is up: `TimeoutError`."""
+    """Limit the time of the remote calls in a block, as in `with timeout(5):`.
+
+    When the time is up they are cancelled, and `TimeoutError` is raised.
+    """
     if not isinstance(seconds, Real) or isinstance(seconds, bool):
         raise TypeError(f"timeout takes a number of seconds, not {seconds!r}")
     if not float(seconds) >= 0:
@@ -88,11 +94,13 @@ class Executor(LocusExecutor):
     __module__ = "dcesh_ray"
 
     def __init__(self, locus: str) -> None:
-        at(locus)  # refuses what is no name
+        at(locus)  # This raises if `locus` is not a name.
         super().__init__(locus, connected_node)
 
 
 def load_ipython_extension(shell: Any) -> None:
+    """Register the `%%dcesh` cell magic. IPython calls this for `%load_ext dcesh_ray`."""
+
     @hiding_our_frames
     def dcesh(line: str, cell: str) -> Any:
         """Run the cell as a `.dcesh` program, with the notebook's variables in scope."""

@@ -65,7 +65,10 @@ class LostChangeWarning(UserWarning):
 
 
 def located(message: str, filename: str, text: str, line: int, column: int) -> str:
-    """`FILE:LINE:COLUMN: message`, then that line of `text` with a caret. Both count from 1."""
+    """Format `FILE:LINE:COLUMN: message`, followed by that line of `text` with a caret.
+
+    Lines and columns count from 1.
+    """
     lines = text.split("\n")
     source = lines[line - 1].rstrip("\r") if line <= len(lines) else ""
     start = max(0, column - 1 - _SHOWN_WIDTH // 2) if len(source) > _SHOWN_WIDTH else 0
@@ -81,7 +84,7 @@ def _width(character: str) -> int:
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A suggestion to append to a message, or nothing if no known name is near."""
+    """Return a suggestion to append to a message, or "" if no known name is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
     near = difflib.get_close_matches(name.casefold(), folded, n=1)
     return f"; did you mean `{folded[near[0]]}`?" if near else ""

@@ -24,14 +24,14 @@ _LINE_END = re.compile(r"\r+\n|\r")
 
 
 def display_name(path: str | os.PathLike[str]) -> str:
-    """The name by which errors call this file."""
+    """Return the name by which errors call this file."""
     return "<stdin>" if path == "-" else os.fspath(path)
 
 
 def read_text(path: str | os.PathLike[str], error: type[DceshError]) -> str:
-    """The text of a file, or of standard input for `-`, with `\\n` line ends.
+    """Read a file, or standard input for `-`, as text with `\\n` line ends.
 
-    Whatever keeps it from being read is raised as `error`, in one line.
+    Any reason why it cannot be read is raised as `error`, with a message of one line.
     """
     name = display_name(path)
     try:
@@ -73,7 +73,7 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    # With no mark, the zero bytes of a first ASCII character tell, as in the YAML standard.
+    # With no mark, the zero bytes of the first character show the encoding, as YAML specifies.
     match [byte == 0 for byte in data[:4]]:
         case [True, True, True, False]:
             return "UTF-32-BE"

@@ -27,7 +27,7 @@ _PIPE_ERRORS = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,
 
 
 class Stop(BaseException):
-    """Ends the command. Raised where it waits for a program, it cancels that on every node."""
+    """A reason to end the command. Raising it cancels a running program on every node."""
 
     def __init__(self, status: int, message: str = "") -> None:
         self.status, self.message = status, message
@@ -37,7 +37,7 @@ _reasons: list[Stop] = []
 
 
 def status_of(command: Callable[[], object]) -> int:
-    """Run a command, report how it failed if it did, and give the exit status."""
+    """Run a command, report how it failed if it did, and return the exit status."""
     try:
         with _stoppable(), _watching_stdout():
             command()
@@ -59,7 +59,7 @@ def status_of(command: Callable[[], object]) -> int:
 
 @contextlib.contextmanager
 def running(timeout: float | None) -> Iterator[None]:
-    """The time in which the program runs: whatever is raised now is the program's failure."""
+    """Enclose the run of a program: apply its time limit, and report any error as its failure."""
     try:
         news = f"dcesh: timed out after {timeout or 0:g} s"
         timer = threading.Timer(timeout or 0, _stop_main_thread, [Stop(TIMED_OUT, news)])
@@ -102,7 +102,10 @@ def _report(status: int, message: str) -> int:
 
 @contextlib.contextmanager
 def _stoppable() -> Iterator[None]:
-    """SIGTERM is the one signal that all platforms have to spare, so it serves every reason."""
+    """Make SIGTERM raise `Stop` in the main thread.
+
+    Timeouts and closed pipes use the same signal, as it is the one that all platforms can spare.
+    """
 
     def stop(*_: object) -> NoReturn:
         raise _reasons.pop() if _reasons else Stop(TERMINATED, "dcesh: terminated")
@@ -116,7 +119,7 @@ def _stoppable() -> Iterator[None]:
 
 def _stop_main_thread(reason: Stop) -> None:
     _reasons.append(reason)
-    if hasattr(signal, "pthread_kill"):  # which also ends a wait
+    if hasattr(signal, "pthread_kill"):  # A real signal also ends a blocking wait.
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
     else:
         _thread.interrupt_main(signal.SIGTERM)
@@ -126,7 +129,7 @@ def _stop_main_thread(reason: Stop) -> None:
 def _watching_stdout() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    # Not by SIGPIPE, which any of Ray's sockets could raise.
+    # SIGPIPE cannot tell us that the reader has gone, as any of Ray's sockets could raise it.
     with contextlib.redirect_stdout(_Stdout(sys.stdout or io.StringIO())) as stdout:
         yield
         stdout.flush()
@@ -152,7 +155,7 @@ class _Stdout:
         try:
             operation(*arguments)
         except OSError as error:
-            with open(os.devnull, "w") as nowhere:  # or Python's last flush would fail too
+            with open(os.devnull, "w") as nowhere:  # Python's flush at exit must not fail too.
                 os.dup2(nowhere.fileno(), self._stream.fileno())
             if error.errno not in _PIPE_ERRORS:
                 raise

@@ -1,4 +1,7 @@
-"""Runs a program, on Ray or on one of the paper's machines, and prints its result."""
+"""The reading of a program, and its run on Ray or on the paper's machines.
+
+Each function imports the machines or the builtins itself, so that no command loads both.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +29,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Source:
+    """A program as the command line names it, with its topology."""
+
     text: str
     filename: str
     folder: Path | None
-    """Where the modules beside the program are."""
+    """The folder whose modules the program may import. It is None for standard input."""
     topology: Topology
 
     @property
     def loci(self) -> list[str] | None:
-        """The loci that the program may name; `None` for any."""
+        """Return the loci that the program may name, or `None` if it may name any."""
         return None if self.topology.open else list(self.topology.loci)
 
     def compile(self, names: Iterable[str] = ()) -> Program:
@@ -71,7 +76,7 @@ def run_on_ray(
 ) -> None:
     from dcesh_ray.language.builtins import show, to_json
 
-    program = source.compile(names)  # find mistakes before Ray starts
+    program = source.compile(names)  # Mistakes are found before Ray starts.
     if trace_path is not None:
         _check_trace_path(trace_path)
     topology: Any = source.topology  # `connect` takes a checked one, though its type is private
@@ -120,7 +125,7 @@ def _check_trace_path(path: str) -> None:
 
 @contextlib.contextmanager
 def _tracing(network: Network, path: str | None) -> Iterator[None]:
-    """Save a trace, also of a run that fails: that is when it is most wanted."""
+    """Save a trace at `path`, even if the run fails, as that is when a trace is most wanted."""
     if path is None:
         yield
         return

@@ -1,7 +1,9 @@
-"""Turns the nodes' logs of messages into something to look at.
+"""Traces: the nodes' logs of messages, made into a page or a file for Perfetto.
 
 logs -> timeline -> folding -> diagram -> page      (.html, and notebooks)
                  -> chrome                          (.json)
+
+`node/` records the logs as plain tuples, so this folder may import only the package's errors.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from dcesh_ray.trace.timeline import Logs, Timeline, merge
 
 
 def check_path(path: str | os.PathLike[str]) -> None:
-    """Raises `ValueError` if a trace cannot be saved at `path`, so that no run is wasted."""
+    """Raise `ValueError` if a trace cannot be saved at `path`, so that no run is wasted."""
     target = Path(path)
     if target.suffix.lower() not in (".html", ".json"):
         reason = "end the name in .html for a page, or in .json for Perfetto"
@@ -39,7 +41,7 @@ class Trace:
         self._recorded: tuple[Logs, int | None] | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one self-contained page (`.html`), or Chrome's trace format (`.json`)."""
+        """Write one self-contained page (`.html`), or Chrome's trace format (`.json`)."""
         check_path(path)
         timeline = self._timeline
         with open(path, "w", encoding="utf-8") as file:
@@ -64,5 +66,5 @@ class Trace:
 
 
 def finish(trace: Trace, logs: Logs, truncated: int | None) -> None:
-    """Ends the recording. `truncated` is the limit on a node's events, if one reached it."""
+    """End the recording. `truncated` is the limit on a node's events, if a node reached it."""
     trace._recorded = logs, truncated

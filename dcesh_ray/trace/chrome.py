@@ -1,7 +1,7 @@
-"""Chrome's trace format, which Perfetto reads. Each life of a node is a process.
+"""Chrome's trace format, which Perfetto reads. Each node is a process.
 
-Both ends of a message are short slices on the node's thread, joined by a flow arrow. Calls
-overlap without nesting, so their spans are asynchronous events, which the viewer lays out.
+Both ends of a message are short slices on the node's thread, joined by a flow arrow. Calls overlap
+without nesting, so their spans are asynchronous events, which the viewer lays out.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ def _arrived(event: Event) -> bool:
 
 
 def _lengths(events: list[Event]) -> list[int]:
-    """Slices on one thread must not overlap, so each ends before the next begins."""
+    """Choose the length of each event's slice, so that no two slices on one thread overlap."""
     following: dict[str, int] = {}
     lengths = []
     for event in reversed(events):

@@ -1,6 +1,7 @@
 """The sequence diagram: a lane for each locus, and a row for each message, in causal order.
 
-The SVG has no ids and no script, so any number of diagrams can share a notebook.
+The SVG has no ids and no script, so any number of diagrams can share a notebook. The functions at
+the end write numbers and users' text, both here and on the rest of the page.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ def draw(timeline: Timeline) -> str:
 
 
 def _lanes(node_ids: list[str]) -> dict[str, str]:
-    """Each life's lane, from left to right. A restarted locus keeps its lane."""
+    """Give each node its lane, from left to right. A restarted locus keeps its lane."""
     pools: defaultdict[str, list[str]] = defaultdict(list)
     for node_id in sorted(node_ids, key=lambda node_id: locus_of(node_id) != "driver"):
         pools[locus_of(node_id).partition("/")[0]].append(node_id)
@@ -59,7 +60,8 @@ class _Diagram:
         self.frames: list[str] = []
         self.marks: list[str] = []
         self.drawn: dict[Call, None] = {}
-        # Where rows are: from each of these on, they are at that height, drawn or folded away.
+        # Each pair (index, y) says that the rows from that index to the next pair's are at
+        # height y, whether they are drawn or folded away.
         self.heights: list[tuple[int, int]] = []
 
     def html(self) -> str:
@@ -77,7 +79,7 @@ class _Diagram:
                 f'<text x="{x}" y="32">{text(name, room // 8 - 1)}</text></g>'
             )
         body = self.frames + lines + self.activations() + self.marks
-        # Two pictures, so that the names of the lanes stay in view while the rows scroll.
+        # There are two pictures, so that the lanes' names stay in view while the rows scroll.
         return self.svg("lanes", "The loci", 44, heads) + self.svg(
             "rows", "Their messages, in order", height, body
         )
@@ -148,7 +150,7 @@ class _Diagram:
         return f"{what} in {duration(rows[-1].time - rows[0].time)}"
 
     def row(self, row: Event, count: int | None = None) -> None:
-        """Draws one message, or `count` messages like it."""
+        """Draw one message, or `count` messages like it."""
         self.y += _ROW
         y, call = self.y, row.call
         source, target = self.x[self.lane[call.caller]], self.x[self.lane[call.callee]]
@@ -189,7 +191,7 @@ class _Diagram:
         )
 
     def words(self, row: Event) -> tuple[str, list[str]]:
-        """What stands above a row's arrow, and what below it."""
+        """Return the name that stands above a row's arrow, and the details that stand below it."""
         call = row.call
         waited = self.timeline.waited(call)
         after = f"after {duration(waited)}" if waited and call.resumed is not None else ""
@@ -217,7 +219,7 @@ class _Diagram:
         return "\n".join(text(line, 200) for line in lines if line)
 
     def activations(self) -> list[str]:
-        """A bar on the callee's lane for as long as a drawn call is open."""
+        """Draw a bar on the callee's lane for as long as each drawn call is open."""
         first: dict[Call, int] = {}
         last: dict[Call, int] = {}
         for i, row in enumerate(self.rows):
@@ -241,7 +243,7 @@ class _Diagram:
 
 
 def text(raw: str, width: int = 400) -> str:
-    """`raw` as HTML text or an attribute's value, cut to `width` columns."""
+    """Escape `raw` for HTML text or an attribute's value, and cut it to `width` columns."""
     shown = ""
     for character in raw:
         width -= 2 if unicodedata.east_asian_width(character) in "WF" else 1
@@ -252,7 +254,7 @@ def text(raw: str, width: int = 400) -> str:
 
 
 def place(call: Call) -> str:
-    """The call site, without the folders."""
+    """Write the call site without its folders."""
     return call.site.replace("\\", "/").rpartition("/")[2]
 
 
@@ -269,7 +271,7 @@ def duration(nanoseconds: float) -> str:
 
 
 def instant(nanoseconds: int) -> str:
-    """A time into the trace, fine enough to tell neighbouring messages apart."""
+    """Write a time into the trace, finely enough to tell neighbouring messages apart."""
     return f"{nanoseconds / 1e6:.1f} ms" if nanoseconds < 10**10 else f"{nanoseconds / 1e9:.2f} s"
 
 

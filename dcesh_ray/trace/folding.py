@@ -1,7 +1,7 @@
-"""Shortens a long sequence of rows to a bounded one that still shows its shape.
+"""The folding of a long sequence of rows into a bounded one that still shows its shape.
 
-Rows are compared by key. Three steps follow each other, and the last two are taken only while
-the result is too tall: fold exact repeats, sum up stretches with nothing new, cut the middle.
+Rows are compared by key. There are three steps: fold exact repeats, sum up stretches with nothing
+new, and cut out the middle. The last two are taken only while the result is too tall.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Row:
 
 @dataclass(slots=True)
 class Repeat:
-    """Rows `start:stop` are `body`, so many `times` over."""
+    """Rows `start:stop` are `body`, repeated `times` times."""
 
     start: int
     stop: int
@@ -40,7 +40,10 @@ class Repeat:
 
 @dataclass(slots=True)
 class Mix:
-    """Rows `start:stop`, in no regular order: a row for each common key, and its count."""
+    """Rows `start:stop` have no regular order. `counts` has a sample row and a count for each key.
+
+    Only the most common keys are counted.
+    """
 
     start: int
     stop: int
@@ -59,7 +62,10 @@ Part = Row | Repeat | Mix | Gap
 
 
 def fold(keys: Sequence[Hashable], failures: Sequence[int]) -> list[Part]:
-    """Parts that cover the rows in order. A cut spares the first of each kind of `failures`."""
+    """Fold the rows, given by their keys, into parts that cover them in order.
+
+    `failures` are the indices of failed rows. The first failure of each kind is spared by a cut.
+    """
     numbers: dict[Hashable, int] = {}
     tokens = [numbers.setdefault(key, len(numbers)) for key in keys]
     parts = _repeats([Row(i) for i in range(len(tokens))], tokens, _DEEPEST)
@@ -72,7 +78,7 @@ def fold(keys: Sequence[Hashable], failures: Sequence[int]) -> list[Part]:
 
 
 def _repeats(parts: list[Part], tokens: list[int], depth: int) -> list[Part]:
-    """Each pass finds the loops around those that the pass before it found."""
+    """Fold loops, in up to `depth` passes. Each pass finds the loops around those found before."""
     for _ in range(depth):
         shapes: dict[Hashable, int] = {}
         marks = [shapes.setdefault(_shape(part, tokens), len(shapes)) for part in parts]
@@ -100,7 +106,7 @@ def _shape(part: Part, tokens: list[int]) -> Hashable:
 
 
 def _loop_at(parts: list[Part], marks: list[int], i: int) -> tuple[int, int]:
-    """The shortest period that repeats enough from `i` on, and how often; else (1, 1)."""
+    """Find the shortest loop at `i` that is worth folding, as (period, times); else (1, 1)."""
     for period, mark in enumerate(marks[i + 1 : i + 1 + _LONGEST_PERIOD], 1):
         if mark == marks[i]:
             body, times = marks[i : i + period], 1
@@ -115,7 +121,10 @@ def _loop_at(parts: list[Part], marks: list[int], i: int) -> tuple[int, int]:
 
 
 def _mixes(parts: list[Part], tokens: list[int]) -> Iterator[Part]:
-    """Concurrent calls interleave differently each time round, so they never repeat exactly."""
+    """Replace each long stretch that has no new kind of row by a `Mix`.
+
+    Concurrent calls interleave differently each time round, so they never repeat exactly.
+    """
     seen: set[int] = set()
 
     def is_familiar(part: Part) -> bool:

@@ -143,7 +143,7 @@ def _site(calls: list[Call], cost: _Cost, most: _Cost) -> str:
 
 
 def _advice(calls: list[Call]) -> str:
-    """What to do at a call site that makes many round trips, one after the other."""
+    """Give advice for a call site that makes many round trips, one after the other."""
     ends = [call.resumed or 0 for call in calls]
     in_turn = sum((later.sent or 0) >= end for end, later in zip(ends, calls[1:], strict=False))
     if len(calls) < _CHATTY or in_turn < len(calls) / 2:

@@ -1,4 +1,9 @@
-"""Joins the nodes' logs into calls. Any part of a call may be missing from the logs."""
+"""The nodes' logs, put on one time line and joined into calls.
+
+Two things are certain: a node's events happened in the order of its log, and a message was sent
+before it was received. Clocks are believed as far as they agree with those two. Any part of a call
+may be missing from the logs.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +13,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-# A life is one life of a node, such as "A#3". Its log holds, on its own clock:
+# Each node, known by an id such as "A#3", logs these entries by its own clock:
 #   ("send", ns, "REMOTE" | "APPL", peer, k, size, function, filename, line)
 #   ("send", ns, "RET", peer, k, size, name of the exception or "")
 #   ("receive", ns, kind, peer, k)
 #   ("end", ns, "cancelled" | "lost", peer, k)
-# where the caller's life and k identify a call.
+# The caller's node id and k identify a call.
 Entry = tuple[Any, ...]
 Logs = Mapping[str, Sequence[Entry]]
 
@@ -84,7 +89,10 @@ class Timeline:
         )
 
     def waited(self, call: Call) -> int:
-        """How long the caller waited; to the end of the trace, if it was seen to go on waiting."""
+        """Return how long the caller waited, up to the end of the trace if no answer came.
+
+        In a truncated trace the answer may just be missing, so such a wait counts as 0.
+        """
         if call.sent is None or (call.resumed is None and self.truncated is not None):
             return 0
         return (self.duration if call.resumed is None else call.resumed) - call.sent
@@ -135,9 +143,9 @@ def merge(logs: Logs, truncated: int | None) -> Timeline:
 
 
 def _settled(logs: Logs) -> Logs:
-    """A pool may take back a call that has not started, and send it to another replica.
+    """Rewrite the logs so that a call which a pool moved to another replica is one message.
 
-    That is still one message, as in `Network.stats()`: from its first sending to its last arrival.
+    It runs from its first sending to its last arrival, and `Network.stats()` also counts it once.
     """
     sent: set[tuple[str, int]] = set()
     moved_to: dict[tuple[str, int], str] = {}
@@ -168,7 +176,7 @@ def _settled(logs: Logs) -> Logs:
 
 
 def in_causal_order(logs: Logs) -> Iterator[tuple[int, str, Entry]]:
-    """Every entry, with its life and its corrected time, in the order of those times."""
+    """Yield every entry with its corrected time and its node's id, each cause before its effect."""
     sent_at = {
         _message(node_id, entry): entry[1]
         for node_id, log in logs.items()
@@ -214,7 +222,7 @@ def _message(node_id: str, entry: Entry) -> _MessageId:
 
 
 def _offsets(logs: Logs, sent_at: Mapping[_MessageId, int]) -> dict[str, int]:
-    """What to add to each clock, judged by the quickest message each way, as NTP does."""
+    """Estimate what to add to each clock, from the quickest message each way, as NTP does."""
     quickest: dict[tuple[str, str], int] = {}
     peers: defaultdict[str, set[str]] = defaultdict(set)
     for node_id, log in logs.items():
@@ -243,7 +251,7 @@ def _offsets(logs: Logs, sent_at: Mapping[_MessageId, int]) -> dict[str, int]:
 
 
 def _ahead(there: int | None, back: int | None) -> int:
-    """How far a peer's clock is ahead, given the least apparent delay in each direction."""
+    """Estimate how far a peer's clock is ahead, from the least apparent delay in each direction."""
     if there is None or back is None:
         return min(there or 0, 0) - min(back or 0, 0)
     return 0 if there >= 0 and back >= 0 else (there - back) // 2

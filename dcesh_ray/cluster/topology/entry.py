@@ -31,11 +31,11 @@ _CURLY_QUOTES = "“”‘’„«»"
 
 
 class Entry(ABC):
-    """One value. Each accessor gives `None` if the value is of another kind."""
+    """One value. Each accessor returns `None` if the value is of another kind."""
 
     @abstractmethod
     def error(self, message: str) -> TopologyError:
-        """An error that points at this value."""
+        """Make an error that points at this value."""
 
     @abstractmethod
     def pairs(self) -> list[tuple[Entry, Entry]] | None: ...
@@ -51,7 +51,7 @@ class Entry(ABC):
 
     @abstractmethod
     def data(self) -> Any:
-        """The value as plain data, for what only Ray interprets."""
+        """Return the value as plain data, for an option that only Ray interprets."""
 
     @abstractmethod
     def is_empty(self) -> bool: ...
@@ -153,7 +153,7 @@ class YamlEntry(Entry):
         return str(self._node.value) if isinstance(self._node.value, str) else None
 
     def number(self) -> float | None:
-        # Decimal only: to YAML 1.1, `010` is 8, `1:30` is 90 and `1e9` is text.
+        # Numbers are read as decimals. To YAML 1.1, `010` is 8, `1:30` is 90 and `1e9` is text.
         if not isinstance(self._node, yaml.ScalarNode) or self._node.style is not None:
             return None
         if _INTEGER.fullmatch(self._node.value):
@@ -178,7 +178,7 @@ class YamlEntry(Entry):
 
 
 def parse_yaml(text: str, filename: str) -> Entry:
-    """The one document in `text`."""
+    """Parse the one YAML document in `text`, or raise `TopologyError`."""
     if len(text) > MAX_CHARACTERS:
         raise TopologyError(
             f"{filename}: a topology may have {MAX_CHARACTERS:,} characters at most"
@@ -199,7 +199,7 @@ def parse_yaml(text: str, filename: str) -> Entry:
 
 
 class _Composer(yaml.SafeLoader):
-    """Refuses tags, look-alike characters, and what would take long to expand."""
+    """A YAML reader that refuses tags, look-alike characters, and aliases that expand too far."""
 
     def __init__(self, text: str, filename: str) -> None:
         super().__init__(text)

@@ -42,7 +42,10 @@ def wrong(entry: Entry, key: str, expected: str) -> TopologyError:
 
 
 def pairs(entry: Entry, key: str) -> list[tuple[str, Entry, Entry]]:
-    """The name, the key and the value of each pair in a mapping, which may be left empty."""
+    """Return each pair of a mapping as its key's text, its key and its value.
+
+    An entry that is left empty counts as an empty mapping.
+    """
     found = [] if entry.is_empty() else entry.pairs()
     if found is None:
         raise wrong(entry, key, "a mapping of `key: value` pairs")
@@ -52,7 +55,7 @@ def pairs(entry: Entry, key: str) -> list[tuple[str, Entry, Entry]]:
 def fields(
     entry: Entry, key: str, known: Collection[str], refused: Mapping[str, str] = {}
 ) -> dict[str, Entry]:
-    """The values of a mapping whose keys are fixed. One left empty counts as not given."""
+    """Read a mapping whose keys must be among `known`. An empty value counts as not given."""
     found = {}
     for name, place, value in pairs(entry, key):
         if name in refused:
@@ -217,7 +220,7 @@ _RUNTIME_ENV: dict[str, Callable[[Entry, str], Any]] = {
 
 
 def runtime_env(entry: Entry | None, base: Mapping[str, Any]) -> dict[str, Any]:
-    """`entry` over `base`, as Ray merges them: `env_vars` by name, and any other key whole."""
+    """Merge `entry` over `base` as Ray does: `env_vars` by name, and any other key whole."""
     if entry is None:
         return dict(base)
     readers = _RUNTIME_ENV

@@ -43,7 +43,7 @@ class Locus:
     lost_after: float | None = None
     """The seconds of silence after which its node is lost."""
     cpus: float = field(default=0, compare=False)
-    """Its `num_cpus`, also where `local` reserves none."""
+    """The `num_cpus` that it asked for, which is kept even when `local` reserves none."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Topology:
     runtime_env: dict[str, Any] = field(default_factory=dict)
     loci: dict[str, Locus] = field(default_factory=dict)
     open: bool = False
-    """No topology was given, so loci are made as they are named."""
+    """Whether no loci were declared, so that each is made when it is first named."""
     links: str = "actor"
 
 
@@ -152,7 +152,7 @@ def _loci(entry: Entry, shared: dict[str, Any], local: bool) -> dict[str, Locus]
 
 def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locus:
     given = read.fields(entry, name, _LOCUS_KEYS, read.REFUSED)
-    # Checked under `local` too: a topology that passes on a laptop must pass on the cluster.
+    # Placement is checked under `local` too, so that what passes on a laptop passes on a cluster.
     placement = {
         key: read.PLACEMENT[key](given[key], key) for key in given if key in read.PLACEMENT
     }
@@ -207,7 +207,7 @@ def _links(entry: Entry) -> str:
 
 
 def differences(has: Topology, wanted: Topology) -> list[str]:
-    """How a network's topology differs from another, apart from how it is reached."""
+    """List how a network's topology differs from the wanted one, ignoring its address."""
     found = [f"it has no locus `{name}`" for name in wanted.loci if name not in has.loci]
     found += [f"it also has the locus `{name}`" for name in has.loci if name not in wanted.loci]
     for name in filter(wanted.loci.__contains__, has.loci):
@@ -222,7 +222,7 @@ def _keys_of(locus: Locus) -> dict[str, Any]:
 
 
 def _unlike(whose: str, has: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    # A runtime_env may hold secrets.
+    # A runtime_env may hold secrets, so its values are never shown.
     return [
         f"`{key}`{whose} "
         + ("differs" if key == "runtime_env" else f"is {has.get(key)}, not {wanted.get(key)}")

@@ -1,4 +1,4 @@
-"""The language's builtins. Every node has them, so they cross by name."""
+"""The language's builtin functions. Every node has them, so they cross by name."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ def builtin(name: str) -> Function:
 
 
 def _builtin(function: F) -> F:
+    """Register a builtin, under its name without the underscore."""
     name = function.__name__.strip("_")
     function.__name__, function.__qualname__ = name, f"{name}/{function.__code__.co_argcount}"
     function.__dict__["__dcesh_reduce__"] = lambda _: (builtin, (name,))
@@ -90,7 +91,7 @@ def _range(*bounds: int) -> list[int]:
     return list(range(*bounds))
 
 
-# Loops, not Python's own `map` and `filter`: recursion through those uses up the C stack.
+# These are loops, because recursion through Python's own `map` and `filter` uses up the C stack.
 
 
 @_builtin

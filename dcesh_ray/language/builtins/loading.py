@@ -1,4 +1,9 @@
-"""Running a compiled program: each node loads its own part, then the root starts."""
+"""The loader of a compiled program, and the functions that its generated code calls.
+
+Each node loads its own part, and then the root starts. Generated code checks nothing that Python
+checks anyway. Python's message is put in the language's words after the failure, so a good message
+costs nothing while a program goes well.
+"""
 
 from __future__ import annotations
 
@@ -64,20 +69,20 @@ def _load(units: bytes, fragments: Mapping[int, str]) -> Mapping[int, Any]:
 
 
 def travelling(function: FunctionType, code: Any, factory: int) -> FunctionType:
-    """Make `function` cross as a copy. Fragment `factory` of `code` makes its like on any node."""
+    """Make `function` cross as a copy. Fragment `factory` of `code` remakes it on any node."""
     function.__dict__.update(__dcesh_reduce__=_reduce, _origin=(code, factory))
     return function
 
 
 def rebind(function: FunctionType, /, **values: object) -> None:
-    """Set variables that `function` has captured."""
+    """Set variables that `function` has captured, once the rest of its `let rec` exists."""
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         if name in values:
             cell.cell_contents = values[name]
 
 
 def _reduce(function: FunctionType) -> tuple[Any, ...]:
-    # What it captured is state, set afterwards, because it may include the function itself.
+    # The captured values are pickled as state, because they may include the function itself.
     captured = [cell.cell_contents for cell in function.__closure__ or ()]
     return _blank, function.__dict__["_origin"], captured, None, None, _fill
 
@@ -136,7 +141,10 @@ def no_arm(value: object) -> NoReturn:
 
 
 def reworded(error: TypeError) -> ProgramError | None:
-    """`error` in the language's words, unless it is an operator's or the user's Python's."""
+    """Put `error` in the language's words.
+
+    Return None if it comes from an operator or from the user's Python.
+    """
     message, place = str(error), _last_place(error.__traceback__)
     if place is None or place.tb_frame.f_code.co_filename not in _sources:
         return None
@@ -173,7 +181,7 @@ def _kind(type_name: str) -> str:
 
 
 def _last_place(entry: TracebackType | None) -> TracebackType | None:
-    """The innermost entry that is not in this package."""
+    """Find the innermost entry of a traceback that is not in this package."""
     last = None
     while entry is not None:
         if not is_ours(entry.tb_frame.f_code):

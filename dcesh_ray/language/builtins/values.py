@@ -1,4 +1,7 @@
-"""Constructed values. They may be very long chains, so nothing here recurses."""
+"""The values that only the language has, cells and constructed values, and any value as text.
+
+A constructed value may be a very long chain, so nothing here recurses over one.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,8 @@ from dcesh_ray.serialize.pointers import Homebound
 
 
 class Cell(Homebound):
+    """A mutable cell. It stays on the node that made it, and other nodes call its two methods."""
+
     __slots__ = ("content",)
 
     def __init__(self, content: object) -> None:
@@ -36,7 +41,8 @@ def is_cell(value: object) -> bool:
 
 
 _Key = tuple[str, int]
-# A value as rows: each part's kind and size, all their items, and the items that are other parts.
+# A part is a tuple, a list, or a constructed value with fields. A table lays a value's parts flat:
+# each part's kind, each part's size, all their items, and the row of each item that is a part.
 _Table = tuple[list[Any], list[int], list[object], dict[int, int]]
 
 _classes: dict[_Key, type[Constructed]] = {}
@@ -105,7 +111,10 @@ def _is_part(kind: type) -> bool:
 
 
 def data_class(name: str, arity: int) -> type[Constructed]:
-    """A constructor is known by its name and arity, so its values outlive their run."""
+    """Return the class of a constructor's values.
+
+    A constructor is known by its name and arity alone, so its values outlive their run.
+    """
     key = (name, arity)
     if key not in _classes:
         slots = tuple(f"_{n}" for n in range(arity))
@@ -114,14 +123,14 @@ def data_class(name: str, arity: int) -> type[Constructed]:
 
 
 def constructor(name: str, arity: int) -> object:
-    """What the constructor's name means: its one value, or a function that travels."""
+    """Return what a constructor's name means: its one value, or a function that travels."""
     key, cls = (name, arity), data_class(name, arity)
     if key in _constructors:
         return _constructors[key]
 
     def construct(*items: object) -> Constructed:
         if len(items) != arity:
-            # In Python's words, which `failures` knows.
+            # These are Python's own words, which `loading.reworded` recognises.
             raise TypeError(
                 f"{name}/{arity}() takes {arity} positional arguments but {len(items)} were given"
             )
@@ -139,7 +148,7 @@ def _blank(name: str, arity: int) -> Constructed:
 
 
 def _tabulate(root: Constructed) -> _Table:
-    """`root` laid flat, for pickle, which would recurse. Shared parts and cycles are kept."""
+    """Lay `root` flat for pickle, which would otherwise recurse. Keep shared parts and cycles."""
     parts: list[Any] = [root]
     rows: dict[int, int | None] = {id(root): 0}
     table: _Table = ([], [], [], {})
@@ -204,12 +213,12 @@ _COMMA, _COLON = _Text(", "), _Text(": ")
 
 
 def show(value: object) -> str:
-    """`value` as a program would write it. What the language cannot write is Python's repr."""
+    """Write `value` as a program would. Use Python's repr for what the language cannot write."""
     return "".join(_pieces(value, _shown, "..."))
 
 
 def to_json(value: object) -> str:
-    """`value` as strict JSON. What JSON cannot hold is a string."""
+    """Write `value` as strict JSON. What JSON cannot hold becomes a string."""
     return "".join(_pieces(value, _as_json, '"..."'))
 
 
@@ -218,7 +227,7 @@ def as_text(value: object) -> str:
 
 
 def glimpse(value: object, width: int = 80) -> str:
-    """The start of `show(value)`, for a message."""
+    """Return the start of `show(value)`, for an error message."""
     text = ""
     for piece in _pieces(value, _shown, "..."):
         text += piece
@@ -317,7 +326,7 @@ def _is_array(value: object) -> bool:
 
 
 def _resident(value: Any) -> tuple[str, str] | None:
-    """For what lives on one node, or on any: what it is, and where."""
+    """Return the kind and the locus of a function or a cell, and None for any other value."""
     if inspect.isroutine(value) or isinstance(value, functools.partial | RemoteCallable):
         is_anywhere = inspect.isfunction(value) and travels(value)
         return "function", "any" if is_anywhere else handles.locus_of(value)
@@ -336,7 +345,7 @@ def _scalar(value: bool | int | float | str) -> str:
 
 
 def _digits(number: int) -> str:
-    """Python's own conversion is quadratic, and so refuses more than 4,300 digits."""
+    """Write a long integer in decimal. Python's own way is quadratic, and stops at 4,300 digits."""
     exact = decimal.Context(prec=decimal.MAX_PREC, Emax=decimal.MAX_EMAX)
     power_of_two = functools.cache(functools.partial(exact.power, 2))
 

@@ -11,7 +11,7 @@ from dcesh_ray.language.syntax.trampoline import Recursive, trampoline
 
 
 def compile_term(term: t.Term, inputs: Sequence[t.Binder] = ()) -> i.Code:
-    """The code of `term`, whose free variables are `inputs`; the last has index 0.
+    """Compile `term`, whose free variables are `inputs`. The last input has index 0.
 
     A term of the paper's language gets exactly the paper's code.
     """
@@ -33,7 +33,7 @@ class _Compiler:
         self.workers: dict[t.Binder, _Worker] = {}
 
     def compile(self, term: t.Term, c: i.Code) -> Recursive[i.Code]:
-        """The paper's `C term c`: code that pushes the value of `term`, then goes on with `c`."""
+        """Make code that pushes the value of `term`, then goes on with `c`: the paper's `C`."""
         span = term.span
         match term:
             case t.Var(_, binder):
@@ -106,7 +106,10 @@ class _Compiler:
         return c
 
     def bind(self, binders: Sequence[t.Binder]) -> list[int | None]:
-        """Gives the levels that it hides: lambda lifting binds a binder again inside its scope."""
+        """Bring `binders` into scope, and return their earlier levels for `unbind` to restore.
+
+        A binder can have an earlier level because lambda lifting binds it again inside its scope.
+        """
         hidden = [self.levels.get(binder) for binder in binders]
         self.levels.update((binder, self.depth + n) for n, binder in enumerate(binders))
         self.depth += len(binders)
@@ -159,7 +162,10 @@ class _Compiler:
         ]
 
     def calls(self, term: t.App) -> list[t.App]:
-        """The calls in `f a b c`, first to last. Those that saturate a worker become one."""
+        """List the calls in `f a b c`, first to last.
+
+        Calls that together give a worker all its arguments are merged into one.
+        """
         calls = [term]
         while isinstance(calls[-1].function, t.App):
             calls.append(calls[-1].function)

@@ -49,7 +49,7 @@ Expansion = Recursive[None]
 def expand(
     code: i.Code, inputs: Sequence[str], text: str, root: str, pools: Collection[str]
 ) -> Module:
-    """The program as Python. Its fragment 0 takes the program's code, then the inputs."""
+    """Expand a whole program. Its fragment 0 takes the program's code, then the inputs."""
     module = Module(text)
     main = Routine(module, root, code.span, runs_once=True)
     name = module.names.fresh("program")
@@ -190,7 +190,7 @@ class _Expander:
         block.compute(self.at(span, node), *operands)
 
     def loop(self, count: int) -> bool:
-        """If this tail call is of the function itself, make it a jump to its start."""
+        """If this tail call is of the function itself, emit a jump to its start and return True."""
         routine, block = self.routine, self.routine.block
         callee = block.peek(count).variable
         if callee is None or callee is not routine.itself or count != len(routine.parameters):
@@ -354,7 +354,7 @@ class _Expander:
         block.compute((yield self.send(inner, name, self.run(body, tail=True))), name)
 
     def send(self, inner: Routine, locus: Value, body: Expansion) -> Recursive[ast.expr]:
-        """Make a fragment of `body`, and give the call that runs it on `locus`."""
+        """Make a fragment of `body`, and return the call that runs it on `locus`."""
         module, outer, self.routine = self.module, self.routine, inner
         yield body
         self.routine = outer
@@ -368,7 +368,11 @@ class _Expander:
         return self.at(inner.span, py.call("remote", *arguments))
 
     def group(self, members: Sequence[i.Member], computed: list[Value]) -> Expansion:
-        """A `let rec`. It visits each of its loci once, and ties the knots on the way back."""
+        """Expand a `let rec`, whose functions may be on several loci.
+
+        The code visits each locus once to make its functions. On the way back, each function is
+        given the siblings that were made after it.
+        """
         variables = {self.routine.new_variable(m.function.name): m for m in members}
         self.environment.extend(map(read, variables))
         stops: dict[str | int | None, list[Variable]] = {None: []}
@@ -397,7 +401,8 @@ class _Expander:
                 inner = routine.fragment(place if isinstance(place, str) else None, span)
                 call = yield self.send(inner, name, visit(stop + 1))
                 routine.block.emit(py.assign_all((v.name for v in later), call))
-            # Each stop got its own copies of the travelling functions, with the same loose ends.
+            # Each stop has its own copies of the travelling functions, and those copies
+            # lack the later siblings too.
             routine.tie([*staying, *travellers])
             if stop:
                 routine.block.emit(ast.Return(py.pack(map(routine.use, made_from(stop)))))

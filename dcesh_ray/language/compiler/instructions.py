@@ -102,7 +102,7 @@ class END(Code):
     """Stop; the top of the stack is the result."""
 
 
-# The larger language.
+# The instructions that the larger language adds.
 
 
 @record
@@ -117,7 +117,7 @@ class Function:
 
 @record
 class FUNC(Code):
-    """As CLOS, for any number of parameters."""
+    """Push a closure, as CLOS does, but with any number of parameters."""
 
     function: Function
     next: Code
@@ -125,7 +125,7 @@ class FUNC(Code):
 
 @record
 class TRAVEL(Code):
-    """As FUNC, but the closure crosses as a copy and runs where it is called."""
+    """Push a closure, as FUNC does, that crosses as a copy and runs where it is called."""
 
     function: Function
     next: Code
@@ -133,7 +133,7 @@ class TRAVEL(Code):
 
 @record
 class CALL(Code):
-    """As APPL, for `count` arguments."""
+    """Call a closure, as APPL does, but with `count` arguments."""
 
     count: int
     next: Code
@@ -141,7 +141,10 @@ class CALL(Code):
 
 @record
 class BLOCK(Code):
-    """As REMOTE, taking along the variables that `body` uses. With no `locus`, pop its name."""
+    """Run `body` on `locus`, as REMOTE does, and take along the variables that it uses.
+
+    If `locus` is None, pop the locus's name first.
+    """
 
     body: Code
     locus: str | None
@@ -158,7 +161,10 @@ class LET(Code):
 
 @record
 class Member:
-    """A function of a LETREC. An integer `locus` counts among the popped names, deepest first."""
+    """A function of a LETREC.
+
+    An integer `locus` is an index into the names that LETREC pops, deepest first.
+    """
 
     function: Function
     locus: str | int | None
@@ -197,7 +203,7 @@ class NEG(Code):
 
 @record
 class TEST(Code):
-    """As COND, but go to `then` if the value is true."""
+    """Pop a value; go to `then` if it is true, else to `otherwise`. Both run on into `join`."""
 
     then: Code
     otherwise: Code

@@ -12,12 +12,15 @@ from dcesh_ray.language.syntax.terms import Bind, Constructor, Equal, Pattern, S
 def insist(
     pattern: Pattern, subject: ast.expr, routine: Routine, span: Span
 ) -> tuple[list[ast.stmt], list[Variable]]:
-    """Statements that set the pattern's variables, or fail if it does not fit; and those."""
+    """Match a pattern that must fit, as the last arm's must.
+
+    Return statements that set its variables or else raise, and the list of those variables.
+    """
     fail = routine.module.at(span, ast.Expr(py.call("no_arm", subject)))
     if isinstance(pattern, Unpack) and pattern.shape is tuple:
         names = [item.name for item in pattern.items if isinstance(item, Bind)]
         if len(names) == len(pattern.items):
-            # As in `let (a, b) = pair`: unpacking checks the length for nothing.
+            # In `let (a, b) = pair`, Python's own unpacking checks the length at no extra cost.
             targets = [routine.new_variable(name) for name in names]
             exact = py.compare(py.call("type", subject), ast.Is(), py.load("tuple"))
             fits = ast.BoolOp(ast.Or(), [exact, py.call("isinstance", subject, py.load("tuple"))])
@@ -36,7 +39,11 @@ def insist(
 def take_apart(
     pattern: Pattern, subject: ast.expr, routine: Routine
 ) -> tuple[ast.expr | None, list[ast.stmt], list[Variable]]:
-    """The test (None if anything fits), statements that then set the variables, and those."""
+    """Match a pattern that may not fit.
+
+    Return the test (None if anything fits), the statements that set the pattern's variables once
+    the test has passed, and the list of those variables.
+    """
     tests: list[ast.expr] = []
     statements: list[ast.stmt] = []
     variables: list[Variable] = []

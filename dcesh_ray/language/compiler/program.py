@@ -1,4 +1,4 @@
-"""A compiled program: the whole pipeline, and the Python code that each locus is to load."""
+"""The compiler's whole pipeline, the `Program` that it makes, and the listings of a program."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Program:
     units: Sequence[tuple[str | None, CodeType]] = field(repr=False)
 
     def part(self, locus: str) -> tuple[list[CodeType], dict[int, str]]:
-        """The top-level code that `locus` runs to load, and the names of its fragments."""
+        """Return the top-level code that `locus` loads, and its fragments' names by number."""
         wanted = (None, locus, locus.partition("/")[0])
         return (
             [code for home, code in self.units if home in wanted],
@@ -42,7 +42,7 @@ class Program:
         )
 
     def expansion(self) -> Module:
-        """The Python syntax again: it is too large to keep."""
+        """Expand the bytecode again, as the Python syntax trees are too large to keep."""
         return expand(self.bytecode, self.names, self.text, self.root, self.pools)
 
 
@@ -81,10 +81,10 @@ def _compile(
 
 
 def _retitled(code: CodeType, titles: Mapping[str, tuple[str, int | None]]) -> CodeType:
-    """`code` with the program's own names for its functions.
+    """Return `code` with the program's own names for its functions.
 
-    A qualified name such as `f/2` is what Python quotes when a call has the wrong number of
-    arguments, which lets `library` tell that error from one in the user's Python.
+    Python quotes a qualified name such as `f/2` when a call has the wrong number of arguments,
+    which lets `builtins.loading` tell that error from one in the user's Python.
     """
     name, arity = titles.get(code.co_name, (code.co_name, None))
     return code.replace(
@@ -100,6 +100,7 @@ _MAX_INDENT = 24
 
 
 def python_text(program: Program) -> str:
+    """List the Python that each locus loads, for `dcesh compile --python`."""
     sections: dict[str | None, list[str]] = {None: [], program.root: []}
     for locus, statement in program.expansion().units:
         text = ast.unparse(ast.fix_missing_locations(statement))
@@ -108,7 +109,10 @@ def python_text(program: Program) -> str:
 
 
 def disassemble(program: Program) -> str:
-    """One instruction a line, after its line in the source. Code for another locus is `block N`."""
+    """List the bytecode of each locus, for `dcesh compile`.
+
+    Each instruction follows the number of its source line. Code for another locus is `block N`.
+    """
     return _joined(_Listing(program).sections)
 
 
@@ -178,7 +182,7 @@ class _Listing:
 
 
 def _operands(code: i.Code) -> Iterator[str]:
-    """What the instruction table gives this instruction, other than code and notes."""
+    """Yield the instruction's operands as text, leaving out code and notes."""
     for slot in fields(code):
         value = getattr(code, slot.name)
         if str(slot.type).startswith("Note[") or type(value) is tuple or isinstance(value, i.Code):

@@ -13,7 +13,7 @@ from dcesh_ray.language.syntax.terms import Span
 Node = TypeVar("Node", bound=ast.expr | ast.stmt)
 
 SUPPORT = ("remote", "travelling", "rebind", "no_arm", "builtin", "constructor", "data_class")
-"""The globals that generated code expects from `library`."""
+"""The globals that generated code expects from `builtins.loading`."""
 
 _PYTHON = ("type", "isinstance", "len", "tuple", "list", "ValueError")
 _LOAD, _STORE = ast.Load(), ast.Store()
@@ -39,7 +39,7 @@ class Names:
 
 
 class Positions:
-    """Puts spans on nodes. Python counts columns in UTF-8 bytes from 0."""
+    """A function that gives an `ast` node its span. Python counts columns in UTF-8 bytes from 0."""
 
     def __init__(self, text: str) -> None:
         self._offsets = {
@@ -87,7 +87,7 @@ def compare(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.Compare
 
 
 def is_comparison(node: ast.expr) -> bool:
-    """Whether `node` is made of comparisons and negations, joined by `and` and `or`."""
+    """Tell whether `node` is made of comparisons and negations, joined by `and` and `or`."""
     if isinstance(node, ast.BoolOp):
         return all(map(is_comparison, node.values))
     negates = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
@@ -103,7 +103,7 @@ def item(sequence: ast.expr, index: ast.expr) -> ast.Subscript:
 
 
 def field(value: ast.expr, index: int, context: ast.expr_context = _LOAD) -> ast.Attribute:
-    """A field of a constructed value: its class has the slots `_0`, `_1`, ..."""
+    """Refer to a field of a constructed value, whose class has the slots `_0`, `_1`, ..."""
     return ast.Attribute(value, f"_{index}", context)
 
 

@@ -23,7 +23,7 @@ from dcesh_ray.language.compiler import python_ast as py
 from dcesh_ray.language.syntax.terms import Span
 from dcesh_ray.language.syntax.trampoline import Recursive, trampoline
 
-# Python compiles by recursion, on the user's stack. These keep every tree shallow.
+# Python compiles by recursion, on the user's stack, so these limits keep every tree shallow.
 MAX_EXPRESSION_DEPTH = 16
 MAX_BRANCH_DEPTH = 24
 
@@ -59,6 +59,13 @@ class Gap(ast.stmt):
 
 @dataclass(eq=False, slots=True)
 class Block:
+    """Straight-line Python under construction, with the machine's stack at that point.
+
+    The stack holds expressions, not values, so `a + f(b)` comes out as just that. An expression
+    moves into a temporary when a statement would otherwise run ahead of it, or when it gets too
+    deep.
+    """
+
     new_variable: Callable[[str], Variable]
     statements: list[ast.stmt] = field(default_factory=list)
     _stack: list[Value] = field(default_factory=list)
@@ -76,7 +83,7 @@ class Block:
         return self.pop_many(1)[0]
 
     def pop_many(self, count: int) -> list[Value]:
-        """The top `count` values, deepest first."""
+        """Pop `count` values, and return them deepest first."""
         height = len(self._stack) - count
         values, self._stack[height:] = self._stack[height:], []
         self._settled = min(self._settled, height)
@@ -99,7 +106,7 @@ class Block:
         self.statements.append(statement)
 
     def keep(self, value: Value, name: str = "t") -> Value:
-        """Evaluate `value` now, into a variable, unless it is in one."""
+        """Evaluate `value` now, into a variable, unless it is already in one."""
         if value.variable is not None:
             return value
         variable = self.new_variable(name)
@@ -107,7 +114,7 @@ class Block:
         return read(variable)
 
     def gap(self) -> Gap:
-        """Room for statements with no effect, which may therefore run ahead of the stack."""
+        """Leave room for statements that have no effect, and so may run ahead of the stack."""
         gap = Gap()
         gap.statements = []
         self.statements.append(gap)
@@ -120,7 +127,7 @@ def _filled(statements: list[ast.stmt]) -> Iterator[ast.stmt]:
 
 
 def nested(statements: list[ast.stmt]) -> list[ast.stmt]:
-    """`statements` with their gaps filled. They are at most `MAX_BRANCH_DEPTH` deep."""
+    """Return `statements` with their gaps filled. They may be `MAX_BRANCH_DEPTH` deep at most."""
     result = list(_filled(statements))
     for statement in result:
         if isinstance(statement, ast.If):
@@ -129,7 +136,10 @@ def nested(statements: list[ast.stmt]) -> list[ast.stmt]:
 
 
 def flattened(statements: list[ast.stmt], label: str) -> list[ast.stmt]:
-    """As `nested`, for any depth: a row of `if label == n:`, where each sets the next to run."""
+    """Fill the gaps as `nested` does, for branches that are too deep for Python to nest.
+
+    The result is a flat row of `if label == n:` statements, each of which sets the next to run.
+    """
     labels = count()
     row: list[ast.If] = []
 
@@ -179,11 +189,11 @@ class Module:
         self.titles: dict[str, tuple[str, int | None]] = {}
         """For a Python function's name: what the program calls it, and its number of arguments."""
         self.code = Variable(self.names.fresh("code"))
-        """The program's own code: a variable, so that only what may still need it holds it."""
+        """The program's code is in a variable, so that only what still needs the code holds it."""
         self._globals: dict[tuple[str, str, tuple[int, ...]], str] = {}
 
     def global_for(self, maker: str, name: str, *arity: int) -> ast.expr:
-        """A global that is set to `maker(name, *arity)` when the code is loaded."""
+        """Return a global that is set to `maker(name, *arity)` when the code is loaded."""
         key = (maker, name, arity)
         if key not in self._globals:
             self._globals[key] = self.names.fresh(name)
@@ -213,7 +223,7 @@ class Closure:
 
 
 class Routine:
-    """One Python function. It runs on `locus`; with None, that is not known."""
+    """One Python function. It runs on `locus`, which is None if that is not known in advance."""
 
     def __init__(self, module: Module, locus: str | None, span: Span, *, runs_once: bool) -> None:
         self.module = module
@@ -231,7 +241,7 @@ class Routine:
         self._knots: list[tuple[Gap, Closure]] = []
 
     def fragment(self, locus: str | None, span: Span) -> Routine:
-        """A routine for a block that this one sends to `locus`."""
+        """Make a routine for a block that this routine sends to `locus`."""
         return Routine(self.module, locus, span, runs_once=self.runs_once)
 
     def new_variable(self, wish: str) -> Variable:
@@ -253,7 +263,7 @@ class Routine:
         self._closures.append((self.block.gap(), closure))
 
     def tie(self, closures: Iterable[Closure]) -> None:
-        """From here on, all the functions of the closures' `let rec` exist."""
+        """Mark the point from which all the functions of these closures' `let rec` exist."""
         for closure in closures:
             if closure.variable not in self.own and closure.siblings():
                 for variable in (closure.variable, *closure.siblings()):
@@ -289,7 +299,7 @@ class Routine:
         return self.module.at(self.span, py.define(name, [p.name for p in parameters], body))
 
     def _closed(self) -> set[Variable]:
-        """The closures made here that capture nothing but each other."""
+        """Find the closures made here that capture nothing but each other."""
         closed = {closure.variable for _, closure in self._closures if not closure.travels}
         captors: dict[Variable, list[Variable]] = {}
         for _, closure in self._closures:

@@ -1,8 +1,10 @@
 """The machines of Fredriksson's *Distributed call-by-value machines*: the specification.
 
-Each is a step function with one `case` for each rule, and gives `None` where no rule applies. The
+Each is a step function with one `case` for each rule, and returns `None` where no rule applies. The
 order of the cases never matters. The paper's `c'` is `c1` here, and `v ∷ s` is `(v, s)`.
 docs/paper.md maps the paper's sections to these files.
+
+They may import `syntax/` and `compiler/`, and nothing of the runtime.
 """
 
 from dcesh_ray.language.machines.lowering import Program, compile_for_machines

@@ -58,7 +58,7 @@ def initial(c: Code, i: Node, nodes: Iterable[Node]) -> Nodes:
 
 
 def allocate(i: Node, h: Heap[A], x: A) -> tuple[Heap[A], RPtr]:
-    """The paper's `i ⊢ h ▸ x`."""
+    """Allocate `x` in the heap `h` of node `i`: the paper's `i ⊢ h ▸ x`."""
     h1, ptr = h.allocate(x)
     return h1, RPtr(ptr, i)
 

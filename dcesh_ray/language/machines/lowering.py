@@ -1,4 +1,4 @@
-"""Text to the paper's terms, and from there, by the product's own compiler, to its bytecode."""
+"""The way from text to the paper's terms, which the product's own compiler makes into bytecode."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def compile_for_machines(
     loci: Collection[str] | None = None,
     names: Mapping[str, int] | None = None,
 ) -> Program:
-    """Raises `SourceError` for anything that the paper's language cannot say."""
+    """Compile `text`, or raise `SourceError` for anything that the paper's language cannot say."""
     parsed = parse(text, filename, loci=loci, names=names or ())
     term = trampoline(_Lowering(parsed.source, names or {}).lower(parsed.term))
     return Program(compile_term(term), parsed.loci, parsed.source)
@@ -93,7 +93,7 @@ class _Lowering:
 
 
 def _untie(group: t.LetRec) -> t.Term:
-    """Recursion by self-application. Each function is still made on its own locus.
+    """Rewrite a `let rec` by self-application. Each function is still made on its own locus.
 
     let rec f x @ A = t and g y = u in v  =
         let f' = {λf' g'. λx. KNOT t} @ A in let g' = λf' g'. λy. KNOT u in KNOT v

@@ -48,7 +48,7 @@ def update(nodes: Nodes, i: Node, machine: Any) -> Nodes:
 
 
 def sync_steps(relation: Relation, nodes: Nodes) -> Iterator[tuple[list[tuple[Node, Step]], Nodes]]:
-    """Each step, as the moves that make it up and the network after it."""
+    """Yield each possible step, as the moves that make it up and the network after it."""
     for s in nodes:
         match relation(s, nodes[s], None):
             # silent-step
@@ -66,7 +66,10 @@ def sync_steps(relation: Relation, nodes: Nodes) -> Iterator[tuple[list[tuple[No
 def async_steps(
     relation: Relation, network: AsyncNetwork, order: Random | None = None
 ) -> Iterator[tuple[Node, Step, AsyncNetwork]]:
-    """Each step, as who moves, how, and the network after it; shuffled by `order`, if given."""
+    """Yield each possible step, as the node that moves, its move, and the network after it.
+
+    If `order` is given, it shuffles the steps.
+    """
     nodes, soup = network
     choices: list[tuple[Node, int | None]] = [(i, k) for k in range(len(soup)) for i in nodes]
     choices += [(i, None) for i in nodes]

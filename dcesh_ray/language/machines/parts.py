@@ -1,4 +1,4 @@
-"""What the configurations of all four machines are made of."""
+"""The parts of the machines' configurations: lists, closures, continuations and heaps."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ def elements(xs: List) -> Iterator[Any]:
 
 
 def defined(f: Operator, n1: int) -> bool:
-    """The paper's operators are total. Ours leave a machine stuck on a zero divisor."""
+    """Tell whether `f` has a result, which it lacks when `n1` is a zero divisor.
+
+    The paper's operators are total. Ours leave a machine stuck.
+    """
     return n1 != 0 or f.symbol not in ("//", "%")
 
 
@@ -49,10 +52,10 @@ class Ptr(NamedTuple):
 
 
 class Heap(Generic[A]):
-    """`Heap()` is the paper's `∅`.
+    """A heap (section 3.1). Allocating makes a new heap, and `Heap()` is the paper's `∅`.
 
-    A heap is a prefix of a list that it shares with the heaps that grew from it, so both
-    operations take constant time. Only allocating a second time from the same heap copies it.
+    A heap is a prefix of a list that it shares with the heaps that grew from it, so both operations
+    take constant time. Only allocating a second time from the same heap copies it.
     """
 
     __slots__ = ("_cells", "_size")
@@ -62,11 +65,11 @@ class Heap(Generic[A]):
         self._size = len(self._cells)
 
     def get(self, ptr: Ptr) -> A | None:
-        """The paper's `h ! ptr`."""
+        """Look up a pointer: the paper's `h ! ptr`."""
         return self._cells[ptr.cell] if 0 <= ptr.cell < self._size else None
 
     def allocate(self, x: A) -> tuple[Heap[A], Ptr]:
-        """The paper's `h ▸ x`."""
+        """Return a heap that also holds `x`, and the pointer to `x`: the paper's `h ▸ x`."""
         cells = self._cells if len(self._cells) == self._size else self._cells[: self._size]
         cells.append(x)
         return Heap(cells), Ptr(self._size)

@@ -1,4 +1,4 @@
-"""Runs a program on any of the four machines, and tells its transitions in one form."""
+"""A run of a program on any of the four machines, and the display of its transitions."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ MACHINES = ("ces", "cesh", "dcesh1", "dcesh")
 
 
 class Transition(NamedTuple):
-    """A rule, and what it left on its node. What a machine does not have is `None`."""
+    """A rule, and the state that it left on its node. A part that the machine lacks is `None`."""
 
     rule: str
     node: Node
@@ -44,7 +44,7 @@ class Function(NamedTuple):
 
 
 class Run:
-    """Iterating takes the steps. Then `value` is the result, or `ProgramError` says why not."""
+    """One run. Iterating takes its steps, and then sets `value` or raises `ProgramError`."""
 
     def __init__(self, program: Program, machine: str, root: Node = "main") -> None:
         self._source = program.source
@@ -125,6 +125,12 @@ _LONGEST_INTEGER = 2000  # bits; Python refuses to write much longer ones in dec
 
 
 class Display:
+    """The transitions of one program, as lines of 100 columns or as JSON.
+
+    It reads only the top of a stack and the newest cell of a heap, so a line costs the same however
+    long the run has been.
+    """
+
     def __init__(self, program: Program, machine: str, root: str) -> None:
         self._parameters = {c.body: c.parameter for c in _closures(program.code)}
         nodes = [root, *program.loci] if machine == "dcesh" else [root]
@@ -133,7 +139,10 @@ class Display:
         self._heaps_width = {"ces": 0, "cesh": 7}.get(machine, 12)
 
     def line(self, transition: Transition) -> str:
-        """`RULE node  code  e=[…] s=[…] heaps`. A send leaves no thread, so shows its message."""
+        """Format a transition as `RULE node  code  e=[…] s=[…] heaps`.
+
+        A send leaves no thread, so its line shows the message instead.
+        """
         rule, node, thread, closures, continuations, message = transition
         start = f"{rule:{self._rule_width}} {_fit(node, self._node_width)}  "
         heaps = " ".join(
@@ -226,7 +235,7 @@ def _fit(text: str, width: int) -> str:
 
 
 def _code(code: Code, width: int) -> str:
-    """The paper's notation, as far as `width` allows."""
+    """Write `code` in the paper's notation, as far as `width` allows."""
     text = ""
     pending: list[Code | str] = [code]
     while pending and len(text) <= width:

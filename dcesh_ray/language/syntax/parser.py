@@ -1,4 +1,4 @@
-"""Tokens to terms, in one pass that also resolves names and lowers the sugar.
+"""The parser: one pass from tokens to terms, which also resolves names and lowers the sugar.
 
 There is a method for each rule of the grammar in docs/language.md.
 """
@@ -55,7 +55,10 @@ def parse(
 
 
 def _recursive_names(tokens: list[Token]) -> dict[Span, list[str]]:
-    """The names that each `let rec` defines, since a function may use one from further on."""
+    """Find the names that each `let rec` defines.
+
+    They are needed in advance, because a function may use one that is defined further on.
+    """
     groups: dict[Span, list[str]] = {}
     unclosed: list[list[str]] = []
     for position, token in enumerate(tokens):
@@ -75,7 +78,10 @@ class _Parser:
         self.groups = _recursive_names(cursor.tokens)
 
     def expression(self, sequence: bool = True) -> Recursive[t.Term]:
-        """An `expr`, or without `sequence` a `form`. A chain is read in a loop, not nested."""
+        """Parse an `expr`, or a `form` if `sequence` is false.
+
+        A chain of `let`, `data` and `;` is read in a loop, so its length does not count as nesting.
+        """
         cursor, mark = self.cursor, self.scope.mark()
         cursor.deepen()
         prefixes: list[_Prefix] = []
@@ -127,7 +133,7 @@ class _Parser:
         return prefix
 
     def binding(self, name: str, start: Span, keyword: Token) -> Recursive[t.Term]:
-        """What follows the name in `f x y @ A = e`."""
+        """Parse what follows the name in `f x y @ A = e`."""
         layers = self.parameter_lists()
         locus = (yield self.locus()) if self.cursor.accept("@") else None
         span = self.cursor.since(start)
@@ -248,7 +254,7 @@ class _Parser:
         return t.Match(keyword.span, subject, tuple(arms))
 
     def operation(self, loosest: int) -> Recursive[t.Term]:
-        """Operands joined by operators that bind tighter than `loosest`."""
+        """Parse operands that are joined by operators which bind tighter than `loosest`."""
         cursor, start = self.cursor, self.cursor.next.span
         term: t.Term = yield from self.operand()
         while (precedence := _PRECEDENCE.get(cursor.next.kind, 0)) > loosest:
@@ -265,7 +271,7 @@ class _Parser:
         return term
 
     def operand(self) -> Recursive[t.Term]:
-        """`{ "-" } call { "@" locus }`."""
+        """Parse `{ "-" } call { "@" locus }`."""
         cursor, signs = self.cursor, []
         while sign := cursor.accept("-"):
             signs.append(sign.span)
@@ -347,7 +353,7 @@ class _Parser:
 
 
 def _named(value: t.Term, name: str) -> t.Term:
-    """`value`, whose function, if it is one, goes by `name` in tracebacks."""
+    """If `value` is a function, give it `name` for tracebacks. Return any other term as it is."""
     match value:
         case t.Lam():
             return replace(value, name=name)
@@ -359,7 +365,7 @@ def _named(value: t.Term, name: str) -> t.Term:
 
 
 def parse_pattern(cursor: Cursor, scope: Scope) -> tuple[t.Pattern, tuple[t.Binder, ...]]:
-    """The pattern at the cursor, and its variables from left to right."""
+    """Parse the pattern at the cursor. Return it, and its variables from left to right."""
     parser = _PatternParser(cursor, scope)
     return trampoline(parser.pattern()), tuple(parser.binders.values())
 

@@ -31,11 +31,12 @@ class Scope:
         self.mistake: SourceError | None = None
 
     def refuse(self, span: Span, message: Callable[[], str]) -> None:
-        """Keep the first mistake for later: a syntax error further on may be its real cause."""
+        """Keep the first mistake for later, as a syntax error further on may be its real cause."""
         if self.mistake is None:
             self.mistake = self._source.error(span, message())
 
     def mark(self) -> int:
+        """Return a mark of the present scope, to which `leave` can go back."""
         return len(self._entered)
 
     def enter(self, meanings: Iterable[Meaning]) -> None:

@@ -28,7 +28,7 @@ class Span(NamedTuple):
 
 @dataclass_transform(eq_default=False, frozen_default=True)
 def record(cls: type[T]) -> type[T]:
-    """An immutable record with nothing that recurses into its fields."""
+    """Make `cls` an immutable record whose `==` and `repr` do not recurse into its fields."""
     return dataclass(frozen=True, slots=True, eq=False, repr=False)(cls)
 
 
@@ -116,7 +116,7 @@ class App(Term):
 
 @record
 class Op(Term):
-    """`second` is evaluated first: it is the left operand in the text."""
+    """An operation. `second` is the left operand in the text, and so is evaluated first."""
 
     operator: Operator
     first: Term
@@ -125,7 +125,7 @@ class Op(Term):
 
 @record
 class If0(Term):
-    """Its span is the keyword's."""
+    """A test for zero. Its span is that of the keyword alone."""
 
     test: Term
     then: Term
@@ -138,7 +138,7 @@ class At(Term):
     locus: str
 
 
-# The larger language.
+# The terms that the larger language adds.
 
 
 @record
@@ -150,7 +150,10 @@ class Let(Term):
 
 @record
 class Definition:
-    """One function of a `let rec`. It is made here (None), on a locus, or is `ANY`."""
+    """One function of a `let rec`.
+
+    `locus` is a locus's name, a term that computes one, `ANY`, or None for the current node.
+    """
 
     binder: Binder
     function: Lam
@@ -218,7 +221,7 @@ class Anywhere(Term):
 
 @record
 class Arm:
-    """`binders` are the pattern's variables, left to right."""
+    """One arm of a `match`. `binders` are the pattern's variables, from left to right."""
 
     pattern: Pattern
     binders: tuple[Binder, ...]
@@ -227,7 +230,7 @@ class Arm:
 
 @record
 class Match(Term):
-    """Also a `let` with a pattern. Its span is the keyword's."""
+    """A `match`, or a `let` with a pattern. Its span is that of the keyword alone."""
 
     subject: Term
     arms: tuple[Arm, ...]
@@ -261,7 +264,7 @@ Pattern = Bind | Equal | Unpack
 
 
 def subterms(term: Term) -> Iterator[Term]:
-    """`term` and every term inside it, parents first."""
+    """Yield `term` and every term inside it, parents first."""
     pending: list[object] = [term]
     while pending:
         part = pending.pop()

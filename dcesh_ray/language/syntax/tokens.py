@@ -1,4 +1,4 @@
-"""Text to tokens."""
+"""A program's text, its tokens, and the cursor by which the parser reads them."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _ADVICE = {
 
 
 class Source:
-    """Text as the parser sees it: no byte-order mark, and one kind of line break."""
+    """A program's text, with no byte-order mark and with one kind of line break."""
 
     def __init__(self, text: str, filename: str) -> None:
         self.text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
@@ -58,7 +58,7 @@ class Source:
 
 
 class Token(NamedTuple):
-    """The `kind` of a keyword or a symbol is its own text."""
+    """A word, a literal or a symbol. The `kind` of a keyword or a symbol is its own text."""
 
     kind: str
     text: str
@@ -72,7 +72,7 @@ class Token(NamedTuple):
 
 
 def tokenize(source: Source) -> list[Token]:
-    """The tokens of `source`, ending with one of kind `EOF`."""
+    """Split `source` into tokens, ending with one of kind `EOF`."""
     if len(source.text) > MAX_CHARACTERS:
         raise source.error(
             Span(1, 1, 1, 1),
@@ -111,7 +111,8 @@ def _word(source: Source, text: str, span: Span) -> Token:
     if not text.rstrip("'").isidentifier():
         bad = next(n for n, c in enumerate(text) if not ("_" + c if n else c).isidentifier())
         raise source.error(span._replace(column=span.column + bad), _stray(text[bad]))
-    # As in Python, so that names match the caller's however an editor composed them.
+    # Names are normalised as Python's are, so that they match the caller's variables
+    # however an editor composed their accents.
     return Token(NAME, text, span, unicodedata.normalize("NFKC", text))
 
 
@@ -155,6 +156,8 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 class Cursor:
+    """A position in the tokens, which also words the syntax errors that are met there."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self.tokens = tokenize(source)
@@ -199,11 +202,11 @@ class Cursor:
         return self.source.error(self.next.span, f"expected {wanted}, found {self.next}{advice}")
 
     def since(self, first: Span) -> Span:
-        """From `first` to the last token taken."""
+        """Return the span from `first` to the last token taken."""
         return first.to(self.tokens[self.position - 1].span)
 
     def items(self, opener: Token) -> Iterator[None]:
-        """Yields before each item between brackets, and takes the commas and the closer."""
+        """Yield before each item between brackets, and take the commas and the closing bracket."""
         closer = _CLOSERS[opener.kind]
         while self.next.kind not in (closer, EOF):
             yield
@@ -212,7 +215,10 @@ class Cursor:
         self.expect(closer, opener)
 
     def is_grouping(self, count: int) -> bool:
-        """Whether the round brackets just closed, with `count` items, only group: not `(x,)`."""
+        """Tell whether the round brackets that have just closed only group, as in `(x)`.
+
+        They held `count` items. With a trailing comma, as in `(x,)`, they make a tuple.
+        """
         return count == 1 and self.tokens[self.position - 2].kind != ","
 
     def deepen(self, levels: int = 1) -> None:
