@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import sys
 from pathlib import Path
 
@@ -30,6 +31,14 @@ MAY_IMPORT = {
         *("_network", "dcesh_ray", "language", "handles", "serialize", "cluster", "trace"),
         "click",
     },
+}
+# These folders inside a layer may import less than the layer as a whole.
+INNER_MAY_IMPORT = {
+    "language.syntax": set(),
+    "language.compiler": {"language.syntax"},
+    "language.machines": {"language.syntax", "language.compiler"},
+    "language.builtins": {"language.compiler", *MAY_IMPORT["language"]},
+    "cluster.topology": {"yaml"},
 }
 
 
@@ -75,6 +84,24 @@ def test_every_package_is_a_layer_and_the_layers_form_no_circle():
 def test_a_layer_imports_only_what_is_below_it(layer):
     names = {layer_of(module) for tree in files_of(layer) for module in imported(tree)}
     assert names - {layer, *EVERYONES, *sys.stdlib_module_names} - MAY_IMPORT[layer] == set()
+
+
+def folder_of(module):
+    inner = ".".join(module.split(".")[1:3])
+    return inner if inner in INNER_MAY_IMPORT else layer_of(module)
+
+
+@pytest.mark.parametrize("folder", INNER_MAY_IMPORT)
+def test_a_folder_inside_a_layer_imports_only_what_is_below_it(folder):
+    trees = [tree for module, tree in TREES.items() if folder_of(module) == folder]
+    names = {folder_of(module) for tree in trees for module in imported(tree)}
+    assert trees
+    assert names - {folder, *EVERYONES, *sys.stdlib_module_names} <= INNER_MAY_IMPORT[folder]
+
+
+@pytest.mark.parametrize("package", sorted(map(name_of, PACKAGE.rglob("__init__.py"))))
+def test_a_folder_says_what_it_may_import(package):
+    assert re.search(r"\bimports?\b", ast.get_docstring(TREES[package]) or "")
 
 
 def test_no_files_import_each_other_in_a_circle():
