@@ -55,7 +55,7 @@ class _Watched:
 class _Reach(NamedTuple):
     """What one definition can read in the user's modules."""
 
-    #: It holds for as long as `ModuleGlobals` is in this state.
+    #: The version of `ModuleGlobals` that it holds for, and whether a patching tool was imported.
     state: tuple[int, bool]
     watched: list[_Watched]
     classes: list[type]
@@ -63,6 +63,8 @@ class _Reach(NamedTuple):
 
 
 class ModuleGlobals:
+    """The driver's watches on the globals and classes of the user's modules."""
+
     def __init__(self) -> None:
         #: Whether the driver has any modules of the user's.
         self.are_known = False
@@ -149,7 +151,8 @@ class ModuleGlobals:
         return _Reach(state, watched, classes, glance)
 
     def _report(self, watched: _Watched, definition: Definition) -> None:
-        # A copy that has yet to leave takes the change along, but a class leaves as a name.
+        # A value that has yet to leave takes the change along, but a class leaves as a name.
+        # A binding has notes once it has left.
         is_taken_along = not issubclass(type(watched.value), type) and any(
             binding.value is watched.value and not (binding.notes or binding.module.identity)
             for binding in definition.bindings

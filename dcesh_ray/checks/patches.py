@@ -47,8 +47,8 @@ class Patches:
                 self.reported[cls, name] = patcher
                 warn_at_call_site(
                     f"`{cls.__module__}.{cls.__qualname__}.{name}` is patched here, but a locus "
-                    "imports the class itself, and uses the real one. Patch the module's name for "
-                    "the whole class, or pass the fake as an argument",
+                    "imports the class itself, and uses the real one. Replace the whole class in "
+                    "its module, or pass the fake as an argument",
                     LostChangeWarning,
                 )
 

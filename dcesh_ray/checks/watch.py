@@ -105,6 +105,7 @@ class Watch:
         private = {key: part for key, part in state.items() if _is_private(key, part)}
         self._budget.left -= len(state) - len(private)
         self._put_off += [(obj, name, part) for name, part in private.items()]
+        # Pickling runs the code of the class, so it is done only where caches are likely.
         has_room = len(self._pickles) < _MOST_PICKLED
         if has_room and caches.pickles_itself(kind) and (private or caches.is_of_a_library(kind)):
             self._pickles[id(obj)] = caches.pickle_of(obj, NO_COPIES)
@@ -119,7 +120,7 @@ class Watch:
         return part
 
     def changed_objects(self) -> Iterator[Any]:
-        """Yield the objects that have changed, each of them the direct holder of a change."""
+        """Yield each object whose own items or attributes have changed."""
         for obj, before in self._states.values():
             after = _state_of(obj, -1 if _SIZE in before else len(before) + self._most)
             if after is None:  # It is a file that was read and closed.
@@ -132,8 +133,7 @@ class Watch:
 
     def _counts(self, obj: Any, key: Any, old: Any, new: Any) -> bool:
         """Tell whether a difference in one part of `obj` is a change that the user would miss."""
-        is_private = _is_private(key, old) and _is_private(key, new)
-        if is_private:
+        if _is_private(key, old) and _is_private(key, new):
             was_unset = old is _MISSING or old is None or old is False
             if not caches.is_assigned_as_state(type(obj), key, was_unset):
                 return False
@@ -143,16 +143,14 @@ class Watch:
         # what a function has captured, so the owners above a function have no say.
         while type(obj) is not FunctionType:
             pickled = self._pickles.get(id(obj))
-            has_a_say = pickled is not None and (is_private or caches.is_of_a_library(type(obj)))
-            if has_a_say and pickled == caches.pickle_of(obj, NO_COPIES):
+            if pickled is not None and pickled == caches.pickle_of(obj, NO_COPIES):
                 return False
             if (place := self._owners.get(id(obj))) is None:
                 break
-            if _is_private(place[1], obj):
-                is_private = True
-                if caches.is_a_cache(type(place[0]), place[1]):
-                    return False
-            obj = place[0]
+            owner, name = place
+            if _is_private(name, obj) and caches.is_a_cache(type(owner), name):
+                return False
+            obj = owner
         return True
 
     def glance(self) -> Glance:

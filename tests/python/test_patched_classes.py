@@ -64,3 +64,13 @@ def test_a_monkeypatch_warns_and_the_classs_own_changes_do_not(app, monkeypatch)
 def test_an_argument_of_a_patched_class_warns(app):
     with mock.patch.object(app.Bucket, "delete"):
         assert warned_of(lambda: app.use(app.Bucket())) == ["Bucket.delete"]
+
+
+def test_replacing_the_whole_class_is_followed(app):
+    class Fake:
+        def delete(self):
+            return "fake"
+
+    with warnings.catch_warnings(action="error"), mock.patch.object(app, "Bucket", Fake):
+        assert app.clean_up() == "fake"
+    assert warned_of(app.clean_up) == []
