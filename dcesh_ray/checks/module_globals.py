@@ -55,7 +55,7 @@ class _Watched:
 class _Reach(NamedTuple):
     """What one definition can read in the user's modules."""
 
-    #: The version of `ModuleGlobals` that it holds for, and whether a patching tool was imported.
+    #: The generation of `ModuleGlobals` that it holds for, and whether a patching tool was loaded.
     state: tuple[int, bool]
     watched: list[_Watched]
     classes: list[type]
@@ -73,7 +73,7 @@ class ModuleGlobals:
         #: The globals that have been assigned since the last call, and so cross as they are now.
         self._assigned: set[Key] = set()
         #: It grows whenever a definition may have come to reach other things.
-        self._version = 0
+        self._generation = 0
         self._patches = Patches()
 
     def read(self, modules: dict[str, ModuleType], texts: Iterable[Text]) -> None:
@@ -89,7 +89,7 @@ class ModuleGlobals:
                     watched = self._watched.get(key) or self._watch(key)
                     if watched is not None and path in done and key not in known:
                         watched.was_changed = True
-        self._version += 1
+        self._generation += 1
 
     def note_assigned(self, module: str, name: str) -> None:
         self._assigned.add((module, name))
@@ -102,7 +102,7 @@ class ModuleGlobals:
         for key in keys:
             if self._watched.pop(key, None) is not None:
                 self._watch(key)
-        self._version += 1
+        self._generation += 1
 
     def _watch(self, key: Key) -> _Watched | None:
         value = vars(self._modules[key[0]]).get(key[1])
@@ -124,7 +124,7 @@ class ModuleGlobals:
         may_be_patched = not sys.modules.keys().isdisjoint(TOOLS)
         if not (self._watched or may_be_patched):
             return
-        reach, state = definition.notes.get(self), (self._version, may_be_patched)
+        reach, state = definition.notes.get(self), (self._generation, may_be_patched)
         if reach is None or reach.state != state:
             reach = definition.notes[self] = self._find_reach(definition, here, state)
         for watched in reach.watched:
