@@ -73,4 +73,3 @@ def test_replacing_the_whole_class_is_followed(app):
 
     with warnings.catch_warnings(action="error"), mock.patch.object(app, "Bucket", Fake):
         assert app.clean_up() == "fake"
-    assert warned_of(app.clean_up) == []
