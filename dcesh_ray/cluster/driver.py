@@ -10,8 +10,8 @@ from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.transport import Surroundings
-from dcesh_ray.process import arithmetic, ending
-from dcesh_ray.process.of_driver import DriversSurroundings
+from dcesh_ray.process import ending
+from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.transports.ray.links import THREADS, RayTransport
 from dcesh_ray.transports.ray.session import open_session
 from dcesh_ray.transports.ray.spawner import RaySpawner
@@ -43,7 +43,7 @@ class Driver:
         self.node.start_thread(self._watch_ray)
         try:
             self.surroundings.open()
-            has_own_threads = session.is_local and arithmetic.VARIABLE in os.environ
+            has_own_threads = session.is_local and THREADS_VARIABLE in os.environ
             outside = frozenset([DRIVER] if session.is_client else [])
             self._keeper.start(topology, has_own_threads, outside=outside)
         except BaseException:

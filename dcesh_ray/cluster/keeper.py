@@ -21,7 +21,8 @@ from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import Deaths, Place, Progress
-from dcesh_ray.process import arithmetic, ending
+from dcesh_ray.process import ending
+from dcesh_ray.process.surroundings import THREADS_VARIABLE
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.transports import LocusSettings, Spawner
 
@@ -86,7 +87,7 @@ class Keeper:
                 node_id = self.new_node_id(name)
                 locus = self._loci[name]
                 variables = locus.options.get("runtime_env", {}).get("env_vars", {})
-                has_own_threads = self._has_own_threads or arithmetic.VARIABLE in variables
+                has_own_threads = self._has_own_threads or THREADS_VARIABLE in variables
                 settings = LocusSettings(
                     keeper=self.node.node_id,
                     max_concurrency=locus.max_concurrency,

@@ -16,7 +16,7 @@ from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
-from dcesh_ray.process.signals import exit_on_sigterm
+from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.links import MOST_DRIVERS, NAMED_THREADS, RayTransport
 

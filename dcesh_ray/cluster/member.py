@@ -21,8 +21,8 @@ from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.process import arithmetic, ending
-from dcesh_ray.process.of_driver import DriversSurroundings
+from dcesh_ray.process import ending
+from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.transports.ray import named, spawner
 from dcesh_ray.transports.ray.address import find_cluster
@@ -107,7 +107,7 @@ class Member:
     def _knock(self, topology: Topology | None) -> Welcome:
         self._token = named.make_token()
         sent = topology and _with_files_sent(topology)
-        has_own_threads = self._has_own_ray and arithmetic.VARIABLE in os.environ
+        has_own_threads = self._has_own_ray and THREADS_VARIABLE in os.environ
         knock = Knock(self.name, topology, sent, self._session.is_client, has_own_threads)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:

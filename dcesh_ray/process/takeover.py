@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import _thread
+import ctypes
+import faulthandler
 import functools
 import gc
 import os
+import signal
 import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
 from typing import Any, NoReturn
 
-from dcesh_ray._cpython import replace_waiter_locks, stop_being_daemon
-from dcesh_ray._frames import hide_our_frames, may_raise_in
+from dcesh_ray._cpython import raise_in, replace_waiter_locks, stop_being_daemon, top_frames
+from dcesh_ray._frames import collections_paused, hide_our_frames, is_interruptible, may_raise_in
 from dcesh_ray.process.locals import Local, LocalsMode
-from dcesh_ray.process.recursion import RunawayWatch, make_room
-from dcesh_ray.process.signals import stop_passing_on_rays_signals, unblock_ctrl_c
 from dcesh_ray.scheduler.coroutines import make_new_loops_pause
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import Lock, RLock, allocate_lock
@@ -108,3 +113,176 @@ class _Sleep:
 
     def __repr__(self) -> str:
         return repr(_native_sleep)
+
+
+# Signals. Ray blocks Ctrl-C in its workers, and handles SIGTERM in Python. A child would inherit
+# both. Then `send_signal` would do nothing, and a `terminate` just after a fork would be lost.
+
+_HAS_MASKS = hasattr(signal, "pthread_sigmask")
+
+
+def stop_passing_on_rays_signals() -> None:
+    """Once, before any thread calls `unblock_ctrl_c`."""
+    if _HAS_MASKS:
+        # The node must still outlive Ctrl-C. Unlike `signal.signal`, this works on any thread,
+        # and unlike a blocked or ignored signal, a handler ends with `exec`.
+        faulthandler.register(signal.SIGINT, os.open(os.devnull, os.O_WRONLY), all_threads=False)
+        forks = _Forks()
+        os.register_at_fork(
+            before=forks.hold, after_in_parent=forks.release, after_in_child=forks.reset
+        )
+
+
+def exit_on_sigterm(ending: Callable[[], object], seconds: float) -> None:
+    """At SIGTERM, give `ending` that long on a thread of its own, and then exit.
+
+    Ray's own handler would wait for the actor's open calls, which a node holds for ever.
+    """
+    if not _HAS_MASKS:
+        return
+    # Compiled code may keep the GIL from our threads. So C's `alarm` is a handler too: it is called
+    # with the signal's number, 15, and that many seconds later SIGALRM ends the process.
+    libc = ctypes.CDLL(None)
+    libc.signal(signal.SIGTERM, libc.alarm)
+    # Only the main thread may set a Python handler, so the traceback that this writes is our bell.
+    heard, bell = os.pipe()
+    os.set_blocking(bell, False)
+    faulthandler.register(signal.SIGTERM, bell, all_threads=False, chain=True)
+
+    def wait() -> None:
+        os.read(heard, 1)
+        try:
+            thread = threading.Thread(target=ending, name="dcesh-ending", daemon=True)
+            thread.start()
+            thread.join(seconds)
+        finally:
+            os._exit(128 + signal.SIGTERM)
+
+    threading.Thread(target=wait, name="dcesh-sigterm", daemon=True).start()
+
+
+def unblock_ctrl_c() -> None:
+    """For this thread, and the threads and processes that it starts."""
+    if _HAS_MASKS:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
+
+
+class _Forks:
+    """Holds signals back from a fork until the child has Python's own handlers."""
+
+    def __init__(self) -> None:
+        self._node = os.getpid()
+        self._thread = _thread._local()
+
+    def hold(self) -> None:
+        if os.getpid() == self._node:  # a child's handlers are the user's
+            held = {signal.SIGINT, signal.SIGTERM}
+            self._thread.mask = signal.pthread_sigmask(signal.SIG_BLOCK, held)
+
+    def release(self) -> None:
+        if (mask := vars(self._thread).pop("mask", None)) is not None:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def reset(self) -> None:
+        if hasattr(self._thread, "mask"):
+            faulthandler.unregister(signal.SIGINT)
+            faulthandler.unregister(signal.SIGTERM)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            self.release()
+
+
+# Recursion. A node has room for a deep one, and stops one that has no end.
+
+RECURSION_LIMIT = 1_000_000
+# Recursion through C uses the thread's stack. It is only address space until it is touched.
+_STACK_SIZES = (2**33, 2**31, 2**29, 2**27, 2**26)
+_STACK_PER_LEVEL = 512
+_DEEP = 5000
+_MOST_GROWTH = 3 * 2**30
+_NOTICEABLE = 2**26
+_LOOK_SECONDS = 0.1
+
+
+def make_room() -> int:
+    """Give every new thread a large stack, and raise the limit to fit. Gives the stack's size."""
+    set_size = threading.stack_size
+    size = next((size for size in _STACK_SIZES if _can_start_with(size)), None)
+    if size is None:
+        set_size(0)
+        return 0
+    sys.setrecursionlimit(min(RECURSION_LIMIT, size // _STACK_PER_LEVEL))
+
+    def stack_size(wanted: int = 0, /) -> int:
+        """The recursion limit is the process's, so no thread may have less."""
+        return set_size(max(wanted, size))
+
+    threading.stack_size = stack_size
+    return size
+
+
+def _can_start_with(size: int) -> bool:
+    try:
+        threading.stack_size(size)
+        threading.Thread(daemon=True).start()
+    except (RuntimeError, ValueError, OverflowError):
+        return False
+    return True
+
+
+class RunawayWatch:
+    """Raises `RecursionError` in a stack that keeps growing and takes the machine's memory.
+
+    The limit on depth does not catch recursion whose every level holds a large value.
+    """
+
+    def __init__(self, later: Callable[[float, Callable[[], None]], object], stack: int) -> None:
+        self._later = later
+        self._depths: dict[int, int] = {}
+        with suppress(OSError, ValueError, AttributeError):  # only Linux says this cheaply
+            self._page = os.sysconf("SC_PAGE_SIZE")
+            machine = self._page * os.sysconf("SC_PHYS_PAGES")
+            self._most = min(_MOST_GROWTH, machine // 4, stack * 3 // 4 or _MOST_GROWTH)
+            self._statm = os.open("/proc/self/statm", os.O_RDONLY)
+            self._floor = self._seen = self._resident()
+            later(_LOOK_SECONDS, self._look)
+
+    def _resident(self) -> int:
+        return int(os.pread(self._statm, 100, 0).split()[1]) * self._page
+
+    def _look(self) -> None:
+        self._later(_LOOK_SECONDS, self._look)
+        resident = self._resident()
+        self._floor, self._seen = min(self._floor, resident), min(self._seen, resident)
+        if resident - self._seen < _NOTICEABLE:
+            return
+        self._seen = resident
+        is_over = resident - self._floor > self._most
+        depths = _depths(RECURSION_LIMIT if is_over else _DEEP)
+        deep = {thread: depth for thread, depth in depths.items() if depth >= _DEEP}
+        if not deep:
+            self._floor = resident
+        for thread, depth in deep.items() if is_over else ():
+            if depth > self._depths.get(thread, depth):
+                _stop(thread)
+        self._depths = deep if is_over else {}
+
+
+@collections_paused
+def _depths(most: int) -> dict[int, int]:
+    return {thread: _depth(top, most) for thread, top in top_frames().items()}
+
+
+def _depth(frame: FrameType | None, most: int) -> int:
+    depth = 0
+    while frame is not None and depth < most:
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+@collections_paused
+def _stop(thread: int) -> None:
+    for _ in range(100):
+        top = top_frames().get(thread)
+        if is_interruptible(top) and raise_in(thread, top, RecursionError):
+            return

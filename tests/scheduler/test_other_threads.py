@@ -8,7 +8,7 @@ SCRIPT = """
 import gc, sys, threading, time, types
 from dcesh_ray.node import housekeeping
 from dcesh_ray.scheduler import Task
-from dcesh_ray.process import recursion
+from dcesh_ray.process import takeover
 
 class Junk:
     def __init__(self):
@@ -39,7 +39,7 @@ print(gc.isenabled())
 """
 
 
-@pytest.mark.parametrize("look", ["housekeeping._line_of(task)", "recursion._depths(1000)"])
+@pytest.mark.parametrize("look", ["housekeeping._line_of(task)", "takeover._depths(1000)"])
 def test_reading_a_running_stack_does_not_crash_the_process(look):
     done = run(python(SCRIPT.format(look=look)))
     assert (done.returncode, done.stdout) == (0, "True\n"), done.stderr

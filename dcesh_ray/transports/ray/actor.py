@@ -14,9 +14,8 @@ from dcesh_ray.handles import set_process_node
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.process import ending
-from dcesh_ray.process.of_locus import LocusSurroundings
-from dcesh_ray.process.signals import exit_on_sigterm
-from dcesh_ray.process.takeover import act_as_main_thread, take_over_process
+from dcesh_ray.process.surroundings import LocusSurroundings
+from dcesh_ray.process.takeover import act_as_main_thread, exit_on_sigterm, take_over_process
 from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely

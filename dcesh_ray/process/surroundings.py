@@ -1,37 +1,95 @@
-"""A node's own process, which is made to look like its driver's."""
+"""The process around a node, as a step of each call.
+
+The driver's process is the user's, so it is watched and never changed. A locus's process is made
+to follow it: in `sys.argv`, log levels and warning filters.
+"""
 
 from __future__ import annotations
 
+import _thread
 import builtins
+import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from dcesh_ray._frames import hide_our_frames
+from dcesh_ray._frames import Site, hide_our_frames
 from dcesh_ray.node import DRIVER, Node, Roster
 from dcesh_ray.node.messages import Trail, drivers_on
 from dcesh_ray.node.steps import CallIn
 from dcesh_ray.node.transport import Surroundings
-from dcesh_ray.process import arithmetic, displays, logs, warning_filters
-from dcesh_ray.process.streams import Streams
+from dcesh_ray.process import logs
+from dcesh_ray.process.printing import DISPLAY_MODULE, Display, Streams, show_display
 from dcesh_ray.scheduler import current_task
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
 from dcesh_ray.shipping.rebinding import Renewals
+
+
+class DriversSurroundings(Surroundings):
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._filters = logs.FilterWatch()
+        self._argv: list[str] | None = None
+        self._level_watch = logs.LevelWatch()
+        self._levels: logs.Levels | None = None
+        self._records = logs.Inlet()
+        self._lock = _thread.RLock()
+        self._is_looking = False
+
+    def open(self) -> None:
+        self.modules = Edits(self._node)
+        self.before_request()
+        self.modules.open()
+
+    def close(self) -> None:
+        self.modules.close()
+
+    def before_request(self) -> None:
+        with self._lock:
+            if self._is_looking:  # comparing or packing a value has made a call
+                return
+            self._is_looking = True
+            try:
+                self._look()
+            finally:
+                self._is_looking = False
+
+    def _look(self) -> None:
+        if sys.argv != self._argv:
+            self._argv = list(sys.argv)
+            self._node.updates.announce(("script",), (self._argv, hasattr(builtins, "display")))
+        if (levels := self._level_watch.changed_levels()) is not None and levels != self._levels:
+            self._levels = levels
+            self._node.updates.announce(("levels",), levels)
+        if (filters := self._filters.changed_filters()) is not None:
+            self._node.updates.announce(("filters",), filters)
+
+    def show(self, stream: str, value: Any, site: Site | None) -> None:
+        if stream == "log":
+            self._records.handle(value)
+        elif stream == "warning":
+            self._filters.show(value, site)
+        else:
+            show_display(*value)
 
 
 class LocusSurroundings(Surroundings):
     def __init__(self, cpus: float | None, node: Node) -> None:
         """`cpus` is what the locus reserves. None if the user has set its threads."""
         self._node = node
-        self._cpus = None if arithmetic.is_set_on_this_machine() else cpus
+        self._cpus = None if has_user_set_threads() else cpus
         self._streams = Streams(node)
-        self._display = displays.Display(node, self._streams)
+        self._display = Display(node, self._streams)
         #: The driver whose settings the process has.
         self._driver = DRIVER
         self._levels: logs.Levels = {}
-        self._filters: list[warning_filters.Filter] | None = None
+        self._filters: list[logs.Filter] | None = None
         self._imported = 0
         #: Driver -> its arguments, levels and filters, by topic.
         self._settings: defaultdict[str, dict[str, Any]] = defaultdict(dict)
@@ -41,9 +99,9 @@ class LocusSurroundings(Surroundings):
     def open(self) -> None:
         self._streams.take_over()
         logs.forward_records(self._node, self._streams)
-        warning_filters.forward_warnings(self._node, self._streams)
+        logs.forward_warnings(self._node, self._streams)
         Renewals.of(self._node).listen()
-        DriversModules(self._node, {displays.MODULE: self._display.replace_in}).open()
+        DriversModules(self._node, {DISPLAY_MODULE: self._display.replace_in}).open()
         sys.breakpointhook = _break
 
     def before_request(self) -> None:
@@ -91,11 +149,11 @@ class LocusSurroundings(Surroundings):
             logs.set_levels(value, before)
         else:
             old, self._filters = self._filters, value
-            warning_filters.set_filters(value, old)
+            logs.set_filters(value, old)
 
     def on_roster(self, roster: Roster) -> None:
         if self._cpus is not None and self._node.node_id not in roster.starting:
-            arithmetic.share_cores(self._node.node_id, self._cpus, roster)
+            share_cores(self._node.node_id, self._cpus, roster)
             self._cpus = None
         if gone := set(filter(roster.is_gone, list(self._settings))):
             self._node.on_home_thread(partial(self._forget, gone))
@@ -113,3 +171,31 @@ def _break(*args: Any, **options: Any) -> None:
     except BaseException as error:
         hide_our_frames(error)
         raise
+
+
+#: How many threads BLAS and OpenMP get. They read it when they are first imported.
+THREADS_VARIABLE = "OMP_NUM_THREADS"
+
+
+def has_user_set_threads() -> bool:
+    """Ray gives every actor a value, but its own process has only the user's."""
+    with suppress(OSError):
+        variables = Path(f"/proc/{os.getppid()}/environ").read_bytes().split(b"\0")
+        return any(variable.startswith(f"{THREADS_VARIABLE}=".encode()) for variable in variables)
+    return False
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):  # a container may have fewer
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        return min(cores or 1, -(-quota // period))
+    return cores or 1
+
+
+def share_cores(node_id: str, cpus: float, roster: Roster) -> None:
+    names = roster.pools.get(locus_in(node_id).partition("/")[0], [])
+    places = [roster.places.get(roster.nodes[name]) for name in names]
+    own = roster.places.get(node_id)
+    beside = sum(bool(place and own and place.ip == own.ip) for place in places)
+    os.environ[THREADS_VARIABLE] = str(max(1, int(cpus) if cpus else _cores() // max(beside, 1)))
