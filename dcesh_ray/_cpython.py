@@ -12,6 +12,7 @@ import atexit
 import copyreg
 import ctypes
 import functools
+import gc
 import itertools
 import logging
 import operator
@@ -140,6 +141,54 @@ def is_initializing(spec: object) -> Any:
 def set_initializing(spec: Any, flag: object) -> None:
     """Replace that flag. While it is true, an `import` of the module waits for its lock."""
     spec._initializing = flag
+
+
+class DictWatch:
+    """Tells which of many dicts have changed, at a cost that does not depend on their sizes.
+
+    Before Python 3.14 each dict has a number that changes with it (PEP 509), and one call in C
+    reads all those numbers. Later versions have none, and there every value is compared.
+    """
+
+    def __init__(self) -> None:
+        self._keys: dict[str, int] = {}
+        self._dicts: list[dict[str, Any]] = []
+        self._views: list[Any] = []
+        self._last: Any = b"" if _HAS_DICT_VERSIONS else []
+
+    def add(self, key: str, watched: dict[str, Any]) -> None:
+        index = self._keys.setdefault(key, len(self._keys))
+        self._dicts[index : index + 1] = [watched]  # This keeps the view's memory alive.
+        self._views[index : index + 1] = [_version_of(watched)]
+
+    def changed(self) -> list[str]:
+        """List the keys of the dicts that may have changed since this was last called."""
+        last = self._last
+        if not _HAS_DICT_VERSIONS:
+            values = self._last = gc.get_referents(*self._dicts)
+            is_same = len(values) == len(last) and all(map(operator.is_, values, last))
+            return [] if is_same else list(self._keys)
+        now = self._last = b"".join(self._views)
+        if now == last:
+            return []
+        pairs = itertools.zip_longest(memoryview(now).cast("Q"), memoryview(last).cast("Q"))
+        return list(itertools.compress(self._keys, itertools.starmap(operator.ne, pairs)))
+
+
+def _version_of(watched: dict[str, Any]) -> memoryview:
+    """Return a live view of `ma_version_tag`, which follows the header and the length."""
+    address = id(watched) + object.__basicsize__ + ctypes.sizeof(ctypes.c_ssize_t)
+    return memoryview((ctypes.c_char * 8).from_address(address))
+
+
+def _has_dict_versions() -> bool:
+    probe = {"key": 0}
+    before = bytes(_version_of(probe))
+    probe["key"] = 1
+    return bytes(_version_of(probe)) != before
+
+
+_HAS_DICT_VERSIONS = _has_dict_versions()
 
 
 # Classes

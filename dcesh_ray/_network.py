@@ -166,7 +166,7 @@ def run_text(
 def prepare(network: Network, program: Program, folder: Path | None) -> None:
     """Start the program's loci, and let them import the modules in `folder`."""
     if folder is not None:
-        network._driver.surroundings.modules.folders.add(folder)
+        network._driver.surroundings.modules.catalog.add_folder(folder)
     if missing := [locus for locus in program.loci if not network._node.roster.has(locus)]:
         network._ask_keeper(
             housekeeping.locate_all, *(name for name in missing if name != "driver")

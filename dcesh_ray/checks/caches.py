@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 from dcesh_ray._frames import is_installed
 from dcesh_ray.checks.bytecode import Step, change_to, steps_of
 from dcesh_ray.integrations import loaded_integrations
-from dcesh_ray.shipping.patching import parts_of
+from dcesh_ray.shipping.code_walk import parts_of
 
 _CACHE_NAME = re.compile("cache|memo(?!ry)|lazy", re.IGNORECASE)
 _FILLING = frozenset({"__setitem__", "setdefault", "update", "append", "extend", "add"})

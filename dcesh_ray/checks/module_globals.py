@@ -23,12 +23,11 @@ from dcesh_ray.checks.patches import TOOLS, Patches
 from dcesh_ray.checks.watch import Glance, GlobalWatch, holders_of
 from dcesh_ray.handles import RemoteCallable
 from dcesh_ray.serialize.identities import is_importable
-from dcesh_ray.shipping.assignments import parse_again
+from dcesh_ray.shipping.code_walk import names_in, parts_of
 from dcesh_ray.shipping.definitions import Definition
+from dcesh_ray.shipping.facts import parse_again
 from dcesh_ray.shipping.namespaces import is_of_a_module
 from dcesh_ray.shipping.observer import Text
-from dcesh_ray.shipping.patching import parts_of
-from dcesh_ray.shipping.uses import names_in
 
 _CHANGING_METHODS = frozenset(
     {"add", "append", "clear", "extend", "insert", "pop", "remove", "setdefault", "sort", "update"}

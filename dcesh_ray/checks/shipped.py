@@ -19,11 +19,10 @@ from dcesh_ray.checks.watch import GlobalWatch
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.kinds import is_same
+from dcesh_ray.shipping.code_walk import content, parts_of
 from dcesh_ray.shipping.definitions import Definition, Piece
 from dcesh_ray.shipping.namespaces import Binding
 from dcesh_ray.shipping.observer import Observer, Text
-from dcesh_ray.shipping.patching import parts_of
-from dcesh_ray.shipping.uses import content
 
 #: The keys of what we keep in the `notes` of bindings and pieces.
 _WATCH, _HAS_BEEN_CALLED = "watch", "has been called"
@@ -66,7 +65,7 @@ class Shipped(Observer):
         if isinstance(own.root, type) and _WATCH not in own.notes:
             own.notes[_WATCH] = _SentClass(own.root)
 
-    def on_new_subclass(self, piece: Piece) -> None:
+    def on_class_resent(self, piece: Piece) -> None:
         piece.notes.pop(_WATCH, None)  # This change does cross, and a new watch begins then.
 
     def on_assigned(self, module: str, name: str) -> None:

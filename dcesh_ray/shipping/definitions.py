@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import itertools
+import operator
 import sys
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
@@ -15,31 +18,41 @@ from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_task
+from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize import classes
 from dcesh_ray.serialize.crossing import TooLarge
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Part, cannot_pack
 from dcesh_ray.serialize.pointers import Code, homebound_classes
+from dcesh_ray.shipping.code_walk import content
 from dcesh_ray.shipping.instances import constructor_of
-from dcesh_ray.shipping.namespaces import Binding, Globals, Namespaces, Unbound, is_new
+from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound, is_new
 from dcesh_ray.shipping.observer import observer_of
 from dcesh_ray.shipping.packing import (
     CodePacker,
     Contents,
     Delivery,
+    StandsFor,
+    Substitute,
+    by_name,
     fill_cells,
+    in_table,
     make_cell,
     packer_for,
 )
-from dcesh_ray.shipping.uses import Uses, content
+from dcesh_ray.shipping.uses import Uses
 
 #: The locus of a function that runs wherever it is called.
 ANY = "any"
 
 _ages = itertools.count(1)
+_is_replaced = operator.attrgetter("is_replaced")
 
-#: Its two fragments: what a call runs, and the function or class itself.
+#: A loaded definition has two fragments: what a call runs, and the function or class itself.
 CALL, ORIGINAL = range(2)
+
+#: The methods that were deleted from each pinned class, which its locus must delete too.
+deleted_methods: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
 
 
 class Piece(NamedTuple):
@@ -54,7 +67,10 @@ class Piece(NamedTuple):
 
 
 class Definition(Code):
-    """Never changes. When a global that it reaches is bound again, a new one takes its place."""
+    """A pinned function with the globals that it reaches.
+
+    It never changes. When one of those globals is bound again, a new definition takes its place.
+    """
 
     is_one_part = True
 
@@ -79,7 +95,7 @@ class Definition(Code):
         # A change behind another pinned function counts too: our node must learn to call it anew.
         watched = dict(self._uses.bindings)
         seen = set()
-        #: Its own, and then those of the pinned functions that it leads to.
+        #: Its own piece, and then those of the pinned functions that it leads to.
         self.pieces = [Piece(root, inner, locus, self._uses, {} if notes is None else notes)]
         self._cells: list[tuple[CellType, Any]] = []
         waiting = list(self._uses.pinned)
@@ -94,21 +110,25 @@ class Definition(Code):
                 self.pieces.append(
                     Piece(other._original, other._inner, other._locus, uses, other._notes)
                 )
-                self._cells += [(cell, content(cell)) for cell in other._cells]
+                self._cells += [(cell, content(cell)) for cell in (*other._cells, other._edition)]
                 waiting += uses.pinned
         #: The globals that any of those pieces uses.
         self.bindings = list(watched.values())
+        self._places = [b.space for b in self.bindings], [b.name for b in self.bindings]
+        self._values = [binding.value for binding in self.bindings]
         self._families = [(*family, p) for p in self.pieces for family in p.uses.families]
 
     def is_current(self) -> bool:
         for base, size, piece in self._families:
             if len(classes.family_of(base)) != size:
-                observer_of(self.node).on_new_subclass(piece)
+                observer_of(self.node).on_class_resent(piece)
                 _resend_registries(base, piece.uses)
                 return False
-        if self._edits != self._spaces.edits:
+        if self._edits != self._spaces.edits or any(map(_is_replaced, self.bindings)):
             return False
-        return all(map(Binding.is_current, self.bindings)) and (
+        # Every call runs this, so it does what `Binding.is_current` does without a Python call.
+        now = map(dict.get, *self._places, itertools.repeat(Unbound))
+        return all(map(operator.is_, now, self._values)) and (
             not self._cells or all(content(cell) is value for cell, value in self._cells)
         )
 
@@ -126,28 +146,33 @@ class Definition(Code):
             if binding.value is not Unbound
             and is_new(have, binding.module, binding.name, binding.version)
         ]
+        tables = self._spaces.keep_current_tables(have)
         shared = {
-            id(item): (table, index)
-            for table, items in self._spaces.keep_current_tables(have).items()
+            id(item): in_table(table, index)
+            for table, items in tables.items()
             for index, item in enumerate(items)
         }
-        # A tuple, as a list would count among the contents of its first item.
+        # This is a tuple, as a list would count among the contents of its first item.
         bindings = tuple(sorted(map(Delivery, new), key=Delivery.rank))
         # Unpickling these is all that is needed: it imports the modules, and renews the functions.
-        loaded = (list(uses.submodules.values()), uses.pinned)
+        loaded = (list(uses.submodules.values()), uses.pinned, self._deletions())
         is_homebound = isinstance(self._root, type) and self._root in homebound_classes
-        install = functools.partial(
-            _install, (Contents(None), bindings), self._root, self._inner, loaded, is_homebound
-        )
-        packer = self._packer(install, shared, most)
+        first = (self._imports_for_effect(), Contents(None), bindings)
+        install = functools.partial(_install, first, self._root, self._inner, loaded, is_homebound)
+        packer = self._packer(install, (lambda obj: shared.get(id(obj))) if shared else None, most)
         try:
             parcel = packer.pack()
-        except Exception as error:
+        except Exception:
             if most is not None:
-                raise TooLarge from None  # the node will ask, and then hear what is wrong
-            raise cannot_pack(self._parts(new), self._try, error) from None
+                raise TooLarge from None  # The node will ask, and then get the second try.
+            named = self._naming_uncopyables()
+            packer = self._packer(install, lambda obj: shared.get(id(obj)) or named(obj), None)
+            try:
+                parcel = packer.pack()
+            except Exception as error:
+                raise cannot_pack(self._parts(new), lambda v: self._try(v, named), error) from None
         keys = [(b.module, b.name, b.version[0]) for b in uses.bindings.values()]
-        needs = {key: have[key] for key in (*keys, *(t for t, _ in shared.values())) if key in have}
+        needs = {key: have[key] for key in (*keys, *tables) if key in have}
         have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
         observer_of(self.node).on_sent(self, new)
         for binding, table, items in packer.tables:
@@ -155,11 +180,43 @@ class Definition(Code):
             have.update({table: 1} if items else {})
         return parcel, needs
 
-    def _try(self, value: Any) -> None:
-        self._packer(value, {}, None).dump(value)
+    def _imports_for_effect(self) -> StandsFor | None:
+        """Return what imports, as it is unpickled, the modules whose effects the code may need."""
+        if (catalog := self._spaces.catalog) is None:
+            return None
+        mirrored = (function for function, is_mirrored in self._uses.copied.items() if is_mirrored)
+        files = {function.__code__.co_filename: function.__globals__ for function in mirrored}
+        names = [
+            n for file, space in files.items() for n in catalog.imported_for_effect(space, file)
+        ]
+        return StandsFor(_import_if_possible, *dict.fromkeys(names)) if names else None
 
-    def _packer(self, value: Any, shared: dict[int, Any], most: int | None) -> CodePacker:
-        packer = packer_for(self.node, value, self._uses, self._inner, shared, most)
+    def _deletions(self) -> StandsFor | None:
+        cls = self._root
+        names = deleted_methods.get(cls) if isinstance(cls, type) else None
+        return StandsFor(_delete_members, cls, *names.difference(vars(cls))) if names else None
+
+    def _naming_uncopyables(self) -> Substitute:
+        """Make a substitute that sends a module's object by its name, if it cannot be copied."""
+        catalog = self._spaces.catalog
+        owners = {} if catalog is None else catalog.owners()
+        names: dict[int, StandsFor] = {}
+
+        def substitute(obj: Any) -> StandsFor | None:
+            if (owner := owners.pop(id(obj), None)) is not None:
+                try:
+                    self._try(obj, None)
+                except Exception:
+                    names[id(obj)] = by_name(*owner)
+            return names.get(id(obj))
+
+        return substitute
+
+    def _try(self, value: Any, substitute: Substitute | None) -> None:
+        self._packer(value, substitute, None).dump(value)
+
+    def _packer(self, value: Any, substitute: Substitute | None, most: int | None) -> CodePacker:
+        packer = packer_for(self.node, value, self._uses, self._inner, substitute, most)
         packer.class_filling = classes.Filling(classes.AS_CODE, _renew_globals)
         return packer
 
@@ -181,7 +238,7 @@ class Definition(Code):
 
 
 def _resend_registries(base: type, uses: Uses) -> None:
-    """A new subclass may have entered itself in a list or a dict, which changed in place."""
+    """Send again each list or dict in which a new subclass may have entered itself."""
     family = set(map(id, classes.family_of(base)))
     for binding in uses.bindings.values():
         is_registry = classes.is_registry(binding.value, family)
@@ -192,41 +249,53 @@ def _resend_registries(base: type, uses: Uses) -> None:
 def _renew_globals(home: str, key: int) -> None:
     """Load again the globals that a class uses, as it has changed at its home."""
     if (task := current_task()) is not None:
-        node = current_node()
         with task.loading(), suppress(NodeLostError):
-            install = node.ask(home, _globals_of_class, key, dict(node.code_cache.have))
-            if install is not None:
-                install()
+            fetch_globals(current_node(), home, key)
 
 
-def _globals_of_class(node: Node, key: int, have: Any) -> Parcel | None:
-    cls = classes.sent_class(key)
-    if cls is None:
-        return None
-    user = functools.partial(type, cls)  # uses the class, and does not pin it
-    user.__module__ = cls.__module__
-    return Definition(node, user, None, cls.__name__).part(ANY, have)
+#: A global by (module, name); a class's globals, by its id at home; or a function or class of
+#: the script that no pinned code has named, by its name.
+Wanted = tuple[Module, str] | int | str
 
 
-def load_global(node: Node, home: str, name: str) -> None:
-    """Load a class or a function of a driver's script, which no pinned code has named."""
-    with suppress(NodeLostError):
-        if (
-            install := node.ask(home, _global_of_script, name, dict(node.code_cache.have))
-        ) is not None:
-            install()
+def fetch_globals(node: Node, home: str, wanted: Wanted, seconds: float | None = None) -> None:
+    """Ask `home` for globals as they now stand, and load them with all that they need."""
+    with nullcontext() if seconds is None else Deadline(seconds):
+        install = node.ask(home, _lend_globals, wanted, node.node_id, dict(node.code_cache.have))
+    if install is not None:
+        install()
 
 
-def _global_of_script(node: Node, name: str, have: Any) -> Parcel | None:
-    space = vars(sys.modules["__main__"])
-    if not (name.isidentifier() and callable(space.get(name))):
-        return None
-    return definition_of_global(node, space, name).part(ANY, have)
+def _lend_globals(node: Node, wanted: Wanted, reader: str, have: Any) -> Parcel | None:
+    """Answer with the definition of a function that does nothing but use what is wanted."""
+    user: Any
+    if isinstance(wanted, int):
+        if (cls := classes.sent_class(wanted)) is None:
+            return None
+        name, user = cls.__name__, functools.partial(type, cls)
+        user.__module__ = cls.__module__
+    else:
+        if isinstance(wanted, str):
+            name, space = wanted, vars(sys.modules["__main__"])
+            if not (name.isidentifier() and callable(space.get(name))):
+                return None
+        else:
+            name, space = wanted[1], Namespaces.of(node).space_of(wanted[0])
+        user = FunctionType(compile(name, "<global>", "eval"), space)
+    definition = Definition(node, user, None, name)
+    return node.lender.lend(node.own_code.number_of(definition), reader, have)
 
 
-def definition_of_global(node: Node, space: Globals, name: str) -> Definition:
-    """Loading it binds that one global, and all that it needs."""
-    return Definition(node, FunctionType(compile(name, "<global>", "eval"), space), None, name)
+def _delete_members(cls: type, *names: str) -> None:
+    for name in vars(cls).keys() & names:
+        delattr(cls, name)
+
+
+def _import_if_possible(*modules: str) -> None:
+    for module in modules:
+        # The code may well not need the module, and if it does, its own error will say so.
+        with suppress(Exception, SystemExit):
+            importlib.import_module(module)
 
 
 def _install(
@@ -242,14 +311,14 @@ def _install(
 
 
 def _taking_captured(root: Any, inner: FunctionType) -> Callable[..., Any]:
-    """`root`, taking first the variables that `inner` captures."""
+    """Wrap `root` so that its first arguments are the variables that `inner` captures."""
     count = len(inner.__code__.co_freevars)
 
     @calls_user_code
     def call(*args: Any, **kwargs: Any) -> Any:
         function = root
         if root is inner:
-            # Fresh cells, so that calls that overlap keep their own copies.
+            # The cells are fresh, so that calls that overlap keep their own copies.
             cells = tuple(map(make_cell, args[:count]))
             function = FunctionType(
                 inner.__code__, inner.__globals__, None, inner.__defaults__, cells

@@ -23,7 +23,7 @@ from dcesh_ray.shipping.pinned import Pinned, pin
 
 T = TypeVar("T")
 
-# Ctrl-C waits while so many calls are being sent.
+# Ctrl-C waits while this many calls are being sent.
 _BURST = 256
 
 
@@ -42,7 +42,7 @@ class LocusExecutor(futures.Executor):
         return pin(plain, self._locus, sys._getframe(), self._find_node)
 
     def _pinned(self, function: Any) -> Pinned:
-        """Any other callable may have changed since its last call."""
+        """Pin a function or a class once, and any other callable anew, as it may have changed."""
         is_fixed = isinstance(function, FunctionType | BuiltinFunctionType | type | Pinned)
         return self._pin_function(function) if is_fixed else self._pin(function)
 
@@ -52,7 +52,7 @@ class LocusExecutor(futures.Executor):
         return self._submit(self._pinned(fn), [args], kwargs)[0]
 
     def _submit(self, pinned: Pinned, rows: list[Any], kwargs: dict[str, Any]) -> list[Job[Any]]:
-        """A call for each row of arguments. As with a process pool, it is a future that fails."""
+        """Start a call for each row. As with a process pool, an error is raised by its future."""
         jobs: list[Job[Any]] = [PatientJob() for _ in rows]
         with self._lock:
             if self._is_shut_down:
@@ -70,7 +70,7 @@ class LocusExecutor(futures.Executor):
                         start_job(job, launcher, args, kwargs)
                     except Exception as error:
                         job.set_exception(error)
-        except BaseException:  # nobody will get these futures, and `shutdown` must not wait
+        except BaseException:  # Nobody will get these futures, and `shutdown` must not wait.
             for job in jobs:
                 Job.cancel(job)
             raise
@@ -85,7 +85,7 @@ class LocusExecutor(futures.Executor):
         chunksize: int = 1,
         buffersize: int | None = None,
     ) -> Iterator[T]:
-        """Calls share batches as they are, so `chunksize` changes nothing."""
+        """Map `fn` on the locus. Calls share batches anyway, so `chunksize` changes nothing."""
         if chunksize < 1 or (buffersize is not None and buffersize < 1):
             raise ValueError("chunksize and buffersize must be 1 or more")
         end = None if timeout is None else monotonic() + timeout

@@ -1,26 +1,22 @@
-"""A locus imports the user's modules as its driver has them, and follows the driver's changes.
+"""A locus keeps its modules as the driver has them, through reloads and assignments.
 
-The driver announces their names. A node asks for a module's text when it imports it, so nothing is
-packed up beforehand, however large the folder.
+In a named network several drivers share one locus's modules. The locus remembers each driver's
+version of a module, and turns to it before that driver's call, unless another still uses the old.
 """
 
 from __future__ import annotations
 
 import ast
-import importlib.util
-import linecache
 import os
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib.machinery import ModuleSpec, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
-from dcesh_ray._frames import is_installed
 from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.messages import drivers_on
@@ -28,9 +24,9 @@ from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
-from dcesh_ray.shipping.assignments import facts_about
-from dcesh_ray.shipping.folders import Source
-from dcesh_ray.shipping.main_module import make_main
+from dcesh_ray.shipping.catalog import Source
+from dcesh_ray.shipping.definitions import fetch_globals
+from dcesh_ray.shipping.finder import Finder, OnImport
 from dcesh_ray.shipping.namespaces import Namespaces
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
@@ -49,9 +45,9 @@ class _Version:
 
     def __init__(self) -> None:
         self.source: Source | None = None
-        #: Global -> how to load what the driver has assigned to it, and its digest.
+        #: For each global that the driver has assigned: how to load the value, and its digest.
         self.assigned: dict[str, tuple[Callable[[], Any], int]] = {}
-        #: How the driver has come by a new text, until this node has followed.
+        #: How the driver came by a new text, as in `_hear_of_edit`, until this node has followed.
         self.edit: str | None = None
         self.has_warned = self.is_asked = False
 
@@ -61,44 +57,29 @@ class _Imported:
 
     def __init__(self, text: bytes, driver: str) -> None:
         self.text, self.users = text, {driver}
-        #: Global -> the digest of what a driver has assigned, and what it had before.
+        #: For each global that a driver has assigned: the digest, and the value before, if any.
         self.assigned: dict[str, tuple[int, tuple[Any, ...]]] = {}
 
 
-class _Loader:
-    """`own` is the loader of this machine's own file, if it has one."""
-
-    def __init__(self, run: Callable[[ModuleType, Any], None], own: Any) -> None:
-        self._run, self._own = run, own
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._own, name)
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        self._run(module, self._own)
-
-
 class DriversModules(Step):
-    """A finder. `after_import` has what to do once some libraries are imported."""
+    """Follows the drivers' modules, on a locus that owns its process."""
 
-    def __init__(self, node: Node, after_import: dict[str, Callable[[ModuleType], None]]) -> None:
+    def __init__(self, node: Node, after_import: dict[str, OnImport]) -> None:
+        """`after_import` has what to do once some libraries are imported."""
         self._node = node
-        self._after_import = after_import
-        self._submodules: set[str] = set()
+        self._finder = Finder(node, self._fetch_for_import, after_import)
         self._imported: dict[str, _Imported] = {}
         self._versions: defaultdict[str, defaultdict[str, _Version]] = defaultdict(
             lambda: defaultdict(_Version)
         )
         #: The driver whose call came last.
-        self.driver = DRIVER
+        self._driver = DRIVER
 
     def open(self) -> None:
         node = self._node
-        sys.meta_path.insert(0, self)
-        self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], make_main(node)
+        sys.meta_path.insert(0, self._finder)
+        Namespaces.of(node).shares_modules = True
+        self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], _make_main(node)
         node.updates.listeners.append(self._hear)
         node.code_cache.state[__name__] = self
         if node.roster.is_named:
@@ -113,55 +94,37 @@ class DriversModules(Step):
     def _hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
             case ("global", module, name):
-                self.hear_of_global(origin, module, name, load, digest)
+                self._hear_of_global(origin, module, name, load, digest)
             case ("reload" | "patch", module):
-                self.hear_of_edit(origin, module, *load())
+                self._hear_of_edit(origin, module, *load())
 
     def before_loading(self, call: CallIn) -> None:
         if drivers := drivers_on(call.trail):
-            self.driver = drivers[-1]
-            self.follow_all(self.driver)
+            self._driver = drivers[-1]
+            self._follow_all(self._driver)
 
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        # Python holds its global import lock here, so the text is fetched later.
-        is_listed = name.partition(".")[0] in self._node.updates.modules
-        if not (is_listed or name in self._after_import):
+    # Fetching text
+
+    def _fetch_for_import(self, name: str) -> tuple[Source, OnImport] | None:
+        if (task := current_task()) is not None:
+            trails = [task.owner.trail]
+        else:  # A thread of the user's imports for the latest call that is under way.
+            with self._node.lock:
+                trails = [call.trail for call in self._node.incoming.users_calls()]
+        driver = [self._driver, *(each for trail in trails for each in drivers_on(trail))][-1]
+        if (source := self._fetch(driver, [name])[0]) is None:
             return None
-        others = (f for f in sys.meta_path if not type(f).__module__.startswith("dcesh_ray."))
-        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
-        loader: Any = _Loader(self._import, spec and spec.loader)
-        if spec is None:
-            is_known = name in self._node.updates.modules or name in self._submodules
-            return ModuleSpec(name, loader) if is_known else None
-        is_source = isinstance(spec.loader, SourceFileLoader)
-        if is_source and (name in self._after_import or not is_installed(str(spec.origin))):
-            spec.loader = loader
-        return spec
 
-    def _import(self, module: ModuleType, own: Any) -> None:
-        name, task = module.__name__, current_task()
-        driver = (self.driver, *drivers_on(task.owner.trail if task else ()))[-1]
-        source = None if name in self._after_import else self._fetch(driver, [name])[0]
-        if source is None:
-            if own is None:
-                raise ModuleNotFoundError(f"No module named {name!r}", name=name)
-            own.exec_module(module)
-            self._after_import.get(name, lambda _: None)(module)
-            return
-        if own is None:
-            module.__file__ = source.file
-            if source.modules is not None:
-                assert module.__spec__ is not None
-                module.__path__ = module.__spec__.submodule_search_locations = []
-                module.__package__ = name
-        self._run(vars(module), source)
-        self._imported[name] = _Imported(source.text, driver)
-        version = self._versions[driver][name]
-        version.source, version.edit = source, None
-        self._assign(module, version)
+        def on_import(module: ModuleType) -> None:
+            self._imported[name] = _Imported(source.text, driver)
+            version = self._versions[driver][name]
+            version.source, version.edit = source, None
+            self._assign(module, version)
+
+        return source, on_import
 
     def _fetch(self, driver: str, names: list[str]) -> list[Source | None]:
-        # The whole thread waits: another task must not meet a module half made.
+        # The whole thread waits, as another task must not meet a module that is half made.
         call = self._ask_driver(driver, names)
         if call.has_failed:
             kept = self._ask_for_modules(self._node.roster.keeper, driver, names, lambda: False)
@@ -198,24 +161,17 @@ class DriversModules(Step):
                 call.cancel()
         return call
 
-    def _run(self, space: dict[str, Any], source: Source, only: Any = ast.stmt) -> None:
-        name, file = space["__name__"], space.get("__file__") or source.file
-        self._submodules.update(f"{name}.{child}" for child in source.modules or ())
-        text = importlib.util.decode_source(source.text)
-        linecache.cache[file] = (len(text), None, text.splitlines(keepends=True), file)
-        tree = ast.parse(text, file)
-        tree.body = [statement for statement in tree.body if isinstance(statement, only)]
-        exec(compile(tree, file, "exec", dont_inherit=True), space)
+    # Following changes
 
-    def hear_of_global(
+    def _hear_of_global(
         self, driver: str, module: str, name: str, load: Callable[[], Any], digest: int
     ) -> None:
         version = self._versions[driver][module]
         version.assigned[name], version.has_warned = (load, digest), False
         self._follow(driver, module)
 
-    def hear_of_edit(self, driver: str, module: str, source: Source, how: str) -> None:
-        """`how` is "reload", "patch" for a change in place, or "both"."""
+    def _hear_of_edit(self, driver: str, module: str, source: Source, how: str) -> None:
+        """Follow a new text. `how` is "reload", "patch" for a change in place, or "both"."""
         version = self._versions[driver][module]
         version.source, version.edit, version.has_warned = source, how, False
         if how != "patch":
@@ -223,10 +179,10 @@ class DriversModules(Step):
         if module in self._imported:
             self._follow(driver, module)
         elif how != "reload" and not self._node.roster.drivers_with_jobs:
-            self._patch(module, source)  # pinned code may have a mirror of it
+            self._patch(module, source)  # Pinned code may have a mirror of the module.
 
-    def follow_all(self, driver: str) -> None:
-        """Before a call of one of several drivers."""
+    def _follow_all(self, driver: str) -> None:
+        """Turn every imported module to this driver's version, before its call."""
         versions = self._versions[driver]
         if unknown := [
             name
@@ -278,17 +234,21 @@ class DriversModules(Step):
             )
 
     def _assign(self, module: ModuleType, version: _Version) -> None:
+        """Bind what the driver has assigned, and undo what only another driver had."""
         space, assigned = vars(module), self._imported[module.__name__].assigned
+        as_found = dict(space)
         for name in assigned.keys() - version.assigned.keys():
             _bind(space, name, assigned.pop(name)[1])
         for name, (load, digest) in version.assigned.items():
             had, before = assigned.get(name, (None, (space[name],) if name in space else ()))
             if had != digest:
                 assigned[name] = digest, before
-                if any(map(callable, before)):  # if it is being put back, it comes as this name
+                if any(map(callable, before)):
+                    # A function that is being put back is pickled as this very name.
                     _bind(space, name, before)
                 with self._reporting(f"`{module.__name__}.{name}` could not be loaded"):
                     _bind(space, name, load())
+        Namespaces.of(self._node).note_given(module.__name__, space, as_found)
 
     @contextmanager
     def _reporting(self, what: str) -> Iterator[None]:
@@ -299,28 +259,36 @@ class DriversModules(Step):
             warnings.warn(f"{what} on `{self._node.locus}`: {error!r}", stacklevel=1)
 
     def _edit(self, module: ModuleType, source: Source, how: str) -> None:
-        """As the driver did. What pinned functions have stored in the module stays."""
+        """Reload a module as the driver did. What pinned functions have stored in it stays."""
         name, space = module.__name__, vars(module)
         if how == "patch":
             self._patch(name, source)
             return
-        before = dict(space)
+        spaces, before = Namespaces.of(self._node), dict(space)
+        stored = [each for each in spaces.received_names(name) if spaces.is_own(name, space, each)]
         self._imported[name].assigned.clear()
-        with self._reporting(f"`{name}` could not be reloaded"):
-            self._run(space, source)
-        stored = facts_about(source.text).own & Namespaces.of(self._node).received_names(name)
-        space.update({each: before[each] for each in stored & before.keys()})
+        self._run(space, source)
+        space.update({each: before[each] for each in stored})
+        spaces.note_given(name, space, before)
         if how == "both":
             _patch_all(name, before, space)
 
     def _patch(self, name: str, source: Source) -> None:
-        """Run its definitions alone, and give their code to the functions and classes here."""
-        space = Namespaces.of(self._node).existing_space(name)
-        if space is not None:
+        """Run a module's definitions alone, and give their code to the functions here."""
+        spaces = Namespaces.of(self._node)
+        if (space := spaces.existing_space(name)) is not None:
             before = dict(space)
-            with self._reporting(f"`{name}` could not be reloaded"):
-                self._run(space, source, _DEFINITIONS)
+            self._run(space, source, _DEFINITIONS)
             space.update({each: before[each] for each in _patch_all(name, before, space)})
+            spaces.note_given(name, space, before)
+
+    def _run(self, space: dict[str, Any], source: Source, only: Any = ast.stmt) -> None:
+        name, file = space["__name__"], space.get("__file__") or source.file
+        with self._reporting(f"`{name}` could not be reloaded"):
+            self._finder.register(name, file, source)
+            tree = ast.parse(source.text, file)
+            tree.body = [statement for statement in tree.body if isinstance(statement, only)]
+            exec(compile(tree, file, "exec", dont_inherit=True), space)
 
 
 def _bind(space: dict[str, Any], name: str, value: tuple[Any, ...]) -> None:
@@ -331,7 +299,54 @@ def _bind(space: dict[str, Any], name: str, value: tuple[Any, ...]) -> None:
 
 
 def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> list[str]:
-    """Gives the names whose old values are now as good as the new."""
+    """Patch the old values, and return the names of those that are now as good as the new."""
     for cls in copied_classes(module):
         patch(cls, space.get(cls.__qualname__, cls))
     return [name for name, old in before.items() if name in space and patch(old, space[name])]
+
+
+def _make_main(node: Node) -> ModuleType:
+    """Make a `__main__` that is the driver's script, for pickle, typing and multiprocessing."""
+
+    def home() -> str | None:
+        task = current_task()
+        trail = () if task is None else task.owner.trail
+        return next(reversed(drivers_on(trail)), None)
+
+    def space() -> dict[str, Any]:
+        return Namespaces.of(node).main_space(home())
+
+    loading: set[tuple[object, str]] = set()
+
+    def load(driver: str, name: str) -> None:
+        # What pickles as its own name asks for itself while it is being loaded.
+        if (key := (current_task(), name)) not in loading:
+            loading.add(key)
+            try:
+                with suppress(NodeLostError):
+                    fetch_globals(node, driver, name)
+            finally:
+                loading.discard(key)
+
+    class Main(ModuleType):
+        @property
+        def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+            return space()
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "__file__" and os.path.exists(file := space().get(name) or ""):
+                return file  # Where `multiprocessing` spawns, it runs the script again.
+            if not name.startswith("__"):
+                copies = [cls for cls in copied_classes("__main__") if cls.__qualname__ == name]
+                if name not in space() and copies:
+                    return copies[-1]
+                if name not in space() and (driver := home()) and not node.is_closed:
+                    load(driver, name)
+                if name in space():
+                    return space()[name]
+            raise AttributeError(f"the driver's script has no `{name}` on locus `{node.locus}`")
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            space()[name] = value
+
+    return Main("__main__")

@@ -3,6 +3,11 @@
 A node keeps one mirror of each module whose functions are pinned to it, for as long as it lives.
 A global is copied into it once for each time that it is bound at home. That is why a function can
 be defined again while the model that it loaded stays loaded.
+
+Each binding has a version, and a node's `have` table maps (module, name, sender) to the latest
+version that it has. A global is *the locus's own* when its value is not the one that an import or
+a driver last gave it. A new binding at home replaces such a value; a first delivery, an import or
+a reload does not.
 """
 
 from __future__ import annotations
@@ -13,29 +18,33 @@ import sys
 import weakref
 import zlib
 from collections import deque
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.crossing import MIRROR
-from dcesh_ray.shipping.imports import UserModules
+from dcesh_ray.shipping.catalog import Catalog
 
 Globals = dict[str, Any]
 
 
 class Module(NamedTuple):
+    """Names one set of globals on every node."""
+
     home: str
     name: str
     file: str | None
-    #: 0 for a module that can be imported; else what tells it from others of that name.
+    #: This is 0 for a module that can be imported. For a script it is the id of its globals.
     identity: int
-    #: In a named network, what tells one driver's text of it from another's.
+    #: In a named network, this tells one driver's text of the module from another's.
     digest: int = 0
 
 
 class Mirror:
-    """Marks a node's copy of a module's globals. It pickles as those of the node it reaches."""
+    """Marks a node's copy of a module's globals. It unpickles as the receiver's own copy."""
 
     def __init__(self, module: Module) -> None:
         self.module = module
@@ -49,7 +58,7 @@ def space_of(module: Module) -> Globals:
     return Namespaces.of(current_node()).space_of(module)
 
 
-#: The life that saw a global bound, and a number that grows with each binding.
+#: The node that saw a global bound, and a number that grows with each binding.
 Version = tuple[str, int]
 
 _numbers = itertools.count(1)
@@ -69,10 +78,11 @@ class Binding:
         self.version = version
         self.value = space.get(name, Unbound)
         self.is_replaced = False
-        #: The code inside the value. It is found once, so that a large value is looked at once.
+        #: The code inside the value. It is found once, so that a large value is searched once.
         self.code: list[Any] | None = None
-        #: For each copy that was sent, the objects inside it; and the table that came with it here.
+        #: For each copy of the value that was sent, the table of the objects inside it.
         self.sent: dict[Version, list[Any]] = {}
+        #: The table that came to this node with the value.
         self.received: Version | None = None
         #: What the node's `Observer` remembers about it.
         self.notes: dict[Any, Any] = {}
@@ -82,32 +92,35 @@ class Binding:
 
 
 class Namespaces:
-    """What the Python front end keeps on one node."""
+    """The globals that one node has sent or received."""
 
     def __init__(self, node: Node) -> None:
         self.node_id = node.node_id
         self._membership, self._lender = node.membership, node.lender
-        #: For each module that drivers share: those whose text the node has, and its digest.
+        #: For each shared module: the digest of this node's text, and the drivers that use it.
         self._sharers: dict[str, tuple[int, set[str]]] = {}
-        #: What a driver last gave each of its globals: (the module's digest, the value's id).
-        self._delivered: dict[tuple[str, str], tuple[int, int]] = {}
+        #: For each module and global: a test for the value that it was last given.
+        self._given: dict[str, dict[str, Callable[[Any], bool]]] = {}
+        #: For each global that a driver has delivered: the digest of that driver's module.
+        self._delivered: dict[tuple[str, str], int] = {}
         self._have = node.code_cache.have
         self._spaces: dict[Module, Globals] = {}
-        #: The files of the scripts among those, by the id of their globals.
+        #: The files of the scripts, by the id of their globals.
         self._files: dict[int, str] = {}
         self._bindings: dict[tuple[Module, str], Binding] = {}
-        #: In a driver: those of its scripts, until the watch on rebinding takes them.
+        #: In a driver: the new bindings of its scripts, until `RebindingWatch` takes them.
         self.new_bindings: deque[Binding] = deque()
-        self._imports: UserModules | None = None
-        if node.scheduler.owns_process:
-            self._imports = UserModules(lambda name: name in node.updates.modules)
+        #: Whether a mirror is the namespace of the module that this process would import.
+        self.shares_modules = False
+        #: The modules that hold those mirrors, whether or not they have been imported.
+        self.mirrors: dict[str, ModuleType] = {}
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}
-        #: How many times a module has been reloaded. No `Definition` outlasts that.
+        #: How many times a module has been reloaded. A reload outdates every `Definition`.
         self.edits = 0
-        #: Driver -> the mirror of its script.
+        #: The mirror of each driver's script.
         self._mains: dict[str | None, Globals] = {}
-        #: Pinned functions by their identity, so that each has one face on this node.
+        #: Pinned functions by their identity, so that each is one object on this node.
         self.pinned: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
     @staticmethod
@@ -115,6 +128,11 @@ class Namespaces:
         state = node.code_cache.state
         found: Namespaces = state.get(__name__) or state.setdefault(__name__, Namespaces(node))
         return found
+
+    @property
+    def catalog(self) -> Catalog | None:
+        """Return the user's modules, if this node is a driver."""
+        return self._lender.modules if isinstance(self._lender.modules, Catalog) else None
 
     def module_of(self, space: Globals) -> Module:
         if MIRROR in space:
@@ -136,7 +154,7 @@ class Namespaces:
         return 0 if source is None else zlib.crc32(source.text)
 
     def _may_share(self, module: Module) -> bool:
-        """A driver whose text differs from one that is in use gets globals of its own."""
+        """Tell whether a driver may use the shared module: not if another text is in use."""
         digest, sharers = self._sharers.get(module.name, (module.digest, set()))
         if digest != module.digest:
             if self._membership.roster.still_using(sharers, module.home):
@@ -148,8 +166,8 @@ class Namespaces:
     def space_of(self, module: Module) -> Globals:
         if module not in self._spaces:
             _, name, file, identity, _ = module
-            imports = self._imports if not identity and self._may_share(module) else None
-            space = {} if imports is None else imports.namespace(name)
+            is_shared = self.shares_modules and not identity and self._may_share(module)
+            space = self._shared_space(name) if is_shared else {}
             space.update({"__name__": name, "__builtins__": builtins, MIRROR: Mirror(module)})
             if file is not None and "__file__" not in space:
                 package = name if file.endswith("__init__.py") else name.rpartition(".")[0]
@@ -159,12 +177,15 @@ class Namespaces:
             self._mains[module.home] = self._mains[None] = self._spaces[module]
         return self._spaces[module]
 
+    def _shared_space(self, name: str) -> Globals:
+        return vars(sys.modules.get(name) or self.mirrors.setdefault(name, ModuleType(name)))
+
     def main_space(self, home: str | None) -> Globals:
-        """The mirror of that driver's script, or else of the last that sent code."""
+        """Return the mirror of that driver's script, or else of the last that sent code."""
         return self._mains.get(home) or self._mains.setdefault(None, {"__name__": "__main__"})
 
     def existing_space(self, name: str) -> Globals | None:
-        """The globals of that module, if it is imported or mirrored here."""
+        """Return the globals of that module, if it is imported or mirrored here."""
         mirrors = (s for m, s in self._spaces.items() if m.name == name and not m.identity)
         return vars(sys.modules[name]) if name in sys.modules else next(mirrors, None)
 
@@ -172,7 +193,7 @@ class Namespaces:
         return {each for module, each in self._bindings if module.name == name}
 
     def note_edit(self, patched: str | None) -> None:
-        """The code of the module `patched` has changed in place, so it must be sent again."""
+        """Outdate all definitions, and the code of the module `patched`, which changed in place."""
         self.edits += 1
         for binding in list(self._bindings.values()):
             is_code = any(item is binding.value for item in binding.code or ())
@@ -192,7 +213,7 @@ class Namespaces:
         return self.node_id, next(_numbers)
 
     def current_bindings(self) -> list[Binding]:
-        """Also lets go of the values that their globals no longer have."""
+        """List the bindings, and let go of the values that their globals no longer have."""
         for key, binding in list(self._bindings.items()):
             if binding.version[0] == self.node_id and not binding.is_current():
                 binding.is_replaced = True
@@ -200,8 +221,8 @@ class Namespaces:
         return list(self._bindings.values())
 
     def keep_current_tables(self, have: dict[Any, int]) -> dict[Version, list[Any]]:
-        """The tables in `have` whose globals are as they were sent. The others leave `have`."""
-        # First, as a table that another thread sends enters `sent` before it enters `have`.
+        """Return the tables in `have` whose globals are as they were sent, and drop the others."""
+        # Read `have` first: a table that another thread sends enters `sent` before `have`.
         tables = {key for key in list(have) if not isinstance(key[0], Module)}
         current = {
             table: items
@@ -221,10 +242,11 @@ class Namespaces:
             return
         is_first = (module, name, version[0]) not in self._have
         self._have[module, name, version[0]] = version[1]
-        if not module.identity and self._imports and self._imports.namespace(module.name) is space:
-            if is_first and self._is_own_state(self._imports, module, name, value):
+        if self.shares_modules and not module.identity and self._shared_space(module.name) is space:
+            if is_first and self._outlasts_first_delivery(module, space, name, value):
                 return
-            self._delivered[module.name, name] = module.digest, id(value)
+            self._delivered[module.name, name] = module.digest
+            self._given.setdefault(module.name, {})[name] = _test_for(value)
         space[name] = value
         # It keeps its version if we pass it on, and so overwrites no other node's copy.
         binding = self._replace(space, module, name, version)
@@ -232,14 +254,27 @@ class Namespaces:
             binding.received = table[0]
             self.tables[table[0]], self._have[table[0]] = table[1], 1
 
-    def _is_own_state(self, imports: UserModules, module: Module, name: str, value: Any) -> bool:
-        """Whether the global of a shared module stays as it is, as a new driver first sends it."""
-        space = imports.namespace(module.name)
-        if (module.name, name) not in self._delivered:
-            return imports.has_rebound(module.name, name)
-        digest, given = self._delivered[module.name, name]
-        is_a_container = type(value) in (list, dict, set) and digest == module.digest
-        return name in space and (id(space[name]) != given or is_a_container)
+    def _outlasts_first_delivery(
+        self, module: Module, space: Globals, name: str, value: Any
+    ) -> bool:
+        # A container that an earlier driver delivered may have been filled here since.
+        is_from_same_text = self._delivered.get((module.name, name)) == module.digest
+        may_be_filled = is_from_same_text and name in space and type(value) in (list, dict, set)
+        return may_be_filled or self.is_own(module.name, space, name)
+
+    def note_given(self, module: str, space: Globals, before: Globals) -> None:
+        """Record what an import or a driver has bound since the globals were as in `before`."""
+        given = self._given.setdefault(module, {})
+        for name, value in list(space.items()):
+            if before.get(name, Unbound) is not value:
+                given[name] = _test_for(value)
+
+    def is_own(self, module: str, space: Globals, name: str) -> bool:
+        """Tell whether code on this node has bound a module's global since it was last given."""
+        if name not in space or module not in self._given:
+            return False
+        is_given = self._given[module].get(name)
+        return module in sys.modules if is_given is None else not is_given(space[name])
 
     def forget(self, node_ids: set[str]) -> None:
         """Drop the mirrors of drivers that have gone. What still runs holds its own globals."""
@@ -262,6 +297,15 @@ class Namespaces:
                 del self.tables[old.received], self._have[old.received]
         binding = self._bindings[module, name] = Binding(space, module, name, version)
         return binding
+
+
+def _test_for(value: Any) -> Callable[[Any], bool]:
+    """Make a test for this very object, which keeps it alive only if it has no weak reference."""
+    try:
+        reference = weakref.ref(value)
+    except TypeError:
+        return lambda other: other is value
+    return lambda other: other is not None and other is reference()
 
 
 def is_new(have: dict[Any, int], module: Module, name: str, version: Version) -> bool:

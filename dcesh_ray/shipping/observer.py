@@ -28,8 +28,8 @@ class Observer:
     def on_passed(self, definition: Any) -> None:
         """Run when the function of a `Definition` is packed as a value, such as an argument."""
 
-    def on_new_subclass(self, piece: Any) -> None:
-        """Run when a class that a `Piece` uses has a new subclass, and so is sent again."""
+    def on_class_resent(self, piece: Any) -> None:
+        """Run when a class that a `Piece` uses is sent again, for a new subclass or a patch."""
 
     def on_assigned(self, module: str, name: str) -> None:
         """Run when the driver announces a new value for a global of one of the user's modules."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import importlib
 import pickle
+import pkgutil
+from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray.handles import RemoteCallable, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import Packer
@@ -15,8 +17,9 @@ from dcesh_ray.serialize.identities import reduce_cached
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
 from dcesh_ray.serialize.payloads import try_packing
 from dcesh_ray.serialize.pointers import Code, Proxy
+from dcesh_ray.shipping.code_walk import content
 from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound, Version, space_of
-from dcesh_ray.shipping.uses import Uses, content
+from dcesh_ray.shipping.uses import Uses
 
 #: A global with more objects than this inside it shares none of them with later globals.
 MOST_SHARED = 100_000
@@ -48,7 +51,7 @@ class Delivery:
         self._binding = binding
 
     def rank(self) -> int:
-        """What needs least goes first."""
+        """Order the deliveries so that the values which depend on least come first."""
         kind = type(value := self._binding.value)
         if issubclass(kind, ModuleType) or is_plain(value):
             return 0
@@ -81,24 +84,24 @@ class CodePacker(Packer):
             return super().reducer_override(obj)
         # Pickle's memo has all that it has met so far, and writing those again costs a reference.
         met = self.memo.copy()
-        news = [met[key][1] for key in met.keys() - self._met if _has_identity(met[key][1])]
+        fresh = [met[key][1] for key in met.keys() - self._met if _has_identity(met[key][1])]
         self._met = set(met)
         version = self._spaces.next_version()
-        if obj.binding is None or len(news) > MOST_SHARED:
-            news = []
+        if obj.binding is None or len(fresh) > MOST_SHARED:
+            fresh = []
         else:
-            self.tables.append((obj.binding, version, news))
-        return tuple, ((version, tuple(news)),)
+            self.tables.append((obj.binding, version, fresh))
+        return tuple, ((version, tuple(fresh)),)
 
     def _annotations(self, function: FunctionType) -> dict[str, Any]:
         try:
             try_packing(self.endpoint, annotations := function.__annotations__)
-        except Exception:  # they are no reason for a call to fail
+        except Exception:  # Annotations are no reason for a call to fail.
             return {}
         return annotations
 
     def copy_function(self, function: Any) -> Any:
-        if type(function) is functools._lru_cache_wrapper and function.__wrapped__ in self._copied:
+        if type(function) is LruCacheWrapper and function.__wrapped__ in self._copied:
             return reduce_cached(function)
         if type(function) is not FunctionType or function not in self._copied:
             return super().copy_function(function)
@@ -115,7 +118,7 @@ class CodePacker(Packer):
 
 
 class _EmptyCell:
-    """One for each cell, so that functions that share a variable still do."""
+    """Stands for one cell, so that functions that share a variable still share it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return make_cell, ()
@@ -142,35 +145,43 @@ def fill_cells(function: FunctionType, values: Any) -> None:
             cell.cell_contents = value
 
 
-class _SharingPacker(CodePacker):
-    shared: dict[int, tuple[Version, int]]
+class StandsFor:
+    """Pickles as a call, whose result takes its place on the far side."""
 
-    def persistent_id(self, obj: Any) -> _Shared | None:
-        place = self.shared.get(id(obj))
-        return None if place is None else _Shared(place)
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._call = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+#: Returns what to send in the place of an object that the far side has already, or else None.
+Substitute = Callable[[Any], StandsFor | None]
+
+
+class _SubstitutingPacker(CodePacker):
+    substitute: Substitute
+
+    def persistent_id(self, obj: Any) -> StandsFor | None:
+        return self.substitute(obj)
 
 
 def packer_for(
-    node: Node,
-    root: Any,
-    uses: Uses,
-    inner: Any,
-    shared: dict[int, tuple[Version, int]],
-    most: int | None,
+    node: Node, root: Any, uses: Uses, inner: Any, substitute: Substitute | None, most: int | None
 ) -> CodePacker:
-    if not shared:  # the hook costs a call for each object
+    if substitute is None:  # The hook costs a call for each object.
         return CodePacker(node, root, uses, inner, most)
-    packer = _SharingPacker(node, root, uses, inner, most)
-    packer.shared = shared
+    packer = _SubstitutingPacker(node, root, uses, inner, most)
+    packer.substitute = substitute
     return packer
 
 
-class _Shared:
-    def __init__(self, place: tuple[Version, int]) -> None:
-        self._place = place
+def by_name(module: str, name: str) -> StandsFor:
+    return StandsFor(pkgutil.resolve_name, f"{module}:{name}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _shared, self._place
+
+def in_table(table: Version, index: int) -> StandsFor:
+    return StandsFor(_shared, table, index)
 
 
 def _shared(table: Version, index: int) -> Any:
@@ -179,7 +190,7 @@ def _shared(table: Version, index: int) -> Any:
 
 _WITHOUT_IDENTITY = (
     *(str, bytes, tuple, frozenset, type, CodeType, ModuleType, pickle.PickleBuffer, *FUNCTIONS),
-    *(Proxy, RemoteCallable, Code, Contents, Delivery, _EmptyCell, _Shared),
+    *(Proxy, RemoteCallable, Code, Contents, Delivery, _EmptyCell, StandsFor),
 )
 
 

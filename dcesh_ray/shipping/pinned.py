@@ -7,7 +7,7 @@ import inspect
 import sys
 import uuid
 import weakref
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from types import CellType, ClassMethodDescriptorType, FrameType, FunctionType, MethodType
@@ -29,13 +29,12 @@ from dcesh_ray.serialize.pointers import (
     known_class,
 )
 from dcesh_ray.shipping import instances
-from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition
-from dcesh_ray.shipping.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.shipping.code_walk import content, functions_in
+from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition, deleted_methods
+from dcesh_ray.shipping.namespaces import Namespaces, Unbound, is_of_a_module
 from dcesh_ray.shipping.observer import observer_of
-from dcesh_ray.shipping.patching import patch
+from dcesh_ray.shipping.patching import mend_supers, patch
 from dcesh_ray.shipping.rebinding import Renewals
-from dcesh_ray.shipping.supers import mend_supers
-from dcesh_ray.shipping.uses import content
 
 #: What other nodes are told about a pinned function.
 _FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
@@ -49,6 +48,7 @@ _OWN = (
     "_captured",
     "_find_node",
     "_notes",
+    "_edition",
 )
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
@@ -56,7 +56,10 @@ _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 def pin(
     function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node], retries: int = 0
 ) -> Pinned:
-    """`caller` is the frame that applies the mark. `find_node` gives the node to send from."""
+    """Pin a function or a class to a locus.
+
+    `caller` is the frame that applies the mark, and `find_node` gives the node to send from.
+    """
     if isinstance(function, Pinned) and function._original is not None:
         function = function._original
     if not callable(function):
@@ -107,7 +110,7 @@ _at_top_level: defaultdict[tuple[str, str, str], weakref.WeakSet[Pinned]] = defa
 
 
 def _follow_autoreload(pinned: Pinned) -> None:
-    """IPython gives new code to a function that was imported by name, but not to ours."""
+    """Give the new code to earlier marks of a function, as IPython does for plain functions."""
     earlier = _at_top_level[pinned.__module__, pinned.__qualname__, pinned._locus]
     if earlier and pinned.__name__ != "<lambda>" and is_autoreloading():
         for old in earlier:
@@ -126,7 +129,7 @@ class Pinned(RemoteCallable):
     _identity: str
     _is_class: bool
     _retries: int
-    #: What it captures, then its own positional parameters.
+    #: The names of the variables that it captures, and then of its positional parameters.
     _parameters: tuple[str, ...]
 
     def __init__(self, find_node: Callable[[], Node]) -> None:
@@ -139,6 +142,8 @@ class Pinned(RemoteCallable):
         self._code: Definition | Proxy | None = None
         self._age = 0
         self._notes: dict[Any, Any] = {}
+        #: Its content changes when a method is patched, which outdates the code that calls it.
+        self._edition = CellType()
         self._captured: tuple[Any, ...] = ()
 
     def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
@@ -209,8 +214,26 @@ class Pinned(RemoteCallable):
         return load(self._code)[ORIGINAL]
 
 
+#: The member behind each wrapper that a pinned class has handed out, so that setting the wrapper
+#: again, as `monkeypatch` does, restores the member.
+_members: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
 class PinnedClass(Pinned):
-    """It still serves as a class. Its class and static methods run on its locus."""
+    """A pinned class, which still serves as a class. Class and static methods run on its locus."""
+
+    @property
+    def __dict__(self) -> Any:  # type: ignore[override]
+        """Show the class's members too, as `mock.patch` saves what it must restore from here."""
+        own = super().__dict__
+        return own if own.get("_original") is None else ChainMap(own, vars(own["_original"]))
+
+    def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        is_patched = self._code is None and content(self._edition) is not Unbound
+        request = super()._request(args, kwargs)
+        if is_patched and isinstance(self._code, Definition):
+            observer_of(self._code.node).on_class_resent(self._code.pieces[0])
+        return request
 
     def _function(self) -> Callable[..., Any]:
         cls = self._original
@@ -224,11 +247,15 @@ class PinnedClass(Pinned):
         member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
         is_of_the_class = isinstance(member, classmethod | staticmethod | ClassMethodDescriptorType)
         if self._runs_here(False):
-            return instances.factory_of(cls, found) if is_of_the_class else found
-        if is_of_the_class:
+            shown = instances.factory_of(cls, found) if is_of_the_class else found
+        elif is_of_the_class:
             caller = _method_caller(self._locus, is_async(found), self._find_node)
-            return functools.partial(caller, self, name)
-        return self._unbound(name, found) if type(member) is FunctionType else found
+            shown = functools.partial(caller, self, name)
+        else:
+            shown = self._unbound(name, found) if type(member) is FunctionType else found
+        if shown is not found:
+            _members[shown] = member
+        return shown
 
     def _unbound(self, name: str, function: FunctionType) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -242,7 +269,7 @@ class PinnedClass(Pinned):
         return hiding_our_frames(where_the_instance_is)
 
     def __getitem__(self, parameters: Any) -> PinnedClass:
-        self._itself()[parameters]  # raises if it is not generic
+        self._itself()[parameters]  # This raises if the class is not generic.
         return self
 
     __iter__ = None
@@ -251,7 +278,26 @@ class PinnedClass(Pinned):
         if name.startswith("__") or name in _OWN:
             super().__setattr__(name, value)
         else:
-            setattr(self._itself(), name, value)
+            is_ours = type(value) in (FunctionType, functools.partial)
+            member = _members.get(value, value) if is_ours else value
+            setattr(self._itself(), name, member)
+            self._note_patch(member)
+
+    def __delattr__(self, name: str) -> None:
+        if name.startswith("__") or name in _OWN:
+            super().__delattr__(name)
+        else:
+            member = vars(cls := self._itself()).get(name)
+            delattr(cls, name)
+            if self._note_patch(member):  # This is how a patch of an inherited method ends.
+                deleted_methods.setdefault(cls, set()).add(name)
+
+    def _note_patch(self, member: Any) -> bool:
+        """Have the class sent again if the member that has changed is a method."""
+        if self._original is None or not functions_in([member]):
+            return False
+        self._code, self._edition.cell_contents = None, object()
+        return True
 
     def __instancecheck__(self, instance: object) -> bool:
         if isinstance(instance, Ref):
@@ -291,7 +337,7 @@ def _arrive(face: dict[str, Any]) -> Pinned:
 
 
 def _renew(pinned: Pinned, state: tuple[Any, tuple[Any, ...], int]) -> None:
-    # In place, so that a copy held deep inside loaded code or data is renewed too.
+    # The change is made in place, so that it reaches a copy deep inside loaded code or data.
     if pinned._original is None and state[2] >= pinned._age:
         pinned._code, pinned._captured, pinned._age = state
 
@@ -315,7 +361,7 @@ def _under_decorators(function: Any, caller: FrameType) -> FunctionType | None:
 
 
 def load_travelling_code(node: Node) -> None:
-    """Before a fork: the child cannot fetch the code of an `anywhere` function."""
+    """Load all `anywhere` functions before a fork, as the child cannot fetch their code."""
     for pinned in list(Namespaces.of(node).pinned.values()):
         if pinned._locus == ANY and pinned._original is None and pinned._code is not None:
             with suppress(DceshError, ReferenceError):

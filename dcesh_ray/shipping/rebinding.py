@@ -7,37 +7,56 @@ a call that can reach such a global fetches it first.
 
 from __future__ import annotations
 
+import gc
+import itertools
 import operator
 import warnings
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable
-from contextlib import nullcontext
-from itertools import repeat
+from functools import partial
+from itertools import islice, repeat
+from types import CellType, FrameType, FunctionType, MethodType, ModuleType, TracebackType
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, LostChangeWarning
+from dcesh_ray.handles import Live
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Task, current_task
-from dcesh_ray.scheduler.waiting import Deadline, current_deadline
+from dcesh_ray.scheduler.waiting import current_deadline
+from dcesh_ray.serialize.crossing import MIRROR
+from dcesh_ray.serialize.identities import is_importable
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.shipping.definitions import definition_of_global
-from dcesh_ray.shipping.holdings import Global, key_of, reached_from
+from dcesh_ray.serialize.pointers import ByReference, export_of, is_made_in_python
+from dcesh_ray.serialize.walk import REFERENTS, Way
+from dcesh_ray.shipping.code_walk import names_in, walk_code
+from dcesh_ray.shipping.definitions import fetch_globals
 from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound
 
+Global = tuple[Module, str]
+
 _MOST_SETTLED = 10_000
+#: Code is followed to its end. This many objects of data are searched for code, nearest first.
+_MOST_OBJECTS = 2_000
+_MOST_ITEMS = 100
+#: An instance that comes later than this may be only partly searched, so it is not remembered.
+_NEAREST = 100
+_CONTAINERS: tuple[Any, ...] = (dict, list, tuple, set, frozenset, deque)
+_WRAPPERS = (CellType, MethodType, partial, property, classmethod, staticmethod)
+_OURS = __name__.partition(".")[0] + "."
 
 
 class Rebinding(NamedTuple):
     #: The latest version of the global that is out of date.
     version: int
-    #: Only what the driver's later calls lead to sees it: a running job keeps its globals.
+    #: Only the driver's calls after this one see the change, so a running job keeps its globals.
     after_call: int
 
 
 class RebindingWatch:
-    """In the driver."""
+    """Announces each global of a driver's script that has been sent, and then bound again."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -47,7 +66,7 @@ class RebindingWatch:
         self._names: list[str] = []
         self._values: list[Any] = []
 
-    def look(self) -> None:
+    def scan(self) -> None:
         if not (self._made or self._values):
             return
         now = map(dict.get, self._spaces, self._names, repeat(Unbound))
@@ -77,16 +96,16 @@ class _Outdated:
         #: The first and the latest rebinding of each.
         self.globals: dict[Global, tuple[Rebinding, ...]] = {}
         self.after_call = 0
-        #: What is known to reach none of them, with the call that this holds for.
+        #: The code and objects that are known to reach none of those, each with a call's number.
         self.settled: set[tuple[Hashable, int]] = set()
 
 
 class Renewals(Step):
-    """On a locus."""
+    """Fetches the globals that a driver has bound again, before a call that can reach them."""
 
     def __init__(self, node: Node) -> None:
         self._node, self._have = node, node.code_cache.have
-        #: By driver.
+        #: The key is a driver.
         self._outdated: dict[str, _Outdated] = {}
 
     @staticmethod
@@ -119,13 +138,13 @@ class Renewals(Step):
         return [each for each in outdated.globals.get(key, ()) if version <= each.version]
 
     def renew(self, code: Hashable, function: Callable[..., Any], others: Iterable[Any]) -> None:
-        """Before the current task calls `function`, which `code` tells from others."""
+        """Renew what `function` and `others` can read. `code` tells the function from others."""
         if not self._outdated or (task := current_task()) is None:
             return
         for driver, call, _ in reversed(task.owner.trail):
             if is_driver(driver):
                 if (outdated := self._outdated.get(driver)) is not None and outdated.globals:
-                    roots = {code: function, **{key_of(each): each for each in others}}
+                    roots = {code: function, **{_key_of(each): each for each in others}}
                     self._renew(task, outdated, min(call, outdated.after_call + 1), roots)
                 return
 
@@ -138,7 +157,7 @@ class Renewals(Step):
             return
         reached: set[Hashable] = set()
         while due := self._due(outdated, call):
-            reached = reached_from(
+            reached = _reached_from(
                 new, lambda each: each not in due and (each, call) not in settled
             )
             if reached.isdisjoint(due):
@@ -159,26 +178,23 @@ class Renewals(Step):
         return due
 
     def _fetch(self, task: Task, outdated: _Outdated, key: Global) -> None:
-        (module, name), node, known = key, self._node, outdated.globals.get(key)
-        if not self._unseen(outdated, key):  # it came with the one before
+        (module, name), known = key, outdated.globals.get(key)
+        if not self._unseen(outdated, key):  # It came with the global before it.
             return
         # A job of the network's must go on though its driver is asleep.
         is_for_a_job = any(link[0] == KEEPER for link in task.owner.trail)
+        seconds = DRIVER_SECONDS if is_for_a_job else None
         try:
             with task.loading():
-                with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
-                    install = node.ask(
-                        module.home, _lend, module, name, node.node_id, dict(self._have)
-                    )
-                install()
+                fetch_globals(self._node, module.home, key, seconds)
         except Exception as error:
             if isinstance(error, TimeoutError) and current_deadline() is not None:
                 raise
             # The call may well never read it, so this is no error.
             why = error if isinstance(error, DceshError) else repr(error)
             warnings.warn(
-                f"the global `{name}` was bound again, but `{node.locus}` keeps the value that it "
-                f"has: {why}",
+                f"the global `{name}` was bound again, but `{self._node.locus}` keeps the value "
+                f"that it has: {why}",
                 LostChangeWarning,
                 stacklevel=1,
             )
@@ -190,10 +206,66 @@ class Renewals(Step):
 
 
 def _drop(outdated: _Outdated, key: Global, known: object) -> None:
-    if outdated.globals.get(key) is known:  # else it has been bound once more
+    if outdated.globals.get(key) is known:  # Otherwise it has been bound once more.
         outdated.globals.pop(key, None)
 
 
-def _lend(node: Node, module: Module, name: str, reader: str, have: dict[Any, int]) -> Any:
-    definition = definition_of_global(node, Namespaces.of(node).space_of(module), name)
-    return node.lender.lend(node.own_code.number_of(definition), reader, have)
+# What the objects on a locus can come to read
+
+
+def _key_of(root: Any) -> Hashable:
+    """Make a key that keeps nothing alive. A later object with that key came from renewed code."""
+    value = export_of(root).value if issubclass(type(root), ByReference) else root
+    return id(value), id(type(value))
+
+
+def _reached_from(roots: Iterable[Any], is_followed: Callable[[Hashable], bool]) -> set[Hashable]:
+    """Return each `Global` that code in `roots` names, and the keys of the objects searched.
+
+    The search goes on only through the globals, classes and instances that are followed.
+    """
+    found: set[Hashable] = set()
+    searched = itertools.count(1)
+
+    def enter_function(function: FunctionType) -> list[Any]:
+        parts = [*(function.__closure__ or ()), function.__defaults__, function.__kwdefaults__]
+        mirror = (space := function.__globals__).get(MIRROR)
+        if mirror is not None and mirror.module.identity:
+            named = {(mirror.module, name) for name in names_in(function.__code__)[0]} - found
+            found.update(named)
+            parts += (space.get(key[1]) for key in named if is_followed(key))
+        return parts
+
+    def enter_class(cls: type) -> list[Any]:
+        if not is_followed(key := _key_of(cls)) or is_importable(cls):
+            return []
+        found.add(key)
+        return [*vars(cls).values(), *cls.__bases__, type(cls)]
+
+    def enter_data(item: Any) -> Iterable[Any]:
+        count, is_instance = next(searched), is_made_in_python(type(item))
+        if count > _MOST_OBJECTS or (is_instance and not is_followed(_key_of(item))):
+            return ()
+        if is_instance and count < _NEAREST:
+            found.add(_key_of(item))
+        return filter(gc.is_tracked, _parts_of(item))
+
+    def way_into_other(kind: type) -> Way:
+        return REFERENTS if kind in _WRAPPERS else enter_data
+
+    walk_code(roots, enter_function, enter_class, way_into_other)
+    return found
+
+
+def _parts_of(item: Any) -> Iterable[Any]:
+    kind = type(item)
+    if issubclass(kind, ByReference):
+        return [export_of(item).value]
+    is_ours = kind is not Live and str(kind.__module__).startswith(_OURS)
+    if is_ours or issubclass(kind, ModuleType | FrameType | TracebackType):
+        return ()
+    for base in _CONTAINERS:
+        if issubclass(kind, base) and base.__len__(item) > _MOST_ITEMS:
+            items = dict.values(item) if base is dict else base.__iter__(item)
+            return [kind, *islice(items, _MOST_ITEMS)]
+    return gc.get_referents(item)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import dis
-import functools
+import gc
 import inspect
 import re
 import sys
 from collections.abc import Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 from dcesh_ray.handles import Live, RemoteCallable
@@ -16,15 +15,14 @@ from dcesh_ray.handles.callables import pinned_locus
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.classes import family_of
 from dcesh_ray.serialize.identities import is_importable
-from dcesh_ray.serialize.kinds import FUNCTIONS, inside
+from dcesh_ray.serialize.kinds import FUNCTIONS, inside, way_into_container
 from dcesh_ray.serialize.pointers import Homebound, homebound_classes, homebound_objects
-from dcesh_ray.shipping.namespaces import Binding, Namespaces, Unbound, is_of_a_module
+from dcesh_ray.serialize.walk import LEAF, Way, walk
+from dcesh_ray.shipping.code_walk import content, names_in, walk_code, wrapped_by
+from dcesh_ray.shipping.namespaces import Binding, Namespaces, is_of_a_module
 
-# A function that only assigns a global uses it too: a later load must not overwrite what it stored.
-_GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _QUOTED = re.compile(r"'([^']*)'[)\],]")
-_OWN_NAMES = ("__name__", "__file__", "__builtins__", "__package__")
 
 
 class Uses:
@@ -32,7 +30,8 @@ class Uses:
 
     def __init__(self, spaces: Namespaces, root: Any, inner: FunctionType | None) -> None:
         self.bindings: dict[int, Binding] = {}
-        #: Functions that are copied, and whether the far side mirrors their module or imports it.
+        #: The functions that are copied. True means that the far side mirrors the module of one,
+        #: and False that it imports the module.
         self.copied: dict[FunctionType, bool] = {}
         self.pinned: list[Any] = []
         self.submodules: dict[str, ModuleType] = {}
@@ -44,35 +43,21 @@ class Uses:
         self._inner = inner
         self._root = root
         self._module = None if is_importable(root) else getattr(inner or root, "__module__", None)
-        seen: dict[int, Any] = {}
-        waiting = _code_inside(root)
-        while waiting:
-            item = waiting.pop()
-            if id(item) not in seen:
-                seen[id(item)] = item
-                waiting.extend(self._visit(item))
+        walk_code([root], self._visit_function, self._visit_class, lambda _: self._visit_other)
 
-    def _visit(self, item: Any) -> Iterator[Any]:
-        kind = type(item)
-        if kind is Live:
-            yield from _code_inside(list(vars(item).values()))
-        elif issubclass(kind, RemoteCallable):
-            if pinned_locus(item) is not None:
-                self.pinned.append(item)
-        elif kind is FunctionType:
-            yield from self._visit_function(item)
-        elif issubclass(kind, type):
-            if not is_importable(item):
-                yield from _code_inside([item.__bases__, *map(_members, vars(item).values())])
-                yield from self._visit_class(item)
-        elif kind is MethodType:
-            yield from _code_inside([item.__func__, item.__self__])
-        elif issubclass(kind, functools.partial):
-            yield from _code_inside([item.func, item.args, item.keywords])
-        elif kind is functools._lru_cache_wrapper:
-            yield item.__wrapped__
+    def _visit_other(self, item: Any) -> list[Any]:
+        if type(item) is Live:
+            return list(vars(item).values())
+        if not issubclass(type(item), RemoteCallable):
+            return [*wrapped_by(item), *_code_inside(item)]
+        if pinned_locus(item) is not None:
+            self.pinned.append(item)
+        return []
 
     def _visit_class(self, cls: type) -> Iterator[Any]:
+        if is_importable(cls):
+            return
+        yield from (*cls.__bases__, *vars(cls).values())
         if "__init_subclass__" in vars(cls) or not is_importable(type(cls)):
             self.families.append((cls, len(family_of(cls))))
         yield type(cls)
@@ -84,7 +69,7 @@ class Uses:
 
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         space = function.__globals__
-        # A node that has imported a module has only its own state there, and no news for others.
+        # A node that has imported a module has only its own state there, which others must not get.
         is_pinned_here = space.get("__name__") == self._module and is_driver(self._spaces.node_id)
         is_mirrored = is_pinned_here or not is_of_a_module(space)
         if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
@@ -129,7 +114,7 @@ class Uses:
 
 
 def _annotated_names(item: Any, space: dict[str, Any]) -> frozenset[str]:
-    """The types that its annotations name in strings, which `typing` will look up."""
+    """Name the types that annotations give as strings, which `typing` will look up."""
     try:
         annotations = inspect.get_annotations(item).values()
     except Exception:
@@ -140,7 +125,10 @@ def _annotated_names(item: Any, space: dict[str, Any]) -> frozenset[str]:
 
 
 def _is_a_type(value: Any) -> bool:
-    """Of the script's or of Python's. A locus need not have a library that is only named so."""
+    """Tell whether it is a type of the script's or of Python's.
+
+    A locus need not have a library that only an annotation names.
+    """
     kind = type(value)
     if not (
         issubclass(kind, type | RemoteCallable | ModuleType)
@@ -151,59 +139,34 @@ def _is_a_type(value: Any) -> bool:
     return str(module).partition(".")[0] in ("__main__", *sys.stdlib_module_names)
 
 
-def content(cell: CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return Unbound
-
-
 def _code_inside(value: Any) -> list[Any]:
-    found = _inside_objects_too(value).values()
+    """List the code that a copy of `value` takes along, and the classes of its objects."""
+    found = walk([value], _way_into_copy).values()
     kinds = set(map(type, found))
     code_kinds = {kind for kind in kinds if issubclass(kind, (type, RemoteCallable, *FUNCTIONS))}
     code = [item for item in found if type(item) in code_kinds] if code_kinds else []
     return [*code, *(kind for kind in kinds - code_kinds if kind.__module__ != "builtins")]
 
 
-def _inside_objects_too(value: Any) -> dict[int, Any]:
-    found = new = inside(value)
-    while True:
-        plain = {kind for kind in set(map(type, new.values())) if _is_copied_whole(kind)}
-        copied = (item for key, item in new.items() if key not in homebound_objects)
-        states = [vars(item) for item in copied if type(item) in plain] if plain else ()
-        new = {key: item for key, item in inside(states).items() if key not in found}
-        if not states:
-            return found
-        found.update(new)
+def _way_into_copy(kind: type) -> Way:
+    way = way_into_container(kind)
+    if not _is_copied_whole(kind):
+        return way
+
+    def parts(item: Any) -> list[Any]:
+        attributes = [] if id(item) in homebound_objects else [vars(item)]
+        if way is LEAF:
+            return attributes
+        return [*attributes, *(way(item) if callable(way) else gc.get_referents(item))]
+
+    return parts
 
 
 def _is_copied_whole(kind: type) -> bool:
-    """Whether pickle takes along every attribute of its instances, so that code in them counts."""
+    """Tell whether pickle takes along every attribute of an instance, and so the code in them."""
     if kind.__module__ == "builtins" or not kind.__dictoffset__ or kind in homebound_classes:
         return False
     hooks = ("__reduce__", "__reduce_ex__", "__getstate__")
     is_usual = all(getattr(kind, hook) is getattr(object, hook) for hook in hooks)
     is_special = issubclass(kind, (type, ModuleType, RemoteCallable, Homebound))
     return kind is SimpleNamespace or (is_usual and not is_special)
-
-
-def _members(member: Any) -> Any:
-    if isinstance(member, property):
-        return member.fget, member.fset, member.fdel
-    if isinstance(member, functools.cached_property):
-        return member.func
-    return member.__func__ if isinstance(member, staticmethod | classmethod) else member
-
-
-@functools.lru_cache(maxsize=4096)
-def names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The globals that `code` uses, and every name in it."""
-    names = {i.argval for i in dis.get_instructions(code) if i.opname in _GLOBAL_OPS}
-    attributes = set(code.co_names)
-    for nested in code.co_consts:
-        if isinstance(nested, CodeType):
-            more_names, more_attributes = names_in(nested)
-            names |= more_names
-            attributes |= more_attributes
-    return frozenset(names.difference(_OWN_NAMES)), frozenset(attributes)
