@@ -7,6 +7,7 @@ one node's hooks and finalizers can still call another.
 
 from __future__ import annotations
 
+from dcesh_ray._frames import is_installed
 import ctypes
 import gc
 import io
@@ -187,9 +188,17 @@ def _drop_everything(node: Node) -> None:
     node.code_cache.clear()
     spaces = [each for each in gc.get_objects() if type(each) is dict and MIRROR in each]
     for name, module in list(sys.modules.items()):
-        if type(module) is ModuleType and name.partition(".")[0] in node.updates.modules:
+        if name.partition(".")[0] in node.updates.modules and _is_the_users(name, module):
             spaces.append(vars(module))
     for space in spaces:
         for name in reversed(list(space)):
             if name != MIRROR and not str(name).startswith("__"):
                 space[name] = None
+
+
+def _is_the_users(name: str, module: object) -> bool:
+    """Tell the user's module from a library, such as `ray`, that a folder of theirs is named as."""
+    if type(module) is not ModuleType or _is_spared(name):
+        return False
+    path = vars(module).get("__file__")
+    return not (isinstance(path, str) and is_installed(path))
