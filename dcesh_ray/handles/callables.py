@@ -20,12 +20,16 @@ from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.request import ApplRequest, Request
 from dcesh_ray.scheduler import Caller, current_caller, run_coroutine
 from dcesh_ray.scheduler.chains import branch_of, job_of
+from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import Address, Proxy, StandIn
 
 T = TypeVar("T")
+
+#: Builds a request from all its fields. A named tuple's own constructor is several times slower.
+new_request: Callable[[type[T], tuple[Any, ...]], T] = tuple.__new__  # type: ignore[assignment]
 
 # The thread that sends needs the GIL. It gets that after so many calls, and the far node can start.
 _BURST = 384
@@ -42,7 +46,8 @@ class RemoteCallable(StandIn):
     @calls_user_code
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
-            is_local = self._runs_here(current_caller().is_branch)
+            task = this_thread.task
+            is_local = self._runs_here(task is not None and task.is_branch)
             function = self._function() if is_local else None
             if self._is_async and is_coroutine(sys._getframe(1)):
                 return (
@@ -115,7 +120,9 @@ class Pointer(Proxy, RemoteCallable):
         return self._node
 
     def _request(self, args: Args, kwargs: Kwargs) -> Request:
-        return ApplRequest(self.__name__, self, args, kwargs)
+        return new_request(
+            ApplRequest, (self.__name__, self, args, kwargs, None, None, None, False)
+        )
 
     @functools.cached_property
     def __signature__(self) -> inspect.Signature | None:

@@ -11,7 +11,8 @@ from dcesh_ray.node import Node, closed
 from dcesh_ray.node.code import Fragments
 from dcesh_ray.node.messages import Remote, Start
 from dcesh_ray.node.request import RemoteRequest
-from dcesh_ray.scheduler import current_caller, current_task
+from dcesh_ray.scheduler import current_caller
+from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.serialize.pointers import Code, Proxy
 
 #: An actor's node, or the driver's in the current network.
@@ -24,7 +25,7 @@ def set_process_node(node: Node | None) -> None:
 
 
 def find_node() -> Node | None:
-    task = current_task()
+    task = this_thread.task
     return _process_node if task is None else task.scheduler.owner
 
 
@@ -52,7 +53,7 @@ def here() -> str:
 
 def is_here(locus: object, is_branch: bool) -> bool:
     """Whether work for `locus` is a plain call. Parallel work for our own pool spreads."""
-    task = current_task()
+    task = this_thread.task
     node = _process_node if task is None else task.scheduler.owner
     name = "driver" if node is None else node.locus
     if type(locus) is not str:

@@ -139,6 +139,8 @@ class Job(QuickFuture[T]):
     _is_passed_on = False
     #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
     _is_watched = False
+    #: Whether its result has come, and needs no opening.
+    _has_value = False
 
     def __init__(self) -> None:
         super().__init__(_Waiters())
@@ -212,6 +214,7 @@ class Job(QuickFuture[T]):
         else:
             try:  # noqa: SIM105  (`suppress` is slow)
                 self.set_result(value)
+                self._has_value = type(value) is not _Unopened
             except InvalidStateError:  # it was cancelled meanwhile
                 pass
 
@@ -258,6 +261,8 @@ class Job(QuickFuture[T]):
         return super().exception()
 
     def result(self, timeout: float | None = None) -> T:
+        if self._has_value:
+            return self._result  # type: ignore[return-value]
         try:
             error = self._wait(timeout)
             if error is not None:

@@ -13,7 +13,13 @@ from typing import Any
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
-from dcesh_ray.handles.callables import RemoteCallable, awaited, is_coroutine, signature_of
+from dcesh_ray.handles.callables import (
+    RemoteCallable,
+    awaited,
+    is_coroutine,
+    new_request,
+    signature_of,
+)
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.finalizers import NoResult
 from dcesh_ray.node.request import ApplRequest
@@ -25,6 +31,23 @@ from dcesh_ray.serialize.pointers import LIVE, Shape, address_of, known_class
 
 _DOES_NOTHING = {"RESUME", "NOP", "LOAD_CONST", "LOAD_FAST", "RETURN_VALUE", "RETURN_CONST"}
 _DOES_NOTHING |= {"LOAD_FAST_BORROW", "LOAD_SMALL_INT"}
+_MAY_THROW = frozenset(("throw", "athrow", *protocols.EXITING))
+_OF_ATTRIBUTES = (operations.GET, operations.SET)
+
+
+def method_request(owner: Any, name: str, args: Args, kwargs: Kwargs) -> ApplRequest:
+    """Describe a call of a method of the ref `owner`, or of one of `operations` on it."""
+    info = owner._info
+    type_name = info.shape.type_name
+    thrown = by_reference = None
+    if name in _MAY_THROW and operations.is_throwing(type_name, name):
+        thrown = next((arg for arg in args if isinstance(arg, BaseException)), None)
+        if thrown is not None or name in protocols.EXITING:
+            args = (None if thrown is None else Thrown(thrown),)
+    elif info.ref_mode == LIVE:
+        by_reference = args, kwargs
+    shown = f"{type_name}.{args[0] if name in _OF_ATTRIBUTES else name.lstrip('.')}"
+    return new_request(ApplRequest, (shown, owner, args, kwargs, name, by_reference, thrown, False))
 
 
 class Method(RemoteCallable):
@@ -41,16 +64,7 @@ class Method(RemoteCallable):
         return node
 
     def _request(self, args: Args, kwargs: Kwargs) -> ApplRequest:
-        owner, name, type_name = self.__self__, self.__name__, self._shape.type_name
-        thrown = by_reference = None
-        if operations.is_throwing(type_name, name):
-            thrown = next((arg for arg in args if isinstance(arg, BaseException)), None)
-            if thrown is not None or name in protocols.EXITING:
-                args = (None if thrown is None else Thrown(thrown),)
-        elif owner._info.ref_mode == LIVE:
-            by_reference = args, kwargs
-        shown = args[0] if name in (operations.GET, operations.SET) else name.lstrip(".")
-        return ApplRequest(f"{type_name}.{shown}", owner, args, kwargs, name, by_reference, thrown)
+        return method_request(self.__self__, self.__name__, args, kwargs)
 
     # What `inspect`, and libraries that check a callback's methods, look for
 

@@ -28,6 +28,7 @@ from dcesh_ray.handles.methods import (
     does_nothing,
     known_function,
     method_for,
+    method_request,
     step_for,
 )
 from dcesh_ray.node import Node
@@ -207,7 +208,8 @@ class Ref(RefBase, Proxy):
         return (AwaitedMethod if name in protocols.AWAITED else Method)(self, name)
 
     def _apply(self, operation: str, *args: Any) -> Any:
-        return self._node.outgoing.call(Method(self, operation)._request, args, {})
+        build = functools.partial(method_request, self, operation)
+        return self._node.outgoing.call(build, args, {})
 
     def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
         try:

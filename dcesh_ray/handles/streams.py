@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any, Generic, Self, TypeVar
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
-from dcesh_ray.handles.methods import Method
+from dcesh_ray.handles.methods import method_request
 from dcesh_ray.handles.refs import Ref
 from dcesh_ray.node import Node
 from dcesh_ray.node.application import STREAM_BYTES
@@ -148,7 +148,7 @@ class RemoteStream(Stream[T]):
         with caller:
             outgoing, chain = self._node.outgoing, branch_of(caller.owner.chain)
             outgoing.begin_burst()
-            request = Method(source, STREAM)._request((ahead,), {})
+            request = method_request(source, STREAM, (ahead,), {})
             self._call = outgoing.start(request, caller, arrivals.wake, chain, on_item=arrivals.add)
 
     def _is_ready(self) -> bool:

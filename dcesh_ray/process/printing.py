@@ -29,7 +29,7 @@ from dcesh_ray.scheduler import Task, current_task
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.shipping.edits import ipython
 
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 _CHUNK = 2**20
 # Ray's and gRPC's own lines go on to Ray's logs.
 _RAYS_LINE = re.compile(
@@ -96,20 +96,21 @@ class Streams:
                 libc = _libc()
                 libc.setvbuf(ctypes.c_void_p.in_dll(libc, name), None, 2, 0)
         sys.stdout, sys.stderr = Forwarder(self, "stdout", 1), Forwarder(self, "stderr", 2)
-        self._keep_looking()
+        self._keep_polling()
 
-    def _keep_looking(self) -> None:
-        self._node.transport.later(_LOOK_SECONDS, self._keep_looking)
+    def _keep_polling(self) -> None:
+        self._node.transport.later(_POLL_SECONDS, self._keep_polling)
         if self._node.post.has_room.is_set():
             self.drain(self._node.scheduler.home.current, most=4)
 
-    def drain(self, task: Task | None, most: int = sys.maxsize) -> None:
+    def drain(self, task: Task | None = None, most: int = sys.maxsize) -> None:
         """Pass on what has been written to the descriptors, ahead of whatever is sent next."""
         for descriptor in self._descriptors:
             if descriptor.size() != descriptor.passed_on:
                 break
         else:
             return
+        task = task or current_task()
         with self._lock:
             for descriptor in self._descriptors:
                 while descriptor.size() != descriptor.taken and (most := most - 1) >= 0:

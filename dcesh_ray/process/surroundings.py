@@ -13,7 +13,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,6 @@ class DriversSurroundings(Surroundings):
         self._levels: logs.Levels | None = None
         self._records = logs.Inlet()
         self._lock = _thread.RLock()
-        self._is_looking = False
 
     def open(self) -> None:
         self.modules = Edits(self._node)
@@ -51,24 +50,18 @@ class DriversSurroundings(Surroundings):
         self.modules.close()
 
     def before_request(self) -> None:
+        """Announce what the user has changed. The lock keeps any call from overtaking that."""
         with self._lock:
-            if self._is_looking:  # comparing or packing a value has made a call
-                return
-            self._is_looking = True
-            try:
-                self._look()
-            finally:
-                self._is_looking = False
-
-    def _look(self) -> None:
-        if sys.argv != self._argv:
-            self._argv = list(sys.argv)
-            self._node.updates.announce(("script",), (self._argv, hasattr(builtins, "display")))
-        if (levels := self._level_watch.changed_levels()) is not None and levels != self._levels:
-            self._levels = levels
-            self._node.updates.announce(("levels",), levels)
-        if (filters := self._filters.changed_filters()) is not None:
-            self._node.updates.announce(("filters",), filters)
+            if sys.argv != self._argv:
+                self._argv = list(sys.argv)
+                self._node.updates.announce(("script",), (self._argv, hasattr(builtins, "display")))
+            if (
+                levels := self._level_watch.changed_levels()
+            ) is not None and levels != self._levels:
+                self._levels = levels
+                self._node.updates.announce(("levels",), levels)
+            if (filters := self._filters.changed_filters()) is not None:
+                self._node.updates.announce(("filters",), filters)
 
     def show(self, stream: str, value: Any, site: Site | None) -> None:
         if stream == "log":
@@ -105,16 +98,21 @@ class LocusSurroundings(Surroundings):
         sys.breakpointhook = _break
 
     def before_request(self) -> None:
-        self._streams.drain(current_task())
+        self._streams.drain()
+
+    @cached_property
+    def _is_named(self) -> bool:
+        """Say whether the network is named, which is settled before the first call comes."""
+        return self._node.roster.is_named
 
     def before_loading(self, call: CallIn) -> None:
-        if self._node.roster.is_named and drivers_on(trail := call.trail):
+        if self._is_named and drivers_on(trail := call.trail):
             self._calls[current_task()] = trail
             self._turn_to(trail)
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
-        self._streams.drain(task := current_task())
-        if task in self._calls:
+        self._streams.drain()
+        if self._calls and (task := current_task()) in self._calls:
             del self._calls[task]
             for trail in list(self._calls.values())[-1:]:
                 self._turn_to(trail)

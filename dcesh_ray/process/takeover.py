@@ -201,7 +201,7 @@ _STACK_PER_LEVEL = 512
 _DEEP = 5000
 _MOST_GROWTH = 3 * 2**30
 _NOTICEABLE = 2**26
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 
 
 def make_room() -> int:
@@ -245,13 +245,13 @@ class RunawayWatch:
             self._most = min(_MOST_GROWTH, machine // 4, stack * 3 // 4 or _MOST_GROWTH)
             self._statm = os.open("/proc/self/statm", os.O_RDONLY)
             self._floor = self._seen = self._resident()
-            later(_LOOK_SECONDS, self._look)
+            later(_POLL_SECONDS, self._poll)
 
     def _resident(self) -> int:
         return int(os.pread(self._statm, 100, 0).split()[1]) * self._page
 
-    def _look(self) -> None:
-        self._later(_LOOK_SECONDS, self._look)
+    def _poll(self) -> None:
+        self._later(_POLL_SECONDS, self._poll)
         resident = self._resident()
         self._floor, self._seen = min(self._floor, resident), min(self._seen, resident)
         if resident - self._seen < _NOTICEABLE:

@@ -19,7 +19,7 @@ from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.settings import Modes, write_modes
 
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 
 
 class _ThisThread(_local):
@@ -142,13 +142,13 @@ class SideLane(Lane):
         thread.start()
         super().__init__(thread.ident)
 
-    def run(self, task: Any, look: Callable[[], None]) -> None:
+    def run(self, task: Any, poll: Callable[[], None]) -> None:
         """`switch_to`, from the worker's own thread, which calls `look` now and then."""
         done = allocate_lock()
         done.acquire()
         self._work.put((task, done))
-        while not done.acquire(timeout=_LOOK_SECONDS):
-            look()
+        while not done.acquire(timeout=_POLL_SECONDS):
+            poll()
 
     def _serve(self) -> None:
         for task, done in iter(self._work.get, None):

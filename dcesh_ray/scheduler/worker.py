@@ -145,7 +145,7 @@ class Worker:
     def _enter_beside(self, task: Any, lane: SideLane) -> None:
         own, self.thread = self.thread, lane.thread
         try:
-            lane.run(task, self._look_while_waiting)
+            lane.run(task, self._poll_while_waiting)
         finally:
             self.thread = own
             is_spare = self.shares_thread or len(self.side_lanes) >= _MOST_IDLE_LANES
@@ -153,7 +153,7 @@ class Worker:
                 self.side_lanes.remove(lane)
                 lane.stop()
 
-    def _look_while_waiting(self) -> None:
+    def _poll_while_waiting(self) -> None:
         pass
 
     def note_wait(self, lane: Lane, caller: object, chain: Chain) -> None:
@@ -194,7 +194,7 @@ class UserThread(Worker):
         if self.settings.pending_variables:
             self.settings.set_pending_variables()
 
-    def _look_while_waiting(self) -> None:
+    def _poll_while_waiting(self) -> None:
         # Python delivers Ctrl-C to this thread, and the code that it is meant for is on another.
         if self._guard is not None and self._guard.is_holding:
             self.current.cancel()
@@ -220,7 +220,7 @@ class UserThread(Worker):
         return not self.is_idle()
 
     def wake(self, _: object = None) -> None:
-        self.inbox.put(nothing)
+        self.inbox.put(int)  # The call does nothing, and costs less than one of `nothing`.
 
     def __enter__(self) -> None:
         if self._depth == 0 and self._guard is not None:

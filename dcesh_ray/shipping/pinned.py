@@ -16,8 +16,10 @@ from typing import Any, cast
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
 from dcesh_ray.handles import Ref, RemoteCallable, current_node, load, locus_of
+from dcesh_ray.handles.callables import new_request
 from dcesh_ray.handles.context import is_here
 from dcesh_ray.node import Node
+from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import (
@@ -175,16 +177,9 @@ class Pinned(RemoteCallable):
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
         code, captured = self._sendable(self._find_node())
-        return RemoteRequest(
-            self.__name__,
-            code,
-            captured + args,
-            kwargs,
-            self._locus,
-            CALL,
-            self._parameters,
-            self._retries,
-        )
+        what = self.__name__, code, captured + args, kwargs
+        how = self._locus, CALL, self._parameters, self._retries, Remote, None
+        return new_request(RemoteRequest, what + how)
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         node = current_node()
