@@ -35,7 +35,7 @@ _callers_of_user_code: set[CodeType] = set()
 
 
 class _CollectionsPaused(ContextDecorator):
-    """For reading what other threads own, above all their frames.
+    """Pauses the garbage collector, for reading what other threads own, above all their frames.
 
     Python 3.11 collects garbage wherever it allocates. A finalizer can then let the other thread
     run on, and the half-read frame is gone: a segmentation fault (CPython issue 106883).
@@ -72,13 +72,13 @@ def is_ours(code: CodeType) -> bool:
 
 
 def calls_user_code(function: F) -> F:
-    """Marks a function of ours that is ready for any exception from what it calls."""
+    """Mark a function of ours that is ready for any exception from what it calls."""
     _callers_of_user_code.add(function.__code__)
     return function
 
 
 def is_interruptible(top: FrameType | None) -> bool:
-    """Whether an exception raised in `top` leaves all our bookkeeping whole."""
+    """Say whether an exception raised in `top` leaves all our bookkeeping whole."""
     if top is None or (
         top.f_code.co_filename.startswith(_FRAGILE) and top.f_code.co_name != "wait"
     ):
@@ -97,12 +97,12 @@ def is_interruptible(top: FrameType | None) -> bool:
 
 
 def may_raise_in(frame: FrameType) -> bool:
-    """Whether a function that `frame` has called can raise with no harm to our bookkeeping."""
+    """Say whether a function that `frame` has called can raise with no harm to our state."""
     return frame.f_code in _callers_of_user_code or is_interruptible(frame)
 
 
 def has_interrupted_us(frame: FrameType | None) -> bool:
-    """Whether the code that called our `frame` runs on top of ours or Ray's, uncalled by it."""
+    """Say whether the code that called our `frame` has interrupted our own code or Ray's."""
     while frame is not None and is_ours(frame.f_code):
         frame = frame.f_back
     while frame is not None and not is_ours(frame.f_code):
@@ -119,7 +119,7 @@ def _installed_roots() -> tuple[str, ...]:
 
 
 def is_installed(path: str) -> bool:
-    """Whether it belongs to Python or to an installed package, and so is not the user's."""
+    """Say whether a file belongs to Python or an installed package, and so is not the user's."""
     parts = Path(path).parts
     is_package = "site-packages" in parts or "dist-packages" in parts
     return is_package or os.path.normcase(os.path.abspath(path)).startswith(
@@ -134,7 +134,7 @@ class Site(NamedTuple):
 
 
 def call_site(ours: int = 1) -> Site:
-    """The user's nearest frame. The first so many are known to be `ours`, which saves time."""
+    """Return the user's nearest line. The first `ours` frames are skipped, to save time."""
     frame: FrameType | None = sys._getframe(ours)
     while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame = frame.f_back
@@ -149,18 +149,21 @@ def warn_at_call_site(message: str, category: type[Warning] = UserWarning) -> No
 
 
 def hide_our_frames(error: BaseException, also: tuple[str, ...] = ()) -> None:
-    """For an `except` at the edge of our code. A bare `raise` after it adds no frame back."""
+    """Remove our frames from the top of a traceback.
+
+    Call this in an `except` at the edge of our code. A bare `raise` after it adds no frame back.
+    """
     traceback = error.__traceback__
     while traceback is not None and (
         is_ours(traceback.tb_frame.f_code)
         or traceback.tb_frame.f_globals.get("__package__") in also
     ):
         traceback = traceback.tb_next
-    BaseException.with_traceback(error, traceback)  # a frozen dataclass refuses assignment
+    BaseException.with_traceback(error, traceback)  # A frozen dataclass refuses assignment.
 
 
 def hiding_our_frames(function: Callable[P, T]) -> Callable[P, T]:
-    """The same as a decorator, where one more call does not matter."""
+    """Apply `hide_our_frames` as a decorator, where one more call does not matter."""
 
     @functools.wraps(function)
     def without_our_frames(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -174,7 +177,7 @@ def hiding_our_frames(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_autoreloading() -> bool:
-    """Whether IPython's `%autoreload` led here. It changes old functions and classes in place."""
+    """Say whether IPython's `%autoreload`, which changes old code in place, led here."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_globals.get("__name__") != "IPython.extensions.autoreload":
         frame = frame.f_back

@@ -1,4 +1,9 @@
-"""What users hold: pointers, refs, jobs and `parmap`. It knows nothing of Ray or the front ends."""
+"""What users hold: functions, refs, jobs, streams and `shared`.
+
+`callables.py` is where every call starts, and `refs.py` is where every use of a remote object
+does. It may import `node` and the layers below it, and tqdm. It knows nothing of Ray, the language
+or pinning.
+"""
 
 from dcesh_ray.handles.callables import RemoteCallable, submit
 from dcesh_ray.handles.context import (

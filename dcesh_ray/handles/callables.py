@@ -31,13 +31,14 @@ T = TypeVar("T")
 #: Builds a request from all its fields. A named tuple's own constructor is several times slower.
 new_request: Callable[[type[T], tuple[Any, ...]], T] = tuple.__new__  # type: ignore[assignment]
 
-# The thread that sends needs the GIL. It gets that after so many calls, and the far node can start.
+# After this many calls in a row, the thread that sends gets the GIL, so that the far node can
+# start.
 _BURST = 384
 _COMPREHENSIONS = ("<listcomp>", "<genexpr>", "<setcomp>", "<dictcomp>")
 
 
 class RemoteCallable(StandIn):
-    """A callable whose calls are messages. Its names are underscored as users hold it."""
+    """A callable whose calls may be messages. Its names are underscored, as users hold it."""
 
     __slots__ = ()
     #: The locus that it is pinned to, if it is not a pointer.
@@ -67,7 +68,7 @@ class RemoteCallable(StandIn):
         raise NotImplementedError
 
     def _runs_here(self, is_branch: bool) -> bool:
-        """Whether a call from here is a plain call, of `_function()`."""
+        """Say whether a call from here is a plain call of `_function()`."""
         return False
 
     def _function(self) -> Callable[..., Any]:
@@ -216,12 +217,12 @@ def _wait_for_room(node: Node, call: Continuation) -> None:
 
 
 def pinned_locus(function: RemoteCallable) -> str | None:
-    """The locus that `function` is pinned to. None for a pointer."""
+    """Return the locus that `function` is pinned to, or None for a pointer."""
     return function._locus
 
 
 def is_at_hand(items: object) -> bool:
-    """Whether going through `items` runs none of the user's code, and takes no time."""
+    """Say whether going through `items` runs none of the user's code, and takes no time."""
     return type(items) in (list, tuple, range)
 
 

@@ -15,7 +15,7 @@ from dcesh_ray.scheduler import current_caller
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.serialize.pointers import Code, Proxy
 
-#: An actor's node, or the driver's in the current network.
+#: The node of this actor, or in a driver the node of the current network.
 _process_node: Node | None = None
 
 
@@ -52,7 +52,10 @@ def here() -> str:
 
 
 def is_here(locus: object, is_branch: bool) -> bool:
-    """Whether work for `locus` is a plain call. Parallel work for our own pool spreads."""
+    """Say whether work for `locus` is a plain call.
+
+    Parallel work for our own pool is not, so that it spreads over the replicas.
+    """
     task = this_thread.task
     node = _process_node if task is None else task.scheduler.owner
     name = "driver" if node is None else node.locus
@@ -72,14 +75,14 @@ def replicas(node: Node, pool: str) -> list[str]:
 
 
 def load(code: Code | Proxy) -> Fragments:
-    """The fragments of `code` that belong on the current node."""
+    """Return the fragments of `code` that belong on the current node."""
     node = current_node()
     return node.code_cache.load(*node.envelopes.name_code(code))
 
 
 @calls_user_code
 def remote(code: Code | Proxy, locus: str, fragment: int, *args: Any, kind: type = Remote) -> Any:
-    """The REMOTE instruction: run a fragment on `locus`, and wait for its value."""
+    """Run a fragment on `locus` and wait for its value, as the REMOTE instruction does."""
     try:
         if is_here(locus, current_caller().is_branch):
             return load(code)[fragment](*args)
@@ -92,5 +95,5 @@ def remote(code: Code | Proxy, locus: str, fragment: int, *args: Any, kind: type
 
 
 def start(code: Code | Proxy, locus: str, fragment: int, *args: Any) -> Any:
-    """As `remote`, for a program's first fragment: this is not one of the program's messages."""
+    """Do as `remote` does for a program's first fragment, which counts as no message."""
     return remote(code, locus, fragment, *args, kind=Start)

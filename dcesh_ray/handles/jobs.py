@@ -103,9 +103,10 @@ Call = Continuation | Branch
 
 
 class _Waiters(list[Any]):
-    """`concurrent.futures.wait` and `as_completed` put here an event that they then block on.
+    """A job's waiters, from `concurrent.futures.wait` and `as_completed`.
 
-    In a task that would stop the whole node, and with it, often, the job that is waited for.
+    Each has an event that would block its thread. In a task that would stop the whole node, and
+    often the job too, so the event is replaced.
     """
 
     def append(self, waiter: Any) -> None:
@@ -133,7 +134,7 @@ class Job(QuickFuture[T]):
     __module__ = "dcesh_ray"
     _node: Node
     _call: Call | None = None
-    #: What it calls, and where that runs.
+    #: The name of the function that it calls, and the node where that runs.
     _function = _node_id = ""
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
@@ -191,7 +192,7 @@ class Job(QuickFuture[T]):
         self._node_id = call.node_id
         if call.is_cancelled:
             self._give_up()
-            self._call = None  # its traceback would keep all that its frames held
+            self._call = None  # The call's traceback would keep all that its frames held.
         elif self._is_passed_on and isinstance(call, Continuation) and call.can_be_passed_on:
             self._call = None
             with suppress(InvalidStateError):
@@ -212,10 +213,10 @@ class Job(QuickFuture[T]):
             with suppress(InvalidStateError):
                 self.set_exception(error)
         else:
-            try:  # noqa: SIM105  (`suppress` is slow)
+            try:
                 self.set_result(value)
                 self._has_value = type(value) is not _Unopened
-            except InvalidStateError:  # it was cancelled meanwhile
+            except InvalidStateError:  # It was cancelled meanwhile.
                 pass
 
     def _value_of(self, call: Call) -> Any:
@@ -315,7 +316,7 @@ class _Source:
 
 
 class FarJob(Job[T]):
-    """A job of another node's, or of the network's."""
+    """A job that belongs to another node, or to the network."""
 
     def __init__(self, node: Node, info: JobInfo) -> None:
         super().__init__()

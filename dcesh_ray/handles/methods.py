@@ -66,7 +66,7 @@ class Method(RemoteCallable):
     def _request(self, args: Args, kwargs: Kwargs) -> ApplRequest:
         return method_request(self.__self__, self.__name__, args, kwargs)
 
-    # What `inspect`, and libraries that check a callback's methods, look for
+    # `inspect` needs these, as do libraries that check a callback's methods.
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
@@ -115,7 +115,8 @@ class AwaitedMethod(Method):
 
 
 class FillingMethod(Method):
-    # Such as `readinto`: the buffer stays here, and gets what the method has read.
+    # This is for methods such as `readinto`. The buffer stays here, and gets what the method has
+    # read.
 
     @hiding_our_frames
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
@@ -158,7 +159,7 @@ def _describe(node: Node, method: Callable[..., Any]) -> tuple[Any, ...]:
 
 
 def known_function(shape: Shape, name: str) -> FunctionType | None:
-    """The function behind a method, if it comes from a class that this process has imported."""
+    """Return the function behind a method, if this process has imported its class."""
     place = shape.methods.get(name, -1)
     if place < 0 or shape.lineage[place].tracking_id is not None:
         return None
@@ -168,19 +169,24 @@ def known_function(shape: Shape, name: str) -> FunctionType | None:
 
 @functools.lru_cache(maxsize=1024)
 def does_nothing(code: CodeType) -> bool:
-    """Whether it only returns a constant or an argument, as a library's default hooks do."""
+    """Say whether code only returns a constant or an argument, as default hooks do."""
     return {step.opname for step in dis.get_instructions(code)} <= _DOES_NOTHING
 
 
+# The calls that open and close a `with` block, or take and release a lock, on another node.
+#
+# Whenever the caller is stopped, what was opened is closed. The callee undoes an opening whose
+# result was not seen, and lets a closing run though it is cancelled. The caller's part is here.
+
 _OF_LOCKS = ("acquire", "release")
 _CLOSING = (*protocols.EXITING, "release", "close", "aclose")
-#: What `contextmanager` and `asynccontextmanager` call, by the type of the generator.
+#: The methods that `contextmanager` and `asynccontextmanager` call, by the type of the generator.
 GENERATOR_STEPS = {"generator": ("__next__", "throw"), "async_generator": ("__anext__", "athrow")}
 BLOCK_METHODS = frozenset((*protocols.ENTERING, *protocols.EXITING, *_OF_LOCKS))
 
 
 def method_for(owner: Any, name: str, shape: Shape) -> Method:
-    """For one of `BLOCK_METHODS`."""
+    """Return the method for one of `BLOCK_METHODS`."""
     if name in protocols.AWAITED:
         return _AwaitedBlockMethod(owner, name)
     is_paired = name not in _OF_LOCKS or all(each in shape.methods for each in _OF_LOCKS)
@@ -188,7 +194,7 @@ def method_for(owner: Any, name: str, shape: Shape) -> Method:
 
 
 def step_for(owner: Any, name: str, shape: Shape) -> Method:
-    """For one of `GENERATOR_STEPS`."""
+    """Return the method for one of `GENERATOR_STEPS`."""
     return (_Step if shape.type_name == "generator" else _AwaitedStep)(owner, name)
 
 
@@ -214,7 +220,7 @@ class _Attempt(Method):
             with suppress(DceshError):
                 request = self._request(args, kwargs)
                 call = node.outgoing.start(request, current_caller(), lambda _: None)
-        if call is not None:  # It has ended, and no longer keeps the object alive.
+        if call is not None:  # The call has ended, and no longer keeps the object alive.
             node.post.hold(call.node_id, self.__self__)
 
 
@@ -243,7 +249,10 @@ class _AwaitedBlockMethod(Method):
 
 
 def _end_generator(step: Method, closer: str, error: BaseException) -> None:
-    """The generator of a `contextmanager` whose step was stopped would wait at its `yield`."""
+    """Close a `contextmanager`'s generator whose step was stopped.
+
+    It would otherwise wait at its `yield` for ever.
+    """
     hide_our_frames(error)
     is_stopped = not isinstance(error, Exception) or isinstance(error, TimeoutError)
     if is_stopped and sys._getframe(2).f_globals.get("__name__") == "contextlib":

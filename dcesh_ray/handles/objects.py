@@ -116,7 +116,7 @@ class Live(RemoteCallable, Container):
 
 
 def locus_of(function: object) -> str:
-    """Where a function runs when it is called from here."""
+    """Return the locus where a function runs when it is called from here."""
     function = function._inner if isinstance(function, Live) else function
     owner = function.__self__ if isinstance(function, Method) else function
     if isinstance(owner, Proxy):

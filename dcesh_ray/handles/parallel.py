@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 # The window opens by one with each result, so slow calls stay few and quick ones batch well.
 _FIRST_WINDOW, _WIDEST_WINDOW = 64, 1024
-#: Results that come this many at a time are of quick calls, and open it all the way.
+#: When this many results come at once, the calls are quick, and the window opens all the way.
 _MANY = 32
 _MOST_BYTES = 256 * 2**20
 
@@ -65,7 +65,10 @@ def _next(work: Iterator[Work]) -> Work | None:
 def _gather(
     node: Node, work: Iterator[Work], window: int, bar: Any = None, is_alike: bool = False
 ) -> list[Any]:
-    """If the work `is_alike`, it has one function, and its items are at hand."""
+    """Run all the work, with about `window` calls under way, and return the results in order.
+
+    With `is_alike`, the work has one function, and getting its items runs none of the user's code.
+    """
     caller = current_caller()
     # However large the items, every node must be able to have one.
     least = len(node.roster.nodes)
@@ -81,7 +84,7 @@ def _gather(
         nonlocal is_asleep
         if call.has_failed:
             failures.append(call)
-            # Now, or branches that have not started would run before the caller wakes.
+            # Cancel now, or branches that have not started would run before the caller wakes.
             if len(failures) == 1:
                 cancel_all()
         ended.append(call)

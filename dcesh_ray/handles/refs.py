@@ -1,4 +1,4 @@
-"""What users hold in place of an object: the same face at its home as on every other node."""
+"""What users hold in place of an object. A ref acts alike at its home and on other nodes."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ from dcesh_ray.serialize.pointers import (
     known_class,
 )
 
-#: These choose what to do by `__class__`, and must see that a ref is one.
+#: These modules choose what to do by `__class__`, and must see that a ref is a ref.
 _NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
 _OWN_SLOTS = frozenset({"_address", "_trail", "_export", "_info", "_node", "_hash", "_target"})
 
@@ -72,14 +72,17 @@ class RefBase:
         raise NotImplementedError
 
     def _is_for(self, other: object) -> bool:
-        """Whether `other` is the same object, or a ref to it."""
+        """Say whether `other` is the same object, or a ref to it."""
         raise NotImplementedError
 
     def _has(self, *methods: str) -> bool:
         return any(name in self._info.shape.methods for name in methods)
 
     def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
-        """Code that handles a loss must still be able to print a ref, and to find it in a list."""
+        """Apply an operation, or return `fallback` if the object is lost.
+
+        Code that handles a loss must still be able to print a ref, and to find it in a list.
+        """
         return self._apply(operation, *args)
 
     @calls_user_code
@@ -100,7 +103,7 @@ class RefBase:
             object.__setattr__(self, name, value)
             return
         self._apply(operations.SET, _public(name), value)
-        if name in (shape := self._info.shape).methods:  # it is an attribute from now on
+        if name in (shape := self._info.shape).methods:  # It is an attribute from now on.
             methods = {other: at for other, at in shape.methods.items() if other != name}
             self._info = self._info._replace(shape=shape._replace(methods=methods))
 
@@ -150,7 +153,7 @@ class RefBase:
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
-        """So that `isinstance` goes by the object's class."""
+        """Make `isinstance` go by the object's class."""
         asker = sys._getframe().f_back
         if asker is not None and str(asker.f_globals.get("__name__")).startswith(_NOT_MISLED):
             return type(self)
@@ -168,7 +171,10 @@ def _public(name: str) -> str:
 
 
 def _may_mimic(cls: type) -> bool:
-    """Some compiled libraries trust `isinstance`, and would read a ref's memory as their own."""
+    """Say whether a ref may claim to be a `cls`.
+
+    Some compiled libraries trust `isinstance`, and would read a ref's memory as their own.
+    """
     compiled = {
         str(base.__module__).partition(".")[0]
         for base in cls.__mro__
@@ -218,7 +224,7 @@ class Ref(RefBase, Proxy):
             if error.locus != self._home():
                 raise
         except DceshError as error:
-            # What cannot even be sent there is not equal to it.
+            # A value that cannot even be sent to the object is not equal to it.
             if not (self._node.is_closed or (args and isinstance(error, TransferError))):
                 raise
         return fallback
@@ -234,7 +240,7 @@ class Ref(RefBase, Proxy):
 
     @hiding_our_frames
     def __hash__(self) -> int:
-        # The last one is kept: it is what a set knows the ref by after its node is lost.
+        # The last hash is kept, as a set must still find the ref after its node is lost.
         if self._has("__hash__"):
             self._hash = self._or_else(self._hash, "__hash__")
         return self._hash
@@ -247,7 +253,7 @@ class Ref(RefBase, Proxy):
         return self._apply(operations.FETCH)
 
     def __copy__(self) -> Any:
-        """A copy of a part must not be that part."""
+        """Fetch the object if it is a part of another, as a copy must not change the whole."""
         return self.__dcesh_fetch__() if self._info.ref_mode == INNER else _no_copy(self)
 
     def __deepcopy__(self, memo: object) -> Any:
@@ -256,7 +262,7 @@ class Ref(RefBase, Proxy):
 
 @functools.lru_cache(maxsize=256)
 def _class_under(known: tuple[type, ...]) -> type | None:
-    """A class that has all of these among its bases."""
+    """Return a class that has all the `known` classes among its bases."""
     bases = tuple(c for c in known if not any(c in other.__mro__[1:] for other in known))
     has_hooks = any("__init_subclass__" in vars(cls) for cls in known)
     if len(bases) > 1 and not has_hooks:
@@ -312,7 +318,7 @@ class LocalRef(RefBase, ByReference):
 
 
 def _no_copy(ref: Any) -> Any:
-    """Libraries copy what holds a ref, and it must stay that ref. A user who asks is told."""
+    """Return the ref itself, as libraries copy what holds one. Warn a user who asks for it."""
     frame: Any = sys._getframe(1)
     while is_ours(frame.f_code):
         frame = frame.f_back
@@ -326,8 +332,11 @@ def _no_copy(ref: Any) -> Any:
     return ref
 
 
+# Each ref has a class with the special methods that its object's class has.
+
+
 def make_ref(base: type, shape: Shape, *args: Any) -> Any:
-    """An instance of `base` with the special methods of that shape."""
+    """Make an instance of `base` that has the special methods of that shape."""
     special = tuple(n for n in shape.methods if n[0] == "_" or n in _SEEN_BY_ABCS)
     real = shape.lineage[0] if shape.lineage and not shape.is_homebound else None
     made: Any = object.__new__(_class_with(base, shape.type_name, special, shape.pattern, real))
@@ -335,7 +344,7 @@ def make_ref(base: type, shape: Shape, *args: Any) -> Any:
     return made
 
 
-#: Python looks protocols up on the type, and `collections.abc` looks there for these too.
+#: Python finds special methods on the type, and `collections.abc` expects these names there too.
 _SEEN_BY_ABCS = ("send", "throw", "close", *protocols.AWAITED_OF_GENERATORS)
 
 
@@ -361,30 +370,30 @@ def _class_with(
         members["__array__"] = _as_array
     # Compiled code that needs the real thing puts this name in its error.
     made = type(f"ref to {type_name} (dc.fetch gives a copy)", (base,), members)
-    if pattern:  # `match` goes by a flag of the real class, which this sets
+    if pattern:  # `match` goes by a flag of the class, which this sets.
         getattr(abc, pattern).register(made)
     return made
 
 
 @hiding_our_frames
 def _construct(real: ClassName | None, cls: type, /, *args: Any, **kwargs: Any) -> Any:
-    """Libraries rebuild a container that they walk as `type(it)(items)`."""
+    """Make an object of the real class, as libraries rebuild containers by `type(x)(items)`."""
     if real is None or (known := known_class(real)) is None:
         raise TypeError(f"type(...) of a {cls.__name__} makes no new object: name its class")
     return known(*args, **kwargs)
 
 
-def _bind(name: str, face: RefBase) -> Callable[..., Any]:
-    return face._method(name)
+def _bind(name: str, ref: RefBase) -> Callable[..., Any]:
+    return ref._method(name)
 
 
 def _operator(name: str) -> Callable[..., Any]:
-    return hiding_our_frames(lambda face, *others: face._apply(name, *others))
+    return hiding_our_frames(lambda ref, *others: ref._apply(name, *others))
 
 
 @hiding_our_frames
-def _as_array(face: RefBase, dtype: Any = None, copy: bool | None = None) -> Any:
-    if copy is False and isinstance(face, Ref):
-        raise ValueError(f"{face!r} is on another node, so its array can only be a copy")
-    array = face._apply("__array__", dtype)
-    return array.copy() if copy and isinstance(face, LocalRef) else array
+def _as_array(ref: RefBase, dtype: Any = None, copy: bool | None = None) -> Any:
+    if copy is False and isinstance(ref, Ref):
+        raise ValueError(f"{ref!r} is on another node, so its array can only be a copy")
+    array = ref._apply("__array__", dtype)
+    return array.copy() if copy and isinstance(ref, LocalRef) else array

@@ -40,7 +40,7 @@ _MISSING: Any = object()
 
 def _store_of(node: Node) -> Store:
     assert node.store is not None
-    node.updates.apply(node.updates.arrived)  # a job takes its driver's settings along
+    node.updates.apply(node.updates.arrived)  # A job takes its driver's settings along.
     return node.store
 
 
@@ -83,7 +83,7 @@ def _read_log(node: Node, job: DetachedJob, start: int, waits: bool) -> Any:
 
 
 def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
-    """On the keeper."""
+    """Describe the network's jobs. This runs on the keeper."""
     jobs = {n: job for n, job in _store_of(node).entries.items() if isinstance(job, DetachedJob)}
     infos = {name: job.info() for name, job in jobs.items()}
     return {
@@ -98,12 +98,12 @@ def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
 
 
 class NetworkJob(FarJob[T]):
-    """Once it is waited for, what it has printed and logged shows here."""
+    """A job of the network's. Once it is waited for, its prints and logs show here."""
 
     _log: Job[None] | None = None
 
     def follow(self, waits: bool = True) -> Job[None]:
-        """The job that shows its log: to its end, or with `waits` off as far as it goes now."""
+        """Return a job that shows the log: to its end, or without `waits` as far as it goes."""
         if self._log is None:
             self._log = Job()
             self._log._node = self._node
@@ -112,7 +112,7 @@ class NetworkJob(FarJob[T]):
 
     def _show_log(self, log: Job[None], context: Any, waits: bool) -> None:
         node, start, is_over = self._node, 0, False
-        with suppress(DceshError):  # the job itself says that the network has gone
+        with suppress(DceshError):  # The job itself says that the network has gone.
             while not is_over:
                 entries, start, is_over = node.ask(
                     self._home, _read_log, self._info.source, start, waits
@@ -188,7 +188,7 @@ class Shared(MutableMapping[str, Any]):
     @hiding_our_frames
     def clear(self) -> None:
         for name in self:
-            with suppress(KeyError):  # another driver was quicker
+            with suppress(KeyError):  # Another driver was quicker.
                 del self[name]
 
     def _open(self, name: str, info: Any) -> Any:
@@ -260,7 +260,7 @@ class Shared(MutableMapping[str, Any]):
     def _start_here(self, name: str, f: Callable[..., T], args: Args, kwargs: Kwargs) -> Job[T]:
         node = self._node
         if node.roster.is_named:
-            self._ask(_delete, name)  # which refuses the name of a running job
+            self._ask(_delete, name)  # The keeper refuses the name of a running job.
             warn_at_call_site(
                 f"`{name_of(f)}` runs in this driver, so the job `{name}` ends when the driver "
                 "leaves. Pin it to a locus with dc.at(...)"
@@ -268,7 +268,7 @@ class Shared(MutableMapping[str, Any]):
         job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
         try:
             self._ask(_put, node.node_id, name, Packer(node.endpoint, job).pack())
-        except BaseException:  # nobody gets this job, so it must not hold the name
+        except BaseException:  # Nobody gets this job, so it must not hold the name.
             self._own_jobs.pop(name, job).cancel()
             raise
         return job
@@ -293,7 +293,7 @@ class Shared(MutableMapping[str, Any]):
         """Deposit this code, any other that has left this driver since, and the new modules."""
         node, last, import_count = self._node, self._last_pointer, len(sys.modules)
         with node.lock:
-            cells = node.closures.cells  # in the order of their pointers
+            cells = node.closures.cells  # They are in the order of their pointers.
             pointers = list(takewhile(lambda ptr: ptr > last, reversed(cells)))
             held = [cells[ptr].value for ptr in pointers]
         codes += [value for value in held if issubclass(type(value), Code)]
@@ -313,7 +313,7 @@ class Shared(MutableMapping[str, Any]):
         return [part for parts in code.values() for part in parts.values()]
 
     def _before_leaving(self) -> None:
-        """An object in `shared` may have been given more code since."""
+        """Deposit code once more, as an object in `shared` may have been given some since."""
         if self._has_deposited:
             self._leave_code([], rereads_modules=True)
 

@@ -86,7 +86,7 @@ class Stream(Homebound, Generic[T]):
 
 
 class LocalStream(Stream[T]):
-    """At home there is no trip to save."""
+    """A stream at its iterable's home, where there is no trip to save."""
 
     def __init__(self, iterable: Any) -> None:
         self._is_async = hasattr(iterable, "__aiter__") and not hasattr(iterable, "__iter__")
@@ -122,7 +122,10 @@ class LocalStream(Stream[T]):
 
 
 class _Arrivals(deque[Any]):
-    """What the call holds. It must not hold the stream, which could then never be dropped."""
+    """The items that have come.
+
+    The call holds this and not the stream, so that a user can drop the stream.
+    """
 
     def __init__(self) -> None:
         self.readers: list[Callable[[], object]] = []
@@ -182,7 +185,7 @@ class RemoteStream(Stream[T]):
         if not self._arrivals:
             was_done, self._is_done = self._is_done, True
             if not was_done:
-                call.result()  # an error comes in its place, after the items before it
+                call.result()  # An error is raised here, after the items that came before it.
             raise StopIteration
         payload = self._arrivals.popleft()
         if not self._items_taken:
@@ -235,7 +238,7 @@ class RemoteStream(Stream[T]):
             self._call.result()
 
     def __del__(self) -> None:
-        # A finalizer can run anywhere, so it only leaves word.
+        # A finalizer can run anywhere, so it leaves the cancelling to a timer.
         if hasattr(self, "_call") and not self._call.is_over:
             self._node.transport.later(0, self._call.cancel)
 

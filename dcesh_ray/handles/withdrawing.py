@@ -35,7 +35,7 @@ class PatientJob(Job[T]):
 
 
 def withdraw(jobs: Iterable[Job[Any]]) -> None:
-    """Cancel those that have not started."""
+    """Cancel the jobs that have not started."""
     waiting = list(jobs)
     for _ in range(_TRIES):
         by_node: defaultdict[str, dict[int, Job[Any]]] = defaultdict(dict)
@@ -50,7 +50,7 @@ def withdraw(jobs: Iterable[Job[Any]]) -> None:
 
 
 def _withdraw_from(node_id: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
-    """Gives those that have moved meanwhile."""
+    """Withdraw jobs from one node, and return the jobs that have moved to another meanwhile."""
     node = next(iter(jobs.values()))._node
 
     def cancel(answer: Continuation) -> None:

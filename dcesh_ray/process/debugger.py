@@ -17,7 +17,7 @@ from dcesh_ray.shipping.edits import ipython
 
 
 def _can_prompt() -> bool | None:
-    """In the driver. None if breakpoints are turned off."""
+    """Say whether the driver can prompt, or return None if breakpoints are turned off."""
     if os.environ.get("PYTHONBREAKPOINT") == "0":
         return None
     if (kernel := getattr(ipython(), "kernel", None)) is not None:
@@ -62,7 +62,7 @@ class _Debugger(pdb.Pdb):
     def user_return(self, frame: FrameType, value: Any) -> None:
         super().user_return(frame, value)
         if frame.f_back is not None and is_ours(frame.f_back.f_code) and not self.quitting:
-            self.set_continue()  # the call is over, and what follows is not the user's code
+            self.set_continue()  # The call is over, and what follows is not the user's code.
 
 
 def break_here(frame: FrameType) -> None:

@@ -7,7 +7,6 @@ one node's hooks and finalizers can still call another.
 
 from __future__ import annotations
 
-from dcesh_ray._frames import is_installed
 import ctypes
 import gc
 import io
@@ -21,6 +20,7 @@ from types import GeneratorType, ModuleType
 from typing import Any
 
 from dcesh_ray._cpython import finalize, run_exit_hooks, stop_executors
+from dcesh_ray._frames import is_installed
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.scheduler.waiting import PausingEvent
@@ -94,7 +94,7 @@ def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) 
         action()
         if os.name == "posix":
             ctypes.CDLL(None).fflush(None)
-        node.surroundings.before_request()  # passes on what was written to the descriptors
+        node.surroundings.before_request()  # This passes on what was written to the descriptors.
 
     def start(work: Callable[[], None]) -> None:
         task = BackgroundTask(node.scheduler, node.scheduler.home, work)
@@ -105,7 +105,7 @@ def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) 
 
 
 def _join_threads() -> None:
-    _flush_files()  # in case a thread or a hook never ends
+    _flush_files()  # A thread or a hook may never end.
     stop_executors()
     while threads := list(filter(_is_waited_for, threading.enumerate())):
         for thread in threads:
@@ -128,14 +128,14 @@ def _run_hooks_and_finalizers() -> None:
     for file in _holders_first(files):
         if type(file) in _BUFFERED:
             _flush(file)
-        elif type(file).__module__ != "_io":  # a compressed file writes its end as it closes
+        elif type(file).__module__ != "_io":  # A compressed file writes its end as it closes.
             finalize(file)
 
 
 def _instances(is_wanted: Callable[[type], bool]) -> list[Any]:
     """Find objects by their class. Those from before the node's start are frozen, and left out."""
     objects = gc.get_objects()
-    classes = {id(cls): cls for cls in map(type, objects)}  # a metaclass may forbid hashing
+    classes = {id(cls): cls for cls in map(type, objects)}  # A metaclass may forbid hashing.
     wanted = {key for key, cls in classes.items() if is_wanted(cls)}
     return [each for each in objects if id(type(each)) in wanted]
 
@@ -171,7 +171,7 @@ def _flush_files() -> None:
 
 def _flush(file: Any) -> None:
     try:
-        with suppress(ValueError):  # it is closed, or not for writing
+        with suppress(ValueError):  # The file is closed, or not for writing.
             file.flush()
     except Exception as error:
         print(f"dcesh: {file!r} could not be flushed: {error!r}", file=sys.stderr)

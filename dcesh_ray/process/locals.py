@@ -18,7 +18,7 @@ from typing import Any
 
 _CONTAINERS = (list, dict, set)
 _MOST_WATCHED = 1000
-# In the local's dict, in its box, and as the argument of `getrefcount`.
+# We hold three references: in the local's dict, in its box, and as the argument of `getrefcount`.
 _OWN_REFERENCES = 3
 
 #: Keys are (record,), (record, name), and (record, box) and (record, box, item) for containers.
@@ -104,7 +104,7 @@ class _View:
 
 
 def _items(container: Any) -> list[tuple[Any, _Box]]:
-    """Keyed so that two calls which each add an item add different entries."""
+    """List a container's items, keyed so that two calls which each add one add two entries."""
     if type(container) is dict:
         return [((key,), _Box(item)) for key, item in list(container.items())]
     seen: Counter[int] = Counter()
@@ -147,7 +147,10 @@ class _Reading:
         self.state = [deaths, *self.state_now()[1:]]
 
     def state_now(self) -> list[int]:
-        """It changes whenever the entries would, and no Python code runs for each local."""
+        """Return a list that changes whenever the entries would.
+
+        No Python code runs for each local.
+        """
         holders, others = self._holders, self._others
         return [
             _deaths,
@@ -182,7 +185,10 @@ def _register(local: Local) -> _View:
 
 
 class Local(_thread._local):
-    """Python calls `__init__` once on each thread, as that thread first uses the object."""
+    """A `threading.local` that registers itself with each thread that uses it.
+
+    Python calls `__init__` once on each thread, as that thread first uses the object.
+    """
 
     __module__ = "threading"
     __qualname__ = "local"
@@ -212,7 +218,8 @@ class LocalsMode:
     def read(self) -> Entries:
         reading = _this_thread.reading
         if reading is None or (reading.entries and reading.state_now() != reading.state):
-            # Dropped first, as its references would count among a container's holders.
+            # The old reading is dropped first, as its references would count among a container's
+            # holders.
             reading = _this_thread.reading = None
             reading = _this_thread.reading = _Reading(_this_thread.views)
         return reading.entries

@@ -29,7 +29,7 @@ from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.exceptions import Thrown
 from dcesh_ray.serialize.kinds import is_plain
 
-#: Logger -> its level, with "" for the root and None for `logging.disable`.
+#: Maps a logger's name to its level, with "" for the root and None for `logging.disable`.
 Levels = dict[str | None, int]
 
 _SEEN = -1
@@ -50,11 +50,11 @@ def _is_rays(name: str) -> bool:
 
 
 class LevelWatch:
-    """In the driver. Python empties the root's cache whenever any level is set."""
+    """Notices in the driver that a level has been set, as Python then empties a cache."""
 
     def __init__(self) -> None:
         LEVEL_CACHE.pop(_SEEN, None)
-        #: Enabling one of these again leaves the cache alone.
+        #: The disabled loggers are polled, as enabling one leaves the cache alone.
         self._disabled: list[logging.Logger] = []
 
     def changed_levels(self) -> Levels | None:
@@ -73,7 +73,7 @@ class LevelWatch:
 
 
 def set_levels(levels: Levels, before: Levels) -> None:
-    """Only those that differ, so that a level which the locus has set for itself stays."""
+    """Set only the levels that have changed, so that one which the locus has set itself stays."""
     for name in levels.keys() | before.keys():
         if (level := levels.get(name, logging.NOTSET)) != before.get(name):
             if name is None:
@@ -100,7 +100,10 @@ def _place_of(handler: logging.Handler) -> object:
 
 
 def forward_records(node: Node, streams: Streams) -> None:
-    """With no handler of ours on the root, `logging.basicConfig` still works on the locus."""
+    """Send this process's records to the driver.
+
+    It adds no handler to the root, so `logging.basicConfig` still works on the locus.
+    """
     usual = logging.Logger.callHandlers
 
     def call_handlers(logger: logging.Logger, record: logging.LogRecord) -> None:
@@ -110,7 +113,7 @@ def forward_records(node: Node, streams: Streams) -> None:
         shown = [_place_of(handler) for handler in _handlers(logger, record)]
         try:
             parcel = Packer(node.endpoint, _logged(node, record, shown), pointers={}).pack()
-        except Exception:  # such as a message that does not fit its arguments: logging reports it
+        except Exception:  # A message may not fit its arguments. Logging reports that.
             return usual(logger, record)
         for handler in _handlers(logger, record):
             handler.handle(record)
@@ -168,7 +171,7 @@ class Inlet:
 
 
 def _hold(lock: Any, held: ExitStack) -> bool:
-    if type(lock) is not _thread.RLock:  # it has none, or one of its own kind
+    if type(lock) is not _thread.RLock:  # The handler has no lock, or one of its own kind.
         return True
     if is_taken := lock.acquire(timeout=_PATIENCE_SECONDS):
         held.callback(lock.release)
@@ -178,7 +181,7 @@ def _hold(lock: Any, held: ExitStack) -> bool:
 def _emit(logger: logging.Logger, record: logging.LogRecord, logged: Logged) -> None:
     if not logged.shown:
         if logger is logging.root and not logger.handlers:
-            logging.basicConfig()  # as `logging.info` would have in one process
+            logging.basicConfig()  # `logging.info` would have done so in one process.
         logger.callHandlers(record)
         return
     for handler in _handlers(logger, record):
@@ -203,7 +206,7 @@ class Warned(NamedTuple):
 
 
 class FilterWatch:
-    """The driver's end."""
+    """Notices changes to the driver's filters, and shows the warnings that loci send."""
 
     def __init__(self) -> None:
         self._list: object = None
@@ -225,7 +228,7 @@ class FilterWatch:
             warnings.warn_explicit(
                 warning, type(warning), site.file, site.line, site.module, registry
             )
-        except Warning:  # it is too late to raise it
+        except Warning:  # It is too late to raise it.
             warnings.showwarning(warning, type(warning), site.file, site.line)
 
 
@@ -260,7 +263,7 @@ def _category(module: str, name: str) -> type:
 
 
 def set_filters(filters: list[Filter], before: list[Filter] | None) -> None:
-    """Those that the locus has added itself stay, below those that are new."""
+    """Follow the driver's filters. The locus's own filters stay, below the new ones."""
     new, old = ([(*f[:2], _category(*f[2]), *f[3:]) for f in fs] for fs in (filters, before or []))
     own = (
         [] if before is None else [f for f in warnings.filters if f not in (*old, _FROM_OUR_FRAMES)]
@@ -268,7 +271,7 @@ def set_filters(filters: list[Filter], before: list[Filter] | None) -> None:
     first_old = next((index for index, each in enumerate(new) if each in old), len(new))
     merged = [*new[:first_old], *own, *new[first_old:]]
     lenient = next((index for index, each in enumerate(merged) if each[0] != "error"), len(merged))
-    warnings.resetwarnings()  # which also forgets what has been shown once
+    warnings.resetwarnings()  # This also forgets what has been shown once.
     warnings.filters[:] = [*merged[:lenient], _FROM_OUR_FRAMES, *merged[lenient:]]  # type: ignore[index]
 
 
@@ -284,7 +287,7 @@ def forward_warnings(node: Node, streams: Streams) -> None:
             return usual(message, category, file, line, *rest)
         parcel = Packer(node.endpoint, warned).pack()
         if category.__module__ == "__main__" or "<locals>" in category.__qualname__:
-            with suppress(Exception):  # the driver cannot find such a class by its name
+            with suppress(Exception):  # The driver cannot find such a class by its name.
                 parcel = Packer(node.endpoint, warned._replace(warning=message)).pack()
         streams.send("warning", parcel)
 

@@ -39,12 +39,15 @@ _RAYS_LINE = re.compile(
 
 
 def _libc() -> Any:
-    """Called through this, a function keeps the GIL, which is far quicker for a short one."""
+    """Return C's library. A call through it keeps the GIL, which is far quicker if it is short."""
     return ctypes.PyDLL(None) if os.name == "posix" else None
 
 
 class _Descriptor:
-    """Turns a descriptor into a file that we read. C code that holds the GIL could fill a pipe."""
+    """Turns a descriptor into a file that we read.
+
+    A pipe would not do, as C code that holds the GIL could fill it, and block for ever.
+    """
 
     def __init__(self, number: int, stream: str) -> None:
         self.stream = stream
@@ -60,7 +63,7 @@ class _Descriptor:
             self.size = partial(libc.lseek, self._own, ctypes.c_long(0), os.SEEK_END)
 
     def take(self) -> str:
-        if self.size() < self.taken:  # opening /dev/stdout to write empties it
+        if self.size() < self.taken:  # Opening /dev/stdout to write empties it.
             self.taken = 0
         if hasattr(os, "pread"):
             data = os.pread(self._own, _CHUNK, self.taken)
@@ -79,20 +82,20 @@ class Streams:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._lock = _thread.RLock()
-        #: In a named network: the trail of the call that other threads' output is put down to.
+        #: In a named network, the trail of the call that gets the output of threads with no call.
         self.latest: Trail = ()
         self._descriptors: list[_Descriptor] = []
 
     def take_over(self) -> None:
         for stream in (sys.stdout, sys.stderr):
             stream.flush()
-        with contextlib.suppress(OSError):  # with no folder to write in, they stay Ray's
+        with contextlib.suppress(OSError):  # With no folder to write in, they stay Ray's.
             self._descriptors = [_Descriptor(1, "stdout"), _Descriptor(2, "stderr")]
             rays = open(self._descriptors[1].original, "w", buffering=1, closefd=False)  # noqa: SIM115
             for handler in logging.getLogger("ray").handlers:
                 handler.emit = logging.StreamHandler(rays).emit  # type: ignore[method-assign]
         for name in ("stdout", "__stdoutp"):
-            with contextlib.suppress(ValueError, AttributeError):  # C's own buffer
+            with contextlib.suppress(ValueError, AttributeError):  # This turns C's own buffer off.
                 libc = _libc()
                 libc.setvbuf(ctypes.c_void_p.in_dll(libc, name), None, 2, 0)
         sys.stdout, sys.stderr = Forwarder(self, "stdout", 1), Forwarder(self, "stderr", 2)
@@ -123,7 +126,7 @@ class Streams:
         emit(self._node.post, self._node.roster, trail or self.latest, stream, payload)
 
     def send(self, stream: str, payload: Any) -> bool:
-        """False in a forked child, which has no link."""
+        """Send output to the driver. Return False in a forked child, which has no link."""
         if self._node.is_closed:
             return False
         task, post = current_task(), self._node.post
@@ -161,7 +164,7 @@ class Forwarder(io.TextIOBase):
         return True
 
     def reconfigure(self, **_: object) -> None:
-        """Encoding and buffering are the driver's."""
+        """Do nothing, as encoding and buffering are the driver's."""
 
     def fileno(self) -> int:
         return self.buffer.fileno()
@@ -197,7 +200,7 @@ def _bundle(obj: Any) -> dict[str, Any]:
 
 
 class Display:
-    """The locus's end."""
+    """Stands in for IPython's `display` on a locus."""
 
     def __init__(self, node: Node, streams: Streams) -> None:
         self._node, self._streams = node, streams
@@ -219,7 +222,7 @@ class Display:
 
 
 def show_display(bundle: dict[str, Any] | None, options: dict[str, Any]) -> None:
-    """The driver's end."""
+    """Show in the driver what a locus has displayed. With no `bundle`, clear the output."""
     if ipython() is None:
         if bundle is not None:
             print(bundle.get("text/plain", ""))

@@ -74,7 +74,7 @@ class DriversSurroundings(Surroundings):
 
 class LocusSurroundings(Surroundings):
     def __init__(self, cpus: float | None, node: Node) -> None:
-        """`cpus` is what the locus reserves. None if the user has set its threads."""
+        """Take the `cpus` that the locus reserves, or None if the user has set its threads."""
         self._node = node
         self._cpus = None if has_user_set_threads() else cpus
         self._streams = Streams(node)
@@ -84,9 +84,9 @@ class LocusSurroundings(Surroundings):
         self._levels: logs.Levels = {}
         self._filters: list[logs.Filter] | None = None
         self._imported = 0
-        #: Driver -> its arguments, levels and filters, by topic.
+        #: Maps each driver to its arguments, levels and filters, by topic.
         self._settings: defaultdict[str, dict[str, Any]] = defaultdict(dict)
-        #: In a named network: the calls under way, the latest last, with their trails.
+        #: In a named network, the calls under way and their trails, the latest last.
         self._calls: dict[object, Trail] = {}
 
     def open(self) -> None:
@@ -176,7 +176,7 @@ THREADS_VARIABLE = "OMP_NUM_THREADS"
 
 
 def has_user_set_threads() -> bool:
-    """Ray gives every actor a value, but its own process has only the user's."""
+    """Ask the parent process, as Ray gives every actor a value of its own."""
     with suppress(OSError):
         variables = Path(f"/proc/{os.getppid()}/environ").read_bytes().split(b"\0")
         return any(variable.startswith(f"{THREADS_VARIABLE}=".encode()) for variable in variables)
@@ -185,7 +185,7 @@ def has_user_set_threads() -> bool:
 
 def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):  # a container may have fewer
+    with suppress(OSError, ValueError):  # A container may have fewer.
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         return min(cores or 1, -(-quota // period))
     return cores or 1

@@ -38,14 +38,14 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     make_new_loops_pause()
     vars(threading).update(Lock=Lock, RLock=RLock, local=Local)
     replace_waiter_locks(allocate_lock)
-    if sys.version_info < (3, 12):  # `cached_property` holds one while it computes
+    if sys.version_info < (3, 12):  # `cached_property` holds a lock while it computes.
         vars(functools).update(RLock=RLock)
     count_permits()
     time.sleep = _Sleep()
     stop_passing_on_rays_signals()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_leave_the_task)
-    # Ray's modules and ours are here to stay, and full collections need not look at them.
+    # Ray's modules and ours are here to stay, so full collections need not scan them.
     gc.freeze()
     scheduler.owns_process = True
     scheduler.modes = (LocalsMode(),)
@@ -62,17 +62,17 @@ def act_as_main_thread() -> None:
 
 
 def _leave_the_task() -> None:
-    """A forked child must never switch to the node's other tasks, but keeps its locks."""
+    """Keep a forked child from switching to the node's other tasks. It keeps its locks."""
     if (task := current_task()) is not None:
         this_thread.task = this_thread.user_thread = None
         current_caller().chain = task.owner.chain
         task.end = _exit_child  # type: ignore[method-assign, assignment]
-        # Or the threads that it starts would be daemons too, and it would not wait for them.
+        # Otherwise the child's threads would be daemons too, and it would not wait for them.
         stop_being_daemon()
 
 
 def _exit_child(_: object, error: BaseException | None) -> NoReturn:
-    """A forked child has left the call that it was made in, and has no caller to go back to."""
+    """End a forked child that has left its call, as it has no caller to go back to."""
     status: object = "dcesh: a forked process cannot return from a remote call. End it in the call"
     try:
         if isinstance(error, SystemExit):
@@ -122,7 +122,7 @@ _HAS_MASKS = hasattr(signal, "pthread_sigmask")
 
 
 def stop_passing_on_rays_signals() -> None:
-    """Once, before any thread calls `unblock_ctrl_c`."""
+    """Keep children from inheriting Ray's signals. Call this once, before `unblock_ctrl_c`."""
     if _HAS_MASKS:
         # The node must still outlive Ctrl-C. Unlike `signal.signal`, this works on any thread,
         # and unlike a blocked or ignored signal, a handler ends with `exec`.
@@ -162,7 +162,7 @@ def exit_on_sigterm(ending: Callable[[], object], seconds: float) -> None:
 
 
 def unblock_ctrl_c() -> None:
-    """For this thread, and the threads and processes that it starts."""
+    """Let Ctrl-C reach this thread, and the threads and processes that it starts."""
     if _HAS_MASKS:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
 
@@ -175,7 +175,7 @@ class _Forks:
         self._thread = _thread._local()
 
     def hold(self) -> None:
-        if os.getpid() == self._node:  # a child's handlers are the user's
+        if os.getpid() == self._node:  # A child's handlers are the user's.
             held = {signal.SIGINT, signal.SIGTERM}
             self._thread.mask = signal.pthread_sigmask(signal.SIG_BLOCK, held)
 
@@ -205,7 +205,7 @@ _POLL_SECONDS = 0.1
 
 
 def make_room() -> int:
-    """Give every new thread a large stack, and raise the limit to fit. Gives the stack's size."""
+    """Give every new thread a large stack, raise the limit to fit, and return that size."""
     set_size = threading.stack_size
     size = next((size for size in _STACK_SIZES if _can_start_with(size)), None)
     if size is None:
@@ -214,7 +214,7 @@ def make_room() -> int:
     sys.setrecursionlimit(min(RECURSION_LIMIT, size // _STACK_PER_LEVEL))
 
     def stack_size(wanted: int = 0, /) -> int:
-        """The recursion limit is the process's, so no thread may have less."""
+        """Set no smaller size than ours, as all threads share one recursion limit."""
         return set_size(max(wanted, size))
 
     threading.stack_size = stack_size
@@ -239,7 +239,7 @@ class RunawayWatch:
     def __init__(self, later: Callable[[float, Callable[[], None]], object], stack: int) -> None:
         self._later = later
         self._depths: dict[int, int] = {}
-        with suppress(OSError, ValueError, AttributeError):  # only Linux says this cheaply
+        with suppress(OSError, ValueError, AttributeError):  # Only Linux says this cheaply.
             self._page = os.sysconf("SC_PAGE_SIZE")
             machine = self._page * os.sysconf("SC_PHYS_PAGES")
             self._most = min(_MOST_GROWTH, machine // 4, stack * 3 // 4 or _MOST_GROWTH)

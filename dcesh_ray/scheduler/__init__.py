@@ -1,7 +1,11 @@
-"""Threads, greenlets, turns, cancellation and event loops. It knows nothing of nodes or pickling.
+"""Threads, greenlets, waiting and cancelling. It knows nothing of nodes or pickling.
 
 Every piece of user code runs as a `Task`. A task that waits is a suspended greenlet, which is the
 paper's continuation, and its thread is free for the next task.
+
+Start with `task.py`, `worker.py` and `waiting.py`. `locks.py` and `primitives.py` fit the objects
+of `threading` to tasks, and `coroutines.py` fits asyncio. It may import greenlet and
+`integrations`.
 """
 
 from dcesh_ray.scheduler.coroutines import BackgroundTask, invoke, run_coroutine

@@ -42,7 +42,7 @@ class _Selector(selectors.DefaultSelector):
         if ready or (timeout is not None and timeout <= 0 and task.worker.is_idle()):
             return ready
         if not isinstance(task, _Engine):
-            # It may be cancelled, and then nobody would end the watch.
+            # This task may be cancelled, and then nobody would end the watching thread.
             timeout = _LONGEST_WATCH if timeout is None else min(timeout, _LONGEST_WATCH)
         selected: Future[Any] = Future()
 
@@ -54,7 +54,7 @@ class _Selector(selectors.DefaultSelector):
             task.wake()
 
         if timeout is not None and timeout <= 0:
-            watch()  # a busy loop still lets the node's other tasks have a turn
+            watch()  # A busy loop still lets the node's other tasks have a turn.
         else:
             threading.Thread(target=watch, daemon=True).start()
         task.is_free = True
@@ -65,7 +65,7 @@ class _Selector(selectors.DefaultSelector):
 
 
 class _PausingLoop(asyncio.SelectorEventLoop):
-    """While it is paused, another call can give it work, as `Event.set` does. That wakes it."""
+    """A loop that wakes when another call gives it work, as `Event.set` does."""
 
     def __init__(self) -> None:
         super().__init__(_Selector())
@@ -83,7 +83,7 @@ class _PausingLoop(asyncio.SelectorEventLoop):
 
 
 def make_new_loops_pause() -> None:
-    """For a node's own process, so that `asyncio.run` there does not block the node."""
+    """Keep `asyncio.run` from blocking a node. This is only for a node's own process."""
 
     def new_event_loop() -> asyncio.AbstractEventLoop:
         return _PausingLoop()
@@ -95,7 +95,7 @@ def make_new_loops_pause() -> None:
                 return new_event_loop()
 
         asyncio.set_event_loop_policy(Policy())
-    else:  # policies are on their way out
+    else:  # Policies are deprecated.
         asyncio.new_event_loop = asyncio.events.new_event_loop = new_event_loop
 
 
@@ -132,15 +132,15 @@ class _Engine(Task):
         return self if running is None else self._owners.get(running, self)
 
     def prepare(self) -> None:
-        # Its first call's chain was only to give it that call's thread.
+        # The engine took its first call's chain only to get that call's thread.
         self.scheduler.leave_chain(self)
 
     def close_settings(self, error: BaseException | None) -> None:
-        """Each step has left its own to its call."""
+        """Do nothing, as each step has already passed its settings to its own call."""
 
     @calls_user_code
     def _step(self, step: Any, *args: Any) -> None:
-        """One step of a coroutine, with the modes of its call."""
+        """Run one step of a coroutine, with the modes of its call."""
         owner = self._owners.get(step.__self__)
         if owner is None or owner is self or owner.ended:
             step(*args)
@@ -180,13 +180,13 @@ class _Engine(Task):
             owner.checkpoint()
 
     def cancel(self) -> None:
-        """It ends with its last call."""
+        """Do nothing, as an engine ends with its last call."""
 
     @calls_user_code
     def work(self) -> None:
         self.is_free = False
         while self in self.worker.engines:
-            # asyncio lets these two out of the loop, as well as out of their own coroutine.
+            # asyncio raises these two errors out of the loop, as well as in their own coroutine.
             with suppress(KeyboardInterrupt, SystemExit):
                 self.loop.run_forever()
         leftovers = asyncio.all_tasks(self.loop)
@@ -206,7 +206,11 @@ def invoke(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> A
 
 @calls_user_code
 def run_coroutine(coroutine: Coroutine[Any, Any, Any], is_all: bool = False) -> Any:
-    """If it `is_all` that its task does, a result is given even if the task is cancelled."""
+    """Run `coroutine` to its end, and let other tasks run meanwhile.
+
+    With `is_all`, the coroutine is all that its task does, so a result is returned even if the task
+    has been cancelled.
+    """
     task = current_task()
     try:
         return _run_alone(coroutine) if task is None else _run_in(task, coroutine, is_all)
@@ -239,7 +243,8 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any], is_all: bool) -> An
         if not main.done():
             cancel()
         wait_until(main.done, obeys_timeout=False)
-        # Unless its exception is asked for, asyncio logs it. A result may have to be undone.
+        # asyncio logs an exception that nobody asks for. A result is returned, as the callee may
+        # have to undo it.
         if main.cancelled() or main.exception() is not None or not is_all:
             raise
     return main.result()

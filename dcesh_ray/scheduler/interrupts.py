@@ -1,6 +1,6 @@
 """Stopping code that is running, and never in the middle of our own bookkeeping.
 
-Nothing here costs a running call anything: the stack is looked at only once a stop is wanted.
+Nothing here costs a running call anything: the stack is read only once a stop is wanted.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Cancelled(BaseException):
 
 
 class Interrupted(Cancelled, KeyboardInterrupt):
-    """What a call gets first if its caller got Ctrl-C."""
+    """The first exception that a call gets when its caller got Ctrl-C."""
 
 
 Interrupted.__name__ = "KeyboardInterrupt"
@@ -55,7 +55,7 @@ class Stoppable(Protocol):
 
 
 class Running(Protocol):
-    """Who is running, and on which thread."""
+    """The part of a worker that says which task is running, and on which thread."""
 
     thread: int | None
 
@@ -78,7 +78,7 @@ class Interrupter:
             return
         with self._lock:
             if not self._tasks:
-                with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too
+                with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too.
                     threading.Thread(target=self._keep_trying, daemon=True).start()
             self._tasks.add(task)
         self._bell.ring()
@@ -107,7 +107,8 @@ class Interrupter:
         # A thread that has not moved, as in a long C call, has yet to get what was raised last.
         place, self._place = self._place, (id(task), id(top), top and top.f_lasti)
         is_first = not task.told or place == self._place
-        is_ctrl_c = task.is_interrupted and is_first and task is running  # not in a coroutine
+        # A coroutine never gets `KeyboardInterrupt`.
+        is_ctrl_c = task.is_interrupted and is_first and task is running
         return raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task)
 
 
@@ -117,7 +118,7 @@ def is_handling(thread: int) -> bool:
 
 
 class StallWatch:
-    """Tells, over several looks, whether a worker waits for another thread or stands still."""
+    """Tells, over several polls, whether a worker waits for another thread or stands still."""
 
     def __init__(self, worker: Running) -> None:
         self._worker = worker
@@ -138,7 +139,7 @@ class StallWatch:
 
 
 class CtrlCGuard:
-    """While the main thread is in our code, holds Ctrl-C back until the next safe point."""
+    """Holds Ctrl-C back until the next safe point, while the main thread is in our code."""
 
     def __init__(self, schedule: Callable[[Callable[[], None]], None]) -> None:
         self._schedule = schedule

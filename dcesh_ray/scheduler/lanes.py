@@ -23,7 +23,7 @@ _POLL_SECONDS = 0.05
 
 
 class _ThisThread(_local):
-    #: The task that is running. It is not the greenlet's, as a task may make greenlets itself.
+    #: The task that is running. A greenlet cannot say, as a task may make greenlets itself.
     task: Any = None
     #: The worker of a thread that is not ours.
     user_thread: Any = None
@@ -57,7 +57,7 @@ class _Runner(greenlet):  # type: ignore[misc]
 class Reservation(NamedTuple):
     caller: object
     chain: Chain
-    #: How many tasks had started on the lane. Those are the ones that it holds back.
+    #: How many tasks had started on the lane. The reservation holds back just those tasks.
     started: int
 
 
@@ -67,7 +67,7 @@ class Lane:
         #: The greenlet that a task switches to when it waits, and one that is kept for reuse.
         self.hub: Any = None
         self.spare: Any = None
-        #: What its thread has set at this moment.
+        #: The modes that its thread has set at this moment.
         self.modes: Modes = {}
         self.started = 0
         self.unfinished = 0
@@ -77,7 +77,7 @@ class Lane:
         self.held_back: list[Callable[[], None]] = []
 
     def switch_to(self, task: Any) -> None:
-        """On its thread: run `task` until it waits or ends."""
+        """Run `task` until it waits or ends. Call this on the lane's thread."""
         runner, task.parked = task.parked, None
         if runner is None:
             runner = _Runner() if self.spare is None else self.spare
@@ -90,11 +90,11 @@ class Lane:
             self.hub, this_thread.task = hub, outer
 
     def admits(self, chain: Chain) -> bool:
-        """Whether a call of `chain` may start here."""
+        """Say whether a call of `chain` may start here."""
         return not self.reservations or self.reservations[-1].chain[-1] in chain
 
     def holds_back(self, caller: object, number: int) -> bool:
-        """Whether `caller`, which was this lane's task `number`, must wait its turn."""
+        """Say whether `caller`, which was this lane's task `number`, must wait its turn."""
         if not self.reservations:
             return False
         last = self.reservations[-1]
@@ -105,7 +105,7 @@ class Lane:
             self.reservations.append(Reservation(caller, chain or (0,), self.started))
 
     def release(self, caller: object) -> list[Callable[[], None]]:
-        """End the reservation of `caller`, if it has one, and give what may go on now."""
+        """End the reservation of `caller`, if it has one, and return what may now go on."""
         kept = [
             reservation for reservation in self.reservations if reservation.caller is not caller
         ]
@@ -115,7 +115,10 @@ class Lane:
         return freed
 
     def read(self, own: tuple[Mode, ...]) -> Modes:
-        """On its thread: the modes that are set. It gives the same object until they change."""
+        """Return the modes that are set, as the same object until they change.
+
+        Call this on the lane's thread.
+        """
         found = {}
         for mode in own + loaded_integrations().modes:
             if settings := mode.read():
@@ -125,7 +128,7 @@ class Lane:
         return self.modes
 
     def show(self, wanted: Modes, own: tuple[Mode, ...]) -> Modes:
-        """On its thread: set these modes. Gives them as they read back."""
+        """Set these modes, and return them as they read back. Call this on the lane's thread."""
         if wanted == self.modes:
             self.modes = wanted
             return wanted
@@ -143,7 +146,7 @@ class SideLane(Lane):
         super().__init__(thread.ident)
 
     def run(self, task: Any, poll: Callable[[], None]) -> None:
-        """`switch_to`, from the worker's own thread, which calls `look` now and then."""
+        """Do `switch_to` from the worker's own thread, which calls `poll` now and then."""
         done = allocate_lock()
         done.acquire()
         self._work.put((task, done))

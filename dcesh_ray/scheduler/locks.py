@@ -28,9 +28,9 @@ from dcesh_ray.scheduler.waiting import wait_until
 _POLL_SECONDS = 0.02
 _CONDITION_WAIT = threading.Condition.wait.__code__
 
-# Re-entrant, as a finalizer that takes a lock can run anywhere.
+# The mutex is re-entrant, as a finalizer that takes a lock can run anywhere.
 _mutex: Any = _thread.RLock()
-if hasattr(os, "register_at_fork"):  # the thread that holds it is not in the child
+if hasattr(os, "register_at_fork"):  # The thread that holds it is not in the child.
     os.register_at_fork(after_in_child=_mutex._at_fork_reinit)
 
 
@@ -77,7 +77,8 @@ class Lock:
 
     def __init__(self) -> None:
         self._gate: Any = _thread.allocate_lock()
-        #: One for the chain that took it, and one more for each branch that has re-entered.
+        #: The first hold is that of the chain which took the lock. Each branch that has re-entered
+        #: adds one.
         self._holds: list[_Hold] = []
         self._waiters: deque[_Waiter] | None = None
         #: Whether other nodes can reach it. Then waiting for it never blocks a node.
@@ -85,7 +86,7 @@ class Lock:
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
         if timeout != -1:
-            _thread.allocate_lock().acquire(blocking, timeout)  # raises if they do not fit
+            _thread.allocate_lock().acquire(blocking, timeout)  # This raises for bad arguments.
         caller = current_caller()
         return self._take(caller) or (blocking and self._wait(caller, timeout, sys._getframe(1)))
 
@@ -121,11 +122,11 @@ class Lock:
         return not self._holds
 
     def _poll_seconds(self) -> float:
-        """How long a waiting task can count on being woken."""
+        """Return how long a waiting task may sleep before it must try the lock again."""
         return inf
 
     def _wait(self, caller: Caller, timeout: float, frame: FrameType | None) -> bool:
-        """With no `frame`, the wait cannot be cancelled."""
+        """Wait for the lock, and take it. With no `frame`, the wait cannot be cancelled."""
         deadline = inf if timeout < 0 else monotonic() + timeout
         may_cancel = frame is not None and may_raise_in(frame)
         waiter = _Waiter(caller)
@@ -151,7 +152,7 @@ class Lock:
             with _mutex, suppress(ValueError):
                 waiters.remove(waiter)
             if waiters and not (self._holds and self._holds[-1].caller is caller):
-                self.wake_next()  # it may have been woken in another's place
+                self.wake_next()  # This waiter may have been woken in another's place.
 
     def _is_worth_a_switch(self, task: Task) -> bool:
         holder = next((hold.caller for hold in self._holds[-1:]), None)
@@ -189,7 +190,10 @@ class Lock:
 
 
 class RLock(Lock):
-    """The chain that holds it can take it again, and so can those it waits for, one at a time."""
+    """A lock that its chain can take again, as can the calls that the chain waits for.
+
+    Those calls enter one at a time.
+    """
 
     __module__ = "threading"
     __slots__ = ()
@@ -286,7 +290,7 @@ class _Notification:
 
 
 def allocate_lock() -> Any:
-    """For `threading`'s own use. Under it are all waits on queues, events and futures."""
+    """Make the lock under every wait on a condition, and so on a queue, event or future."""
     task, frame = current_task(), sys._getframe(1)
     if task is not None and frame.f_code is _CONDITION_WAIT and may_raise_in(frame):
         return _Notification()

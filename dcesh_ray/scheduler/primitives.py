@@ -1,4 +1,4 @@
-"""Waits that let other tasks run: for a job, a future, and the objects of `threading` and `queue`.
+"""Waiting on the objects of `threading` and `queue` in a way that lets other tasks run.
 
 Such an object becomes *shared* when a ref to it is made or used. From then on a task that waits on
 it pauses, as the call that it waits for may need the same thread.
@@ -26,7 +26,7 @@ _POLL_SECONDS = 0.01
 _WITH_CONDITIONS = (queue.Queue, threading.Event, threading.Semaphore, threading.Barrier, Future)
 _LOCKS = (Lock, _thread.LockType, _thread.RLock)
 WAITABLE = (*_LOCKS, threading.Condition, threading.Thread, queue.SimpleQueue, *_WITH_CONDITIONS)
-#: Those whose `acquire` is undone by `release`.
+#: The classes whose `acquire` is undone by `release`.
 ACQUIRABLE = (*_LOCKS, threading.Condition, threading.Semaphore)
 
 
@@ -38,7 +38,7 @@ class _Notified(PausingEvent):
 
 
 def wait_pausing(condition: Any, timeout: float | None = None) -> bool:
-    """`Condition.wait`, for a task."""
+    """Do as `Condition.wait` does, but leave the thread to other tasks."""
     if current_task() is None:
         return bool(type(condition).wait(condition, timeout))
     if not condition._is_owned():
@@ -54,12 +54,12 @@ def wait_pausing(condition: Any, timeout: float | None = None) -> bool:
         with suppress(ValueError):
             condition._waiters.remove(event)
         if event.is_set and not is_told:
-            condition.notify()  # it gave up as it was notified, so another gets that turn
+            condition.notify()  # It gave up just as it was notified, so another gets that turn.
     return is_told
 
 
 def shared(obj: Any) -> Any:
-    """Make waiting on `obj`, one of `WAITABLE`, pause. Gives what to call its methods on."""
+    """Make waits on `obj`, one of `WAITABLE`, pause. Return what to call its methods on."""
     if isinstance(obj, Lock):
         obj.is_shared = True
     elif isinstance(obj, _LOCKS):
@@ -110,7 +110,7 @@ class _AroundLock(Lock):
     __slots__ = ()
 
     def _take(self, caller: Caller) -> bool:
-        if self._holds and not self._gate.locked():  # it was released behind our back
+        if self._holds and not self._gate.locked():  # The native lock was released directly.
             self._holds.clear()
         return super()._take(caller)
 
@@ -119,7 +119,7 @@ class _AroundLock(Lock):
 
 
 class _AroundRLock(RLock):
-    """Where it has no holder of its own, the thread may hold the lock inside directly."""
+    """Wraps a native `RLock`, which a thread may also hold directly while the wrapper is free."""
 
     __slots__ = ()
 
@@ -184,7 +184,10 @@ class _PolledQueue:
 
 
 def count_permits() -> None:
-    """For a node's process: a semaphore switches where a waiting call holds one of its permits."""
+    """Make a semaphore switch tasks when a waiting call holds one of its permits.
+
+    This is only for a node's own process.
+    """
     semaphore: Any = threading.Semaphore
     acquire = semaphore.acquire
 

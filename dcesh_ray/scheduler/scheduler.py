@@ -16,7 +16,7 @@ from dcesh_ray.scheduler.worker import Worker, reraise
 
 
 class Scheduler:
-    """`home` runs user code, and `housekeeper` what must go on beside it."""
+    """A node's workers: `home` runs user code, and `housekeeper` runs what goes on beside it."""
 
     def __init__(
         self,
@@ -24,15 +24,15 @@ class Scheduler:
         later: Callable[[float, Callable[[], None]], Callable[[], None]],
         crash: Callable[[BaseException], None] = reraise,
     ) -> None:
-        #: What the tasks belong to. It is kept for the layers above.
+        #: The node that the tasks belong to. Only the layers above use it.
         self.owner = owner
-        #: Calls an action after some seconds, and gives a function that calls that off.
+        #: Calls an action after some seconds, and returns a function that cancels the timer.
         self.later = later
         #: Whether the process is this node's alone, so that it may be changed.
         self.owns_process = False
-        #: Modes of our own, beside those of the adapters.
+        #: Modes of our own, beside those of the integrations.
         self.modes: tuple[Mode, ...] = ()
-        #: The standard streams, where `home` is alone in using them.
+        #: The usual `sys.stdout` and `sys.stderr`, if `home` is alone in using them.
         self.streams: tuple[Any, Any] | None = None
         #: Ends the node, when an error of ours has ended one of its threads.
         self.crash = crash
@@ -40,7 +40,7 @@ class Scheduler:
         self.housekeeper = Worker(crash)
         #: With `max_concurrency`, calls run on these in place of `home`.
         self.threads: Threads | None = None
-        #: A chain's id -> its calls here that have waited or made calls, the innermost last.
+        #: Maps a chain's id to its calls here that have waited or made calls, the innermost last.
         self.chains: dict[int, list[Any]] = {}
 
     @property
@@ -60,7 +60,7 @@ class Scheduler:
             self.chains.pop(call.chain[-1], None)
 
     def waiting_for(self, chain: Chain) -> Any:
-        """The nearest call here that waits for a call of `chain`, or None."""
+        """Return the nearest call here that waits for a call of `chain`, or None."""
         for number in reversed(chain):
             for call in reversed(self.chains.get(number, ())):
                 if not call.cancelled:
@@ -82,10 +82,10 @@ class Threads:
     def __init__(
         self, most: int, prepare: Callable[[], None], crash: Callable[[BaseException], None]
     ) -> None:
-        """Each thread starts with `prepare`."""
+        """Have each thread call `prepare` as it starts."""
         self.workers: list[Worker] = []
         self._most, self._prepare, self._crash = most, prepare, crash
-        #: The last to come back is the first to go, so successive calls share a thread.
+        #: The worker that came back last is used first, so successive calls share a thread.
         self._idle: list[Worker] = []
         self._queue: deque[Any] = deque()
         self._lock = allocate_lock()
@@ -95,7 +95,7 @@ class Threads:
         return not self._idle and len(self.workers) >= self._most
 
     def submit(self, task: Any) -> bool:
-        """False if it has to wait for a thread."""
+        """Give `task` to a free worker. Return False if it has to wait for one."""
         with self._lock:
             if self.are_busy:
                 self._queue.append(task)
@@ -133,7 +133,10 @@ class Threads:
 
 
 class _Block:
-    """Stands in its chain for a `with` whose body is elsewhere, so that the body's calls see it."""
+    """Stands in a chain for a `with` whose body is on another node.
+
+    The calls that the body makes to this node then start from the block's settings.
+    """
 
     def __init__(self, scopes: Scopes, chain: Chain, settings: CallSettings) -> None:
         self._scopes = weakref.ref(scopes)
@@ -146,12 +149,12 @@ class _Block:
 
 
 class Scopes:
-    """What one object's calls have left open."""
+    """The settings that one object's calls have left open, in a generator or a `with` block."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self._blocks: list[_Block] = []
-        #: Those of a generator between two steps.
+        #: The settings of a generator between two steps.
         self.suspended: CallSettings | None = None
 
     def open_block(self, chain: Chain, settings: CallSettings) -> None:
@@ -160,7 +163,7 @@ class Scopes:
         self._scheduler.join_chain(block)
 
     def close_block(self, chain: Chain) -> CallSettings | None:
-        """The innermost of `chain`, or else of any."""
+        """Close the innermost block of `chain`, or else of any chain, and return its settings."""
         blocks = [block for block in self._blocks if block.chain[-1] == chain[-1]] or self._blocks
         if not blocks:
             return None

@@ -13,7 +13,7 @@ from typing import Any
 
 from dcesh_ray.integrations import Mode, loaded_integrations
 
-#: Never changed in place. A mode that is missing is at its defaults.
+#: Such a dict is never changed in place. A mode that is missing is at its defaults.
 Modes = dict[Mode, dict[Any, Any]]
 Variables = dict[ContextVar[Any], Any]
 
@@ -27,7 +27,7 @@ def write_modes(wanted: Modes, had: Modes) -> None:
 
 
 def rebased(target: Modes, before: Modes, after: Modes) -> Modes:
-    """`target`, with the changes that turned `before` into `after`."""
+    """Return `target` with the changes that turned `before` into `after`."""
     if before is after or before == after:
         return target
     merged = dict(target)
@@ -42,7 +42,7 @@ def rebased(target: Modes, before: Modes, after: Modes) -> Modes:
 
 
 def private_copy(context: Context) -> Context:
-    """A copy that also has its own copies of the values that code changes in place."""
+    """Copy a context, along with those of its values that code changes in place."""
     private = context.copy()
     if context and (mutable := loaded_integrations().context_values):
         for variable, value in context.items():
@@ -72,9 +72,10 @@ def _set_all(variables: Variables) -> None:
 
 
 class Settings:
-    """Those of a worker, or of a call while it waits: what the calls under it start from."""
+    """The settings of a worker or a waiting call, from which the calls under it start."""
 
-    #: What the calls under this one have left set, and its own context does not have yet.
+    #: The variables that the calls under this one have left set, and that its own context does not
+    #: have yet.
     pending_variables: Variables | None = None
 
     def __init__(self, modes: Modes, context: Context) -> None:
@@ -82,7 +83,7 @@ class Settings:
         self.context = context
 
     def lend_context(self) -> tuple[Context, Context]:
-        """A context for a call to run in, and one that remembers how it began."""
+        """Return a context for a call to run in, and one that remembers how it began."""
         return private_copy(self.context), self.context
 
     def take_back(self, first: Context, last: Context) -> None:
@@ -96,13 +97,17 @@ class Settings:
             self.pending_variables = (self.pending_variables or {}) | variables
 
     def set_pending_variables(self) -> None:
-        """In the context of the call that these settings belong to."""
+        """Set `pending_variables`. Call this in the context of the call that owns them."""
         pending_variables, self.pending_variables = self.pending_variables, None
         _set_all(pending_variables or {})
 
 
 class WorkerSettings(Settings):
-    """Successive calls get the very same context, as a token is good only in its own."""
+    """A worker's settings.
+
+    Successive calls get the very same context, as a `ContextVar`'s token works only in the context
+    that made it.
+    """
 
     def __init__(self) -> None:
         super().__init__({}, Context())
@@ -129,7 +134,10 @@ class WorkerSettings(Settings):
 
 
 class CallSettings(Settings):
-    """With `given`, the call runs in that context, and its variables are not passed back."""
+    """A call's settings.
+
+    With `given`, the call runs in that context, and its variables are not passed back.
+    """
 
     def __init__(self, above: Settings, given: Context | None, may_borrow: bool) -> None:
         self.above = above
@@ -150,7 +158,7 @@ class CallSettings(Settings):
         return is_changed or bool(changed_variables(self._first_context, self.own_context))
 
     def move_under(self, above: Settings) -> None:
-        """For a generator, whose every step may have another caller."""
+        """Start from the settings of `above`, as each step of a generator may have a new caller."""
         self.modes = rebased(above.modes, self.first_modes, self.modes)
         self.above, self.first_modes = above, above.modes
 
@@ -162,7 +170,7 @@ class CallSettings(Settings):
             above.take_back(first, last)
         elif last:
             changed = changed_variables(first, last)
-            if self._is_given:  # in one process, a change in place reaches every copy of a context
+            if self._is_given:  # In one process, a change in place reaches every copy of a context.
                 mutable = loaded_integrations().context_values
                 changed = {v: x for v, x in changed.items() if type(x) in mutable and v in first}
             above.set_variables(changed)

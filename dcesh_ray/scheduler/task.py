@@ -40,7 +40,7 @@ class Cancellable(Protocol):
 
 
 class Task:
-    """Subclasses say what it does and who hears how it ended."""
+    """One call of user code. Subclasses say what it does, and who hears how it ended."""
 
     #: Whether it is one of several that `par`, `parmap` or `submit` started here.
     is_branch = False
@@ -48,7 +48,7 @@ class Task:
     is_free = False
     #: Whether its settings may outlast it, as those of a generator's step do.
     is_scoped = False
-    #: The life that sent this call, until its function starts.
+    #: The id of the node that sent this call, until its function starts.
     arriving_from: str | None = None
     cancelled = False
     #: Whether `Cancelled` has been raised in it.
@@ -60,7 +60,7 @@ class Task:
     awaited: Chain = ()
     #: The task on this node that started it, if one did.
     starter: Task | None = None
-    #: For `status`: what it runs, and since when. A coroutine is kept while it runs.
+    #: These tell `status` what it runs, and since when. A coroutine is kept while it runs.
     function: Any = None
     started_at = 0.0
     coroutine: Any = None
@@ -69,36 +69,37 @@ class Task:
     #: The context that it runs in, and its greenlet while it waits.
     context: Context
     parked: Any = None
-    #: Most calls end without a wait or a call. Until one, a call just uses its worker's settings.
+    #: Whether it has settings of its own. It uses its worker's until it first waits or makes a
+    #: call, and most calls never do.
     _is_apart = False
     settings: CallSettings
     _is_loading = False
-    #: While it is, a cancellation waits: see `shielded`.
+    #: Whether a cancellation has to wait: see `shielded`.
     is_shielded = False
     _is_prepared = False
-    #: Its place among the tasks that have started on its lane. 0 until it has.
+    #: Its place among the tasks that have started on its lane, or 0 before it starts.
     _number = 0
 
     def __init__(
         self, scheduler: Scheduler, worker: Worker, trail: Any, chain: Chain, given: Context | None
     ) -> None:
-        """With `given`, it runs in that context, and its context variables end with it."""
+        """Make a task. With `given`, it runs in that context, and its variables end with it."""
         self.scheduler = scheduler
         self.worker = worker
-        #: The calls that led to this one. It is kept for the layers above.
+        #: The calls that led to this one. Only the layers above use it.
         self.trail = trail
         self.chain = chain
         self.given = given
         #: The calls that it has started, which are cancelled with it.
         self.children: set[Cancellable] = set()
-        #: The locks that it is inside `with`, and those that others wait for it to release.
+        #: The locks whose `with` blocks it is in, and the locks that others wait for it to release.
         self.locks: list[Any] = []
         self.wanted_locks: set[Any] | None = None
         self._ticket = [True]
 
     @property
     def owner(self) -> Task:
-        """The call on whose behalf it is running."""
+        """Return the call on whose behalf it is running."""
         return self
 
     @property
@@ -113,14 +114,14 @@ class Task:
         return str(getattr(function, "__name__", type(function).__name__))
 
     def top_frame(self) -> FrameType | None:
-        """From any thread: where it is now."""
+        """Return the frame that it is in now. Any thread may ask."""
         frame: FrameType | None = getattr(self.coroutine, "cr_frame", None)
         if frame is None and (parked := self.parked) is not None:
             frame = parked.gr_frame
         return frame or top_frames().get(self.lane.thread or 0)
 
     def awaiting_loop(self) -> AbstractEventLoop | None:
-        """The loop of the user's own coroutine that awaits the call which led to this one."""
+        """Return the loop of the user's coroutine that awaits the call which led to this one."""
         return None
 
     def adopt(self, child: Cancellable) -> None:
@@ -147,7 +148,7 @@ class Task:
         worker.inbox.put(self._start)
 
     def schedule_on_threads(self) -> None:
-        """As `schedule`, but what is meant for `home` goes to the node's threads, if it has any."""
+        """Do as `schedule` does, but use the node's threads in place of `home`, if it has any."""
         scheduler = self.scheduler
         if scheduler.threads is None or self.worker is not scheduler.home:
             self.schedule()
@@ -161,7 +162,7 @@ class Task:
                 above.worker.inbox.put(partial(self.begin_on, above.worker))
 
     def begin_on(self, worker: Worker) -> None:
-        """On the thread of `worker`: run there, unless it has started elsewhere."""
+        """Start on `worker`, unless it has started elsewhere. Call this on that thread."""
         if self.claim():
             self.worker = worker
             if isinstance(worker, UserThread):
@@ -169,7 +170,7 @@ class Task:
             self.begin()
 
     def claim(self) -> bool:
-        """True for one caller only, on any thread, who then decides where it runs, if at all."""
+        """Return True to one caller only, which then decides where the task runs, if at all."""
         try:
             return self._ticket.pop()
         except IndexError:
@@ -213,7 +214,7 @@ class Task:
         worker.enter(self)
 
     def _set_apart(self, above: Settings) -> None:
-        if self.ended:  # packing its exception has made a call
+        if self.ended:  # Packing its exception has made a call.
             self.settings, self._is_apart = CallSettings(above, copy_context(), False), True
             return
         self.settings = settings = self.open_settings(above)
@@ -290,7 +291,8 @@ class Task:
 
     def _end(self, value: Any, error: BaseException | None) -> None:
         self.ended, self.function = True, None
-        if self.on_done is not None:  # first, so that the caller's next call finds the thread free
+        # This comes first, so that the caller's next call finds the thread free.
+        if self.on_done is not None:
             self.on_done()
             self.on_done = None
         self.end(value, error)
@@ -301,7 +303,8 @@ class Task:
     # Waiting
 
     def checkpoint(self) -> None:
-        # Once told, it may still make calls from its `finally` blocks, and from nowhere else.
+        # A task that has been told may still make calls from its `finally` blocks, and from nowhere
+        # else.
         if self.cancelled and not (self.is_shielded or (self.told and sys.exception() is not None)):
             is_ctrl_c = self.is_interrupted and not self.told and this_thread.task is self
             self.told = True
@@ -314,13 +317,13 @@ class Task:
         return self.parked is not None or is_handling(self.lane.thread or 0)
 
     def pause(self) -> None:
-        """Let other tasks run until `wake`. It may return early, so callers check and loop."""
+        """Let other tasks run until `wake`. It may return early, so prefer `wait_until`."""
         self.checkpoint()
         self.pause_regardless()
         self.checkpoint()
 
     def pause_regardless(self) -> None:
-        """`pause`, for a wait that must not end in `Cancelled`."""
+        """Do as `pause` does, but never raise `Cancelled`."""
         if not self._is_apart:
             self._set_apart(self.worker.settings)
         self.worker.note_wait(self.lane, self, self.owner.chain)
@@ -354,13 +357,13 @@ class Task:
 
     @property
     def is_held_back(self) -> bool:
-        """Whether it must wait for a solver to leave its thread."""
+        """Say whether it must wait for a solver to leave its thread."""
         if self.parked is None or self._is_loading:
             return False
         return self.lane.holds_back(self, self._number)
 
     def would_hold_back(self, other: Task) -> bool:
-        """Whether `other` could never go on while this task waits for it."""
+        """Say whether `other` could never go on while this task waits for it."""
         if other.parked is None or other._is_loading or other is self:
             return False
         if other.lane is self.lane and is_inside_solver():
@@ -373,14 +376,17 @@ class Task:
 
     def __enter__(self) -> None:
         self.checkpoint()
-        if not self._is_apart:  # a callback may come before it waits
+        if not self._is_apart:  # A callback may come before the task waits.
             self._set_apart(self.worker.settings)
 
     def __exit__(self, *_: object) -> None:
         pass
 
     def cancel(self) -> None:
-        """From any thread. What it waits for is told at once, even if its own thread is busy."""
+        """Cancel the task, from any thread.
+
+        The calls that it waits for are cancelled at once, even if its own thread is busy.
+        """
         if self.cancelled or self.ended:
             return
         self.is_interrupted = self.is_interrupted or is_interrupting(self.starter)
@@ -398,7 +404,10 @@ class Task:
 
     @contextmanager
     def loading(self) -> Iterator[None]:
-        """While it waits for code, later calls must not overtake it, nor solvers hold it back."""
+        """Keep later calls from overtaking the task, and solvers from holding it back.
+
+        Use this while the task waits for its code.
+        """
         gates, sender = self.worker.gates, self.arriving_from
         opens_gate = sender is not None and sender not in gates
         if sender is not None and opens_gate:
@@ -420,7 +429,7 @@ def _is_ctrl_c_here(error: BaseException) -> bool:
 
 
 def is_interrupting(parent: Task | None) -> bool:
-    """Whether a call of `parent` that is being cancelled now has Ctrl-C to blame."""
+    """Say whether Ctrl-C is the reason why a call of `parent` is being cancelled now."""
     return isinstance(sys.exception(), KeyboardInterrupt) or bool(parent and parent.is_interrupted)
 
 
@@ -438,7 +447,7 @@ def current_task() -> Task | None:
 
 @contextmanager
 def shielded() -> Iterator[None]:
-    """For work that the running call does for its whole node, and must not leave half done."""
+    """Hold cancellation back, during work for the whole node that must not be left half done."""
     if (task := current_task()) is None or task.is_shielded:
         yield
         return
@@ -450,7 +459,7 @@ def shielded() -> Iterator[None]:
 
 
 def current_caller() -> Caller:
-    """What pauses when the calling code waits: its task, or else its thread."""
+    """Return what pauses when the calling code waits: its task, or else its thread."""
     caller: Caller | None = this_thread.task or this_thread.user_thread
     if caller is None:
         caller = this_thread.user_thread = UserThread()

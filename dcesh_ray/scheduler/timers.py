@@ -38,6 +38,8 @@ class Bell:
 
 
 class Timers:
+    """All of a node's timers, on one thread, as Python 3.12 starts none once it is exiting."""
+
     def __init__(self) -> None:
         self._numbers = itertools.count()
         self._actions: dict[int, Callable[[], None]] = {}

@@ -54,7 +54,7 @@ class Deadline:
         _current.set(self._outer)
         if (call_off := self._call_off) is not None:
             call_off()
-            if monotonic() >= self._end:  # the block may have noticed before the timer did
+            if monotonic() >= self._end:  # The block may have noticed before the timer did.
                 self._expire()
         with self._lock:
             self._is_open, self._calls = False, []
@@ -63,12 +63,12 @@ class Deadline:
         return TimeoutError(f"the time limit of {self.seconds:g} s is up (dc.timeout)")
 
     def _open_ones(self) -> list[Deadline]:
-        """It and those around it. A job's context may have outlived some of their blocks."""
+        """Return the open blocks, this one last. A job's context may have outlived some."""
         around = [] if self._outer is None else self._outer._open_ones()
         return [*around, self] if self._is_open else around
 
     def nearest(self) -> tuple[float, Deadline] | None:
-        """The seconds that are left, and the block whose limit that is."""
+        """Return the seconds that are left, and the block whose limit that is."""
         first = min(self._open_ones(), key=lambda deadline: deadline._end, default=None)
         return None if first is None else (max(first._end - monotonic(), 0), first)
 

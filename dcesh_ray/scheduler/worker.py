@@ -25,7 +25,7 @@ _MOST_IDLE_LANES = 4
 
 
 def nothing() -> None:
-    """Also a point where Python delivers an asynchronous exception that is on its way."""
+    """Do nothing. Python delivers a pending asynchronous exception at such a call."""
 
 
 def is_inside_solver() -> bool:
@@ -41,7 +41,7 @@ def is_inside_solver() -> bool:
 
 
 class Inbox(SimpleQueue[Callable[[], None]]):
-    #: While its worker waits for something else as well, this ends that wait.
+    #: While the worker sleeps on something other than this queue, calling this wakes it.
     bell: Callable[[], object] | None = None
 
     def put(self, item: Callable[[], None]) -> None:  # type: ignore[override]
@@ -59,12 +59,13 @@ def reraise(error: BaseException) -> None:
 
 class Worker:
     def __init__(self, crash: Callable[[BaseException], None] = reraise) -> None:
-        """`crash` hears of an error that has ended `serve`. A task's own errors never do."""
+        """Have `crash` hear of an error that ends `serve`. A task's own errors never do."""
         self._crash = crash
         #: The thread that runs its tasks at this moment. None while it has no thread of its own.
         self.thread: int | None = None
         self.inbox = Inbox()
-        #: Called when it has nothing to do. It may return once the inbox has something.
+        #: The worker calls this when it has nothing to do. It returns once the inbox has something,
+        #: or at once.
         self.reader: Callable[[Inbox], None] | None = None
         self.ready: deque[Callable[[], None]] = deque()
         #: Calls that wait for an earlier one from the same sender to start.
@@ -110,7 +111,7 @@ class Worker:
         self.inbox.put(nothing)
 
     def choose_lane(self, chain: Chain, preferred: Lane | None) -> Lane | None:
-        """None if every lane is reserved, and no thread can be started."""
+        """Return a lane for a call of `chain`, or None if all are reserved and no thread starts."""
         if preferred is not None and preferred.admits(chain):
             return preferred
         for lane in (self.lane, *self.side_lanes):
@@ -122,7 +123,7 @@ class Worker:
         return None
 
     def note_outside(self, modes: tuple[Mode, ...]) -> None:
-        """Before a task starts or resumes on a shared thread: see what others have set there."""
+        """Note the modes that others have set on a shared thread, before a task runs there."""
         self.settings.modes = self.lane.read(modes)
 
     def enter(self, task: Any) -> None:
@@ -157,7 +158,7 @@ class Worker:
         pass
 
     def note_wait(self, lane: Lane, caller: object, chain: Chain) -> None:
-        """`caller` is about to wait. It keeps `lane` to itself if that is inside a solver."""
+        """Reserve `lane` for `caller`, which is about to wait, if it is inside a solver."""
         if is_inside_solver():
             lane.reserve(caller, chain)
         elif lane.reservations:
@@ -165,7 +166,7 @@ class Worker:
 
 
 class UserThread(Worker):
-    """The worker of a thread that is not ours, which waits as a task does: `pause` and `wake`."""
+    """The worker of a thread that is not ours. It has `pause` and `wake`, as a task has."""
 
     is_branch = False
 
@@ -220,7 +221,7 @@ class UserThread(Worker):
         return not self.is_idle()
 
     def wake(self, _: object = None) -> None:
-        self.inbox.put(int)  # The call does nothing, and costs less than one of `nothing`.
+        self.inbox.put(nothing)
 
     def __enter__(self) -> None:
         if self._depth == 0 and self._guard is not None:
@@ -241,7 +242,7 @@ class UserThread(Worker):
                 self._guard.down()
 
     def _finish_tasks(self, has_failed: bool) -> None:
-        """A greenlet cannot change threads, so those that were left behind must end here."""
+        """Run the tasks that are left to their end, as a greenlet cannot change threads."""
         self.ready.extend(self.lane.release(self))
         for task in list(self.tasks) if has_failed else ():
             task.cancel()

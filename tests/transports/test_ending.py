@@ -84,6 +84,15 @@ def test_a_node_ends_as_a_python_process_does(tmp_path):
     assert (tmp_path / "global").read_text() == (tmp_path / "c").read_text() == "row"
 
 
+def test_a_folder_named_as_a_library_does_not_hold_up_a_nodes_end(tmp_path):
+    (tmp_path / "ray").mkdir()
+    code = """
+        with dc.connect(["a"]):
+            dc.at("a")(os.getpid)()
+    """
+    assert "was killed" not in run(tmp_path, code).stderr
+
+
 def test_the_user_is_told_of_what_the_exit_cuts_short(tmp_path):
     code = """
         @dc.at("a")
