@@ -4,7 +4,7 @@ import weakref
 
 import dcesh_ray as dc
 from dcesh_ray.node import cycles
-from dcesh_ray.node.cycle_watch import Look, SeenCell, SeenHold
+from dcesh_ray.node.cycle_watch import SeenCell, SeenHold, Survey
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.serialize.heap_graph import survey
 from tests.memory import MemoryNetwork
@@ -56,7 +56,7 @@ def test_a_busy_node_is_not_searched_again_until_its_heap_grows():
     for more in (1, 0, 1):
         held += [net.call(ring) for _ in range(more)]
         net.settle()
-        answers.append(cycles._look_first(net.node("A")) is not None)
+        answers.append(cycles._survey_first(net.node("A")) is not None)
     assert answers == [True, False, True]
     net.close()
 
@@ -66,11 +66,11 @@ def test_a_closure_whose_call_is_still_queued_is_a_root():
     first = net.call(ring)
     net.settle()
     node = net.node("A")
-    assert len(node.cycles.look(is_urgent=True).cells) == 1
+    assert len(node.cycles.survey(is_urgent=True).cells) == 1
     job = net.submit(first.ask_other)
     while not node.incoming.has_users_calls():
         net.step()
-    assert not node.cycles.look(is_urgent=True).cells
+    assert not node.cycles.survey(is_urgent=True).cells
     net.settle()
     assert job.result() == "A"
     net.close()
@@ -81,8 +81,8 @@ def test_a_ring_is_kept_if_a_call_took_one_of_its_proxies_between_the_looks():
         cells = {1: SeenCell(10, 1, {("B", "A"): 1})} | other_cells
         edges = {10: [11], 11: []} | other_edges
         return {
-            "A": Look(cells, {("B", 1): SeenHold(11, {"B": 1})}, edges, {}, {}),
-            "B": Look(
+            "A": Survey(cells, {("B", 1): SeenHold(11, {"B": 1})}, edges, {}, {}),
+            "B": Survey(
                 {1: SeenCell(30, 1, {("A", "B"): 1})},
                 {("A", 1): SeenHold(31, {"A": 1})},
                 {30: [31], 31: []},
