@@ -26,7 +26,8 @@ def names_in(tree):
                 yield name
 
 
-@pytest.mark.parametrize("layer", ["scheduler", "handles", "process", "_frames"])
+# `transports` has a folder of its own for private parts.
+@pytest.mark.parametrize("layer", sorted(set(map(layer_of, TREES)) - {"_cpython", "transports"}))
 def test_only_one_file_names_the_private_parts(layer):
     trees = {module: tree for module, tree in TREES.items() if layer_of(module) == layer}
     found = {module: PRIVATE.intersection(names_in(tree)) for module, tree in trees.items()}
