@@ -9,8 +9,10 @@ import _signal  # type: ignore[import-not-found]
 import _thread
 import asyncio
 import atexit
+import contextlib
 import copyreg
 import ctypes
+import enum
 import functools
 import gc
 import itertools
@@ -195,6 +197,46 @@ _HAS_DICT_VERSIONS = _has_dict_versions()
 
 #: The class of what `functools.lru_cache` and `functools.cache` return.
 LruCacheWrapper = functools._lru_cache_wrapper
+
+
+def cached_calls(function: Any) -> list[tuple[tuple[tuple[Any, ...], dict[str, Any]], Any]]:
+    """List what an `LruCacheWrapper` remembers: each call's (args, kwargs), and its result."""
+    held = gc.get_referents(function)
+    cache = [each for each in held if type(each) is dict and each is not vars(function)][-1]
+    parameters = function.cache_parameters()
+    # A bounded cache maps each key to a link, and shows the collector a key and then its result.
+    following = dict(zip(map(id, held), held[1:], strict=False))
+    calls = []
+    for key, result in list(cache.items()):
+        # A key has the arguments, a bare object, each keyword and its value, and then their types.
+        items = key if type(key) is tuple else (key,)
+        mark = next((at for at, item in enumerate(items) if type(item) is object), None)
+        if mark is None:
+            args, named = items[: len(items) // 2] if parameters["typed"] else items, ()
+        else:
+            count = (len(items) - 2 * mark - 1) // 3 if parameters["typed"] else len(items)
+            args, named = items[:mark], items[mark + 1 : mark + 1 + 2 * count]
+        kwargs: dict[str, Any] = dict(zip(named[::2], named[1::2], strict=False))
+        is_bounded = parameters["maxsize"] is not None
+        calls.append(((args, kwargs), following.get(id(key)) if is_bounded else result))
+    return calls
+
+
+def add_enum_member(cls: Any, alias: str, name: str, value: Any, make: Callable[[], Any]) -> None:
+    """Add a member to a finished enum, without running its `__new__` or `__init__`.
+
+    If `alias` is not `name`, it becomes another name of that earlier member.
+    """
+    member = make() if alias == name else cls._member_map_[name]
+    if alias == name:
+        vars(member).update(_name_=name, _value_=value, __objclass__=cls)
+        with contextlib.suppress(TypeError):  # an unhashable value is looked for among the members
+            cls._value2member_map_.setdefault(value, member)
+        if not (issubclass(cls, enum.Flag) and (value <= 0 or value & (value - 1))):
+            cls._member_names_.append(alias)
+    cls._member_map_[alias] = member
+    type.__setattr__(cls, alias, member)
+
 
 #: Bits of a class's `__flags__`. `match` goes by the first two.
 SEQUENCE_FLAG, MAPPING_FLAG, IMMUTABLE_FLAG, HEAP_TYPE_FLAG = 1 << 5, 1 << 6, 1 << 8, 1 << 9

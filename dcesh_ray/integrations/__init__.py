@@ -1,6 +1,8 @@
-"""What is special to one outside library. Each has a file here, named after its package.
+"""What is special to each outside library, stated as one `Integration` for that library.
 
-An adapter is loaded only once the user's program has imported its library.
+An integration is loaded only once the user's program has imported its library. The rest of the
+package asks `loaded_integrations()`, and names no library itself. This folder may import the
+libraries, and no other folder of ours.
 """
 
 from __future__ import annotations
@@ -14,29 +16,31 @@ from dataclasses import dataclass, field
 from types import CodeType, FrameType
 from typing import Any, NamedTuple, Protocol
 
+from dcesh_ray._cpython import is_initializing
+
 
 class Mode(Protocol):
     """Settings that a library keeps for each thread, and that each call must have to itself."""
 
     def read(self) -> dict[Any, Any]:
-        """This thread's settings, by name, but for those at their defaults. Every call runs it."""
+        """Return this thread's settings that differ from their defaults. Every call runs this."""
 
     def write(self, settings: dict[Any, Any]) -> None:
-        """Give this thread what `read` once gave, here or on another thread."""
+        """Give this thread the settings that `read` once returned, here or on another thread."""
 
 
 class Arrived(NamedTuple):
-    """The copies of a call's arguments that need gradients."""
+    """Holds the copies of those arguments of a call that need gradients."""
 
     tensors: Sequence[Any]
-    #: For each, whether a graph leads to its original.
+    #: For each tensor, whether a graph leads to its original.
     are_computed: Sequence[bool]
-    #: A pointer that gives the originals at these places.
+    #: A pointer to a function that gives the originals, by their places in `tensors`.
     origin: Any
 
 
 class Earlier(NamedTuple):
-    """Arguments of an earlier call, on which a result depends."""
+    """Names the arguments of an earlier call on which a result depends."""
 
     origin: Any
     places: list[int]
@@ -46,63 +50,69 @@ class Gradients(Protocol):
     """Joins the tensors that come back from a call to those that went in."""
 
     tensor: type
-    #: A model: it is copied whole, and its parameters are no results.
+    #: A model is copied whole, and its parameters are no results.
     model: type
     optimiser: type
     are_on: Callable[[], bool]
 
     def is_computed(self, tensor: Any) -> bool:
-        """Whether a graph leads to it."""
+        """Tell whether an autograd graph leads to `tensor`."""
 
     def is_handed_back(self, tensor: Any) -> bool:
-        """For a tensor that went in and comes back: whether it is a result, and no parameter."""
+        """Tell whether a tensor that went in and comes back is a result, and no parameter."""
 
     def hidden_references(self, tensor: Any) -> int:
-        """How much of its reference count is the library's own."""
+        """Return how much of the tensor's reference count is the library's own."""
 
     def origin_of(self, tensors: list[Any]) -> Callable[..., Any]:
-        """At the caller: the function that is to be `Arrived.origin`."""
+        """Make the function that is to be `Arrived.origin`. This runs at the caller."""
 
     def note_start(self, arrived: Arrived) -> None:
-        """At the callee: other calls' results may come to depend on these."""
+        """Note the arguments at the callee, as other calls' results may come to depend on them."""
 
     def note_end(self, arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
-        """Both flags are about the call's result, and decide for which that goes on."""
+        """Note the call's end. The flags describe its result, and decide what stays noted."""
 
     def keep(
         self, inputs: list[Any], outputs: list[Any], is_shared: bool
     ) -> tuple[Callable[..., Any], list[Earlier]]:
-        """At the callee: the function that runs this call's part of a backward pass.
+        """Make the function that runs this call's part of a backward pass, at the callee.
 
-        That gives the gradients of `inputs`, and then those of the earlier calls' arguments.
+        That function gives the gradients of `inputs`, and then those of earlier calls' arguments.
         """
 
     def join(
         self, inputs: list[Any], outputs: list[Any], backward: Any, earlier: Sequence[Earlier]
     ) -> None:
-        """At the caller. With no `backward`, the outputs need no gradients."""
+        """Join `outputs` to the caller's graph. With no `backward`, they need no gradients."""
 
     def check_result(self, optimisers: list[Any], others: list[Any], since: int) -> None:
         """Raise if an optimiser in a result would train copies that arrived after `since`."""
 
     def explain(self, error: BaseException) -> None:
-        """For a call whose arguments need gradients: add a note, if their crossing is to blame."""
+        """Add a note to `error` if it was caused by the copying of arguments with gradients."""
 
     def arrivals(self) -> int:
-        """A number that grows as parameters and optimisers arrive."""
+        """Return a number that grows as parameters and optimisers arrive."""
+
+
+#: An object, a function and a key, such that `function(object, key)` gives the class on any node.
+ClassOrigin = tuple[Any, Callable[[Any, Any], Any], Any]
 
 
 @dataclass(frozen=True)
 class Integration:
+    """States what is special to one library. Every part is optional."""
+
     #: Names of the library's types whose instances are functions, and so cross as pointers.
     function_types: frozenset[str] = frozenset()
-    #: Type -> how to pickle its instances, where pickle's own way would be wrong.
+    #: For each type: how to pickle its instances, where pickle's own way would be wrong.
     reducers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
     #: Whether this code, with these globals, calls compiled code that is not re-entrant.
     #: It is asked only about the library's own code, and once for each function.
     is_solver: Callable[[CodeType, dict[str, Any]], bool] | None = None
     modes: tuple[Mode, ...] = ()
-    #: Type -> the attributes of such a context variable's value that code changes in place.
+    #: For each type of a context variable's value: the attributes that code changes in place.
     context_values: Mapping[type, tuple[str, ...]] = field(default_factory=dict)
     #: Types whose instances never change, so that a ref's attribute of such a type is a copy.
     immutable_types: tuple[type, ...] = ()
@@ -112,29 +122,35 @@ class Integration:
     handle_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
-    #: Its random generators' types, by full name as they may not be imported yet, each with what
-    #: reads an instance's state.
+    #: For each type of random generator: a function that reads an instance's state. The types are
+    #: given by their full names, as they may not be imported yet.
     random_types: Mapping[str, Callable[[Any], bytes]] = field(default_factory=dict)
-    #: Type -> something that changes when an instance does. Of a large one it has only a sample.
+    #: For each type: a function whose result changes when an instance does. It may only sample.
     fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
-    #: Where that is too slow for every call: type -> how to make a quick look at one instance.
-    #: What the look gives may also change when the instance has not.
+    #: For a type whose fingerprint is too slow for every call: makes a quick probe of an instance.
+    #: The probe's result may also change when the instance has not.
     glances: Mapping[type, Callable[[Any], Callable[[], object]]] = field(default_factory=dict)
     #: Patterns for the modules whose functions only compute, and for the full names of exceptions.
     pure_modules: tuple[str, ...] = ()
     effects: str = "$^"
     #: Modules of the library that call a function only for what it does to its argument.
     callers_for_effect: tuple[str, ...] = ()
+    #: Tells how the library has made a class on demand. It answers None for any other class.
+    class_origin: Callable[[type], ClassOrigin | None] | None = None
     gradients: Gradients | None = None
 
 
-LIBRARIES = ("decimal", "numpy", "pandas", "scipy", "torch", "tqdm")
-# Twice Python's usual recursion limit. Without a limit, a deep recursion that waits at every
-# level would take quadratic time.
-_DEEPEST_LOOK = 2000
+#: Each of these libraries has a module of its own here, and each of the others is in `small.py`.
+_WITH_A_MODULE = ("numpy", "pandas", "torch")
+LIBRARIES = (*_WITH_A_MODULE, "ctypes", "decimal", "pydantic", "scipy", "tqdm")
+# The search for a solver ends at twice Python's usual recursion limit. Otherwise a deep recursion
+# that waits at every level would take quadratic time.
+_MOST_FRAMES = 2000
 
 
 class LoadedIntegrations:
+    """Merges the integrations of the libraries that this process has imported."""
+
     def __init__(self, integrations: dict[str, Integration]) -> None:
         self.integrations = integrations
         self.missing = tuple(name for name in LIBRARIES if name not in integrations)
@@ -153,15 +169,18 @@ class LoadedIntegrations:
         self.random_types["random.Random"] = pickle.dumps
         self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
         self.glances = {kind: make for a in each for kind, make in a.glances.items()}
+        self.class_origins = tuple(a.class_origin for a in each if a.class_origin)
         self.gradients = next((a.gradients for a in each if a.gradients), None)
         self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
         self._solver_tests = {name: a.is_solver for name, a in integrations.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
-        #: Module -> whether each of its functions is a solver. Apart, the modules that have none.
+        #: For each module, whether each of its functions is a solver.
         self._verdicts: dict[object, dict[CodeType, bool]] = {}
+        #: The modules that have no solver.
         self._harmless: set[object] = set()
 
     def only_computes(self, module: str, name: str) -> bool:
+        """Tell whether a library's function has no effects, and so may run on any node."""
         integration = self.integrations.get(module.partition(".")[0])
         if integration is None or not integration.pure_modules:
             return module in ("math", "cmath")
@@ -169,9 +188,9 @@ class LoadedIntegrations:
         return is_listed and not re.search(integration.effects, f"{module}.{name}")
 
     def is_inside_solver(self, frame: FrameType | None) -> bool:
-        """Whether `frame` was called, however indirectly, by code that is not re-entrant."""
+        """Tell whether `frame` was called, however indirectly, by code that is not re-entrant."""
         harmless = self._harmless
-        for _ in range(_DEEPEST_LOOK):
+        for _ in range(_MOST_FRAMES):
             if frame is None:
                 break
             if frame.f_globals.get("__name__") not in harmless and self._is_solver(frame):
@@ -194,19 +213,22 @@ _loaded = LoadedIntegrations({})
 
 
 def loaded_integrations() -> LoadedIntegrations:
+    """Return the integrations, after loading those of any libraries imported since last time."""
     global _loaded
     if not sys.modules.keys().isdisjoint(_loaded.missing):
-        new = {
-            name: importlib.import_module(f"{__package__}.{name}").INTEGRATION
-            for name in _loaded.missing
-            if _is_imported(name)
-        }
+        new = {name: _load(name) for name in _loaded.missing if _is_imported(name)}
         if new:
             _loaded = LoadedIntegrations(_loaded.integrations | new)
     return _loaded
 
 
+def _load(library: str) -> Any:
+    if library in _WITH_A_MODULE:
+        return importlib.import_module(f"{__name__}.{library}").INTEGRATION
+    return getattr(importlib.import_module(f"{__name__}.small"), library)()
+
+
 def _is_imported(name: str) -> bool:
-    """False while its import is still under way."""
+    """Tell whether a module is imported, and its import is no longer under way."""
     spec = getattr(sys.modules.get(name), "__spec__", None)
-    return spec is not None and not getattr(spec, "_initializing", False)
+    return spec is not None and not is_initializing(spec)

@@ -18,6 +18,7 @@ def _reduce_array(array: Any) -> Any:
 
 
 def fingerprint(array: Any) -> object:
+    """Return a value that changes when `array` does. Of a large array it has only a sample."""
     kind = array.dtype
     if array.nbytes <= _MOST_BYTES and not kind.hasobject:
         return array.shape, array.tobytes()

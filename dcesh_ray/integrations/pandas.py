@@ -1,4 +1,4 @@
-"""pandas: frames are data."""
+"""pandas: frames are data, and have fingerprints that show a change."""
 
 from contextlib import suppress
 from functools import partial
@@ -24,7 +24,7 @@ def _fingerprint(frame: Any) -> object:
 
 
 def _glance(frame: Any) -> object:
-    """pandas has no public way to see a frame's arrays without copying them."""
+    """Sample a frame's private arrays, as pandas has no public way that does not copy them."""
     blocks = getattr(getattr(frame, "_mgr", None), "blocks", ())[:_MOST_BLOCKS]
     arrays = [getattr(block, "values", None) for block in blocks]
     contents = [fingerprint(each) for each in arrays if type(each) is numpy.ndarray]

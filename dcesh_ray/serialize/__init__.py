@@ -1,4 +1,6 @@
-"""What crosses as a pointer and what as a copy, with classes, exceptions and tracebacks.
+"""Decides what crosses between nodes as a pointer and what as a copy, and makes the copies.
 
-It knows nothing of messages or tasks, and meets its node through an `Endpoint`.
+Start at `payloads.py`, which packs a call's arguments and result with the `Packer` of
+`crossing.py`. This folder knows nothing of messages or tasks, and meets its node only through an
+`Endpoint`. It may import `integrations` and cloudpickle.
 """

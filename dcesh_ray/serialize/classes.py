@@ -1,9 +1,10 @@
 """Classes that cross by value keep one identity in each process, and are filled with care.
 
-cloudpickle would refill a class at every arrival, even at home, with methods that see copies of
-their globals. Here a class is filled once; again if its home has changed it; and its methods once
-more when it comes as part of loaded code, so that they see the locus's globals. After that, a
-change at home renews those globals, and the attributes that were set again there.
+Such a class is first made empty, as a skeleton, and then filled with its members. cloudpickle would
+refill it at every arrival, even at home, with methods that see copies of their globals. Here a
+class is filled once, and again only if its home has changed it. Its methods are filled once more
+when it comes as part of loaded code, so that they see the locus's globals. After that, a change at
+home renews those globals, and the attributes that were assigned there.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from __future__ import annotations
 import contextlib
 import copyreg
 import enum
+import functools
 import inspect
 import types
 import weakref
@@ -19,8 +21,8 @@ from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from cloudpickle import cloudpickle
-
+from dcesh_ray._cpython import add_enum_member
+from dcesh_ray.serialize import internals, on_demand
 from dcesh_ray.serialize.kinds import is_plain, is_same
 from dcesh_ray.serialize.pointers import is_made_in_python
 
@@ -35,12 +37,21 @@ class Origin(NamedTuple):
     settings: dict[str, Any]
 
 
+class Skeleton(NamedTuple):
+    """`make(*args)` makes a class that is empty, and `state` is what to fill it with."""
+
+    make: Callable[..., Any]
+    args: tuple[Any, ...]
+    state: tuple[dict[str, Any], Any]
+
+
 class Filling(NamedTuple):
     #: A class is filled again only by a higher rank.
     rank: int
     renew: Renewer | None
 
 
+#: The ranks of a class: still empty, filled from a value, filled from loaded code, or defined here.
 UNFILLED, AS_DATA, AS_CODE, AT_HOME = range(4)
 
 _ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
@@ -51,7 +62,7 @@ _renewers: weakref.WeakKeyDictionary[type, Renewer] = weakref.WeakKeyDictionary(
 
 
 def is_at_home(cls: type) -> bool:
-    """Call this for every class that leaves: one that never arrived was defined here."""
+    """Tell whether `cls` was defined in this process. Call this for every class that leaves."""
     return _ranks.setdefault(cls, AT_HOME) == AT_HOME
 
 
@@ -66,29 +77,30 @@ def _settings_among(members: Any) -> dict[str, Any]:
 
 
 def sent_class(key: int) -> type | None:
-    """The class that left this process with `key` in its `Origin`, if it still exists."""
+    """Return the class that left this process with `key` in its `Origin`, if it still exists."""
     return _sent.get(key)
 
 
-def fill(cls: type, parts: tuple[Callable[[type, Any], object], Any, int, Renewer | None]) -> None:
-    set_state, (members, slots), rank, renew = parts
+def fill(cls: type, parts: tuple[Any, int, Renewer | None]) -> None:
+    """Fill a class that has arrived with those of its members that this process should take."""
+    (members, slots), rank, renew = parts
     had = _ranks.get(cls, UNFILLED)
     if had == rank == AS_CODE:
-        set_state(cls, (_edited_members(cls, members), slots))
+        _set_state(cls, (_edited_members(cls, members), slots))
     elif had < rank:
         if had != UNFILLED:  # class attributes may hold what this node has built up
             methods = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
             members = methods | _edited_members(cls, members)
         else:
             _settings[cls] = _settings_among(members)
-        set_state(cls, (members, slots))
+        _set_state(cls, (members, slots))
         _ranks[cls] = rank
         if renew is not None:
             _renewers[cls] = renew
 
 
 def _edited_members(cls: type, members: dict[str, Any]) -> dict[str, Any]:
-    """The methods that were edited at its home, and its registries of subclasses."""
+    """Select the methods that were edited at home, and the registries of subclasses that grew."""
     family, own = set(map(id, family_of(cls))), vars(cls)
 
     def is_edited(name: str, member: Any) -> bool:
@@ -108,6 +120,7 @@ def _code_of(member: Any) -> Any:
 
 
 def family_of(cls: type) -> list[type]:
+    """List `cls` and all the classes that derive from it."""
     family = [cls]
     for each in family:
         family += type.__subclasses__(each)
@@ -115,13 +128,14 @@ def family_of(cls: type) -> list[type]:
 
 
 def is_registry(value: Any, family: set[int]) -> bool:
+    """Tell whether `value` is a container that holds one of the classes in `family`, by id."""
     if type(value) not in (list, set, dict, OrderedDict):
         return False
     return not family.isdisjoint(map(id, value.values() if isinstance(value, dict) else value))
 
 
 def copied_classes(module: str) -> list[type]:
-    """Those of `module` that have come to this process by value, the latest last."""
+    """List the classes of `module` that have come to this process by value, the latest last."""
     return [
         cls for cls, rank in list(_ranks.items()) if rank != AT_HOME and cls.__module__ == module
     ]
@@ -130,6 +144,7 @@ def copied_classes(module: str) -> list[type]:
 def fill_from_pickle(
     cls: type, parts: tuple[Callable[[bytes], object], bytes, Origin | None]
 ) -> None:
+    """Load the members of a class that has arrived as data, unless this process has them."""
     load, pickled, origin = parts
     rank = _ranks.get(cls, UNFILLED)
     is_changed = origin is not None and _digests.get(cls) != hash(pickled)
@@ -157,7 +172,10 @@ def has_usual_state(cls: type) -> bool:
 
 
 def reduce_wrapper(obj: Any) -> tuple[Any, ...]:
-    """Pickle would ask the empty copy for `__setstate__`, and its `__getattr__` would recurse."""
+    """Reduce an object that has `__getattr__`, and set its state without asking it for anything.
+
+    Pickle would ask the empty copy for `__setstate__`, and its `__getattr__` would recurse.
+    """
     make, args, state, items, pairs = (*object.__reduce_ex__(obj, 5), None, None, None)[:5]
     return make, args, state, items, pairs, _set_attributes
 
@@ -176,32 +194,66 @@ _MEMBERS = "__dcesh_members__"
 _unannounced: weakref.WeakSet[type] = weakref.WeakSet()
 
 
-def improve(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """(make, args, state, set_state), from what cloudpickle has for `cls`."""
-    make, args, (members, slots), _, _, set_state = reduced
+def skeleton_of(cls: type, parts: internals.ClassParts) -> Skeleton:
+    """Say how to make `cls` empty on another node, and how to fill it there.
+
+    cloudpickle's own skeleton loses `__slots__` and what an enum's members hold, and shows a base
+    class's `__init_subclass__` a class that has nothing in it yet.
+    """
+    members, slots = parts.state
     members = {n: m for n, m in members.items() if not inspect.ismemberdescriptor(m)}
+    bases, tracking_id = parts.bases, internals.tracking_id_of(cls)
     if isinstance(cls, enum.EnumMeta):
         if not {"name", "value"}.isdisjoint(cls.__members__):
-            return make, args, (members, slots), set_state
+            return Skeleton(parts.make, parts.args, (members, slots))
         own: dict[str, Any] = dict(cls.__members__)
         bare = [(name, m._name_, m._value_, _content_of(m)) for name, m in own.items()]
         members = {name: member for name, member in members.items() if name not in own}
         members[_MEMBERS] = {m._name_: _attributes_of(m) for m in own.values()}
-        return _make_enum, (*args[:3], args[4], args[5], bare), (members, slots), _set_state
-    namespace = {**args[3], "__qualname__": cls.__qualname__}
+        names = cls.__name__, cls.__qualname__, cls.__module__
+        return Skeleton(_make_enum, (bases, *names, tracking_id, bare), (members, slots))
+    namespace = dict(parts.namespace)
     is_typed_dict = type(cls).__name__ == "_TypedDictMeta"
-    if is_typed_dict or types.resolve_bases(args[2]) != cls.__bases__:
+    if is_typed_dict or types.resolve_bases(bases) != cls.__bases__:
         # `NamedTuple` and `TypedDict` make another class than the one that was written.
-        kind, name, bases = args[:3]
         members["__qualname__"] = cls.__qualname__
         members.pop("__class_getitem__", None)
-        made = kind, name, () if is_typed_dict else bases, args[3], args[4]
-        return _make_class, made, (members, slots), _set_state
-    if "__slots__" in vars(cls):
-        namespace["__slots__"] = members.pop("__slots__", vars(cls)["__slots__"])
-    if type(cls).__module__ in ("builtins", "abc"):  # another metaclass may make fields of them
-        namespace.update((n, m) for n, m in members.items() if is_plain(m) and n[0] != "_")
-    return _make_class, (*args[:3], namespace, args[4]), (members, slots), _set_state
+        bases = () if is_typed_dict else bases
+    else:
+        namespace["__qualname__"] = cls.__qualname__
+        if "__slots__" in vars(cls):
+            namespace["__slots__"] = members.pop("__slots__", vars(cls)["__slots__"])
+        if type(cls).__module__ in ("builtins", "abc"):  # another metaclass may make them fields
+            namespace.update((n, m) for n, m in members.items() if is_plain(m) and n[0] != "_")
+    args = type(cls), cls.__name__, bases, namespace, tracking_id
+    return Skeleton(_make_class, args, (members, slots))
+
+
+def with_place(cls: type, skeleton: Skeleton, place: on_demand.Place) -> Skeleton:
+    """Have the receiver ask its library for the class, and use the skeleton only if that fails."""
+    wanted = place, on_demand.outline_of(cls), internals.tracking_id_of(cls)
+    return Skeleton(_find_or_make, (*wanted, skeleton.make, skeleton.args), skeleton.state)
+
+
+def _find_or_make(
+    place: on_demand.Place, outline: Any, tracking_id: str, make: Callable[..., Any], args: Any
+) -> Any:
+    if (cls := internals.tracked_class(tracking_id)) is not None:
+        return cls
+    # In a circle of classes, one that the library would need may still be empty.
+    if any(_ranks.get(each, UNFILLED) == UNFILLED for each in place.needs()):
+        return make(*args)
+    found = None
+    with contextlib.suppress(Exception):  # this node may lack the library, or the table's entry
+        found = on_demand.class_at(place)
+    if isinstance(found, type) and on_demand.outline_of(found) == outline:
+        _ranks.setdefault(found, AT_HOME)  # so the copy's members never replace its own
+        return internals.track(tracking_id, found)
+    cls = make(*args)
+    if found is None:
+        with contextlib.suppress(Exception):
+            on_demand.offer(place, cls)
+    return cls
 
 
 def _compiled_base(cls: type) -> Any:
@@ -209,7 +261,7 @@ def _compiled_base(cls: type) -> Any:
 
 
 def _content_of(member: Any) -> tuple[Any, ...]:
-    """What makes the `int` or `str` that a member also is."""
+    """Return the arguments that make the `int` or `str` which an enum's member also is."""
     base = _compiled_base(type(member))
     if hasattr(base, "__getnewargs__"):
         return tuple(base.__getnewargs__(member))
@@ -220,16 +272,11 @@ def _attributes_of(member: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(member).items() if name != "__objclass__"}
 
 
-def _known(tracking_id: str) -> Any:
-    return cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.get(tracking_id)
-
-
 @contextlib.contextmanager
 def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
-    """Those of the bases that came by value. Gives whether there was one."""
-    tracked = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
+    """Turn off `__init_subclass__` in the bases that came by value. Tell whether any had one."""
     ancestors = {cls for base in types.resolve_bases(bases) for cls in base.__mro__}
-    hooks = {c: vars(c).get("__init_subclass__") for c in ancestors if c in tracked}
+    hooks = {c: vars(c).get("__init_subclass__") for c in ancestors if internals.is_tracked(c)}
     hooks = {cls: hook for cls, hook in hooks.items() if hook is not None}
     for cls in hooks:
         type.__delattr__(cls, "__init_subclass__")
@@ -241,7 +288,7 @@ def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
 
 
 def _make_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
-    if (cls := _known(tracking_id)) is None:
+    if (cls := internals.tracked_class(tracking_id)) is None:
         with _hooks_muted(bases) as has_hooks:
             cls = _new_class(kind, name, bases, namespace, tracking_id)
         if has_hooks:
@@ -250,34 +297,26 @@ def _make_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: 
 
 
 def _new_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
-    tracked = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
     try:
-        return cloudpickle._make_skeleton_class(kind, name, bases, namespace, tracking_id, None)
+        return internals.make_skeleton(kind, name, bases, namespace, tracking_id)
     except Exception:
-        if kind not in tracked:
+        if not internals.is_tracked(kind):
             raise
-    # A script's metaclass may need globals that are yet to load. What it did is in the state.
-    usual: Any = next(each for each in kind.__mro__ if each not in tracked)
+    # A script's metaclass may need globals that are yet to load. Its work is in the state.
+    usual: Any = next(each for each in kind.__mro__ if not internals.is_tracked(each))
     cls = usual.__new__(kind, name, types.resolve_bases(bases), dict(namespace))
-    return cloudpickle._lookup_class_or_track(tracking_id, cls)
+    return internals.track(tracking_id, cls)
 
 
 def _make_enum(
     bases: Any, name: str, qualified: str, module: str, tracking_id: str, bare: list[Any]
 ) -> Any:
-    if (cls := _known(tracking_id)) is not None:
+    if (cls := internals.tracked_class(tracking_id)) is not None:
         return cls
-    cls = cloudpickle._make_skeleton_enum(bases, name, qualified, {}, module, tracking_id, None)
+    cls = internals.make_empty_enum(bases, name, qualified, module, tracking_id)
     for alias, own_name, value, content in bare:
-        if alias == own_name:
-            member = _compiled_base(cls).__new__(cls, *content)
-            vars(member).update(_name_=own_name, _value_=value, __objclass__=cls)
-            with contextlib.suppress(TypeError):  # such a value is looked for among the members
-                cls._value2member_map_.setdefault(value, member)
-            if not (issubclass(cls, enum.Flag) and (value <= 0 or value & (value - 1))):
-                cls._member_names_.append(alias)
-        cls._member_map_[alias] = member = cls._member_map_.get(own_name, member)
-        type.__setattr__(cls, alias, member)
+        make = functools.partial(_compiled_base(cls).__new__, cls, *content)
+        add_enum_member(cls, alias, own_name, value, make)
     return cls
 
 
@@ -285,11 +324,14 @@ def _set_state(cls: Any, state: tuple[dict[str, Any], Any]) -> None:
     members = dict(state[0])
     for name, attributes in members.pop(_MEMBERS, {}).items():
         vars(cls[name]).update(attributes)
-    cloudpickle._class_setstate(cls, (members, state[1]))
+    internals.fill_skeleton(cls, (members, state[1]))
 
 
 def announce(cls: type) -> None:
-    """Tell its bases of a class that is whole now, and that came with none of their registries."""
+    """Run its bases' `__init_subclass__` for a class that has just been filled.
+
+    The class came without their registries, and the hook was muted while it was empty.
+    """
     if cls in _unannounced:
         _unannounced.discard(cls)
         with contextlib.suppress(Exception):  # the keywords of its `class` line are not known

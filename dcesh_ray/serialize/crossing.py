@@ -1,4 +1,4 @@
-"""Packing. `Packer.reducer_override` decides what is a pointer and what a copy."""
+"""Packs a value. `Packer.reducer_override` decides what becomes a pointer and what a copy."""
 
 from __future__ import annotations
 
@@ -21,11 +21,14 @@ from typing import Any
 
 import cloudpickle
 
+from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray._errors import TransferError
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import (
     classes,
     identities,
+    internals,
+    on_demand,
     parcels,
 )
 from dcesh_ray.serialize.endpoint import Endpoint
@@ -37,7 +40,7 @@ from dcesh_ray.serialize.exceptions import (
     revive,
     summarise,
 )
-from dcesh_ray.serialize.gradients import Inputs
+from dcesh_ray.serialize.gradients import Inputs, Joined
 from dcesh_ray.serialize.kinds import FUNCTIONS, inside, is_data, is_plain, travels
 from dcesh_ray.serialize.parcels import Parcel, entries_of
 from dcesh_ray.serialize.pointers import (
@@ -55,22 +58,24 @@ from dcesh_ray.serialize.pointers import (
     object_info,
 )
 
-#: From this size a buffer goes through the host's shared memory, not through the batch.
+#: From this size a buffer goes through the transport's shared memory, not through the batch.
 _LARGE = 256 * 1024
 _MOST_CAUSES = 20
 
-#: The key that marks a node's copy of a module's globals. Its value names their `home`.
+#: This key marks a node's copy of a module's globals. Its value's `home` is the original's node.
 MIRROR = "__dcesh_mirror__"
 
 _REBUILDING_MODULES = ("dcesh_ray.serialize.", "dcesh_ray.integrations.")
+#: By id, the functions and classes of those modules that pickles have named so far.
+_REBUILDERS: dict[int, Any] = {}
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
 #: Types of the standard library that pickle cannot copy, or copies wrongly.
 _REDUCERS: dict[type, Callable[[Any], Any]] = {
     # cloudpickle drops the file's name, which tracebacks need.
     CodeType: lambda code: (marshal.loads, (marshal.dumps(code),)),
-    # It holds a lock in Python 3.11.
+    # A cached property holds a lock in Python 3.11.
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
-    # `singledispatch` has one.
+    # `singledispatch` keeps its cache in such a dictionary.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
     **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
@@ -91,7 +96,7 @@ class _SmallFile(io.BytesIO):
 
 
 def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | Parcel | None:
-    """Plain values and callbacks, which most calls have, need no pickler. None for the rest."""
+    """Pack plain values and callbacks, which need no pickler. Return None for anything else."""
     objects: list[Any] = []
     data = []
     for arg in args:
@@ -114,7 +119,7 @@ def _may_be_pure(function: FunctionType) -> bool:
 
 
 def _rebuilds_values(named: Any) -> bool:
-    """Whether it is a function or class of ours that a pickle names, and every node has."""
+    """Tell whether `named` is one of our functions or classes that every node can import."""
     module = named.__module__
     if type(module) is not str or not module.startswith(_REBUILDING_MODULES):
         return named is list
@@ -122,13 +127,17 @@ def _rebuilds_values(named: Any) -> bool:
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Packs one value. Pickle calls the hook for no number, string, tuple, list, set or dict."""
+    """Packs one value.
+
+    Pickle calls `reducer_override` for every object but numbers, strings and built-in containers.
+    """
 
     #: How classes are filled where they arrive. With None, a class's members are pickled apart,
     #: and loaded only if that node does not have them yet.
     class_filling: classes.Filling | None = None
+    #: Whether the pickle goes inside another one, and so must hold its own buffers.
     is_nested = False
-    #: For a `live` call: all that its arguments hold, by id. The objects among that stay home.
+    #: For a `live` call: all that its arguments hold, by id. Only the data among them is copied.
     by_reference: dict[int, Any] | None = None
     #: An object that is copied although its class keeps it home.
     fetched: Any = None
@@ -149,13 +158,14 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         lenient: bool | None = None,
         most: int | None = None,
     ) -> None:
-        """`to` is the life that it is for, if that is known.
+        """Prepare to pack `root` for the node `to`, if that node is known.
 
-        `pointers` has the functions that stay home, if they are not those `inside(root)`.
+        `pointers` has the functions that stay home, by id. By default they are `inside(root)`.
 
-        `lenient` is given when `root` is the exception that a call ended in.
+        `lenient` is given when `root` is the exception that a call ended in. If it is true, the
+        parts that cannot cross are replaced by their text.
 
-        Past `most` bytes it raises `TooLarge`.
+        Packing raises `TooLarge` past `most` bytes.
         """
         self.file = io.BytesIO() if most is None else _SmallFile(most)
         self.buffers: list[pickle.PickleBuffer] = []
@@ -186,7 +196,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
 
     def pack_whole(self) -> Parcel:
-        """With nothing stashed, so that it outlasts this node."""
+        """Pack with nothing stashed, so that the parcel outlasts this node."""
         super().__init__(self.file, 5, None)
         self.dump(self.root)
         data = self.file.getvalue()
@@ -194,9 +204,23 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
-        if kind in self._data_types and id(obj) not in homebound_objects:
+        if id(obj) in _REBUILDERS:
             return NotImplemented
+        if id(obj) not in homebound_objects:
+            if kind in self._data_types:
+                return NotImplemented
+            if reduce := self._integrations.reducers.get(kind):
+                if self.inputs is not None:
+                    self._note_input(obj, self.inputs)
+                return reduce(obj)
+        if kind is ByReference:
+            return self._carry(export_of(obj))
+        if kind is Inputs:
+            return obj.__reduce__()
+        if kind is Joined:
+            return Joined, tuple(obj)
         if (kind is FunctionType or kind is type) and _rebuilds_values(obj):
+            _REBUILDERS[id(obj)] = obj
             return NotImplemented
         if issubclass(kind, Proxy):
             if address_of(obj).holder is not self.endpoint:
@@ -232,14 +256,11 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             items = obj.onward()
             kept = [ByReference(item) if type(item) is Export else item for item in items]
             return Parcel, (obj.data, kept, obj.size, entries_of(items))
-        if kind is Inputs:
-            return obj.__reduce__()
         if (autograd := self._integrations.gradients) and issubclass(kind, autograd.tensor):
-            if self.inputs is not None and obj.requires_grad:
-                self.inputs.append(obj)
-            reduce = self._integrations.reducers.get(kind)
-            return NotImplemented if reduce is None else reduce(obj)
-        if reduce := _REDUCERS.get(kind) or self._integrations.reducers.get(kind):
+            if self.inputs is not None:
+                self._note_input(obj, self.inputs)
+            return NotImplemented  # the library copies a subclass in its own way
+        if reduce := _REDUCERS.get(kind):
             return reduce(obj)
         if self.by_reference is not None and id(obj) in self.by_reference and not is_data(obj):
             return self._carry(Export(obj, object_info(obj, INNER)))
@@ -256,6 +277,11 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             self._data_types.add(kind)
         return NotImplemented
 
+    def _note_input(self, obj: Any, inputs: list[Any]) -> None:
+        autograd = self._integrations.gradients
+        if autograd is not None and issubclass(type(obj), autograd.tensor) and obj.requires_grad:
+            inputs.append(obj)
+
     def _point_to(self, function: Any) -> tuple[Any, ...]:
         pointer = Export(function, function_info(function))
         recipe = None if self.is_of_the_language else identities.recipe_for(function)
@@ -267,7 +293,10 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return type_name in _CYTHON_FUNCTIONS or type_name in self._integrations.function_types
 
     def stays_home(self, function: Any) -> bool:
-        """Pickle also meets functions that only rebuild data, or belong to a class. Those go."""
+        """Tell whether `function` crosses as a pointer.
+
+        Pickle also meets functions that only rebuild data, or belong to a class. Those are copied.
+        """
         if type(function) is FunctionType and "__dcesh__" in function.__globals__:
             return True
         if self._inside is None:
@@ -277,26 +306,32 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def copy_function(self, function: Any) -> Any:
         if (name := identities.name_of_method(function)) is not None:
             return identities.by_name, name
-        is_cached = type(function) is functools._lru_cache_wrapper
+        is_cached = type(function) is LruCacheWrapper
         if is_cached and not identities.is_importable(function):
             return identities.reduce_cached(function)
         reduced = super().reducer_override(function)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:
             return reduced
-        # It is going home, where its real globals are. Our mirror of them stays here.
-        make, (code, _, *rest), state, *others = reduced
-        state[1]["__globals__"] = {}
-        return make, (code, mirror, *rest), state, *others
+        # The function is going home, where its real globals are. Our mirror of them stays here.
+        return internals.with_globals(reduced, mirror)
 
     def copy_class(self, cls: type) -> Any:
+        """Reduce a class to its name, or to its place in a library, or else to a copy."""
         reduced = super().reducer_override(cls)
-        if reduced is NotImplemented or len(reduced) < 6:
+        parts, place = internals.class_parts(reduced), on_demand.stated_place(cls)
+        # A library may have given such a class a name in this process alone.
+        if place is not None and (parts is None or not place.needs()):
+            return on_demand.class_at, (place,)
+        if parts is None:
             return reduced
-        make, args, state, set_state = classes.improve(cls, reduced)
+        skeleton = classes.skeleton_of(cls, parts)
+        if (place := place or on_demand.found_place(cls)) is not None:
+            skeleton = classes.with_place(cls, skeleton, place)
+        make, args, state = skeleton
         is_at_home = classes.is_at_home(cls)
         if self.class_filling is not None:
-            return make, args, (set_state, state, *self.class_filling), None, None, classes.fill
+            return make, args, (state, *self.class_filling), None, None, classes.fill
         apart = _ClassPacker(self.endpoint, cls, to=self._to, pointers={})
         apart.objects = self.objects
         apart.dump(cls)
@@ -318,7 +353,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return reduce_exception(error, history, self._or_its_text if self._lenient else None)
 
     def _copy_thrown(self, error: BaseException) -> tuple[Any, ...]:
-        """Pickled apart, so that the call goes ahead whatever is wrong with the exception."""
+        """Pickle `error` apart, so that the call goes ahead whatever is wrong with it."""
         failure, pickled = summarise(error, self.endpoint.locus), None
         for lenient in (False, True):
             apart = _NestedPacker(self.endpoint, error, to=self._to, lenient=lenient)
@@ -342,7 +377,7 @@ class _NestedPacker(Packer):
 
 
 class _ClassPacker(_NestedPacker):
-    """A pickler of its own, as a method is a pointer among arguments but a copy in its class."""
+    """Packs a class by itself, as a method is a pointer among arguments but a copy in its class."""
 
     class_filling = classes.Filling(classes.AS_DATA, None)
 

@@ -1,4 +1,4 @@
-"""All that packing needs from the node that values leave and reach."""
+"""All that packing needs to know about the node on which it runs, and the parts of a node's id."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from typing import Any
 
 
 def locus_in(node_id: str) -> str:
-    """The name in a life, which is one actor's id: `workers/0#7` serves `workers/0`."""
+    """Return the locus that a node serves: the node `workers/0#7` serves `workers/0`."""
     return node_id.rpartition("#")[0]
 
 
 def number_in(node_id: str) -> int:
-    """Return the number that the keeper gave to a life. It is 0 only for the keeper's own."""
+    """Return the number that the keeper gave to a node. Only the keeper's own number is 0."""
     return int(node_id.rpartition("#")[2] or 0)
 
 
@@ -26,13 +26,13 @@ class StashLost(Exception):
 @dataclass(frozen=True, eq=False)
 class Endpoint:
     node_id: str
-    #: Types that the transport must carry itself, beside the pickled bytes.
+    #: The transport carries instances of these types itself, beside the pickled bytes.
     opaque: tuple[type, ...]
-    #: Copies large buffers, as they are now, into one opaque object, for that life or for any.
+    #: Copies large buffers into one opaque object, for the given node or (with None) for any.
     stash: Callable[[list[PickleBuffer], str | None], Any]
-    #: Gives those buffers again, perhaps read-only.
+    #: Returns the buffers of such an object, which may be read-only.
     unstash: Callable[[Any], list[Any]]
-    #: The number by which other nodes ask for a piece of this node's `Code`.
+    #: Returns the number by which other nodes ask for a piece of this node's `Code`.
     number_of: Callable[[Any], int]
     #: With these, a higher layer takes over the copying of a type: each gives a reducer, or None.
     reducer_finders: list[Callable[[type], Callable[[Any], Any] | None]] = field(

@@ -1,9 +1,11 @@
-"""Taking an exception apart and making it again, without calling its own constructor."""
+"""Takes an exception apart and makes it again, without calling its own constructor.
+
+Its traceback crosses as data, and becomes a real traceback again, which any tool can print.
+"""
 
 from __future__ import annotations
 
 import ast
-import copyreg
 import dis
 import functools
 import itertools
@@ -12,10 +14,11 @@ from contextlib import suppress
 from types import CodeType, FrameType, FunctionType, TracebackType
 from typing import Any, NamedTuple
 
+from dcesh_ray._cpython import slot_names
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import is_ours
 
-#: File, name, line, last line, column, end column.
+#: A frame as data: its file, name, first line, last line, first column and last column.
 Frame = tuple[str, str, int, int, int, int]
 
 # Each node on the way sends the whole traceback on, so an uncut one would cost its depth squared.
@@ -25,7 +28,7 @@ _MARK = "__dcesh_frame__"
 
 
 class Failure(NamedTuple):
-    """What is known of an exception even if it cannot be rebuilt."""
+    """Holds what is known of an exception even if it cannot be rebuilt."""
 
     name: str
     text: str
@@ -41,19 +44,21 @@ def summarise(error: BaseException, locus: str) -> Failure:
 
 
 def stand_in(failure: Failure, why: object) -> BaseException:
+    """Make an exception with the name and text of one that could not be rebuilt here."""
     error: DceshError = type(failure.name, (DceshError,), {"__module__": "builtins"})(failure.text)
     error.add_note(f"This stands in for a {failure.name} that could not be rebuilt here: {why}")
     return error
 
 
 class Thrown:
-    """An exception on its way to an `__exit__` or into a generator, which it must always reach."""
+    """Wraps an exception on its way to an `__exit__` or into a generator, which it must reach."""
 
     def __init__(self, error: BaseException) -> None:
         self.error = error
 
 
 def revive(load: Callable[[bytes], Any], pickled: bytes | None, failure: Failure) -> BaseException:
+    """Load a pickled exception, or else make a stand-in, and give it the frames of `failure`."""
     try:
         error = stand_in(failure, "it cannot be copied") if pickled is None else load(pickled)
     except Exception as why:
@@ -66,7 +71,10 @@ def revive(load: Callable[[bytes], Any], pickled: bytes | None, failure: Failure
 def reduce_exception(
     error: BaseException, history: tuple[Any, ...], keep: Callable[[Any], Any] | None
 ) -> tuple[Any, ...]:
-    """`history` is (frames, cause, context). `keep` stands in for parts that cannot cross."""
+    """Tell pickle how to copy `error`, whose `history` is (frames, cause, context).
+
+    If `keep` is given, it is applied to each part, to replace those that cannot cross.
+    """
     cls = type(error)
     builtin: Any = next(base for base in cls.__mro__ if base.__module__ == "builtins")
     history = (*history, error.__suppress_context__, getattr(error, "__notes__", None))
@@ -76,7 +84,7 @@ def reduce_exception(
     _, args, state = _parts(builtin.__reduce__(error))
     if isinstance(error, BaseExceptionGroup):
         args = (error.message, list(error.exceptions))
-    slots = copyreg._slotnames(cls)  # type: ignore[attr-defined]
+    slots = slot_names(cls)
     attributes = {name: getattr(error, name) for name in slots if hasattr(error, name)}
     attributes.update(state or {}, args=error.args)
     if keep is not None:
@@ -154,9 +162,9 @@ def rebuild_traceback(frames: list[Frame]) -> TracebackType | None:
 
 @functools.lru_cache(maxsize=2048)
 def _frame_at(frame: Frame) -> tuple[FrameType, int]:
-    """A frame at that place, and the offset of an instruction with those columns.
+    """Make a real frame at this place, and find the offset of an instruction with its columns.
 
-    It is that of a generator that never starts, so it keeps no caller's variables alive.
+    The frame belongs to a generator that never starts, so it keeps no caller's variables alive.
     """
     filename, name, line, last, column, end = frame
     tree = ast.parse("lambda: (yield)", mode="eval")

@@ -1,11 +1,11 @@
-"""Which tensors of a result are joined to the caller's graph. An adapter does the joining."""
+"""Finds the tensors of a call that gradients must pass through. An integration joins them."""
 
 from __future__ import annotations
 
 import gc
 import sys
-from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
@@ -16,9 +16,10 @@ from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import (
     ByReference,
     Export,
+    FunctionInfo,
     Proxy,
     StandIn,
-    function_info,
+    homebound_objects,
     is_homebound,
 )
 from dcesh_ray.serialize.walk import LEAF, REFERENTS, SKIP, Budget, Way, walk
@@ -34,24 +35,27 @@ class Inputs:
     """Goes last among a call's arguments, and arrives as `Arrived`, or as [] with no tensors."""
 
     def __init__(self, autograd: Gradients, tensors: list[Any]) -> None:
-        self._autograd = autograd
-        #: Those that need gradients. The packer adds them as it meets them.
+        self._gradients = autograd
+        #: The tensors that need gradients. The packer adds them as it meets them.
         self.tensors = tensors
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not (tensors := self.tensors):
             return list, ()
-        are_computed = list(map(self._autograd.is_computed, tensors))
-        return Arrived, (tensors, are_computed, _pointer_to(self._autograd.origin_of(tensors)))
+        are_computed = list(map(self._gradients.is_computed, tensors))
+        return Arrived, (tensors, are_computed, _pointer_to(self._gradients.origin_of(tensors)))
 
 
 def _pointer_to(function: Any) -> Any:
-    is_pointer = issubclass(type(function), Proxy)
-    return function if is_pointer else ByReference(Export(function, function_info(function)))
+    """Have one of an integration's functions cross as a pointer, unless it is one already."""
+    if issubclass(type(function), Proxy):
+        return function
+    info = FunctionInfo(function.__name__, function.__qualname__, None, False)
+    return ByReference(Export(function, info))
 
 
 def open_inputs(kwargs: dict[str, Any]) -> Arrived | None:
-    """Takes them out of a call's keywords, as it starts."""
+    """Take the `Inputs` out of a call's keywords, as the call starts."""
     arrived: Arrived | None = kwargs.pop(INPUTS, None) or None
     if arrived is not None and (autograd := loaded_integrations().gradients) is not None:
         autograd.note_start(arrived)
@@ -59,7 +63,7 @@ def open_inputs(kwargs: dict[str, Any]) -> Arrived | None:
 
 
 def close_inputs(arrived: Arrived, result: Any, error: BaseException | None) -> None:
-    """When a call whose arguments need gradients has ended, with its `result` packed."""
+    """Tell the integration that a call with `Inputs` has ended. `result` is already packed."""
     if (autograd := loaded_integrations().gradients) is None:
         return
     if error is not None:
@@ -70,17 +74,19 @@ def close_inputs(arrived: Arrived, result: Any, error: BaseException | None) -> 
 
 
 class Joined(NamedTuple):
-    """A result, and the tensors inside it that a graph leads to."""
+    """Holds a result, and the tensors inside it that an autograd graph leads to."""
 
     value: Any
     outputs: list[Any]
-    #: None if the caller wants no gradients.
+    #: The pointer to call in a backward pass, or None if the caller wants no gradients.
     backward: Any
     earlier: Sequence[Earlier] = ()
 
 
 def _parts_of(box: list[Any], autograd: Gradients) -> list[Any]:
     """List all that will be copied with the result, down to tensors, models and optimisers."""
+    if type(box[0]) is autograd.tensor and id(box[0]) not in homebound_objects:
+        return box.copy()
     leaves = (autograd.tensor, autograd.model, autograd.optimiser)
 
     def rule(kind: type) -> Way:
@@ -99,26 +105,31 @@ def _may_hold_copies(value: Any) -> bool:
 
 
 def _kept(box: list[Any], parts: list[Any], autograd: Gradients) -> set[int]:
-    """The ids of the parts that something beside the result holds."""
-    counts = list(map(sys.getrefcount, parts))
-    edges = {id(part): list(map(id, gc.get_referents(part))) for part in parts}
-    explained = Counter([id(box[0]), *(key for held in edges.values() for key in held)])
+    """Return the ids of the parts that something beside the result holds."""
+    unexplained = dict(zip(map(id, parts), map(sys.getrefcount, parts), strict=True))
+    edges = {}
     for part in parts:
+        edges[id(part)] = list(map(id, gc.get_referents(part)))
         if issubclass(type(part), autograd.tensor):
-            explained[id(part)] += autograd.hidden_references(part)
-    excess = zip(edges, counts, strict=True)
-    return closure((key for key, count in excess if count - _OVERHEAD > explained[key]), edges)
+            unexplained[id(part)] -= autograd.hidden_references(part)
+    for key in chain([id(box[0])], *edges.values()):
+        if key in unexplained:
+            unexplained[key] -= 1
+    held = [key for key, count in unexplained.items() if count > _OVERHEAD]
+    return closure(held, edges) if held else set()
 
 
+#: What a list, and the call that counts, add to an object's count.
 _OVERHEAD = next(map(sys.getrefcount, [[]]))
 
 
 def join_result(
     box: list[Any], autograd: Gradients, inputs: list[Any] | None, since: int, is_closure: bool
 ) -> Any:
-    """What to send for the result in `box`, which nothing else of ours may hold.
+    """Return what to send for the result in `box`, which nothing else of ours may hold.
 
-    `inputs` is None if the caller wants no gradients. `since` is from the call's start.
+    `inputs` is None if the caller wants no gradients. `since` is what `Gradients.arrivals` gave at
+    the call's start.
     """
     parts = _parts_of(box, autograd)
     if optimisers := [part for part in parts if issubclass(type(part), autograd.optimiser)]:
@@ -147,7 +158,7 @@ def join_result(
 
 
 def join_shared(value: Any) -> Any:
-    """What to send for a job's result. The job keeps it, and yet it is a result."""
+    """Return what to send for a job's result, which is joined although the job keeps it."""
     if (autograd := loaded_integrations().gradients) is None:
         return value
     tensors = (p for p in _parts_of([value], autograd) if issubclass(type(p), autograd.tensor))

@@ -1,4 +1,4 @@
-"""Which objects only some given references keep alive, and which proxies those lead to.
+"""Finds the objects that only some given references keep alive, and the proxies that they hold.
 
 An object that has more references than the graph explains is *rooted*, and so is all that it
 reaches. Whatever the walk does not enter counts as a root, so doubt always keeps an object.
@@ -26,13 +26,13 @@ _MACHINERY = tuple(
 
 
 class Graph(NamedTuple):
-    """Of the objects that lead to a proxy, by id."""
+    """Describes the objects that lead to a proxy, by id."""
 
-    #: For each that is not rooted, those that it holds.
+    #: For each object that is not rooted, the objects that it holds.
     edges: dict[int, list[int]]
     #: The proxies that are not rooted.
     proxies: set[int]
-    #: Those that something outside the graph holds.
+    #: The objects that something outside the graph holds.
     roots: list[Any]
 
 
@@ -87,7 +87,9 @@ def survey(
     lock: AbstractContextManager[Any] | None = None,
     discard: Callable[[list[Any]], object] = list.clear,
 ) -> Graph | None:
-    """Find what only the references that `own()` counts, by id, keep alive. None if stopped.
+    """Find what only the references that `own()` counts, by id, keep alive.
+
+    Return None if `should_stop` has ended the survey.
 
     Other threads may work meanwhile: `own` is called, and the graph is read, in one hold of `lock`.
     `discard` gets the objects that those threads dropped while the survey held them.
@@ -131,7 +133,7 @@ def _graph_of(
 
 
 def closure(starts: Iterable[Any], edges: Any) -> set[Any]:
-    """All that `starts` lead to, with themselves."""
+    """Return `starts`, and all that they lead to along `edges`."""
     found = set(starts)
     waiting = list(found)
     while waiting:

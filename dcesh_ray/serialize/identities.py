@@ -1,4 +1,10 @@
-"""Values that are compared with `is`, and must still be themselves when they have crossed."""
+"""Decides which values cross by their names, and which must be copied in spite of a name.
+
+Sentinels and singletons are compared with `is`, so they must still be themselves when they have
+crossed. Functions that only compute, such as `math.sqrt` or `torch.relu`, cross by name instead of
+as pointers. Some objects that pickle would name have a name that means nothing on another node, and
+are copied.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +38,7 @@ def by_name(module: str, name: str) -> Any:
 
 
 def reduce_sentinel(obj: object) -> tuple[Any, ...]:
-    """For a bare `object()`. A module's crosses by its name, and any other by a token."""
+    """Reduce a bare `object()`: to its name if it is a module's global, and else to a token."""
     if id(obj) not in _tokens and (name := _name_of_sentinel(obj)) is not None:
         return by_name, name
     return _sentinel, (_tokens.get(id(obj)) or _remember(obj, uuid.uuid4().bytes),)
@@ -64,7 +70,7 @@ def _sentinel(token: bytes) -> object:
 
 def _remember(obj: object, token: bytes) -> bytes:
     global _most
-    if len(_by_token) >= _most:  # they take no weak references
+    if len(_by_token) >= _most:  # a bare object takes no weak references, so count
         for old in [t for t in list(_by_token) if sys.getrefcount(_by_token[t]) <= 2]:
             del _tokens[id(_by_token.pop(old))]
         _most = 1000 + 2 * len(_by_token)
@@ -73,7 +79,7 @@ def _remember(obj: object, token: bytes) -> bytes:
 
 
 def singletons_of(kind: type) -> list[str]:
-    """The globals of its own module that are empty instances of it, like `dataclasses.MISSING`."""
+    """Name the globals of a class's module that are empty instances, like `dataclasses.MISSING`."""
     if (names := _singletons.get(kind)) is None:
         module = sys.modules.get(kind.__module__) if kind.__module__ != "__main__" else None
         space = vars(module) if type(module) is ModuleType else {}
@@ -93,7 +99,7 @@ def reduce_singleton(obj: Any, names: list[str]) -> Any:
 
 
 def name_of_method(function: Any) -> Name | None:
-    """For a method that a module offers as a function, like `random.random`."""
+    """Name a method that a module offers as a function, like `random.random`."""
     owner = getattr(function, "__self__", None)
     module, name = type(owner).__module__, getattr(function, "__name__", "")
     is_offered = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
@@ -108,6 +114,7 @@ NAMED_TYPES = tuple(
 
 
 def is_importable(item: Any) -> bool:
+    """Tell whether another node would find `item` under its module and qualified name."""
     name = getattr(item, "__module__", None)
     found: Any = sys.modules.get(name) if isinstance(name, str) and name != "__main__" else None
     for part in getattr(item, "__qualname__", getattr(item, "__name__", "")).split("."):
@@ -116,7 +123,7 @@ def is_importable(item: Any) -> bool:
 
 
 def reduce_cached(function: Any) -> tuple[Any, ...]:
-    """Pickle would only name a function under `functools.cache`. Its copy starts empty."""
+    """Copy a function under `functools.cache`, which pickle would name. The copy starts empty."""
     return cached, (function.__wrapped__, function.cache_parameters())
 
 
@@ -125,7 +132,7 @@ def cached(function: Any, parameters: dict[str, Any]) -> Any:
 
 
 def reduce_named_type(named: Any) -> Any:
-    """Pickle would only name a `NewType`, a `ParamSpec`, or what a `type` statement makes."""
+    """Copy a `NewType`, a `ParamSpec` or a type alias, which pickle would only name."""
     if is_importable(named):
         return NotImplemented
     if type(named) is typing.NewType:
@@ -144,7 +151,7 @@ def new_type(name: str, supertype: Any, module: str) -> Any:
 
 
 PURE_LIBRARIES = ("math", "cmath", "numpy", "scipy", "torch")
-#: Where to look for a compiled function that does not know its module.
+#: These modules are searched for a compiled function that does not know its own module.
 _HOMES = ("numpy", "scipy.special", "torch", "torch.nn.functional")
 _PACKING = ("dcesh_ray", "cloudpickle")
 _LANGUAGE = (
@@ -167,7 +174,7 @@ def _name_of_pure(function: Any) -> Name | None:
 
 
 def recipe_for(function: Any) -> bytes | None:
-    """How to make it on any node that has its library. None if it must stay home."""
+    """Say how to make `function` on any node that has its library. Return None if it stays home."""
     if type(function) is not functools.partial:
         name = _name_of_pure(function)
         return name and pickle.dumps((name, None))
@@ -183,7 +190,7 @@ def recipe_for(function: Any) -> bytes | None:
 
 
 def make_pure(recipe: bytes, pointer: Any) -> Any:
-    """A node that lacks the library calls the function at its home."""
+    """Make a function from its recipe. A node that lacks the library calls `pointer` instead."""
     try:
         name, bound = pickle.loads(recipe)
         function = by_name(*name)
@@ -193,7 +200,7 @@ def make_pure(recipe: bytes, pointer: Any) -> Any:
 
 
 def is_for_the_language() -> bool:
-    """Whether a `.dcesh` program is making the call. There every function stays where it is."""
+    """Tell whether a `.dcesh` program is making the call, as there every function stays home."""
     frame: Any = sys._getframe()
     while frame is not None and str(frame.f_globals.get("__package__")).startswith(_PACKING):
         if frame.f_code.co_filename.startswith(_LANGUAGE):

@@ -1,4 +1,4 @@
-"""Which values are plain, which are functions, and what a container holds."""
+"""Sorts values into kinds: plain, immutable, data, function and container."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from collections import deque
 from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperType, ModuleType
 from typing import Any
 
+from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.walk import LEAF, REFERENTS, SCALARS, SKIP, Way, walk
 
-_ATOMS = frozenset({int, float, bool, type(None)})
+ATOMS = frozenset({int, float, bool, type(None)})
 _TEXTS = frozenset({str, bytes})
 _SEQUENCES = frozenset({tuple, list, set, frozenset})
 FUNCTIONS = (
@@ -24,12 +25,12 @@ FUNCTIONS = (
     BuiltinFunctionType,
     MethodWrapperType,
     functools.partial,
-    functools._lru_cache_wrapper,
+    LruCacheWrapper,
 )
 
 
 _IMMUTABLE = (int, float, complex, str, bytes, range, type(None), type(...), type(NotImplemented))
-# By name, so that none of these modules need be imported.
+# These classes are listed by name, so that their modules need not be imported.
 _IMMUTABLE_NAMES = frozenset(
     {
         *("date", "time", "timedelta", "tzinfo", "Decimal", "Fraction", "Enum", "UUID"),
@@ -39,15 +40,15 @@ _IMMUTABLE_NAMES = frozenset(
 
 
 class Container:
-    """Functions inside instances of subclasses cross as pointers, as those inside tuples do."""
+    """Marks a class whose instances are like tuples: a function inside one crosses as a pointer."""
 
     __slots__ = ()
 
 
 def is_plain(value: Any) -> bool:
-    """Whether `value` is small and immutable, so that a message may hold it as it is."""
+    """Tell whether `value` is small and immutable, so that a message may hold it unpacked."""
     kind = type(value)
-    return kind in _ATOMS or (kind in _TEXTS and len(value) < 4096)
+    return kind in ATOMS or (kind in _TEXTS and len(value) < 4096)
 
 
 def is_immutable(value: Any) -> bool:
@@ -78,7 +79,10 @@ def _fields_of(instance: Any) -> list[Any]:
 
 
 def is_same(old: Any, new: Any) -> bool:
-    """Whether one is as good as the other. 1.0 is not as good as 1."""
+    """Tell whether `new` can stand for `old`: the same object, or an equal one that cannot change.
+
+    The types must match too, so 1.0 cannot stand for 1.
+    """
     if old is new:
         return True
     try:
@@ -99,7 +103,7 @@ def _is_of_the_standard_library(kind: type) -> bool:
 
 
 def is_data(value: Any) -> bool:
-    """Whether even a `live` call copies it."""
+    """Tell whether `value` is copied even by a `live` call, which passes objects by reference."""
     kind = type(value)
     if issubclass(kind, (tuple, bytearray, array, ModuleType, *loaded_integrations().data_types)):
         return True
@@ -109,7 +113,10 @@ def is_data(value: Any) -> bool:
 
 
 def travels(function: FunctionType) -> bool:
-    """Whether it crosses by its own `__dcesh_reduce__`, not one that `functools.wraps` copied."""
+    """Tell whether a function crosses by its own `__dcesh_reduce__`, and not as a pointer.
+
+    A `__dcesh_reduce__` that `functools.wraps` has copied from another function does not count.
+    """
     return hasattr(function, "__dcesh_reduce__") and not hasattr(function, "__wrapped__")
 
 

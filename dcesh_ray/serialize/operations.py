@@ -1,4 +1,4 @@
-"""What a ref does to its object, at the object's home."""
+"""What a ref does to its object. All of this runs on the object's node."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def _get(obj: Any, name: str) -> Any:
     except AttributeError as error:
         if error.name == name and error.obj is obj and (hint := did_you_mean(name, _dir(obj))):
             error.args = (f"{error}{hint}",)
-        error.obj = None  # it need not be able to cross
+        error.obj = None  # the object may not be able to cross
         raise
 
 
@@ -59,7 +59,7 @@ def _array(obj: Any, dtype: Any) -> Any:
 
 @calls_user_code
 def _operate(name: str, apply: protocols.Binary, obj: Any, other: Any, *rest: Any) -> Any:
-    """Python's whole rule for an operator, so that its results and errors are the usual ones."""
+    """Apply an operator by Python's whole rule, so that its results and errors are as usual."""
     if issubclass(type(other), Proxy) and type(info := address_of(other).info) is ObjectInfo:
         # The whole rule would send our side to the other's home, and that might send it back.
         # A built-in container raises for anything but its own kind, so it is not even asked.
@@ -104,13 +104,13 @@ def is_awaited(kind: type, method: str) -> bool:
 
 
 def is_throwing(type_name: str, method: str) -> bool:
-    """Whether that method takes an exception, which may come back out of it."""
+    """Tell whether `method` takes an exception, which may come back out of it."""
     is_step = type_name in ("generator", "async_generator") and method in ("throw", "athrow")
     return is_step or method in protocols.EXITING
 
 
 def find(obj: Any, method: str) -> Callable[..., Any]:
-    """What to call for an APPL that names `method`."""
+    """Return the function to call for an APPL that names `method` of `obj`."""
     if (operation := OPERATIONS.get(method)) is not None:
         return partial(operation, obj)
     if not protocols.is_public(method):
@@ -134,7 +134,7 @@ async def _await(method: Callable[..., Awaitable[Any]], *args: Any) -> Any:
 
 
 def as_result(value: Any, owner: Any, method: str, ref_mode: int, opaque: tuple[type, ...]) -> Any:
-    """What crosses for the `value` that a ref's `method` gave."""
+    """Return what is to cross for the `value` that a ref's `method` gave: the value, or a ref."""
     if method in protocols.OWN:
         return value
     if value is owner:
@@ -153,7 +153,7 @@ def as_result(value: Any, owner: Any, method: str, ref_mode: int, opaque: tuple[
 
 
 def _is_no_part(value: Any, opaque: tuple[type, ...]) -> bool:
-    """Whether it crosses well by the usual rules: as a pointer, or as a copy that cannot differ."""
+    """Tell whether `value` needs no ref: it crosses as a pointer anyway, or it cannot change."""
     kind = type(value)
     usual = (*FUNCTIONS, StandIn, GeneratorType, AsyncGeneratorType, BaseException, *opaque)
     return issubclass(kind, usual) or is_homebound(value) or is_immutable(value)

@@ -1,4 +1,4 @@
-"""A value that has been packed, and how it is opened."""
+"""A `Parcel` is a value that has been packed. This file also opens one."""
 
 from __future__ import annotations
 
@@ -14,21 +14,28 @@ from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of
 
 
 class Parcel:
-    """A value, packed: its pickle, and what must travel beside the pickle."""
+    """Holds a packed value: its pickle, and the pointers and buffers that travel beside it."""
 
     __slots__ = ("_entries", "data", "objects", "size")
 
     def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
-        """`entries` is what the objects arrived as. A pointer's ends in its info."""
-        #: None if it is large: it is then the last object, with the buffers, and may be stashed.
-        #: From `pack_simple` it is no pickle, but the arguments, with `...` for each object.
+        """Make a parcel. For one that has arrived, `entries` has each object as it travelled.
+
+        The entry of a pointer is a tuple that ends in the pointer's info.
+        """
+        #: The pickle. It is None if the value is large: the last object then has the pickle and its
+        #: buffers, and may be stashed. `pack_simple` puts no pickle here, but the arguments
+        #: themselves, with `...` in the place of each object.
         self.data = data
         self.objects = objects
         self.size = size
         self._entries = entries
 
     def onward(self) -> list[Any]:
-        """The objects as they travel on: a pointer that has come home is the thing itself here."""
+        """List the objects as they must be to travel on.
+
+        A pointer that has come home has become the value itself, and so is exported again.
+        """
         if self._entries is None:
             return self.objects
         return [
@@ -39,7 +46,7 @@ class Parcel:
         ]
 
     def come_home(self) -> list[Any]:
-        """The objects of this node's that its pointers stand for."""
+        """List the values on this node that the parcel's pointers stand for."""
         return [item.value for item in self.onward() if type(item) is Export]
 
     @property
@@ -48,7 +55,7 @@ class Parcel:
 
     @property
     def has_pointers(self) -> bool:
-        """Or anything else that travels beside its pickle and its buffers."""
+        """Tell whether anything travels beside the pickle and its buffers, as a pointer does."""
         return len(self.objects) > (self.data is None)
 
     def with_stash(self, stashed: Any) -> Parcel:
@@ -56,12 +63,13 @@ class Parcel:
 
 
 def entries_of(items: list[Any]) -> list[Any]:
-    """For a `Parcel` that arrives by another way than in a batch of its own."""
+    """Make the `entries` of a parcel that travels inside another parcel, or in no batch."""
     pointers = (address_of(item) if issubclass(type(item), Proxy) else item for item in items)
     return [(it.info,) if type(it) in (Export, Address) else None for it in pointers]
 
 
 def beside(index: int) -> Any:
+    """Stand in a pickle for the object at `index` beside it. `_Unpacker` replaces this function."""
     raise TransferError("this pickle holds pointers, and only a node can load it")
 
 
@@ -107,7 +115,7 @@ def _writable(buffer: Any) -> Any:
 
 
 def restashed(endpoint: Endpoint, payload: Any) -> Any:
-    """The same payload, such that it outlasts the node that packed it."""
+    """Return the same payload, stashed on this node so that it outlasts the node that packed it."""
     if type(payload) is not Parcel or not payload.is_stashed:
         return payload
     buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))

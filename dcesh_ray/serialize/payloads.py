@@ -1,6 +1,7 @@
 """What a call carries: arguments out, and a result or an exception back.
 
-A payload is the value itself if that is plain, and otherwise a `Parcel`.
+A payload is the value itself if that is plain, and otherwise a `Parcel`. The functions at the end
+run only after a value has failed to cross, and say which part of it is to blame.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dcesh_ray.serialize.crossing import Packer, pack_simple
 from dcesh_ray.serialize.endpoint import Endpoint, StashLost, locus_in
 from dcesh_ray.serialize.exceptions import Failure, rebuild_traceback, revive, stand_in
 from dcesh_ray.serialize.gradients import INPUTS, Inputs, Joined
-from dcesh_ray.serialize.kinds import inside, is_plain
+from dcesh_ray.serialize.kinds import ATOMS, inside, is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
 
 Args = tuple[Any, ...]
@@ -26,7 +27,7 @@ Kwargs = dict[str, Any]
 
 
 class Fetched(NamedTuple):
-    """A result that is copied, although its class may keep it home."""
+    """Marks a result that is to be copied, even if its class would keep it home."""
 
     value: Any
 
@@ -46,11 +47,13 @@ def pack_arguments(
     by_reference: Any = None,
     tensors: list[Any] | None = None,
 ) -> Args | Parcel:
-    """Pack a call's arguments. `function` and `parameters` are names, for an error.
+    """Pack a call's arguments. `function` and `parameters` are names for an error message.
 
     The objects inside `by_reference` stay here, as for a `live` call. If `tensors` is a list, it
     gets the tensors that need gradients, and the callee is told of them.
     """
+    if not kwargs and ATOMS.issuperset(map(type, args)):
+        return args
     if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
         return simple
     autograd = None if tensors is None else loaded_integrations().gradients
@@ -81,6 +84,7 @@ def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str])
 def pack_result(
     endpoint: Endpoint, to: str, function: Any, value: Any, most_carried: int = 0
 ) -> Any:
+    """Pack what `function` has returned, for the node `to`."""
     if is_plain(value) or type(value) is Parcel:
         return value
     is_fetched = type(value) is Fetched
@@ -100,7 +104,10 @@ def pack_result(
 
 
 def pack_error(endpoint: Endpoint, to: str, error: BaseException) -> Parcel | str:
-    """The exception, whole if it can be; else with text for what cannot cross; else why not."""
+    """Pack an exception, whole if possible, and else with text for the parts that cannot cross.
+
+    If that fails too, return the reason as a string.
+    """
     for lenient in (False, True):
         try:
             return Packer(endpoint, error, to=to, lenient=lenient).pack()
@@ -128,7 +135,10 @@ def open_result(
     *,
     is_code: bool = False,
 ) -> Any:
-    """`what` names it for an error. `inputs` are the tensors that went into its call."""
+    """Unpack a result, and join its tensors to `inputs`, the tensors that went into the call.
+
+    `what` names the result in an error message.
+    """
     try:
         value = unpack(endpoint, payload, is_code=is_code) if type(payload) is Parcel else payload
     except Exception as error:
@@ -146,14 +156,14 @@ def size_of(payload: Any) -> int:
 _DEEPEST = 30
 _KEEP = "Keep it where it is with dc.ref(...)"
 
-#: A name for the user, the same as an expression, and the value.
+#: A value that may be to blame: its name in prose, its name as an expression, and the value.
 Part = tuple[str, str, Any]
 
 
 def cannot_pack(
     parts: Iterable[Part], pack: Callable[[Any], object], error: Exception
 ) -> Exception:
-    """The error for whichever of `parts` makes `pack` fail."""
+    """Make the error that names whichever of `parts` makes `pack` fail, and the place inside it."""
     if isinstance(error, DceshError):
         return error
     for what, path, value in parts:
@@ -193,6 +203,7 @@ def _fails(pack: Callable[[Any], object], value: Any) -> bool:
 
 
 def _steps(value: Any) -> Iterable[tuple[str, Any]]:
+    """List the parts of `value`, each with the Python text that leads to it."""
     if type(value).__module__.partition(".")[0] == "dcesh_ray":
         return ()
     if isinstance(value, Mapping):

@@ -1,4 +1,8 @@
-"""What stays on its node, and what other nodes are told about it. `calls/` adds how it is used."""
+"""Values that stay on their node, the pointers to them, and what other nodes are told about them.
+
+A value leaves as an `Export` and arrives as a `Proxy`. Its *info* travels with the pointer, so that
+the proxy can have the right name and methods. `handles/` adds the ways in which a proxy is used.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +15,17 @@ from operator import attrgetter
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, NamedTuple, NoReturn
 
-from cloudpickle import cloudpickle
-
+from dcesh_ray._cpython import HEAP_TYPE_FLAG, MAPPING_FLAG, SEQUENCE_FLAG
 from dcesh_ray._errors import TransferError
+from dcesh_ray.serialize import internals
 from dcesh_ray.serialize.protocols import is_public
 
-#: How far a ref reaches. A `GIVEN` one copies its items. An `INNER` one is inside another object,
-#: and its items are refs. A `LIVE` one's calls also take objects by reference.
+#: The modes of a ref. A `GIVEN` ref was made by `ref`, and gives copies of its items. An `INNER`
+#: ref points inside another object, and gives refs. A `LIVE` ref's calls also pass their
+#: arguments by reference.
 GIVEN, INNER, LIVE = range(3)
 
-_PATTERNS = {"Sequence": 1 << 5, "Mapping": 1 << 6}  # Py_TPFLAGS_SEQUENCE and _MAPPING
+_PATTERNS = {"Sequence": SEQUENCE_FLAG, "Mapping": MAPPING_FLAG}
 
 
 class FunctionInfo(NamedTuple):
@@ -33,27 +38,29 @@ class FunctionInfo(NamedTuple):
 class ClassName(NamedTuple):
     module: str
     qualified_name: str
-    #: For a class that crosses by value, what it is known by in every process.
+    #: For a class that crosses by value, the id that the class has in every process.
     tracking_id: str | None
 
 
 class Shape(NamedTuple):
+    """Describes an object's class to the nodes that hold refs to the object."""
+
     type_name: str
-    #: Its class and that one's bases, but for `object`.
+    #: The object's class and all of its bases, except `object`.
     lineage: tuple[ClassName, ...]
-    #: Name -> the place in `lineage` of the class that has it, or -1 if that is not Python code.
+    #: For each method: where in `lineage` its class is, or -1 if the method is not Python code.
     methods: dict[str, int]
     async_methods: tuple[str, ...]
-    #: Whether it never leaves its node, like an instance of a pinned class.
+    #: Whether the object never leaves its node, like an instance of a pinned class.
     is_homebound: bool
-    #: The patterns of `match` that it fits: `Sequence`, `Mapping` or neither.
+    #: The patterns of `match` that the object fits: `Sequence`, `Mapping` or neither.
     pattern: str
 
 
 class ObjectInfo(NamedTuple):
     shape: Shape
     ref_mode: int
-    #: Its `id` at home, which refs of different reach share.
+    #: The object's `id` at home, by which refs in different modes are known to be equal.
     identity: int
 
 
@@ -65,14 +72,14 @@ Info = FunctionInfo | ObjectInfo | CodeInfo
 
 
 class Homebound:
-    """Instances of subclasses never leave their node: they cross as if given to `ref`."""
+    """Marks a class whose instances never leave their node: they cross as if given to `ref`."""
 
     __slots__ = ()
 
 
-#: Classes of the user's with the same effect: those that have `at` as a decorator.
+#: The user's classes that have `at` as a decorator. Their instances are homebound too.
 homebound_classes: weakref.WeakSet[type] = weakref.WeakSet()
-#: Single objects with the same effect, by id: those made by calling any other pinned class.
+#: Single objects that are homebound, by id: those made by calling any other pinned class.
 homebound_objects: dict[int, weakref.ref[Any]] = {}
 
 
@@ -85,7 +92,7 @@ def _is_homebound_class(kind: type) -> bool:
 
 
 def bind_to_home(obj: Any) -> bool:
-    """Make this one object cross as a ref from now on. Give False if it cannot be marked."""
+    """Make this one object cross as a ref from now on. Return False if it cannot be marked."""
     if type(obj) is set or not type(obj).__weakrefoffset__:  # pickle copies a set unasked
         return False
     forget = functools.partial(homebound_objects.pop, id(obj))
@@ -109,7 +116,7 @@ def function_info(function: Any) -> FunctionInfo:
 
 
 def is_async(function: Any) -> bool:
-    """Whether it is an `async def`, perhaps under decorators that pass its coroutine on."""
+    """Tell whether `function` is an `async def`, perhaps under decorators that pass it on."""
     if type(function) is FunctionType and not vars(function):  # five calls fewer than `inspect`
         return bool(function.__code__.co_flags & inspect.CO_COROUTINE)
     if isinstance(function, StandIn):
@@ -128,21 +135,21 @@ _shapes: weakref.WeakKeyDictionary[type, Shape] = weakref.WeakKeyDictionary()
 def object_info(obj: Any, ref_mode: int = GIVEN) -> ObjectInfo:
     cls = type(obj)
     shape = _shapes.get(cls) or _shapes.setdefault(cls, _shape_of(cls))
-    own = {} if issubclass(cls, type) else _own_attributes(obj)
+    own = {} if issubclass(cls, type) else own_attributes(obj)
     if issubclass(cls, ModuleType):
         added = {n: m for n, m in list(own.items()) if is_public(n) and inspect.isroutine(m)}
         shape = shape._replace(
             methods=shape.methods | dict.fromkeys(added, -1),
             async_methods=tuple(name for name, member in added.items() if is_async(member)),
         )
-    elif not shape.methods.keys().isdisjoint(own):  # those are attributes, and may be anything
+    elif not shape.methods.keys().isdisjoint(own):  # attributes hide these methods
         shape = shape._replace(methods={n: at for n, at in shape.methods.items() if n not in own})
     if id(obj) in homebound_objects:
         shape = shape._replace(is_homebound=True)
     return ObjectInfo(shape, ref_mode, id(obj))
 
 
-def _own_attributes(obj: Any) -> Any:
+def own_attributes(obj: Any) -> Any:
     try:
         return object.__getattribute__(obj, "__dict__")
     except AttributeError:
@@ -179,18 +186,18 @@ def _name_of(cls: type) -> ClassName:
     is_imported = cls.__module__ != "__main__" and _by_name(name) is cls
     if is_imported or not is_made_in_python(cls):
         return name
-    return name._replace(tracking_id=cloudpickle._get_or_create_tracker_id(cls))
+    return name._replace(tracking_id=internals.tracking_id_of(cls))
 
 
 def is_made_in_python(cls: type) -> bool:
-    return bool(cls.__flags__ & 1 << 9)  # Py_TPFLAGS_HEAPTYPE
+    return bool(cls.__flags__ & HEAP_TYPE_FLAG)
 
 
 def known_class(name: ClassName) -> type | None:
-    """That class, if this process has it already."""
+    """Return the class called `name`, if this process has it already."""
     if name.tracking_id is None:
         return _by_name(name)
-    found: type | None = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.get(name.tracking_id)
+    found: type | None = internals.tracked_class(name.tracking_id)
     return found
 
 
@@ -209,10 +216,10 @@ class Code:
     It crosses as a pointer, and is unloaded everywhere when nobody holds it.
     """
 
-    #: Its number on its home node, given when it is first used.
+    #: The code's number on its home node, which it gets when it is first used.
     number = 0
     has_lost_changes = False
-    #: The lives and pools that it has been sent to ahead of a call, or was too large for.
+    #: The nodes and pools to which it was sent ahead of a call, or was too large to be sent.
     offered: frozenset[str] = frozenset()
     #: Whether the keeper of a named network has said that it holds this code.
     is_deposited = False
@@ -220,14 +227,18 @@ class Code:
     is_one_part = False
 
     def part(self, locus: str, have: Any) -> Any:
-        """What `locus` loads: a function, called there, that gives fragment number -> function.
+        """Return what `locus` must load: a function that, called there, gives the fragments.
 
-        `have` is what that node has already. What the part brings is added to it.
+        The fragments are functions, by number. `have` lists what that node has already, and gets
+        what this part brings.
         """
         raise NotImplementedError
 
     def small_part(self, locus: str, have: Any, most: int) -> tuple[Any, dict[Any, int]]:
-        """`part`, and the entries of `have` that it counts on. It may raise `TooLarge`."""
+        """Return `part`, and the entries of `have` that it counts on.
+
+        Raise `TooLarge` if the part would take more than `most` bytes.
+        """
         return self.part(locus, have), {}
 
     def describe(self, fragment: int) -> str:
@@ -254,7 +265,7 @@ class ByReference:
 
 
 class Address(NamedTuple):
-    """A remote pointer is (`ptr`, `node_id`)."""
+    """Locates a remote value. The paper's remote pointer is the pair (`ptr`, `node_id`)."""
 
     #: The endpoint of the node that holds this copy. It means nothing in another network.
     holder: object
@@ -264,7 +275,7 @@ class Address(NamedTuple):
 
 
 class Proxy:
-    """Stands for a value of another node's. Its public names are left to that value."""
+    """Stands for a value on another node. It has no public names, as those are the value's."""
 
     __slots__ = ("__weakref__", "_address", "_trail")
 
@@ -298,6 +309,6 @@ def remember_trail(arrived: list[Any], trail: Any) -> None:
 
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:
-    """`value`, such that it crosses as a pointer."""
+    """Wrap `value` so that it crosses as a pointer."""
     is_pointer = issubclass(type(value), Proxy | ByReference)
     return value if is_pointer else ByReference(Export(value, object_info(value, ref_mode)))

@@ -9,18 +9,14 @@ import torch
 from torch.utils.hooks import RemovableHandle
 
 from dcesh_ray.integrations import Integration
-from dcesh_ray.integrations.torch import submodules, tensors  # noqa: F401 (it sets a hook)
+from dcesh_ray.integrations.torch import internals, submodules, tensors  # noqa: F401 (a hook)
 from dcesh_ray.integrations.torch.gradients import TorchGradients
 from dcesh_ray.integrations.torch.modes import TorchMode
-
-#: The autograd engine, `vmap` and its kin, tracing and compiling.
-_SOLVER_FUNCTIONS = ("_engine_run_backward",)
-_SOLVER_MODULES = ("torch._functorch.", "torch._dynamo.eval_frame", "torch.jit._trace")
 
 
 def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
     module = str(space.get("__name__"))
-    return code.co_name in _SOLVER_FUNCTIONS or module.startswith(_SOLVER_MODULES)
+    return code.co_name in internals.SOLVER_FUNCTIONS or module.startswith(internals.SOLVER_MODULES)
 
 
 INTEGRATION = Integration(

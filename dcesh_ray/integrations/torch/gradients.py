@@ -2,6 +2,10 @@
 
 A call keeps its autograd graph at home, behind a pointer. The caller hangs the results on a node of
 its own graph, which calls that pointer on the way back.
+
+An argument arrives as a leaf. A hidden state, a generator or a closure can keep that leaf, and then
+a later call's result depends on it too. So each leaf remembers a pointer to its original, and the
+later caller joins that original beside its own arguments.
 """
 
 from __future__ import annotations
@@ -21,11 +25,10 @@ from torch.utils.weak import WeakIdKeyDictionary
 from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray._frames import calls_user_code, is_installed, is_ours
 from dcesh_ray.integrations import Arrived, Earlier
-from dcesh_ray.integrations.torch import optimisers, tensors
+from dcesh_ray.integrations.torch import internals, optimisers
 
 Tensors = list[Any]
 
-_C: Any = torch._C
 _IGNORE_OURS = ("ignore", None, UserWarning, re.compile(re.escape(__name__)), 0)
 
 #: The graphs here that a backward pass may still reach.
@@ -35,10 +38,13 @@ _collected: ContextVar[frozenset[int]] = ContextVar("collected", default=frozens
 
 
 class _Graph:
-    """One call's part of a backward pass, at its home."""
+    """Holds one call's part of a backward pass, on the callee's node."""
 
     def __init__(self, inputs: Tensors, outputs: Tensors, is_shared: bool, is_cut: bool) -> None:
-        """It `is_shared` if its home may itself go backward through a part of it."""
+        """Keep a graph. It `is_shared` if this node may itself go backward through a part of it.
+
+        It `is_cut` if it depends on an earlier call's argument whose gradients cannot go back.
+        """
         self._inputs, self._outputs = inputs, outputs
         self._is_shared, self._is_cut = is_shared, is_cut
         _unspent.add(self)
@@ -46,10 +52,11 @@ class _Graph:
     @calls_user_code
     def backward(
         self, grads: Tensors, fills_leaves: bool, keeps_graph: bool
-    ) -> tuple[Tensors, bool]:
-        """Gives the inputs' gradients, and whether others are lost.
+    ) -> tuple[Tensors, bool] | None:
+        """Return the inputs' gradients, and whether other gradients are lost.
 
-        `fills_leaves` is False under `torch.autograd.grad`.
+        With neither to report, return None, which is quicker to send. `fills_leaves` is False under
+        `torch.autograd.grad`.
         """
         inputs, outer = self._inputs, _collected.get()
         pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
@@ -78,17 +85,20 @@ class _Graph:
                 if old is not None or not fills_leaves:
                     new = tensor.grad if fills_leaves else None
                     tensor.grad = old if new is None else old + new
+        if not (inputs or self._is_cut):
+            return None
         return [found.get(id(tensor)) for tensor in inputs], self._is_cut
 
 
 class _Remote(torch.autograd.Function):  # type: ignore[misc]
-    """The caller's side. The anchor stands for the parameters at the callee's home."""
+    """Stands for a call in the caller's graph. Its anchor stands for the callee's parameters."""
 
     @staticmethod
     def forward(ctx: Any, far: tuple[Any, Tensors], anchor: Any, *inputs: Any) -> Any:
         ctx.backward_there, outputs = far
         ctx.devices = [tensor.device for tensor in inputs]
         ctx.results = list(map(weakref.ref, outputs))
+        ctx.has_filled = False
         ctx.set_materialize_grads(False)
         return tuple(outputs)
 
@@ -105,10 +115,10 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
                 "freed its part. Specify retain_graph=True the first time"
             )
         _fill_results(ctx, grads)
-        fills_leaves = _C._will_engine_execute_node(ctx.next_functions[0][0])
-        if not (keeps_graph := _C._autograd._get_current_graph_task_keep_graph()):
+        fills_leaves = internals.will_execute(ctx.next_functions[0][0])
+        if not (keeps_graph := internals.keeps_graph()):
             ctx.backward_there = None
-        found, is_cut = there(list(grads), fills_leaves, keeps_graph)
+        found, is_cut = there(list(grads), fills_leaves, keeps_graph) or ([], False)
         if is_cut:
             warn_of_cut()
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
@@ -116,27 +126,31 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
 
 
 def _fill_results(ctx: Any, grads: Sequence[Any]) -> None:
-    """Training that is split by hand reads a result's `.grad`.
+    """Set each result's `.grad`, which training that is split by hand reads.
 
-    Not by `retain_grad`, whose hook crashes the process if another thread frees the tensor just
-    as it runs. A node's threads do that, when a release arrives.
+    `retain_grad` would do this, but its hook crashes the process if another thread frees the tensor
+    just as it runs. A node's threads do that when a release arrives.
     """
     for held, grad in zip(ctx.results, grads, strict=True):
         result = held()
         if grad is None or result is None or result.retains_grad or result.grad_fn is not ctx:
             continue
-        before = _grad_of(result)
+        before = _grad_of(result) if ctx.has_filled else None
         result.grad = grad.clone() if before is None else before + grad
+    ctx.has_filled = True
 
 
 def _grad_of(result: Any) -> Any:
-    """PyTorch warns if there is none, and `catch_warnings` would make shown warnings show again."""
+    """Read `result.grad` without the warning that PyTorch gives if it is None.
+
+    `catch_warnings` would make warnings that have been shown show again.
+    """
     filters: Any = warnings.filters
     filters.insert(0, _IGNORE_OURS)
     try:
         return result.grad
     finally:
-        with suppress(ValueError):  # another thread has reset them
+        with suppress(ValueError):  # another thread has reset the filters
             filters.remove(_IGNORE_OURS)
 
 
@@ -148,7 +162,7 @@ def _failing_with(error: DceshError) -> Callable[..., Any]:
 
 
 def _count_for_compiled_holders() -> int:
-    """Newer versions count a reference to a tensor's Python object while a graph has saved it."""
+    """Measure how many references this version of PyTorch adds while a graph has saved a tensor."""
     with torch.inference_mode(False), torch.enable_grad():
         tensor = torch.ones(1, requires_grad=True, device="cpu") + 1
         before = sys.getrefcount(tensor)
@@ -157,7 +171,9 @@ def _count_for_compiled_holders() -> int:
 
 
 class Link(NamedTuple):
-    #: None if the caller was let off keeping the original.
+    """Leads from a leaf back to the argument of which it is a copy."""
+
+    #: A pointer to the function that gives the original, or None if the caller no longer keeps it.
     origin: Any
     place: int
 
@@ -166,7 +182,7 @@ _links: Any = WeakIdKeyDictionary()
 
 
 def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
-    """At the caller: what gives these arguments again, to any node."""
+    """Make the function that gives these arguments again, to any node. This runs at the caller."""
     sent = [(tensor, tensor.grad_fn) for tensor in map(_safe_to_hold, tensors)]
 
     def originals(places: list[int]) -> list[Any]:
@@ -176,16 +192,20 @@ def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
                 "this result depends on an argument of an earlier call, and that tensor has been "
                 "changed in place since. Change its .clone()"
             )
-        # New tensors, as one that is kept here would cross as a plain copy.
+        # These are new tensors, as a tensor that is kept here would cross as a plain copy.
         return [t.view_as(t) if t.layout is torch.strided else t.clone() for t, _ in wanted]
 
     return originals
 
 
 def _safe_to_hold(tensor: Any) -> Any:
-    """Another thread will let go of it, and that can crash the hook of `retain_grad`."""
-    base = tensor if tensor._base is None else tensor._base
-    return tensor.clone() if tensor.retains_grad or base.retains_grad else tensor
+    """Return `tensor`, or a clone if it retains its gradient.
+
+    Another thread will let go of the tensor, and that can crash the hook of `retain_grad`.
+    """
+    base = internals.base_of(tensor)
+    is_retained = tensor.retains_grad or (base is not None and base.retains_grad)
+    return tensor.clone() if is_retained else tensor
 
 
 def note_start(arrived: Arrived) -> None:
@@ -200,13 +220,13 @@ def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
         if not has_pointers and arrived.are_computed[place]:
             _links[tensor] = Link(None, place)
         elif not has_pointers or isinstance(tensor, torch.nn.Parameter):
-            _links.pop(tensor, None)  # if it is kept, it is the locus's own
+            _links.pop(tensor, None)  # a leaf that is kept now belongs to the locus
 
 
 def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Earlier], bool]:
-    """Other calls' arguments that `outputs` depend on, and their origins in the same order.
+    """Find other calls' arguments that `outputs` depend on, and their origins in the same order.
 
-    Last, whether there are also some whose gradients cannot go back.
+    The last value tells whether there are also some whose gradients cannot go back.
     """
     groups: dict[int, list[tuple[Any, Link]]] = {}
     own = set(map(id, inputs))
@@ -251,16 +271,18 @@ class TorchGradients:
     def __init__(self) -> None:
         self.are_on: Callable[[], bool] = torch.is_grad_enabled
         self._held_count = _count_for_compiled_holders()
+        with torch.inference_mode(False), internals.no_overrides():
+            self._anchor = torch.empty(0, requires_grad=True, device="cpu")
 
     def is_computed(self, tensor: Any) -> bool:
         return tensor.grad_fn is not None
 
     def is_handed_back(self, tensor: Any) -> bool:
-        is_untouched = tensor._version == 0 and tensor.grad is None
+        is_untouched = internals.version_of(tensor) == 0 and tensor.grad is None
         return tensor.requires_grad and is_untouched and not isinstance(tensor, torch.nn.Parameter)
 
     def hidden_references(self, tensor: Any) -> int:
-        return self._held_count if tensor._use_count() > 1 else 0
+        return self._held_count if internals.use_count(tensor) > 1 else 0
 
     def keep(
         self, inputs: Tensors, outputs: Tensors, is_shared: bool
@@ -271,17 +293,18 @@ class TorchGradients:
     def join(
         self, inputs: Tensors, outputs: Tensors, backward: Any, earlier: Sequence[Earlier]
     ) -> None:
-        with tensors.outside_inference(), torch.set_grad_enabled(True):
-            for output in outputs:
-                output.requires_grad_(False)
-            if backward is not None:
-                try:
-                    inputs = inputs + [t for origin, places in earlier for t in origin(places)]
-                except DceshError as error:  # the result itself is good
-                    backward = _failing_with(error.with_traceback(None))
-                anchor = torch.empty(0, requires_grad=True, device="cpu")
-                # The outputs are no inputs of it, so it makes these very tensors its own.
-                _Remote.apply((backward, outputs), anchor, *inputs)
+        if torch.is_inference_mode_enabled() or not torch.is_grad_enabled():
+            with torch.inference_mode(False), torch.enable_grad():
+                return self.join(inputs, outputs, backward, earlier)
+        for output in outputs:
+            output.requires_grad_(False)
+        if backward is not None:
+            try:
+                inputs = inputs + [t for origin, places in earlier for t in origin(places)]
+            except DceshError as error:  # the result itself is good
+                backward = _failing_with(error.with_traceback(None))
+            # The outputs are no inputs of `_Remote`, so it makes these very tensors its own.
+            _Remote.apply((backward, outputs), self._anchor, *inputs)
 
     def explain(self, error: BaseException) -> None:
         if isinstance(error, RuntimeError) and "leaf Variable that requires grad" in str(error):

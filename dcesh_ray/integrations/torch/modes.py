@@ -1,4 +1,4 @@
-"""What PyTorch keeps for each thread."""
+"""The settings that PyTorch keeps for each thread, which each call must have to itself."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
-_C: Any = torch._C
+from dcesh_ray.integrations.torch import internals
+
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _DTYPES = {"cpu": torch.bfloat16}
-_TOP_HOOKS = getattr(_C._autograd, "_top_saved_tensors_default_hooks", None)
+_MAY_HAVE_CUDA = torch.backends.cuda.is_built()
 
 
 class TorchMode:
@@ -20,47 +21,42 @@ class TorchMode:
             found["no grad"] = True
         if torch.is_inference_mode_enabled():
             found["inference"] = True
-        if not _C._is_fwd_grad_enabled():
+        if not internals.is_forward_grad_enabled():
             found["no forward grad"] = True
-        if nesting := _autocast_nesting():
+        torch.autocast_increment_nesting()  # as in `_autocast_nesting`, but with one call fewer
+        if nesting := torch.autocast_decrement_nesting():
             found["autocast nesting"] = nesting
-        if nesting or _C._is_any_autocast_enabled():
+        if nesting or internals.is_any_autocast_enabled():
             found["autocast cache"] = torch.is_autocast_cache_enabled()
             for device in _DEVICES:
                 state = torch.is_autocast_enabled(device), torch.get_autocast_dtype(device)
                 found["autocast", device] = state
-        if depth := _C._len_torch_function_stack():  # `with torch.device(...)` is one
-            found["function modes"] = tuple(map(_C._get_function_stack_at, range(depth)))
-        if _top_hooks() is not None:
+        if depth := internals.count_function_modes():  # `with torch.device(...)` is one
+            found["function modes"] = tuple(map(internals.function_mode_at, range(depth)))
+        if internals.top_hooks(True) is not None:
             found["saved tensor hooks"] = hooks = _take_hooks()
             _put_hooks(hooks)
-        if torch.cuda.is_initialized():
+        if _MAY_HAVE_CUDA and torch.cuda.is_initialized():
             found["cuda"] = torch.cuda.current_stream()
         return found
 
     def write(self, settings: dict[Any, Any]) -> None:
-        _set_inference("inference" in settings)
-        _C._set_grad_enabled("no grad" not in settings)
-        _C._set_fwd_grad_enabled("no forward grad" not in settings)
-        _set_autocast(settings)
-        while _C._len_torch_function_stack():
-            _C._pop_torch_function_stack()
+        if torch.is_inference_mode_enabled() != ("inference" in settings):
+            internals.set_inference_mode("inference" in settings)
+        internals.set_grad_enabled("no grad" not in settings)
+        internals.set_forward_grad_enabled("no forward grad" not in settings)
+        # Every backward pass switches modes, and few of them have autocast, which is slow to set.
+        had_autocast = internals.is_any_autocast_enabled() or _autocast_nesting()
+        if had_autocast or "autocast cache" in settings:
+            _set_autocast(settings)
+        while internals.count_function_modes():
+            internals.pop_function_mode()
         for mode in settings.get("function modes", ()):
-            _C._push_on_torch_function_stack(mode)
+            internals.push_function_mode(mode)
         _take_hooks()
         _put_hooks(settings.get("saved tensor hooks", ()))
-        if torch.cuda.is_initialized():  # setting a stream also sets its device
+        if _MAY_HAVE_CUDA and torch.cuda.is_initialized():  # setting a stream also sets its device
             torch.cuda.set_stream(settings.get("cuda") or torch.cuda.default_stream(0))
-
-
-def _set_inference(is_on: bool) -> None:
-    # There is no setter, only a guard that restores what it found. The second finds the first's.
-    if torch.is_inference_mode_enabled() != is_on:
-        first, second = _C._InferenceMode(is_on), _C._InferenceMode(is_on)
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        second.__exit__(None, None, None)
 
 
 def _autocast_nesting() -> int:
@@ -84,18 +80,15 @@ def _set_autocast(settings: dict[Any, Any]) -> None:
 Hooks = tuple[tuple[Callable[..., Any], Callable[..., Any]], ...]
 
 
-def _top_hooks() -> Any:
-    return None if _TOP_HOOKS is None else _TOP_HOOKS(True)
-
-
 def _take_hooks() -> Hooks:
+    """Remove this thread's hooks for saved tensors, and return them, outermost first."""
     taken: Hooks = ()
-    while (top := _top_hooks()) is not None:
+    while (top := internals.top_hooks(True)) is not None:
         taken = (top, *taken)
-        _C._autograd._pop_saved_tensors_default_hooks()
+        internals.pop_hooks()
     return taken
 
 
 def _put_hooks(hooks: Hooks) -> None:
     for pack, unpack in hooks:
-        _C._autograd._push_saved_tensors_default_hooks(pack, unpack)
+        internals.push_hooks(pack, unpack)

@@ -1,4 +1,4 @@
-"""Noticing an optimiser that can never train, as its parameters and their gradients are apart."""
+"""Notices an optimiser that can never train, as its parameters and their gradients are apart."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from dcesh_ray._errors import LostChangeWarning, TransferError
 #: One idle step is an idiom: it quiets a scheduler, or opens a loop that steps first.
 _IDLE_STEPS = 2
 
-#: The parameters that have come here as copies, each with its number among them.
+#: The parameters that have come here as copies, each with its number in order of arrival.
 _arrived: Any = WeakIdKeyDictionary()
 arrivals = itertools.count()
 #: The leaves that need gradients, and of which a copy has left.
 _departed: Any = WeakIdKeyDictionary()
 _has_activation_left = False
-#: Optimiser -> how many more of its steps are looked at.
-_looks: Any = WeakIdKeyDictionary()
+#: For each optimiser: how many more of its steps are checked.
+_checks_left: Any = WeakIdKeyDictionary()
 
 
 def note_arrival(parameter: Any) -> None:
@@ -55,15 +55,15 @@ def check_result(optimisers: list[Any], others: list[Any], since: int) -> None:
 
 
 def _before_step(optimiser: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    if torch.compiler.is_compiling() or not (looks := _looks.get(optimiser, _IDLE_STEPS)):
+    if torch.compiler.is_compiling() or not (checks := _checks_left.get(optimiser, _IDLE_STEPS)):
         return
     has_closure = any(map(callable, (*args[1:], *kwargs.values())))  # which makes the gradients
     trained = [parameter for parameter in _parameters_of(optimiser) if parameter.requires_grad]
     crossed = [each for each in trained if each in _arrived or each in _departed]
     suspects = crossed or (trained if _has_activation_left else [])
     is_idle = bool(suspects) and not has_closure and all(each.grad is None for each in suspects)
-    _looks[optimiser] = looks - 1 if is_idle else 0
-    if is_idle and looks == 1:
+    _checks_left[optimiser] = checks - 1 if is_idle else 0
+    if is_idle and checks == 1:
         warnings.warn(
             "this optimiser trains nothing: its parameters get no gradients here, as those go to "
             "a copy on another locus. Keep each optimiser on the locus that uses its parameters. "

@@ -18,12 +18,13 @@ from torch.nn.modules.module import register_module_module_registration_hook
 
 from dcesh_ray._errors import LostChangeWarning
 from dcesh_ray._frames import is_ours
+from dcesh_ray.integrations.torch import internals
 
 
-class RemotePart(nn.Module):  # type: ignore[misc]
+class RemotePart(internals.LoadsItsOwnState):
     def __init__(self, ref: Any) -> None:
         super().__init__()
-        # Past PyTorch's `__setattr__`, which would take the ref for a part again.
+        # This bypasses PyTorch's `__setattr__`, which would take the ref for a part again.
         self.__dict__.update(_target=ref, _has_warned=False)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -53,8 +54,9 @@ class RemotePart(nn.Module):  # type: ignore[misc]
         destination.update(state)
         return destination
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *details: Any) -> None:
-        *_, missing, unexpected, _ = details
+    def _load_part(
+        self, state: Any, prefix: str, missing: list[str], unexpected: list[str]
+    ) -> None:
         own = {key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)}
         found = self._target.load_state_dict(own, strict=False)
         if own:
@@ -73,7 +75,7 @@ class RemotePart(nn.Module):  # type: ignore[misc]
     def _can_walk(self) -> bool:
         if is_ours(_asker().f_code):  # packing a model looks only at what is copied
             return False
-        if issubclass(type(self._target), nn.Module):  # the whole has come to the part's home
+        if issubclass(type(self._target), nn.Module):  # the whole model is on the part's node
             return True
         if not self.__dict__["_has_warned"]:
             self._has_warned = True
@@ -86,7 +88,7 @@ class RemotePart(nn.Module):  # type: ignore[misc]
 
 
 def _asker() -> FrameType:
-    """The frame that has called PyTorch."""
+    """Return the frame that has called PyTorch."""
     frame = sys._getframe()
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith(("torch.", __name__)):
         frame = frame.f_back
@@ -110,8 +112,11 @@ def _on_registration(parent: nn.Module, name: str, part: Any) -> RemotePart | No
 
 
 def _forget(owner: weakref.ref[nn.Module], name: str) -> None:
-    """PyTorch deletes or clears an attribute only where it has put it."""
-    if (parent := owner()) is not None and vars(parent)["_modules"].get(name) is None:
+    """Remove the ref from its parent's attributes once PyTorch has dropped the stand-in.
+
+    PyTorch deletes or clears an attribute only in the table where it has put it.
+    """
+    if (parent := owner()) is not None and not internals.has_part(parent, name):
         vars(parent).pop(name, None)
 
 

@@ -1,0 +1,89 @@
+"""The integrations that take only a few lines. Each function is named after its library.
+
+A function imports its own library, as it is called only once the user's program has done so.
+"""
+
+from __future__ import annotations
+
+import operator
+from importlib.machinery import ExtensionFileLoader
+from types import CodeType, ModuleType
+from typing import Any
+
+from dcesh_ray.integrations import ClassOrigin, Integration
+
+
+def ctypes() -> Integration:
+    """Tell how array and pointer types are made, as ctypes keeps them in tables of its C code."""
+    from ctypes import POINTER, Array, c_int
+
+    def origin_of(cls: Any) -> ClassOrigin | None:
+        if cls.__base__ is Array and cls._type_ * cls._length_ is cls:
+            return cls._type_, operator.mul, cls._length_
+        is_pointer = cls.__base__ is POINTER(c_int).__base__ and hasattr(cls, "_type_")
+        if is_pointer and POINTER(cls._type_) is cls:
+            return cls._type_, _pointer_type, None
+        return None
+
+    return Integration(class_origin=origin_of)
+
+
+def _pointer_type(target: Any, _: None) -> Any:
+    from ctypes import POINTER
+
+    return POINTER(target)
+
+
+def decimal() -> Integration:
+    """Name the settings of a context, as code sets the precision by changing one in place."""
+    from decimal import Context
+
+    settings = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
+    return Integration(context_values={Context: settings})
+
+
+def pydantic() -> Integration:
+    """Tell how a generic model such as `Box[int]` is made, which is by subscription."""
+
+    def origin_of(cls: type) -> ClassOrigin | None:
+        generic = vars(cls).get("__pydantic_generic_metadata__") or {}
+        origin = generic.get("origin")
+        return None if origin is None else (origin, operator.getitem, generic["args"])
+
+    return Integration(class_origin=origin_of)
+
+
+def tqdm() -> Integration:
+    """Refuse to copy a bar: the copy would count by itself, while the user's bar stood still."""
+    from tqdm.std import tqdm as bar
+
+    return Integration(uncopyable_types=(bar,))
+
+
+def scipy() -> Integration:
+    """Point out the compiled solvers, which keep the function that they call in their thread."""
+    return Integration(
+        is_solver=_is_scipy_solver,
+        pure_modules=(r"scipy\.(?!io\b|datasets\b|_lib\b).*",),
+        effects=r"(?i)plot|dendrogram|rand(om)?(_\w+)?$|rvs"
+        r"|\.(save|load|set_|show_|print|seterr)\w*$|backend",
+    )
+
+
+#: The packages of SciPy whose compiled code calls Python, and the modules in which LAPACK does.
+_PACKAGES = ("scipy.integrate", "scipy.optimize", "scipy.odr", "scipy.ndimage", "scipy.stats")
+_SORTING = ("scipy.linalg._decomp_schur", "scipy.linalg._decomp_qz")
+
+
+def _is_scipy_solver(code: CodeType, space: dict[str, Any]) -> bool:
+    module = str(space.get("__name__"))
+    if not module.startswith(_PACKAGES):
+        return module in _SORTING
+    # Some functions reach their compiled part through an attribute, so the whole module counts.
+    return any(map(_is_compiled_part_of_scipy, list(space.values())))
+
+
+def _is_compiled_part_of_scipy(value: object) -> bool:
+    if type(value) is not ModuleType or not value.__name__.startswith("scipy."):
+        return False
+    return isinstance(getattr(value, "__loader__", None), ExtensionFileLoader)
