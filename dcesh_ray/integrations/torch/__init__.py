@@ -1,4 +1,7 @@
-"""PyTorch: tensors, gradients, modes, and the parts of it that keep state in their thread."""
+"""PyTorch: tensors, gradients, modes, and the parts of it that keep state in their thread.
+
+It may import PyTorch and `integrations/`. Only `internals.py` may touch PyTorch's private parts.
+"""
 
 from __future__ import annotations
 
