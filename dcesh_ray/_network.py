@@ -25,7 +25,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler.waiting import Deadline
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 if TYPE_CHECKING:
     from dcesh_ray.cluster.driver import Driver
@@ -278,8 +278,8 @@ class Network:
         return request(node, *args) if node.keeper else node.ask(node.roster.keeper, request, *args)
 
     def _ask_all(
-        self, request: Question, seconds: float, node_ids: list[str] | None = None
-    ) -> dict[str, Any]:
+        self, request: Question, seconds: float, node_ids: list[NodeId] | None = None
+    ) -> dict[NodeId, Any]:
         node = self._node
         node.collector.tidy()
         loci = [

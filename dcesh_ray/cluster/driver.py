@@ -12,6 +12,7 @@ from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.links import THREADS, RayTransport
 from dcesh_ray.transports.ray.session import open_session
 from dcesh_ray.transports.ray.spawner import RaySpawner
@@ -21,7 +22,7 @@ CLIENT_LOST = "this process has lost its connection to Ray Client's server"
 
 
 def keeper_on_ray(
-    node_id: str, make_surroundings: Callable[[Node], Surroundings], threads: int = THREADS
+    node_id: NodeId, make_surroundings: Callable[[Node], Surroundings], threads: int = THREADS
 ) -> Keeper:
     """Return a keeper whose nodes are Ray actors with so many `threads`."""
     return Keeper(

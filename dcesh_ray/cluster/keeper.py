@@ -23,7 +23,7 @@ from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import Deaths, Place, Progress
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.transports import LocusSettings, Spawner
 
 MOST_LOCI_ON_DEMAND = 64
@@ -40,11 +40,11 @@ class Keeper:
         self._loci: dict[str, Locus] = {}
         self._deaths: Counter[str] = Counter()
         #: For each node that replaces a dead one, an event that is set once it is placed or lost.
-        self._successors: dict[str, threading.Event] = {}
+        self._successors: dict[NodeId, threading.Event] = {}
         #: The addresses of the nodes that have been asked for, and are in no roster yet.
-        self._unjoined: dict[str, Any] = {}
+        self._unjoined: dict[NodeId, Any] = {}
         #: The nodes whose death is about to be published.
-        self._losing: set[str] = set()
+        self._losing: set[NodeId] = set()
         self._numbers = itertools.count(1)
         #: Held while the roster changes. It is not the node's lock, as the spawner runs under it.
         self.changing = threading.RLock()
@@ -74,14 +74,14 @@ class Keeper:
             **roster,
         )
 
-    def new_node_id(self, name: str) -> str:
-        return f"{name}#{next(self._numbers)}"
+    def new_node_id(self, name: str) -> NodeId:
+        return NodeId(f"{name}#{next(self._numbers)}")
 
-    def with_death(self, node_id: str, why: str) -> Deaths:
+    def with_death(self, node_id: NodeId, why: str) -> Deaths:
         return self.node.roster.with_deaths({node_id: why}, self._unjoined)
 
-    def _spawn(self, names: Iterable[str]) -> dict[str, Any]:
-        actors: dict[str, Any] = {}
+    def _spawn(self, names: Iterable[str]) -> dict[NodeId, Any]:
+        actors: dict[NodeId, Any] = {}
         try:
             for name in names:
                 node_id = self.new_node_id(name)
@@ -100,13 +100,13 @@ class Keeper:
             raise
         return actors
 
-    def _await(self, actors: dict[str, Any]) -> dict[str, Place]:
+    def _await(self, actors: dict[NodeId, Any]) -> dict[NodeId, Place]:
         named = {locus_in(node_id): actor for node_id, actor in actors.items()}
         asked = {name: (actor, self._loci[name].options) for name, actor in named.items()}
         places = self._spawner.await_placed(asked, self.topology.wait_for_resources)
         return {node_id: places[locus_in(node_id)] for node_id in actors}
 
-    def _join(self, actors: dict[str, Any], **changes: Any) -> None:
+    def _join(self, actors: dict[NodeId, Any], **changes: Any) -> None:
         roster = self.node.roster
         addresses = {**changes.pop("addresses", roster.addresses), **actors}
         node_ids = {**roster.nodes, **{locus_in(node_id): node_id for node_id in actors}}
@@ -141,7 +141,7 @@ class Keeper:
         for node_id, actor in actors.items():
             self.node.start_thread(self._see_placed, node_id, actor)
 
-    def _see_placed(self, node_id: str, actor: Any) -> None:
+    def _see_placed(self, node_id: NodeId, actor: Any) -> None:
         """Watch an actor that is in the roster already, with calls waiting for it."""
         places = {}
         try:
@@ -154,7 +154,7 @@ class Keeper:
                 self.publish(starting=roster.starting - {node_id}, places=roster.places | places)
             self._successors.pop(node_id, threading.Event()).set()
 
-    def lose(self, node_id: str, why: str, has_exited: bool = False) -> None:
+    def lose(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Publish a death soon. If the process `has_exited`, its journal is final."""
 
         def lose() -> None:
@@ -171,7 +171,7 @@ class Keeper:
             self.node.start_thread(lose)
 
     def _lose(
-        self, node_id: str, why: str, has_lived: bool = True, progress: Progress | None = None
+        self, node_id: NodeId, why: str, has_lived: bool = True, progress: Progress | None = None
     ) -> None:
         """End one node for good, and start the next if the locus may restart.
 
@@ -236,7 +236,7 @@ class Keeper:
                     for node_id in actors:
                         del self._unjoined[node_id]
 
-    def unwind(self, reader: str | None = None) -> list[str]:
+    def unwind(self, reader: NodeId | None = None) -> list[str]:
         """Cancel all work and end the nodes, and return the loci that took too long over that.
 
         A node that is stuck in C is not waited for. What the others print goes to `reader`.
@@ -249,7 +249,7 @@ class Keeper:
             idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
         return ending.end_all(self.node, list(idle), reader)
 
-    def _await_ctrl_c_handlers(self, loci: list[str]) -> bool:
+    def _await_ctrl_c_handlers(self, loci: list[NodeId]) -> bool:
         """Give code that saves its work on Ctrl-C all the time it needs. Tell if there was any."""
         for turn in itertools.count():
             answers = housekeeping.ask_all(

@@ -17,6 +17,7 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.links import MOST_DRIVERS, NAMED_THREADS, RayTransport
 
@@ -36,7 +37,7 @@ class Knock(NamedTuple):
 
 
 class Welcome(NamedTuple):
-    node_id: str
+    node_id: NodeId
     topology: Topology
 
 
@@ -47,14 +48,14 @@ class NeverStarted(NamedTuple):
 
 
 class KeeperActor:
-    def __init__(self, node_id: str) -> None:
+    def __init__(self, node_id: NodeId) -> None:
         self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self._door = threading.Lock()
         self._topology: Topology | None = None
         #: Driver -> an object that it owns, and that Ray drops when it dies.
-        self._tokens: dict[str, Any] = {}
+        self._tokens: dict[NodeId, Any] = {}
         addresses = {KEEPER: named.own_actor()}
         keeper.node.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
@@ -109,7 +110,7 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
         )
 
 
-def dismiss(node: Node, node_id: str, why: str) -> None:
+def dismiss(node: Node, node_id: NodeId, why: str) -> None:
     keeper = node.keeper
     assert isinstance(keeper, Keeper)
     with keeper.changing:
@@ -124,14 +125,14 @@ def dismiss(node: Node, node_id: str, why: str) -> None:
             )
 
 
-def leave(node: Node, node_id: str) -> None:
+def leave(node: Node, node_id: NodeId) -> None:
     """Dismiss that driver a moment later, so that it still gets this call's answer."""
     node.transport.later(
         0.05, lambda: node.start_thread(dismiss, node, node_id, "it has left the network")
     )
 
 
-def unwind(node: Node, driver: str) -> list[str]:
+def unwind(node: Node, driver: NodeId) -> list[str]:
     assert isinstance(node.keeper, Keeper)
     return node.keeper.unwind(driver)
 

@@ -24,6 +24,7 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray import named, spawner
 from dcesh_ray.transports.ray.address import find_cluster
 from dcesh_ray.transports.ray.internals import loading
@@ -161,7 +162,7 @@ class Member:
             f"does; rejoin with dc.connect({address}name={self.name!r})"
         )
 
-    def _hear_of_death(self, node_id: str, why: str, has_exited: bool = False) -> None:
+    def _hear_of_death(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
         if node_id == KEEPER and not self._session.has_lost_client():
             how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"

@@ -27,7 +27,7 @@ from dcesh_ray.scheduler.waiting import (
     soon_if_open,
     wait_until,
 )
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.gradients import join_shared
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, unpack_error
 from dcesh_ray.serialize.pointers import address_of, keep
@@ -135,7 +135,7 @@ class Job(QuickFuture[T]):
     _node: Node
     _call: Call | None = None
     #: The name of the function that it calls, and the node where that runs.
-    _function = _node_id = ""
+    _function, _node_id = "", NodeId("")
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
     #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.

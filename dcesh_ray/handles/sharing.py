@@ -22,6 +22,7 @@ from dcesh_ray.node.outgoing import Draft
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
 from dcesh_ray.serialize import identities
 from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import (
     Args,
@@ -44,7 +45,7 @@ def _store_of(node: Node) -> Store:
     return node.store
 
 
-def _put(node: Node, driver: str, name: str, payload: Any) -> None:
+def _put(node: Node, driver: NodeId, name: str, payload: Any) -> None:
     _store_of(node).put(driver, name, payload)
 
 
@@ -70,11 +71,11 @@ def _has(node: Node, name: str) -> bool:
     return name in _store_of(node).entries
 
 
-def _start(node: Node, driver: str, name: str, draft: Draft) -> JobInfo:
+def _start(node: Node, driver: NodeId, name: str, draft: Draft) -> JobInfo:
     return _store_of(node).start(driver, name, draft)
 
 
-def _deposit(node: Node, driver: str, code: Any, modules: Any) -> None:
+def _deposit(node: Node, driver: NodeId, code: Any, modules: Any) -> None:
     _store_of(node).deposit(driver, code, modules)
 
 

@@ -11,6 +11,7 @@ from dcesh_ray._errors import DceshError
 from dcesh_ray.handles.jobs import Branch, Job
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.serialize.endpoint import NodeId
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def withdraw(jobs: Iterable[Job[Any]]) -> None:
     """Cancel the jobs that have not started."""
     waiting = list(jobs)
     for _ in range(_TRIES):
-        by_node: defaultdict[str, dict[int, Job[Any]]] = defaultdict(dict)
+        by_node: defaultdict[NodeId, dict[int, Job[Any]]] = defaultdict(dict)
         for job in waiting:
             if isinstance(call := job._call, Branch) and not call.is_claimed:
                 Job.cancel(job)
@@ -49,7 +50,7 @@ def withdraw(jobs: Iterable[Job[Any]]) -> None:
         ]
 
 
-def _withdraw_from(node_id: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
+def _withdraw_from(node_id: NodeId, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
     """Withdraw jobs from one node, and return the jobs that have moved to another meanwhile."""
     node = next(iter(jobs.values()))._node
 
@@ -73,11 +74,11 @@ def _withdraw_from(node_id: str, jobs: dict[int, Job[Any]]) -> list[Job[Any]]:
     return [job for job in jobs.values() if getattr(job._call, "node_id", node_id) != node_id]
 
 
-def _withdraw(node: Node, sender: str, ks: list[int]) -> list[int]:
+def _withdraw(node: Node, sender: NodeId, ks: list[int]) -> list[int]:
     with node.lock:
         return node.incoming.withdraw(sender, ks)
 
 
-def _has_started(node: Node, sender: str, k: int) -> bool:
+def _has_started(node: Node, sender: NodeId, k: int) -> bool:
     service = node.incoming.calls.get((sender, k))
     return service is not None and service.is_claimed

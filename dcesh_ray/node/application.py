@@ -24,6 +24,7 @@ from dcesh_ray.scheduler.scheduler import Scopes
 from dcesh_ray.scheduler.settings import CallSettings, Settings
 from dcesh_ray.scheduler.waiting import TIDY_SECONDS, wait_until
 from dcesh_ray.serialize import operations
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import size_of
@@ -117,7 +118,7 @@ class IncomingAppl(IncomingCall):
     _is_closing = False
 
     def __init__(
-        self, calls: IncomingCalls, sender: str, message: Appl, target: Any = None
+        self, calls: IncomingCalls, sender: NodeId, message: Appl, target: Any = None
     ) -> None:
         """Call `target` instead if the pointer's cell has been freed, as it may be for an undo."""
         IncomingCall.__init__(self, calls, sender, message)
@@ -254,7 +255,7 @@ class IncomingAppl(IncomingCall):
         self._cell = self.thrown = None
 
 
-def _without_own(blocks: Blocks, sender: str, chain: Chain) -> Blocks:
+def _without_own(blocks: Blocks, sender: NodeId, chain: Chain) -> Blocks:
     """Return the open blocks without the one that an exit from this sender and chain closes."""
 
     def fit(index: int) -> tuple[bool, bool, int]:

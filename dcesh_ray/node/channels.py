@@ -17,7 +17,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 #: No new batch leaves while this many bytes are unacknowledged.
 WINDOW = 32 * 2**20
@@ -39,7 +39,7 @@ Packet = tuple[int, int, int, int, Batch]
 
 
 class Channel:
-    def __init__(self, node: Node, node_id: str) -> None:
+    def __init__(self, node: Node, node_id: NodeId) -> None:
         self._node, self._post, self._membership = node, node.post, node.membership
         self.node_id = node_id
         self._sent = self._acked = 0
@@ -184,7 +184,7 @@ GIVE_UP_SECONDS = 180.0
 _GRACE_SECONDS = 10.0
 
 
-class Channels(dict[str, Channel]):
+class Channels(dict[NodeId, Channel]):
     """A node's channels, by the other node's id.
 
     Any thread may add one, with or without the lock.
@@ -192,13 +192,13 @@ class Channels(dict[str, Channel]):
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._cut_for: dict[str, float] = {}
-        self._noticed: set[str] = set()
+        self._cut_for: dict[NodeId, float] = {}
+        self._noticed: set[NodeId] = set()
 
-    def __missing__(self, node_id: str) -> Channel:
+    def __missing__(self, node_id: NodeId) -> Channel:
         return self.setdefault(node_id, Channel(self._node, node_id))
 
-    def tick(self, seconds: float, is_cut: Callable[[str], bool]) -> list[str]:
+    def tick(self, seconds: float, is_cut: Callable[[NodeId], bool]) -> list[NodeId]:
         """Let time pass, and return the nodes that have mail.
 
         A silent node that is not cut off is taken to be busy.
@@ -262,7 +262,7 @@ class Channels(dict[str, Channel]):
         self._cut_for[node_id] = cut_for
 
 
-def _a_users_call(node: Node, node_id: str) -> Continuation | None:
+def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
     return next((call for call in node.outgoing.users_calls() if call.node_id == node_id), None)
 
 

@@ -26,7 +26,7 @@ from dcesh_ray.scheduler.waiting import (
     wait_until,
 )
 from dcesh_ray.serialize.crossing import Packer, TooLarge
-from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import cannot_load
 from dcesh_ray.serialize.pointers import Code, Export
@@ -41,7 +41,7 @@ class CodeRecord(weakref.ref[Code]):
 
     __slots__ = ("number", "readers")
     number: int
-    readers: set[str]
+    readers: set[NodeId]
 
 
 class OwnCode:
@@ -61,7 +61,7 @@ class OwnCode:
                 self.records.setdefault(code.number, record)
         return code.number
 
-    def lend(self, number: int, reader: str) -> Code:
+    def lend(self, number: int, reader: NodeId) -> Code:
         record = self.records.get(number)
         code = None if record is None else record()
         if record is None or code is None:
@@ -88,21 +88,21 @@ class CodeCache:
     def __init__(
         self,
         membership: Membership,
-        fetch: Callable[[str, int, Any], Callable[[], Fragments]],
+        fetch: Callable[[NodeId, int, Any], Callable[[], Fragments]],
         open_part: Callable[[Any], Callable[[], Fragments]],
     ) -> None:
         """`fetch(home, number, have)` must return this node's `Code.part` of that code."""
         self._lock = membership.lock
         self._locus = locus_in(membership.node_id)
         self._fetch, self._open_part = fetch, open_part
-        self.loaded: dict[tuple[str, int], _Entry] = {}
+        self.loaded: dict[tuple[NodeId, int], _Entry] = {}
         #: The versions of what a front end has loaded already, so that `Code.part` can leave it
         #: out.
         self.have: dict[Any, int] = {}
         #: What a front end keeps on this node from one piece of code to the next.
         self.state: dict[str, Any] = {}
 
-    def load(self, home: str, number: int) -> Fragments:
+    def load(self, home: NodeId, number: int) -> Fragments:
         # The entry is made before the fetch, so a FORGET that overtakes the fetch still removes it.
         entry = self.loaded.get((home, number)) or self.loaded.setdefault((home, number), _Entry())
         while entry.fragments is None:
@@ -120,12 +120,12 @@ class CodeCache:
                     wait_until(entry.is_not_loading)
         return entry.fragments
 
-    def accept(self, home: str, ahead: Ahead) -> None:
+    def accept(self, home: NodeId, ahead: Ahead) -> None:
         entry = self.loaded.setdefault((home, ahead.code), _Entry())
         if entry.fragments is None:
             entry.ahead = ahead.payload, ahead.needs
 
-    def _fill(self, entry: _Entry, home: str, number: int) -> None:
+    def _fill(self, entry: _Entry, home: NodeId, number: int) -> None:
         try:
             (part, needs), entry.ahead = entry.ahead or (None, {}), None
             is_good = part and all(self.have.get(key, 0) >= least for key, least in needs.items())
@@ -142,14 +142,14 @@ class CodeCache:
             for caller in waiting:
                 caller.wake()
 
-    def unload(self, home: str, number: int) -> object:
+    def unload(self, home: NodeId, number: int) -> object:
         """Remove the code and return it, so that the caller can drop it on the right thread."""
         return self.loaded.pop((home, number), None)
 
-    def unload_from(self, homes: set[str]) -> list[object]:
+    def unload_from(self, homes: set[NodeId]) -> list[object]:
         return [self.unload(*key) for key in list(self.loaded) if key[0] in homes]
 
-    def forget(self, homes: set[str]) -> None:
+    def forget(self, homes: set[NodeId]) -> None:
         """Have the front ends drop all that came from these nodes. Call it on the home thread."""
         for kept in list(self.state.values()):
             kept.forget(homes)
@@ -196,11 +196,11 @@ class Lender:
         self._post, self._updates, self._ask = post, updates, ask
         self.modules = UserModules()
         #: What each node should have loaded by now, going by what has been sent to it.
-        self.guesses: defaultdict[str, dict[Any, int]] = defaultdict(dict)
+        self.guesses: defaultdict[NodeId, dict[Any, int]] = defaultdict(dict)
 
     # At the code's home
 
-    def send_ahead(self, code: Code, locus: str, node_id: str | None) -> None:
+    def send_ahead(self, code: Code, locus: str, node_id: NodeId | None) -> None:
         code.offered |= {node_id or locus}
         roster = self._membership.roster
         node_ids = [node_id] if node_id else [roster.nodes[name] for name in roster.pools[locus]]
@@ -216,7 +216,7 @@ class Lender:
             self._own.lend(code.number, reader)
             self._post.queue(reader, Ahead(code.number, needs, parcel))
 
-    def lend(self, number: int, reader: str, have: dict[Any, int]) -> Parcel:
+    def lend(self, number: int, reader: NodeId, have: dict[Any, int]) -> Parcel:
         code = self._own.lend(number, reader)
         self.modules.announce_names()
         with self._membership.lock:
@@ -264,7 +264,7 @@ class Lender:
     def open(self, parcel: Parcel) -> Any:
         return unpack(self._endpoint, parcel, is_code=True)
 
-    def fetch(self, home: str, number: int, have: Any) -> Any:
+    def fetch(self, home: NodeId, number: int, have: Any) -> Any:
         if not (self._membership.roster.is_named and is_driver(home)):
             return self._ask(home, _lend, number, self._endpoint.node_id, have)
         task = current_task()
@@ -288,9 +288,9 @@ def exports_in(payload: Any) -> list[Export]:
     return [item for item in objects if type(item) is Export]
 
 
-def _lend(node: Any, number: int, reader: str, have: Any) -> Any:
+def _lend(node: Any, number: int, reader: NodeId, have: Any) -> Any:
     return node.lender.lend(number, reader, have)
 
 
-def _lend_kept(node: Any, home: str, number: int, locus: str) -> Any:
+def _lend_kept(node: Any, home: NodeId, number: int, locus: str) -> Any:
     return node.store.code_of(home, number, locus)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from dcesh_ray.node.heap import Cell, ClosureHeap, Collector
 from dcesh_ray.node.post import Post
 from dcesh_ray.serialize import heap_graph
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.heap_graph import let_go
 
 _REST_SECONDS, _LONGEST_REST = 2.0, 15.0
@@ -26,22 +27,22 @@ _GROWTH = 16
 class SeenCell(NamedTuple):
     vertex: int
     touches: int
-    counts: dict[tuple[str, str], int]
+    counts: dict[tuple[NodeId, NodeId], int]
 
 
 class SeenHold(NamedTuple):
     vertex: int
-    copies: dict[str, int]
+    copies: dict[NodeId, int]
 
 
 class Survey(NamedTuple):
     """A node's cells and proxies that have no root there, and the graph between them."""
 
     cells: dict[int, SeenCell]
-    holds: dict[tuple[str, int], SeenHold]
+    holds: dict[tuple[NodeId, int], SeenHold]
     edges: dict[int, list[int]]
-    made: dict[str, int]
-    opened: dict[str, int]
+    made: dict[NodeId, int]
+    opened: dict[NodeId, int]
     #: The processor seconds that cycles have taken from the node's work since its last survey.
     cost: float = 0.0
 
@@ -127,7 +128,7 @@ class CycleWatch:
     def is_growing(self) -> bool:
         return self._size() > self._smallest
 
-    def survey(self, is_urgent: bool, delayed: Container[str] = ()) -> Survey | None:
+    def survey(self, is_urgent: bool, delayed: Container[NodeId] = ()) -> Survey | None:
         """Survey the heap. Unless it `is_urgent`, give None if the node has work, or gets some.
 
         `delayed` has the nodes whose messages have been opened here, but wait to be delivered.
@@ -170,7 +171,7 @@ class CycleWatch:
         with self._lock:
             return [cell.value for cell in self._heap.cells.values()] if self._heap.holds else []
 
-    def _read_heap(self, into: Survey, delayed: Container[str]) -> Counter[int]:
+    def _read_heap(self, into: Survey, delayed: Container[NodeId]) -> Counter[int]:
         """Fill `into` with the heap as it is now, and count the heap's own references by id.
 
         A cell that a call is using is left out, so that its value looks rooted. So is a proxy whose

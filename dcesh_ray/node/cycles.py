@@ -21,11 +21,12 @@ from dcesh_ray.node.cycle_watch import REST_FACTOR, Survey
 from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.request import Question
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.heap_graph import closure
 
 _ANSWER_SECONDS = 10.0
 
-Surveys = dict[str, Survey]
+Surveys = dict[NodeId, Survey]
 
 
 def tick(node: Node, seconds: float) -> None:
@@ -64,7 +65,7 @@ def _request_round(node: Node) -> None:
 def _run_round(node: Node) -> None:
     """Run a round, and put the next off in proportion to what this one cost any busy node."""
     started = thread_time()
-    costs: defaultdict[str, float] = defaultdict(float)
+    costs: defaultdict[NodeId, float] = defaultdict(float)
     try:
         if not node.is_closed and not free_cycles(node, costs):
             for node_id in node.roster.living():
@@ -75,14 +76,14 @@ def _run_round(node: Node) -> None:
         node.cycles.next_round = monotonic() + REST_FACTOR * max(costs.values(), default=0.0)
 
 
-def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
+def free_cycles(node: Node, costs: dict[NodeId, float] | None = None) -> bool:
     """Run one round, and add each node's cost to `costs`.
 
     Return False if a message reached a cell that had looked unreachable, so that another round is
     needed.
     """
 
-    def survey_all(node_ids: set[str], request: Question) -> Surveys:
+    def survey_all(node_ids: set[NodeId], request: Question) -> Surveys:
         answers = ask_all(node, sorted(node_ids), request, _ANSWER_SECONDS)
         surveys = {node_id: survey for node_id, survey in answers.items() if survey is not None}
         if costs is not None:
@@ -107,7 +108,7 @@ def free_cycles(node: Node, costs: dict[str, float] | None = None) -> bool:
 def _without_late_holds(first: Surveys, second: Surveys) -> Surveys:
     """Drop from `second` the proxies whose owners lack a batch from before the first survey."""
 
-    def has_arrived(holder: str, owner: str) -> bool:
+    def has_arrived(holder: NodeId, owner: NodeId) -> bool:
         opened = second[owner].opened.get(holder, 0) if owner in second else -1
         return opened >= first[holder].made.get(owner, 0)
 
@@ -119,7 +120,7 @@ def _without_late_holds(first: Surveys, second: Surveys) -> Surveys:
     }
 
 
-def _unreachable(first: Surveys, second: Surveys) -> set[tuple[str, int]]:
+def _unreachable(first: Surveys, second: Surveys) -> set[tuple[NodeId, int]]:
     """Find the cells, as (owner, ptr), that both surveys show alike and that no root leads to.
 
     The edges of both count: a call may have taken a proxy out of its object, and passed it on.
@@ -135,7 +136,7 @@ def _unreachable(first: Surveys, second: Surveys) -> set[tuple[str, int]]:
                 edges[node_id, ptr].append((node_id, turn, cell.vertex))
             for key, hold in survey.holds.items():
                 edges[node_id, turn, hold.vertex].append(key)
-    held: dict[tuple[str, int], dict[tuple[str, str], int]] = defaultdict(dict)
+    held: dict[tuple[NodeId, int], dict[tuple[NodeId, NodeId], int]] = defaultdict(dict)
     for node_id, survey in second.items():
         for key, hold in survey.holds.items():
             if first[node_id].holds.get(key) == hold:

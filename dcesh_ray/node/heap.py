@@ -25,14 +25,15 @@ from typing import Any
 
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.scheduler.scheduler import Scopes
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, address_of
 
-Changes = dict[tuple[int, str, str], int]
+Changes = dict[tuple[int, NodeId, NodeId], int]
 #: A pointer as a message carries it: its owner, its number there, and what its proxy must know.
-Entry = tuple[str, int, Info]
+Entry = tuple[NodeId, int, Info]
 #: The `with` blocks that are open on an object. Each is the node that entered it, and the APPL that
 #: leaves it.
-Blocks = tuple[tuple[str, Any], ...]
+Blocks = tuple[tuple[NodeId, Any], ...]
 
 
 #: The value of a cell in a cycle that nobody could reach, until its counts have run out.
@@ -49,7 +50,7 @@ class Cell:
         self.ref_mode = key[2]
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
-        self.counts: dict[tuple[str, str], int] = {}
+        self.counts: dict[tuple[NodeId, NodeId], int] = {}
         #: How often a message has used this cell or changed its counts.
         self.touches = 0
 
@@ -58,21 +59,21 @@ class Hold(weakref.ref[Proxy]):
     """Outlives a proxy, and remembers how many copies that stood for, and who gave them."""
 
     __slots__ = ("copies", "key")
-    key: tuple[str, int]
-    copies: dict[str, int]
+    key: tuple[NodeId, int]
+    copies: dict[NodeId, int]
 
 
 class ClosureHeap:
     def __init__(
         self,
-        node_id: str,
-        make_proxy: Callable[[str, int, Info], Proxy],
+        node_id: NodeId,
+        make_proxy: Callable[[NodeId, int, Info], Proxy],
         drop: Callable[[Any], None],
     ) -> None:
         self.node_id = node_id
         self.cells: dict[int, Cell] = {}
-        self.holds: dict[tuple[str, int], Hold] = {}
-        self.ledgers: defaultdict[str, Changes] = defaultdict(dict)
+        self.holds: dict[tuple[NodeId, int], Hold] = {}
+        self.ledgers: defaultdict[NodeId, Changes] = defaultdict(dict)
         #: Values of freed cells. Their finalizers are user code, so the node's thread drops them.
         self.freed: list[Any] = []
         #: This number grows with every use of a cell, and with every new proxy.
@@ -81,12 +82,12 @@ class ClosureHeap:
         self._drop = drop
         self._pointers = itertools.count(1)
         self._by_identity: dict[tuple[Any, type, int], int] = {}
-        self._dead: Container[str] = ()
+        self._dead: Container[NodeId] = ()
         self._deaths = 0
         #: The dead whose copies are still counted, as a survivor may have yet to claim them.
-        self._unclaimed: set[str] = set()
-        self._survivors: list[str] = []
-        self._deaths_seen: dict[str, int] = {}
+        self._unclaimed: set[NodeId] = set()
+        self._survivors: list[NodeId] = []
+        self._deaths_seen: dict[NodeId, int] = {}
 
     def touch(self, ptr: int) -> Cell:
         cell = self.cells[ptr]
@@ -106,7 +107,7 @@ class ClosureHeap:
             self._drop(None)
         self.freed.append(cell.value)
 
-    def give(self, item: Export | Proxy, holder: str) -> Entry:
+    def give(self, item: Export | Proxy, holder: NodeId) -> Entry:
         if isinstance(item, Export):
             key = (_identity(item.value), type(item.info), getattr(item.info, "ref_mode", 0))
             ptr = self._by_identity.get(key)
@@ -123,7 +124,7 @@ class ClosureHeap:
             self._note(owner, (ptr, holder, self.node_id), 1)
         return owner, ptr, info
 
-    def accept(self, entry: Entry, giver: str) -> Any:
+    def accept(self, entry: Entry, giver: NodeId) -> Any:
         owner, ptr, info = entry
         if owner == self.node_id:
             return self.touch(ptr).value
@@ -160,7 +161,7 @@ class ClosureHeap:
         return sum(cell.key[1] is not CodeInfo for cell in self.cells.values())
 
     def note_deaths(
-        self, lost: set[str], dead: Container[str], deaths: int, survivors: list[str]
+        self, lost: set[NodeId], dead: Container[NodeId], deaths: int, survivors: list[NodeId]
     ) -> None:
         """Claim the copies that the newly `lost` gave. There have been so many `deaths` in all."""
         self._dead, self._deaths, self._survivors = dead, deaths, survivors
@@ -175,7 +176,7 @@ class ClosureHeap:
                 self._note(owner, (ptr, self.node_id, self.node_id), copies)
         self.deaths_seen(self.node_id, deaths)
 
-    def deaths_seen(self, survivor: str, deaths: int) -> None:
+    def deaths_seen(self, survivor: NodeId, deaths: int) -> None:
         self._deaths_seen[survivor] = deaths
         is_behind = (
             self._deaths_seen.get(node_id, 0) < self._deaths for node_id in self._survivors
@@ -188,7 +189,7 @@ class ClosureHeap:
             cell.counts = {pair: n for pair, n in cell.counts.items() if dead.isdisjoint(pair)}
         self._free(set(self.cells))
 
-    def _note(self, owner: str, key: tuple[int, str, str], change: int) -> None:
+    def _note(self, owner: NodeId, key: tuple[int, NodeId, NodeId], change: int) -> None:
         if owner not in self._dead:
             _add(self.ledgers[owner], key, change)
 
@@ -225,7 +226,7 @@ class Collector:
         heap: ClosureHeap,
         dropped: SimpleQueue[Any],
         retire_code: Callable[[Any], None],
-        push: Callable[[str, bool], None],
+        push: Callable[[NodeId, bool], None],
         on_home_thread: Callable[[Callable[[], object]], None],
     ) -> None:
         self._lock = membership.lock

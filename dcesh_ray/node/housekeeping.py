@@ -17,19 +17,19 @@ from dcesh_ray.node.outgoing import Continuation
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler import Task, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 _UNWIND_POLL_SECONDS = 0.005
 
 
 def ask_all(
     node: Node,
-    node_ids: list[str],
+    node_ids: list[NodeId],
     question: Question,
     seconds: float | None,
     waits_for_start: bool = False,
     args: tuple[Any, ...] = (),
-) -> dict[str, Any]:
+) -> dict[NodeId, Any]:
     """Ask these nodes, and return the answers of those that are not lost and answer in time.
 
     With `waits_for_start`, the time of a locus that is made on demand counts only once it is up.
@@ -38,7 +38,7 @@ def ask_all(
     with caller:
         calls = {each: node.tell(each, question, *args, on_end=caller.wake) for each in node_ids}
 
-        def unanswered() -> list[str]:
+        def unanswered() -> list[NodeId]:
             return [node_id for node_id, call in calls.items() if not call.is_over]
 
         try:
@@ -80,7 +80,7 @@ def unwind(node: Node) -> None:
     wait_until(lambda: all(task.ended for task in tasks), poll=_UNWIND_POLL_SECONDS)
 
 
-def declare_lost(node: Node, node_id: str, why: str) -> None:
+def declare_lost(node: Node, node_id: NodeId, why: str) -> None:
     """Publish the death of a node that has ended itself, and so starts no more calls."""
     assert node.keeper is not None
     node.keeper.lose(node_id, why, True)

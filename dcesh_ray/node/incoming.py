@@ -38,7 +38,7 @@ from dcesh_ray.node.steps import CallIn, Steps
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
 from dcesh_ray.scheduler.waiting import soon_if_open
-from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.exceptions import summarise
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
@@ -78,7 +78,7 @@ class IncomingCall(Task, CallIn):
     _steps = _NO_STEPS
     _arguments: Any = None
 
-    def __init__(self, calls: IncomingCalls, sender: str, message: m.Remote | m.Appl) -> None:
+    def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
         self._calls, self.message, self.kind = calls, message, type(message)
         self.sender = self.arriving_from = sender
         self.k, trail, chain, self.flags = message[:4]
@@ -237,7 +237,7 @@ class IncomingRemote(IncomingCall):
 class IncomingAsk(IncomingCall):
     """Housekeeping. It has a thread of its own, and waits neither for room nor for bulletins."""
 
-    def __init__(self, calls: IncomingCalls, sender: str, message: m.Ask) -> None:
+    def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Ask) -> None:
         self._calls, self._ask, self.kind, self.k = calls, message, m.Ask, message.k
         self.sender = self.arriving_from = sender
         self.notes = {}
@@ -268,13 +268,13 @@ class IncomingCalls:
     #: The class that serves each kind of message.
     kinds: dict[type, Callable[..., IncomingCall]]
     #: The calls, by their sender and its `k`.
-    calls: dict[tuple[str, int], IncomingCall] = field(default_factory=dict)
+    calls: dict[tuple[NodeId, int], IncomingCall] = field(default_factory=dict)
     #: For the latest calls that took a lock or entered a block, the call that undoes each.
-    undoable: dict[tuple[str, int], Undo] = field(default_factory=dict)
+    undoable: dict[tuple[NodeId, int], Undo] = field(default_factory=dict)
     #: Set once the process has been told to end. A new call then fails with the node's loss.
     is_ending: bool = False
 
-    def serve(self, sender: str, message: m.Call) -> None:
+    def serve(self, sender: NodeId, message: m.Call) -> None:
         kind, k = type(message), message.k
         if self.is_ending and kind is not m.Ask:
             return
@@ -300,48 +300,48 @@ class IncomingCalls:
         if len(self.undoable) > _MOST_UNDOABLE:
             del self.undoable[next(iter(self.undoable))]
 
-    def _undo(self, sender: str, undo: Undo) -> None:
+    def _undo(self, sender: NodeId, undo: Undo) -> None:
         call = self.kinds[m.Appl](self, sender, undo.message, undo.find())
         call.is_wanted = False
         call.schedule()
 
-    def cancel(self, sender: str, message: m.Cancel) -> None:
+    def cancel(self, sender: NodeId, message: m.Cancel) -> None:
         if (call := self.calls.get((sender, message.k))) is not None:
             call.is_interrupted = message.is_interrupt
             call.abandon()
         elif (undo := self.undoable.pop((sender, message.k), None)) is not None:
             self._undo(sender, undo)
 
-    def credit(self, sender: str, credit: m.Credit) -> None:
+    def credit(self, sender: NodeId, credit: m.Credit) -> None:
         if (call := self.calls.get((sender, credit.k))) is not None:
             call.credit(credit.items, credit.size)
 
-    def withdraw(self, sender: str, ks: list[int]) -> list[int]:
+    def withdraw(self, sender: NodeId, ks: list[int]) -> list[int]:
         """Drop those of these calls that have not started, and return their `k`s."""
         found = [k for k in ks if (c := self.calls.get((sender, k))) is not None and c.claim()]
         for k in found:
             del self.calls[sender, k]
         return found
 
-    def give_back(self, sender: str) -> None:
+    def give_back(self, sender: NodeId) -> None:
         """Bounce the later half of the sender's pool calls that have not started."""
         waiting = [c for c in self.calls.values() if c.sender == sender and c.is_movable]
         if ks := self.withdraw(sender, [call.k for call in waiting[len(waiting) // 2 :]]):
             self.post.send(sender, m.Bounce(tuple(ks)))
 
-    def cancel_calls_from(self, node_ids: set[str]) -> None:
+    def cancel_calls_from(self, node_ids: set[NodeId]) -> None:
         for call in list(self.calls.values()):
             if call.sender in node_ids:
                 call.abandon()
 
-    def fail_calls_from(self, node_id: str, error: Callable[[], BaseException]) -> None:
+    def fail_calls_from(self, node_id: NodeId, error: Callable[[], BaseException]) -> None:
         """Cancel the calls from a node that cannot be reached. It gets `error` if it comes back."""
         for call in list(self.calls.values()):
             if call.sender == node_id:
                 call.verdict = error()
                 call.cancel()
 
-    def close_blocks_of(self, lost: set[str]) -> None:
+    def close_blocks_of(self, lost: set[NodeId]) -> None:
         """Leave the `with` blocks that the dead had entered, as others may be waiting to enter."""
         # A block whose `__enter__` is still running is left when that call ends.
         entering = {id(each.undo.message) for each in self.calls.values() if each.undo}

@@ -14,7 +14,7 @@ from typing import Any
 from dcesh_ray.node.membership import Progress, Roster
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.steps import CallIn, Step
-from dcesh_ray.serialize.endpoint import number_in
+from dcesh_ray.serialize.endpoint import NodeId, number_in
 from dcesh_ray.serialize.parcels import Parcel
 
 # The buffer holds 64-bit words first, then the running function's name, and then the results.
@@ -33,7 +33,7 @@ class Journal(Step):
         self._bytes = memoryview(buffer)
         self._words = self._bytes[:_NAME_AT].cast("q")
         #: Sender -> its number, and the index of the word that holds its highest serial.
-        self._senders: dict[str, tuple[int, int]] = {}
+        self._senders: dict[NodeId, tuple[int, int]] = {}
         self._free = list(range(_FIRST_LENGTH - 1, _FIRST_SENDER, -2))
         self._slots = itertools.cycle(range(_MOST_RESULTS))
         self._code: object = None
@@ -46,7 +46,7 @@ class Journal(Step):
         words[_UNDER_WAY] += 1
         words[_RUNNING_SENDER], words[_RUNNING_K] = number, call.k
 
-    def _add(self, sender: str) -> tuple[int, int]:
+    def _add(self, sender: NodeId) -> tuple[int, int]:
         if not self._free:
             self._words[_IS_OVERFULL] = True
             return 0, _FIRST_SENDER + 1
@@ -66,7 +66,7 @@ class Journal(Step):
         self._words[_UNDER_WAY] -= 1
         self._words[_RUNNING_K] = 0
 
-    def _note_result(self, sender: str, k: int, payload: Any) -> None:
+    def _note_result(self, sender: NodeId, k: int, payload: Any) -> None:
         """Keep a result if it is small and has no pointers. The oldest one makes room."""
         if type(payload) is Parcel:
             if payload.objects or payload.size > _RESULT_BYTES:

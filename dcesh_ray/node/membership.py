@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
-from dcesh_ray.serialize.endpoint import number_in
+from dcesh_ray.serialize.endpoint import NodeId, number_in
 from dcesh_ray.serialize.parcels import Parcel
 
 #: The one driver of a network that has no name, which is also its keeper.
-DRIVER = "driver#0"
+DRIVER = NodeId("driver#0")
 #: The keeper of a named network.
-KEEPER = "keeper#0"
+KEEPER = NodeId("keeper#0")
 _MOST_LISTED = 64
 
 
@@ -46,7 +46,7 @@ class Progress(NamedTuple):
     #: The function that was started last, if its call had not ended.
     function: str
 
-    def has_started(self, sender: str, serial: int) -> bool:
+    def has_started(self, sender: NodeId, serial: int) -> bool:
         # A node that dies before its first call may be dying of that call's very arrival.
         return not self.started or serial <= self.started.get(number_in(sender), 0)
 
@@ -56,7 +56,7 @@ class Progress(NamedTuple):
         return Parcel(result[0], [], len(result[0])) if type(result) is list else result
 
 
-class Deaths(dict[str, str]):
+class Deaths(dict[NodeId, str]):
     """The nodes that have ended, each with the reason. It never changes once it is published.
 
     Only the latest are listed, or a network that runs for months would grow with each driver. `in`
@@ -67,12 +67,12 @@ class Deaths(dict[str, str]):
     count = 0
     #: Every node up to this number has ended, unless it is in `_alive`.
     _horizon = -1
-    _alive: frozenset[str] = frozenset()
+    _alive: frozenset[NodeId] = frozenset()
 
-    def __missing__(self, node_id: str) -> str:
+    def __missing__(self, node_id: NodeId) -> str:
         return "it ended a long time ago"
 
-    def adding(self, ended: Mapping[str, str], alive: Iterable[str]) -> Deaths:
+    def adding(self, ended: Mapping[NodeId, str], alive: Iterable[NodeId]) -> Deaths:
         """Return a copy with these deaths too. `alive` has all nodes that may still take part."""
         is_abridged = self._horizon >= 0 or len(self) > _MOST_LISTED
         deaths = (_AbridgedDeaths if is_abridged else Deaths)({**self, **ended})
@@ -95,29 +95,29 @@ class _AbridgedDeaths(Deaths):
 @dataclass(frozen=True)
 class Roster:
     #: The latest node of each locus or replica. That node may be dead.
-    nodes: dict[str, str] = field(default_factory=lambda: {"driver": DRIVER})
+    nodes: dict[str, NodeId] = field(default_factory=lambda: {"driver": DRIVER})
     #: The names of each pool's replicas.
     pools: dict[str, list[str]] = field(default_factory=dict)
     dead: Deaths = field(default_factory=Deaths)
     #: In the roster that announces a death: how far that node had got, if that is known.
     last_progress: Progress | None = None
     #: The nodes that cannot take calls yet. Calls wait for them, and pools avoid them.
-    starting: frozenset[str] = frozenset()
+    starting: frozenset[NodeId] = frozenset()
     #: What the transport needs to reach each node.
-    addresses: dict[str, Any] = field(default_factory=dict)
-    places: dict[str, Place] = field(default_factory=dict)
+    addresses: dict[NodeId, Any] = field(default_factory=dict)
+    places: dict[NodeId, Place] = field(default_factory=dict)
     #: The loci that are lost, and for which a new node is still being asked.
     returning: frozenset[str] = frozenset()
     #: The seconds of silence after which each locus or replica is lost.
     lost_after: dict[str, float] = field(default_factory=dict)
     #: The drivers that are outside the cluster, and so share no memory with it.
-    outside: frozenset[str] = frozenset()
-    keeper: str = DRIVER
+    outside: frozenset[NodeId] = frozenset()
+    keeper: NodeId = DRIVER
     #: In a named network: the drivers that are there, and those that have a job running.
-    drivers: frozenset[str] = frozenset()
-    drivers_with_jobs: frozenset[str] = frozenset()
+    drivers: frozenset[NodeId] = frozenset()
+    drivers_with_jobs: frozenset[NodeId] = frozenset()
     #: The drivers whose code the keeper holds, so that their jobs and values outlast them.
-    drivers_with_kept_code: frozenset[str] = frozenset()
+    drivers_with_kept_code: frozenset[NodeId] = frozenset()
     #: What a node must know to be let in over a direct link.
     secret: bytes = b""
     is_tracing: bool = False
@@ -126,30 +126,30 @@ class Roster:
     def is_named(self) -> bool:
         return self.keeper != DRIVER
 
-    def living(self) -> list[str]:
+    def living(self) -> list[NodeId]:
         others = (self.keeper, *sorted(self.drivers)) if self.is_named else ()
         return [node_id for node_id in (*self.nodes.values(), *others) if node_id not in self.dead]
 
-    def loci(self) -> list[str]:
+    def loci(self) -> list[NodeId]:
         """Return the nodes of the loci that can take calls now."""
         away = (self.dead, self.starting, (DRIVER,))
         return [
             node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
         ]
 
-    def has_address(self, node_id: str) -> bool:
+    def has_address(self, node_id: NodeId) -> bool:
         """Say whether other nodes can call that node. One that has no address must call them."""
         return node_id in self.addresses or not is_driver(node_id)
 
-    def is_gone(self, node_id: str) -> bool:
+    def is_gone(self, node_id: NodeId) -> bool:
         """Say whether that node has ended, and nobody can need its code any more."""
         return node_id in self.dead and node_id not in self.drivers_with_kept_code
 
-    def with_deaths(self, ended: Mapping[str, str], unlisted: Iterable[str] = ()) -> Deaths:
+    def with_deaths(self, ended: Mapping[NodeId, str], unlisted: Iterable[NodeId] = ()) -> Deaths:
         """Return `dead` with these too. The `unlisted` nodes have begun, and may join later."""
         return self.dead.adding(ended, [*self.living(), *unlisted])
 
-    def still_using(self, users: set[str], asker: str) -> set[str]:
+    def still_using(self, users: set[NodeId], asker: NodeId) -> set[NodeId]:
         """Return those of `users` that would be hurt if `asker` changed something that they use."""
         return (users & self.drivers_with_jobs) | (users & self.drivers - {asker})
 
@@ -167,7 +167,7 @@ class Roster:
 class Membership:
     """One node's place in its network, which all of the node's parts share."""
 
-    def __init__(self, node_id: str) -> None:
+    def __init__(self, node_id: NodeId) -> None:
         self.node_id = node_id
         self.roster = Roster()
         self.is_closed = False
@@ -182,6 +182,6 @@ def closed() -> DceshError:
     )
 
 
-def is_driver(node_id: str) -> bool:
+def is_driver(node_id: NodeId) -> bool:
     """Say whether that node is in a process of the user's, which we watch and never change."""
     return node_id.startswith("driver#")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.scheduler.chains import Chain
+from dcesh_ray.serialize.endpoint import NodeId
 
 #: A REMOTE's `pooling`. A FIXED call must run where it was sent. A MOVABLE one may be recalled
 #: until it starts. An IF_IDLE one bounces if the replica is busy.
@@ -23,7 +24,7 @@ NO_GRADIENTS, FOR_EFFECT = 1, 2
 #: The calls that led to a call, as far as a driver or a thread of the user's made them. Each is
 #: (node id, k, whether it is waiting). A callback runs on a thread that is waiting, and prints go
 #: to the driver's call.
-Trail = tuple[tuple[str, int, bool], ...]
+Trail = tuple[tuple[NodeId, int, bool], ...]
 
 #: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
 Header = tuple[int, Trail, Chain, int]
@@ -38,7 +39,7 @@ class Remote(NamedTuple):
     trail: Trail
     chain: Chain
     flags: int
-    home: str
+    home: NodeId
     code: int
     fragment: int
     pooling: int
@@ -165,7 +166,7 @@ class Printed(NamedTuple):
 class Ledger(NamedTuple):
     """The copies of your pointers have changed by so much, for each (ptr, holder, giver)."""
 
-    changes: dict[tuple[int, str, str], int]
+    changes: dict[tuple[int, NodeId, NodeId], int]
 
 
 class Forget(NamedTuple):
@@ -177,7 +178,7 @@ class Forget(NamedTuple):
 class Bulletin(NamedTuple):
     """Something has changed in the process of the driver `origin`."""
 
-    origin: str
+    origin: NodeId
     serial: int
     topic: Any
     payload: Any
@@ -214,7 +215,7 @@ def unwaited(trail: Trail) -> Trail:
     return tuple((node_id, k, False) for node_id, k, _ in trail) if trail else trail
 
 
-def drivers_on(trail: Trail) -> list[str]:
+def drivers_on(trail: Trail) -> list[NodeId]:
     """List the drivers on a trail.
 
     The first hears its prints, and the last one's script led here.

@@ -40,7 +40,7 @@ from dcesh_ray.node.transport import Keeper, Surroundings, Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
 from dcesh_ray.serialize.crossing import Packer
-from dcesh_ray.serialize.endpoint import Endpoint, locus_in
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.parcels import unpack
 from dcesh_ray.serialize.pointers import Address, Proxy
 
@@ -55,7 +55,7 @@ _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
 class Node:
     def __init__(
         self,
-        node_id: str,
+        node_id: NodeId,
         transport: Transport,
         make_proxy: Callable[[Node, Address], Proxy],
         keeper: Keeper | None = None,
@@ -156,19 +156,19 @@ class Node:
 
     # Housekeeping calls. The user's calls go through `outgoing`.
 
-    def ask(self, node_id: str, question: Question, *args: Any) -> Any:
+    def ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
         return self.outgoing.ask(node_id, question, *args)
 
     def tell(
-        self, node_id: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
+        self, node_id: NodeId, question: Question, *args: Any, on_end: OnEnd = lambda _: None
     ) -> Continuation:
         """Do as `ask` does, without waiting."""
         return self.outgoing.tell(node_id, question, *args, on_end=on_end)
 
     # Receiving
 
-    def receive(self, sender: str, batch: m.Batch, are_calls_void: bool = False) -> None:
+    def receive(self, sender: NodeId, batch: m.Batch, are_calls_void: bool = False) -> None:
         """Act on one message. The caller has the lock."""
         if sender not in self.membership.roster.dead and not self.membership.is_closed:
             for message in self.post.open(sender, batch):
@@ -179,11 +179,11 @@ class Node:
                 else:
                     self.deliver(sender, message)
 
-    def _deliver_late(self, sender: str, message: m.Message) -> None:
+    def _deliver_late(self, sender: NodeId, message: m.Message) -> None:
         if sender not in self.roster.dead and not self.is_closed:
             self.deliver(sender, message)
 
-    def deliver(self, sender: str, message: m.Message) -> None:
+    def deliver(self, sender: NodeId, message: m.Message) -> None:
         """Act on one message. The caller has the lock."""
         if type(message) is m.Ret:
             self.outgoing.receive_ret(sender, message)
@@ -192,7 +192,7 @@ class Node:
         else:
             self._deliver_other(sender, message)
 
-    def _deliver_other(self, sender: str, message: m.Message) -> None:
+    def _deliver_other(self, sender: NodeId, message: m.Message) -> None:
         """Act on any message but a call or a RET. Those are kept apart, as `match` is slow."""
         match message:
             case m.Ledger(changes):
@@ -231,14 +231,14 @@ class Node:
 
     # Membership
 
-    def locate(self, locus: str, trail: m.Trail = ()) -> str | None:
+    def locate(self, locus: str, trail: m.Trail = ()) -> NodeId | None:
         """Return the node that serves `locus`, or None for a pool."""
         if self.is_closed:
             raise closed()
         if locus == "driver" and self.roster.is_named:
             only = self.roster.drivers if len(self.roster.drivers) == 1 else ()
             for driver in reversed([*only, *m.drivers_on(trail)]):
-                return str(driver)
+                return driver
             raise NodeLostError("driver", "no driver's call led here, so it is not known which")
         if not self.membership.roster.has(locus):
             # The locus may be newer than our roster, or be made on demand. Either way, a roster
@@ -260,7 +260,7 @@ class Node:
                     self.post.express(node_id, message)
             self.adopt(roster)
 
-    def belong_to(self, keeper: str) -> None:
+    def belong_to(self, keeper: NodeId) -> None:
         """Tell a new locus who its keeper is, as a call can overtake its first roster."""
         if keeper != DRIVER:
             self.membership.roster = Roster(nodes={}, keeper=keeper)
@@ -293,7 +293,7 @@ class Node:
         for node_id in survivors:
             self.post.express(node_id, m.DeathsSeen(roster.dead.count))
 
-    def give_up_on(self, node_id: str, error: Callable[[str], BaseException]) -> None:
+    def give_up_on(self, node_id: NodeId, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached.
 
         `error` takes the callee's locus.

@@ -43,7 +43,7 @@ from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_cal
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.task import is_interrupting
 from dcesh_ray.scheduler.waiting import current_deadline
-from dcesh_ray.serialize.endpoint import Endpoint, locus_in, number_in
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in, number_in
 from dcesh_ray.serialize.exceptions import Failure
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
@@ -65,7 +65,7 @@ class Route:
         #: Whether the call is marked as safe to repeat, and how often it still may be.
         self.is_repeatable, self.retries = retries > 0, retries
         #: The replicas that have given it back.
-        self.tried: set[str] = set()
+        self.tried: set[NodeId] = set()
 
 
 class Outcome(NamedTuple):
@@ -271,7 +271,7 @@ class OutgoingCalls:
         self.cells: dict[int, Continuation] = {}
         self.pointers: Iterator[int] = itertools.count(1)
         #: How many of those are under way at each node.
-        self.load: defaultdict[str, int] = defaultdict(int)
+        self.load: defaultdict[NodeId, int] = defaultdict(int)
         self.endpoint, self.node_id, self.steps = endpoint, endpoint.node_id, steps
         self.is_driver = is_driver(endpoint.node_id)
         self.lock: Any = membership.lock
@@ -301,7 +301,7 @@ class OutgoingCalls:
 
         return self.wait_for(send)
 
-    def ask(self, node_id: str, question: Question, *args: Any) -> Any:
+    def ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
         return self.wait_for(partial(self._send_question, node_id, question, args))
 
@@ -364,7 +364,7 @@ class OutgoingCalls:
         return call
 
     def tell(
-        self, node_id: str, question: Question, *args: Any, on_end: OnEnd = lambda _: None
+        self, node_id: NodeId, question: Question, *args: Any, on_end: OnEnd = lambda _: None
     ) -> Continuation:
         """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
         call = Continuation(self, current_caller(), on_end, (), True)
@@ -389,7 +389,7 @@ class OutgoingCalls:
         return Draft(request.name, locus, empty, request.target, retries, message.payload)
 
     def start_draft(
-        self, driver: str, draft: Draft, on_end: OnEnd, on_output: Callable[[str, Any], None]
+        self, driver: NodeId, draft: Draft, on_end: OnEnd, on_output: Callable[[str, Any], None]
     ) -> Continuation:
         """On the keeper: make the call that `driver` has packed."""
         call = Continuation(self, current_caller(), on_end, new_chain(), True)
@@ -450,7 +450,7 @@ class OutgoingCalls:
         self._send(call, node_id, appl, is_urgent)
 
     def _send_question(
-        self, node_id: str, question: Question, args: Args, call: Continuation, is_urgent: bool
+        self, node_id: NodeId, question: Question, args: Args, call: Continuation, is_urgent: bool
     ) -> None:
         call.name = question.__name__
         self._send(call, node_id, self._envelopes.pack_ask(call.k, question, args), is_urgent)
@@ -468,7 +468,7 @@ class OutgoingCalls:
                 self._send(call, node_id, route.message)
 
     def _send(
-        self, call: Continuation, node_id: str, message: m.Call, is_urgent: bool = False
+        self, call: Continuation, node_id: NodeId, message: m.Call, is_urgent: bool = False
     ) -> None:
         with self.lock:
             if self._membership.is_closed:
@@ -511,7 +511,7 @@ class OutgoingCalls:
 
     # What callees say. The node's lock is held from here on.
 
-    def receive_ret(self, sender: str, ret: m.Ret) -> None:
+    def receive_ret(self, sender: NodeId, ret: m.Ret) -> None:
         k, failure, remark, payload = ret
         if (call := self.cells.get(k)) is None:  # It has been cancelled.
             return
@@ -527,7 +527,7 @@ class OutgoingCalls:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
             call.on_item(item.payload)
 
-    def send_elsewhere(self, node_id: str, ks: tuple[int, ...]) -> None:
+    def send_elsewhere(self, node_id: NodeId, ks: tuple[int, ...]) -> None:
         """Give other replicas the calls that this one has bounced."""
         for k in ks:
             call = self.cells.get(k)
@@ -537,7 +537,7 @@ class OutgoingCalls:
 
     # When a callee is lost
 
-    def mind_deaths(self, lost: set[str]) -> None:
+    def mind_deaths(self, lost: set[NodeId]) -> None:
         """Settle the calls to the newly `lost`, and those that wait for a locus to return."""
         dead = self._membership.roster.dead
         withdrawn = {k for node_id in lost for k in self._post.withdraw_calls(node_id)}
@@ -579,12 +579,12 @@ class OutgoingCalls:
             why += f". It was running {which} of `{progress.function}`"
         call.resume(NodeLostError(locus_in(call.node_id), why))
 
-    def _stop_waiting(self, k: int, node_id: str) -> None:
+    def _stop_waiting(self, k: int, node_id: NodeId) -> None:
         with self.lock:
             if (call := self.cells.get(k)) is not None and call.node_id == node_id:
                 call.resume(NodeLostError(locus_in(node_id), self._membership.roster.dead[node_id]))
 
-    def fail_calls_to(self, node_id: str, error: Callable[[], BaseException]) -> None:
+    def fail_calls_to(self, node_id: NodeId, error: Callable[[], BaseException]) -> None:
         """Fail the calls to a node that cannot be reached. It may be alive, so none is repeated."""
         self._post.withdraw_calls(node_id)
         for call in [call for call in self.cells.values() if call.node_id == node_id]:

@@ -27,6 +27,7 @@ from dcesh_ray.node.outgoing import OutgoingCalls
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.scheduler import BackgroundTask, Cancelled, Scheduler
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import unpack
 
 
@@ -43,7 +44,7 @@ def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) ->
 
 
 class _Entry(NamedTuple):
-    sender: str
+    sender: NodeId
     message: Message
     context: Context | None = None
     site: Site | None = None
@@ -89,7 +90,7 @@ class Printer:
         scheduler: Scheduler,
         post: Post,
         surroundings: Surroundings,
-        deliver: Callable[[str, Message], None],
+        deliver: Callable[[NodeId, Message], None],
     ) -> None:
         self._calls, self._scheduler, self._post = calls, scheduler, post
         self._surroundings = surroundings
@@ -97,16 +98,16 @@ class Printer:
         self._waiting: list[_Entry] = []
         self._showing: _Showing | None = None
         #: The serial of each sender's latest output, until that sender has been told PRINTED.
-        self._untold: dict[str, int] = {}
+        self._untold: dict[NodeId, int] = {}
         #: The same, for the outputs that are being shown now.
-        self._in_hand: dict[str, int] = {}
+        self._in_hand: dict[NodeId, int] = {}
         #: The ASKs among the waiting messages. A call that the printing makes may need one
         #: answered.
-        self._asks: dict[tuple[str, int], Ask] = {}
+        self._asks: dict[tuple[NodeId, int], Ask] = {}
         #: How many of each sender's messages are waiting here.
-        self.senders: Counter[str] = Counter()
+        self.senders: Counter[NodeId] = Counter()
 
-    def accept(self, sender: str, message: Message) -> None:
+    def accept(self, sender: NodeId, message: Message) -> None:
         call = self._calls.cells.get(message.k) if isinstance(message, Output) else None
         if isinstance(message, Output) and self._calls.endpoint.node_id == KEEPER:
             if call is not None and call.on_output is not None:
@@ -136,7 +137,7 @@ class Printer:
             for (sender, _), ask in asks.items():
                 self._deliver(sender, ask)
 
-    def _tell_printed(self, serials: dict[str, int]) -> None:
+    def _tell_printed(self, serials: dict[NodeId, int]) -> None:
         while serials:
             sender, serial = serials.popitem()
             if sender != self._calls.endpoint.node_id:

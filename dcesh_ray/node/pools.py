@@ -11,18 +11,19 @@ from collections import defaultdict
 
 from dcesh_ray.node.membership import Membership, Roster
 from dcesh_ray.node.messages import FIXED, IF_IDLE, MOVABLE
+from dcesh_ray.serialize.endpoint import NodeId
 
 
 class Pools:
-    def __init__(self, membership: Membership, load: defaultdict[str, int]) -> None:
+    def __init__(self, membership: Membership, load: defaultdict[NodeId, int]) -> None:
         """`load` says how many of this node's calls are under way at each other node."""
         self._membership, self._load = membership, load
         self._turn = 0
         #: For each pool, the nodes that may be chosen, and the roster from which that was worked
         #: out.
-        self._known: dict[str, tuple[list[str], Roster]] = {}
+        self._known: dict[str, tuple[list[NodeId], Roster]] = {}
 
-    def choose(self, pool: str, tried: set[str]) -> tuple[str, int]:
+    def choose(self, pool: str, tried: set[NodeId]) -> tuple[NodeId, int]:
         """Return the node to send a call to, and the call's `pooling`. `pool` may be any locus."""
         if pool not in self._membership.roster.pools:
             return self._membership.roster.nodes[pool], FIXED
@@ -38,7 +39,7 @@ class Pools:
         )
         return node_id, IF_IDLE if seems_idle else MOVABLE
 
-    def to_recall(self, pool: str) -> list[str]:
+    def to_recall(self, pool: str) -> list[NodeId]:
         """Return the replicas that should give calls back, now that another has run dry."""
         if pool not in self._membership.roster.pools:
             return []
@@ -52,14 +53,14 @@ class Pools:
         roster = self._membership.roster
         return not roster.returning.isdisjoint(roster.pools.get(pool, [pool]))
 
-    def _candidates(self, pool: str) -> list[str]:
+    def _candidates(self, pool: str) -> list[NodeId]:
         roster = self._membership.roster
         if (known := self._known.get(pool)) is None or known[1] is not roster:
             known = self._known[pool] = _best_nodes(roster, pool), roster
         return known[0]
 
 
-def _best_nodes(roster: Roster, pool: str) -> list[str]:
+def _best_nodes(roster: Roster, pool: str) -> list[NodeId]:
     node_ids = [roster.nodes[name] for name in roster.pools[pool]]
     living = [node_id for node_id in node_ids if node_id not in roster.dead]
     return [node_id for node_id in living if node_id not in roster.starting] or living or node_ids

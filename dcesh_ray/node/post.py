@@ -30,6 +30,7 @@ from dcesh_ray.node.messages import (
 )
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel, entries_of
 from dcesh_ray.serialize.pointers import Export, Proxy
 
@@ -48,8 +49,8 @@ class Post:
         membership: Membership,
         heap: ClosureHeap,
         collector: Collector,
-        push: Callable[[str, bool], None],
-        deliver: Callable[[str, Message], None],
+        push: Callable[[NodeId, bool], None],
+        deliver: Callable[[NodeId, Message], None],
     ) -> None:
         """`push` is the transport's.
 
@@ -61,23 +62,23 @@ class Post:
         self._collector = collector
         self.push = push
         self._deliver = deliver
-        self._outboxes: defaultdict[str, deque[Message]] = defaultdict(deque)
-        self._backlog: Counter[str] = Counter()
+        self._outboxes: defaultdict[NodeId, deque[Message]] = defaultdict(deque)
+        self._backlog: Counter[NodeId] = Counter()
         #: How many batches this node has made for each other node, and opened from each.
-        self.made: Counter[str] = Counter()
-        self.opened: Counter[str] = Counter()
-        self._want_room: defaultdict[str, set[Caller]] = defaultdict(set)
+        self.made: Counter[NodeId] = Counter()
+        self.opened: Counter[NodeId] = Counter()
+        self._want_room: defaultdict[NodeId, set[Caller]] = defaultdict(set)
         #: For each driver, the serials of the outputs that it has yet to print.
-        self._unprinted: dict[str, deque[int]] = {}
+        self._unprinted: dict[NodeId, deque[int]] = {}
         # Messages for other nodes wait here until what came before them is printed. Without that,
         # the next node's prints, or the result, could overtake ours on another link.
-        self._behind_prints: deque[tuple[int, str, Message]] = deque()
+        self._behind_prints: deque[tuple[int, NodeId, Message]] = deque()
         self._written = 0
-        self._held: defaultdict[str, list[Any]] = defaultdict(list)
+        self._held: defaultdict[NodeId, list[Any]] = defaultdict(list)
         self.has_room = threading.Event()
         self.has_room.set()
 
-    def queue(self, node_id: str, message: Message) -> None:
+    def queue(self, node_id: NodeId, message: Message) -> None:
         """Queue a message behind all that has been printed so far. The caller must then `push`."""
         if node_id == self._membership.node_id:
             with self._lock:
@@ -93,16 +94,16 @@ class Post:
                     return
         self._outboxes[node_id].append(message)
 
-    def send(self, node_id: str, message: Message, now: bool = False) -> None:
+    def send(self, node_id: NodeId, message: Message, now: bool = False) -> None:
         self.queue(node_id, message)
         self.push(node_id, now)
 
-    def express(self, node_id: str, message: Message) -> None:
+    def express(self, node_id: NodeId, message: Message) -> None:
         """Send without waiting for prints."""
         self._outboxes[node_id].append(message)
         self.push(node_id, False)
 
-    def hold(self, node_id: str, pointer: Any) -> None:
+    def hold(self, node_id: NodeId, pointer: Any) -> None:
         """Keep `pointer` alive until the messages for that node have left.
 
         Its release could otherwise overtake them, as a ledger goes first in its batch.
@@ -111,11 +112,11 @@ class Post:
             if self._has_messages(node_id):
                 self._held[node_id].append(pointer)
 
-    def _has_messages(self, node_id: str) -> bool:
+    def _has_messages(self, node_id: NodeId) -> bool:
         behind = (entry[1] for entry in self._behind_prints)
         return bool(self._outboxes.get(node_id)) or node_id in behind
 
-    def write(self, node_id: str, k: int, stream: str, payload: Any) -> None:
+    def write(self, node_id: NodeId, k: int, stream: str, payload: Any) -> None:
         with self._lock:
             if node_id in self._membership.roster.dead:
                 return
@@ -128,7 +129,7 @@ class Post:
                 self.has_room.clear()
             self.express(node_id, output)
 
-    def printed(self, node_id: str, serial: float = inf) -> None:
+    def printed(self, node_id: NodeId, serial: float = inf) -> None:
         """Release what waited for that driver's prints up to `serial`, or with none for all of
         them.
         """
@@ -147,7 +148,7 @@ class Post:
             if all(len(serials) <= _MOST_UNPRINTED // 2 for serials in self._unprinted.values()):
                 self.has_room.set()
 
-    def has_mail(self, node_id: str) -> bool:
+    def has_mail(self, node_id: NodeId) -> bool:
         if not (self._outboxes.get(node_id) or self._heap.ledgers.get(node_id)):
             return False
         if node_id in self._membership.roster.dead:
@@ -155,7 +156,7 @@ class Post:
             return False
         return True
 
-    def unflushed(self) -> set[tuple[str, int]]:
+    def unflushed(self) -> set[tuple[NodeId, int]]:
         """Find the pointers, as (owner, ptr), whose calls or counts are not yet all in batches."""
         waiting = [(node_id, message) for _, node_id, message in self._behind_prints]
         # Other threads add to the outboxes without the lock, so only copies are walked.
@@ -165,7 +166,7 @@ class Post:
         ledgers = self._heap.ledgers.items()
         return called | {(node_id, ptr) for node_id, changes in ledgers for ptr, _, _ in changes}
 
-    def discard(self, node_id: str) -> None:
+    def discard(self, node_id: NodeId) -> None:
         self._outboxes.pop(node_id, None)
         self._held.pop(node_id, None)
         del self._backlog[node_id], self.made[node_id], self.opened[node_id]
@@ -173,7 +174,7 @@ class Post:
             self.printed(node_id)
         self._make_room(node_id)
 
-    def withdraw_calls(self, node_id: str) -> set[int]:
+    def withdraw_calls(self, node_id: NodeId) -> set[int]:
         """Take back the calls for that node which have not left, and return their `k`s."""
         outbox = self._outboxes[node_id]
         withdrawn: list[Message] = []
@@ -190,13 +191,13 @@ class Post:
         self._make_room(node_id)
         return {message[0] for message in withdrawn}
 
-    def is_full(self, node_id: str) -> bool:
+    def is_full(self, node_id: NodeId) -> bool:
         return (
             self._backlog.get(node_id, 0) > _BACKLOG_BYTES
             or len(self._outboxes.get(node_id, ())) > _BACKLOG_MESSAGES
         )
 
-    def wait_for_room(self, node_id: str, obeys_timeout: bool = True) -> None:
+    def wait_for_room(self, node_id: NodeId, obeys_timeout: bool = True) -> None:
         """Wait until that node's outbox has room, so that a slow reader slows its sender.
 
         Only the link makes room, so this cannot deadlock.
@@ -211,7 +212,7 @@ class Post:
 
         wait_until(has_room, obeys_timeout=obeys_timeout)
 
-    def _make_room(self, node_id: str) -> None:
+    def _make_room(self, node_id: NodeId) -> None:
         for caller in self._want_room.pop(node_id, ()):
             caller.wake()
 
@@ -219,7 +220,7 @@ class Post:
         for node_id in list(self._want_room):
             self._make_room(node_id)
 
-    def take(self, node_id: str) -> Batch:
+    def take(self, node_id: NodeId) -> Batch:
         """Return a batch of what is waiting for that node, or (). The caller has the lock.
 
         The caller must deliver each batch once, and in order.
@@ -258,7 +259,7 @@ class Post:
         except Exception:
             return _pickled([_sendable(*row) for row in rows]), *beside
 
-    def _seal(self, parcel: Parcel, node_id: str, beside: list[Any]) -> list[Any]:
+    def _seal(self, parcel: Parcel, node_id: NodeId, beside: list[Any]) -> list[Any]:
         """Count a parcel's pointers, and return it as a list.
 
         No other field on the wire is a list.
@@ -272,7 +273,7 @@ class Post:
                 sealed.append(len(beside))
         return sealed
 
-    def open(self, sender: str, batch: Batch) -> Iterator[Message]:
+    def open(self, sender: NodeId, batch: Batch) -> Iterator[Message]:
         """Yield a batch's messages. Their pointers are counted even if their values never load."""
         self.opened[sender] += 1
         data = batch[0]
@@ -286,7 +287,7 @@ class Post:
                 message = _spoilt(number, fields, f"opened: {error!r}")
             yield message
 
-    def _unseal(self, sealed: list[Any], sender: str, batch: Batch) -> Parcel:
+    def _unseal(self, sealed: list[Any], sender: NodeId, batch: Batch) -> Parcel:
         data, size, *entries = sealed
         accept = self._heap.accept
         objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]

@@ -8,6 +8,7 @@ from typing import Any
 
 from dcesh_ray._frames import call_site
 from dcesh_ray.node.messages import COUNTED
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel
 
 MOST_EVENTS = 500_000
@@ -16,7 +17,7 @@ MOST_EVENTS = 500_000
 class Recorder:
     """In every method, `kind` is the class of the call's message. Calls to oneself are left out."""
 
-    def __init__(self, node_id: str) -> None:
+    def __init__(self, node_id: NodeId) -> None:
         self._node_id = node_id
         self.messages = 0
         #: Only while this is set must the recorder hear of what is received.
@@ -34,23 +35,23 @@ class Recorder:
         events, self._events = self._events, []
         return events, self._is_cut
 
-    def call_sent(self, message: Any, node_id: str, name: str, is_first: bool) -> None:
+    def call_sent(self, message: Any, node_id: NodeId, name: str, is_first: bool) -> None:
         if type(message) in COUNTED and node_id != self._node_id:
             self.messages += is_first
             if self.is_tracing:
                 details = (node_id, message.k, _size(message.payload), name, *call_site()[:2])
                 self._note("send", COUNTED[type(message)], *details)
 
-    def call_received(self, kind: type, node_id: str, k: int) -> None:
+    def call_received(self, kind: type, node_id: NodeId, k: int) -> None:
         if kind in COUNTED and node_id != self._node_id:
             self._note("receive", COUNTED[kind], node_id, k)
 
-    def call_ended(self, kind: type, node_id: str, k: int, how: str) -> None:
+    def call_ended(self, kind: type, node_id: NodeId, k: int, how: str) -> None:
         """Record that a call has ended with no RET."""
         if self.is_tracing and kind in COUNTED:
             self._note("end", how, node_id, k)
 
-    def ret_sent(self, kind: type, node_id: str, k: int, payload: Any, failure: Any) -> None:
+    def ret_sent(self, kind: type, node_id: NodeId, k: int, payload: Any, failure: Any) -> None:
         if kind in COUNTED and node_id != self._node_id:
             self.messages += 1
             if self.is_tracing:
@@ -58,7 +59,7 @@ class Recorder:
                     "send", "RET", node_id, k, _size(payload), failure.name if failure else ""
                 )
 
-    def ret_received(self, kind: type, node_id: str, k: int) -> None:
+    def ret_received(self, kind: type, node_id: NodeId, k: int) -> None:
         if kind in COUNTED and node_id != self._node_id:
             self._note("receive", "RET", node_id, k)
 

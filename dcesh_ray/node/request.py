@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from dcesh_ray.node.code import Lender, OwnCode
 from dcesh_ray.node.membership import Membership, closed, is_driver
 from dcesh_ray.node.messages import FIXED, MOVABLE, Appl, Ask, Header, Remote, Trail
-from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.payloads import Args, Kwargs, pack_arguments
 from dcesh_ray.serialize.pointers import Code, Proxy, address_of, trail_of
 
@@ -66,14 +66,14 @@ class Envelopes:
         endpoint: Endpoint,
         own_code: OwnCode,
         lender: Lender,
-        locate: Callable[[str, Trail], str | None],
+        locate: Callable[[str, Trail], NodeId | None],
     ) -> None:
         self._node_id, self._membership, self._endpoint = endpoint.node_id, membership, endpoint
         self._own_code, self._lender, self._locate = own_code, lender, locate
 
     def pack_remote(
         self, request: RemoteRequest, header: Header, inputs: list[Any] | None
-    ) -> tuple[str | None, Remote]:
+    ) -> tuple[NodeId | None, Remote]:
         """Return the node that serves the locus, or None for a pool, and the message.
 
         The arguments' tensors that need gradients are added to `inputs`.
@@ -98,7 +98,7 @@ class Envelopes:
 
     def pack_appl(
         self, request: ApplRequest, header: Header, inputs: list[Any] | None
-    ) -> tuple[str, Appl]:
+    ) -> tuple[NodeId, Appl]:
         """Return the pointer's home, and the message."""
         name, pointer, args, kwargs, method, by_reference, _, _ = request
         _, node_id, ptr, _ = address_of(pointer)
@@ -120,7 +120,7 @@ class Envelopes:
         keeper = self._membership.roster.keeper
         return tuple(link for link in trail_of(pointer) if link[0] == keeper or is_driver(link[0]))
 
-    def name_code(self, code: Code | Proxy) -> tuple[str, int]:
+    def name_code(self, code: Code | Proxy) -> tuple[NodeId, int]:
         """Return the home of `code`, and its number there."""
         if not isinstance(code, Proxy):
             return self._node_id, self._own_code.number_of(code)

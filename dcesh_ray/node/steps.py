@@ -12,6 +12,7 @@ from typing import Any
 from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
 from dcesh_ray.node.messages import Appl, Remote, Trail
+from dcesh_ray.serialize.endpoint import NodeId
 
 
 class CallOut:
@@ -21,7 +22,7 @@ class CallOut:
     #: The code or the pointer that it calls. Holding it keeps it alive while the callee needs it.
     target: Any = None
     #: The node that it was sent to, once it has been.
-    node_id = ""
+    node_id = NodeId("")
     #: They travel with the call: see `messages.py`.
     flags = 0
     #: The user's line that made it, if a warning may have to point there.
@@ -33,7 +34,7 @@ class CallOut:
 class CallIn:
     """What a step can see of a call that this node serves."""
 
-    sender: str
+    sender: NodeId
     k: int
     trail: Trail
     flags = 0

@@ -19,7 +19,7 @@ from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
 from dcesh_ray.node.transport import Keeper
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
-from dcesh_ray.serialize.endpoint import StashLost, locus_in
+from dcesh_ray.serialize.endpoint import NodeId, StashLost, locus_in
 from dcesh_ray.serialize.parcels import Parcel, restashed
 from dcesh_ray.serialize.pointers import keep
 
@@ -43,7 +43,7 @@ class JobInfo(NamedTuple):
 
 
 class DetachedJob:
-    def __init__(self, driver: str, function: str) -> None:
+    def __init__(self, driver: NodeId, function: str) -> None:
         self.driver, self.function = driver, function
         self.call: Continuation | None = None
         self.ending: Outcome | None = None
@@ -127,7 +127,7 @@ def _size_of(entry: LogEntry) -> int:
 
 
 class _Value(NamedTuple):
-    driver: str
+    driver: NodeId
     payload: Any
 
 
@@ -144,14 +144,14 @@ class Store:
         self.entries: dict[str, _Value | DetachedJob] = {}
         #: For each driver, the names of its running jobs, and of its entries that can lead to its
         #: code.
-        self._running: dict[str, set[str]] = {}
-        self._needing_code: dict[str, set[str]] = {}
+        self._running: dict[NodeId, set[str]] = {}
+        self._needing_code: dict[NodeId, set[str]] = {}
         #: The code that drivers have left here, by driver, then by number, and then by locus.
-        self._code: dict[str, dict[int, dict[str, Parcel]]] = {}
+        self._code: dict[NodeId, dict[int, dict[str, Parcel]]] = {}
         #: The modules that each driver has left here.
-        self.modules: dict[str, dict[str, Any]] = {}
+        self.modules: dict[NodeId, dict[str, Any]] = {}
 
-    def put(self, driver: str, name: str, payload: Any) -> None:
+    def put(self, driver: NodeId, name: str, payload: Any) -> None:
         self._check_free(name)
         self.entries[name] = _Value(driver, restashed(self._calls.endpoint, payload))
         self._note_change(name)
@@ -169,7 +169,7 @@ class Store:
         if isinstance(entry := self.entries.get(name), DetachedJob) and entry.ending is None:
             raise name_taken(name)
 
-    def start(self, driver: str, name: str, draft: Draft) -> JobInfo:
+    def start(self, driver: NodeId, name: str, draft: Draft) -> JobInfo:
         self._check_free(name)
         payload = restashed(self._calls.endpoint, draft.payload)
         job = self.entries[name] = DetachedJob(driver, draft.name)
@@ -206,17 +206,17 @@ class Store:
         self.tidy()
 
     def deposit(
-        self, driver: str, code: dict[int, dict[str, Any]], modules: dict[str, Any]
+        self, driver: NodeId, code: dict[int, dict[str, Any]], modules: dict[str, Any]
     ) -> None:
         endpoint, kept = self._calls.endpoint, self._code.setdefault(driver, {})
         for number, parts in code.items():
             kept[number] = {locus: restashed(endpoint, part) for locus, part in parts.items()}
         self.modules.setdefault(driver, {}).update(modules)
 
-    def forget_code(self, driver: str, number: int) -> None:
+    def forget_code(self, driver: NodeId, number: int) -> None:
         self._code.get(driver, {}).pop(number, None)
 
-    def code_of(self, driver: str, number: int, locus: str) -> Parcel:
+    def code_of(self, driver: NodeId, number: int, locus: str) -> Parcel:
         parts = self._code.get(driver, {}).get(number, {})
         if (part := parts.get(locus) or parts.get(ANY_LOCUS)) is None:
             roster = self._membership.roster

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
 from dcesh_ray.node.steps import Step
+from dcesh_ray.serialize.endpoint import NodeId
 
 
 class Transport(Protocol):
@@ -18,7 +19,7 @@ class Transport(Protocol):
     #: While its inbox is empty, a waiting thread may call this to read the links itself.
     reader: Callable[[Any], None] | None
 
-    def push(self, node_id: str, now: bool) -> None:
+    def push(self, node_id: NodeId, now: bool) -> None:
         """Send what `Post.take` has for that node. With `now`, this thread has time to do it."""
 
     def flush(self) -> None:
@@ -36,7 +37,7 @@ class Transport(Protocol):
     def crash(self, report: str) -> None:
         """Tell the keeper of an error of ours, and end the process unless it is the user's."""
 
-    def stash(self, buffers: list[PickleBuffer], to: str | None) -> Any:
+    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
         """Copy large buffers, as they are now, into one opaque object, for `to` or for anyone."""
 
     def unstash(self, stashed: Any) -> list[Any]:
@@ -52,7 +53,7 @@ class Transport(Protocol):
 class Surroundings(Step):
     """The process around a node: its logs and files. Here it has none of them."""
 
-    def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         """Make this process follow a change in a driver's. Equal values have equal digests."""
 
     def show(self, stream: str, value: Any, site: Site | None) -> None:
@@ -65,7 +66,7 @@ class Keeper(Protocol):
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
 
-    def lose(self, node_id: str, why: str, has_exited: bool = False) -> None:
+    def lose(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Publish soon a roster in which that node is dead."""
 
     def publish(self, **changes: Any) -> None:

@@ -18,7 +18,7 @@ from dcesh_ray.node.post import Post
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.scheduler.locks import RLock
 from dcesh_ray.serialize.crossing import Packer
-from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.parcels import unpack
 
 #: The topic whose payload names the top-level modules of the user's.
@@ -35,9 +35,9 @@ class DriverUpdates:
         self._serials = itertools.count(1)
         #: The latest bulletin for each (origin, topic), oldest first, with its place in this node's
         #: order.
-        self._bulletins: dict[tuple[str, Hashable], tuple[int, Bulletin]] = {}
+        self._bulletins: dict[tuple[NodeId, Hashable], tuple[int, Bulletin]] = {}
         self._count = 0
-        self._told: dict[str, int] = {}
+        self._told: dict[NodeId, int] = {}
         self._waiting: deque[Bulletin] = deque()
         self.arrived = self.applied = 0
         self._applying = RLock()
@@ -55,7 +55,7 @@ class DriverUpdates:
         self._bulletins.pop((bulletin.origin, bulletin.topic), None)
         self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
 
-    def tell(self, node_id: str, only_modules: bool = False) -> None:
+    def tell(self, node_id: NodeId, only_modules: bool = False) -> None:
         """Queue the bulletins that this node has yet to pass to that one.
 
         The caller has the lock.
@@ -99,7 +99,7 @@ class DriverUpdates:
                 finally:
                     self.applied += 1
 
-    def forget(self, node_ids: set[str]) -> list[Any]:
+    def forget(self, node_ids: set[NodeId]) -> list[Any]:
         """Remove and return the bulletins of the dead, so that they are dropped on the right
         thread.
         """

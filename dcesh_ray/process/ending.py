@@ -25,7 +25,7 @@ from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.scheduler.waiting import PausingEvent
 from dcesh_ray.serialize.crossing import MIRROR
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 #: How long a node's calls have to unwind, and how long it then has for the rest of its ending.
 UNWIND_SECONDS, ENDING_SECONDS = 1.0, 5.0
@@ -34,7 +34,7 @@ _SPARED = ("dcesh_ray", "ray", "grpc", "greenlet", "_socket", "contextlib")
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 
-def end_all(node: Node, node_ids: list[str], reader: str | None) -> list[str]:
+def end_all(node: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
     """End nodes that have unwound, and give the loci that did not finish in time."""
     deadline = time.monotonic() + ENDING_SECONDS
     done = housekeeping.ask_all(node, node_ids, finish, ENDING_SECONDS, args=(reader,))
@@ -61,7 +61,7 @@ def unwind(node: Node) -> None:
     call_off()
 
 
-def finish(node: Node, reader: str | None) -> None:
+def finish(node: Node, reader: NodeId | None) -> None:
     """Join threads, run exit hooks and finalizers, and flush. Prints go to the driver `reader`."""
     # The node's own thread stays free meanwhile, as the user's threads may need it.
     _wait_for(
@@ -71,7 +71,7 @@ def finish(node: Node, reader: str | None) -> None:
     _on_home_thread(node, reader, _run_hooks_and_finalizers)
 
 
-def release(node: Node, reader: str | None) -> None:
+def release(node: Node, reader: NodeId | None) -> None:
     """Drop the heap, the code and the globals, for compiled objects that close as they go."""
     _on_home_thread(node, reader, lambda: _drop_everything(node))
 
@@ -89,7 +89,7 @@ def _wait_for(action: Callable[[], None], start: Callable[[Callable[[], None]], 
     is_over.wait()
 
 
-def _on_home_thread(node: Node, reader: str | None, action: Callable[[], None]) -> None:
+def _on_home_thread(node: Node, reader: NodeId | None, action: Callable[[], None]) -> None:
     def act() -> None:
         action()
         if os.name == "posix":

@@ -25,7 +25,7 @@ from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import logs
 from dcesh_ray.process.printing import DISPLAY_MODULE, Display, Streams, show_display
 from dcesh_ray.scheduler import current_task
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
 from dcesh_ray.shipping.rebinding import Renewals
@@ -85,7 +85,7 @@ class LocusSurroundings(Surroundings):
         self._filters: list[logs.Filter] | None = None
         self._imported = 0
         #: Maps each driver to its arguments, levels and filters, by topic.
-        self._settings: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        self._settings: defaultdict[NodeId, dict[str, Any]] = defaultdict(dict)
         #: In a named network, the calls under way and their trails, the latest last.
         self._calls: dict[object, Trail] = {}
 
@@ -130,7 +130,7 @@ class LocusSurroundings(Surroundings):
             self._imported = len(sys.modules)
             logs.set_levels({name: level for name, level in self._levels.items() if name}, {})
 
-    def hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
             case (setting,):
                 value = self._settings[origin][setting] = load()
@@ -156,7 +156,7 @@ class LocusSurroundings(Surroundings):
         if gone := set(filter(roster.is_gone, list(self._settings))):
             self._node.on_home_thread(partial(self._forget, gone))
 
-    def _forget(self, drivers: set[str]) -> None:
+    def _forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers:
             self._settings.pop(driver, None)
 
@@ -191,7 +191,7 @@ def _cores() -> int:
     return cores or 1
 
 
-def share_cores(node_id: str, cpus: float, roster: Roster) -> None:
+def share_cores(node_id: NodeId, cpus: float, roster: Roster) -> None:
     names = roster.pools.get(locus_in(node_id).partition("/")[0], [])
     places = [roster.places.get(roster.nodes[name]) for name in names]
     own = roster.places.get(node_id)

@@ -23,15 +23,16 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._cpython import add_enum_member
 from dcesh_ray.serialize import internals, on_demand
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.kinds import is_plain, is_same
 from dcesh_ray.serialize.pointers import is_made_in_python
 
 #: Fetches again the globals that a class uses, given the class's home and its id there.
-Renewer = Callable[[str, int], None]
+Renewer = Callable[[NodeId, int], None]
 
 
 class Origin(NamedTuple):
-    home: str
+    home: NodeId
     key: int
     #: The class's attributes that are numbers or text.
     settings: dict[str, Any]
@@ -66,7 +67,7 @@ def is_at_home(cls: type) -> bool:
     return _ranks.setdefault(cls, AT_HOME) == AT_HOME
 
 
-def origin(node_id: str, cls: type) -> Origin:
+def origin(node_id: NodeId, cls: type) -> Origin:
     _sent[id(cls)] = cls
     return Origin(node_id, id(cls), _settings_among(vars(cls)))
 
@@ -157,7 +158,7 @@ def fill_from_pickle(
         _digests[cls] = hash(pickled)
 
 
-def _renew(cls: type, home: str, key: int, settings: dict[str, Any]) -> None:
+def _renew(cls: type, home: NodeId, key: int, settings: dict[str, Any]) -> None:
     before, _settings[cls] = _settings[cls], settings
     for name, value in settings.items():
         if not name.startswith("__") and not is_same(before.get(name, cls), value):

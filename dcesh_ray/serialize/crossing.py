@@ -31,7 +31,7 @@ from dcesh_ray.serialize import (
     on_demand,
     parcels,
 )
-from dcesh_ray.serialize.endpoint import Endpoint
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.exceptions import (
     Thrown,
     flatten_traceback,
@@ -153,7 +153,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         endpoint: Endpoint,
         root: Any,
         *,
-        to: str | None = None,
+        to: NodeId | None = None,
         pointers: dict[int, Any] | None = None,
         lenient: bool | None = None,
         most: int | None = None,

@@ -6,15 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pickle import PickleBuffer
-from typing import Any
+from typing import Any, NewType
+
+#: Names one node for ever, as `workers/0#7` does: its locus, and a number that is never used again.
+#: So a stale pointer can only fail. `is_driver` and `Roster.has_address` say what kind it is.
+NodeId = NewType("NodeId", str)
 
 
-def locus_in(node_id: str) -> str:
+def locus_in(node_id: NodeId) -> str:
     """Return the locus that a node serves: the node `workers/0#7` serves `workers/0`."""
     return node_id.rpartition("#")[0]
 
 
-def number_in(node_id: str) -> int:
+def number_in(node_id: NodeId) -> int:
     """Return the number that the keeper gave to a node. Only the keeper's own number is 0."""
     return int(node_id.rpartition("#")[2] or 0)
 
@@ -25,11 +29,11 @@ class StashLost(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Endpoint:
-    node_id: str
+    node_id: NodeId
     #: The transport carries instances of these types itself, beside the pickled bytes.
     opaque: tuple[type, ...]
     #: Copies large buffers into one opaque object, for the given node or (with None) for any.
-    stash: Callable[[list[PickleBuffer], str | None], Any]
+    stash: Callable[[list[PickleBuffer], NodeId | None], Any]
     #: Returns the buffers of such an object, which may be read-only.
     unstash: Callable[[Any], list[Any]]
     #: Returns the number by which other nodes ask for a piece of this node's `Code`.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.crossing import Packer, pack_simple
-from dcesh_ray.serialize.endpoint import Endpoint, StashLost, locus_in
+from dcesh_ray.serialize.endpoint import Endpoint, NodeId, StashLost, locus_in
 from dcesh_ray.serialize.exceptions import Failure, rebuild_traceback, revive, stand_in
 from dcesh_ray.serialize.gradients import INPUTS, Inputs, Joined
 from dcesh_ray.serialize.kinds import ATOMS, inside, is_plain
@@ -39,7 +39,7 @@ def try_packing(endpoint: Endpoint, value: Any) -> None:
 
 def pack_arguments(
     endpoint: Endpoint,
-    to: str | None,
+    to: NodeId | None,
     function: str,
     args: Args,
     kwargs: Kwargs,
@@ -82,7 +82,7 @@ def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str])
 
 
 def pack_result(
-    endpoint: Endpoint, to: str, function: Any, value: Any, most_carried: int = 0
+    endpoint: Endpoint, to: NodeId, function: Any, value: Any, most_carried: int = 0
 ) -> Any:
     """Pack what `function` has returned, for the node `to`."""
     if is_plain(value) or type(value) is Parcel:
@@ -103,7 +103,7 @@ def pack_result(
         raise cannot_pack([part], partial(try_packing, endpoint), error) from None
 
 
-def pack_error(endpoint: Endpoint, to: str, error: BaseException) -> Parcel | str:
+def pack_error(endpoint: Endpoint, to: NodeId, error: BaseException) -> Parcel | str:
     """Pack an exception, whole if possible, and else with text for the parts that cannot cross.
 
     If that fails too, return the reason as a string.
@@ -130,7 +130,7 @@ def open_result(
     endpoint: Endpoint,
     payload: Any,
     what: str,
-    sender: str,
+    sender: NodeId,
     inputs: Sequence[Any] = (),
     *,
     is_code: bool = False,
@@ -216,7 +216,7 @@ def _steps(value: Any) -> Iterable[tuple[str, Any]]:
     return ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())
 
 
-def cannot_load(what: str, sender: str, locus: str, error: Exception) -> Exception:
+def cannot_load(what: str, sender: NodeId, locus: str, error: Exception) -> Exception:
     if isinstance(error, DceshError):
         return error
     if isinstance(error, StashLost):

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, NoReturn
 from dcesh_ray._cpython import HEAP_TYPE_FLAG, MAPPING_FLAG, SEQUENCE_FLAG
 from dcesh_ray._errors import TransferError
 from dcesh_ray.serialize import internals
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.protocols import is_public
 
 #: The modes of a ref. A `GIVEN` ref was made by `ref`, and gives copies of its items. An `INNER`
@@ -269,7 +270,7 @@ class Address(NamedTuple):
 
     #: The endpoint of the node that holds this copy. It means nothing in another network.
     holder: object
-    node_id: str
+    node_id: NodeId
     ptr: int
     info: Any
 

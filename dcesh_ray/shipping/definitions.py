@@ -21,6 +21,7 @@ from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize import classes
 from dcesh_ray.serialize.crossing import TooLarge
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Part, cannot_pack
 from dcesh_ray.serialize.pointers import Code, homebound_classes
@@ -246,7 +247,7 @@ def _resend_registries(base: type, uses: Uses) -> None:
             binding.is_replaced = True
 
 
-def _renew_globals(home: str, key: int) -> None:
+def _renew_globals(home: NodeId, key: int) -> None:
     """Load again the globals that a class uses, as it has changed at its home."""
     if (task := current_task()) is not None:
         with task.loading(), suppress(NodeLostError):
@@ -258,7 +259,7 @@ def _renew_globals(home: str, key: int) -> None:
 Wanted = tuple[Module, str] | int | str
 
 
-def fetch_globals(node: Node, home: str, wanted: Wanted, seconds: float | None = None) -> None:
+def fetch_globals(node: Node, home: NodeId, wanted: Wanted, seconds: float | None = None) -> None:
     """Ask `home` for globals as they now stand, and load them with all that they need."""
     with nullcontext() if seconds is None else Deadline(seconds):
         install = node.ask(home, _lend_globals, wanted, node.node_id, dict(node.code_cache.have))
@@ -266,7 +267,7 @@ def fetch_globals(node: Node, home: str, wanted: Wanted, seconds: float | None =
         install()
 
 
-def _lend_globals(node: Node, wanted: Wanted, reader: str, have: Any) -> Parcel | None:
+def _lend_globals(node: Node, wanted: Wanted, reader: NodeId, have: Any) -> Parcel | None:
     """Answer with the definition of a function that does nothing but use what is wanted."""
     user: Any
     if isinstance(wanted, int):

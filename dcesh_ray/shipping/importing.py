@@ -24,6 +24,7 @@ from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import Source
 from dcesh_ray.shipping.definitions import fetch_globals
 from dcesh_ray.shipping.finder import Finder, OnImport
@@ -34,7 +35,7 @@ from dcesh_ray.shipping.pinned import load_travelling_code
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
 
 
-def _read_modules(node: Node, driver: str, names: list[str]) -> list[Source | None]:
+def _read_modules(node: Node, driver: NodeId, names: list[str]) -> list[Source | None]:
     if node.node_id == driver or node.store is None:
         return [node.lender.modules.read(name) for name in names]
     return [node.store.modules.get(driver, {}).get(name) for name in names]
@@ -55,7 +56,7 @@ class _Version:
 class _Imported:
     """A module as this node has it."""
 
-    def __init__(self, text: bytes, driver: str) -> None:
+    def __init__(self, text: bytes, driver: NodeId) -> None:
         self.text, self.users = text, {driver}
         #: For each global that a driver has assigned: the digest, and the value before, if any.
         self.assigned: dict[str, tuple[int, tuple[Any, ...]]] = {}
@@ -69,7 +70,7 @@ class DriversModules(Step):
         self._node = node
         self._finder = Finder(node, self._fetch_for_import, after_import)
         self._imported: dict[str, _Imported] = {}
-        self._versions: defaultdict[str, defaultdict[str, _Version]] = defaultdict(
+        self._versions: defaultdict[NodeId, defaultdict[str, _Version]] = defaultdict(
             lambda: defaultdict(_Version)
         )
         #: The driver whose call came last.
@@ -91,7 +92,7 @@ class DriversModules(Step):
         if current_task() is not None:
             load_travelling_code(self._node)
 
-    def _hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def _hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
             case ("global", module, name):
                 self._hear_of_global(origin, module, name, load, digest)
@@ -123,7 +124,7 @@ class DriversModules(Step):
 
         return source, on_import
 
-    def _fetch(self, driver: str, names: list[str]) -> list[Source | None]:
+    def _fetch(self, driver: NodeId, names: list[str]) -> list[Source | None]:
         # The whole thread waits, as another task must not meet a module that is half made.
         call = self._ask_driver(driver, names)
         if call.has_failed:
@@ -137,7 +138,7 @@ class DriversModules(Step):
             )
         return call.result()  # type: ignore[no-any-return]
 
-    def _ask_driver(self, driver: str, names: list[str]) -> Continuation:
+    def _ask_driver(self, driver: NodeId, names: list[str]) -> Continuation:
         """Give up on a silent driver only if its job, or somebody else's call, would be held up."""
 
         def holds_up_others() -> bool:
@@ -150,7 +151,7 @@ class DriversModules(Step):
         return self._ask_for_modules(driver, driver, names, holds_up_others)
 
     def _ask_for_modules(
-        self, node_id: str, driver: str, names: list[str], should_give_up: Callable[[], bool]
+        self, node_id: NodeId, driver: NodeId, names: list[str], should_give_up: Callable[[], bool]
     ) -> Continuation:
         answered = Bell()
         call = self._node.tell(
@@ -164,13 +165,13 @@ class DriversModules(Step):
     # Following changes
 
     def _hear_of_global(
-        self, driver: str, module: str, name: str, load: Callable[[], Any], digest: int
+        self, driver: NodeId, module: str, name: str, load: Callable[[], Any], digest: int
     ) -> None:
         version = self._versions[driver][module]
         version.assigned[name], version.has_warned = (load, digest), False
         self._follow(driver, module)
 
-    def _hear_of_edit(self, driver: str, module: str, source: Source, how: str) -> None:
+    def _hear_of_edit(self, driver: NodeId, module: str, source: Source, how: str) -> None:
         """Follow a new text. `how` is "reload", "patch" for a change in place, or "both"."""
         version = self._versions[driver][module]
         version.source, version.edit, version.has_warned = source, how, False
@@ -181,7 +182,7 @@ class DriversModules(Step):
         elif how != "reload" and not self._node.roster.drivers_with_jobs:
             self._patch(module, source)  # Pinned code may have a mirror of the module.
 
-    def _follow_all(self, driver: str) -> None:
+    def _follow_all(self, driver: NodeId) -> None:
         """Turn every imported module to this driver's version, before its call."""
         versions = self._versions[driver]
         if unknown := [
@@ -195,13 +196,13 @@ class DriversModules(Step):
         for name in list(self._imported):
             self._follow(driver, name)
 
-    def forget(self, drivers: set[str]) -> None:
+    def forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers & self._versions.keys():
             del self._versions[driver]
         for imported in list(self._imported.values()):
             imported.users -= drivers
 
-    def _follow(self, driver: str, name: str) -> None:
+    def _follow(self, driver: NodeId, name: str) -> None:
         version, here = self._versions[driver][name], self._imported.get(name)
         if here is None or version.source is None or (module := sys.modules.get(name)) is None:
             return
@@ -219,7 +220,7 @@ class DriversModules(Step):
                 self._edit(module, version.source, how)
             self._assign(module, version)
 
-    def _say_held(self, driver: str, name: str, version: _Version, users: set[str]) -> None:
+    def _say_held(self, driver: NodeId, name: str, version: _Version, users: set[NodeId]) -> None:
         task = current_task()
         if task is not None and driver in drivers_on(task.trail) and not version.has_warned:
             version.has_warned = True
@@ -308,7 +309,7 @@ def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> li
 def _make_main(node: Node) -> ModuleType:
     """Make a `__main__` that is the driver's script, for pickle, typing and multiprocessing."""
 
-    def home() -> str | None:
+    def home() -> NodeId | None:
         task = current_task()
         trail = () if task is None else task.owner.trail
         return next(reversed(drivers_on(trail)), None)
@@ -318,7 +319,7 @@ def _make_main(node: Node) -> ModuleType:
 
     loading: set[tuple[object, str]] = set()
 
-    def load(driver: str, name: str) -> None:
+    def load(driver: NodeId, name: str) -> None:
         # What pickles as its own name asks for itself while it is being loaded.
         if (key := (current_task(), name)) not in loading:
             loading.add(key)

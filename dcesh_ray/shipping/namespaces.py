@@ -26,6 +26,7 @@ from dcesh_ray.handles.context import current_node
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.crossing import MIRROR
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import Catalog
 
 Globals = dict[str, Any]
@@ -34,7 +35,7 @@ Globals = dict[str, Any]
 class Module(NamedTuple):
     """Names one set of globals on every node."""
 
-    home: str
+    home: NodeId
     name: str
     file: str | None
     #: This is 0 for a module that can be imported. For a script it is the id of its globals.
@@ -59,7 +60,7 @@ def space_of(module: Module) -> Globals:
 
 
 #: The node that saw a global bound, and a number that grows with each binding.
-Version = tuple[str, int]
+Version = tuple[NodeId, int]
 
 _numbers = itertools.count(1)
 
@@ -98,7 +99,7 @@ class Namespaces:
         self.node_id = node.node_id
         self._membership, self._lender = node.membership, node.lender
         #: For each shared module: the digest of this node's text, and the drivers that use it.
-        self._sharers: dict[str, tuple[int, set[str]]] = {}
+        self._sharers: dict[str, tuple[int, set[NodeId]]] = {}
         #: For each module and global: a test for the value that it was last given.
         self._given: dict[str, dict[str, Callable[[Any], bool]]] = {}
         #: For each global that a driver has delivered: the digest of that driver's module.
@@ -119,7 +120,7 @@ class Namespaces:
         #: How many times a module has been reloaded. A reload outdates every `Definition`.
         self.edits = 0
         #: The mirror of each driver's script.
-        self._mains: dict[str | None, Globals] = {}
+        self._mains: dict[NodeId | None, Globals] = {}
         #: Pinned functions by their identity, so that each is one object on this node.
         self.pinned: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -180,7 +181,7 @@ class Namespaces:
     def _shared_space(self, name: str) -> Globals:
         return vars(sys.modules.get(name) or self.mirrors.setdefault(name, ModuleType(name)))
 
-    def main_space(self, home: str | None) -> Globals:
+    def main_space(self, home: NodeId | None) -> Globals:
         """Return the mirror of that driver's script, or else of the last that sent code."""
         return self._mains.get(home) or self._mains.setdefault(None, {"__name__": "__main__"})
 
@@ -276,7 +277,7 @@ class Namespaces:
         is_given = self._given[module].get(name)
         return module in sys.modules if is_given is None else not is_given(space[name])
 
-    def forget(self, node_ids: set[str]) -> None:
+    def forget(self, node_ids: set[NodeId]) -> None:
         """Drop the mirrors of drivers that have gone. What still runs holds its own globals."""
         for module, name in [key for key in self._bindings if key[0].home in node_ids]:
             self.tables.pop(table := self._bindings.pop((module, name)).received, None)  # type: ignore[arg-type]

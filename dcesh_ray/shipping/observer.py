@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray.node import Node
+from dcesh_ray.serialize.endpoint import NodeId
 
 
 class Text(NamedTuple):
@@ -40,7 +41,7 @@ class Observer:
     def on_new_code(self, modules: dict[str, ModuleType], texts: Iterable[Text]) -> None:
         """Run when the driver has new modules or cells. `modules` stays up to date."""
 
-    def forget(self, node_ids: set[str]) -> None:
+    def forget(self, node_ids: set[NodeId]) -> None:
         """Run when nodes have gone, as for all that a node's `CodeCache` keeps."""
 
 

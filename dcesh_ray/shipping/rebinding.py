@@ -27,6 +27,7 @@ from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Task, current_task
 from dcesh_ray.scheduler.waiting import current_deadline
 from dcesh_ray.serialize.crossing import MIRROR
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.identities import is_importable
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import ByReference, export_of, is_made_in_python
@@ -122,7 +123,7 @@ class Renewals(Step):
         objects = payload.come_home() if type(payload) is Parcel else ()
         self.renew((call.code, getattr(call.message, "ptr", None)), call.function, objects)
 
-    def _hear(self, origin: str, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def _hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         if topic[0] != "rebound":
             return
         if self.before_unpacking not in self._node.steps.before_unpacking:
@@ -200,7 +201,7 @@ class Renewals(Step):
             )
         _drop(outdated, key, known)
 
-    def forget(self, node_ids: set[str]) -> None:
+    def forget(self, node_ids: set[NodeId]) -> None:
         for node_id in node_ids:
             self._outdated.pop(node_id, None)
 

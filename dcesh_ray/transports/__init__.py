@@ -17,6 +17,7 @@ from dcesh_ray.handles import make_proxy
 from dcesh_ray.node import Keeper, Node, Transport
 from dcesh_ray.node.membership import Place, Progress
 from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.serialize.endpoint import NodeId
 
 #: What a locus asks of the cluster, as Ray's actor options.
 Options = dict[str, Any]
@@ -25,7 +26,7 @@ Options = dict[str, Any]
 class LocusSettings(NamedTuple):
     """What a locus's node must know as it starts, before its first roster."""
 
-    keeper: str
+    keeper: NodeId
     max_concurrency: int | None
     #: The CPUs that it reserves, or None if the user has set its number of arithmetic threads.
     cpus: float | None
@@ -38,7 +39,7 @@ class Spawner(Protocol):
     def is_running(self) -> bool:
         """Say whether the cluster can still be asked for anything."""
 
-    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+    def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         """Ask for a node, and return its address without waiting. Raise `PlacementError`."""
 
     def await_placed(
@@ -57,7 +58,7 @@ class Spawner(Protocol):
 
 
 def make_node(
-    node_id: str,
+    node_id: NodeId,
     transport: Transport,
     keeper: Keeper | None,
     make_surroundings: Callable[[Node], Surroundings],

@@ -25,6 +25,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from dcesh_ray.serialize.endpoint import NodeId
+
 _READ_BYTES = 2**16
 _HELLO_SECONDS = 2.0
 _REST_SECONDS = 0.2
@@ -57,7 +59,7 @@ def _remove_stale(folder: str) -> None:
 class Route:
     """One connection. The node's lock is held around `send`."""
 
-    def __init__(self, node_id: str, connection: socket.socket) -> None:
+    def __init__(self, node_id: NodeId, connection: socket.socket) -> None:
         self.node_id, self.connection = node_id, connection
         self.unread = bytearray()
         self._unsent: deque[bytes] = deque()
@@ -91,7 +93,7 @@ class Route:
 class Sockets:
     def __init__(
         self,
-        node_id: str,
+        node_id: NodeId,
         lock: Any,
         receive: Callable[[bytes], None],
         changed: Callable[[Route, bool], None],
@@ -148,7 +150,7 @@ class Sockets:
                     return
         connection.close()
 
-    def connect(self, node_id: str, path: str) -> None:
+    def connect(self, node_id: NodeId, path: str) -> None:
         """Open a link to that node, if possible. This may block for a few seconds."""
         try:
             connection = socket.socket(socket.AF_UNIX)

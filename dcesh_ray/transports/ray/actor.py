@@ -16,6 +16,7 @@ from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.process.takeover import act_as_main_thread, exit_on_sigterm, take_over_process
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
@@ -29,8 +30,8 @@ _MOST_SECONDS_WITHOUT_FILES = 20
 class LocusActor:
     def __init__(
         self,
-        node_id: str,
-        keeper: str = DRIVER,
+        node_id: NodeId,
+        keeper: NodeId = DRIVER,
         max_concurrency: int | None = None,
         cpus: float | None = None,
         is_direct: bool = False,

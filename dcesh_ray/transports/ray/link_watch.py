@@ -14,6 +14,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.node.channels import PROBE_SECONDS, Channel, Channels
 from dcesh_ray.node.membership import Place
 from dcesh_ray.scheduler.timers import Bell
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.port_probe import PortProbe
 from dcesh_ray.transports.unix import Route
 
@@ -58,11 +59,11 @@ class Link:
         self.is_served = False
 
 
-class LinkTable(dict[str, Link]):
+class LinkTable(dict[NodeId, Link]):
     def __init__(self, channels: Channels) -> None:
         self._channels = channels
 
-    def __missing__(self, node_id: str) -> Link:
+    def __missing__(self, node_id: NodeId) -> Link:
         return self.setdefault(node_id, Link(self._channels[node_id]))
 
 
@@ -83,7 +84,7 @@ class LinkWatch:
         self._node, self._channels, self._links, self._soon = node, channels, links, soon
         self._ticked = monotonic()
 
-    def tick(self) -> list[str]:
+    def tick(self) -> list[NodeId]:
         """Let time pass on every link, and return the nodes that there is something to send to."""
         now = monotonic()
         # A longer gap means that this process was stopped, which says nothing about the others.
@@ -98,7 +99,7 @@ class LinkWatch:
                 self._probe(link, seconds)
         return [node_id for node_id in with_mail if _is_worth_a_call(self._links[node_id])]
 
-    def _is_cut(self, node_id: str) -> bool:
+    def _is_cut(self, node_id: NodeId) -> bool:
         link = self._links[node_id]
         if link.probe is not None:
             return link.probe.is_cut
@@ -106,7 +107,7 @@ class LinkWatch:
             self._place_to_try(node_id) is None and monotonic() - link.failed_at < _FAILED_SECONDS
         )
 
-    def _place_to_try(self, node_id: str) -> Place | None:
+    def _place_to_try(self, node_id: NodeId) -> Place | None:
         roster = self._node.roster
         place = roster.places.get(node_id)
         return (

@@ -30,7 +30,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize.endpoint import StashLost
+from dcesh_ray.serialize.endpoint import NodeId, StashLost
 from dcesh_ray.transports import make_node
 from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
@@ -71,10 +71,10 @@ class RayTransport:
 
     def __init__(
         self,
-        node_id: str,
+        node_id: NodeId,
         make_surroundings: Callable[[Node], Surroundings],
         keeper: Keeper | None = None,
-        on_death: Callable[[str, str, bool], None] | None = None,
+        on_death: Callable[[NodeId, str, bool], None] | None = None,
     ) -> None:
         """With `on_death(node_id, *death)`, listen to each actor, and report when one ends."""
         self._leave_forks_alone = keep_ray_from_forks()
@@ -103,7 +103,7 @@ class RayTransport:
 
     # What the node asks for
 
-    def push(self, node_id: str, now: bool) -> None:
+    def push(self, node_id: NodeId, now: bool) -> None:
         link = self._links[node_id]
         if link.is_served:
             return
@@ -131,7 +131,7 @@ class RayTransport:
                 return
         self._send(link)
 
-    def _is_relayed(self, node_id: str) -> bool:
+    def _is_relayed(self, node_id: NodeId) -> bool:
         """Say whether packets for that node go through the keeper, as neither end can be called."""
         own, roster = self.node.node_id, self.node.roster
         return node_id != own and not (roster.has_address(node_id) or roster.has_address(own))
@@ -174,7 +174,7 @@ class RayTransport:
         # listens, this timer ends the process.
         threading.Timer(_LAST_WORDS_SECONDS, os._exit, [1]).start()
 
-    def stash(self, buffers: list[pickle.PickleBuffer], to: str | None) -> Any:
+    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
         outside = self.node.roster.outside
         if outside and (to is None or not outside.isdisjoint((to, self.node.node_id))):
             # Ray Client pickles again what it carries, and cannot do that with shared memory.
@@ -202,7 +202,7 @@ class RayTransport:
             self._make_room(link)
         return self._hold(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
 
-    def listen(self, sender: str) -> Any:
+    def listen(self, sender: NodeId) -> Any:
         link = self._links[sender]
         with self._lock:
             call = self._open(link, "listen")
@@ -210,7 +210,7 @@ class RayTransport:
                 self.push(link.node_id, False)
         return self._hold(link, "listen", call, None)
 
-    def relay(self, receiver: str, *sealed: Any) -> bytes:
+    def relay(self, receiver: NodeId, *sealed: Any) -> bytes:
         """On the keeper, pass a packet from one driver to another.
 
         As any route may, it can drop it.

@@ -25,6 +25,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports import LocusSettings, Options
 from dcesh_ray.transports.ray import bootstrap
 from dcesh_ray.transports.ray.internals import identity, survey
@@ -114,7 +115,7 @@ class RaySpawner:
     def is_running(self) -> bool:
         return bool(ray.is_initialized())
 
-    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+    def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         # The settings go as built-in values, as the machine may lack this package until it starts.
         return spawn(node_id, options | self._options, *settings)
 
@@ -144,7 +145,7 @@ def kill(actors: Iterable[Any]) -> None:
                 ray.kill(actor)
 
 
-def spawn(node_id: str, options: Options, *settings: Any) -> Any:
+def spawn(node_id: NodeId, options: Options, *settings: Any) -> Any:
     """Ask Ray for a node's actor, and give its handle without waiting."""
     _require_ray()
     _refuse_what_is_too_new(node_id.partition("#")[0], options)
