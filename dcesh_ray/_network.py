@@ -268,7 +268,7 @@ class Network:
                     self._ask_keeper(housekeeping.set_tracing, False)
                 logs = self._ask_all(housekeeping.trace_events, _LOG_SECONDS)
                 is_cut = any(is_cut for _, is_cut in logs.values())
-                events = {node_id: log[0] for node_id, log in logs.items()}
+                events: dict[str, Any] = {node_id: log[0] for node_id, log in logs.items()}
                 finish(trace, events, MOST_EVENTS if is_cut else None)
             finally:
                 self._tracing.release()

@@ -238,7 +238,7 @@ class Node:
         if locus == "driver" and self.roster.is_named:
             only = self.roster.drivers if len(self.roster.drivers) == 1 else ()
             for driver in reversed([*only, *m.drivers_on(trail)]):
-                return driver
+                return NodeId(driver)
             raise NodeLostError("driver", "no driver's call led here, so it is not known which")
         if not self.membership.roster.has(locus):
             # The locus may be newer than our roster, or be made on demand. Either way, a roster
