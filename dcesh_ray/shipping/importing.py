@@ -75,6 +75,10 @@ class DriversModules(Step):
         )
         #: The driver whose call came last.
         self._driver = DRIVER
+        #: This counts what could make a module differ from a driver's version of it.
+        self._changes = 0
+        #: The driver that all modules were last turned to, and that count at the time.
+        self._settled = (DRIVER, -1)
 
     def open(self) -> None:
         node = self._node
@@ -93,6 +97,7 @@ class DriversModules(Step):
             load_travelling_code(self._node)
 
     def _hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        self._changes += 1
         match topic:
             case ("global", module, name):
                 self._hear_of_global(origin, module, name, load, digest)
@@ -102,7 +107,8 @@ class DriversModules(Step):
     def before_loading(self, call: CallIn) -> None:
         if drivers := drivers_on(call.trail):
             self._driver = drivers[-1]
-            self._follow_all(self._driver)
+            if self._settled != (self._driver, self._changes):
+                self._follow_all(self._driver)
 
     # Fetching text
 
@@ -117,6 +123,7 @@ class DriversModules(Step):
             return None
 
         def on_import(module: ModuleType) -> None:
+            self._changes += 1
             self._imported[name] = _Imported(source.text, driver)
             version = self._versions[driver][name]
             version.source, version.edit = source, None
@@ -184,7 +191,8 @@ class DriversModules(Step):
 
     def _follow_all(self, driver: NodeId) -> None:
         """Turn every imported module to this driver's version, before its call."""
-        versions = self._versions[driver]
+        self._changes += 1
+        versions, changes = self._versions[driver], self._changes
         if unknown := [
             name
             for name in list(self._imported)
@@ -195,6 +203,8 @@ class DriversModules(Step):
                     versions[name].source, versions[name].is_asked = source, True
         for name in list(self._imported):
             self._follow(driver, name)
+        if all(versions[name].is_asked for name in unknown):
+            self._settled = driver, changes
 
     def forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers & self._versions.keys():
@@ -212,6 +222,7 @@ class DriversModules(Step):
         if version.source.text == here.text and wanted == has and not version.edit:
             here.users.add(driver)
         elif users := self._node.roster.still_using(here.users, driver):
+            self._changes += 1  # The next call must try again.
             self._say_held(driver, name, version, users)
         else:
             here.users, how, version.edit = {driver}, version.edit or "reload", None

@@ -8,13 +8,12 @@ a call that can reach such a global fetches it first.
 from __future__ import annotations
 
 import gc
-import itertools
 import operator
 import warnings
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from itertools import islice, repeat
+from itertools import count, islice, repeat
 from types import CellType, FrameType, FunctionType, MethodType, ModuleType, TracebackType
 from typing import Any, NamedTuple
 
@@ -91,7 +90,7 @@ class RebindingWatch:
 
 
 class _Outdated:
-    """The globals of one driver's that this node may have old values of."""
+    """One driver's globals for which this node may have old values."""
 
     def __init__(self) -> None:
         #: The first and the latest rebinding of each.
@@ -226,7 +225,7 @@ def _reached_from(roots: Iterable[Any], is_followed: Callable[[Hashable], bool])
     The search goes on only through the globals, classes and instances that are followed.
     """
     found: set[Hashable] = set()
-    searched = itertools.count(1)
+    searched = count(1)
 
     def enter_function(function: FunctionType) -> list[Any]:
         parts = [*(function.__closure__ or ()), function.__defaults__, function.__kwdefaults__]
@@ -244,10 +243,10 @@ def _reached_from(roots: Iterable[Any], is_followed: Callable[[Hashable], bool])
         return [*vars(cls).values(), *cls.__bases__, type(cls)]
 
     def enter_data(item: Any) -> Iterable[Any]:
-        count, is_instance = next(searched), is_made_in_python(type(item))
-        if count > _MOST_OBJECTS or (is_instance and not is_followed(_key_of(item))):
+        place, is_instance = next(searched), is_made_in_python(type(item))
+        if place > _MOST_OBJECTS or (is_instance and not is_followed(_key_of(item))):
             return ()
-        if is_instance and count < _NEAREST:
+        if is_instance and place < _NEAREST:
             found.add(_key_of(item))
         return filter(gc.is_tracked, _parts_of(item))
 
