@@ -98,7 +98,6 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
         ctx.backward_there, outputs = far
         ctx.devices = [tensor.device for tensor in inputs]
         ctx.results = list(map(weakref.ref, outputs))
-        ctx.has_filled = False
         ctx.set_materialize_grads(False)
         return tuple(outputs)
 
@@ -135,9 +134,8 @@ def _fill_results(ctx: Any, grads: Sequence[Any]) -> None:
         result = held()
         if grad is None or result is None or result.retains_grad or result.grad_fn is not ctx:
             continue
-        before = _grad_of(result) if ctx.has_filled else None
+        before = _grad_of(result)
         result.grad = grad.clone() if before is None else before + grad
-    ctx.has_filled = True
 
 
 def _grad_of(result: Any) -> Any:
