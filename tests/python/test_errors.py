@@ -12,7 +12,6 @@ import pytest
 import dcesh_ray as dc
 
 PACKAGE = os.path.dirname(dc.__file__)
-LOCK = {"inner": threading.Lock()}
 
 
 @dc.at("A")
@@ -87,10 +86,19 @@ def test_an_exception_that_cannot_be_rebuilt_gives_its_name_text_and_traceback(n
     assert traceback.extract_tb(caught.value.__traceback__)[-1].name == "fail @ B"
 
 
-def test_a_value_that_cannot_cross_is_named_with_its_path(net):
-    @dc.at("A")
-    def take(first, config=None):
-        return [LOCK]
+def test_a_value_that_cannot_cross_is_named_with_its_path(cell):
+    # A script's globals cross with its functions. A module's would be imported on the locus.
+    take = cell("""
+import threading
+
+LOCK = {"inner": threading.Lock()}
+
+@dc.at("A")
+def take(first, config=None):
+    return [LOCK]
+
+out = take
+""")
 
     bad = {"db": [0, types.SimpleNamespace(lock=threading.Lock())]}
     with pytest.raises(dc.TransferError, match=r"`config\['db'\]\[1\]\.lock` is a lock.*dc\.ref"):
