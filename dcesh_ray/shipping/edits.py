@@ -187,6 +187,8 @@ class Edits(Step):
             if name in facts.constants and name not in facts.own:
                 first = facts.constants[name]
                 is_assigned = type(value) is not type(first) or value != first
+            elif name in facts.defined and name not in from_outside:
+                is_assigned = getattr(value, "__qualname__", None) != name
             else:
                 is_foreign = facts.bound is not None and name not in facts.bound and name[0] != "_"
                 is_assigned = is_foreign or name in from_outside

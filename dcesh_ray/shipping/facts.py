@@ -29,6 +29,8 @@ class Facts(NamedTuple):
     own: frozenset[str] = frozenset()
     #: The globals that it binds once, to a number, a text or the like.
     constants: dict[str, Any] = {}  # noqa: RUF012
+    #: The globals that it binds once, with a `def` or a `class` that has no decorator.
+    defined: frozenset[str] = frozenset()
     #: The attributes that it assigns, as ("db", "conn") for `db.conn = ...`.
     assigns: frozenset[tuple[str, str]] = frozenset()
     #: What its top level imports, as (the name that this binds, the dotted name of the thing).
@@ -81,6 +83,7 @@ def facts_about(text: str | bytes) -> Facts:
         made=frozenset(made),
         own=frozenset(own),
         constants={} if is_tricky else dict(_constants(tree, bound)),
+        defined=frozenset(() if is_tricky else _definitions(tree, bound)),
         assigns=frozenset(assigns),
         imports=imports,
         read=frozenset(read),
@@ -107,6 +110,13 @@ def _constants(tree: ast.Module, bound: Counter[str]) -> Iterator[tuple[str, Any
                     value = ast.literal_eval(statement.value)
                     hash(value)  # A list or a dict may have been filled since.
                     yield target.id, value
+
+
+def _definitions(tree: ast.Module, bound: Counter[str]) -> Iterator[str]:
+    for statement in tree.body:
+        match statement:
+            case ast.FunctionDef(name, decorator_list=[]) | ast.ClassDef(name, decorator_list=[]):
+                yield from [name] if bound[name] == 1 else []
 
 
 def _top_level(block: Any) -> Iterator[ast.stmt]:

@@ -182,8 +182,13 @@ class _IntoMirror:
         name, space = module.__name__, vars(module)
         module.__loader__ = module.__spec__.loader = self._loader
         state = {each: value for each, value in space.items() if not each.startswith("__")}
+        given = [each for each in state if not self._spaces.is_own(name, space, each)]
         try:
             self._loader.exec_module(module)
+            # A class that is put back after a patch is found by its name, so the stand-in must go.
+            for each in given:
+                if (name, each) in self._spaces.assigned and isinstance(space.get(each), type):
+                    del state[each]
         finally:
             space.update(state)
         self._spaces.note_given(name, space, state)

@@ -260,7 +260,9 @@ class DriversModules(Step):
                     _bind(space, name, before)
                 with self._reporting(f"`{module.__name__}.{name}` could not be loaded"):
                     _bind(space, name, load())
-        Namespaces.of(self._node).note_given(module.__name__, space, as_found)
+        spaces = Namespaces.of(self._node)
+        spaces.assigned.update((module.__name__, name) for name in assigned)
+        spaces.note_given(module.__name__, space, as_found)
 
     @contextmanager
     def _reporting(self, what: str) -> Iterator[None]:

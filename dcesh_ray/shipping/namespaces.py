@@ -115,6 +115,8 @@ class Namespaces:
         self.shares_modules = False
         #: The modules that hold those mirrors, whether or not they have been imported.
         self.mirrors: dict[str, ModuleType] = {}
+        #: The globals of imported modules that a driver has assigned, as (module, name).
+        self.assigned: set[tuple[str, str]] = set()
         #: The objects inside the globals that came here, for later globals that share them.
         self.tables: dict[Version, list[Any]] = {}
         #: How many times a module has been reloaded. A reload outdates every `Definition`.

@@ -26,6 +26,9 @@ def use(thing): return thing.delete()
 
 @dc.at("A")
 def other(): return "real"
+
+@dc.at("A")
+def load(): return __import__(__name__).helper()
 """
 
 
@@ -66,10 +69,20 @@ def test_an_argument_of_a_patched_class_warns(app):
         assert warned_of(lambda: app.use(app.Bucket())) == ["Bucket.delete"]
 
 
-def test_replacing_the_whole_class_is_followed(app):
+@pytest.mark.parametrize("before", [[], ["other"], ["clean_up"]])
+@pytest.mark.parametrize("during", [["clean_up"], ["clean_up", "load"], ["load", "clean_up"]])
+def test_replacing_the_whole_class_is_followed(app, before, during):
     class Fake:
         def delete(self):
             return "fake"
 
+    assert [getattr(app, name)() for name in before] == ["real"] * len(before)
     with warnings.catch_warnings(action="error"), mock.patch.object(app, "Bucket", Fake):
-        assert app.clean_up() == "fake"
+        assert [getattr(app, name)() for name in during] == ["fake"] * len(during)
+    assert warned_of(app.clean_up) == warned_of(app.load) == []
+
+
+def test_a_function_that_is_replaced_before_the_first_call_is_followed(app):
+    with mock.patch.object(app, "helper", lambda: "fake"):
+        assert app.load() == "fake"
+    assert app.load() == "real"
