@@ -29,10 +29,13 @@ from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 if TYPE_CHECKING:
     from dcesh_ray.cluster.driver import Driver
+    from dcesh_ray.cluster.in_process import InProcessDriver
     from dcesh_ray.cluster.member import Member
     from dcesh_ray.cluster.topology import Topology
     from dcesh_ray.language.compiler import Program
     from dcesh_ray.trace import Trace
+
+    AnyDriver = Driver | Member | InProcessDriver
 
 # Every node imports this package as it starts, so what only the driver needs is imported late.
 
@@ -54,6 +57,7 @@ def connect(
     address: str | None = None,
     local: bool = False,
     name: str | None = None,
+    in_process: bool = False,
 ) -> Network:
     """Start the nodes of `topology`, and give the network that is current from then on.
 
@@ -61,12 +65,18 @@ def connect(
     If it is the current one already, that same network is given, state and all.
 
     With a `name`, the network lives until it is stopped. It is made, or joined if it is there.
+    With `in_process`, every node runs in this process, and Ray is not used.
     """
-    return open_network(topology, address, local, name)
+    return open_network(topology, address, local, name, in_process)
 
 
 def open_network(
-    topology: Any, address: str | None, local: bool, name: str | None, is_onlooker: bool = False
+    topology: Any,
+    address: str | None,
+    local: bool,
+    name: str | None,
+    in_process: bool = False,
+    is_onlooker: bool = False,
 ) -> Network:
     """Do as `connect` says. An onlooker can only ask the keeper, and leaves the loci untouched."""
     from dcesh_ray.cluster.topology import read_topology
@@ -77,35 +87,56 @@ def open_network(
             f"connect was called on locus `{node.locus}`, which is in a network already; "
             'if a module calls it on import, put that call under `if __name__ == "__main__":`'
         )
-    wanted = read_topology(topology, address=address, local=local)
+    if in_process := in_process or os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0"):
+        _refuse_in_one_process(name)
+    wanted = read_topology(topology, address=address, local=local or in_process)
     with _connecting:
         if _current is not None:
-            if _is_wanted(_current._driver, name, wanted, topology is not None):
+            is_alike = in_process == _current._driver.is_in_process
+            if is_alike and _is_wanted(_current._driver, name, wanted, topology is not None):
                 return _current
             _current.close()
-        with _keeping_the_seed():
-            with _no_talk_of_widgets():
-                from dcesh_ray.transports.ray.internals.loading import import_ray
+        if in_process:
+            from dcesh_ray.cluster.in_process import InProcessDriver
 
-                import_ray(wanted.address, wanted.local)
-                from dcesh_ray.cluster.driver import Driver
-                from dcesh_ray.cluster.member import Member
-
+            _current = Network(InProcessDriver(wanted))
+        else:
             made = None if topology is None else wanted
-            driver = Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
-            _current = Network(driver)
+            _current = Network(_driver_on_ray(name, wanted, made, is_onlooker))
         set_process_node(_current._node)
         # Ray has registered its own hook by now, so ours runs first.
         atexit.register(_current.close)
         return _current
 
 
-def _is_wanted(driver: Driver | Member, name: str | None, wanted: Topology, is_given: bool) -> bool:
-    from dcesh_ray.cluster.keeper_actor import check_same
+def _refuse_in_one_process(name: str | None) -> None:
+    if name is not None:
+        raise DceshError(
+            f"a network in one process ends with that process, so it cannot have the name "
+            f"`{name}`. Leave out `name`, or run it without in_process=True and DCESH_IN_PROCESS"
+        )
 
+
+def _driver_on_ray(
+    name: str | None, wanted: Topology, made: Topology | None, is_onlooker: bool
+) -> AnyDriver:
+    with _keeping_the_seed():
+        with _no_talk_of_widgets():
+            from dcesh_ray.transports.ray.internals.loading import import_ray
+
+            import_ray(wanted.address, wanted.local)
+            from dcesh_ray.cluster.driver import Driver
+            from dcesh_ray.cluster.member import Member
+
+        return Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
+
+
+def _is_wanted(driver: AnyDriver, name: str | None, wanted: Topology, is_given: bool) -> bool:
     if driver.name != name or driver.node.is_closed or not driver.is_usable():
         return False
     if name is not None and is_given:
+        from dcesh_ray.cluster.keeper_actor import check_same
+
         check_same(name, driver.topology, wanted)
     return name is not None or driver.topology == wanted
 
@@ -166,7 +197,7 @@ def run_text(
 def prepare(network: Network, program: Program, folder: Path | None) -> None:
     """Start the program's loci, and let them import the modules in `folder`."""
     if folder is not None:
-        network._driver.surroundings.modules.catalog.add_folder(folder)
+        network._driver.surroundings.add_folder(folder)
     if missing := [locus for locus in program.loci if not network._node.roster.has(locus)]:
         network._ask_keeper(
             housekeeping.locate_all, *(name for name in missing if name != "driver")
@@ -201,7 +232,7 @@ class Network:
 
     __module__ = "dcesh_ray"
 
-    def __init__(self, driver: Driver | Member) -> None:
+    def __init__(self, driver: AnyDriver) -> None:
         self._driver = driver
         self._node = driver.node
         self._process = os.getpid()

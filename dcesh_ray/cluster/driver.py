@@ -32,7 +32,7 @@ def keeper_on_ray(
 
 
 class Driver:
-    name = None
+    name, is_in_process = None, False
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology

@@ -247,7 +247,7 @@ class Keeper:
         idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
         if len(idle) < len(loci) and self._await_ctrl_c_handlers(loci):
             idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
-        return ending.end_all(self.node, list(idle), reader)
+        return self._spawner.finish(self.node, list(idle), reader)
 
     def _await_ctrl_c_handlers(self, loci: list[NodeId]) -> bool:
         """Give code that saves its work on Ctrl-C all the time it needs. Tell if there was any."""

@@ -76,6 +76,8 @@ _KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
 
 
 class Member:
+    is_in_process = False
+
     def __init__(
         self, name: str, way: Topology, topology: Topology | None, is_onlooker: bool = False
     ) -> None:

@@ -7,7 +7,6 @@ and may be called from any thread, so messages move even while the node's own th
 from __future__ import annotations
 
 import sys
-import threading
 import traceback
 from collections.abc import Callable
 from functools import partial
@@ -39,6 +38,7 @@ from dcesh_ray.node.store import Store
 from dcesh_ray.node.transport import Keeper, Surroundings, Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
+from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.parcels import unpack
@@ -66,6 +66,8 @@ class Node:
         self.membership = membership = Membership(node_id)
         self.lock = membership.lock
         self.scheduler = Scheduler(self, transport.later, self.crash)
+        #: It rings as the node closes, which wakes the thread that tidies.
+        self.closing = Bell()
         self.recorder = Recorder(node_id)
         #: The calls that `submit` and `parmap` run on this node itself.
         self.branches: set[Task] = set()
@@ -333,8 +335,7 @@ class Node:
             except BaseException as error:
                 self.crash(error)
 
-        name = f"dcesh-{work.__name__.lstrip('_')}"
-        threading.Thread(target=run, name=name, daemon=True).start()
+        self.scheduler.start_thread(f"dcesh-{work.__name__.lstrip('_')}", run)
 
     def crash(self, error: BaseException) -> None:
         """End the node, loudly, as an error of ours may have left any call waiting for ever."""
@@ -374,7 +375,8 @@ class Node:
             self.code_cache.clear()
             self.post.close()
         self.scheduler.stop()
-        self.collector.dropped.put(None)  # This lets the thread that tidies see the end.
+        self.closing.ring()
+        self.collector.dropped.put(None)
 
     def disown(self) -> None:
         """Mark the node as closed in a forked child.

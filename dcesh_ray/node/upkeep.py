@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from time import monotonic, sleep
+from time import monotonic
 
 from dcesh_ray.node import cycles
 from dcesh_ray.node.node import Node
@@ -22,7 +22,7 @@ def _keep_tidy(node: Node) -> None:
     collector = node.collector
     while not node.is_closed:
         collector.account(collector.dropped.get())
-        sleep(_TIDY_SECONDS)
+        node.closing.wait(_TIDY_SECONDS)
         collector.tidy()
 
 

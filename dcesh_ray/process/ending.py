@@ -68,12 +68,12 @@ def finish(node: Node, reader: NodeId | None) -> None:
         _join_threads,
         lambda work: threading.Thread(target=work, name="dcesh-ending", daemon=True).start(),
     )
-    _on_home_thread(node, reader, _run_hooks_and_finalizers)
+    run_on_home_thread(node, reader, _run_hooks_and_finalizers)
 
 
 def release(node: Node, reader: NodeId | None) -> None:
     """Drop the heap, the code and the globals, for compiled objects that close as they go."""
-    _on_home_thread(node, reader, lambda: _drop_everything(node))
+    run_on_home_thread(node, reader, lambda: _drop_everything(node))
 
 
 def _wait_for(action: Callable[[], None], start: Callable[[Callable[[], None]], None]) -> None:
@@ -89,7 +89,7 @@ def _wait_for(action: Callable[[], None], start: Callable[[Callable[[], None]], 
     is_over.wait()
 
 
-def _on_home_thread(node: Node, reader: NodeId | None, action: Callable[[], None]) -> None:
+def run_on_home_thread(node: Node, reader: NodeId | None, action: Callable[[], None]) -> None:
     def act() -> None:
         action()
         if os.name == "posix":
@@ -180,16 +180,25 @@ def _flush(file: Any) -> None:
 def _drop_everything(node: Node) -> None:
     # Python stops daemon threads before this point. Here they run on, and miss their globals.
     threading.excepthook = lambda _: None
+    drop_heap_and_code(node)
+    spaces = [each for each in gc.get_objects() if type(each) is dict and MIRROR in each]
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in node.updates.modules and _is_the_users(name, module):
+            spaces.append(vars(module))
+    unbind(spaces)
+
+
+def drop_heap_and_code(node: Node) -> None:
     with node.lock:
         for ptr in list(node.closures.cells):
             node.closures.empty(ptr)
         freed, node.closures.freed = node.closures.freed, []
     freed.clear()
     node.code_cache.clear()
-    spaces = [each for each in gc.get_objects() if type(each) is dict and MIRROR in each]
-    for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] in node.updates.modules and _is_the_users(name, module):
-            spaces.append(vars(module))
+
+
+def unbind(spaces: list[dict[str, Any]]) -> None:
+    """Let go of these globals' values, the latest first, as Python does at its exit."""
     for space in spaces:
         for name in reversed(list(space)):
             if name != MIRROR and not str(name).startswith("__"):

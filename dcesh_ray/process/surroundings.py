@@ -49,6 +49,10 @@ class DriversSurroundings(Surroundings):
     def close(self) -> None:
         self.modules.close()
 
+    def add_folder(self, folder: Path) -> None:
+        """Let the loci import the modules in `folder`."""
+        self.modules.catalog.add_folder(folder)
+
     def before_request(self) -> None:
         """Announce what the user has changed. The lock keeps any call from overtaking that."""
         with self._lock:

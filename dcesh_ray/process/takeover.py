@@ -25,7 +25,7 @@ from dcesh_ray.scheduler.coroutines import make_new_loops_pause
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import Lock, RLock, allocate_lock
 from dcesh_ray.scheduler.primitives import count_permits
-from dcesh_ray.scheduler.scheduler import Scheduler, Threads
+from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.task import current_caller, current_task
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
@@ -47,12 +47,10 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
         os.register_at_fork(after_in_child=_leave_the_task)
     # Ray's modules and ours are here to stay, so full collections need not scan them.
     gc.freeze()
-    scheduler.owns_process = True
     scheduler.modes = (LocalsMode(),)
     if max_concurrency is None:
         scheduler.streams = sys.stdout, sys.stderr
-    else:
-        scheduler.threads = Threads(max_concurrency, act_as_main_thread, scheduler.crash)
+    scheduler.allow_threads(max_concurrency, act_as_main_thread)
 
 
 def act_as_main_thread() -> None:

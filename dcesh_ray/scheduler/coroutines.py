@@ -25,10 +25,11 @@ from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import rebased
 from dcesh_ray.scheduler.task import Task, current_task
-from dcesh_ray.scheduler.waiting import wait_until
+from dcesh_ray.scheduler.waiting import soon_if_open, wait_until
 from dcesh_ray.scheduler.worker import UserThread, Worker
 
 _LONGEST_WATCH = 1.0
+_STOP_POLL_SECONDS = 0.001
 
 
 class _Selector(selectors.DefaultSelector):
@@ -171,7 +172,7 @@ class _Engine(Task):
 
     def _finished(self, _: object) -> None:
         self._calls -= 1
-        if not (self._calls or self._is_lasting):
+        if not (self._calls or self._is_lasting) and self in self.worker.engines:
             self.worker.engines.remove(self)
             self.loop.stop()
 
@@ -195,6 +196,15 @@ class _Engine(Task):
 
     def end(self, value: Any, error: BaseException | None) -> None:
         self.loop.close()
+
+
+def stop_event_loops(scheduler: Scheduler) -> None:
+    """End the node's lasting loops, cancel what is left on them, and wait for that."""
+    engines = [engine for worker in scheduler.workers for engine in worker.engines]
+    for engine in engines:
+        engine.worker.engines.remove(engine)
+        soon_if_open(engine.loop, engine.loop.stop)
+    wait_until(lambda: all(engine.ended for engine in engines), poll=_STOP_POLL_SECONDS)
 
 
 @calls_user_code

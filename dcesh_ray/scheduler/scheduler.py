@@ -7,6 +7,7 @@ import weakref
 from _thread import allocate_lock
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from dcesh_ray.integrations import Mode
@@ -28,8 +29,8 @@ class Scheduler:
         self.owner = owner
         #: Calls an action after some seconds, and returns a function that cancels the timer.
         self.later = later
-        #: Whether the process is this node's alone, so that it may be changed.
-        self.owns_process = False
+        #: The threads that have been started for the node, and are still running or referenced.
+        self.started: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
         #: Modes of our own, beside those of the integrations.
         self.modes: tuple[Mode, ...] = ()
         #: The usual `sys.stdout` and `sys.stderr`, if `home` is alone in using them.
@@ -67,24 +68,32 @@ class Scheduler:
                     return call
         return None
 
+    def allow_threads(self, most: int | None, prepare: Callable[[], object] = int) -> None:
+        """Run up to `most` calls at once, on threads that each start with `prepare`."""
+        if most is not None:
+            self.threads = Threads(self, most, prepare)
+
+    def start_thread(self, name: str, work: Callable[[], None]) -> None:
+        thread = threading.Thread(target=work, name=name, daemon=True)
+        thread.start()
+        self.started.add(thread)
+
+    @property
+    def workers(self) -> list[Worker]:
+        return [self.home, self.housekeeper, *(self.threads.workers if self.threads else ())]
+
     def stop(self) -> None:
-        for worker in (
-            self.home,
-            self.housekeeper,
-            *(self.threads.workers if self.threads else ()),
-        ):
+        for worker in self.workers:
             worker.stop()
 
 
 class Threads:
     """Up to `most` workers, started when needed. Each has one call, until that call ends."""
 
-    def __init__(
-        self, most: int, prepare: Callable[[], None], crash: Callable[[BaseException], None]
-    ) -> None:
+    def __init__(self, scheduler: Scheduler, most: int, prepare: Callable[[], object]) -> None:
         """Have each thread call `prepare` as it starts."""
         self.workers: list[Worker] = []
-        self._most, self._prepare, self._crash = most, prepare, crash
+        self._scheduler, self._most, self._prepare = scheduler, most, prepare
         #: The worker that came back last is used first, so successive calls share a thread.
         self._idle: list[Worker] = []
         self._queue: deque[Any] = deque()
@@ -105,8 +114,8 @@ class Threads:
         return True
 
     def _start(self) -> Worker:
-        self.workers.append(worker := Worker(self._crash))
-        threading.Thread(target=self._serve, args=[worker], name="dcesh-call", daemon=True).start()
+        self.workers.append(worker := Worker(self._scheduler.crash))
+        self._scheduler.start_thread("dcesh-call", partial(self._serve, worker))
         return worker
 
     def _serve(self, worker: Worker) -> None:

@@ -318,6 +318,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def copy_class(self, cls: type) -> Any:
         """Reduce a class to its name, or to its place in a library, or else to a copy."""
+        if "<locals>" in cls.__qualname__:  # Otherwise cloudpickle would track it for the process.
+            internals.tracking_id_of(cls)
         reduced = super().reducer_override(cls)
         parts, place = internals.class_parts(reduced), on_demand.stated_place(cls)
         # A library may have given such a class a name in this process alone.

@@ -6,21 +6,49 @@ A class that arrives is first made empty, as a *skeleton*, and is then filled wi
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from typing import Any, NamedTuple
 
 from cloudpickle import cloudpickle
 
-#: Return the tracking id of a class, which gets one now if it has none.
-tracking_id_of: Callable[[type], str] = cloudpickle._get_or_create_tracker_id
-#: Return the class that has a tracking id in this process, or None.
-tracked_class: Callable[[str], Any] = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.get
 #: Tell whether a class has a tracking id.
 is_tracked: Callable[[type], bool] = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS.__contains__
-#: Give a tracking id to a class, and return the class that has it: another may have been first.
-track: Callable[[str, type], Any] = cloudpickle._lookup_class_or_track
 #: Fill a skeleton with the `state` of a `ClassParts`.
 fill_skeleton: Callable[[type, Any], Any] = cloudpickle._class_setstate
+
+
+def _no_table() -> None:
+    return None
+
+
+#: Returns the classes of the calling code's node by tracking id, or None if they are the process's.
+#: Only loci that share a process have tables of their own.
+find_own_classes: Callable[[], MutableMapping[str, Any] | None] = _no_table
+
+
+def tracking_id_of(cls: type) -> str:
+    """Return the tracking id of a class, which gets one now if it has none."""
+    is_new, own = not is_tracked(cls), find_own_classes()
+    tracking_id: str = cloudpickle._get_or_create_tracker_id(cls)
+    # A class at the top of a module is the whole process's, whichever node sends it first.
+    if is_new and own is not None and "<locals>" in cls.__qualname__:
+        own[tracking_id] = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.pop(tracking_id, cls)
+    return tracking_id
+
+
+def tracked_class(tracking_id: str) -> Any:
+    """Return the class that has this tracking id on the calling code's node, or None."""
+    own = find_own_classes()
+    return (cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID if own is None else own).get(tracking_id)
+
+
+def track(tracking_id: str, cls: type) -> Any:
+    """Give a tracking id to a class, and return the class that has it: another may be first."""
+    if (own := find_own_classes()) is None:
+        return cloudpickle._lookup_class_or_track(tracking_id, cls)
+    cls = own.setdefault(tracking_id, cls)
+    cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS[cls] = tracking_id
+    return cls
 
 
 class ClassParts(NamedTuple):
@@ -47,11 +75,14 @@ def class_parts(reduced: Any) -> ClassParts | None:
 
 
 def make_skeleton(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
-    return cloudpickle._make_skeleton_class(kind, name, bases, namespace, tracking_id, None)
+    return track(
+        tracking_id, cloudpickle._make_skeleton_class(kind, name, bases, namespace, None, None)
+    )
 
 
 def make_empty_enum(bases: Any, name: str, qualified: str, module: str, tracking_id: str) -> Any:
-    return cloudpickle._make_skeleton_enum(bases, name, qualified, {}, module, tracking_id, None)
+    made = cloudpickle._make_skeleton_enum(bases, name, qualified, {}, module, None, None)
+    return track(tracking_id, made)
 
 
 def with_globals(reduced: tuple[Any, ...], space: Any) -> tuple[Any, ...]:

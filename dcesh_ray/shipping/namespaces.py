@@ -113,6 +113,10 @@ class Namespaces:
         self.new_bindings: deque[Binding] = deque()
         #: Whether a mirror is the namespace of the module that this process would import.
         self.shares_modules = False
+        #: Whether every node is in this process, so that an imported module needs no mirror.
+        self.shares_process = False
+        #: There, on a locus: its own code for each pinned function that it found in a module.
+        self.definitions: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         #: The modules that hold those mirrors, whether or not they have been imported.
         self.mirrors: dict[str, ModuleType] = {}
         #: The globals of imported modules that a driver has assigned, as (module, name).
@@ -182,6 +186,10 @@ class Namespaces:
 
     def _shared_space(self, name: str) -> Globals:
         return vars(sys.modules.get(name) or self.mirrors.setdefault(name, ModuleType(name)))
+
+    def own_mirrors(self) -> list[Globals]:
+        """List the copies of other nodes' globals that this node has made."""
+        return [space for module, space in self._spaces.items() if module.home != self.node_id]
 
     def main_space(self, home: NodeId | None) -> Globals:
         """Return the mirror of that driver's script, or else of the last that sent code."""

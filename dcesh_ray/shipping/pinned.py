@@ -15,10 +15,11 @@ from typing import Any, cast
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
-from dcesh_ray.handles import Ref, RemoteCallable, current_node, load, locus_of
+from dcesh_ray.handles import Ref, RemoteCallable, context, current_node, load, locus_of
 from dcesh_ray.handles.callables import new_request
 from dcesh_ray.handles.context import is_here
 from dcesh_ray.node import Node
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.serialize.payloads import Args, Kwargs
@@ -102,6 +103,11 @@ def definition_of_class(node: Node, shape: Shape) -> Definition | None:
     return code if isinstance(code, Definition) else None
 
 
+def _is_a_guest(node: Node) -> bool:
+    """Say whether `node` is a locus in the user's own process."""
+    return not is_driver(node.node_id) and Namespaces.of(node).shares_process
+
+
 def _super(*args: Any) -> Any:
     return super(*[each._itself() if type(each) is PinnedClass else each for each in args])
 
@@ -155,11 +161,23 @@ class Pinned(RemoteCallable):
             assert code is not None
             return code, self._captured
         if not (isinstance(code, Definition) and code.node is node and code.is_current()):
-            code = Definition(
-                node, self._original, self._inner, self.__name__, self._locus, self._notes
-            )
-            self._code, self._age = code, code.age
+            if _is_a_guest(node):
+                code = self._definition_for_guest(node)
+            else:
+                self._code = code = self._define(node, self._notes)
+                self._age = code.age
         return code, tuple(map(content, self._cells)) if self._cells else ()
+
+    def _define(self, node: Node, notes: dict[Any, Any]) -> Definition:
+        return Definition(node, self._original, self._inner, self.__name__, self._locus, notes)
+
+    def _definition_for_guest(self, node: Node) -> Definition:
+        """Return the code as a locus sends it. Nodes in one process all find this same object."""
+        definitions, edition = Namespaces.of(node).definitions, content(self._edition)
+        known: tuple[Definition, object] | None = definitions.get(self)
+        if known is None or known[1] is not edition or not known[0].is_current():
+            known = definitions[self] = self._define(node, {}), edition
+        return known[0]
 
     def _sender(self) -> Node:
         return self._find_node()
@@ -186,9 +204,11 @@ class Pinned(RemoteCallable):
         Namespaces.of(node).pinned[self._identity] = self
         face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
         code, captured = self._sendable(node)
+        age = self._age
         if isinstance(code, Definition):
             observer_of(node).on_passed(code)
-        return _arrive, (face,), (code, captured, self._age), None, None, _renew
+            age = code.age
+        return _arrive, (face,), (code, captured, age), None, None, _renew
 
     def __reduce__(self) -> str:
         return self.__qualname__
@@ -231,8 +251,19 @@ class PinnedClass(Pinned):
         return request
 
     def _function(self) -> Callable[..., Any]:
-        cls = self._original
-        return super()._function() if cls is None else instances.constructor_of(cls)
+        if self._original is None:
+            return super()._function()
+        return instances.constructor_of(self._itself())
+
+    def _itself(self) -> Any:
+        """Return the class. In one process, a locus has a copy of its own, with its own state."""
+        if (
+            self._original is not None
+            and (node := context.find_node()) is not None
+            and _is_a_guest(node)
+        ):
+            return load(self._definition_for_guest(node))[ORIGINAL]
+        return super()._itself()
 
     @hiding_our_frames
     def __getattr__(self, name: str) -> Any:

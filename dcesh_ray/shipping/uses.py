@@ -71,7 +71,9 @@ class Uses:
         space = function.__globals__
         # A node that has imported a module has only its own state there, which others must not get.
         is_pinned_here = space.get("__name__") == self._module and is_driver(self._spaces.node_id)
-        is_mirrored = is_pinned_here or not is_of_a_module(space)
+        is_mirrored = (is_pinned_here and not self._spaces.shares_process) or not is_of_a_module(
+            space
+        )
         if "__dcesh__" in space or (not is_mirrored and is_importable(function)):
             return
         self.copied[function] = is_mirrored

@@ -1,8 +1,8 @@
 """What carries a node's packets, and what starts and ends the processes that nodes run in.
 
 `Transport` (in `node/transport.py`) and `Spawner` (here) are all that the rest needs of them.
-`ray/` has both on Ray, and is the only code that imports Ray. `unix.py` is a second, faster route
-between the processes of one machine.
+`ray/` has both on Ray, and is the only code that imports Ray. `memory.py` has both in one process.
+`unix.py` is a second, faster route between Ray's processes on one machine.
 
 It may import every layer but `cluster/`, `language/` and `cli/`, as it puts a node together.
 """
@@ -46,6 +46,12 @@ class Spawner(Protocol):
         self, nodes: dict[str, tuple[Any, Options]], patience: float
     ) -> dict[str, Place]:
         """Wait until these loci's nodes are ready. If one cannot be, kill them all and raise."""
+
+    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+        """Have these idle nodes run their finalizers. Return the loci that took too long.
+
+        What they print goes to the driver `reader`.
+        """
 
     def kill(self, addresses: Iterable[Any]) -> None:
         """End these nodes at once. They may be dead already."""

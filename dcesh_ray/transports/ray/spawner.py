@@ -23,8 +23,10 @@ import ray.cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.node import Node
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.process import ending
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports import LocusSettings, Options
 from dcesh_ray.transports.ray import bootstrap
@@ -123,6 +125,9 @@ class RaySpawner:
         self, nodes: dict[str, tuple[Any, Options]], patience: float
     ) -> dict[str, Place]:
         return await_placed(nodes, patience)
+
+    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+        return ending.end_all(keeper, node_ids, reader)
 
     def kill(self, addresses: Iterable[Any]) -> None:
         kill(addresses)

@@ -1,0 +1,88 @@
+"""The surroundings of a node that shares the user's process with all the other nodes.
+
+Nothing is taken over or forwarded: prints, logs, warnings and imported modules are simply the
+process's. A locus still has its own copy of the script's globals, and of each class that crosses
+by value.
+"""
+
+from __future__ import annotations
+
+import sys
+import weakref
+from collections.abc import MutableMapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dcesh_ray.handles import find_node
+from dcesh_ray.node import Node, housekeeping
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.process import ending
+from dcesh_ray.scheduler.coroutines import stop_event_loops
+from dcesh_ray.serialize import internals
+from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.shipping.namespaces import Namespaces
+from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
+
+
+class SharedProcess(Surroundings):
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._rebindings: RebindingWatch | None = None
+        self._folders: list[str] = []
+        #: On a locus: its own copy of each class that has come by value, by tracking id.
+        self.classes: MutableMapping[str, Any] | None = None
+
+    def open(self) -> None:
+        node = self._node
+        Namespaces.of(node).shares_process = True
+        if is_driver(node.node_id):
+            self._rebindings = RebindingWatch(node)
+        else:
+            self.classes = weakref.WeakValueDictionary()
+            Renewals.of(node).listen()
+
+    def before_request(self) -> None:
+        if self._rebindings is not None:
+            self._rebindings.scan()
+
+    def add_folder(self, folder: Path) -> None:
+        """Let programs import the modules in `folder`, until the network closes."""
+        if (entry := str(folder.absolute())) not in sys.path:
+            self._folders.append(entry)
+            sys.path.insert(0, entry)
+
+    def close(self) -> None:
+        for entry in self._folders:
+            with suppress(ValueError):
+                sys.path.remove(entry)
+
+    @staticmethod
+    def finish_all(keeper: Node, node_ids: list[str]) -> list[str]:
+        """End nodes that have unwound, and return the loci that did not finish in time."""
+        done = housekeeping.ask_all(keeper, node_ids, _finish, ending.ENDING_SECONDS)
+        return [locus_in(node_id) for node_id in node_ids if node_id not in done]
+
+
+def _finish(node: Node) -> None:
+    """Drop what the node holds, on its own thread. Exit hooks are left to the process."""
+
+    def drop_all() -> None:
+        stop_event_loops(node.scheduler)
+        mirrors = Namespaces.of(node).own_mirrors()
+        ending.drop_heap_and_code(node)
+        ending.unbind(mirrors)
+
+    ending.run_on_home_thread(node, None, drop_all)
+
+
+def use_class_tables() -> None:
+    """Have classes looked up for the calling code's node from now on, and not for the process."""
+    internals.find_own_classes = _classes_of_this_node
+
+
+def _classes_of_this_node() -> MutableMapping[str, Any] | None:
+    node = find_node()
+    is_shared = node is not None and type(node.surroundings) is SharedProcess
+    return node.surroundings.classes if is_shared else None  # type: ignore[union-attr]

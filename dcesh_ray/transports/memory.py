@@ -1,0 +1,167 @@
+"""Every node in this one process: the real nodes and real packing, with threads for machines.
+
+Batches go from one node's outbox straight into the other node, so nothing is ever lost and no
+channel is needed. A thread never holds two nodes' locks, or two nodes could deadlock.
+"""
+
+from __future__ import annotations
+
+import os
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from pickle import PickleBuffer
+from queue import SimpleQueue
+from typing import Any, cast
+
+from dcesh_ray._cpython import is_owned
+from dcesh_ray.node import Keeper, Node, Roster
+from dcesh_ray.node.membership import Place, Progress, is_driver
+from dcesh_ray.node.messages import Batch
+from dcesh_ray.node.upkeep import start_upkeep
+from dcesh_ray.process.shared import SharedProcess, use_class_tables
+from dcesh_ray.scheduler import Timers
+from dcesh_ray.transports import LocusSettings, Options, make_node
+
+#: How long closing waits for the nodes' threads. One that is stuck in C is then left behind.
+_JOIN_SECONDS = 1.0
+
+
+class _Stashed(tuple[bytes, ...]):
+    """A copy of large buffers, which goes beside its batch."""
+
+
+class MemoryTransport:
+    """A node's `Transport` to the other nodes of this process. It makes that node, too."""
+
+    opaque: tuple[type, ...] = (_Stashed,)
+    reader: Callable[[Any], None] | None = None
+
+    def __init__(self, cluster: MemoryCluster, node_id: str, keeper: Keeper | None) -> None:
+        self._cluster = cluster
+        #: The batches that have left their senders, in order, and have yet to be opened here.
+        self._arrivals: deque[tuple[str, Batch]] = deque()
+        #: The nodes whose mail the carrier thread has been asked to take.
+        self._asked: set[str] = set()
+        self.node = make_node(node_id, self, keeper, SharedProcess)
+        cast(SharedProcess, self.node.surroundings).open()
+        cluster.transports[node_id] = self
+        start_upkeep(self.node)
+
+    def push(self, node_id: str, now: bool) -> None:
+        if now and not is_owned(self.node.lock):
+            self._carry(node_id)
+        elif node_id not in self._asked:
+            self._asked.add(node_id)
+            self._cluster.errands.put(partial(self._carry, node_id))
+
+    def _carry(self, node_id: str) -> None:
+        self._asked.discard(node_id)
+        if (receiver := self._cluster.transports.get(node_id)) is None:
+            return
+        node, arrivals = self.node, receiver._arrivals
+        try:
+            with node.lock:
+                while batch := node.post.take(node_id):
+                    arrivals.append((node.node_id, batch))
+                    if not node.post.has_mail(node_id):
+                        break
+            node = receiver.node
+            with node.lock:
+                while arrivals:
+                    node.receive(*arrivals.popleft())
+        except Exception as error:
+            node.crash(error)
+
+    def flush(self) -> None:
+        if not is_owned(self.node.lock):
+            for node_id in list(self._asked):
+                self._carry(node_id)
+
+    def adopt(self, roster: Roster) -> None:
+        """Do nothing, as every node can be reached from its start."""
+
+    def stop(self) -> None:
+        """Do nothing, as a closed node takes no batch."""
+
+    def drain(self, seconds: float) -> None:
+        self._cluster.close()
+
+    def crash(self, report: str) -> None:
+        if not is_driver(self.node.node_id):
+            self._cluster.keeper.lose(self.node.node_id, report)
+
+    def stash(self, buffers: list[PickleBuffer], to: str | None) -> Any:
+        return _Stashed(buffer.raw().tobytes() for buffer in buffers)
+
+    def unstash(self, stashed: Any) -> list[Any]:
+        return list(stashed)
+
+    def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
+        return self._cluster.timers.later(seconds, action)
+
+
+class MemoryCluster:
+    """The `Spawner` of a network in one process. A node's address is its id."""
+
+    keeper: Keeper
+
+    def __init__(self) -> None:
+        self.transports: dict[str, MemoryTransport] = {}
+        self.timers = Timers()
+        #: What the carrier thread is to do for nodes that could not send at once.
+        self.errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._nodes: list[Node] = []
+        use_class_tables()
+
+    def make_keepers_node(self, node_id: str, keeper: Keeper) -> Node:
+        self.keeper = keeper
+        self._nodes.append(node := MemoryTransport(self, node_id, keeper).node)
+        node.start_thread(self.timers.run)
+        node.start_thread(self._carry_mail)
+        return node
+
+    def _carry_mail(self) -> None:
+        for errand in iter(self.errands.get, None):
+            errand()
+
+    def is_running(self) -> bool:
+        return True
+
+    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+        self._nodes.append(node := MemoryTransport(self, node_id, None).node)
+        node.scheduler.allow_threads(settings.max_concurrency)
+        node.start_serving()
+        return node_id
+
+    def await_placed(
+        self, nodes: dict[str, tuple[Any, Options]], patience: float
+    ) -> dict[str, Place]:
+        return dict.fromkeys(nodes, Place(socket.gethostname(), os.getpid(), "127.0.0.1", None))
+
+    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+        return SharedProcess.finish_all(keeper, node_ids)
+
+    def kill(self, addresses: Iterable[Any]) -> None:
+        for node_id in addresses:
+            if (transport := self.transports.pop(node_id, None)) is not None:
+                transport.node.close()
+
+    def read_journal(self, place: Place) -> Progress | None:
+        return None
+
+    def clean_up(self, place: Place) -> None:
+        """Do nothing, as a node here has no files."""
+
+    def close(self) -> None:
+        """Stop the shared threads, and wait for those of the nodes, which have been closed."""
+        self.timers.stop()
+        self.errands.put(None)
+        self.transports.clear()
+        deadline, nodes, self._nodes = time.monotonic() + _JOIN_SECONDS, self._nodes, []
+        for thread in [thread for node in nodes for thread in node.scheduler.started]:
+            if thread is not threading.current_thread():
+                thread.join(max(deadline - time.monotonic(), 0))
