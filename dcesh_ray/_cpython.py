@@ -15,11 +15,13 @@ import ctypes
 import enum
 import functools
 import gc
+import importlib
 import itertools
 import logging
 import operator
 import sys
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from types import FrameType, SimpleNamespace
@@ -74,9 +76,53 @@ def stop_being_daemon() -> None:
     vars(threading.current_thread())["_daemonic"] = False
 
 
+class _Inherited(int):
+    """A thread's true `daemon` flag. Python copies it to the threads that this thread makes."""
+
+    owner: Any
+
+
+def hand_down(thread: threading.Thread, owner: object) -> None:
+    """Give `owner` to a daemon thread, and to the threads made under it with no `daemon=`."""
+    vars(thread)["_daemonic"] = flag = _Inherited(True)
+    flag.owner = weakref.ref(owner)
+
+
+def inherited_owner() -> Callable[[], Any] | None:
+    """Return a weak reference to what `hand_down` has given to the calling thread."""
+    thread = vars(threading)["_active"].get(_thread.get_ident())
+    return getattr(getattr(thread, "_daemonic", None), "owner", None)
+
+
+def end_wait_in(top: FrameType | None) -> None:
+    """Wake a thread that is in `Condition.wait`, so that it gets the exception raised in it.
+
+    Events, queues, semaphores and futures all wait there.
+    """
+    if top is not None and top.f_code is threading.Condition.wait.__code__:
+        waiter = top.f_locals.get("waiter")
+        if type(waiter) is _thread.LockType:
+            with contextlib.suppress(RuntimeError):  # It has just been notified.
+                waiter.release()
+
+
 def replace_waiter_locks(allocate: Callable[[], Any]) -> None:
     """Have `threading` call `allocate` for the lock that each `Condition.wait` blocks on."""
     vars(threading)["_allocate_lock"] = allocate
+
+
+# Imports
+
+#: Has the name of each module that some thread is importing now.
+imports_under_way: dict[str, Any] = vars(importlib)["_bootstrap"]._module_locks
+
+
+def share_own_imports() -> None:
+    """Let other threads use the modules that this thread is importing, instead of waiting."""
+    for name, reference in list(imports_under_way.items()):
+        spec = getattr(sys.modules.get(name), "__spec__", None)
+        if spec is not None and getattr(reference(), "owner", None) == _thread.get_ident():
+            spec._initializing = False
 
 
 # The end of a process
@@ -97,6 +143,7 @@ finalize: Callable[[Any], None] = ctypes.PYFUNCTYPE(None, ctypes.py_object)(
     ("PyObject_CallFinalizer", ctypes.pythonapi)
 )
 
+
 # asyncio takes its running loop and task to belong to the thread. Here they go with a greenlet.
 
 #: Returns the loop that is running on this thread, or None.
@@ -106,6 +153,11 @@ running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_runn
 _IS_TASK_THE_THREADS = sys.version_info >= (3, 14)
 
 LoopState = tuple[Any, Any] | None
+
+
+def selector_of(loop: asyncio.AbstractEventLoop) -> Any:
+    """Return the selector of one of asyncio's own loops, or None for another kind of loop."""
+    return getattr(loop, "_selector", None)
 
 
 def put_loop_aside() -> LoopState:

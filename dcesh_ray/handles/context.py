@@ -26,7 +26,12 @@ def set_process_node(node: Node | None) -> None:
 
 def find_node() -> Node | None:
     task = this_thread.task
-    return _process_node if task is None else task.scheduler.owner
+    if task is not None:
+        return task.scheduler.owner  # type: ignore[no-any-return]
+    # A thread may outlive the locus that started it, as that of a module's executor does.
+    if this_thread.starter is None or (node := this_thread.starter()) is None or node.is_closed:
+        return _process_node
+    return node  # type: ignore[no-any-return]
 
 
 def current_node() -> Node:
@@ -57,7 +62,10 @@ def is_here(locus: object, is_branch: bool) -> bool:
     Parallel work for our own pool is not, so that it spreads over the replicas.
     """
     task = this_thread.task
-    node = _process_node if task is None else task.scheduler.owner
+    if task is not None:
+        node = task.scheduler.owner
+    else:
+        node = _process_node if this_thread.starter is None else find_node()
     name = "driver" if node is None else node.locus
     if type(locus) is not str:
         locus = _named(locus)

@@ -20,6 +20,7 @@ from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.scheduler import Caller, Cancelled, Task, current_caller, current_task, invoke
 from dcesh_ray.scheduler.chains import Chain
+from dcesh_ray.scheduler.coroutines import loop_for_waiting
 from dcesh_ray.scheduler.locks import solver_deadlock
 from dcesh_ray.scheduler.waiting import (
     PausingEvent,
@@ -279,7 +280,7 @@ class Job(QuickFuture[T]):
         return self._wait(timeout)
 
     def __await__(self) -> Generator[Any, None, T]:
-        loop, ended = asyncio.get_running_loop(), asyncio.Event()
+        loop, ended = loop_for_waiting(), asyncio.Event()
         super().add_done_callback(lambda _: soon_if_open(loop, ended.set))
         if isinstance(call := self._call, Continuation) and current_task() is None:
             call.call_back_on(loop)

@@ -19,6 +19,7 @@ from dcesh_ray.node.application import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
 from dcesh_ray.scheduler import current_caller, run_coroutine
 from dcesh_ray.scheduler.chains import branch_of
+from dcesh_ray.scheduler.coroutines import loop_for_waiting
 from dcesh_ray.scheduler.waiting import (
     await_in_time,
     soon_if_open,
@@ -211,7 +212,7 @@ class RemoteStream(Stream[T]):
                 self._node.post.send(self._call.node_id, Credit(self._call.k, items, size), True)
 
     async def __anext__(self) -> T:
-        loop = asyncio.get_running_loop()
+        loop = loop_for_waiting()
         while not self._is_ready():
             woken = asyncio.Event()
             self._arrivals.readers.append(partial(soon_if_open, loop, woken.set))

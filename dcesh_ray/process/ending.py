@@ -15,7 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from types import GeneratorType, ModuleType
 from typing import Any
 
@@ -26,11 +26,13 @@ from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.scheduler.waiting import PausingEvent
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.serialize.walk import REFERENTS, SKIP, Budget, Way, walk
 
 #: How long a node's calls have to unwind, and how long it then has for the rest of its ending.
 UNWIND_SECONDS, ENDING_SECONDS = 1.0, 5.0
 # The node needs these packages' objects to the last, to carry its prints and its answer.
 _SPARED = ("dcesh_ray", "ray", "grpc", "greenlet", "_socket", "contextlib")
+_MOST_SEARCHED = 100_000
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 
@@ -186,6 +188,32 @@ def _drop_everything(node: Node) -> None:
         if name.partition(".")[0] in node.updates.modules and _is_the_users(name, module):
             spaces.append(vars(module))
     unbind(spaces)
+
+
+@contextmanager
+def collecting_afterwards(held: list[Any]) -> Iterator[None]:
+    """Empty `held`, and run Python's collector after the block if `held` led to any finalizer.
+
+    A collection takes longer than all the rest of closing a network in one process.
+    """
+
+    def way_into(kind: type) -> Way:
+        return SKIP if issubclass(kind, ModuleType) or _is_spared(kind.__module__) else REFERENTS
+
+    def is_the_nodes(item: Any) -> bool:
+        if type(item) is dict:
+            return "__builtins__" not in item and "__spec__" not in item
+        return id(item) in roots or not issubclass(type(item), type)
+
+    roots = set(map(id, held))
+    held[:] = walk(held, way_into, Budget(_MOST_SEARCHED), is_the_nodes).values()
+    is_needed = any(map(_has_finalizer, {id(cls): cls for cls in map(type, held)}.values()))
+    # The collector could close a file before the one that wraps it, so files are let go last.
+    held[:] = [each for each in held if issubclass(type(each), io.IOBase)]
+    yield
+    if is_needed:
+        gc.collect()
+    held.clear()
 
 
 def drop_heap_and_code(node: Node) -> None:

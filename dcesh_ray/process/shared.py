@@ -7,18 +7,21 @@ by value.
 
 from __future__ import annotations
 
+import os
 import sys
 import weakref
 from collections.abc import MutableMapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from dcesh_ray.handles import find_node
+from dcesh_ray._cpython import imports_under_way, share_own_imports
+from dcesh_ray.handles import find_node, set_process_node
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import ending
+from dcesh_ray.process.takeover import leave_the_task
 from dcesh_ray.scheduler.coroutines import stop_event_loops
 from dcesh_ray.serialize import internals
 from dcesh_ray.serialize.endpoint import locus_in
@@ -40,12 +43,18 @@ class SharedProcess(Surroundings):
         if is_driver(node.node_id):
             self._rebindings = RebindingWatch(node)
         else:
+            node.scheduler.hands_down_owner = True
             self.classes = weakref.WeakValueDictionary()
             Renewals.of(node).listen()
 
     def before_request(self) -> None:
+        if imports_under_way:  # The callee may need a module that makes this call as it loads.
+            share_own_imports()
         if self._rebindings is not None:
             self._rebindings.scan()
+
+    def own_classes(self) -> list[type]:
+        return [] if self.classes is None else list(self.classes.values())
 
     def add_folder(self, folder: Path) -> None:
         """Let programs import the modules in `folder`, until the network closes."""
@@ -71,8 +80,13 @@ def _finish(node: Node) -> None:
     def drop_all() -> None:
         stop_event_loops(node.scheduler)
         mirrors = Namespaces.of(node).own_mirrors()
-        ending.drop_heap_and_code(node)
-        ending.unbind(mirrors)
+        with node.lock:
+            held = [cell.value for cell in node.closures.cells.values()]
+        held += cast(SharedProcess, node.surroundings).own_classes()
+        held += (value for space in mirrors for value in space.values())
+        with ending.collecting_afterwards(held):
+            ending.drop_heap_and_code(node)
+            ending.unbind(mirrors)
 
     ending.run_on_home_thread(node, None, drop_all)
 
@@ -86,3 +100,15 @@ def _classes_of_this_node() -> MutableMapping[str, Any] | None:
     node = find_node()
     is_shared = node is not None and type(node.surroundings) is SharedProcess
     return node.surroundings.classes if is_shared else None  # type: ignore[union-attr]
+
+
+def _after_fork() -> None:
+    """Make the child that a locus has forked that locus's alone, as it would be on Ray."""
+    if _classes_of_this_node() is not None and (node := find_node()) is not None:
+        set_process_node(node)
+        node.disown()
+        leave_the_task()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

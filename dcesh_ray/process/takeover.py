@@ -44,7 +44,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     time.sleep = _Sleep()
     stop_passing_on_rays_signals()
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=_leave_the_task)
+        os.register_at_fork(after_in_child=leave_the_task)
     # Ray's modules and ours are here to stay, so full collections need not scan them.
     gc.freeze()
     scheduler.modes = (LocalsMode(),)
@@ -59,7 +59,7 @@ def act_as_main_thread() -> None:
     stop_being_daemon()
 
 
-def _leave_the_task() -> None:
+def leave_the_task() -> None:
     """Keep a forked child from switching to the node's other tasks. It keeps its locks."""
     if (task := current_task()) is not None:
         this_thread.task = this_thread.user_thread = None

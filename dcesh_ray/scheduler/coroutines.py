@@ -16,10 +16,11 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import Context
+from functools import partial
 from types import CoroutineType
 from typing import Any
 
-from dcesh_ray._cpython import put_loop_aside, running_loop, take_loop_up
+from dcesh_ray._cpython import put_loop_aside, running_loop, selector_of, take_loop_up
 from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.scheduler import Scheduler
@@ -32,37 +33,40 @@ _LONGEST_WATCH = 1.0
 _STOP_POLL_SECONDS = 0.001
 
 
+def _select_pausing(select: Callable[[float | None], Any], timeout: float | None = None) -> Any:
+    """Pause the task that turns the loop, where `select` would block its thread."""
+    task = current_task()
+    if task is None:
+        return select(timeout)
+    ready = select(0)
+    if ready or (timeout is not None and timeout <= 0 and task.worker.is_idle()):
+        return ready
+    if not isinstance(task, _Engine):
+        # This task may be cancelled, and then nobody would end the watching thread.
+        timeout = _LONGEST_WATCH if timeout is None else min(timeout, _LONGEST_WATCH)
+    selected: Future[Any] = Future()
+
+    def watch() -> None:
+        try:
+            selected.set_result(select(timeout))
+        except Exception as error:
+            selected.set_exception(error)
+        task.wake()
+
+    if timeout is not None and timeout <= 0:
+        watch()  # A busy loop still lets the node's other tasks have a turn.
+    else:
+        task.scheduler.start_thread("dcesh-select", watch)
+    task.is_free = True
+    task.pause()
+    wait_until(selected.done, obeys_timeout=False)
+    task.is_free = False
+    return selected.result()
+
+
 class _Selector(selectors.DefaultSelector):
-    """Pauses the task that turns the loop, where a selector would block its thread."""
-
     def select(self, timeout: float | None = None) -> Any:
-        select, task = super().select, current_task()
-        if task is None:
-            return select(timeout)
-        ready = select(0)
-        if ready or (timeout is not None and timeout <= 0 and task.worker.is_idle()):
-            return ready
-        if not isinstance(task, _Engine):
-            # This task may be cancelled, and then nobody would end the watching thread.
-            timeout = _LONGEST_WATCH if timeout is None else min(timeout, _LONGEST_WATCH)
-        selected: Future[Any] = Future()
-
-        def watch() -> None:
-            try:
-                selected.set_result(select(timeout))
-            except Exception as error:
-                selected.set_exception(error)
-            task.wake()
-
-        if timeout is not None and timeout <= 0:
-            watch()  # A busy loop still lets the node's other tasks have a turn.
-        else:
-            threading.Thread(target=watch, daemon=True).start()
-        task.is_free = True
-        task.pause()
-        wait_until(selected.done, obeys_timeout=False)
-        task.is_free = False
-        return selected.result()
+        return _select_pausing(super().select, timeout)
 
 
 class _PausingLoop(asyncio.SelectorEventLoop):
@@ -98,6 +102,20 @@ def make_new_loops_pause() -> None:
         asyncio.set_event_loop_policy(Policy())
     else:  # Policies are deprecated.
         asyncio.new_event_loop = asyncio.events.new_event_loop = new_event_loop
+
+
+def loop_for_waiting() -> asyncio.AbstractEventLoop:
+    """Return the running loop, for a coroutine that is about to wait for another node.
+
+    In the user's process `asyncio.run` makes Python's own loop. On a node's thread, that one loop
+    pauses from now on, as it would otherwise keep out the callbacks that it waits for.
+    """
+    loop, task = asyncio.get_running_loop(), current_task()
+    if not (task is None or isinstance(loop, _PausingLoop) or type(task.worker) is UserThread):
+        selector = selector_of(loop)
+        if selector is not None and "select" not in vars(selector):
+            selector.select = partial(_select_pausing, selector.select)
+    return loop
 
 
 class _Loop(_PausingLoop):

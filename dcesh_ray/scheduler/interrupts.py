@@ -16,6 +16,7 @@ from types import FrameType
 from typing import Any, Protocol
 
 from dcesh_ray._cpython import (
+    end_wait_in,
     exception_handled_by,
     get_signal_handler,
     raise_in,
@@ -23,6 +24,7 @@ from dcesh_ray._cpython import (
     top_frames,
 )
 from dcesh_ray._frames import collections_paused, is_interruptible
+from dcesh_ray.scheduler.lanes import StartThread
 from dcesh_ray.scheduler.timers import Bell
 
 _RETRY_SECONDS = 0.002
@@ -73,14 +75,18 @@ class Interrupter:
         self._lock = _thread.allocate_lock()
         self._bell = Bell()
 
-    def interrupt(self, task: Stoppable) -> None:
+    def interrupt(self, task: Stoppable, start_thread: StartThread) -> None:
         if self._worker.thread is None:
             return
         with self._lock:
             if not self._tasks:
                 with suppress(RuntimeError):  # Python 3.12 is exiting, which ends the task too.
-                    threading.Thread(target=self._keep_trying, daemon=True).start()
+                    start_thread("dcesh-interrupt", self._keep_trying)
             self._tasks.add(task)
+        self._bell.ring()
+
+    def note_end(self) -> None:
+        """Let the thread see that a task has ended, as that may be its last."""
         self._bell.ring()
 
     def _keep_trying(self) -> None:
@@ -109,7 +115,9 @@ class Interrupter:
         is_first = not task.told or place == self._place
         # A coroutine never gets `KeyboardInterrupt`.
         is_ctrl_c = task.is_interrupted and is_first and task is running
-        return raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task)
+        if is_raised := raise_in(thread, top, Interrupted if is_ctrl_c else Cancelled, task):
+            end_wait_in(top)
+        return is_raised
 
 
 @collections_paused

@@ -15,11 +15,15 @@ from typing import Any, NamedTuple
 
 from greenlet import getcurrent, greenlet
 
+from dcesh_ray._cpython import inherited_owner
 from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.settings import Modes, write_modes
 
 _POLL_SECONDS = 0.05
+
+#: Starts a named thread for a node, and returns it.
+StartThread = Callable[[str, Callable[[], None]], threading.Thread]
 
 
 class _ThisThread(_local):
@@ -27,6 +31,10 @@ class _ThisThread(_local):
     task: Any = None
     #: The worker of a thread that is not ours.
     user_thread: Any = None
+
+    def __init__(self) -> None:
+        #: Where nodes share a process: a weak reference to the locus that started this thread.
+        self.starter = inherited_owner()
 
 
 this_thread = _ThisThread()
@@ -139,11 +147,9 @@ class Lane:
 class SideLane(Lane):
     """A further thread, which runs only while the worker's own thread waits for it."""
 
-    def __init__(self) -> None:
+    def __init__(self, start_thread: StartThread) -> None:
         self._work: SimpleQueue[Any] = SimpleQueue()
-        thread = threading.Thread(target=self._serve, name="dcesh-solver", daemon=True)
-        thread.start()
-        super().__init__(thread.ident)
+        super().__init__(start_thread("dcesh-solver", self._serve).ident)
 
     def run(self, task: Any, poll: Callable[[], None]) -> None:
         """Do `switch_to` from the worker's own thread, which calls `poll` now and then."""

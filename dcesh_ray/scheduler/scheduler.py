@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from dcesh_ray._cpython import hand_down
 from dcesh_ray.integrations import Mode
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.settings import CallSettings
@@ -31,6 +32,8 @@ class Scheduler:
         self.later = later
         #: The threads that have been started for the node, and are still running or referenced.
         self.started: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+        #: Whether its threads must say whose they are, as other nodes share the process.
+        self.hands_down_owner = False
         #: Modes of our own, beside those of the integrations.
         self.modes: tuple[Mode, ...] = ()
         #: The usual `sys.stdout` and `sys.stderr`, if `home` is alone in using them.
@@ -73,10 +76,13 @@ class Scheduler:
         if most is not None:
             self.threads = Threads(self, most, prepare)
 
-    def start_thread(self, name: str, work: Callable[[], None]) -> None:
+    def start_thread(self, name: str, work: Callable[[], None]) -> threading.Thread:
         thread = threading.Thread(target=work, name=name, daemon=True)
+        if self.hands_down_owner:
+            hand_down(thread, self.owner)
         thread.start()
         self.started.add(thread)
+        return thread
 
     @property
     def workers(self) -> list[Worker]:

@@ -193,7 +193,8 @@ class Task:
         lane: Lane | None = worker.lane
         if worker.side_lanes or worker.lane.reservations:
             is_near = isinstance(above, Task) and above.worker is worker
-            lane = worker.choose_lane(self.chain, above.lane if is_near else None)
+            preferred = above.lane if is_near else None
+            lane = worker.choose_lane(self.chain, preferred, scheduler.start_thread)
         if lane is None:
             scheduler.later(_RETRY_SECONDS, partial(worker.inbox.put, self.begin))
             return
@@ -291,6 +292,8 @@ class Task:
 
     def _end(self, value: Any, error: BaseException | None) -> None:
         self.ended, self.function = True, None
+        if self.cancelled:
+            self.worker.interrupter.note_end()
         # This comes first, so that the caller's next call finds the thread free.
         if self.on_done is not None:
             self.on_done()
@@ -400,7 +403,7 @@ class Task:
         self.wake()
         if (alarm := self.worker.alarm) is not None:
             alarm.ring()
-        self.worker.interrupter.interrupt(self)
+        self.worker.interrupter.interrupt(self, self.scheduler.start_thread)
 
     @contextmanager
     def loading(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from dcesh_ray._cpython import put_loop_aside, take_loop_up
 from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
-from dcesh_ray.scheduler.lanes import Lane, SideLane
+from dcesh_ray.scheduler.lanes import Lane, SideLane, StartThread
 from dcesh_ray.scheduler.settings import Settings, WorkerSettings
 from dcesh_ray.scheduler.timers import Bell
 
@@ -110,7 +110,7 @@ class Worker:
         self._stopped = True
         self.inbox.put(nothing)
 
-    def choose_lane(self, chain: Chain, preferred: Lane | None) -> Lane | None:
+    def choose_lane(self, chain: Chain, preferred: Lane | None, start: StartThread) -> Lane | None:
         """Return a lane for a call of `chain`, or None if all are reserved and no thread starts."""
         if preferred is not None and preferred.admits(chain):
             return preferred
@@ -118,7 +118,7 @@ class Worker:
             if lane.admits(chain):
                 return lane
         with suppress(RuntimeError):
-            self.side_lanes.append(SideLane())
+            self.side_lanes.append(SideLane(start))
             return self.side_lanes[-1]
         return None
 

@@ -108,6 +108,11 @@ def _is_a_guest(node: Node) -> bool:
     return not is_driver(node.node_id) and Namespaces.of(node).shares_process
 
 
+def _is_pickling(frame: FrameType) -> bool:
+    name = str(frame.f_globals.get("__name__"))
+    return name == "pickle" or name.startswith(("cloudpickle.", "dcesh_ray.serialize."))
+
+
 def _super(*args: Any) -> Any:
     return super(*[each._itself() if type(each) is PinnedClass else each for each in args])
 
@@ -257,22 +262,25 @@ class PinnedClass(Pinned):
 
     def _itself(self) -> Any:
         """Return the class. In one process, a locus has a copy of its own, with its own state."""
-        if (
-            self._original is not None
-            and (node := context.find_node()) is not None
-            and _is_a_guest(node)
-        ):
-            return load(self._definition_for_guest(node))[ORIGINAL]
+        if self._is_shared_here():
+            return load(self._definition_for_guest(current_node()))[ORIGINAL]
         return super()._itself()
+
+    def _is_shared_here(self) -> bool:
+        """Say whether a locus has found this very object in a module that it shares."""
+        node = context.find_node()
+        return self._original is not None and node is not None and _is_a_guest(node)
 
     @hiding_our_frames
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name != "__bases__":
             raise AttributeError(name)
-        cls = self._itself()
+        # Pickling looks members up by name, also while a locus is making its copy of the class.
+        is_a_lookup = self._is_shared_here() and _is_pickling(sys._getframe(2))
+        cls = self._original if is_a_lookup else self._itself()
         member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
         is_of_the_class = isinstance(member, classmethod | staticmethod | ClassMethodDescriptorType)
-        if self._runs_here(False):
+        if self._runs_here(False) and not is_a_lookup:
             shown = instances.factory_of(cls, found) if is_of_the_class else found
         elif is_of_the_class:
             caller = _method_caller(self._locus, is_async(found), self._find_node)

@@ -41,7 +41,7 @@ class MemoryTransport:
     reader: Callable[[Any], None] | None = None
 
     def __init__(self, cluster: MemoryCluster, node_id: str, keeper: Keeper | None) -> None:
-        self._cluster = cluster
+        self._cluster, self._timers = cluster, cluster.timers
         #: The batches that have left their senders, in order, and have yet to be opened here.
         self._arrivals: deque[tuple[str, Batch]] = deque()
         #: The nodes whose mail the carrier thread has been asked to take.
@@ -101,7 +101,7 @@ class MemoryTransport:
         return list(stashed)
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
-        return self._cluster.timers.later(seconds, action)
+        return self._timers.later(seconds, action)
 
 
 class MemoryCluster:
