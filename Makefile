@@ -7,7 +7,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 # The oldest Ray that is supported, and the first with tokens, which are off by default there.
 OLDER_RAYS := 2.49.2 2.52.1
 NEWEST_PYTHON := 3.14
-# `test-all` runs tests/python and tests/torch in one process, in the order that this seed gives.
+# `test-all` runs tests/python and tests/torch together on Ray, in the order that this seed gives.
 SEED ?= 1
 
 .PHONY: demo test test-all soak check bench install install-all clean
@@ -15,10 +15,11 @@ SEED ?= 1
 demo: $(VENV)/.runtime
 	$(BIN)/dcesh run examples/demo.dcesh -t cluster/laptop.yaml
 
+# The tests of behaviour run in one process, and a share of them on Ray too: see tests/conftest.py.
 test: check
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
-# What needs large libraries, several hosts or other versions, and is too slow for `test`.
+# The rest of them on Ray, and what needs large libraries, several hosts or other versions.
 test-all: install-all
 	$(BIN)/python -m pytest --heavy --seed $(SEED) -n 2 --dist loadgroup
 

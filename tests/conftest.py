@@ -1,4 +1,9 @@
-"""One Ray and one network for the whole suite."""
+"""Which tests run where, and the network that they get.
+
+A test of behaviour that uses `net` or `mode` runs twice: in one process, and on the suite's one
+Ray. `make test` has all of the first kind and a share of the second, and `--heavy` has the rest.
+`--mode=ray` or `--mode=in-process` runs all the tests that are named, in that mode alone.
+"""
 
 import gc
 import os
@@ -16,26 +21,85 @@ TOPOLOGY = {"loci": LOCI | {"threaded": {"max_concurrency": 2}}}
 #: Folders whose tests need large libraries, several hosts or other versions.
 HEAVY = ("torch", "hosts", "libraries", "versions")
 
+MODES = IN_PROCESS, RAY = "in-process", "ray"
+#: The folders and files whose tests run in both modes.
+IN_BOTH_MODES = ("python", "torch", "trace", "test_programs", "test_agreement", "test_manual")
+#: The files and tests among those that `make test` runs on Ray too.
+ALWAYS_ON_RAY = (
+    "test_callbacks",
+    "test_cancellation",
+    "test_data",
+    "test_edits",
+    "test_errors",
+    "test_locks",
+    "test_output",
+    "test_programs",
+    "test_status",
+    "test_streams",
+    "test_a_loss_deep_in_a_chain_can_be_caught_on_the_way_and_the_locus_comes_back",
+    "test_a_pool_goes_on_with_its_living_replicas",
+)
+#: Why a test may be marked `needs_processes`, and so run on Ray alone.
+REASONS = {
+    "deaths": "it kills a node, or ends its process",
+    "signals": "it sends a signal to a locus, or forks one",
+    "takeover": "it needs a locus's own locks, thread locals, `sleep`, recursion limit or GIL",
+    "output": "it needs prints, logs or warnings to be forwarded",
+    "modules": "it needs a locus to have its own `sys.modules`",
+    "ray": "it looks at Ray itself",
+}
+
 # A shell starts background jobs with Ctrl-C ignored, and our children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Ray's workers would otherwise give way even to the tests that are meant to give way to them.
 os.environ.setdefault("RAY_worker_niceness", "0")
 
 
+def mode_of(test):
+    """Give the mode of a test that runs in both, or else None."""
+    return test.callspec.params.get("mode") if hasattr(test, "callspec") else None
+
+
 def uses_ray(test):
+    if mode_of(test) == IN_PROCESS or test.path.stem == "test_in_process":
+        return False
     starts_its_own = test.path.parent.name in ("cli", "cluster", "transports", "named")
-    return starts_its_own or "ray_address" in test.fixturenames
+    uses_the_shared = "ray_address" in test.fixturenames or "mode" in test.fixturenames
+    return starts_its_own or uses_the_shared
+
+
+def can_run(test):
+    marker = test.get_closest_marker("needs_processes")
+    assert marker is None or marker.args[0] in REASONS, f"{test.name}: give one of {list(REASONS)}"
+    return marker is None or mode_of(test) != IN_PROCESS
 
 
 def is_marked_heavy(test):
     return test.get_closest_marker("heavy") is not None
 
 
+def is_left_to_test_all(test):
+    if test.path.parent.name in HEAVY or is_marked_heavy(test):
+        return True
+    is_on_ray = uses_ray(test) and is_about_behaviour(test.path)
+    return is_on_ray and {test.path.stem, test.originalname}.isdisjoint(ALWAYS_ON_RAY)
+
+
+def is_about_behaviour(path):
+    return not {path.parent.name, path.stem}.isdisjoint(IN_BOTH_MODES)
+
+
 def pytest_addoption(parser):
     parser.addoption("--heavy", action="store_true", help="run the tests of `make test-all`")
+    parser.addoption("--mode", choices=MODES, help="run all the named tests, in this mode alone")
     parser.addoption("--links", default="actor", help="the `links` of the shared network")
     parser.addoption("--shuffle", action="store_true", help="run the named folders in any order")
     parser.addoption("--seed", type=int, default=1, help="the seed of that order")
+
+
+def pytest_generate_tests(metafunc):
+    if "mode" in metafunc.fixturenames and is_about_behaviour(metafunc.definition.path):
+        metafunc.parametrize("mode", MODES, indirect=True)
 
 
 def pytest_report_header(config):
@@ -52,16 +116,21 @@ def pytest_ignore_collect(collection_path, config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Of two processes, one takes all that uses Ray, or with `--heavy` the other versions."""
+    is_heavy, only = config.getoption("--heavy"), config.getoption("--mode")
+    items[:] = filter(can_run, items)
+    if only is None:
+        items[:] = [test for test in items if is_heavy == is_left_to_test_all(test)]
+    else:
+        items[:] = [
+            test
+            for test in items
+            if uses_ray(test) == (only == RAY) or (only == RAY and mode_of(test) is None)
+            if is_heavy or test.path.parent.name in HEAVY or not is_marked_heavy(test)
+        ]
     if config.getoption("--shuffle"):
-        items[:] = [t for t in items if t.path.parent.name in HEAVY or not is_marked_heavy(t)]
         random.Random(config.getoption("--seed")).shuffle(items)
-        return
-    is_heavy = config.getoption("--heavy")
-    items[:] = [
-        test
-        for test in items
-        if is_heavy == (test.path.parent.name in HEAVY or is_marked_heavy(test))
-    ]
+    # A change of mode closes the shared network on Ray, which takes seconds to start again.
+    items.sort(key=lambda test: mode_of(test) != IN_PROCESS)
     for test in items:
         # The shuffled run is the longest, so it goes to the process that has less to do.
         is_another_version = test.path.parent.name == "versions" and "shuffled" not in test.name
@@ -90,8 +159,25 @@ def ray_address():
 
 
 @pytest.fixture
-def net(ray_address, pytestconfig, request):
-    """The shared network. A test must leave it holding no more than it found."""
+def mode(request):
+    """Has every `connect` of the test, and of its scripts, run in one process or on Ray."""
+    chosen = getattr(request, "param", RAY)
+    if chosen == RAY:
+        request.getfixturevalue("ray_address")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DCESH_IN_PROCESS", "0" if chosen == RAY else "1")
+        yield chosen
+
+
+@pytest.fixture
+def address(mode, request):
+    """What a script of the test gives to `connect`."""
+    return request.getfixturevalue("ray_address") if mode == RAY else None
+
+
+@pytest.fixture
+def net(mode, pytestconfig, request):
+    """A network, which tests on Ray share. A test must leave it holding no more than it found."""
     network = dc.connect(TOPOLOGY | {"links": pytestconfig.getoption("--links")})
     before, failures = held(network), request.session.testsfailed
     yield network
@@ -109,6 +195,8 @@ def net(ray_address, pytestconfig, request):
     except BaseException:
         network.close()  # so that the next test gets a sound one
         raise
+    if mode == IN_PROCESS:
+        network.close()
 
 
 def held(network):

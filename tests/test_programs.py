@@ -50,10 +50,12 @@ def test_a_program_does_what_its_header_says_on_ray(path, net):
     check(path, net.run, lambda: sum(node["messages"] for node in net.stats().values()))
 
 
+@pytest.mark.needs_processes("takeover")
 def test_recursion_goes_half_a_million_calls_deep(net):
     assert net.run("let rec f n = if0 n then 0 else 1 + f(n - 1) in f 500000") == 500_000
 
 
+@pytest.mark.needs_processes("takeover")
 def test_recursion_through_a_builtin_goes_as_deep(net):
     source = "let rec f n = if0 n then 0 else 1 + nth(map(f, [n - 1]), 0) in f 100000"
     assert net.run(source) == 100_000

@@ -47,6 +47,11 @@ def twice(expected, **parameters):
     return make_test
 
 
+def environment_for(address):
+    """Gives a script's environment. With no address, `mode` has asked for one process."""
+    return os.environ | ({"RAY_ADDRESS": address} if address else {})
+
+
 def script_twice(folder, address, script, **modules):
     """Gives what `script` prints both ways. `modules` are written beside it."""
     outputs = []
@@ -57,7 +62,7 @@ def script_twice(folder, address, script, **modules):
             (place / f"{name}.py").write_text(textwrap.dedent(text))
         if way == "alone":
             (place / "dcesh_ray.py").write_text(Path(unmarked.__file__).read_text())
-        env = os.environ | {"RAY_ADDRESS": address, "PYTHONDONTWRITEBYTECODE": "1"}
+        env = environment_for(address) | {"PYTHONDONTWRITEBYTECODE": "1"}
         done = processes.run([sys.executable, "program.py"], cwd=place, env=env)
         assert done.returncode == 0, done.stderr
         outputs.append(done.stdout)

@@ -97,6 +97,7 @@ def test_a_closed_pipe_stops_an_endless_program(command):
             process.kill()
 
 
+@pytest.mark.heavy
 def test_ctrl_c_unwinds_a_local_run_of_any_topology_and_leaves_nothing(tmp_path):
     (tmp_path / "work.py").write_text(GUARD)
     (tmp_path / "p.dcesh").write_text('python("work:guard")(path) @ gpu')

@@ -137,6 +137,7 @@ def test_a_failed_start_leaves_no_actor(refusals):
     assert refusals["left"] == [0]
 
 
+@pytest.mark.heavy
 def test_held_resources_are_refused_a_slow_start_is_not_and_a_killed_driver_frees_its_own(site):
     # Longer than resources may stay taken. The two drivers wait side by side.
     slow = site.folder / "slow-python"
@@ -175,6 +176,7 @@ def test_held_resources_are_refused_a_slow_start_is_not_and_a_killed_driver_free
     assert seconds < 15
 
 
+@pytest.mark.heavy
 def test_a_machine_that_comes_late_is_waited_for_and_its_removal_is_a_lost_node(site):
     driver = site.driver("""
         loci = {"app": {"label_selector": {"role": "db"}}, "far": {"resources": {"radio": 1}}}

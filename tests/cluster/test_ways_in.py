@@ -72,12 +72,14 @@ def test_ray_client_carries_callbacks_helper_modules_and_a_working_dir(came_in):
     assert json.loads(done.stdout) == [["gpu", 2, False], [1, 0.5, 0.25], "sent along"]
 
 
+@pytest.mark.heavy
 def test_a_ray_job_runs_the_command(came_in):
     done = came_in["job"]
     assert done.returncode == 0, done.stdout + done.stderr
     assert '"got 49"' in done.stdout
 
 
+@pytest.mark.heavy
 def test_two_networks_with_the_same_names_do_not_meet(site):
     user = site.driver("""
         with dc.connect(["store"], address="auto"):

@@ -9,6 +9,8 @@ import pytest
 
 from tests import processes
 
+pytestmark = pytest.mark.needs_processes("modules")
+
 CONF = """
     import dataclasses, dcesh_ray as dc
 

@@ -231,6 +231,7 @@ def test_an_exit_that_never_ends_is_cancelled_at_last(net):
     eventually(lambda: "stopped" in door.seen(), 30)
 
 
+@pytest.mark.needs_processes("deaths")
 def test_the_blocks_of_a_lost_node_are_left_and_those_of_others_are_not(ray_address):
     @dc.at("B")
     def die_inside(door, lock):

@@ -223,6 +223,7 @@ def test_the_same_bound_method_is_an_equal_pointer(net):
     assert not same(bar.write, bar.read)
 
 
+@pytest.mark.needs_processes("output")
 def test_a_redirection_on_a_node_belongs_to_its_own_call(net, capsys):
     @dc.at("A")
     def quietly(f):

@@ -232,6 +232,7 @@ def test_ctrl_c_arrives_as_a_keyboard_interrupt_whose_handler_runs_to_its_end(ne
     eventually(lambda: notes == ["started", "saved"])
 
 
+@pytest.mark.needs_processes("takeover")
 def test_a_script_that_ends_on_ctrl_c_lets_the_handler_finish(ray_address, tmp_path):
     script = f"""
         import os, pathlib, signal, time, dcesh_ray as dc

@@ -13,10 +13,11 @@ import pytest
 
 import dcesh_ray as dc
 from tests.processes import python, run
-from tests.twice import twice
+from tests.twice import environment_for, twice
 
 FORK = multiprocessing.get_context("fork")
 LOCI = ["A", "threaded"]
+FORWARDED = pytest.mark.needs_processes("output")
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork.. may lead to:DeprecationWarning")
 
@@ -50,6 +51,7 @@ def test_ctrl_c_ends_a_subprocess(dc, locus):
     return interrupt()
 
 
+@pytest.mark.needs_processes("signals")
 @twice(7, locus=LOCI)
 def test_ctrl_c_is_an_exception_in_a_forked_child(dc, locus):
     def child():
@@ -117,9 +119,9 @@ def test_a_forked_child_waits_for_its_threads(dc):
     [
         ("sys.exit(3)", 3, ""),
         ("sys.exit()", 0, ""),
-        ("sys.exit('why')", 1, "why"),
-        ("1 / 0", 1, "ZeroDivisionError"),
-        ("None", 1, "cannot return from a remote call"),
+        pytest.param("sys.exit('why')", 1, "why", marks=FORWARDED),
+        pytest.param("1 / 0", 1, "ZeroDivisionError", marks=FORWARDED),
+        pytest.param("None", 1, "cannot return from a remote call", marks=FORWARDED),
     ],
 )
 def test_a_forked_child_that_leaves_its_call_ends(net, capsys, last, status, says):
@@ -134,7 +136,8 @@ def test_a_forked_child_that_leaves_its_call_ends(net, capsys, last, status, say
     assert says in capsys.readouterr().err
 
 
-def test_a_drivers_forked_child_that_exits_says_so_and_leaves_the_network_alone(ray_address):
+@pytest.mark.needs_processes("signals")
+def test_a_drivers_forked_child_that_exits_says_so_and_leaves_the_network_alone(address):
     code = """
         import os, signal, sys, dcesh_ray as dc
         with dc.connect(["A"]):
@@ -143,11 +146,12 @@ def test_a_drivers_forked_child_that_exits_says_so_and_leaves_the_network_alone(
                 sys.exit(3)
             print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), dc.at("A")(lambda: 2)())
     """
-    done = run(python(code), env=os.environ | {"RAY_ADDRESS": ray_address})
+    done = run(python(code), env=environment_for(address))
     assert done.stdout == "1 2\n", done.stderr
     assert "End it with os._exit" in done.stderr
 
 
+@pytest.mark.needs_processes("signals")
 @pytest.mark.parametrize("locus", LOCI)
 def test_the_node_itself_outlives_ctrl_c(net, locus):
     pid = dc.at(locus)(os.getpid)()

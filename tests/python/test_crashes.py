@@ -17,6 +17,7 @@ def square(number):
     return number * number
 
 
+@pytest.mark.needs_processes("deaths")
 def test_a_row_that_crashes_its_replica_fails_alone(ray_address):
     with dc.connect({"loci": {"pool": {"replicas": 2}}}):
         jobs = [dc.submit(square, number) for number in range(2000)]
@@ -36,6 +37,7 @@ def break_a_thread(thread):
     dc.Job().result(60)
 
 
+@pytest.mark.needs_processes("deaths")
 @pytest.mark.heavy
 def test_an_error_of_ours_ends_its_node_with_the_traceback(ray_address):
     with dc.connect(threads := ["timer", "sender", "housekeeper"]):
@@ -44,6 +46,7 @@ def test_an_error_of_ours_ends_its_node_with_the_traceback(ray_address):
                 dc.at(thread)(break_a_thread)(thread)
 
 
+@pytest.mark.needs_processes("deaths")
 @pytest.mark.heavy
 def test_an_error_of_ours_in_the_driver_fails_its_calls(ray_address, capfd):
     with dc.connect(["A"]) as net:

@@ -58,6 +58,7 @@ def test_shared_and_cyclic_data_keep_their_shape(net):
     assert a is not shared
 
 
+@pytest.mark.needs_processes("ray")
 def test_rays_references_and_actor_handles_pass_through(net):
     import ray
 

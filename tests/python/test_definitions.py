@@ -182,6 +182,7 @@ def test_submodules_that_a_function_uses_are_imported(net):
     assert dc.at("C")(lambda: xml.dom.minidom.parseString("<a/>").firstChild.tagName)() == "a"
 
 
+@pytest.mark.needs_processes("modules")
 def test_helper_modules_import_on_a_node_that_does_not_have_the_folder(net, tmp_path, monkeypatch):
     (tmp_path / "kit").mkdir()
     (tmp_path / "kit" / "__init__.py").write_text("from .parts import size")

@@ -47,6 +47,7 @@ SHOP = """
 """
 
 
+@pytest.mark.needs_processes("modules")
 def test_after_a_reload_every_locus_runs_the_new_code_and_keeps_its_model(module):
     shop = module(SHOP.format(1))
     on_b = dc.at("B")(lambda: (shop.fee(), shop.Cart().total()))
@@ -104,6 +105,7 @@ SETTINGS = """
 """
 
 
+@pytest.mark.needs_processes("modules")
 def test_what_the_driver_assigns_takes_effect_at_the_next_call_of_any_kind(module):
     settings = module(SETTINGS)
     settings.RATE, settings.LIMIT = 1, 11
@@ -125,6 +127,7 @@ def test_so_does_a_value_that_equals_the_one_before(module):
         assert read() == repr(settings.RATE)
 
 
+@pytest.mark.needs_processes("modules")
 @pytest.mark.parametrize("pause", ["print(end='.')", "dc.at('B')(abs)(0)"])
 def test_a_reload_is_finished_though_the_call_that_brought_it_is_cancelled(module, tmp_path, pause):
     begun, go = tmp_path / "begun", tmp_path / "go"
@@ -165,6 +168,7 @@ def test_what_a_module_binds_for_itself_is_each_processes_own(module):
     assert len(set(look())) == 1
 
 
+@pytest.mark.needs_processes("modules")
 def test_an_assigned_value_that_cannot_be_copied_is_a_warning(module):
     settings = module(SETTINGS)
     look = dc.at("A")(lambda: settings.RATE)
@@ -175,7 +179,7 @@ def test_an_assigned_value_that_cannot_be_copied_is_a_warning(module):
 
 
 def test_modules_see_the_drivers_arguments_and_what_it_assigned_before_it_connected(
-    ray_address, tmp_path
+    address, tmp_path
 ):
     script = """
         import sys
@@ -185,7 +189,7 @@ def test_modules_see_the_drivers_arguments_and_what_it_assigned_before_it_connec
         print(dc.at("A")(lambda: (o.FLAGS, o.FOLDER))())
     """
     options = "import pathlib, sys\nFLAGS, FOLDER = sys.argv[1:], pathlib.Path('here')"
-    assert "elsewhere" in script_twice(tmp_path, ray_address, script, options=options)
+    assert "elsewhere" in script_twice(tmp_path, address, script, options=options)
 
 
 @pytest.mark.parametrize("kind", ["ref", "live", "closure", "method"])
@@ -210,7 +214,7 @@ def test_a_global_that_points_to_one_locus_is_passed_on_by_that_locus(module, ki
         dc.at(locus)(lambda: settings.TARGET)()
 
 
-def test_the_script_is_no_module_of_the_users_under_multiprocessings_name(tmp_path, ray_address):
+def test_the_script_is_no_module_of_the_users_under_multiprocessings_name(tmp_path, address):
     script = """
         import multiprocessing, threading, warnings
         import dcesh_ray as dc
@@ -219,4 +223,4 @@ def test_the_script_is_no_module_of_the_users_under_multiprocessings_name(tmp_pa
         lock = threading.Lock()
         print(dc.at("A")(int)())
     """
-    assert script_twice(tmp_path, ray_address, script) == "0\n"
+    assert script_twice(tmp_path, address, script) == "0\n"

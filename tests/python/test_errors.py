@@ -72,6 +72,7 @@ def test_an_exception_with_an_awkward_constructor_or_attribute_keeps_its_type(ne
     assert [type(e) for e in caught.value.exceptions] == [KeyError, ValueError]
 
 
+@pytest.mark.needs_processes("modules")
 def test_an_exception_that_cannot_be_rebuilt_gives_its_name_text_and_traceback(net):
     @dc.at("B")
     def fail():
@@ -110,6 +111,7 @@ out = take
     assert apply(lambda: 1) == 1
 
 
+@pytest.mark.needs_processes("modules")
 def test_a_module_that_is_missing_on_the_far_side_is_named_with_the_locus(net, monkeypatch):
     module = types.ModuleType("only_here")
     module.__file__ = "only_here.py"

@@ -18,6 +18,7 @@ def nap():
     time.sleep(0.005)
 
 
+@pytest.mark.needs_processes("takeover")
 @twice(list(range(1, 11)), kind=["Lock", "RLock", "Condition", "Semaphore", "BoundedSemaphore"])
 def test_a_lock_that_is_held_across_a_callback_keeps_other_calls_out(dc, kind):
     @dc.at("A")
@@ -36,6 +37,7 @@ def test_a_lock_that_is_held_across_a_callback_keeps_other_calls_out(dc, kind):
     return sorted(job.result(20) for job in [dc.submit(account.add, nap) for _ in range(10)])
 
 
+@pytest.mark.needs_processes("takeover")
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="it has no lock since Python 3.12")
 @twice([1] * 4)
 def test_a_cached_property_that_calls_back_is_computed_once(dc):
@@ -54,6 +56,7 @@ def test_a_cached_property_that_calls_back_is_computed_once(dc):
     return dc.parmap(lambda _: lazy.model, range(4))
 
 
+@pytest.mark.needs_processes("takeover")
 @twice(6, how=["callbacks", "branches", "remote branches"])
 def test_a_chain_and_its_branches_take_its_rlock_again_one_at_a_time(dc, how):
     @dc.at("A")
@@ -78,6 +81,7 @@ def test_a_chain_and_its_branches_take_its_rlock_again_one_at_a_time(dc, how):
     return count(lambda f: f(), nap)
 
 
+@pytest.mark.needs_processes("takeover")
 def test_a_job_enters_the_rlock_of_the_call_that_waits_for_it_and_not_before(net):
     @dc.at("A")
     def run(wait):
@@ -119,6 +123,7 @@ def test_sleeping_and_waiting_for_ones_own_thread_are_no_place_to_switch(net):
     assert jobs[-1].result(20) == ["in", "out"] * 3
 
 
+@pytest.mark.needs_processes("takeover")
 def test_a_cancelled_holder_and_a_cancelled_waiter_both_leave_the_lock_free(net):
     @dc.at("A")
     class Guarded:

@@ -14,6 +14,8 @@ import dcesh_ray as dc
 from tests.processes import survivors
 from tests.waiting import eventually
 
+pytestmark = pytest.mark.needs_processes("deaths")
+
 STATE = []
 
 

@@ -6,6 +6,7 @@ import threading
 import time
 
 import numpy as np
+import pytest
 
 import dcesh_ray as dc
 from tests.twice import twice
@@ -20,6 +21,7 @@ def nap():
     time.sleep(0.03)
 
 
+@pytest.mark.needs_processes("takeover")
 @twice([("a", ["a"]), ("b", ["b"]), ("c", ["c"]), []])
 def test_a_waiting_calls_thread_locals_are_its_own(dc):
     @dc.at("A")

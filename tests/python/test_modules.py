@@ -16,6 +16,7 @@ import dcesh_ray as dc
 from dcesh_ray._cpython import DictWatch
 
 _numbers = itertools.count()
+ON_RAY = pytest.mark.needs_processes("modules")
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def test_a_namespace_package_is_imported_from_all_its_folders(write, name):
     assert (read("core"), read("extra")) == (0, 1)
 
 
-@pytest.mark.parametrize("suffix", ["", ".task"])
+@pytest.mark.parametrize("suffix", ["", pytest.param(".task", marks=ON_RAY)])
 def test_a_module_that_was_loaded_by_its_path_is_imported(net, tmp_path, name, suffix):
     (file := tmp_path / "any.py").write_text("def run(): return 7")
     spec = importlib.util.spec_from_file_location(name + suffix, file)
@@ -55,7 +56,7 @@ def test_a_module_that_was_loaded_by_its_path_is_imported(net, tmp_path, name, s
     assert dc.at("A")(lambda: task.run())() == 7
 
 
-@pytest.mark.parametrize("has_folder", [True, False])
+@pytest.mark.parametrize("has_folder", [True, pytest.param(False, marks=ON_RAY)])
 def test_a_package_lists_its_modules_and_reads_its_data_or_names_the_fix(write, name, has_folder):
     folder = write("NAME/__init__.py").parent
     write("NAME/first.py"), write("NAME/inner/__init__.py"), write("NAME/data.txt", "text")
@@ -83,7 +84,9 @@ def test_a_package_lists_its_modules_and_reads_its_data_or_names_the_fix(write, 
         ("import NAME_plugin", "NAME_library.TABLE.update(key=1)", {"key": 1}),
         ("from NAME_plugin import KEY; KEY", "NAME_library.register(KEY)", {"key": 1}),
         ("NAME_library.register('key')", "", {"key": 1}),
-        ("from NAME_plugin import KEY; KEY", "NAME_library.TABLE.update(key=1)", {}),
+        pytest.param(
+            "from NAME_plugin import KEY; KEY", "NAME_library.TABLE.update(key=1)", {}, marks=ON_RAY
+        ),
     ],
 )
 def test_an_import_for_its_effect_comes_before_the_function(write, name, line, plugin, expected):
@@ -106,6 +109,7 @@ DATABASE = """
 """
 
 
+@pytest.mark.needs_processes("modules")
 def test_what_a_module_owns_crosses_by_name_if_it_cannot_be_copied(write, name, cell):
     write("NAME.py", DATABASE)
     cell(f"import os, {name} as db\nfrom {name} import pool\npools = [pool]")
@@ -130,6 +134,7 @@ def test_what_a_locus_has_bound_is_kept_when_a_function_first_names_it(write, na
     assert tally.read() == 3.0
 
 
+@pytest.mark.needs_processes("modules")
 @pytest.mark.filterwarnings("error")
 def test_a_comment_or_a_string_is_no_assignment(write, name):
     write("NAME_db.py", DATABASE)

@@ -57,6 +57,7 @@ def test_a_logger_that_is_enabled_again_is_heard_again(net, caplog, monkeypatch)
     assert caplog.messages == ["heard"]
 
 
+@pytest.mark.needs_processes("output")
 def test_a_record_carries_its_locus_and_exception_and_a_level_that_is_off_sends_nothing(
     net, caplog
 ):
@@ -74,6 +75,7 @@ def test_a_record_carries_its_locus_and_exception_and_a_level_that_is_off_sends_
     assert "fail @ A" in caplog.text
 
 
+@pytest.mark.needs_processes("output")
 @pytest.mark.parametrize("onward", [False, True])
 def test_a_ref_can_be_logged_while_its_node_logs(net, onward):
     @dc.at("A")
@@ -127,6 +129,7 @@ def test_the_drivers_stdout_can_be_a_ref_to_the_node_that_prints(net):
     assert text.getvalue() == "one two\n"
 
 
+@pytest.mark.needs_processes("output")
 def test_a_record_shows_once_when_both_ends_log_to_the_console(net, capsys):
     def with_handler(action):
         log.addHandler(handler := logging.StreamHandler())
@@ -144,6 +147,7 @@ class Own(UserWarning):
     pass
 
 
+@pytest.mark.needs_processes("output")
 @twice([["here", "caller", "old"]] * 2 + ["raised", []])
 def test_a_warning_obeys_the_callers_filters_and_points_at_the_users_line(dc):
     @dc.at("A")
@@ -165,6 +169,7 @@ def test_a_warning_obeys_the_callers_filters_and_points_at_the_users_line(dc):
     return [under("default"), under("default"), under("error", Own), under("ignore")]
 
 
+@pytest.mark.needs_processes("output")
 def test_what_c_code_and_subprocesses_write_arrives_in_order(net, capsys):
     @dc.at("A")
     def build():
@@ -183,6 +188,7 @@ def test_a_breakpoint_with_no_terminal_fails_at_once(net):
         dc.at("A")(lambda: breakpoint())()
 
 
+@pytest.mark.needs_processes("output")
 def test_a_breakpoint_gives_a_prompt_in_the_terminal(ray_address):
     script = f"""
         import dcesh_ray as dc
@@ -203,6 +209,7 @@ def test_a_breakpoint_gives_a_prompt_in_the_terminal(ray_address):
     assert "(20, 'gpu')" in done.stdout and "result 43 1" in done.stdout, done.stdout + done.stderr
 
 
+@pytest.mark.needs_processes("ray")
 def test_a_locus_has_threads_for_arithmetic_by_its_cpus_or_its_share_of_the_machine(ray_address):
     def threads():
         import numpy  # noqa: F401
@@ -217,6 +224,7 @@ def test_a_locus_has_threads_for_arithmetic_by_its_cpus_or_its_share_of_the_mach
         assert [dc.at(name)(threads)() for name in loci] == [cores, 1, 1, max(1, cores // 2)]
 
 
+@pytest.mark.needs_processes("output")
 def test_a_nodes_streams_describe_themselves_as_files_do(net):
     names = "name", "mode", "encoding", "errors"
     described = dc.at("A")(lambda: [getattr(sys.stderr, name) for name in names])()

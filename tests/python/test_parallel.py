@@ -73,6 +73,7 @@ def test_a_finished_result_does_not_wait_behind_a_slow_call(net):
     slow.result()
 
 
+@pytest.mark.needs_processes("takeover")
 def test_a_finished_result_does_not_wait_behind_c_code_that_keeps_the_gil(net):
     add_up = dc.at("C")(lambda n: sum(range(n)))
     add_up(0)
@@ -142,7 +143,7 @@ def test_a_replica_spreads_parallel_work_over_its_pool_and_keeps_plain_calls(net
     assert spread() == (True, {"workers/0", "workers/1"})
 
 
-def test_more_callers_than_an_actor_has_threads_all_get_their_answers(ray_address):
+def test_more_callers_than_an_actor_has_threads_all_get_their_answers(mode):
     from dcesh_ray.transports.ray.links import THREADS
 
     count = THREADS + 1

@@ -49,6 +49,7 @@ def warned_of(call):
     return [str(each.message).split("`")[1].partition(".")[2] for each in told]
 
 
+@pytest.mark.needs_processes("modules")
 def test_each_patch_warns_once_also_before_the_first_call(app):
     for _ in range(2):
         with mock.patch.object(app.Bucket, "delete", len):
@@ -57,6 +58,7 @@ def test_each_patch_warns_once_also_before_the_first_call(app):
     assert warned_of(app.clean_up) == []
 
 
+@pytest.mark.needs_processes("modules")
 def test_a_monkeypatch_warns_and_the_classs_own_changes_do_not(app, monkeypatch):
     for app.Bucket.made in range(3):
         assert warned_of(app.clean_up) == []
@@ -64,6 +66,7 @@ def test_a_monkeypatch_warns_and_the_classs_own_changes_do_not(app, monkeypatch)
     assert warned_of(app.clean_up) == ["Bucket.region"]
 
 
+@pytest.mark.needs_processes("modules")
 def test_an_argument_of_a_patched_class_warns(app):
     with mock.patch.object(app.Bucket, "delete"):
         assert warned_of(lambda: app.use(app.Bucket())) == ["Bucket.delete"]

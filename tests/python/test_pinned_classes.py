@@ -116,6 +116,7 @@ def test_isinstance_tells_two_classes_of_one_name_apart(net):
     assert check(*refs) == dc.at("C")(check)(*refs) == expected
 
 
+@pytest.mark.needs_processes("modules")
 def test_isinstance_matches_a_class_of_another_process_by_its_full_name(net, cell):
     text = "@dc.at('A')\nclass Model: pass\nout = Model"
 

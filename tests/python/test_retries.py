@@ -14,6 +14,8 @@ from dcesh_ray.transports.ray.internals.parts import release
 from tests.processes import survivors
 from tests.waiting import eventually
 
+pytestmark = pytest.mark.needs_processes("deaths")
+
 
 @pytest.fixture(scope="module")
 def mortal(ray_address):

@@ -195,6 +195,7 @@ def in_main(dc, text, monkeypatch):
     return main.out
 
 
+@pytest.mark.needs_processes("modules")
 def test_plain_pickle_and_multiprocessing_find_the_scripts_classes_and_functions(net, monkeypatch):
     text = """
         import multiprocessing, pickle
@@ -213,6 +214,7 @@ def test_plain_pickle_and_multiprocessing_find_the_scripts_classes_and_functions
     assert compare(in_main, text=text, monkeypatch=monkeypatch) == (True, 4, [4, 9])
 
 
+@pytest.mark.needs_processes("modules")
 def test_a_value_that_pickles_as_its_own_name_is_an_error_and_no_hang(net, monkeypatch):
     script = """
         class Default:
@@ -241,14 +243,14 @@ def test_each_node_draws_from_its_own_generator(net, monkeypatch):
     assert seeded == 0.13436424411240122
 
 
-def test_connecting_leaves_the_seeded_stream_alone(ray_address, tmp_path):
+def test_connecting_leaves_the_seeded_stream_alone(address, tmp_path):
     script = """
         import random, dcesh_ray as dc
         random.seed(1)
         dc.at("A")(lambda: None)()
         print(random.random())
     """
-    assert script_twice(tmp_path, ray_address, script) == "0.13436424411240122\n"
+    assert script_twice(tmp_path, address, script) == "0.13436424411240122\n"
 
 
 OLD_STYLE = """

@@ -124,6 +124,7 @@ def test_a_callback_from_inside_a_solver_runs_on_that_solvers_thread(net):
     assert dc.parmap(branch, range(3)) == [True] * 3
 
 
+@pytest.mark.needs_processes("takeover")
 def test_a_solver_that_waits_for_a_lock_which_it_holds_back_says_so(net):
     @dc.at("A")
     def clash(wait):

@@ -3,7 +3,6 @@
 import json
 import os
 import threading
-import time
 
 import psutil
 import pytest
@@ -49,6 +48,7 @@ def test_the_table_escapes_the_users_text(net):
     assert "&lt;b&gt;" in status._repr_html_() and "\x1b" not in repr(status)
 
 
+@pytest.mark.needs_processes("signals")
 def test_a_frozen_node_is_unreachable_and_holds_up_neither_status_nor_stats(net):
     process = psutil.Process(dc.at("C")(os.getpid)())
     process.suspend()
@@ -62,7 +62,7 @@ def test_a_frozen_node_is_unreachable_and_holds_up_neither_status_nor_stats(net)
 def test_shared_and_start_work_with_no_name(net):
     net.shared["config"] = config = {"rate": 1, "report": print}
     assert net.shared["config"] == config and net.shared["config"] is not config
-    job = net.start("nap", dc.at("A")(time.sleep), 1000)
+    job = net.start("nap", dc.at("A")(lambda n: threading.Event().wait(n)), 1000)
     assert (net.shared["nap"] is job, list(net.shared)) == (True, ["config", "nap"])
     with pytest.raises(dc.DceshError, match="`nap` is a job that is still running"):
         net.start("nap", int)

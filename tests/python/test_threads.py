@@ -80,6 +80,7 @@ def test_successive_calls_share_one_thread(net):
     assert len({ident() for _ in range(20)}) == 1
 
 
+@pytest.mark.needs_processes("takeover")
 @pytest.mark.parametrize("locus", ["A", "threaded"])
 def test_a_cancelled_sleep_ends_at_once_and_one_in_finally_does_not(net, locus):
     notes = []
@@ -132,6 +133,7 @@ def attribute(_):
     return Wrapper().x
 
 
+@pytest.mark.needs_processes("takeover")
 @pytest.mark.parametrize(
     "endless",
     [attribute, *(pytest.param(f, marks=pytest.mark.heavy) for f in (through_c, hoarding))],

@@ -91,12 +91,12 @@ def test_seconds_is_a_number(seconds):
         dc.timeout(seconds)
 
 
-nap = dc.at("A")(lambda seconds: time.sleep(seconds))
+nap = dc.at("A")(lambda seconds: threading.Event().wait(seconds))
 
 
 @dc.at("A")
 def slow_items():
-    time.sleep(30)
+    threading.Event().wait(30)
     yield
 
 

@@ -335,7 +335,7 @@ def test_a_cuda_tensor_arrives_on_a_device_that_is_there():
 
 
 @pytest.mark.timeout(900)
-def test_memory_is_flat_over_ten_thousand_steps(ray_address):
+def test_memory_is_flat_over_ten_thousand_steps(mode):
     dc.connect({"links": "direct"})
     layers = [dc.at(locus)(lambda: dc.ref(Layer(0)))() for locus in "AB"]
     processes = [psutil.Process(dc.at(locus)(os.getpid)()) for locus in ("A", "B", "driver")]
@@ -349,6 +349,7 @@ def test_memory_is_flat_over_ten_thousand_steps(ray_address):
     assert max(b - a for a, b in zip(before, after, strict=True)) < 4 * 2**20
 
 
+@pytest.mark.needs_processes("deaths")
 def test_a_node_that_is_lost_before_backward_is_a_lost_node(ray_address):
     with dc.connect(["A"]):
         loss = dc.at("A")(torch.sum)(torch.ones(2, requires_grad=True))
@@ -357,7 +358,7 @@ def test_a_node_that_is_lost_before_backward_is_a_lost_node(ray_address):
             loss.backward()
 
 
-def test_the_example_trains_one_model_on_two_loci(ray_address, capsys, monkeypatch):
+def test_the_example_trains_one_model_on_two_loci(mode, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["split_training.py"])
     runpy.run_path(str(EXAMPLES / "split_training.py"), run_name="__main__")
     assert capsys.readouterr() == ("accuracy 1.0\n", "")

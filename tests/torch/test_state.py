@@ -168,6 +168,7 @@ def test_an_argument_that_was_changed_in_place_since_is_refused(net):
         loss.backward()
 
 
+@pytest.mark.needs_processes("deaths")
 def test_a_lost_sender_of_an_earlier_argument_fails_only_backward(ray_address):
     with dc.connect(["A", "B"]):
         cell = cell_on("A")

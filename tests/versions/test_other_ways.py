@@ -36,7 +36,7 @@ def python_in(name):
 
 
 def test_on_the_oldest_ray():
-    run_tests(python_in("ray-2.49.2"), "tests/python")
+    run_tests(python_in("ray-2.49.2"), "--mode=ray", "tests/python")
 
 
 def test_a_cluster_on_the_oldest_ray():
@@ -44,7 +44,7 @@ def test_a_cluster_on_the_oldest_ray():
 
 
 def test_the_examples_and_their_topologies_on_the_oldest_ray():
-    files = "tests/cluster/test_examples.py", "tests/cluster/test_placement.py"
+    files = [f"tests/cluster/test_{name}.py" for name in ("examples", "placement", "ways_in")]
     run_tests(python_in("ray-2.49.2"), "--heavy", *files)
 
 
@@ -67,6 +67,7 @@ def test_on_the_newest_python_with_deprecations_as_errors():
     strict = ["-W", "error::DeprecationWarning"]
     run_tests(
         python_in("newest-python"),
+        "--mode=ray",
         "tests/python",
         "tests/scheduler",
         "tests/process",
@@ -75,10 +76,19 @@ def test_on_the_newest_python_with_deprecations_as_errors():
     )
 
 
+def test_in_one_process_on_the_newest_python():
+    files = "tests/python", "tests/cluster/test_in_process.py"
+    run_tests(python_in("newest-python"), "--mode=in-process", *files)
+
+
+def test_the_pytorch_tests_in_one_process():
+    run_tests(sys.executable, "--mode=in-process", "tests/torch")
+
+
 def test_shuffled_among_the_pytorch_tests_with_direct_links(pytestconfig):
-    order = "--shuffle", f"--seed={pytestconfig.getoption('--seed')}"
+    order = "--mode=ray", "--shuffle", f"--seed={pytestconfig.getoption('--seed')}"
     run_tests(sys.executable, "tests/python", "tests/torch", "--links=direct", *order)
 
 
 def test_over_ray_client(site):  # noqa: F811
-    run_tests(sys.executable, "tests/python", DCESH_TEST_ADDRESS=site.client_address)
+    run_tests(sys.executable, "--mode=ray", "tests/python", DCESH_TEST_ADDRESS=site.client_address)
