@@ -77,6 +77,7 @@ def dcesh() -> None:
 @_topology_option
 @_address_option
 @click.option("--local", is_flag=True, help="Run any topology on this machine.")
+@click.option("--in-process", is_flag=True, help="Run every node in this process, without Ray.")
 @click.option(
     "--arg",
     "names",
@@ -94,6 +95,7 @@ def run(
     topology: str | None,
     address: str | None,
     local: bool,
+    in_process: bool,
     names: dict[str, Any],
     as_json: bool,
     timeout: float | None,
@@ -101,15 +103,17 @@ def run(
     machine: str | None,
 ) -> None:
     """Run a program and print its result."""
-    from dcesh_ray.cli.programs import read_source, run_on_machine, run_on_ray
+    from dcesh_ray.cli.programs import read_source, run_on_machine, run_on_network
 
     if machine and (trace is not None or address is not None):
         raise click.UsageError("--machine runs without Ray, so it takes no --trace or --address")
-    source = read_source(file, topology, address=address, local=local)
+    source = read_source(file, topology, address=address, local=local or in_process)
     if machine:
         run_on_machine(source, machine, names, as_json=as_json, timeout=timeout)
     else:
-        run_on_ray(source, names, as_json=as_json, timeout=timeout, trace_path=trace)
+        run_on_network(
+            source, names, in_process=in_process, as_json=as_json, timeout=timeout, trace_path=trace
+        )
 
 
 @dcesh.command()

@@ -1,4 +1,4 @@
-"""The reading of a program, and its run on Ray or on the paper's machines.
+"""The reading of a program, and its run on a network or on the paper's machines.
 
 Each function imports the machines or the builtins itself, so that no command loads both.
 """
@@ -66,10 +66,11 @@ def read_source(
     return Source(text, display_name(file), folder, checked)
 
 
-def run_on_ray(
+def run_on_network(
     source: Source,
     names: dict[str, Any],
     *,
+    in_process: bool,
     as_json: bool,
     timeout: float | None,
     trace_path: str | None,
@@ -83,7 +84,7 @@ def run_on_ray(
     result = sys.stdout
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else result),
-        contextlib.closing(connect(topology)) as network,
+        contextlib.closing(connect(topology, in_process=in_process)) as network,
     ):
         # With no topology the loci start only now, which must not count towards a timeout.
         prepare(network, program, source.folder)

@@ -70,6 +70,13 @@ def test_the_command_shows_the_network_its_job_and_the_log(lab, laptop):
     assert laptop.dcesh("logs", "lab", "run-1").stdout == "epoch 1\n"
 
 
+def test_the_command_reaches_the_network_though_programs_run_in_one_process(
+    lab, laptop, monkeypatch
+):
+    monkeypatch.setitem(laptop.env, "DCESH_IN_PROCESS", "1")
+    assert laptop.dcesh("logs", "lab", "run-1").stdout == "epoch 1\n"
+
+
 def test_the_record_is_private_and_has_a_format(lab, laptop):
     record = laptop.folder / ".dcesh/networks/lab.json"
     assert [stat.S_IMODE(path.stat().st_mode) for path in (record, record.parent)] == [0o600, 0o700]
