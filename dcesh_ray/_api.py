@@ -6,10 +6,10 @@ Each connects to a network if there is none yet.
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractContextManager
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast, overload
 
 from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
@@ -52,7 +52,14 @@ def anywhere(f: F) -> F:
     return cast(F, shipping.pin(f, shipping.ANY, sys._getframe(1), connected_node))
 
 
-def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.Job[T]:
+# An `async def` function is awaited where it runs, so its result is never a coroutine.
+@overload
+def submit(
+    f: Callable[P, Coroutine[Any, Any, T]], /, *args: P.args, **kwargs: P.kwargs
+) -> handles.Job[T]: ...
+@overload
+def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.Job[T]: ...
+def submit(f: Callable[..., Any], /, *args: Any, **kwargs: Any) -> handles.Job[Any]:
     """Start `f(*args, **kwargs)`, wherever `f` runs, and return its `Job` at once."""
     try:
         return handles.submit(connected_node, f, args, kwargs)
@@ -61,8 +68,14 @@ def submit(f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> handles.J
         raise
 
 
+@overload
+def parmap(
+    f: Callable[[T], Coroutine[Any, Any, R]], items: Iterable[T], *, progress: bool = False
+) -> list[R]: ...
+@overload
+def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -> list[R]: ...
 @hiding_our_frames
-def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -> list[R]:
+def parmap(f: Callable[[T], Any], items: Iterable[T], *, progress: bool = False) -> list[Any]:
     """Compute `[f(x) for x in items]`, with the calls under way at the same time.
 
     At the first failure no more are started, the others are cancelled, and that error is raised.

@@ -12,9 +12,9 @@ import sys
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar, overload
 
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
@@ -87,7 +87,9 @@ def open_network(
             f"connect was called on locus `{node.locus}`, which is in a network already; "
             'if a module calls it on import, put that call under `if __name__ == "__main__":`'
         )
-    if in_process := in_process or os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0"):
+    # An onlooker runs none of the user's code, so the variable is not meant for it.
+    is_asked_for = not is_onlooker and os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0")
+    if in_process := in_process or is_asked_for:
         _refuse_in_one_process(name)
     wanted = read_topology(topology, address=address, local=local or in_process)
     with _connecting:
@@ -272,8 +274,21 @@ class Network:
         """A mapping that the network holds for its drivers. Values cross by the usual rules."""
         return self._shared
 
+    @overload
+    def start(
+        self,
+        name: str,
+        f: Callable[P, Coroutine[Any, Any, T]],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> Job[T]: ...
+    @overload
+    def start(
+        self, name: str, f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Job[T]: ...
     @hiding_our_frames
-    def start(self, name: str, f: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Job[T]:
+    def start(self, name: str, f: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Job[Any]:
         """As `submit`, but the job is the network's, and is `shared[name]`."""
         self._check_open()
         return sharing.start(self._shared, name, f, args, kwargs)

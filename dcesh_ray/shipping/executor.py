@@ -8,10 +8,10 @@ import itertools
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from time import monotonic
 from types import BuiltinFunctionType, FunctionType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar, overload
 
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.callables import Launcher, is_at_hand, start_job, unwrapped
@@ -21,6 +21,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.shipping.pinned import Pinned, pin
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 # Ctrl-C waits while this many calls are being sent.
@@ -46,8 +47,14 @@ class LocusExecutor(futures.Executor):
         is_fixed = isinstance(function, FunctionType | BuiltinFunctionType | type | Pinned)
         return self._pin_function(function) if is_fixed else self._pin(function)
 
+    @overload
+    def submit(
+        self, fn: Callable[P, Coroutine[Any, Any, T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Job[T]: ...
+    @overload
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Job[T]: ...
     @hiding_our_frames
-    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Job[T]:
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Job[Any]:
         fn, args, kwargs = unwrapped(fn, args, kwargs)
         return self._submit(self._pinned(fn), [args], kwargs)[0]
 
@@ -76,7 +83,16 @@ class LocusExecutor(futures.Executor):
             raise
         return jobs
 
-    @hiding_our_frames
+    @overload
+    def map(
+        self,
+        fn: Callable[..., Coroutine[Any, Any, T]],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]: ...
+    @overload
     def map(
         self,
         fn: Callable[..., T],
@@ -84,7 +100,16 @@ class LocusExecutor(futures.Executor):
         timeout: float | None = None,
         chunksize: int = 1,
         buffersize: int | None = None,
-    ) -> Iterator[T]:
+    ) -> Iterator[T]: ...
+    @hiding_our_frames
+    def map(
+        self,
+        fn: Callable[..., Any],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[Any]:
         """Map `fn` on the locus. Calls share batches anyway, so `chunksize` changes nothing."""
         if chunksize < 1 or (buffersize is not None and buffersize < 1):
             raise ValueError("chunksize and buffersize must be 1 or more")
