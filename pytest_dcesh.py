@@ -1,0 +1,70 @@
+"""The pytest plugin, whose fixture `dcesh_network` gives each test a clean network.
+
+Pytest loads this file wherever the package is installed. So the file is outside the package, and
+imports the package only when a test asks for a network.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from dcesh_ray import Network
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.getgroup("dcesh").addoption(
+        "--dcesh-ray",
+        action="store_true",
+        help="start each `dcesh_network` on one shared Ray, and not in this process",
+    )
+
+
+@pytest.fixture
+def dcesh_topology() -> Any:
+    """Give the topology of `dcesh_network`. Override this fixture, or parametrize it.
+
+    With None, loci are made as they are named.
+    """
+    return None
+
+
+@pytest.fixture
+def dcesh_network(request: pytest.FixtureRequest, dcesh_topology: Any) -> Iterator[Network]:
+    """Give a network that starts empty: in this process, or with `--dcesh-ray` on Ray."""
+    from dcesh_ray import connect
+
+    if is_on_ray := request.config.getoption("--dcesh-ray"):
+        request.getfixturevalue("_dcesh_ray")
+    with pytest.MonkeyPatch.context() as patch:
+        # The variable also covers the code under test, if that calls `connect` itself.
+        patch.setenv("DCESH_IN_PROCESS", "0" if is_on_ray else "1")
+        _close_current_network()  # Otherwise `connect` could return it, state and all.
+        try:
+            yield connect(dcesh_topology, local=True)
+        finally:
+            _close_current_network()
+
+
+@pytest.fixture(scope="session")
+def _dcesh_ray() -> Iterator[None]:
+    """Keep one Ray running for all tests: the one that is running already, or else a local one."""
+    from dcesh_ray.transports.ray.internals.loading import import_ray
+
+    import_ray(None, True)
+    from dcesh_ray.transports.ray.session import open_session
+
+    with closing(open_session(local=True)):
+        yield
+        _close_current_network()
+
+
+def _close_current_network() -> None:
+    from dcesh_ray import _network
+
+    if _network._current is not None:
+        _network._current.close()

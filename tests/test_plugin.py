@@ -1,0 +1,82 @@
+"""The pytest plugin, in a pytest of its own."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests import processes
+
+ROOT = Path(__file__).parents[1]
+TESTS = """
+import os, sys
+import pytest
+import dcesh_ray as dc
+
+@dc.at("db")
+class Counter:
+    made = 0
+    def __init__(self):
+        Counter.made += 1
+    def count(self):
+        return Counter.made
+
+def test_that_leaves_a_network_open(dcesh_network):
+    other = dc.connect(["other"])
+    assert (dc.at("other")(os.getpid)() != os.getpid()) == ON_RAY
+
+@pytest.mark.parametrize("turn", range(2))
+def test_starts_empty(dcesh_network, turn):
+    assert "key" not in dcesh_network.shared
+    dcesh_network.shared["key"] = turn
+    assert Counter().count() == 1
+    assert (dc.at("db")(os.getpid)() != os.getpid()) == ON_RAY == ("ray" in sys.modules)
+
+class TestWithATopology:
+    @pytest.fixture
+    def dcesh_topology(self):
+        return {"loci": {"pool": {"replicas": 2, "num_gpus": 8}}}
+
+    def test_has_its_pool(self, dcesh_network):
+        assert dc.loci("pool") == ["pool/0", "pool/1"]
+"""
+
+
+def run_pytest(folder, tests, *options):
+    (folder / "test_it.py").write_text(tests)
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "pytest_dcesh", *options]
+    done = processes.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_loading_the_plugin_imports_neither_the_package_nor_ray(tmp_path):
+    tests = """
+import sys
+
+def test_it():
+    assert {"pytest_dcesh", "dcesh_ray", "ray"} & sys.modules.keys() == {"pytest_dcesh"}
+"""
+    assert "1 passed" in run_pytest(tmp_path, tests, "--dcesh-ray")
+
+
+def test_each_test_gets_a_clean_network_in_one_process(tmp_path):
+    at_import = "ON_RAY = False\ndc.connect(in_process=True).shared['key'] = 0\n"
+    tests = TESTS + at_import
+    assert "2 passed" in run_pytest(tmp_path, tests, "-k", "starts_empty")
+    assert "4 passed" in run_pytest(tmp_path, tests)
+
+
+@pytest.mark.heavy
+def test_with_an_option_the_networks_share_one_ray(tmp_path):
+    one_ray = """
+ON_RAY, rays = True, set()
+
+@pytest.fixture(autouse=True)
+def on_one_ray(dcesh_network):
+    import ray
+    rays.add(ray.get_runtime_context().get_node_id())
+    assert len(rays) == 1
+"""
+    assert "4 passed" in run_pytest(tmp_path, TESTS + one_ray, "--dcesh-ray")
