@@ -7,6 +7,7 @@ that had started earlier are held back. Lanes take turns, so there is still one 
 
 from __future__ import annotations
 
+import sys
 import threading
 from _thread import _local, allocate_lock
 from collections.abc import Callable
@@ -62,6 +63,31 @@ class _Runner(greenlet):  # type: ignore[misc]
             self = getcurrent()
 
 
+class _MeasuredRunner(_Runner):
+    """Has a tracer of its own for `coverage`, as a thread has.
+
+    A tracer keeps a stack of calls. If greenlets shared one, it would count lines in wrong files.
+    """
+
+    def __init__(self) -> None:
+        self._tracer: Any = threading.gettrace()
+
+    def switch(self) -> None:
+        sys._getframe().f_trace_lines = False  # These lines would be told to the wrong tracer.
+        outer = sys.gettrace()
+        sys.settrace(self._tracer)
+        try:
+            super().switch()
+        finally:
+            self._tracer = sys.gettrace()
+            sys.settrace(outer)
+
+
+def _new_runner() -> _Runner:
+    is_measured = getattr(threading.gettrace(), "__module__", None) == "coverage.collector"
+    return _MeasuredRunner() if is_measured else _Runner()
+
+
 class Reservation(NamedTuple):
     caller: object
     chain: Chain
@@ -88,7 +114,7 @@ class Lane:
         """Run `task` until it waits or ends. Call this on the lane's thread."""
         runner, task.parked = task.parked, None
         if runner is None:
-            runner = _Runner() if self.spare is None else self.spare
+            runner = _new_runner() if self.spare is None else self.spare
             runner.task, runner.gr_context, self.spare = task, task.context, None
         hub, outer = self.hub, this_thread.task
         self.hub, this_thread.task = getcurrent(), task
