@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import os
 import pdb
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
@@ -22,12 +25,38 @@ def _can_prompt() -> bool | None:
         return None
     if (kernel := getattr(ipython(), "kernel", None)) is not None:
         return bool(getattr(kernel, "_allow_stdin", True))
-    return sys.stdin is not None and sys.stdin.isatty()
+    with _terminal():
+        return sys.stdin is not None and sys.stdin.isatty()
 
 
-def _read_line(prompt: str) -> str:
+def _is_captured() -> bool:
+    """Say whether pytest has taken the driver's terminal, as it does unless it is given `-s`."""
+    return type(sys.stdin).__module__ == "_pytest.capture"
+
+
+@contextmanager
+def _terminal(is_debugging: bool = False) -> Iterator[None]:
+    """Have pytest give the terminal back during the block, as it does for its own debugger."""
+    debugging = sys.modules.get("_pytest.debugging")
+    plugins = debugging.pytestPDB._pluginmanager if debugging and _is_captured() else None
+    if plugins is None:
+        yield
+        return
+    if is_debugging:  # Plugins then call off their time limits.
+        plugins.hook.pytest_enter_pdb(config=plugins.getplugin("pytestconfig"), pdb=pdb.Pdb())
+    capture = plugins.getplugin("capturemanager")
+    capture.suspend(in_=True)
     try:
-        return input(prompt) + "\n"
+        yield
+    finally:
+        capture.resume()
+
+
+def _read_line(output: str, prompt: str) -> str:
+    try:
+        with _terminal(is_debugging=True):
+            print(output, end="", flush=True)
+            return input(prompt) + "\n"
     except EOFError:
         return ""
 
@@ -43,14 +72,20 @@ def _in_the_driver(function: Any, *args: Any) -> Any:
 
 
 class _Debugger(pdb.Pdb):
-    def __init__(self) -> None:
+    def __init__(self, is_captured: bool) -> None:
         own: Any = self
-        super().__init__(stdin=own, stdout=sys.stdout, skip=["dcesh_ray.*"], nosigint=True)
+        # While pytest captures prints, what pdb says waits here, and is shown with the next prompt.
+        self._unshown = io.StringIO()
+        stdout = self._unshown if is_captured else sys.stdout
+        super().__init__(stdin=own, stdout=stdout, skip=["dcesh_ray.*"], nosigint=True)
         self.prompt, self.use_rawinput = "", False
         self._task = current_task()
 
     def readline(self) -> str:
-        return str(_in_the_driver(_read_line, f"(Pdb @ {here()}) "))
+        output = self._unshown.getvalue()
+        self._unshown.seek(0)
+        self._unshown.truncate()
+        return str(_in_the_driver(_read_line, output, f"(Pdb @ {here()}) "))
 
     def trace_dispatch(self, frame: FrameType, event: str, arg: Any) -> Any:
         if self._task is not None and self._task.ended:
@@ -73,4 +108,4 @@ def break_here(frame: FrameType) -> None:
             "notebook. Run it in one, or set PYTHONBREAKPOINT=0 to pass over breakpoints"
         )
     if can_prompt:
-        _Debugger().set_trace(frame)
+        _Debugger(_in_the_driver(_is_captured)).set_trace(frame)

@@ -34,11 +34,13 @@ from dcesh_ray.serialize import (
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.exceptions import (
     Thrown,
+    Variables,
     flatten_traceback,
     rebuild_traceback,
     reduce_exception,
     revive,
     summarise,
+    take_variables,
 )
 from dcesh_ray.serialize.gradients import Inputs, Joined
 from dcesh_ray.serialize.kinds import FUNCTIONS, inside, is_data, is_plain, travels
@@ -349,10 +351,21 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         depth = self._cause_depth.get(id(error), 0)
         causes = (error.__cause__, error.__context__) if depth < _MOST_CAUSES else (None, None)
         self._cause_depth.update((id(cause), depth + 1) for cause in causes)
-        # A RET carries the frames of the exception that it reports.
-        traceback = None if error is self.root and self._is_report else error.__traceback__
-        history = (flatten_traceback(traceback, self.endpoint.locus), *causes)
+        history = (self._traceback_of(error), *causes)
         return reduce_exception(error, history, self._or_its_text if self._lenient else None)
+
+    def _traceback_of(self, error: BaseException) -> tuple[Any, ...]:
+        """Return the arguments with which `rebuild_traceback` makes the traceback of `error`."""
+        traceback, locus = error.__traceback__, self.endpoint.locus
+        if self._is_report and Variables in self.endpoint.opaque:
+            variables = take_variables(traceback, self._is_own_pointer)
+            return flatten_traceback(traceback, locus), *variables
+        # A RET carries the frames of the exception that it reports.
+        is_reported = error is self.root and self._is_report
+        return ([] if is_reported else flatten_traceback(traceback, locus),)
+
+    def _is_own_pointer(self, obj: Any) -> bool:
+        return issubclass(type(obj), Proxy) and address_of(obj).holder is self.endpoint
 
     def _copy_thrown(self, error: BaseException) -> tuple[Any, ...]:
         """Pickle `error` apart, so that the call goes ahead whatever is wrong with it."""

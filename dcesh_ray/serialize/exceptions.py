@@ -1,6 +1,7 @@
 """Takes an exception apart and makes it again, without calling its own constructor.
 
-Its traceback crosses as data, and becomes a real traceback again, which any tool can print.
+Its traceback crosses as data, and becomes a real traceback again, which any tool can print. Where
+all nodes share a process, the variables of its frames go beside it, for a debugger to show.
 """
 
 from __future__ import annotations
@@ -9,10 +10,10 @@ import ast
 import dis
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import CodeType, FrameType, FunctionType, TracebackType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from dcesh_ray._cpython import slot_names
 from dcesh_ray._errors import DceshError
@@ -23,8 +24,18 @@ Frame = tuple[str, str, int, int, int, int]
 
 # Each node on the way sends the whole traceback on, so an uncut one would cost its depth squared.
 _OUTERMOST, _INNERMOST = 20, 40
-_GAP = "..."
-_MARK = "__dcesh_frame__"
+_GAP: Frame = ("...", "(more frames, left out)", 1, 1, 0, 0)
+
+
+class _Place(tuple[str, str, int, int, int, int]):
+    """Marks the code of a rebuilt frame, as its last constant, with the `Frame` that it shows."""
+
+
+class Variables(list[tuple[dict[str, Any], dict[str, Any]]]):
+    """Holds the real globals and locals of each frame of a traceback.
+
+    Only a transport within one process can carry this, and it then lists the type as opaque.
+    """
 
 
 class Failure(NamedTuple):
@@ -65,13 +76,17 @@ def revive(load: Callable[[bytes], Any], pickled: bytes | None, failure: Failure
         error = stand_in(failure, f"{type(why).__name__}: {why}")
     if not isinstance(error, BaseException):
         error = stand_in(failure, "its __reduce__ gave no exception")
+    if error.__traceback__ is not None:  # It has come with its variables.
+        return error
     return BaseException.with_traceback(error, rebuild_traceback(failure.frames))
 
 
 def reduce_exception(
     error: BaseException, history: tuple[Any, ...], keep: Callable[[Any], Any] | None
 ) -> tuple[Any, ...]:
-    """Tell pickle how to copy `error`, whose `history` is (frames, cause, context).
+    """Tell pickle how to copy `error`, whose `history` is (traceback, cause, context).
+
+    The traceback is given as the arguments of `rebuild_traceback`.
 
     If `keep` is given, it is applied to each part, to replace those that cannot cross.
     """
@@ -109,11 +124,11 @@ def _make(cls: type, builtin: Any, args: tuple[Any, ...]) -> Any:
 
 
 def _fill(error: BaseException, parts: tuple[Any, ...]) -> None:
-    state, attributes, (frames, cause, context, suppressed, notes) = parts
+    state, attributes, (traceback, cause, context, suppressed, notes) = parts
     if state is not None:
         error.__setstate__(state)
     history = {
-        "__traceback__": rebuild_traceback(frames),
+        "__traceback__": rebuild_traceback(*traceback),
         "__cause__": cause,
         "__context__": context,
         "__suppress_context__": suppressed,
@@ -126,25 +141,41 @@ def _fill(error: BaseException, parts: tuple[Any, ...]) -> None:
 
 
 def flatten_traceback(traceback: TracebackType | None, locus: str) -> list[Frame]:
+    return [_describe(entry, locus) for entry in _entries_to_send(traceback)]
+
+
+def take_variables(
+    traceback: TracebackType | None, is_pointer: Callable[[Any], bool]
+) -> tuple[Variables, list[dict[str, Any]]]:
+    """Return the variables of each frame, and apart from them each frame's local pointers.
+
+    Pointers must cross in the usual way. Each node counts its own, so one that another node held
+    would look alive for good, even in a cycle that is garbage.
+    """
+    variables, pointers = Variables(), []
+    for entry in _entries_to_send(traceback):
+        frame = entry.tb_frame
+        names = {} if frame.f_locals is frame.f_globals else dict(frame.f_locals)
+        pointers.append({name: names.pop(name) for name in list(names) if is_pointer(names[name])})
+        variables.append((frame.f_globals, names))
+    return variables, pointers
+
+
+def _entries_to_send(traceback: TracebackType | None) -> list[TracebackType]:
     entries = []
     while traceback is not None:
         if not is_ours(traceback.tb_frame.f_code):
             entries.append(traceback)
         traceback = traceback.tb_next
-    if len(entries) <= _OUTERMOST + _INNERMOST + 1:
-        return [_describe(entry, locus) for entry in entries]
-    return [
-        *(_describe(entry, locus) for entry in entries[:_OUTERMOST]),
-        (_GAP, "(more frames, left out)", 1, 1, 0, 0),
-        *(_describe(entry, locus) for entry in entries[-_INNERMOST:]),
-    ]
+    if len(entries) > _OUTERMOST + _INNERMOST + 1:
+        entries[_OUTERMOST:-_INNERMOST] = [TracebackType(None, *_empty_frame_at(_GAP), 1)]
+    return entries
 
 
 def _describe(entry: TracebackType, locus: str) -> Frame:
-    known: Frame | None = entry.tb_frame.f_globals.get(_MARK)
-    if known is not None:
-        return known
     code = entry.tb_frame.f_code
+    if code.co_consts and type(code.co_consts[-1]) is _Place:
+        return cast(Frame, tuple(code.co_consts[-1]))
     positions = itertools.islice(code.co_positions(), max(entry.tb_lasti, 0) // 2, None)
     line, last, column, end = next(positions, (None, None, None, None))
     if not line or last is None or column is None or end is None:
@@ -153,26 +184,45 @@ def _describe(entry: TracebackType, locus: str) -> Frame:
     return code.co_filename, f"{code.co_name} @ {locus}", line, last, column, end
 
 
-def rebuild_traceback(frames: list[Frame]) -> TracebackType | None:
+def rebuild_traceback(
+    frames: list[Frame],
+    variables: Variables | None = None,
+    pointers: Sequence[dict[str, Any]] = (),
+) -> TracebackType | None:
     traceback = None
-    for frame in reversed(frames):
-        traceback = TracebackType(traceback, *_frame_at(frame), frame[2])
+    for index, place in reversed(list(enumerate(frames))):
+        if variables is None:
+            frame, offset = _empty_frame_at(place)
+        else:
+            module, names = variables[index]
+            frame, offset = _frame_at(place, module)
+            frame.f_locals.update(names | pointers[index])
+        traceback = TracebackType(traceback, frame, offset, place[2])
     return traceback
 
 
 @functools.lru_cache(maxsize=2048)
-def _frame_at(frame: Frame) -> tuple[FrameType, int]:
+def _empty_frame_at(place: Frame) -> tuple[FrameType, int]:
+    return _frame_at(place, {})
+
+
+def _frame_at(place: Frame, module: dict[str, Any]) -> tuple[FrameType, int]:
     """Make a real frame at this place, and find the offset of an instruction with its columns.
 
     The frame belongs to a generator that never starts, so it keeps no caller's variables alive.
     """
-    filename, name, line, last, column, end = frame
+    code, offset = _code_at(place)
+    return FunctionType(code, module)().gi_frame, offset
+
+
+@functools.lru_cache(maxsize=2048)
+def _code_at(place: Frame) -> tuple[CodeType, int]:
+    filename, name, line, last, column, end = place
     tree = ast.parse("lambda: (yield)", mode="eval")
     for node in ast.walk(tree):
         if isinstance(node, ast.expr):
             node.lineno, node.end_lineno = line, last
             node.col_offset, node.end_col_offset = column, end
     code = next(c for c in compile(tree, filename, "eval").co_consts if isinstance(c, CodeType))
-    code = code.replace(co_name=name, co_qualname=name)
-    offset = next(i.offset for i in dis.get_instructions(code) if i.opname == "YIELD_VALUE")
-    return FunctionType(code, {_MARK: frame})().gi_frame, offset
+    code = code.replace(co_name=name, co_qualname=name, co_consts=(*code.co_consts, _Place(place)))
+    return code, next(i.offset for i in dis.get_instructions(code) if i.opname == "YIELD_VALUE")

@@ -24,6 +24,7 @@ from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
+from dcesh_ray.serialize.exceptions import Variables
 from dcesh_ray.transports import LocusSettings, Options, make_node
 
 #: How long closing waits for the nodes' threads. One that is stuck in C is then left behind.
@@ -37,7 +38,7 @@ class _Stashed(tuple[bytes, ...]):
 class MemoryTransport:
     """A node's `Transport` to the other nodes of this process. It makes that node, too."""
 
-    opaque: tuple[type, ...] = (_Stashed,)
+    opaque: tuple[type, ...] = (_Stashed, Variables)
     reader: Callable[[Any], None] | None = None
 
     def __init__(self, cluster: MemoryCluster, node_id: str, keeper: Keeper | None) -> None:
