@@ -7,7 +7,7 @@ import itertools
 import sys
 
 import dcesh_ray as dc
-from benchmarks import calls, cold_start, sockets, streams
+from benchmarks import calls, cold_start, in_process, sockets, streams
 from benchmarks.harness import compare, heading
 
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2}}
@@ -22,7 +22,7 @@ GROUPS = {
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "modules", "training", "start"]
+    known = [*GROUPS, "direct", "modules", "in-process", "training", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -41,6 +41,9 @@ def main(wanted: list[str]) -> None:
             with dc.connect({"links": links, "loci": LOCI}, local=True) as net:
                 for row in calls.module_rows(net, label):
                     compare(row)
+    if "in-process" in wanted:
+        for row in in_process.rows():
+            compare(row)
     if "training" in wanted:  # last, as every call carries PyTorch's modes once it is imported
         for links in ("actor", "direct"):
             with dc.connect({"links": links, "loci": LOCI}, local=True) as net:

@@ -24,6 +24,8 @@ class Row:
     rounds: int = ROUNDS
     #: Runs, untimed, before each timing.
     rest: Callable[[], object] = gc.collect
+    #: A target for the time of `ours`, in place of one for the ratio.
+    most_seconds: float | None = None
 
 
 def seconds(work: Callable[[], object], rest: Callable[[], object] = gc.collect) -> float:
@@ -51,9 +53,11 @@ def compare(row: Row) -> None:
         times = {work: seconds(work, row.rest) for work in order}
         pairs.append((times[row.ours], times[row.peer]))
     low, ratio, high = statistics.quantiles([a / b for a, b in pairs], n=4)
-    each = [duration(statistics.median(side) / row.count) for side in zip(*pairs, strict=True)]
+    each = [statistics.median(side) / row.count for side in zip(*pairs, strict=True)]
     target = "" if row.target is None else f"{row.target}{' MISSED' * (ratio > row.target)}"
-    cells = [row.name, *each, f"{ratio:.2f} ({low:.2f}–{high:.2f})", target]
+    if row.most_seconds is not None:
+        target = f"{duration(row.most_seconds)}{' MISSED' * (each[0] > row.most_seconds)}"
+    cells = [row.name, *map(duration, each), f"{ratio:.2f} ({low:.2f}–{high:.2f})", target]
     print("|", " | ".join(cells), "|", flush=True)
 
 
