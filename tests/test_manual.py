@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, run as they are written."""
 
+import os
 import re
 import runpy
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 import dcesh_ray as dc
 from dcesh_ray.language.builtins import show
+from tests import processes
 from tests.examples import EXAMPLES, SCRIPTS
 from tests.memory import MemoryNetwork
 
@@ -51,6 +53,15 @@ def test_an_example_runs_on_a_laptop(ray_address, capsys, monkeypatch, name):
 @pytest.mark.parametrize(("name", "value"), [("paper.dcesh", 720), ("queens.dcesh", 92)])
 def test_an_example_program_gives_its_value(net, name, value):
     assert net.run(EXAMPLES / name) == value
+
+
+def test_the_tests_in_the_manual_pass(tmp_path):
+    page = (ROOT / "docs/testing.md").read_text(encoding="utf-8")
+    for name, code in re.findall(r"^```py\n# (\w+\.py)\n(.*?)^```", page, re.M | re.S):
+        (tmp_path / name).write_text(code)
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "pytest_dcesh", "-W", "error"]
+    done = processes.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert done.returncode == 0 and "3 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_links_in_the_manual_lead_somewhere():
