@@ -24,7 +24,7 @@ from dcesh_ray.process import ending
 from dcesh_ray.process.takeover import leave_the_task
 from dcesh_ray.scheduler.coroutines import stop_event_loops
 from dcesh_ray.serialize import internals
-from dcesh_ray.serialize.endpoint import locus_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.namespaces import Namespaces
 from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
 
@@ -68,7 +68,7 @@ class SharedProcess(Surroundings):
                 sys.path.remove(entry)
 
     @staticmethod
-    def finish_all(keeper: Node, node_ids: list[str]) -> list[str]:
+    def finish_all(keeper: Node, node_ids: list[NodeId]) -> list[str]:
         """End nodes that have unwound, and return the loci that did not finish in time."""
         done = housekeeping.ask_all(keeper, node_ids, _finish, ending.ENDING_SECONDS)
         return [locus_in(node_id) for node_id in node_ids if node_id not in done]

@@ -47,7 +47,7 @@ class Spawner(Protocol):
     ) -> dict[str, Place]:
         """Wait until these loci's nodes are ready. If one cannot be, kill them all and raise."""
 
-    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+    def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
         """Have these idle nodes run their finalizers. Return the loci that took too long.
 
         What they print goes to the driver `reader`.

@@ -24,6 +24,7 @@ from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.exceptions import Variables
 from dcesh_ray.transports import LocusSettings, Options, make_node
 
@@ -41,25 +42,25 @@ class MemoryTransport:
     opaque: tuple[type, ...] = (_Stashed, Variables)
     reader: Callable[[Any], None] | None = None
 
-    def __init__(self, cluster: MemoryCluster, node_id: str, keeper: Keeper | None) -> None:
+    def __init__(self, cluster: MemoryCluster, node_id: NodeId, keeper: Keeper | None) -> None:
         self._cluster, self._timers = cluster, cluster.timers
         #: The batches that have left their senders, in order, and have yet to be opened here.
-        self._arrivals: deque[tuple[str, Batch]] = deque()
+        self._arrivals: deque[tuple[NodeId, Batch]] = deque()
         #: The nodes whose mail the carrier thread has been asked to take.
-        self._asked: set[str] = set()
+        self._asked: set[NodeId] = set()
         self.node = make_node(node_id, self, keeper, SharedProcess)
         cast(SharedProcess, self.node.surroundings).open()
         cluster.transports[node_id] = self
         start_upkeep(self.node)
 
-    def push(self, node_id: str, now: bool) -> None:
+    def push(self, node_id: NodeId, now: bool) -> None:
         if now and not is_owned(self.node.lock):
             self._carry(node_id)
         elif node_id not in self._asked:
             self._asked.add(node_id)
             self._cluster.errands.put(partial(self._carry, node_id))
 
-    def _carry(self, node_id: str) -> None:
+    def _carry(self, node_id: NodeId) -> None:
         self._asked.discard(node_id)
         if (receiver := self._cluster.transports.get(node_id)) is None:
             return
@@ -95,7 +96,7 @@ class MemoryTransport:
         if not is_driver(self.node.node_id):
             self._cluster.keeper.lose(self.node.node_id, report)
 
-    def stash(self, buffers: list[PickleBuffer], to: str | None) -> Any:
+    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
         return _Stashed(buffer.raw().tobytes() for buffer in buffers)
 
     def unstash(self, stashed: Any) -> list[Any]:
@@ -111,14 +112,14 @@ class MemoryCluster:
     keeper: Keeper
 
     def __init__(self) -> None:
-        self.transports: dict[str, MemoryTransport] = {}
+        self.transports: dict[NodeId, MemoryTransport] = {}
         self.timers = Timers()
         #: What the carrier thread is to do for nodes that could not send at once.
         self.errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._nodes: list[Node] = []
         use_class_tables()
 
-    def make_keepers_node(self, node_id: str, keeper: Keeper) -> Node:
+    def make_keepers_node(self, node_id: NodeId, keeper: Keeper) -> Node:
         self.keeper = keeper
         self._nodes.append(node := MemoryTransport(self, node_id, keeper).node)
         node.start_thread(self.timers.run)
@@ -132,7 +133,7 @@ class MemoryCluster:
     def is_running(self) -> bool:
         return True
 
-    def spawn(self, node_id: str, options: Options, settings: LocusSettings) -> Any:
+    def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         self._nodes.append(node := MemoryTransport(self, node_id, None).node)
         node.scheduler.allow_threads(settings.max_concurrency)
         node.start_serving()
@@ -143,7 +144,7 @@ class MemoryCluster:
     ) -> dict[str, Place]:
         return dict.fromkeys(nodes, Place(socket.gethostname(), os.getpid(), "127.0.0.1", None))
 
-    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+    def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
         return SharedProcess.finish_all(keeper, node_ids)
 
     def kill(self, addresses: Iterable[Any]) -> None:

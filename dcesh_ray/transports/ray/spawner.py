@@ -126,7 +126,7 @@ class RaySpawner:
     ) -> dict[str, Place]:
         return await_placed(nodes, patience)
 
-    def finish(self, keeper: Node, node_ids: list[str], reader: str | None) -> list[str]:
+    def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
         return ending.end_all(keeper, node_ids, reader)
 
     def kill(self, addresses: Iterable[Any]) -> None:
