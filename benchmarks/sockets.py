@@ -80,7 +80,7 @@ def rows(net: Any, is_direct: bool = False) -> Iterator[Any]:
     thing = dc.at("B")(lambda: dc.ref(SimpleNamespace(size=1)))()
     with _server("rpyc") as port, rpyc.connect("127.0.0.1", int(port)) as connection:
         root = connection.root
-        yield row("one call, beside RPyC", one_call, partial(count_up, root.successor), CALLS, 0.9)
+        yield row("one call, beside RPyC", one_call, partial(count_up, root.successor), CALLS, 1.0)
         yield row(
             "an attribute, beside RPyC", partial(read, thing), partial(read, root), CALLS, 1.0
         )
