@@ -138,6 +138,12 @@ def pytest_collection_modifyitems(config, items):
         test.add_marker(pytest.mark.xdist_group("first" if is_first else "second"))
 
 
+def pytest_collection_finish():
+    # In one process each collection of garbage would scan all the tests and their libraries.
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_runtest_setup(item):
     # Tests on Ray have deadlines, so the others give way to them.
     is_beside_ray = "PYTEST_XDIST_WORKER" in os.environ and not item.config.getoption("--heavy")
@@ -189,14 +195,22 @@ def net(mode, pytestconfig, request):
     try:
         while leaked := held(network) - before:
             assert time.monotonic() < deadline, leaked
-            # A proxy may sit in a cycle, as any Python object may.
-            for job in [dc.submit(dc.at(locus)(gc.collect)) for locus in network.stats()]:
-                job.result(timeout=10)
+            collect(network, mode)
     except BaseException:
         network.close()  # so that the next test gets a sound one
         raise
     if mode == IN_PROCESS:
         network.close()
+
+
+def collect(network, mode):
+    """Free the proxies that sit in cycles, as any Python object may."""
+    if mode == IN_PROCESS:
+        gc.collect()
+        time.sleep(0.01)
+    else:
+        for job in [dc.submit(dc.at(locus)(gc.collect)) for locus in network.stats()]:
+            job.result(timeout=10)
 
 
 def held(network):

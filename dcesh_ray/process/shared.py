@@ -22,10 +22,12 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import ending
 from dcesh_ray.process.takeover import leave_the_task
+from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.coroutines import stop_event_loops
 from dcesh_ray.serialize import internals
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.namespaces import Namespaces
+from dcesh_ray.shipping.pinned import load_travelling_code
 from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
 
 
@@ -96,19 +98,31 @@ def use_class_tables() -> None:
     internals.find_own_classes = _classes_of_this_node
 
 
-def _classes_of_this_node() -> MutableMapping[str, Any] | None:
+def _calling_locus() -> Node | None:
+    """Return the calling code's node, if that is a locus in the user's process."""
     node = find_node()
-    is_shared = node is not None and type(node.surroundings) is SharedProcess
-    return node.surroundings.classes if is_shared else None  # type: ignore[union-attr]
+    if node is None or type(node.surroundings) is not SharedProcess or is_driver(node.node_id):
+        return None
+    return node
+
+
+def _classes_of_this_node() -> MutableMapping[str, Any] | None:
+    node = _calling_locus()
+    return None if node is None else cast(SharedProcess, node.surroundings).classes
+
+
+def _before_fork() -> None:
+    if current_task() is not None and (node := _calling_locus()) is not None:
+        load_travelling_code(node)
 
 
 def _after_fork() -> None:
     """Make the child that a locus has forked that locus's alone, as it would be on Ray."""
-    if _classes_of_this_node() is not None and (node := find_node()) is not None:
+    if (node := _calling_locus()) is not None:
         set_process_node(node)
         node.disown()
         leave_the_task()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

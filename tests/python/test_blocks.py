@@ -207,7 +207,7 @@ def test_a_caller_that_swallows_its_cancellation_still_leaves_the_block(net):
 
     def body():
         with contextlib.suppress(BaseException):
-            dc.at("B")(lambda tell: tell() or time.sleep(60))(lambda: inside.set())
+            dc.at("B")(lambda tell: tell() or threading.Event().wait(60))(lambda: inside.set())
 
     job = dc.submit(by_with, door, body)
     assert inside.wait(20) and job.cancel()
@@ -220,7 +220,7 @@ def test_an_exit_that_never_ends_is_cancelled_at_last(net):
             dc.at("B")(abs)(0)
             self.events.append("leaving")
             try:
-                dc.at("B")(lambda: time.sleep(100))()
+                dc.at("B")(lambda: threading.Event().wait(100))()
             finally:
                 self.events.append("stopped")
 
