@@ -205,12 +205,13 @@ def net(mode, pytestconfig, request):
 
 def collect(network, mode):
     """Free the proxies that sit in cycles, as any Python object may."""
-    if mode == IN_PROCESS:
-        gc.collect()
-        time.sleep(0.01)
-    else:
-        for job in [dc.submit(dc.at(locus)(gc.collect)) for locus in network.stats()]:
-            job.result(timeout=10)
+    jobs = []
+    for locus in network.stats():
+        # Any call lets go of the globals that the test has unbound. One process needs one pass.
+        action = gc.collect if mode == RAY or locus == "driver" else int
+        jobs.append(dc.submit(dc.at(locus)(action)))
+    for job in jobs:
+        job.result(timeout=10)
 
 
 def held(network):

@@ -183,6 +183,7 @@ def test_what_c_code_and_subprocesses_write_arrives_in_order(net, capsys):
     assert capsys.readouterr() == (f"first\nsecond\n{'x' * 100_000}\nfourth\nfünfte\n", "oops\n")
 
 
+@pytest.mark.needs_processes("output")
 def test_a_breakpoint_with_no_terminal_fails_at_once(net, monkeypatch):
     monkeypatch.setattr(sys, "stdin", None)  # Pytest may be running in a terminal.
     with pytest.raises(dc.DceshError, match="no terminal"):
