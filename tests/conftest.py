@@ -85,6 +85,11 @@ def is_left_to_test_all(test):
     return is_on_ray and {test.path.stem, test.originalname}.isdisjoint(ALWAYS_ON_RAY)
 
 
+def is_run_by_versions(test):
+    """Tell whether tests/versions runs it on Ray, as it does four times over for tests/python."""
+    return test.path.parent.name == "python" and not is_marked_heavy(test)
+
+
 def is_about_behaviour(path):
     return not {path.parent.name, path.stem}.isdisjoint(IN_BOTH_MODES)
 
@@ -119,7 +124,8 @@ def pytest_collection_modifyitems(config, items):
     is_heavy, only = config.getoption("--heavy"), config.getoption("--mode")
     items[:] = filter(can_run, items)
     if only is None:
-        items[:] = [test for test in items if is_heavy == is_left_to_test_all(test)]
+        wanted = [test for test in items if is_heavy == is_left_to_test_all(test)]
+        items[:] = [test for test in wanted if not (is_heavy and is_run_by_versions(test))]
     else:
         items[:] = [
             test
