@@ -19,7 +19,7 @@ pytestmark = pytest.mark.needs_processes("deaths")
 STATE = []
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def fragile(ray_address):
     loci = {"A": None, "B": {"max_restarts": -1}, "C": None, "pool": {"replicas": 2}}
     with dc.connect({"loci": loci}) as network:
@@ -92,6 +92,9 @@ def test_a_pool_goes_on_with_its_living_replicas(fragile):
 
 
 def test_closing_returns_though_a_node_is_stuck_and_later_use_says_it_is_closed(fragile):
+    # With one replica left, a second call on the pool has to wait for the stuck one.
+    with pytest.raises(dc.NodeLostError):
+        dc.at("pool/0")(die)()
     pointer, notes = dc.at("A")(lambda: lambda: 1)(), []
 
     @dc.at("A")

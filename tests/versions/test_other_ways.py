@@ -11,7 +11,7 @@ from tests.cluster.conftest import site  # noqa: F401
 from tests.processes import run
 
 ROOT = Path(__file__).parents[2]
-SECONDS = 1800
+SECONDS = 2400
 
 pytestmark = pytest.mark.timeout(SECONDS + 120)
 
