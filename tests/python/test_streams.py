@@ -79,7 +79,7 @@ def test_dropping_a_stream_stops_its_producer_and_runs_its_finally(net, is_stuck
     def endless(note):
         try:
             while True:
-                yield time.sleep(1000 * is_stuck * note("item"))
+                yield threading.Event().wait(1000 * is_stuck * note("item"))
         finally:
             note("finally")
 
