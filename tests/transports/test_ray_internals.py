@@ -59,7 +59,11 @@ def hiding(folder, is_changed=False):
 @pytest.mark.parametrize("is_changed", [False, True], ids=["missing", "changed"])
 def test_the_readmes_example_runs_on_loopback_and_says_what_ray_may_ask(tmp_path, is_changed):
     _, code, output = BLOCK.search((ROOT / "README.md").read_text(encoding="utf-8")).groups()
-    done = processes.run(processes.python(code + LOOK), env=hiding(tmp_path, is_changed))
+    # Ray announces a token that it has to make, so the test brings its own.
+    (tmp_path / ".ray").mkdir()
+    (tmp_path / ".ray/auth_token").write_text(os.urandom(32).hex())
+    env = hiding(tmp_path, is_changed) | {"HOME": str(tmp_path)}
+    done = processes.run(processes.python(code + LOOK), env=env)
     assert done.stdout == output + "{'127.0.0.1'}\n", done.stderr
     assert re.fullmatch(r"dcesh: Ray \S+ may ask cloud metadata addresses .*\n", done.stderr)
 
