@@ -4,7 +4,17 @@ The names in `__all__` are the whole public Python interface. Every submodule is
 imports this file as it starts, so it imports neither Ray nor the language.
 """
 
-from dcesh_ray._api import Executor, anywhere, at, loci, parmap, submit, timeout
+from dcesh_ray._api import (
+    Executor,
+    anywhere,
+    at,
+    checkpoint,
+    durable,
+    loci,
+    parmap,
+    submit,
+    timeout,
+)
 from dcesh_ray._api import load_ipython_extension as load_ipython_extension
 from dcesh_ray._errors import (
     DceshError,
@@ -33,7 +43,9 @@ __all__ = [
     "TransferError",
     "anywhere",
     "at",
+    "checkpoint",
     "connect",
+    "durable",
     "fetch",
     "here",
     "live",

@@ -17,6 +17,9 @@ from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node, current_network, run_text
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.shipping.executor import LocusExecutor
+from dcesh_ray.sturdy import subjects
+from dcesh_ray.sturdy.durable import open_durable
+from dcesh_ray.sturdy.rebuilt import rebuilt
 
 F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
@@ -24,11 +27,12 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
+def at(locus: str, *, retries: int = 0, rebuild: bool = False) -> Callable[[F], F]:
     """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
 
     Calling a pinned class gives a `ref` to an instance that lives there. With `retries`, the
     function is safe to repeat: if its node is lost, it runs again, up to that many times.
+    With `rebuild`, what it makes is safe to make again, and each node of the locus makes its own.
     """
     if not isinstance(locus, str):
         raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
@@ -39,10 +43,14 @@ def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
     if retries < 0:
         raise ValueError(f"retries is 0 or more, not {retries}")
 
+    if not isinstance(rebuild, bool):
+        raise TypeError(f"rebuild is True or False, not {rebuild!r}")
+
     name = str.__str__(locus)  # It may be a `StrEnum`.
+    how = connected_node, int(retries), rebuilt if rebuild else None
 
     def pin(function: F) -> F:
-        return cast(F, shipping.pin(function, name, sys._getframe(1), connected_node, int(retries)))
+        return cast(F, shipping.pin(function, name, sys._getframe(1), *how))
 
     return pin
 
@@ -50,6 +58,25 @@ def at(locus: str, *, retries: int = 0) -> Callable[[F], F]:
 def anywhere(f: F) -> F:
     """Make `f` travel as a copy, and run wherever it is called."""
     return cast(F, shipping.pin(f, shipping.ANY, sys._getframe(1), connected_node))
+
+
+@hiding_our_frames
+def durable(name: str, make: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    """A ref to the object that is saved under `name`, or else to `make(*args, **kwargs)`.
+
+    `make` is a pinned class or function, and says where the object lives. The object is saved after
+    each call, so it outlives its node, the network and the program.
+    """
+    return cast(T, open_durable(name, make, args, kwargs))
+
+
+@hiding_our_frames
+def checkpoint() -> None:
+    """Inside a long call on a durable object: its state is whole here, so save it if that is due.
+
+    Elsewhere it does nothing.
+    """
+    subjects.checkpoint()
 
 
 # An `async def` function is awaited where it runs, so its result is never a coroutine.

@@ -26,6 +26,7 @@ from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.sturdy.durable import Saved
 
 if TYPE_CHECKING:
     from dcesh_ray.cluster.driver import Driver
@@ -273,6 +274,11 @@ class Network:
     def shared(self) -> MutableMapping[str, Any]:
         """A mapping that the network holds for its drivers. Values cross by the usual rules."""
         return self._shared
+
+    @property
+    def saved(self) -> Saved:
+        """Each durable object's `"class"`, `"bytes"` and `"time"`, by name. `del` deletes one."""
+        return Saved(self._node)
 
     @overload
     def start(

@@ -17,6 +17,7 @@ from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.shipping.definitions import Definition
+from dcesh_ray.sturdy.subjects import Subjects
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
 
@@ -110,6 +111,7 @@ class MemoryNetwork:
             node_id, MemoryTransport(self, node_id), make_proxy, keeper
         )
         node.steps.add(LostChangeChecks(node))
+        node.incoming.subjects = Subjects(node)
         self.channels[node_id] = Channels(node)
         return node
 

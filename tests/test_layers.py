@@ -25,8 +25,9 @@ MAY_IMPORT = {
     "shipping": {*CORE, "handles"},
     "process": {*CORE, "handles", "shipping", "IPython"},
     "checks": {*CORE, "handles", "shipping"},
-    "transports": {*CORE, "handles", "shipping", "process", "checks", "ray", "grpc"},
-    "cluster": {*CORE, "handles", "process", "transports", "yaml", "filelock"},
+    "sturdy": {*CORE, "handles", "shipping", "filelock", "obstore"},
+    "transports": {*CORE, "handles", "shipping", "process", "checks", "sturdy", "ray", "grpc"},
+    "cluster": {*CORE, "handles", "process", "sturdy", "transports", "yaml", "filelock"},
     "cli": {
         *("_network", "dcesh_ray", "language", "handles", "serialize", "cluster", "trace"),
         "click",

@@ -13,7 +13,9 @@ ERRORS = ["SourceError", "TopologyError", "PlacementError", "ProgramError", "Tra
 SIGNATURES = {
     "connect": "(topology=None, *, address=None, local=False, name=None, in_process=False)",
     "stream": "(iterable, *, ahead=64)",
-    "at": "(locus, *, retries=0)",
+    "at": "(locus, *, retries=0, rebuild=False)",
+    "durable": "(name, make, /, *args, **kwargs)",
+    "checkpoint": "()",
     "timeout": "(seconds)",
     "ref": "(obj)",
     "fetch": "(r)",
@@ -43,7 +45,17 @@ def test_the_public_names_and_signatures_are_these():
             str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])) == expected
         )
     methods = [name for name in dir(dc.Network) if not name.startswith("_")]
-    assert methods == ["close", "run", "shared", "start", "stats", "status", "stop", "trace"]
+    assert methods == [
+        "close",
+        "run",
+        "saved",
+        "shared",
+        "start",
+        "stats",
+        "status",
+        "stop",
+        "trace",
+    ]
     assert all(issubclass(getattr(dc, name), dc.DceshError) for name in [*ERRORS, "NodeLostError"])
 
 

@@ -27,11 +27,11 @@ from dcesh_ray.handles import Job
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_same
-from dcesh_ray.serialize.pointers import ByReference, Proxy, StandIn, is_homebound
+from dcesh_ray.serialize.pointers import ByReference, Proxy, StandIn, Sturdy, is_homebound
 from dcesh_ray.serialize.walk import SCALARS, SKIP, Budget, Way, walk
 
 #: These arrive as the node's own, not as copies.
-NO_COPIES = (type, ModuleType, logging.Logger, Proxy, ByReference, StandIn, Job)
+NO_COPIES = (type, ModuleType, logging.Logger, Proxy, ByReference, StandIn, Sturdy, Job)
 _NEVER_ENTERED = NO_COPIES[1:]
 _CONTAINERS = (dict, list, tuple, deque, set, frozenset)
 #: The budget for a global, which every call of its function pays.

@@ -28,9 +28,10 @@ def show_status(name: str, address: str | None, as_json: bool) -> None:
     print(repr(loci))
     if jobs:
         rows = [
-            (n, j["state"], j["function"], j["locus"], age(j["seconds"])) for n, j in jobs.items()
+            (n, j["state"], j["function"], j["locus"], age(j["seconds"]), str(j["retries"]))
+            for n, j in jobs.items()
         ]
-        print(f"\n{as_text([('job', 'state', 'function', 'locus', 'for'), *rows])}")
+        print(f"\n{as_text([('job', 'state', 'function', 'locus', 'for', 'retries'), *rows])}")
 
 
 def show_log(name: str, job_name: str, address: str | None, follow: bool) -> None:

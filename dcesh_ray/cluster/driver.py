@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import cast
 
 from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.transport import Surroundings
@@ -46,7 +47,9 @@ class Driver:
             self.surroundings.open()
             has_own_threads = session.is_local and THREADS_VARIABLE in os.environ
             outside = frozenset([DRIVER] if session.is_client else [])
-            self._keeper.start(topology, has_own_threads, outside=outside)
+            self._keeper.start(
+                topology, has_own_threads, outside=outside, storage=storage_for(topology)
+            )
         except BaseException:
             self.close()
             raise

@@ -7,6 +7,7 @@ from functools import partial
 from typing import cast
 
 from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER
 from dcesh_ray.process import ending
@@ -29,7 +30,7 @@ class InProcessDriver:
         self.node = self._keeper.node
         self.surroundings = cast(SharedProcess, self.node.surroundings)
         try:
-            self._keeper.start(topology, has_own_threads=True)
+            self._keeper.start(topology, has_own_threads=True, storage=storage_for(topology))
         except BaseException:
             self.close()
             raise

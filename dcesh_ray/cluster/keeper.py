@@ -24,6 +24,7 @@ from dcesh_ray.node.membership import Deaths, Place, Progress
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports import LocusSettings, Spawner
 
 MOST_LOCI_ON_DEMAND = 64
@@ -93,6 +94,7 @@ class Keeper:
                     max_concurrency=locus.max_concurrency,
                     cpus=None if has_own_threads else locus.cpus,
                     has_direct_links=self.topology.links == "direct",
+                    may_restart=locus.max_restarts != 0,
                 )
                 actors[node_id] = self._spawner.spawn(node_id, locus.options, settings)
         except BaseException:
@@ -154,7 +156,9 @@ class Keeper:
                 self.publish(starting=roster.starting - {node_id}, places=roster.places | places)
             self._successors.pop(node_id, threading.Event()).set()
 
-    def lose(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
+    def lose(
+        self, node_id: NodeId, why: str, has_exited: bool = False, is_preempted: bool = False
+    ) -> None:
         """Publish a death soon. If the process `has_exited`, its journal is final."""
 
         def lose() -> None:
@@ -163,7 +167,7 @@ class Keeper:
                 placed.wait()
             place = self.node.roster.places.get(node_id)
             progress = self._spawner.read_journal(place) if place and has_exited else None
-            self._lose(node_id, why, progress=progress)
+            self._lose(node_id, why, progress=progress, is_preempted=is_preempted)
             self._losing.discard(node_id)
 
         if not self.closing.is_set() and node_id not in self._losing:
@@ -171,7 +175,12 @@ class Keeper:
             self.node.start_thread(lose)
 
     def _lose(
-        self, node_id: NodeId, why: str, has_lived: bool = True, progress: Progress | None = None
+        self,
+        node_id: NodeId,
+        why: str,
+        has_lived: bool = True,
+        progress: Progress | None = None,
+        is_preempted: bool = False,
     ) -> None:
         """End one node for good, and start the next if the locus may restart.
 
@@ -183,7 +192,7 @@ class Keeper:
                 return
             addresses = dict(roster.addresses)
             lost, successors = addresses.pop(node_id), {}
-            self._deaths[name] += has_lived
+            self._deaths[name] += has_lived and not is_preempted
             allowed = self._loci[name].max_restarts
             may_restart = allowed != 0 and (allowed < 0 or self._deaths[name] <= allowed)
             if may_restart and has_lived:
@@ -196,6 +205,9 @@ class Keeper:
             places = dict(roster.places)
             if (place := places.pop(node_id, None)) is not None:
                 why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
+                if not may_restart and self._spawner.is_running():
+                    has = f"has used up its {allowed}" if allowed else "has no"
+                    why += f". It {has} `max_restarts` in the topology, so it stays lost"
             self._join(
                 successors,
                 addresses=addresses,
@@ -241,6 +253,7 @@ class Keeper:
 
         A node that is stuck in C is not waited for. What the others print goes to `reader`.
         """
+        save_before_ending(self.node, None, WRITING_SECONDS)
         self.closing.set()
         self.node.cancel_all()
         loci = self.node.roster.loci()

@@ -13,7 +13,7 @@ from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.cluster.topology.reading import differences
 from dcesh_ray.handles import set_process_node
 from dcesh_ray.node import Node, Roster
-from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.node.membership import KEEPER, Storage
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
@@ -34,6 +34,7 @@ class Knock(NamedTuple):
     uploaded: Topology | None
     is_client: bool
     has_own_threads: bool
+    storage: Storage | None
 
 
 class Welcome(NamedTuple):
@@ -76,7 +77,7 @@ class KeeperActor:
         if self._topology is None:
             if knock.uploaded is None:
                 return None
-            keeper.start(knock.uploaded, knock.has_own_threads)
+            keeper.start(knock.uploaded, knock.has_own_threads, storage=knock.storage)
             self._topology = knock.topology
         assert self._topology is not None
         if knock.topology is not None:

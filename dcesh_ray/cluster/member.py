@@ -18,6 +18,7 @@ from dcesh_ray.cluster import keeper_actor, laptop
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
+from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import KEEPER
@@ -25,6 +26,7 @@ from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports.ray import named, spawner
 from dcesh_ray.transports.ray.address import find_cluster
 from dcesh_ray.transports.ray.internals import loading
@@ -111,7 +113,8 @@ class Member:
         self._token = named.make_token()
         sent = topology and _with_files_sent(topology)
         has_own_threads = self._has_own_ray and THREADS_VARIABLE in os.environ
-        knock = Knock(self.name, topology, sent, self._session.is_client, has_own_threads)
+        storage = None if topology is None else storage_for(topology, self.name)
+        knock = Knock(self.name, topology, sent, self._session.is_client, has_own_threads, storage)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:
             self._keeper = self._find_keeper(sent)
@@ -195,6 +198,9 @@ class Member:
         self._over.set()
         try:
             if is_usable:
+                if last is keeper_actor.unwind:
+                    with suppress(DceshError, TimeoutError), Deadline(WRITING_SECONDS):
+                        self.node.ask(KEEPER, save_before_ending, None, WRITING_SECONDS)
                 self.node.cancel_all()
                 more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
                 with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):

@@ -19,10 +19,11 @@ from dcesh_ray.handles.context import (
 from dcesh_ray.handles.jobs import Job
 from dcesh_ray.handles.objects import Live, fetch, live, locus_of, make_proxy, ref
 from dcesh_ray.handles.parallel import par, parmap
-from dcesh_ray.handles.refs import Ref, RefBase
+from dcesh_ray.handles.refs import FarRef, Ref, RefBase
 from dcesh_ray.handles.streams import stream
 
 __all__ = [
+    "FarRef",
     "Job",
     "Live",
     "Ref",

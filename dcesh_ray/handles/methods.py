@@ -27,7 +27,7 @@ from dcesh_ray.scheduler import current_caller
 from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.exceptions import Thrown
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import LIVE, Shape, address_of, known_class
+from dcesh_ray.serialize.pointers import LIVE, Proxy, Shape, address_of, known_class
 
 _DOES_NOTHING = {"RESUME", "NOP", "LOAD_CONST", "LOAD_FAST", "RETURN_VALUE", "RETURN_CONST"}
 _DOES_NOTHING |= {"LOAD_FAST_BORROW", "LOAD_SMALL_INT"}
@@ -46,8 +46,12 @@ def method_request(owner: Any, name: str, args: Args, kwargs: Kwargs) -> ApplReq
             args = (None if thrown is None else Thrown(thrown),)
     elif info.ref_mode == LIVE:
         by_reference = args, kwargs
-    shown = f"{type_name}.{args[0] if name in _OF_ATTRIBUTES else name.lstrip('.')}"
+    shown = name_of_call(type_name, name, args)
     return new_request(ApplRequest, (shown, owner, args, kwargs, name, by_reference, thrown, False))
+
+
+def name_of_call(type_name: str, method: str, args: Args) -> str:
+    return f"{type_name}.{args[0] if method in _OF_ATTRIBUTES else method.lstrip('.')}"
 
 
 class Method(RemoteCallable):
@@ -78,7 +82,11 @@ class Method(RemoteCallable):
 
     @functools.cached_property
     def _description(self) -> tuple[inspect.Signature | None, CodeType | None, str | None]:
-        found: Any = self._sender().ask(address_of(self.__self__).node_id, _describe, self)
+        pointer = self.__self__._pointer()
+        if not issubclass(type(pointer), Proxy):
+            return _describe(self._sender(), getattr(pointer, self.__name__))
+        plain = Method(pointer, self.__name__)
+        found: Any = self._sender().ask(address_of(pointer).node_id, _describe, plain)
         return found  # type: ignore[no-any-return]
 
     @property

@@ -11,7 +11,7 @@ from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.callables import Pointer, RemoteCallable
 from dcesh_ray.handles.context import here
 from dcesh_ray.handles.methods import Method
-from dcesh_ray.handles.refs import LocalRef, Ref, RefBase, make_ref
+from dcesh_ray.handles.refs import FarRef, LocalRef, Ref, RefBase, make_ref
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import Request
 from dcesh_ray.serialize import operations
@@ -26,6 +26,7 @@ from dcesh_ray.serialize.pointers import (
     FunctionInfo,
     ObjectInfo,
     Proxy,
+    Sturdy,
     address_of,
     export_of,
     is_async,
@@ -49,13 +50,13 @@ def _at_home(obj: Any, ref_mode: int) -> Any:
 
 def ref(obj: T) -> T:
     """Keep `obj` on this node. Elsewhere its public attributes and methods can be used."""
-    return obj if isinstance(obj, Proxy | ByReference) else cast(T, _at_home(obj, GIVEN))
+    return obj if isinstance(obj, Proxy | ByReference | Sturdy) else cast(T, _at_home(obj, GIVEN))
 
 
 @hiding_our_frames
 def fetch(r: T) -> T:
     """A copy of the object behind a ref. Any other value is given as it is."""
-    if isinstance(r, Ref):
+    if isinstance(r, FarRef):
         return cast(T, r.__dcesh_fetch__())
     if not isinstance(r, LocalRef):
         return r
@@ -74,7 +75,7 @@ def live(obj: T) -> T:
     """
     if isinstance(obj, RefBase) and obj._info.ref_mode == LIVE:
         return obj
-    if isinstance(obj, Ref):
+    if isinstance(obj, FarRef):
         return cast(T, obj._apply(operations.MAKE_LIVE))
     if issubclass(type(obj), (RemoteCallable, *FUNCTIONS)):
         return obj if isinstance(obj, Live) else cast(T, Live(obj))
@@ -119,6 +120,8 @@ def locus_of(function: object) -> str:
     """Return the locus where a function runs when it is called from here."""
     function = function._inner if isinstance(function, Live) else function
     owner = function.__self__ if isinstance(function, Method) else function
+    if isinstance(owner, FarRef):
+        return owner._home()
     if isinstance(owner, Proxy):
         return locus_in(address_of(owner).node_id)
     return owner._locus if isinstance(owner, RemoteCallable) and owner._locus else here()

@@ -53,7 +53,20 @@ from dcesh_ray.serialize.pointers import (
 
 #: These modules choose what to do by `__class__`, and must see that a ref is a ref.
 _NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
-_OWN_SLOTS = frozenset({"_address", "_trail", "_export", "_info", "_node", "_hash", "_target"})
+_OWN_SLOTS = frozenset(
+    {
+        "_address",
+        "_trail",
+        "_export",
+        "_info",
+        "_node",
+        "_hash",
+        "_target",
+        "_source",
+        "_anchor",
+        "_kin",
+    }
+)
 
 
 class RefBase:
@@ -161,6 +174,10 @@ class RefBase:
         return found if found is not None and _may_mimic(found) else type(self)
 
 
+def shape_of(ref: RefBase) -> Shape:
+    return ref._info.shape
+
+
 def _public(name: str) -> str:
     if name.startswith("_"):
         raise AttributeError(
@@ -183,7 +200,52 @@ def _may_mimic(cls: type) -> bool:
     return compiled <= {"numpy", "pandas", *sys.stdlib_module_names}
 
 
-class Ref(RefBase, Proxy):
+class FarRef(RefBase):
+    """A ref whose operations are messages: a plain `Ref`, or a sturdy one."""
+
+    __slots__ = ()
+    _node: Node
+    _hash: int
+
+    def _pointer(self) -> RefBase:
+        """Return a plain ref to the object as it is on one node, which may be this one."""
+        raise NotImplementedError
+
+    def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
+        try:
+            return self._apply(operation, *args)
+        except NodeLostError as error:
+            if self._home() not in (error.locus, error.locus.partition("/")[0]):
+                raise
+        except DceshError as error:
+            # A value that cannot even be sent to the object is not equal to it.
+            if not (self._node.is_closed or (args and isinstance(error, TransferError))):
+                raise
+        return fallback
+
+    @hiding_our_frames
+    def __hash__(self) -> int:
+        # The last hash is kept, as a set must still find the ref after its node is lost.
+        if self._has("__hash__"):
+            self._hash = self._or_else(self._hash, "__hash__")
+        return self._hash
+
+    def _mimicked_class(self) -> type | None:
+        known = filter(None, map(known_class, self._info.shape.lineage))
+        return _class_under(tuple(known))
+
+    def __dcesh_fetch__(self) -> Any:
+        return self._apply(operations.FETCH)
+
+    def __copy__(self) -> Any:
+        """Fetch the object if it is a part of another, as a copy must not change the whole."""
+        return self.__dcesh_fetch__() if self._info.ref_mode == INNER else _no_copy(self)
+
+    def __deepcopy__(self, memo: object) -> Any:
+        return self.__copy__()
+
+
+class Ref(FarRef, Proxy):
     """An object that lives on another node."""
 
     __slots__ = ("_hash", "_info", "_node")
@@ -193,6 +255,9 @@ class Ref(RefBase, Proxy):
         self._node = node
         self._info = address.info
         self._hash = hash((address.node_id, address.info.identity))
+
+    def _pointer(self) -> Ref:
+        return self
 
     def _method(self, name: str) -> Callable[..., Any]:
         shape = self._info.shape
@@ -217,18 +282,6 @@ class Ref(RefBase, Proxy):
         build = functools.partial(method_request, self, operation)
         return self._node.outgoing.call(build, args, {})
 
-    def _or_else(self, fallback: Any, operation: str, *args: Any) -> Any:
-        try:
-            return self._apply(operation, *args)
-        except NodeLostError as error:
-            if error.locus != self._home():
-                raise
-        except DceshError as error:
-            # A value that cannot even be sent to the object is not equal to it.
-            if not (self._node.is_closed or (args and isinstance(error, TransferError))):
-                raise
-        return fallback
-
     def _home(self) -> str:
         return locus_in(address_of(self).node_id)
 
@@ -237,27 +290,6 @@ class Ref(RefBase, Proxy):
             return False
         is_near = address_of(other).node_id == address_of(self).node_id
         return is_near and other._info.identity == self._info.identity
-
-    @hiding_our_frames
-    def __hash__(self) -> int:
-        # The last hash is kept, as a set must still find the ref after its node is lost.
-        if self._has("__hash__"):
-            self._hash = self._or_else(self._hash, "__hash__")
-        return self._hash
-
-    def _mimicked_class(self) -> type | None:
-        known = filter(None, map(known_class, self._info.shape.lineage))
-        return _class_under(tuple(known))
-
-    def __dcesh_fetch__(self) -> Any:
-        return self._apply(operations.FETCH)
-
-    def __copy__(self) -> Any:
-        """Fetch the object if it is a part of another, as a copy must not change the whole."""
-        return self.__dcesh_fetch__() if self._info.ref_mode == INNER else _no_copy(self)
-
-    def __deepcopy__(self, memo: object) -> Any:
-        return self.__copy__()
 
 
 @functools.lru_cache(maxsize=256)
@@ -393,7 +425,7 @@ def _operator(name: str) -> Callable[..., Any]:
 
 @hiding_our_frames
 def _as_array(ref: RefBase, dtype: Any = None, copy: bool | None = None) -> Any:
-    if copy is False and isinstance(ref, Ref):
+    if copy is False and isinstance(ref, FarRef):
         raise ValueError(f"{ref!r} is on another node, so its array can only be a copy")
     array = ref._apply("__array__", dtype)
     return array.copy() if copy and isinstance(ref, LocalRef) else array

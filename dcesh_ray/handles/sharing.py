@@ -93,6 +93,7 @@ def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
             "function": info.function,
             "locus": info.locus,
             "seconds": round(info.seconds, 1),
+            "retries": jobs[name].retries,
         }
         for name, info in infos.items()
     }

@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.methods import method_request
-from dcesh_ray.handles.refs import Ref
+from dcesh_ray.handles.refs import FarRef, Ref
 from dcesh_ray.node import Node
 from dcesh_ray.node.application import STREAM_BYTES
 from dcesh_ray.node.messages import Credit
@@ -49,9 +49,9 @@ def stream(iterable: Iterable[T] | AsyncIterable[T], *, ahead: int = 64) -> Stre
         raise ValueError(f"ahead is 1 or more, not {ahead}")
     if not any(hasattr(type(iterable), name) for name in ("__iter__", "__aiter__", "__getitem__")):
         raise TypeError(f"stream needs a generator or an iterable, and got {iterable!r:.80}")
-    return (
-        RemoteStream(iterable, int(ahead)) if isinstance(iterable, Ref) else LocalStream(iterable)
-    )
+    if isinstance(iterable, FarRef) and isinstance(pointer := iterable._pointer(), Ref):
+        return RemoteStream(pointer, int(ahead))
+    return LocalStream(iterable)
 
 
 class Stream(Homebound, Generic[T]):

@@ -108,6 +108,8 @@ class Integration:
     function_types: frozenset[str] = frozenset()
     #: For each type: how to pickle its instances, where pickle's own way would be wrong.
     reducers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
+    #: The same for a durable object's state. Saves name what these give, so those names must last.
+    savers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
     #: Whether this code, with these globals, calls compiled code that is not re-entrant.
     #: It is asked only about the library's own code, and once for each function.
     is_solver: Callable[[CodeType, dict[str, Any]], bool] | None = None
@@ -159,6 +161,7 @@ class LoadedIntegrations:
         self.reducers: dict[type, Callable[[Any], Any]] = {
             kind: reduce for a in each for kind, reduce in a.reducers.items()
         }
+        self.savers = {kind: save for a in each for kind, save in a.savers.items()}
         self.modes: tuple[Mode, ...] = tuple(mode for a in each for mode in a.modes)
         self.context_values = {k: names for a in each for k, names in a.context_values.items()}
         self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)

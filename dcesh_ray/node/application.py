@@ -8,6 +8,7 @@ from __future__ import annotations
 import asyncio
 import weakref
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from time import monotonic, perf_counter
 from types import AsyncGeneratorType, FunctionType, GeneratorType
@@ -47,6 +48,8 @@ class Feeder:
         self._items, self._bytes = 0, STREAM_BYTES
         self._items_used = self._bytes_used = 0
         self._is_stopped = self._is_starved = False
+        #: Each step of the iterator runs inside this. A durable object is saved after each.
+        self.turn: AbstractContextManager[object] = nullcontext()
 
     def credit(self, items: int, size: int) -> None:
         """Add what the reader has taken, or stop if `items` is negative. Any thread may call it."""
@@ -61,13 +64,15 @@ class Feeder:
     @calls_user_code
     def feed(self, iterable: Any, ahead: int) -> None:
         is_async = hasattr(iterable, "__aiter__") and not hasattr(iterable, "__iter__")
-        iterator: Any = aiter(iterable) if is_async else iter(iterable)
+        with self.turn:
+            iterator: Any = aiter(iterable) if is_async else iter(iterable)
         the_end = StopAsyncIteration if is_async else StopIteration
         try:
             while self._wait_for_room(ahead):
                 started = perf_counter()
                 try:
-                    box = [run_coroutine(_anext(iterator)) if is_async else next(iterator)]
+                    with self.turn:
+                        box = [run_coroutine(_anext(iterator)) if is_async else next(iterator)]
                 except the_end:
                     return
                 self._items_used += 1
@@ -75,10 +80,11 @@ class Feeder:
                 is_urgent = is_slow or self._items_used == 1 or not self._has_room(ahead)
                 self._bytes_used += self._send(box, is_urgent)
         finally:
-            if is_async and hasattr(iterator, "aclose"):
-                run_coroutine(_aclose(iterator))
-            elif hasattr(iterator, "throw"):
-                iterator.close()
+            with self.turn:
+                if is_async and hasattr(iterator, "aclose"):
+                    run_coroutine(_aclose(iterator))
+                elif hasattr(iterator, "throw"):
+                    iterator.close()
 
     def _wait_for_room(self, ahead: int) -> bool:
         task = self._task
@@ -194,7 +200,11 @@ class IncomingAppl(IncomingCall):
         if self._cell is None or self._cell.value is FREED:
             locus = self._calls.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")
-        value, method = self._cell.value, self.method
+        value, method, tie = self._cell.value, self.method, self._cell.tie
+        if tie is not None and self._feeder is not None:
+            self._feeder.turn = tie.turns_for(self)
+        elif tie is not None:
+            tie.begin(self)
         if method is None:
             return value, id(value.__code__) if type(value) is FunctionType else self._cell.ptr
         if self._feeder is not None:
@@ -243,6 +253,8 @@ class IncomingAppl(IncomingCall):
         # What the generator has printed must leave before the item.
         for step in self._calls.steps.before_request:
             step()
+        if self._cell is not None and self._cell.tie is not None:
+            self._cell.tie.extend_to(payload)
         size = size_of(payload)
         self._calls.post.send(self.sender, Item(self.k, payload), now)
         return size

@@ -41,7 +41,7 @@ FREED = object()
 
 
 class Cell:
-    __slots__ = ("blocks", "counts", "key", "ptr", "ref_mode", "scopes", "touches", "value")
+    __slots__ = ("blocks", "counts", "key", "ptr", "ref_mode", "scopes", "tie", "touches", "value")
 
     def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
         self.ptr = ptr
@@ -50,6 +50,8 @@ class Cell:
         self.ref_mode = key[2]
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
+        #: See `Export.tie`.
+        self.tie: Any = None
         self.counts: dict[tuple[NodeId, NodeId], int] = {}
         #: How often a message has used this cell or changed its counts.
         self.touches = 0
@@ -114,6 +116,8 @@ class ClosureHeap:
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
                 self.cells[ptr] = Cell(ptr, key, item.value)
+            if item.tie is not None:
+                self.cells[ptr].tie = item.tie
             _add(self.touch(ptr).counts, (holder, self.node_id), 1)
             return self.node_id, ptr, item.info
         _, owner, ptr, info = address_of(item)

@@ -80,10 +80,10 @@ def unwind(node: Node) -> None:
     wait_until(lambda: all(task.ended for task in tasks), poll=_UNWIND_POLL_SECONDS)
 
 
-def declare_lost(node: Node, node_id: NodeId, why: str) -> None:
+def declare_lost(node: Node, node_id: NodeId, why: str, is_preempted: bool = False) -> None:
     """Publish the death of a node that has ended itself, and so starts no more calls."""
     assert node.keeper is not None
-    node.keeper.lose(node_id, why, True)
+    node.keeper.lose(node_id, why, True, is_preempted)
 
 
 def set_tracing(node: Node, is_on: bool) -> None:

@@ -10,7 +10,8 @@ Invariants:
 
 - A call is in `IncomingCalls.calls` from its arrival until it ends, or is given back.
 - Only one thread can claim a call, so a call that was given back never runs here.
-- A call sends at most one RET, and none if its caller has cancelled it or died.
+- A call sends at most one RET, and none if its caller has cancelled it or died. If the call has
+  a `visit`, then that sends the RET.
 - Calls from one sender start in the order in which they were sent, even while code is loading.
 - A call that took a lock or entered a block is undone if its caller never sees its RET.
 - Arrival only queues a call. The user's code never runs under the node's lock.
@@ -24,11 +25,11 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.code import CodeCache
+from dcesh_ray.node.code import CodeCache, Fragments
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
@@ -59,6 +60,16 @@ class Undo(NamedTuple):
     message: m.Appl
     #: Returns the object if it still exists, as the caller may have let go of its pointer.
     find: Callable[[], Any]
+
+
+class Subjects(Protocol):
+    """The objects of this node that sturdy handles name. `sturdy/` gives them."""
+
+    def find(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
+        """Load or build the object that the call is about, and return the function to call."""
+
+    def forget(self, name: str) -> None:
+        """Drop the durable object of that name, whose save has been deleted."""
 
 
 class IncomingCall(Task, CallIn):
@@ -199,13 +210,17 @@ class IncomingCall(Task, CallIn):
             self.has_failed, failure = True, summarise(error, calls.endpoint.locus)
             value = None if error is self.thrown else pack_error(calls.endpoint, sender, error)
         self.notes.clear()
+        ret = None
         with calls.membership.lock:
             calls.note_end(self)
-            if not self.is_wanted:
-                return
-            calls.recorder.ret_sent(self.kind, sender, self.k, value, failure)
-        ret = tuple.__new__(m.Ret, (self.k, failure, self.remark, value))
-        calls.post.send(sender, ret, calls.batching.is_last(self.worker))
+            if self.is_wanted:
+                calls.recorder.ret_sent(self.kind, sender, self.k, value, failure)
+                ret = tuple.__new__(m.Ret, (self.k, failure, self.remark, value))
+        if self.visit is not None:
+            visit, self.visit = self.visit, None
+            visit.end(ret)
+        elif ret is not None:
+            calls.post.send(sender, ret, calls.batching.is_last(self.worker))
 
     # What its caller can do to it
 
@@ -223,6 +238,9 @@ class IncomingCall(Task, CallIn):
 
 
 class IncomingRemote(IncomingCall):
+    #: For a call through a sturdy handle: turns the function's value into what is to cross.
+    as_result: Callable[[Any], Any] | None = None
+
     @property
     def is_movable(self) -> bool:
         message: Any = self.message  # It is read first, as it is gone once the call has started.
@@ -231,7 +249,15 @@ class IncomingRemote(IncomingCall):
     def find_function(self) -> tuple[Callable[..., Any], Hashable]:
         message: Any = self.message
         code = home, number, fragment = message[4:7]
-        return self._calls.code_cache.load(home, number)[fragment], code
+        fragments = self._calls.code_cache.load(home, number)
+        if message.subject is None:
+            return fragments[fragment], code
+        return self._calls.subjects.find(self, fragments), (code, message.subject)
+
+    def pack(self, box: list[Any], most_carried: int = 0) -> Any:
+        if self.as_result is not None:
+            box[0] = self.as_result(box[0])
+        return IncomingCall.pack(self, box, most_carried)
 
 
 class IncomingAsk(IncomingCall):
@@ -273,6 +299,7 @@ class IncomingCalls:
     undoable: dict[tuple[NodeId, int], Undo] = field(default_factory=dict)
     #: Set once the process has been told to end. A new call then fails with the node's loss.
     is_ending: bool = False
+    subjects: Subjects = field(init=False)
 
     def serve(self, sender: NodeId, message: m.Call) -> None:
         kind, k = type(message), message.k

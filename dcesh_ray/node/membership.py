@@ -56,6 +56,30 @@ class Progress(NamedTuple):
         return Parcel(result[0], [], len(result[0])) if type(result) is list else result
 
 
+class StorageSettings(NamedTuple):
+    """Where and how often one locus saves its durable objects."""
+
+    #: An absolute folder, one that starts with `~`, or a URL.
+    path: str
+    interval: float = 0
+    #: Whether the user gave no path, though the locus may restart on another machine.
+    may_lose_sight: bool = False
+
+
+class Storage(NamedTuple):
+    """What a network's nodes must know to save objects."""
+
+    #: Tells this network from all others. A later network's id sorts after an earlier one's.
+    network: str
+    #: The machine on which the network was made.
+    host: str
+    #: The settings of each declared locus or pool, and under "" those of any other locus.
+    loci: dict[str, StorageSettings]
+
+    def of(self, locus: str) -> StorageSettings:
+        return self.loci.get(locus.partition("/")[0]) or self.loci[""]
+
+
 class Deaths(dict[NodeId, str]):
     """The nodes that have ended, each with the reason. It never changes once it is published.
 
@@ -121,6 +145,7 @@ class Roster:
     #: What a node must know to be let in over a direct link.
     secret: bytes = b""
     is_tracing: bool = False
+    storage: Storage | None = None
 
     @property
     def is_named(self) -> bool:

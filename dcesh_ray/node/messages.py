@@ -28,6 +28,12 @@ Trail = tuple[tuple[NodeId, int, bool], ...]
 
 #: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
 Header = tuple[int, Trail, Chain, int]
+#: What a call through a sturdy handle is about: the object's key, the method or None, and whether
+#: the object is durable.
+Subject = tuple[str, str | None, bool]
+#: What lets a durable object apply a call once: the call's number, the lowest number whose reply
+#: its sender may still need, and whether the call may run if it has no saved reply.
+Receipt = tuple[int, int, bool]
 #: A batch is its encoded messages, followed by the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
@@ -45,6 +51,8 @@ class Remote(NamedTuple):
     pooling: int
     #: This grows with each call that the sender sends, or sends again. The `Journal` goes by it.
     serial: int
+    subject: Subject | None
+    receipt: Receipt | None
     payload: Any
 
 

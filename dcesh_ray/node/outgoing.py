@@ -10,13 +10,15 @@ Invariants:
 
 - A continuation is in `cells`, and counts in `load`, exactly while it is under way.
 - It ends once. `resume` decides that under the node's lock, and a RET that comes later is dropped.
-- A call that may have started is sent again only if it was marked as safe to repeat.
+- A call that may have started is sent again only if it was marked as safe to repeat. A call to a
+  durable object is also sent again to ask for its saved reply, and does not run then.
 - A call is queued under the lock, so its own CANCEL can never overtake it.
 - Packing and opening may run the user's code, so they happen on the caller's thread, with no lock.
 """
 
 from __future__ import annotations
 
+import copy
 import itertools
 from asyncio import AbstractEventLoop
 from collections import defaultdict
@@ -31,11 +33,11 @@ from dcesh_ray._frames import call_site
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
-from dcesh_ray.node.membership import KEEPER, Membership, closed, is_driver
-from dcesh_ray.node.pools import Pools
+from dcesh_ray.node.membership import KEEPER, Membership, Roster, closed, is_driver
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question, RemoteRequest, Request
+from dcesh_ray.node.routes import Route, Router
 from dcesh_ray.node.steps import CallOut, Steps
 from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
@@ -53,19 +55,6 @@ from dcesh_ray.serialize.pointers import address_of
 _RETURN_SECONDS = 180.0
 
 OnEnd = Callable[["Continuation"], None]
-
-
-class Route:
-    """What it takes to send a call again: to another replica, or to the restarted locus."""
-
-    __slots__ = ("is_repeatable", "locus", "message", "retries", "tried")
-
-    def __init__(self, locus: str, message: m.Remote, retries: int) -> None:
-        self.locus, self.message = locus, message
-        #: Whether the call is marked as safe to repeat, and how often it still may be.
-        self.is_repeatable, self.retries = retries > 0, retries
-        #: The replicas that have given it back.
-        self.tried: set[NodeId] = set()
 
 
 class Outcome(NamedTuple):
@@ -107,6 +96,8 @@ class Continuation(CallOut):
     on_item: Callable[[Any], None] | None = None
     on_output: Callable[[str, Any], None] | None = None
     route: Route | None = None
+    #: How often it has been sent to run again, after its node was lost.
+    retried = 0
     #: Whether it leaves a block or releases a lock, and so is never cancelled.
     is_closing = False
     #: The functions that call off the timers which would end it.
@@ -150,7 +141,8 @@ class Continuation(CallOut):
             self.is_over, self._failure, self._payload = True, failure, payload
             # A large result is stashed on the callee's node, and can still be lost with that node.
             is_parcel, route = type(payload) is Parcel, self.route
-            if not (is_parcel and route and route.retries and payload.is_stashed):
+            can_repeat = is_parcel and route and (route.retries or route.durable is not None)
+            if not (can_repeat and payload.is_stashed):
                 self.route = None
                 if self.remark is None:
                     self.target = None
@@ -278,7 +270,7 @@ class OutgoingCalls:
         self._membership, self._envelopes, self._post = membership, envelopes, post
         self._recorder, self._updates, self._transport = recorder, updates, transport
         self._in_background = in_background
-        self._pools = Pools(membership, self.load)
+        self._router = Router(membership, self.load)
 
     # Making a call
 
@@ -410,10 +402,13 @@ class OutgoingCalls:
         """Send `call` in place of `old`, whose large result was lost before it was opened."""
         assert old.route is not None
         call.name, call.target, call._inputs = old.name, old.target, inputs
-        message = old.route.message._replace(k=call.k, trail=call.trail)
-        call.route = route = Route(old.route.locus, message, old.route.retries)
-        route.retries -= 1
-        route.tried.add(old.node_id)
+        call.route = route = copy.copy(old.route)
+        route.message = route.message._replace(k=call.k, trail=call.trail)
+        route.tried = {old.node_id}
+        if route.durable is None:
+            route.retries -= 1
+        else:  # It is known to have been applied, so only its reply is wanted.
+            route.inquiries += 1
         self._send_by_route(call)
 
     def _send_request(
@@ -432,11 +427,10 @@ class OutgoingCalls:
         if isinstance(request, RemoteRequest):
             header = call.k, call.trail, call.chain, call.flags
             node_id, remote = self._envelopes.pack_remote(request, header, inputs)
-            if node_id is None or (
-                request.retries and request.locus in self._membership.roster.nodes
-            ):
-                call.route = Route(request.locus, remote, request.retries)
-                self._send_by_route(call)
+            may_resend = request.retries or request.subject
+            if node_id is None or (may_resend and request.locus in self._membership.roster.nodes):
+                call.route = Route(request.locus, remote, request.retries, request.among)
+                self._send_by_route(call, is_urgent and node_id is not None)
             else:
                 self._send(call, node_id, remote, is_urgent)
             return
@@ -455,26 +449,37 @@ class OutgoingCalls:
         call.name = question.__name__
         self._send(call, node_id, self._envelopes.pack_ask(call.k, question, args), is_urgent)
 
-    def _send_by_route(self, call: Continuation) -> None:
+    def _send_by_route(self, call: Continuation, is_urgent: bool = False) -> None:
         """Send the call, or send it again, to the best node that its locus or pool has now."""
         with self.lock:
-            if (route := call.route) is not None:
-                node_id, pooling = self._pools.choose(route.locus, route.tried)
-                if call.k in self.cells:
-                    self.load[call.node_id] -= 1
-                serial = next(self.pointers) if call.node_id else call.k
-                if route.message.pooling != pooling or route.message.serial != serial:
-                    route.message = route.message._replace(pooling=pooling, serial=serial)
-                self._send(call, node_id, route.message)
+            if (route := call.route) is None:
+                return
+            node_id, pooling = self._router.choose(route)
+            if call.k in self.cells:
+                self.load[call.node_id] -= 1
+            serial = next(self.pointers) if call.node_id else call.k
+            if route.message.pooling != pooling or route.message.serial != serial:
+                route.message = route.message._replace(pooling=pooling, serial=serial)
+            if route.durable is not None:
+                receipt = self._router.receipt(route, call.k, self.cells)
+                route.message = route.message._replace(receipt=receipt)
+            is_queued = self._queue(call, node_id, route.message)
+        if is_queued:
+            self._post.push(node_id, is_urgent)
 
     def _send(
         self, call: Continuation, node_id: NodeId, message: m.Call, is_urgent: bool = False
     ) -> None:
+        if self._queue(call, node_id, message):
+            self._post.push(node_id, is_urgent)
+
+    def _queue(self, call: Continuation, node_id: NodeId, message: m.Call) -> bool:
+        """Put the call in the outbox for that node. Return False if it has ended instead."""
         with self.lock:
             if self._membership.is_closed:
                 raise closed()
             if call.is_over:
-                return
+                return False
             is_first, call.node_id, call.kind = not call.node_id, node_id, type(message)
             if type(message.payload) is Parcel:
                 call.size = message.payload.size
@@ -488,18 +493,15 @@ class OutgoingCalls:
             if call.deadline is not None and is_first and not call.is_over:
                 call.deadline.watch(call, self._transport.later)
             if call.is_over:
-                return
+                return False
             if node_id in self._membership.roster.dead:
                 self._lose(call, has_left=False)
-                return
+                return False
             if call.kind is not m.Ask:
                 self._updates.tell(node_id)
             self._recorder.call_sent(message, node_id, call.name, is_first)
             self._post.queue(node_id, message)
-            if not is_urgent:
-                self._post.push(node_id, False)
-                return
-        self._post.push(node_id, True)
+        return True
 
     def tell_cancelled(self, call: Continuation, is_interrupt: bool) -> None:
         self._recorder.call_ended(call.kind, call.node_id, call.k, "cancelled")
@@ -520,7 +522,7 @@ class OutgoingCalls:
         route, call.remark = call.route, remark
         call.resume(failure, payload)
         if route is not None and not self.load[sender]:
-            for node_id in self._pools.to_recall(route.locus):
+            for node_id in self._router.to_recall(route):
                 self._post.send(node_id, m.Recall(route.locus))
 
     def receive_item(self, item: m.Item) -> None:
@@ -564,12 +566,13 @@ class OutgoingCalls:
             )
             # If another call was the only one under way, this one had ended, and is not to blame.
             is_suspect = may_have_run and (progress is None or progress.running in (None, key))
-            if not may_have_run or (route.retries > 0 if is_suspect else route.is_repeatable):
-                route.retries -= is_suspect
-                if self._pools.has_living(route.locus):
+            if route.prepare_to_resend(may_have_run, is_suspect):
+                if may_have_run:
+                    self._note_retry(call)
+                if self._router.has_living(route):
                     self._send_by_route(call)
                     return
-                if route.is_repeatable and self._pools.may_return(route.locus):
+                if (route.is_repeatable or route.inquiries) and self._router.may_return(route):
                     give_up = partial(self._stop_waiting, call.k, call.node_id)
                     call.timers += (self._transport.later(_RETURN_SECONDS, give_up),)
                     return
@@ -577,7 +580,16 @@ class OutgoingCalls:
         if progress is not None and progress.function and call.kind is not m.Ask:
             which = "this call" if progress.running == key else "a call"
             why += f". It was running {which} of `{progress.function}`"
-        call.resume(NodeLostError(locus_in(call.node_id), why))
+        call.resume(NodeLostError(locus_in(call.node_id), why + _advice(call, roster)))
+
+    def _note_retry(self, call: Continuation) -> None:
+        """Count a retry, and enter it in the log if the call is a job of the network's."""
+        if call.route is None or call.route.inquiries:
+            return
+        call.retried += 1
+        if call.on_output is not None:
+            lost = NodeLostError(locus_in(call.node_id), self._membership.roster.dead[call.node_id])
+            call.on_output("stderr", f"dcesh: {lost}. Retry {call.retried} of `{call.name}`\n")
 
     def _stop_waiting(self, k: int, node_id: NodeId) -> None:
         with self.lock:
@@ -594,3 +606,17 @@ class OutgoingCalls:
     def users_calls(self) -> list[Continuation]:
         """Return the calls that are under way, leaving out housekeeping."""
         return [call for call in self.cells.values() if call.kind is not m.Ask]
+
+
+def _advice(call: Continuation, roster: Roster) -> str:
+    """Return what the error of a lost call should add: how to survive the loss next time."""
+    locus = locus_in(call.node_id)
+    if call.route is not None and call.route.durable is not None:
+        return ". No node is there to tell whether the call was saved before that"
+    if call.kind is not m.Appl or roster.nodes.get(locus, call.node_id) in roster.dead:
+        return ""
+    return (
+        f". `{locus}` is back, but a plain pointer ends with its node, and `retries` covers only "
+        "the call that made it. For an object that outlives its node, pin its class with "
+        "`rebuild=True`, or make it with dc.durable(...)"
+    )

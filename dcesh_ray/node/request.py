@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray.node.code import Lender, OwnCode
 from dcesh_ray.node.membership import Membership, closed, is_driver
-from dcesh_ray.node.messages import FIXED, MOVABLE, Appl, Ask, Header, Remote, Trail
+from dcesh_ray.node.messages import FIXED, MOVABLE, Appl, Ask, Header, Remote, Subject, Trail
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.payloads import Args, Kwargs, pack_arguments
 from dcesh_ray.serialize.pointers import Code, Proxy, address_of, trail_of
@@ -35,6 +35,9 @@ class RemoteRequest(NamedTuple):
     kind: type[Remote] = Remote
     #: For a `live` call: the arguments whose objects stay here, and cross as refs.
     by_reference: Any = None
+    subject: Subject | None = None
+    #: Selects those of a pool's nodes that should get the call. It runs under the node's lock.
+    among: Callable[[list[NodeId]], list[NodeId]] | None = None
 
 
 class ApplRequest(NamedTuple):
@@ -78,7 +81,8 @@ class Envelopes:
 
         The arguments' tensors that need gradients are added to `inputs`.
         """
-        name, code, args, kwargs, locus, fragment, parameters, retries, kind, by_reference = request
+        name, code, args, kwargs, locus, fragment, parameters, retries = request[:8]
+        kind, by_reference, subject, _ = request[8:]
         roster = self._membership.roster
         node_id = roster.nodes.get(locus)
         if node_id is None and locus not in roster.pools:
@@ -89,12 +93,13 @@ class Envelopes:
                 self._lender.send_ahead(code, locus, node_id)
         else:
             home, number = self.name_code(code)
-        to = None if retries else node_id
+        to = None if retries or subject else node_id
         payload = pack_arguments(
             self._endpoint, to, name, args, kwargs, parameters, by_reference, inputs
         )
         pooling = MOVABLE if node_id is None else FIXED
-        return node_id, _new(kind, (*header, home, number, fragment, pooling, header[0], payload))
+        body = home, number, fragment, pooling, header[0], subject, None, payload
+        return node_id, _new(kind, header + body)
 
     def pack_appl(
         self, request: ApplRequest, header: Header, inputs: list[Any] | None

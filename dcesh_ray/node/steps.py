@@ -50,6 +50,8 @@ class CallIn:
     thrown: BaseException | None = None
     #: A step may set this to built-in data, which the RET carries to `Step.on_remark`.
     remark: Any = None
+    #: Set if the call uses a durable object. Its reply then leaves only once it has been stored.
+    visit: Any = None
     #: What each step wants to remember about this call, by step.
     notes: dict[object, Any]
 

@@ -47,7 +47,7 @@ class DetachedJob:
         self.driver, self.function = driver, function
         self.call: Continuation | None = None
         self.ending: Outcome | None = None
-        self._locus = ""
+        self._locus, self._retries = "", 0
         self._started = self._ended = time.monotonic()
         self._log: deque[LogEntry] = deque()
         self._logged = self._log_bytes = 0
@@ -61,6 +61,10 @@ class DetachedJob:
             return "cancelled"
         return "done" if self.ending.failure is None else "failed"
 
+    @property
+    def retries(self) -> int:
+        return self._retries if self.call is None else self.call.retried
+
     def info(self) -> JobInfo:
         is_over = self.ending is not None
         locus = locus_in(self.call.node_id) if self.call else self._locus
@@ -69,6 +73,7 @@ class DetachedJob:
 
     def end(self, ending: Outcome) -> None:
         self._locus = locus_in(self.call.node_id) if self.call else ""
+        self._retries = self.retries
         self.call, self.ending, self._ended = None, ending, time.monotonic()
         self._wake()
 

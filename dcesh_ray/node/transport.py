@@ -66,8 +66,10 @@ class Keeper(Protocol):
     def locate(self, *names: str) -> None:
         """Publish a roster that has these loci, or raise."""
 
-    def lose(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
-        """Publish soon a roster in which that node is dead."""
+    def lose(
+        self, node_id: NodeId, why: str, has_exited: bool = False, is_preempted: bool = False
+    ) -> None:
+        """Publish soon a roster in which that node is dead. A pre-emption uses up no restart."""
 
     def publish(self, **changes: Any) -> None:
         """Send every node the current roster, with these changes."""

@@ -19,6 +19,7 @@ from dcesh_ray.serialize.pointers import (
     FunctionInfo,
     Proxy,
     StandIn,
+    Sturdy,
     homebound_objects,
     is_homebound,
 )
@@ -28,7 +29,7 @@ from dcesh_ray.serialize.walk import LEAF, REFERENTS, SKIP, Budget, Way, walk
 INPUTS = "dcesh inputs"
 
 _MOST_OBJECTS = 100_000
-_NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, ByReference, StandIn, *FUNCTIONS)
+_NOT_COPIED = (type, ModuleType, GeneratorType, Proxy, ByReference, StandIn, Sturdy, *FUNCTIONS)
 
 
 class Inputs:

@@ -21,6 +21,7 @@ from dcesh_ray.serialize.pointers import (
     ObjectInfo,
     Proxy,
     StandIn,
+    Sturdy,
     address_of,
     is_homebound,
     keep,
@@ -155,5 +156,5 @@ def as_result(value: Any, owner: Any, method: str, ref_mode: int, opaque: tuple[
 def _is_no_part(value: Any, opaque: tuple[type, ...]) -> bool:
     """Tell whether `value` needs no ref: it crosses as a pointer anyway, or it cannot change."""
     kind = type(value)
-    usual = (*FUNCTIONS, StandIn, GeneratorType, AsyncGeneratorType, BaseException, *opaque)
+    usual = (*FUNCTIONS, StandIn, Sturdy, GeneratorType, AsyncGeneratorType, BaseException, *opaque)
     return issubclass(kind, usual) or is_homebound(value) or is_immutable(value)

@@ -171,19 +171,24 @@ def cannot_pack(
             continue
         if isinstance(error.__cause__, RecursionError):
             return TransferError(f"{what} cannot cross: it is nested too deeply to copy. {_KEEP}")
-        seen = {id(value)}
-        for _ in range(_DEEPEST):
-            steps = (s for s in _steps(value) if id(s[1]) not in seen and _fails(pack, s[1]))
-            step = next(steps, None)
-            if step is None:
-                break
-            path, value = path + step[0], step[1]
-            seen.add(id(value))
+        path, value = find_culprit(path, value, pack)
         return TransferError(
             f"{what} cannot cross: `{path}` is a {type(value).__qualname__}, which cannot be "
             f"copied ({error}). {_KEEP}, or make it on the locus that uses it"
         )
     return TransferError(f"a value cannot cross ({error}). {_KEEP}")
+
+
+def find_culprit(path: str, value: Any, pack: Callable[[Any], object]) -> tuple[str, Any]:
+    """Return the deepest part of `value` that makes `pack` fail, and the path to that part."""
+    seen = {id(value)}
+    for _ in range(_DEEPEST):
+        steps = (s for s in _steps(value) if id(s[1]) not in seen and _fails(pack, s[1]))
+        if (step := next(steps, None)) is None:
+            break
+        path, value = path + step[0], step[1]
+        seen.add(id(value))
+    return path, value
 
 
 def cannot_fetch(value: object, locus: str, error: Exception) -> Exception:

@@ -101,6 +101,12 @@ def bind_to_home(obj: Any) -> bool:
     return True
 
 
+class Sturdy:
+    """Marks a handle that names its object by a key, and so outlives that object's node."""
+
+    __slots__ = ()
+
+
 class StandIn:
     """A callable that stands for a function elsewhere, and knows if that is an `async def`."""
 
@@ -249,11 +255,13 @@ class Code:
 class Export:
     """A value of this node's that is about to leave as a pointer."""
 
-    __slots__ = ("info", "value")
+    __slots__ = ("info", "tie", "value")
 
     def __init__(self, value: Any, info: Info) -> None:
         self.value = value
         self.info = info
+        #: Set if the value came out of a durable object, so that using it may change that object.
+        self.tie: Any = None
 
 
 class ByReference:
@@ -311,5 +319,5 @@ def remember_trail(arrived: list[Any], trail: Any) -> None:
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:
     """Wrap `value` so that it crosses as a pointer."""
-    is_pointer = issubclass(type(value), Proxy | ByReference)
+    is_pointer = issubclass(type(value), Proxy | ByReference | Sturdy)
     return value if is_pointer else ByReference(Export(value, object_info(value, ref_mode)))

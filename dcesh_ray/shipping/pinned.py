@@ -15,9 +15,10 @@ from typing import Any, cast
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
-from dcesh_ray.handles import Ref, RemoteCallable, context, current_node, load, locus_of
+from dcesh_ray.handles import FarRef, RemoteCallable, context, current_node, load, locus_of
 from dcesh_ray.handles.callables import new_request
 from dcesh_ray.handles.context import is_here
+from dcesh_ray.handles.refs import shape_of
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Remote
@@ -26,7 +27,6 @@ from dcesh_ray.serialize.payloads import Args, Kwargs
 from dcesh_ray.serialize.pointers import (
     Proxy,
     Shape,
-    address_of,
     homebound_classes,
     is_async,
     known_class,
@@ -40,7 +40,7 @@ from dcesh_ray.shipping.patching import mend_supers, patch
 from dcesh_ray.shipping.rebinding import Renewals
 
 #: What other nodes are told about a pinned function.
-_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries")
+_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries", "_instead")
 _OWN = (
     *_FACE,
     "_original",
@@ -57,11 +57,17 @@ _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
 def pin(
-    function: Any, locus: str, caller: FrameType, find_node: Callable[[], Node], retries: int = 0
+    function: Any,
+    locus: str,
+    caller: FrameType,
+    find_node: Callable[[], Node],
+    retries: int = 0,
+    instead: Callable[..., Any] | None = None,
 ) -> Pinned:
     """Pin a function or a class to a locus.
 
     `caller` is the frame that applies the mark, and `find_node` gives the node to send from.
+    With `instead`, a call is `instead(pinned, *args, **kwargs)`, on the caller's own node.
     """
     if isinstance(function, Pinned) and function._original is not None:
         function = function._original
@@ -73,7 +79,7 @@ def pin(
     functools.update_wrapper(pinned, function, updated=())
     pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
     pinned._is_async = is_async(function)
-    pinned._parameters, pinned._retries = (), retries
+    pinned._parameters, pinned._retries, pinned._instead = (), retries, instead
     if pinned._is_class:
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
@@ -142,6 +148,7 @@ class Pinned(RemoteCallable):
     _identity: str
     _is_class: bool
     _retries: int
+    _instead: Callable[..., Any] | None
     #: The names of the variables that it captures, and then of its positional parameters.
     _parameters: tuple[str, ...]
 
@@ -188,9 +195,14 @@ class Pinned(RemoteCallable):
         return self._find_node()
 
     def _runs_here(self, is_branch: bool) -> bool:
-        return self._locus == ANY or is_here(self._locus, is_branch)
+        return self._locus == ANY or self._instead is not None or is_here(self._locus, is_branch)
 
     def _function(self) -> Callable[..., Any]:
+        if self._instead is not None:
+            return functools.partial(self._instead, self)
+        return self._body()
+
+    def _body(self) -> Callable[..., Any]:
         if self._original is not None:
             return cast(Callable[..., Any], self._original)
         assert self._code is not None
@@ -201,7 +213,7 @@ class Pinned(RemoteCallable):
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
         code, captured = self._sendable(self._find_node())
         what = self.__name__, code, captured + args, kwargs
-        how = self._locus, CALL, self._parameters, self._retries, Remote, None
+        how = self._locus, CALL, self._parameters, self._retries, Remote, None, None, None
         return new_request(RemoteRequest, what + how)
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
@@ -234,6 +246,40 @@ class Pinned(RemoteCallable):
         return load(self._code)[ORIGINAL]
 
 
+class Mark:
+    """Gives the layers above what they need of a pinned function, whose own names are private."""
+
+    def __init__(self, pinned: Pinned) -> None:
+        self.pinned = pinned
+
+    @property
+    def locus(self) -> str:
+        return self.pinned._locus
+
+    @property
+    def retries(self) -> int:
+        return self.pinned._retries
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Say whether it was pinned with an `instead`."""
+        return self.pinned._instead is not None
+
+    def find_node(self) -> Node:
+        return self.pinned._find_node()
+
+    def original(self) -> Any:
+        """Return this node's copy of the function or class."""
+        return self.pinned._itself()
+
+    def body(self) -> Callable[..., Any]:
+        """Return what a call runs on its locus."""
+        return self.pinned._body()
+
+    def request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        return self.pinned._request(args, kwargs)
+
+
 #: The member behind each wrapper that a pinned class has handed out, so that setting the wrapper
 #: again, as `monkeypatch` does, restores the member.
 _members: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -255,9 +301,9 @@ class PinnedClass(Pinned):
             observer_of(self._code.node).on_class_resent(self._code.pieces[0])
         return request
 
-    def _function(self) -> Callable[..., Any]:
+    def _body(self) -> Callable[..., Any]:
         if self._original is None:
-            return super()._function()
+            return super()._body()
         return instances.constructor_of(self._itself())
 
     def _itself(self) -> Any:
@@ -280,7 +326,7 @@ class PinnedClass(Pinned):
         cls = self._original if is_a_lookup else self._itself()
         member, found = inspect.getattr_static(cls, name, None), getattr(cls, name)
         is_of_the_class = isinstance(member, classmethod | staticmethod | ClassMethodDescriptorType)
-        if self._runs_here(False) and not is_a_lookup:
+        if is_here(self._locus, False) and not is_a_lookup:
             shown = instances.factory_of(cls, found) if is_of_the_class else found
         elif is_of_the_class:
             caller = _method_caller(self._locus, is_async(found), self._find_node)
@@ -295,7 +341,7 @@ class PinnedClass(Pinned):
         @functools.wraps(function)
         @calls_user_code
         def where_the_instance_is(instance: Any, /, *args: Any, **kwargs: Any) -> Any:
-            if not isinstance(instance, Ref):
+            if not isinstance(instance, FarRef):
                 return function(instance, *args, **kwargs)
             caller = _method_caller(locus_of(instance), False, self._find_node)
             return caller(self, name, instance, *args, **kwargs)
@@ -334,8 +380,8 @@ class PinnedClass(Pinned):
         return True
 
     def __instancecheck__(self, instance: object) -> bool:
-        if isinstance(instance, Ref):
-            cls, lineage = self._itself(), address_of(instance).info.shape.lineage
+        if isinstance(instance, FarRef):
+            cls, lineage = self._itself(), shape_of(instance).lineage
             return any(instances.is_name_of(cls, name) for name in lineage)
         return isinstance(instance, self._itself())
 

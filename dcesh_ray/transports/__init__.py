@@ -18,6 +18,7 @@ from dcesh_ray.node import Keeper, Node, Transport
 from dcesh_ray.node.membership import Place, Progress
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.subjects import Subjects
 
 #: What a locus asks of the cluster, as Ray's actor options.
 Options = dict[str, Any]
@@ -31,6 +32,8 @@ class LocusSettings(NamedTuple):
     #: The CPUs that it reserves, or None if the user has set its number of arithmetic threads.
     cpus: float | None
     has_direct_links: bool
+    #: Whether a successor would be started if the node ended.
+    may_restart: bool
 
 
 class Spawner(Protocol):
@@ -72,4 +75,5 @@ def make_node(
     """Return a node with all its steps, for any transport."""
     node = Node(node_id, transport, make_proxy, keeper, make_surroundings)
     node.steps.add(LostChangeChecks(node))
+    node.incoming.subjects = Subjects(node)
     return node

@@ -6,6 +6,7 @@ import pytest
 
 import dcesh_ray as dc
 from tests.memory import MemoryNetwork
+from tests.node import durables
 from tests.node.simulation import quick_collections, simulate, simulate_many
 
 PROGRAMS = Path(__file__).parents[1] / "programs"
@@ -20,6 +21,15 @@ def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
 
 def test_a_job_needs_no_driver_on_a_locus_that_has_yet_to_get_its_first_roster():
     assert simulate(2559)["value"] == 3
+
+
+@pytest.mark.parametrize("seed", range(8))
+@quick_collections()
+def test_a_durable_node_that_dies_at_each_step_of_each_commit_applies_each_call_once(seed):
+    endings, points = durables.play(seed, lambda _: False)
+    assert points >= 2 and not endings["lost"]
+    for fatal in range(1, points + 1):
+        assert durables.play(seed, fatal.__eq__)[0].total() == endings.total()
 
 
 @pytest.mark.parametrize("name", ["counter", "functions-inside-data", "parallel"])

@@ -16,15 +16,18 @@ from dcesh_ray.cluster.topology.entry import Entry, PythonEntry, parse_yaml
 MAX_REPLICAS = MAX_THREADS = 1024
 
 _RESERVED = {"driver": "the user's own process", "any": "functions that run where they are called"}
-_KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "loci")
+_KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "storage_path", "loci")
 _LOCUS_KEYS = (
     "replicas",
     "max_restarts",
     "max_concurrency",
     "lost_after",
+    "storage_path",
+    "checkpoint_interval",
     "runtime_env",
     *read.PLACEMENT,
 )
+_STORAGE_URL = re.compile(r"(s3a?|gs|az|abfss?|https)://[^/\s]")
 _ADDRESS = re.compile(r"auto|local|ray://[^\s/]+|[^\s/]+:[0-9]{1,5}")
 
 
@@ -44,6 +47,8 @@ class Locus:
     """The seconds of silence after which its node is lost."""
     cpus: float = field(default=0, compare=False)
     """The `num_cpus` that it asked for, which is kept even when `local` reserves none."""
+    storage_path: str | None = None
+    checkpoint_interval: float = 0
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Topology:
     open: bool = False
     """Whether no loci were declared, so that each is made when it is first named."""
     links: str = "actor"
+    storage_path: str | None = None
 
 
 def read_topology(
@@ -94,6 +100,7 @@ def read_topology(
         loci=loci,
         open=is_open,
         links=_links(given["links"]) if "links" in given else "actor",
+        storage_path=_storage_path(given.get("storage_path")),
     )
 
 
@@ -124,7 +131,9 @@ def _sections(entry: Entry) -> dict[str, Entry]:
         if "loci" not in keys and not did_you_mean(name, _KEYS):
             raise place.error(f"unknown key `{name}`; if it is a locus, put it under `loci`")
     given = read.fields(entry, "topology", _KEYS)
-    if "loci" not in given and ("links" not in given or "loci" in keys):
+    if "loci" not in given and (
+        given.keys().isdisjoint(("links", "storage_path")) or "loci" in keys
+    ):
         raise keys.get("loci", entry).error("a topology needs at least one locus under `loci`")
     return given
 
@@ -173,7 +182,27 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     lost_after = given["lost_after"].number() if "lost_after" in given else None
     if "lost_after" in given and (lost_after is None or lost_after < 1):
         raise read.wrong(given["lost_after"], "lost_after", "a number of seconds, 1 or more")
-    return Locus(replicas, restarts, options, threads, lost_after, placement.get("num_cpus", 0))
+    interval = given.get("checkpoint_interval")
+    return Locus(
+        replicas=replicas,
+        max_restarts=restarts,
+        options=options,
+        max_concurrency=threads,
+        lost_after=lost_after,
+        cpus=placement.get("num_cpus", 0),
+        storage_path=_storage_path(given.get("storage_path")),
+        checkpoint_interval=read.amount(interval, "checkpoint_interval") if interval else 0,
+    )
+
+
+def _storage_path(entry: Entry | None) -> str | None:
+    if entry is None:
+        return None
+    path = read.text(entry, "storage_path")
+    if not path.strip() or "\0" in path or ("://" in path and not _STORAGE_URL.match(path)):
+        expected = "a folder, or a URL such as s3://bucket/lab, gs://bucket or az://container"
+        raise read.wrong(entry, "storage_path", expected)
+    return path
 
 
 def _root(entry: Entry, loci: dict[str, Locus]) -> str:
@@ -212,7 +241,7 @@ def differences(has: Topology, wanted: Topology) -> list[str]:
     found += [f"it also has the locus `{name}`" for name in has.loci if name not in wanted.loci]
     for name in filter(wanted.loci.__contains__, has.loci):
         found += _unlike(f" of `{name}`", _keys_of(has.loci[name]), _keys_of(wanted.loci[name]))
-    own = ("root", "links", "wait_for_resources", "runtime_env")
+    own = ("root", "links", "wait_for_resources", "runtime_env", "storage_path")
     return found or _unlike("", *({key: getattr(t, key) for key in own} for t in (has, wanted)))
 
 

@@ -17,7 +17,7 @@ _CPU = torch.device("cpu")
 PLAIN = (torch.Tensor, torch.nn.Parameter)
 
 
-def reduce(tensor: Any) -> Any:
+def reduce(tensor: Any, is_leaving: bool = True) -> Any:
     """Tell pickle how to copy a tensor or a parameter."""
     with internals.no_overrides():
         is_cpu, requires_grad = tensor.is_cpu, tensor.requires_grad
@@ -27,7 +27,7 @@ def reduce(tensor: Any) -> Any:
             return _rebuild_sparse, (*tensor.__reduce_ex__(5), requires_grad)
         if internals.has_tangent(tensor):
             raise TypeError("forward-mode derivatives do not cross loci")
-        if requires_grad:
+        if requires_grad and is_leaving:
             optimisers.note_departure(tensor)
         # The usual tensor is sent as it lies, as each operation on it would cost microseconds.
         is_ready = is_cpu and tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
@@ -37,6 +37,25 @@ def reduce(tensor: Any) -> Any:
         details = _name_of_dtype(tensor.dtype), tuple(tensor.shape), order, device, requires_grad
     reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
     return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
+
+
+def save(tensor: Any) -> Any:
+    """Tell pickle how to save a tensor, with the gradient that it has gathered so far."""
+    reduced = reduce(tensor, is_leaving=False)
+    if reduced is NotImplemented or reduced[0] is not _rebuild:
+        return NotImplemented
+    return restore, (*reduced[1], tensor.grad if tensor.is_leaf else None, vars(tensor))
+
+
+def restore(*fields: Any) -> Any:
+    """Rebuild a saved tensor. Saves name this function, so it must keep its name and fields."""
+    data, dtype, shape, order, device, requires_grad, is_parameter, grad, attributes = fields
+    tensor = _rebuild(data, dtype, shape, order, device, requires_grad and not is_parameter, False)
+    if is_parameter:
+        tensor = torch.nn.Parameter(tensor, requires_grad)
+    tensor.grad = grad
+    _fill(tensor, attributes)
+    return tensor
 
 
 @functools.cache

@@ -17,14 +17,18 @@ from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.process.takeover import act_as_main_thread, exit_on_sigterm, take_over_process
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports.ray.internals import descriptors
-from dcesh_ray.transports.ray.internals.identity import place
+from dcesh_ray.transports.ray.internals.identity import is_draining, place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
 from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, RayTransport
 from dcesh_ray.transports.ray.spawner import open_journal
 
 #: A node that has had no file descriptor for this long is lost, as it can open no link.
 _MOST_SECONDS_WITHOUT_FILES = 20
+#: After SIGTERM, durable objects have this long to be saved. The process has 15 s in all.
+_SAVING_SECONDS = 7.0
+_DRAIN_POLL_SECONDS = 3.0
 
 
 class LocusActor:
@@ -35,6 +39,7 @@ class LocusActor:
         max_concurrency: int | None = None,
         cpus: float | None = None,
         is_direct: bool = False,
+        may_restart: bool = False,
     ) -> None:
         self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
@@ -56,8 +61,11 @@ class LocusActor:
         threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
         threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
         node.start_thread(self._watch_files)
+        node.start_thread(self._watch_for_draining, may_restart)
         atexit.unregister(ray.shutdown)  # The user's exit hooks run while the node still needs Ray.
-        exit_on_sigterm(self._end, 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS)
+        exit_on_sigterm(
+            self._end, _SAVING_SECONDS + 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS
+        )
 
     def place(self) -> tuple[Any, ...]:
         """Finish starting, and return the fields of this node's `Place`."""
@@ -84,12 +92,28 @@ class LocusActor:
             "its code leaves open, or raise `ulimit -n`"
         )
 
-    def _end(self, why: str = "its process or its machine's Ray was told to end") -> None:
+    def _watch_for_draining(self, may_restart: bool) -> None:
+        """Save when Ray gives notice that this machine will go, and move if the locus may."""
+        node = self._node
+        while True:
+            time.sleep(_DRAIN_POLL_SECONDS)
+            if (own := node.roster.places.get(node.node_id)) and is_draining(own.machine):
+                break
+        save_before_ending(node, [node.node_id], WRITING_SECONDS)
+        if may_restart:
+            self._end("its machine is being drained, so the locus has moved", is_preempted=True)
+
+    def _end(
+        self,
+        why: str = "its process or its machine's Ray was told to end",
+        is_preempted: bool = False,
+    ) -> None:
         """End as at the network's close, and have the keeper give `why` as the cause."""
         node = self._node
         node.incoming.is_ending = True
+        save_before_ending(node, [node.node_id], _SAVING_SECONDS)
         if housekeeping.ask_all(node, [node.node_id], ending.unwind, ending.UNWIND_SECONDS):
             ending.end_all(node, [node.node_id], None)
-        node.ask(node.roster.keeper, housekeeping.declare_lost, node.node_id, why)
+        node.ask(node.roster.keeper, housekeeping.declare_lost, node.node_id, why, is_preempted)
         # The keeper kills this process once the cause is on record.
         time.sleep(ending.UNWIND_SECONDS)

@@ -29,6 +29,11 @@ def own_port() -> int | None:
         return None
 
 
+def is_draining(machine: str) -> bool:
+    """Say whether Ray has given notice that the machine with this id is about to go."""
+    return machine in ask("ray._private.state:state.get_draining_nodes", otherwise=())
+
+
 def is_client() -> bool:
     """Say whether this process is connected through Ray Client."""
     known = ask(f"{_CLIENT}.is_connected")

@@ -1,0 +1,15 @@
+"""Objects that outlive their node: `rebuild`, `durable` and `checkpoint`.
+
+Both kinds have a handle that names a locus and a key (`handles/sturdy.py`). The node that is asked
+finds the object in a table, or else makes or loads it. Start at `subjects.py`, which is that table.
+
+    rebuilt.py    an object that each node makes again from its arguments
+    durable.py    the caller's side of an object that is saved, and `Network.saved`
+    residents.py  such an object in memory, and when it is saved and its replies may leave
+    turns.py      one chain of calls at a time
+    states.py     an object as bytes, without its code
+    records.py    the saved format, and one owner at a time
+    stores.py     a folder or a bucket
+
+It may import the core, `handles` and `shipping`, and filelock and obstore.
+"""

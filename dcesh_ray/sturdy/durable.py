@@ -1,0 +1,150 @@
+"""The caller's side of a durable object, and `Network.saved`.
+
+A call is a REMOTE for the code of the class or function that makes the object. So the object's node
+always has the class as it is now, and nothing but the name is kept for each object.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dcesh_ray._errors import DceshError, did_you_mean
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.handles import current_node
+from dcesh_ray.handles.sturdy import OPEN, apply, make_handle
+from dcesh_ray.node import Node, closed
+from dcesh_ray.node.request import Question, RemoteRequest
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
+from dcesh_ray.shipping import ANY
+from dcesh_ray.shipping.pinned import Mark, Pinned
+from dcesh_ray.sturdy import records
+from dcesh_ray.sturdy.stores import is_url, open_store
+
+#: The name is in every message and error, so it is bounded.
+_LONGEST_NAME = 4096
+
+
+def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
+    if not isinstance(name, str):
+        raise TypeError(
+            f"durable takes a name first, as in durable('meter', Meter), not {name!r:.60}"
+        )
+    if len(name) > _LONGEST_NAME:
+        raise ValueError(f"a durable object's name has at most {_LONGEST_NAME:,} characters")
+    if not isinstance(make, Pinned) or Mark(make).locus == ANY:
+        raise TypeError(
+            f"durable needs a pinned class or function, which says where `{name}` lives, and got "
+            f"{make!r:.60}. Pin it with dc.at(...), and pass it uncalled: durable(name, Meter, 1)"
+        )
+    source = DurableSource(Mark(make).find_node(), str.__str__(name), make)
+    return make_handle(source, apply(source, name_of(make), OPEN, args, kwargs))
+
+
+class DurableSource:
+    """The `Source` of a durable handle."""
+
+    def __init__(self, node: Node, key: str, make: Pinned) -> None:
+        self.node, self.key, self.make = node, key, make
+        self._mark = Mark(make)
+        self.locus = self._mark.locus
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.node.is_closed:
+            raise closed()
+        return _arrive, (self.key, self.make)
+
+    def is_here(self, is_branch: bool) -> bool:
+        return False  # Even on its own node, a call must wait for its turn and be saved.
+
+    def value(self) -> Any:
+        raise NotImplementedError
+
+    def request(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        if self.node.is_closed:
+            raise closed()
+        making, subject = self._mark.request(args, kwargs), (self.key, method, True)
+        if method == OPEN:
+            return making._replace(subject=subject)
+        return making._replace(name=name, args=args, parameters=(), subject=subject)
+
+
+def _arrive(key: str, make: Pinned) -> DurableSource:
+    return DurableSource(current_node(), key, make)
+
+
+def _describe(record: records.Record) -> dict[str, Any]:
+    return {"class": record.class_name.partition(":")[2], "bytes": record.size, "time": record.time}
+
+
+def _read_one(_: Node, path: str, name: str) -> dict[str, Any] | None:
+    record = records.read(open_store(path), name)[0]
+    return record and _describe(record)
+
+
+def _read_names(_: Node, path: str) -> list[str | DceshError]:
+    found = records.read_all(open_store(path))
+    return [each.name if isinstance(each, records.Record) else each for each in found]
+
+
+def _delete(_: Node, path: str, name: str) -> bool:
+    return records.delete(open_store(path), name)
+
+
+def _forget(node: Node, name: str) -> None:
+    node.incoming.subjects.forget(name)
+
+
+class Saved(Mapping[str, dict[str, Any]]):
+    """What a network's stores hold. Each store is read by a node that uses it."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    def _ask_each(self, question: Question, *args: Any) -> list[Any]:
+        node, roster = self._node, self._node.roster
+        if node.is_closed or roster.storage is None:
+            raise closed()
+        readers: dict[tuple[str, str], NodeId] = {}
+        for node_id in roster.loci():
+            path, place = roster.storage.of(locus_in(node_id)).path, roster.places.get(node_id)
+            readers.setdefault((path, "" if is_url(path) or not place else place.host), node_id)
+        # The driver reads a store whose loci are all lost, or have yet to be made.
+        unread = {each.path for each in roster.storage.loci.values()} - {p for p, _ in readers}
+        far = [node.ask(node_id, question, path, *args) for (path, _), node_id in readers.items()]
+        return far + [question(node, path, *args) for path in sorted(unread)]
+
+    @hiding_our_frames
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        found = filter(None, self._ask_each(_read_one, name) if isinstance(name, str) else ())
+        if (newest := max(found, key=lambda each: each["time"], default=None)) is None:
+            raise KeyError(name)
+        return dict(newest)
+
+    @hiding_our_frames
+    def __delitem__(self, name: str) -> None:
+        if not (isinstance(name, str) and any(self._ask_each(_delete, name))):
+            error = KeyError(name)
+            if hint := did_you_mean(str(name), self):
+                error.add_note(hint.removeprefix("; "))
+            raise error
+        for node_id in (self._node.node_id, *self._node.roster.loci()):
+            self._node.ask(node_id, _forget, name)
+
+    def _names(self) -> list[str]:
+        found = [each for answer in self._ask_each(_read_names) for each in answer]
+        for error in found:
+            if isinstance(error, DceshError):
+                warnings.warn(str(error), stacklevel=3)
+        return sorted({each for each in found if isinstance(each, str)})
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names())
+
+    def __len__(self) -> int:
+        return len(self._names())
+
+    def __repr__(self) -> str:
+        return "<saved: closed>" if self._node.is_closed else f"<saved: {self._names()}>"
