@@ -34,15 +34,20 @@ def dcesh_topology() -> Any:
 
 
 @pytest.fixture
-def dcesh_network(request: pytest.FixtureRequest, dcesh_topology: Any) -> Iterator[Network]:
+def dcesh_network(
+    request: pytest.FixtureRequest, dcesh_topology: Any, tmp_path_factory: pytest.TempPathFactory
+) -> Iterator[Network]:
     """Give a network that starts empty: in this process, or with `--dcesh-ray` on Ray."""
     from dcesh_ray import connect
+    from dcesh_ray.cluster import storage
 
     if is_on_ray := request.config.getoption("--dcesh-ray"):
         request.getfixturevalue("_dcesh_ray")
     with pytest.MonkeyPatch.context() as patch:
         # The variable also covers the code under test, if that calls `connect` itself.
         patch.setenv("DCESH_IN_PROCESS", "0" if is_on_ray else "1")
+        # No test sees another's durable objects, or touches the real ones of its topology.
+        patch.setattr(storage, "only_path", str(tmp_path_factory.mktemp("dcesh")))
         _close_current_network()  # Otherwise `connect` could return it, state and all.
         try:
             yield connect(dcesh_topology, local=True)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import importlib
 import itertools
 import sys
+import tempfile
+from pathlib import Path
 
 import dcesh_ray as dc
-from benchmarks import calls, cold_start, in_process, sockets, streams
+from benchmarks import calls, cold_start, in_process, sockets, streams, sturdy
 from benchmarks.harness import compare, heading
 
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2}}
@@ -22,7 +24,7 @@ GROUPS = {
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "modules", "in-process", "training", "start"]
+    known = [*GROUPS, "direct", "modules", "in-process", "sturdy", "training", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -44,6 +46,13 @@ def main(wanted: list[str]) -> None:
     if "in-process" in wanted:
         for row in in_process.rows():
             compare(row)
+    if "sturdy" in wanted:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            dc.connect({"storage_path": folder, "loci": ["A", "B"]}, local=True),
+        ):
+            for row in sturdy.rows(Path(folder)):
+                compare(row)
     if "training" in wanted:  # last, as every call carries PyTorch's modes once it is imported
         for links in ("actor", "direct"):
             with dc.connect({"links": links, "loci": LOCI}, local=True) as net:

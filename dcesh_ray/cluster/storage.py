@@ -10,12 +10,15 @@ from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.node.membership import Storage, StorageSettings
 from dcesh_ray.sturdy.stores import is_url
 
+#: If this is set, as the pytest plugin does, it takes the place of every `storage_path`.
+only_path: str | None = None
+
 
 def storage_for(topology: Topology, name: str | None = None) -> Storage:
     default = ".dcesh" if name is None else f"~/.dcesh/storage/{name}"
 
     def settings(locus: Locus) -> StorageSettings:
-        given = locus.storage_path or topology.storage_path
+        given = only_path or locus.storage_path or topology.storage_path
         path = given or default
         if not (is_url(path) or path.startswith("~")):
             path = os.path.abspath(path)

@@ -47,3 +47,10 @@ def test_with_the_settings_in_the_cluster_folder_a_site_survives_two_minutes_awa
 
 def test_a_split_of_three_minutes_fails_the_call_and_kills_neither_end(played):
     assert "`edge` and `gpu` could not reach each other" in seen_in(played["two_minutes"])["error"]
+
+
+def test_a_training_job_with_no_driver_outlives_a_drained_machine_and_a_lost_one():
+    command = [sys.executable, "-m", "tests.hosts.training"]
+    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    assert (seen["is exact"], seen["kept work of"], seen["retries"]) == (True, True, 2)
+    assert "is being drained" in seen["log"] and "Retry 2 of `Trainer.fit`" in seen["log"]

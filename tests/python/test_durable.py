@@ -368,7 +368,9 @@ def test_the_interval_saves_an_idle_object_and_a_long_call_at_its_checkpoint(mod
 
 def test_a_call_that_the_end_of_the_network_cuts_off_leaves_no_trace(net, folder):
     begun = threading.Event()
-    dc.submit(dc.durable("books", Ledger).add_twice, lambda: begun.set() or threading.Event().wait(99))
+    dc.submit(
+        dc.durable("books", Ledger).add_twice, lambda: begun.set() or threading.Event().wait(99)
+    )
     assert begun.wait(20)
     net.close()
     dc.connect({"storage_path": folder, "loci": LOCI})

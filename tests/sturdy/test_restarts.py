@@ -2,6 +2,7 @@
 
 import os
 import random
+import runpy
 import signal
 import threading
 import time
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import dcesh_ray as dc
+from tests.examples import EXAMPLES
 from tests.waiting import eventually
 
 LOCI = {
@@ -70,6 +72,7 @@ def test_a_counter_counts_each_call_once_through_kills(net):
     assert seen == list(range(1, len(seen) + 1))
 
 
+@pytest.mark.heavy
 def test_without_retries_a_cut_off_call_gives_its_saved_result_or_leaves_no_trace(net):
     counter = dc.durable("no retries", dc.at("one")(Counter))
     with pytest.raises(dc.NodeLostError, match="left no trace in `no retries`"):
@@ -92,6 +95,7 @@ def test_a_long_call_goes_on_from_its_checkpoint(net):
     assert steps == [1, 2, 3, 4, 4, 5, 6]
 
 
+@pytest.mark.heavy
 def test_with_an_interval_a_crash_gives_a_warning_and_sigterm_loses_nothing(net):
     counter, begun = dc.durable("lazy", dc.at("lazy")(Counter)), threading.Event()
     counter.bump()
@@ -118,6 +122,7 @@ def test_a_rebuilt_object_works_for_every_holder_and_a_plain_pointer_says_why_no
         dc.at("once")(os._exit)(1)
 
 
+@pytest.mark.heavy
 def test_a_warm_replica_serves_while_a_new_one_builds_and_its_error_does_not_loop(net, tmp_path):
     @dc.at("pool", rebuild=True)
     def model(folder):
@@ -140,3 +145,9 @@ def test_a_warm_replica_serves_while_a_new_one_builds_and_its_error_does_not_loo
     eventually(
         lambda: not (job := dc.submit(where, 0)).exception() and job.result() == "pool/0", 30
     )
+
+
+@pytest.mark.heavy
+def test_the_example_resumes(ray_address, capsys):
+    runpy.run_path(str(EXAMPLES / "resume.py"), run_name="__main__")
+    assert capsys.readouterr().out == "epochs begun: [0, 1, 2, 3, 3, 4, 5]; weight: 3.0\n"
