@@ -60,10 +60,11 @@ $(VENV)/.heavy: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[heavy]'
 	@touch $@
 
+# Ray's workers start more slowly beside pyarrow, so only one of these has it.
 $(VENV)/.ray-%: $(VENV)/.dev
 	$(BIN)/python -m venv --without-pip $(VENV)/ray-$*
 	$(BIN)/python -m pip --python $(VENV)/ray-$*/bin/python install --quiet --no-compile \
-		--disable-pip-version-check --editable '.[test,examples]' 'ray==$*'
+		--disable-pip-version-check --editable '.[test,examples]' 'ray==$*' $(if $(filter 2.52%,$*),pyarrow)
 	@touch $@
 
 $(VENV)/.newest-python: $(VENV)/.dev

@@ -8,13 +8,17 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractContextManager
+from functools import partial
+from math import inf
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar, cast, overload
+from typing import Any, Literal, ParamSpec, TypeVar, cast, overload
 
 from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node, current_network, run_text
+from dcesh_ray.handles import broadcasts
+from dcesh_ray.handles.batches import batched
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.shipping.executor import LocusExecutor
 from dcesh_ray.sturdy import subjects
@@ -79,6 +83,33 @@ def checkpoint() -> None:
     subjects.checkpoint()
 
 
+def batch(
+    max_batch_size: int = 10, batch_wait_timeout_s: float = 0
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let calls share a run: each passes one item a parameter, and the body gets a list of each.
+
+    The body returns a list, and must be safe to repeat, as a batch that fails is split and run
+    again. With no wait, a batch is what came while the last one ran.
+    """
+    size, wait = max_batch_size, batch_wait_timeout_s
+    if callable(size):  # It was written with no brackets.
+        return batched(size, 10, 0)
+    if not isinstance(size, Integral) or not isinstance(wait, Real):
+        raise TypeError(f"batch takes a whole size and a number of seconds, not {size!r}, {wait!r}")
+    if size < 1 or not 0 <= wait < inf:
+        raise ValueError(f"batch takes a size of 1 or more and 0 s or more, not {size} and {wait}")
+    return partial(batched, size=int(size), wait=float(wait))
+
+
+@hiding_our_frames
+def broadcast(value: T) -> T:
+    """An equal value whose arrays are read-only, and cross only once to each machine.
+
+    The nodes of one machine share that memory. It is freed with its last user.
+    """
+    return cast(T, broadcasts.broadcast(value))
+
+
 # An `async def` function is awaited where it runs, so its result is never a coroutine.
 @overload
 def submit(
@@ -97,17 +128,38 @@ def submit(f: Callable[..., Any], /, *args: Any, **kwargs: Any) -> handles.Job[A
 
 @overload
 def parmap(
-    f: Callable[[T], Coroutine[Any, Any, R]], items: Iterable[T], *, progress: bool = False
+    f: Callable[[T], Coroutine[Any, Any, R]],
+    items: Iterable[T],
+    *,
+    progress: bool = False,
+    return_exceptions: Literal[False] = False,
 ) -> list[R]: ...
 @overload
-def parmap(f: Callable[[T], R], items: Iterable[T], *, progress: bool = False) -> list[R]: ...
+def parmap(
+    f: Callable[[T], R],
+    items: Iterable[T],
+    *,
+    progress: bool = False,
+    return_exceptions: Literal[False] = False,
+) -> list[R]: ...
+@overload
+def parmap(
+    f: Callable[[T], Any], items: Iterable[T], *, progress: bool = False, return_exceptions: bool
+) -> list[Any]: ...
 @hiding_our_frames
-def parmap(f: Callable[[T], Any], items: Iterable[T], *, progress: bool = False) -> list[Any]:
+def parmap(
+    f: Callable[[T], Any],
+    items: Iterable[T],
+    *,
+    progress: bool = False,
+    return_exceptions: bool = False,
+) -> list[Any]:
     """Compute `[f(x) for x in items]`, with the calls under way at the same time.
 
     At the first failure no more are started, the others are cancelled, and that error is raised.
+    With `return_exceptions`, an item's exception takes its place among the results.
     """
-    return handles.parmap(connected_node, f, items, progress)
+    return handles.parmap(connected_node, f, items, progress, return_exceptions)
 
 
 @hiding_our_frames

@@ -20,7 +20,7 @@ from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.cluster.status import as_html, status_of
 from dcesh_ray.handles import Job, find_node, set_process_node, sharing
-from dcesh_ray.node import DRIVER, Node, closed, housekeeping
+from dcesh_ray.node import Node, closed, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
@@ -266,9 +266,24 @@ class Network:
 
     @hiding_our_frames
     def status(self) -> dict[str, dict[str, Any]]:
-        """For each locus: its `"state"`, `"host"`, `"pid"`, `"memory"` and running `"calls"`."""
+        """For each locus: its `"state"`, `"host"`, `"pid"`, `"memory"` and running `"calls"`,
+        how many calls are `"queued"`, its `"restarts"`, and perhaps a `"note"`."""
         self._check_open()
         return status_of(self._node)
+
+    @hiding_our_frames
+    def resize(self, locus: str, min_replicas: int, max_replicas: int | None = None) -> None:
+        """Give a pool new bounds, or with one number its size. It also brings back a lost locus.
+
+        It returns at once. `status` shows the replicas that are starting or retiring.
+        """
+        from dcesh_ray.cluster import keeper, scaling
+
+        self._check_open()
+        if not isinstance(locus, str):
+            raise TypeError(f"resize takes the name of a pool first, not {locus!r:.60}")
+        bounds = scaling.check_bounds(min_replicas, max_replicas)
+        self._ask_keeper(keeper.resize, str.__str__(locus), *bounds)
 
     @property
     def shared(self) -> MutableMapping[str, Any]:
@@ -397,9 +412,7 @@ class Network:
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         roster = self._node.roster
-        for name, node_id in roster.nodes.items():
-            if node_id == DRIVER:
-                continue
+        for name, node_id in roster.listed().items():
             state = "lost" if node_id in roster.dead else "running"
             state = "restarting" if node_id in roster.starting else state
             # A runtime_env may hold secrets, and notebooks get shared.

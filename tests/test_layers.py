@@ -16,7 +16,7 @@ EVERYONES = {"_errors", "_frames", "_files", "_cpython"}
 CORE = {"node", "serialize", "scheduler", "integrations"}
 MAY_IMPORT = {
     "trace": set(),
-    "integrations": {"numpy", "pandas", "scipy", "torch", "tqdm"},
+    "integrations": {"numpy", "pandas", "pyarrow", "scipy", "torch", "tqdm"},
     "scheduler": {"integrations", "greenlet"},
     "serialize": {"integrations", "cloudpickle"},
     "node": CORE - {"node"},

@@ -30,7 +30,8 @@ def test_that_leaves_a_network_open(dcesh_network):
 def test_starts_empty(dcesh_network, turn):
     assert "key" not in dcesh_network.shared
     dcesh_network.shared["key"] = turn
-    assert Counter().count() == dc.durable("counter", Counter).count() == 1
+    assert Counter().count() == 1
+    assert dc.durable("turns", dc.at("db")(list), [turn])[0] == turn
     assert (dc.at("db")(os.getpid)() != os.getpid()) == ON_RAY == ("ray" in sys.modules)
 
 class TestWithATopology:

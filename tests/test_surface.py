@@ -24,7 +24,9 @@ SIGNATURES = {
     "here": "()",
     "loci": "(pool)",
     "submit": "(f, /, *args, **kwargs)",
-    "parmap": "(f, items, *, progress=False)",
+    "parmap": "(f, items, *, progress=False, return_exceptions=False)",
+    "batch": "(max_batch_size=10, batch_wait_timeout_s=0)",
+    "broadcast": "(value)",
 }
 
 
@@ -47,6 +49,7 @@ def test_the_public_names_and_signatures_are_these():
     methods = [name for name in dir(dc.Network) if not name.startswith("_")]
     assert methods == [
         "close",
+        "resize",
         "run",
         "saved",
         "shared",

@@ -195,3 +195,16 @@ def stop(name: str, address: str | None) -> None:
     from dcesh_ray.cli import networks
 
     networks.stop(name, address)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("locus")
+@click.argument("least", metavar="MIN", type=int)
+@click.argument("most", metavar="[MAX]", type=int, required=False)
+@_address_option
+def resize(name: str, locus: str, least: int, most: int | None, address: str | None) -> None:
+    """Give a pool of a named network new bounds, or bring back a lost locus."""
+    from dcesh_ray.cli import networks
+
+    networks.resize(name, locus, least, most, address)

@@ -58,3 +58,9 @@ def show_log(name: str, job_name: str, address: str | None, follow: bool) -> Non
 def stop(name: str, address: str | None) -> None:
     member.stop_by_name(name, read_topology(None, address=address))
     print(f"Stopped {name}.")
+
+
+def resize(name: str, locus: str, least: int, most: int | None, address: str | None) -> None:
+    with open_network(None, address, False, name, is_onlooker=True) as network:
+        network.resize(locus, least, most)
+    print(f"Asked for {least}{'' if most in (None, least) else f' to {most}'} of {locus}.")

@@ -48,7 +48,9 @@ class Source:
             self.filename,
             root=self.topology.root,
             loci=self.loci,
-            pools=[name for name, locus in self.topology.loci.items() if locus.replicas],
+            pools=[
+                name for name, locus in self.topology.loci.items() if locus.replicas is not None
+            ],
             names=list(names),
         )
 

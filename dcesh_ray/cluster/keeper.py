@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.cluster.scaling import Scaler
 from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import Deaths, Place, Progress
@@ -51,6 +52,7 @@ class Keeper:
         self.changing = threading.RLock()
         self.closing = threading.Event()
         self._has_own_threads = False
+        self._scaler = Scaler(self)
         self.node = make_node(self)
         self.node.start_serving()
 
@@ -66,14 +68,11 @@ class Keeper:
                 pools[name] = [f"{name}/{index}" for index in range(locus.replicas)]
             self._loci.update(dict.fromkeys(pools.get(name, [name]), locus))
         actors = self._spawn(self._loci)
-        self._join(
-            actors,
-            places=self._await(actors),
-            pools=pools,
-            lost_after={name: it.lost_after for name, it in self._loci.items() if it.lost_after},
-            secret=os.urandom(32) if topology.links == "direct" else b"",
-            **roster,
-        )
+        secret = os.urandom(32) if topology.links == "direct" else b""
+        self.admit(actors, self.await_placed(actors), pools=pools, secret=secret, **roster)
+        for name, locus in self.topology.loci.items():
+            if locus.max_replicas is not None:
+                self._scaler.resize(name, locus.replicas or 0, locus.max_replicas)
 
     def new_node_id(self, name: str) -> NodeId:
         return NodeId(f"{name}#{next(self._numbers)}")
@@ -102,11 +101,33 @@ class Keeper:
             raise
         return actors
 
-    def _await(self, actors: dict[NodeId, Any]) -> dict[NodeId, Place]:
+    def await_placed(
+        self, actors: dict[NodeId, Any], patience: float | None = None
+    ) -> dict[NodeId, Place]:
         named = {locus_in(node_id): actor for node_id, actor in actors.items()}
         asked = {name: (actor, self._loci[name].options) for name, actor in named.items()}
-        places = self._spawner.await_placed(asked, self.topology.wait_for_resources)
+        places = self._spawner.await_placed(asked, patience or self.topology.wait_for_resources)
         return {node_id: places[locus_in(node_id)] for node_id in actors}
+
+    def ask_for(self, name: str, locus: Locus) -> dict[NodeId, Any]:
+        """Ask for a node that joins only once it is placed. Call `stop_awaiting` in any case."""
+        self._loci[name] = locus
+        self._unjoined.update(actors := self._spawn([name]))
+        return actors
+
+    def stop_awaiting(self, actors: dict[NodeId, Any]) -> None:
+        for node_id in actors:
+            self._unjoined.pop(node_id, None)
+
+    def give_up(self, actors: dict[NodeId, Any]) -> None:
+        self._spawner.kill(actors.values())
+
+    def admit(self, actors: dict[NodeId, Any], places: dict[NodeId, Place], **changes: Any) -> None:
+        """Publish a roster with these nodes, which have been placed."""
+        lost_after = {name: it.lost_after for name, it in self._loci.items() if it.lost_after}
+        self._join(
+            actors, places=self.node.roster.places | places, lost_after=lost_after, **changes
+        )
 
     def _join(self, actors: dict[NodeId, Any], **changes: Any) -> None:
         roster = self.node.roster
@@ -116,7 +137,7 @@ class Keeper:
 
     def publish(self, **changes: Any) -> None:
         with self.changing:
-            changes.setdefault("last_progress", None)
+            changes = {"last_progress": None, "last_failure": None} | changes
             self.node.publish(dataclasses.replace(self.node.roster, **changes))
 
     def locate(self, *names: str) -> None:
@@ -147,7 +168,7 @@ class Keeper:
         """Watch an actor that is in the roster already, with calls waiting for it."""
         places = {}
         try:
-            places = self._await({node_id: actor})
+            places = self.await_placed({node_id: actor})
         except PlacementError as error:
             self._lose(node_id, str(error), has_lived=False)
         with self.changing:
@@ -155,6 +176,37 @@ class Keeper:
             if places and not self.closing.is_set():
                 self.publish(starting=roster.starting - {node_id}, places=roster.places | places)
             self._successors.pop(node_id, threading.Event()).set()
+
+    def note_waiting(self, pool: str, sender: NodeId, count: int) -> None:
+        self._scaler.note_waiting(pool, sender, count)
+
+    def resize(self, name: str, least: int, most: int) -> None:
+        """Give a pool new bounds, or bring back a single locus that is lost."""
+        with self.changing:
+            roster = self.node.roster
+            if name in roster.pools:
+                self._scaler.resize(name, least, most)
+                return
+            if name not in self._loci or "/" in name:
+                raise roster.unknown(name)
+            if (least, most) != (1, 1):
+                raise TopologyError(
+                    f"`{name}` is no pool, so its size can only be 1. To make it a pool, give it "
+                    "`replicas` or `max_replicas` in the topology"
+                )
+            if roster.nodes[name] not in roster.dead or name in roster.returning:
+                return
+            self._deaths[name], actors = 0, self._spawn([name])
+            self._successors.update((node_id, threading.Event()) for node_id in actors)
+            self._join(actors, starting=roster.starting.union(actors))
+        for node_id, actor in actors.items():
+            self.node.start_thread(self._see_placed, node_id, actor)
+
+    def retire(self, node_id: NodeId) -> None:
+        """End a replica that nothing needs any more, as it would end with its network."""
+        save_before_ending(self.node, [node_id], WRITING_SECONDS)
+        ending.report_late(self._spawner.finish(self.node, [node_id], None))
+        self._lose(node_id, "its pool has shrunk, and it was retired")
 
     def lose(
         self, node_id: NodeId, why: str, has_exited: bool = False, is_preempted: bool = False
@@ -192,8 +244,10 @@ class Keeper:
                 return
             addresses = dict(roster.addresses)
             lost, successors = addresses.pop(node_id), {}
-            self._deaths[name] += has_lived and not is_preempted
-            allowed = self._loci[name].max_restarts
+            is_retiring = node_id in roster.retiring
+            self._deaths[name] += has_lived and not (is_preempted or is_retiring)
+            allowed = 0 if is_retiring else self._loci[name].max_restarts
+            is_replaced = not is_retiring and name.partition("/")[0] in roster.elastic
             may_restart = allowed != 0 and (allowed < 0 or self._deaths[name] <= allowed)
             if may_restart and has_lived:
                 with contextlib.suppress(PlacementError):
@@ -202,10 +256,11 @@ class Keeper:
             # One roster has the death and the successor, so whoever catches the loss can call again
             # at once.
             starting = roster.starting.union(successors) - {node_id}
+            restarts = roster.restarts.get(name, 0) + (has_lived and (may_restart or is_replaced))
             places = dict(roster.places)
             if (place := places.pop(node_id, None)) is not None:
                 why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
-                if not may_restart and self._spawner.is_running():
+                if not (may_restart or is_retiring or is_replaced) and self._spawner.is_running():
                     has = f"has used up its {allowed}" if allowed else "has no"
                     why += f". It {has} `max_restarts` in the topology, so it stays lost"
             self._join(
@@ -215,6 +270,8 @@ class Keeper:
                 dead=roster.with_deaths({node_id: why}, [*self._unjoined, *successors]),
                 last_progress=progress,
                 starting=starting,
+                retiring=roster.retiring - {node_id},
+                restarts=roster.restarts | {name: restarts},
                 returning=roster.returning | ({name} if may_restart and not successors else set()),
             )
         self._spawner.kill([lost])
@@ -233,20 +290,17 @@ class Keeper:
                 with self.changing:
                     if self.closing.is_set():
                         return
-                    self._unjoined.update(actors := self._spawn([name]))
-                places = self._await(actors)
+                    actors = self.ask_for(name, self._loci[name])
+                places = self.await_placed(actors)
                 with self.changing:
                     if not self.closing.is_set():
-                        roster = self.node.roster
-                        returning = roster.returning - {name}
-                        self._join(actors, places=roster.places | places, returning=returning)
+                        self.admit(actors, places, returning=self.node.roster.returning - {name})
                 return
             except PlacementError:
                 continue
             finally:
                 with self.changing:
-                    for node_id in actors:
-                        del self._unjoined[node_id]
+                    self.stop_awaiting(actors)
 
     def unwind(self, reader: NodeId | None = None) -> list[str]:
         """Cancel all work and end the nodes, and return the loci that took too long over that.
@@ -290,3 +344,8 @@ class Keeper:
         for place in roster.places.values():
             self._spawner.clean_up(place)
         self.node.transport.drain(UNWIND_SECONDS)
+
+
+def resize(node: Node, name: str, least: int, most: int) -> None:
+    assert isinstance(node.keeper, Keeper)
+    node.keeper.resize(name, least, most)

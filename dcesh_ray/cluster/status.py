@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dcesh_ray.node import DRIVER, Node, housekeeping
+from dcesh_ray.node import Node, housekeeping
 
 _ANSWER_SECONDS = 2.0
 _MOST_SHOWN = 10
@@ -18,10 +18,13 @@ class Status(dict[str, dict[str, Any]]):
     """A plain dict that shows as a table."""
 
     def rows(self) -> Iterator[Row]:
-        yield "locus", "state", "host", "pid", "memory", "call", "line", "for", "waits for"
+        # These columns are shown only if some locus has something in them.
+        more = [k for k in ("queued", "restarts", "note") if any(own[k] for own in self.values())]
+        yield "locus", "state", "host", "pid", "memory", *more, "call", "line", "for", "waits for"
         for name, locus in self.items():
             memory = locus["memory"] and f"{locus['memory'] / 2**20:,.0f} MiB"
             first = [name, locus["state"], locus["host"], locus["pid"], memory]
+            first += [locus[key] for key in more]
             calls = [
                 [call["function"], call["line"], age(call["seconds"]), call["waits_for"]]
                 for call in locus["calls"]
@@ -30,7 +33,7 @@ class Status(dict[str, dict[str, Any]]):
                 calls[_MOST_SHOWN:] = [["and more", None, None, None]]
             for call in calls or [[None] * 4]:
                 yield ["" if cell is None else str(cell) for cell in (*first, *call)]
-                first = [None] * 5
+                first = [None] * len(first)
 
     def __repr__(self) -> str:
         return as_text(list(self.rows()))
@@ -44,19 +47,36 @@ def status_of(node: Node) -> Status:
     node_ids = [node_id for node_id in roster.loci() if node_id in roster.places]
     answers = housekeeping.ask_all(node, node_ids, housekeeping.describe, _ANSWER_SECONDS)
     roster, found = node.roster, Status()
-    for name, node_id in roster.nodes.items():
-        if node_id == DRIVER:
-            continue
-        place = roster.places.get(node_id)
+    blank: dict[str, Any] = {
+        "host": None,
+        "pid": None,
+        "memory": None,
+        "calls": [],
+        "queued": 0,
+        "note": None,
+    }
+    for name, node_id in roster.listed().items():
         if node_id in roster.dead:
             state = "restarting" if name in roster.returning else "lost"
         else:
             state = "unreachable" if node_id in node_ids else "restarting"
-        where = {"host": place and place.host, "pid": place and place.pid}
-        found[name] = {"state": state, **where, "memory": None, "calls": []} | answers.get(
-            node_id, {}
-        )
+        own = found[name] = {"state": state, **blank} | answers.get(node_id, {})
+        if (place := roster.places.get(node_id)) is not None:
+            own.update(host=place.host, pid=place.pid)
+        pointers = own.pop("pointers", 0)
+        if node_id in roster.retiring:
+            own.update(state="retiring", note=_why_it_stays(own["state"], pointers))
+    for name in sorted(roster.pending):
+        found[name] = {"state": "starting", **blank}
+    for name, own in found.items():
+        own["restarts"] = roster.restarts.get(name, 0)
     return found
+
+
+def _why_it_stays(state: str, pointers: int) -> str:
+    if pointers:
+        return f"other nodes still point to {pointers} of its values"
+    return "it is finishing its calls" if state == "busy" else "its callers have yet to let go"
 
 
 def age(seconds: float) -> str:

@@ -22,7 +22,9 @@ def storage_for(topology: Topology, name: str | None = None) -> Storage:
         path = given or default
         if not (is_url(path) or path.startswith("~")):
             path = os.path.abspath(path)
-        may_move = given is None and locus.max_restarts != 0 and not topology.local
+        may_move = (
+            given is None and not topology.local and bool(locus.max_restarts or locus.max_replicas)
+        )
         return StorageSettings(path, locus.checkpoint_interval, may_move)
 
     loci = {name: settings(locus) for name, locus in {"": Locus(), **topology.loci}.items()}

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import reprlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
+from dcesh_ray._errors import TransferError
 from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.handles.callables import Launcher, is_at_hand
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.jobs import Call
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
-from dcesh_ray.scheduler.waiting import wait_until
+from dcesh_ray.scheduler.waiting import current_deadline, wait_until
 from dcesh_ray.serialize.payloads import Args
 
 T = TypeVar("T")
@@ -30,14 +32,18 @@ Work = tuple[Callable[..., Any], Args]
 
 
 def parmap(
-    find_node: Callable[[], Node], f: Callable[[T], R], items: Iterable[T], progress: bool = False
+    find_node: Callable[[], Node],
+    f: Callable[[T], R],
+    items: Iterable[T],
+    progress: bool = False,
+    keeps_errors: bool = False,
 ) -> list[R]:
     try:
         if not callable(f):
             raise TypeError(f"parmap needs a function first, and got {type(f).__name__}")
         work = zip(itertools.repeat(f), zip(items))
         with _bar(items) if progress else nullcontext() as bar:
-            return _gather(find_node(), work, _FIRST_WINDOW, bar, is_at_hand(items))
+            return _gather(find_node(), work, _FIRST_WINDOW, bar, is_at_hand(items), keeps_errors)
     except BaseException as error:
         hide_our_frames(error)
         raise
@@ -63,16 +69,23 @@ def _next(work: Iterator[Work]) -> Work | None:
 
 
 def _gather(
-    node: Node, work: Iterator[Work], window: int, bar: Any = None, is_alike: bool = False
+    node: Node,
+    work: Iterator[Work],
+    window: int,
+    bar: Any = None,
+    is_alike: bool = False,
+    keeps_errors: bool = False,
 ) -> list[Any]:
     """Run all the work, with about `window` calls under way, and return the results in order.
 
     With `is_alike`, the work has one function, and getting its items runs none of the user's code.
+    With `keeps_errors`, a call's exception counts as its result.
     """
     caller = current_caller()
     # However large the items, every node must be able to have one.
     least = len(node.roster.nodes)
     window = max(window, 2 * least)
+    # Until a call has its result, its place has its arguments, for the note on an error.
     results: list[Any] = []
     # Each call that is under way, with its place among the results.
     under_way: dict[Call, int] = {}
@@ -82,7 +95,7 @@ def _gather(
 
     def on_end(call: Call) -> None:
         nonlocal is_asleep
-        if call.has_failed:
+        if call.has_failed and not keeps_errors:
             failures.append(call)
             # Cancel now, or branches that have not started would run before the caller wakes.
             if len(failures) == 1:
@@ -101,6 +114,16 @@ def _gather(
         for call in list(under_way):
             call.cancel()
 
+    def is_kept(place: int, error: Exception) -> bool:
+        """Name the item in its error, and say whether that error has taken the result's place."""
+        if results[place]:
+            _note_item(error, place, results[place][0])
+        if not keeps_errors or _is_out_of_time(error):
+            return False
+        hide_our_frames(error)
+        results[place] = error
+        return True
+
     with caller:
         try:
             while has_more or under_way:
@@ -113,19 +136,26 @@ def _gather(
                         break
                     if launcher is None or not is_alike:
                         launcher = Launcher(lambda: node, caller, item[0])
-                    call = launcher.launch(on_end, item[1], {})
-                    under_way[call] = len(results)
-                    results.append(None)
+                    results.append(item[1])
+                    try:
+                        call = launcher.launch(on_end, item[1], {})
+                    except TransferError as error:
+                        if not is_kept(len(results) - 1, error):
+                            raise
+                        continue
+                    under_way[call] = len(results) - 1
                     size += call.size
                 wait_until(has_news, obeys_timeout=False)  # Each call obeys the limit itself.
                 is_asleep = False
-                if failures:
-                    failures[0].result()
                 count = 0
-                while ended and not failures:
-                    call = ended.popleft()
+                while ended or failures:
+                    call = failures[0] if failures else ended.popleft()
                     place = under_way.pop(call)
-                    results[place] = call.result()
+                    try:
+                        results[place] = call.result()
+                    except Exception as error:
+                        if not is_kept(place, error):
+                            raise
                     size -= call.size
                     count += 1
                 window = max(
@@ -137,3 +167,14 @@ def _gather(
             cancel_all()
             under_way.clear()
     return results
+
+
+def _note_item(error: Exception, index: int, item: Any) -> None:
+    with suppress(Exception):  # An exception may be frozen.
+        error.add_note(f"in item {index} of parmap: {' '.join(reprlib.repr(item).split())}")
+
+
+def _is_out_of_time(error: Exception) -> bool:
+    """Say whether the error is the end of the caller's own `timeout`, which ends all the items."""
+    nearest = deadline.nearest() if (deadline := current_deadline()) is not None else None
+    return isinstance(error, TimeoutError) and nearest is not None and not nearest[0]

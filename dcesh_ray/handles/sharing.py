@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.handles.callables import RemoteCallable, submit, unwrapped
+from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.jobs import FarJob, Job
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.code import codes_in, exports_in
@@ -32,7 +33,7 @@ from dcesh_ray.serialize.payloads import (
     open_result,
     try_packing,
 )
-from dcesh_ray.serialize.pointers import Code, CodeInfo, Proxy, address_of
+from dcesh_ray.serialize.pointers import Code, CodeInfo, Proxy, Sturdy, address_of
 
 T = TypeVar("T")
 
@@ -134,7 +135,7 @@ class NetworkJob(FarJob[T]):
         return super().__await__()
 
 
-class Shared(MutableMapping[str, Any]):
+class Shared(MutableMapping[str, Any], Sturdy):
     """Values that the network holds. Each read gives a copy, and pointers stay pointers."""
 
     def __init__(self, node: Node) -> None:
@@ -233,6 +234,11 @@ class Shared(MutableMapping[str, Any]):
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and bool(self._ask(_has, name))
 
+    def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
+        if self._node.is_closed:
+            raise closed()
+        return _shared_here, ()
+
     def __repr__(self) -> str:
         return "<shared: closed>" if self._node.is_closed else f"<shared: {list(self)}>"
 
@@ -278,7 +284,7 @@ class Shared(MutableMapping[str, Any]):
     def _outlast(self, what: str, payload: Any, needs: list[Any]) -> None:
         """Leave with the keeper all the code that `payload` could lead to, and the modules."""
         node = self._node
-        if not node.roster.is_named:
+        if not (node.roster.is_named and is_driver(node.node_id)):
             return
         own = [each for each in needs if issubclass(type(each), Code)]
         parts = self._leave_code([*own, *codes_in(payload)], rereads_modules=bool(needs))
@@ -318,6 +324,10 @@ class Shared(MutableMapping[str, Any]):
         """Deposit code once more, as an object in `shared` may have been given some since."""
         if self._has_deposited:
             self._leave_code([], rereads_modules=True)
+
+
+def _shared_here() -> Shared:
+    return Shared(current_node())
 
 
 def _is_a_drivers(item: Any) -> bool:

@@ -100,6 +100,20 @@ class Gradients(Protocol):
 ClassOrigin = tuple[Any, Callable[[Any, Any], Any], Any]
 
 
+class Span(NamedTuple):
+    """The memory of one array, and how to make the array again over other memory."""
+
+    address: int
+    size: int
+    #: It keeps the memory alive.
+    owner: Any
+    #: `rebuild(memory, *fields)` makes the array, and copies nothing.
+    rebuild: Callable[..., Any]
+    fields: tuple[Any, ...]
+    #: Whether the library has no read-only arrays, so that writes must stay private instead.
+    is_writable: bool = False
+
+
 @dataclass(frozen=True)
 class Integration:
     """States what is special to one library. Every part is optional."""
@@ -110,6 +124,9 @@ class Integration:
     reducers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
     #: The same for a durable object's state. Saves name what these give, so those names must last.
     savers: Mapping[type, Callable[[Any], Any]] = field(default_factory=dict)
+    #: For each type of array that `broadcast` shares: gives an instance's `Span`, or else None.
+    #: With true as its second argument it may copy the array, to make its memory contiguous.
+    spans: Mapping[type, Callable[[Any, bool], Span | None]] = field(default_factory=dict)
     #: Whether this code, with these globals, calls compiled code that is not re-entrant.
     #: It is asked only about the library's own code, and once for each function.
     is_solver: Callable[[CodeType, dict[str, Any]], bool] | None = None
@@ -144,7 +161,7 @@ class Integration:
 
 #: Each of these libraries has a module of its own here, and each of the others is in `small.py`.
 _WITH_A_MODULE = ("numpy", "pandas", "torch")
-LIBRARIES = (*_WITH_A_MODULE, "ctypes", "decimal", "pydantic", "scipy", "tqdm")
+LIBRARIES = (*_WITH_A_MODULE, "ctypes", "decimal", "pyarrow", "pydantic", "scipy", "tqdm")
 # The search for a solver ends at twice Python's usual recursion limit. Otherwise a deep recursion
 # that waits at every level would take quadratic time.
 _MOST_FRAMES = 2000
@@ -161,6 +178,7 @@ class LoadedIntegrations:
         self.reducers: dict[type, Callable[[Any], Any]] = {
             kind: reduce for a in each for kind, reduce in a.reducers.items()
         }
+        self.spans = {kind: span_of for a in each for kind, span_of in a.spans.items()}
         self.savers = {kind: save for a in each for kind, save in a.savers.items()}
         self.modes: tuple[Mode, ...] = tuple(mode for a in each for mode in a.modes)
         self.context_values = {k: names for a in each for k, names in a.context_values.items()}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy
 
-from dcesh_ray.integrations import Integration
+from dcesh_ray.integrations import Integration, Span
 
 _MOST_BYTES, _SAMPLE = 2**16, 256
 
@@ -15,6 +15,18 @@ _MOST_BYTES, _SAMPLE = 2**16, 256
 def _reduce_array(array: Any) -> Any:
     # Pickle would have a read-only array arrive read-only too.
     return NotImplemented if array.flags.writeable else array.copy("K").__reduce_ex__(5)
+
+
+def _span_of(array: Any, may_copy: bool) -> Span | None:
+    if array.dtype.hasobject or not array.nbytes or not (array.flags.forc or may_copy):
+        return None
+    array = array if array.flags.forc else array.copy()
+    fields = array.dtype, array.shape, "C" if array.flags.c_contiguous else "F"
+    return Span(array.ctypes.data, array.nbytes, array, _over, fields)
+
+
+def _over(memory: memoryview, dtype: Any, shape: tuple[int, ...], order: Any) -> Any:
+    return numpy.frombuffer(memory, dtype).reshape(shape, order=order)
 
 
 def fingerprint(array: Any) -> object:
@@ -31,6 +43,7 @@ def fingerprint(array: Any) -> object:
 INTEGRATION = Integration(
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
+    spans={numpy.ndarray: _span_of},
     pure_modules=(r"numpy(\.(_?core|lib|linalg|fft|ma|polynomial|char|strings|emath)\b.*)?",),
     effects=r"\.(_?npyio|format|_?arrayprint|_?datasource|_utils_impl|_ufunc_config)"
     r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",

@@ -10,7 +10,7 @@ from importlib.machinery import ExtensionFileLoader
 from types import CodeType, ModuleType
 from typing import Any
 
-from dcesh_ray.integrations import ClassOrigin, Integration
+from dcesh_ray.integrations import ClassOrigin, Integration, Span
 
 
 def ctypes() -> Integration:
@@ -40,6 +40,23 @@ def decimal() -> Integration:
 
     settings = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
     return Integration(context_values={Context: settings})
+
+
+def pyarrow() -> Integration:
+    """Point out the buffers of tables, which `broadcast` shares."""
+    import pyarrow
+
+    def span_of(buffer: Any, _: bool) -> Span | None:
+        is_shareable = buffer.size and buffer.is_cpu
+        return Span(buffer.address, buffer.size, buffer, _buffer_over, ()) if is_shareable else None
+
+    return Integration(spans=dict.fromkeys((pyarrow.Buffer, pyarrow.ResizableBuffer), span_of))
+
+
+def _buffer_over(memory: memoryview) -> Any:
+    import pyarrow
+
+    return pyarrow.py_buffer(memory)
 
 
 def pydantic() -> Integration:

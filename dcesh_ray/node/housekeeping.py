@@ -113,7 +113,13 @@ def describe(node: Node) -> dict[str, Any]:
         }
         for task, locus in waits
     ]
-    return {"state": "busy" if tasks else "idle", "memory": _resident_bytes(), "calls": calls}
+    return {
+        "state": "busy" if tasks else "idle",
+        "memory": _resident_bytes(),
+        "calls": calls,
+        "queued": len(tasks) - len(running),
+        "pointers": len(node.closures.cells),
+    }
 
 
 def _waits_for(task: Task) -> str | None:

@@ -120,8 +120,17 @@ class _AbridgedDeaths(Deaths):
 class Roster:
     #: The latest node of each locus or replica. That node may be dead.
     nodes: dict[str, NodeId] = field(default_factory=lambda: {"driver": DRIVER})
-    #: The names of each pool's replicas.
+    #: The names of each pool's replicas that take its calls.
     pools: dict[str, list[str]] = field(default_factory=dict)
+    #: The pools whose size the keeper minds. Their calls wait while they have no replica.
+    elastic: frozenset[str] = frozenset()
+    #: The replicas that have been asked for, and the nodes that have left their pools to end.
+    pending: frozenset[str] = frozenset()
+    retiring: frozenset[NodeId] = frozenset()
+    #: In the roster that announces it: a pool whose replica could not start, and why.
+    last_failure: tuple[str, str] | None = None
+    #: How many nodes of each locus or replica have been lost and replaced.
+    restarts: dict[str, int] = field(default_factory=dict)
     dead: Deaths = field(default_factory=Deaths)
     #: In the roster that announces a death: how far that node had got, if that is known.
     last_progress: Progress | None = None
@@ -161,6 +170,16 @@ class Roster:
         return [
             node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
         ]
+
+    def listed(self) -> dict[str, NodeId]:
+        """Return the latest node of each locus and replica, without those that a pool has shed."""
+        members = {name for names in self.pools.values() for name in names}
+        return {
+            name: node_id
+            for name, node_id in self.nodes.items()
+            if node_id != DRIVER
+            and ("/" not in name or name in members or node_id in self.retiring)
+        }
 
     def has_address(self, node_id: NodeId) -> bool:
         """Say whether other nodes can call that node. One that has no address must call them."""

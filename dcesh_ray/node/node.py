@@ -271,12 +271,13 @@ class Node:
         lost = roster.dead.keys() - self.roster.dead.keys()
         gone = set(filter(roster.is_gone, lost | self.roster.drivers_with_kept_code))
         has_news = lost or roster.returning != self.roster.returning
-        self.membership.roster = roster
+        before, self.membership.roster = self.roster, roster
         self.recorder.trace(roster.is_tracing)
         if has_news:
             self.incoming.cancel_calls_from(lost)
             self.incoming.close_blocks_of(lost)
             self.outgoing.mind_deaths(lost)
+        self.outgoing.mind_pools(before)
         for step in self.steps.on_roster:
             step(roster)
         self.transport.adopt(roster)

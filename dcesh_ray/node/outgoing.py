@@ -4,7 +4,7 @@ A call is a `Continuation`, which goes through these states:
 
     new --send--> under way --RET, cancel, timeout or its node's death--> over --result--> taken
                    ^     |
-                   '-----'  sent again: a replica gave it back, or its node died
+                   '-----'  sent again: a replica gave it back, its node died, or its pool woke
 
 Invariants:
 
@@ -27,8 +27,9 @@ from concurrent.futures import CancelledError
 from contextvars import Context, copy_context
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
-from dcesh_ray._errors import NodeLostError
+from dcesh_ray._errors import NodeLostError, PlacementError
 from dcesh_ray._frames import call_site
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import messages as m
@@ -37,7 +38,7 @@ from dcesh_ray.node.membership import KEEPER, Membership, Roster, closed, is_dri
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Envelopes, Question, RemoteRequest, Request
-from dcesh_ray.node.routes import Route, Router
+from dcesh_ray.node.routes import Route, Router, is_waiting_room, waiting_room_of
 from dcesh_ray.node.steps import CallOut, Steps
 from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
@@ -148,6 +149,8 @@ class Continuation(CallOut):
                     self.target = None
             if not is_parcel:
                 self._inputs = ()
+            elif payload.is_stashed:
+                calls.unopened[payload] = self.node_id
             if calls.cells.pop(self.k, None) is not None:
                 calls.load[self.node_id] -= 1
             for call_off in self.timers:
@@ -264,6 +267,8 @@ class OutgoingCalls:
         self.pointers: Iterator[int] = itertools.count(1)
         #: How many of those are under way at each node.
         self.load: defaultdict[NodeId, int] = defaultdict(int)
+        #: The large results that are still held here, each with the node that has stashed it.
+        self.unopened: WeakKeyDictionary[Parcel, NodeId] = WeakKeyDictionary()
         self.endpoint, self.node_id, self.steps = endpoint, endpoint.node_id, steps
         self.is_driver = is_driver(endpoint.node_id)
         self.lock: Any = membership.lock
@@ -271,6 +276,8 @@ class OutgoingCalls:
         self._recorder, self._updates, self._transport = recorder, updates, transport
         self._in_background = in_background
         self._router = Router(membership, self.load)
+        #: It is told, under the lock, of a pool for which calls have begun to wait.
+        self.on_waiting: Callable[[str], None] = lambda _: None
 
     # Making a call
 
@@ -454,7 +461,10 @@ class OutgoingCalls:
         with self.lock:
             if (route := call.route) is None:
                 return
-            node_id, pooling = self._router.choose(route)
+            if self._router.must_wait(route):
+                node_id, pooling = waiting_room_of(route.locus), m.MOVABLE
+            else:
+                node_id, pooling = self._router.choose(route)
             if call.k in self.cells:
                 self.load[call.node_id] -= 1
             serial = next(self.pointers) if call.node_id else call.k
@@ -480,7 +490,8 @@ class OutgoingCalls:
                 raise closed()
             if call.is_over:
                 return False
-            is_first, call.node_id, call.kind = not call.node_id, node_id, type(message)
+            is_first, has_waited = not call.node_id, call.node_id[-1:] == "#"
+            call.node_id, call.kind = node_id, type(message)
             if type(message.payload) is Parcel:
                 call.size = message.payload.size
             if call.site is None and is_first and (call.size or call.context is not None):
@@ -494,16 +505,22 @@ class OutgoingCalls:
                 call.deadline.watch(call, self._transport.later)
             if call.is_over:
                 return False
+            if call.route is not None and is_waiting_room(node_id):
+                if self.load[node_id] == 1:
+                    self.on_waiting(call.route.locus)
+                return False
             if node_id in self._membership.roster.dead:
                 self._lose(call, has_left=False)
                 return False
             if call.kind is not m.Ask:
                 self._updates.tell(node_id)
-            self._recorder.call_sent(message, node_id, call.name, is_first)
+            self._recorder.call_sent(message, node_id, call.name, is_first or has_waited)
             self._post.queue(node_id, message)
         return True
 
     def tell_cancelled(self, call: Continuation, is_interrupt: bool) -> None:
+        if is_waiting_room(call.node_id):
+            return
         self._recorder.call_ended(call.kind, call.node_id, call.k, "cancelled")
         self._post.send(call.node_id, m.Cancel(call.k, is_interrupt))
 
@@ -521,9 +538,13 @@ class OutgoingCalls:
             self._recorder.ret_received(call.kind, sender, k)
         route, call.remark = call.route, remark
         call.resume(failure, payload)
-        if route is not None and not self.load[sender]:
-            for node_id in self._router.to_recall(route):
-                self._post.send(node_id, m.Recall(route.locus))
+        if route is not None and route.durable is None and not self.load[sender]:
+            self.rebalance(route.locus)
+
+    def rebalance(self, pool: str) -> None:
+        """Ask the pool's busy replicas for some of our calls back, as another has none."""
+        for node_id in self._router.to_recall(pool):
+            self._post.send(node_id, m.Recall(pool))
 
     def receive_item(self, item: m.Item) -> None:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
@@ -537,6 +558,25 @@ class OutgoingCalls:
                 call.route.tried.add(node_id)
                 self._send_by_route(call)
 
+    def mind_pools(self, before: Roster) -> None:
+        """Give work to the replicas that have joined their pools since the roster `before`."""
+        roster = self._membership.roster
+        for pool in roster.elastic:
+            if not set(roster.pools[pool]) <= set(before.pools.get(pool, ())):
+                self.rebalance(pool)
+            if not self.load.get(room := waiting_room_of(pool)):
+                continue
+            for call in [call for call in self.cells.values() if call.node_id == room]:
+                if call.route is not None and not self._router.must_wait(call.route):
+                    self._send_by_route(call)
+                elif roster.last_failure is not None and roster.last_failure[0] == pool:
+                    call.resume(PlacementError(roster.last_failure[1]))
+
+    def needs(self, node_id: NodeId) -> bool:
+        """Say whether a call of ours is under way at that node, or has left its result there."""
+        is_called = any(call.node_id == node_id for call in self.users_calls())
+        return is_called or node_id in list(self.unopened.values())
+
     # When a callee is lost
 
     def mind_deaths(self, lost: set[NodeId]) -> None:
@@ -544,7 +584,7 @@ class OutgoingCalls:
         dead = self._membership.roster.dead
         withdrawn = {k for node_id in lost for k in self._post.withdraw_calls(node_id)}
         for call in [call for call in self.cells.values() if call.node_id in dead]:
-            if not call.is_over:
+            if not (call.is_over or is_waiting_room(call.node_id)):
                 self._lose(call, has_left=call.node_id in lost and call.k not in withdrawn)
         for node_id in lost:
             if not self.load.get(node_id):
@@ -569,7 +609,7 @@ class OutgoingCalls:
             if route.prepare_to_resend(may_have_run, is_suspect):
                 if may_have_run:
                     self._note_retry(call)
-                if self._router.has_living(route):
+                if self._router.has_living(route) or route.locus in roster.elastic:
                     self._send_by_route(call)
                     return
                 if (route.is_repeatable or route.inquiries) and self._router.may_return(route):

@@ -75,9 +75,10 @@ class Router:
             node_ids = route.among(node_ids)
         untried = [node_id for node_id in node_ids if node_id not in tried] if tried else node_ids
         node_ids = untried or node_ids
-        # Ties go round, so that calls made one at a time do not all meet the same replica.
+        # Ties go round, so that calls made one at a time do not all meet the same replica. But a
+        # pool can shrink only if a light load leaves its last replicas idle.
         self._turn += 1
-        turn = self._turn % len(node_ids)
+        turn = 0 if pool in roster.elastic else self._turn % len(node_ids)
         node_id = min(node_ids[turn:] + node_ids[:turn], key=self._load.__getitem__)
         seems_idle = (
             not self._load[node_id] and len(untried) > 1 and node_id != self._membership.node_id
@@ -96,11 +97,15 @@ class Router:
         lowest = min(unsettled[0][0], route.number) if unsettled else route.number
         return route.number, lowest, not route.inquiries
 
-    def to_recall(self, route: Route) -> list[NodeId]:
-        """Return the replicas that should give calls back, now that another has run dry."""
-        if route.durable is not None or route.locus not in self._membership.roster.pools:
+    def to_recall(self, pool: str) -> list[NodeId]:
+        """Return the replicas that should give calls back, now that another has nothing to do."""
+        if pool not in self._membership.roster.pools:
             return []
-        return [node_id for node_id in self._candidates(route.locus) if self._load[node_id]]
+        return [node_id for node_id in self._candidates(pool) if self._load[node_id]]
+
+    def must_wait(self, route: Route) -> bool:
+        """Say whether the call is for an elastic pool that has no replica for it now."""
+        return route.locus in self._membership.roster.elastic and not self.has_living(route)
 
     def has_living(self, route: Route) -> bool:
         roster = self._membership.roster
@@ -114,13 +119,24 @@ class Router:
         roster = self._membership.roster
         if (replicas := roster.pools.get(route.locus)) is None:
             return [route.locus]
-        return replicas if route.durable is None else [_owner(roster, replicas, route.durable)]
+        if route.durable is None or not replicas:
+            return replicas
+        return [_owner(roster, replicas, route.durable)]
 
     def _candidates(self, pool: str) -> list[NodeId]:
         roster = self._membership.roster
         if (known := self._known.get(pool)) is None or known[1] is not roster:
             known = self._known[pool] = best_nodes(roster, pool), roster
         return known[0]
+
+
+def waiting_room_of(pool: str) -> NodeId:
+    """Return what stands in for the node of a call that waits for its pool's first replica."""
+    return NodeId(f"{pool}#")
+
+
+def is_waiting_room(node_id: NodeId) -> bool:
+    return node_id.endswith("#")
 
 
 def best_nodes(roster: Roster, pool: str) -> list[NodeId]:
@@ -132,7 +148,7 @@ def best_nodes(roster: Roster, pool: str) -> list[NodeId]:
 def _owner(roster: Roster, replicas: list[str], name: str) -> str:
     """Return the replica that serves a durable name. Every node finds the same one.
 
-    This is rendezvous hashing, so a name moves only when its own replica is lost for good.
+    This is rendezvous hashing, so few names move when the pool gains or loses a replica.
     """
     lasting = [r for r in replicas if roster.nodes[r] not in roster.dead or r in roster.returning]
     return max(lasting or replicas, key=lambda r: hashlib.sha1(ascii((r, name)).encode()).digest())

@@ -71,5 +71,8 @@ class Keeper(Protocol):
     ) -> None:
         """Publish soon a roster in which that node is dead. A pre-emption uses up no restart."""
 
+    def note_waiting(self, pool: str, sender: NodeId, count: int) -> None:
+        """Hear that so many of a node's calls wait for a pool that has no replica."""
+
     def publish(self, **changes: Any) -> None:
         """Send every node the current roster, with these changes."""

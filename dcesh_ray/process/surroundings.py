@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import _thread
 import builtins
+import importlib
 import os
 import sys
 from collections import defaultdict
@@ -200,4 +201,9 @@ def share_cores(node_id: NodeId, cpus: float, roster: Roster) -> None:
     places = [roster.places.get(roster.nodes[name]) for name in names]
     own = roster.places.get(node_id)
     beside = sum(bool(place and own and place.ip == own.ip) for place in places)
-    os.environ[THREADS_VARIABLE] = str(max(1, int(cpus) if cpus else _cores() // max(beside, 1)))
+    threads = max(1, int(cpus) if cpus else _cores() // max(beside, 1))
+    os.environ[THREADS_VARIABLE] = str(threads)
+    # Where pyarrow is installed, Ray has imported NumPy already, which has read the old value.
+    if "numpy" in sys.modules:
+        with suppress(ImportError):
+            importlib.import_module("threadpoolctl").threadpool_limits(threads)

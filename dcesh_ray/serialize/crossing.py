@@ -59,6 +59,7 @@ from dcesh_ray.serialize.pointers import (
     is_homebound,
     object_info,
 )
+from dcesh_ray.serialize.segments import leases, reduce_shared
 
 #: From this size a buffer goes through the transport's shared memory, not through the batch.
 _LARGE = 256 * 1024
@@ -209,6 +210,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if id(obj) in _REBUILDERS:
             return NotImplemented
         if id(obj) not in homebound_objects:
+            if leases and (shared := self._reduce_shared(obj)) is not None:
+                return shared
             if kind in self._data_types:
                 return NotImplemented
             if reduce := self._integrations.reducers.get(kind):
@@ -278,6 +281,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if self.by_reference is None:
             self._data_types.add(kind)
         return NotImplemented
+
+    def _reduce_shared(self, obj: Any) -> Any:
+        span_of = self._integrations.spans.get(type(obj))
+        reduced = None if span_of is None else reduce_shared(span_of(obj, False))
+        if reduced is not None and self.inputs is not None:
+            self._note_input(obj, self.inputs)
+        return reduced
 
     def _note_input(self, obj: Any, inputs: list[Any]) -> None:
         autograd = self._integrations.gradients

@@ -16,7 +16,7 @@ from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of
 class Parcel:
     """Holds a packed value: its pickle, and the pointers and buffers that travel beside it."""
 
-    __slots__ = ("_entries", "data", "objects", "size")
+    __slots__ = ("__weakref__", "_entries", "data", "objects", "size")
 
     def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
         """Make a parcel. For one that has arrived, `entries` has each object as it travelled.

@@ -102,7 +102,7 @@ def bind_to_home(obj: Any) -> bool:
 
 
 class Sturdy:
-    """Marks a handle that names its object by a key, and so outlives that object's node."""
+    """Marks a handle that is no pointer: it names its object, and crosses as that name."""
 
     __slots__ = ()
 

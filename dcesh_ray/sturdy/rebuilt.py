@@ -116,19 +116,24 @@ class RebuiltSource:
     def build_everywhere(self, name: str) -> Any:
         """Have each node of the locus build the object, and return the object's info."""
 
-        def build(locus: str) -> Any:
-            return self.node.outgoing.call(lambda *_: self._opening(name, locus), (), {})
+        def build(node_id: NodeId | None) -> Any:
+            return self.node.outgoing.call(lambda *_: self._opening(name, node_id), (), {})
 
         roster = self.node.roster
-        if self.locus not in roster.pools:
-            return build(self.locus)
+        if not roster.pools.get(self.locus):
+            return build(None)
         node_ids = best_nodes(roster, self.locus)
-        infos = par(*(partial(build, locus_in(node_id)) for node_id in node_ids))
+        infos = par(*(partial(build, node_id) for node_id in node_ids))
         self._warm.update(node_ids)
         return infos[0]
 
-    def _opening(self, name: str, locus: str) -> RemoteRequest:
-        return self.request(name, OPEN, (), {})._replace(locus=locus)
+    def _opening(self, name: str, node_id: NodeId | None) -> RemoteRequest:
+        """Describe a call that only builds: on that replica, for as long as it is in its pool."""
+
+        def among(node_ids: list[NodeId]) -> list[NodeId]:
+            return [each for each in node_ids if each == node_id] or node_ids
+
+        return self.request(name, OPEN, (), {})._replace(among=among)
 
     def _prefer_warm(self, node_ids: list[NodeId]) -> list[NodeId]:
         """Select the replicas that have built the object, and have the others build it."""
@@ -143,12 +148,13 @@ class RebuiltSource:
 
     def _warm_up(self, node_id: NodeId) -> None:
         def on_end(call: Continuation) -> None:
-            self._warm.add(node_id)
+            self._warm.add(call.node_id)
             if isinstance(call.take_outcome().failure, NodeLostError):
-                self._suspects.add(locus_in(node_id))
+                self._suspects.add(locus_in(call.node_id))
+            self.node.outgoing.rebalance(self.locus)
 
         if not self.node.is_closed:
-            request = self._opening("rebuild", locus_in(node_id))._replace(retries=0)
+            request = self._opening("rebuild", node_id)._replace(retries=0)
             self.node.outgoing.start(request, current_caller(), on_end)
 
 

@@ -26,7 +26,7 @@ _MAGIC = b"dcesh-object"
 #: A state of up to this size is copied, and is stored inside its record.
 MOST_INLINE = 256 * 1024
 _PIECE = 2**20
-_MOST_TRIES = 10
+_MOST_TRIES = 100
 
 
 class Superseded(DceshError):
@@ -236,6 +236,10 @@ class Claim:
     def set_risk(self, seconds: float) -> None:
         """Record that results leave unsaved for up to so long, or with 0 that none have."""
         self._swap(self.record._replace(at_risk=seconds))
+
+    def release(self) -> None:
+        """Record that the object has no owner, so that the next one need not ask for it."""
+        self._swap(self.record._replace(owner=""))
 
     def verify(self) -> None:
         """Raise unless this node is still the owner."""

@@ -17,7 +17,7 @@ from typing import IO, Any
 
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.handles.context import current_node
-from dcesh_ray.handles.sturdy import make_handle, parts_of
+from dcesh_ray.handles.sturdy import SturdyFunction, SturdyRef, make_handle, parts_of
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
@@ -177,13 +177,13 @@ class _Saver(pickle.Pickler):
             mark = Mark(obj)
             fields = self._names.check(obj), mark.locus, mark.retries, mark.has_stand_in
             return restore, ("pinned", *fields)
-        if issubclass(kind, Sturdy):
+        if issubclass(kind, SturdyRef | SturdyFunction):
             source, info = parts_of(obj)
             if isinstance(source, RebuiltSource):
                 return restore, ("rebuilt", _outline_of(info), source.key, *source.recipe())
             assert isinstance(source, DurableSource)
             return restore, ("durable", _outline_of(info), source.key, source.make)
-        if issubclass(kind, Proxy | ByReference):
+        if issubclass(kind, Proxy | ByReference | Sturdy):
             raise TypeError("a plain pointer ends with its node, unlike a durable or rebuilt one")
         return self._savers[kind](obj) if kind in self._savers else NotImplemented
 

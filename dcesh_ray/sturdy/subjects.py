@@ -24,9 +24,9 @@ from dcesh_ray.node.code import Fragments, exports_in
 from dcesh_ray.node.incoming import IncomingCall, IncomingRemote
 from dcesh_ray.node.membership import Storage
 from dcesh_ray.node.messages import Receipt, Ret
-from dcesh_ray.scheduler import current_task, invoke
+from dcesh_ray.scheduler import current_caller, current_task, invoke
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
-from dcesh_ray.scheduler.waiting import wait_until
+from dcesh_ray.scheduler.waiting import PausingEvent, wait_until
 from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import (
@@ -51,8 +51,7 @@ from dcesh_ray.sturdy.turns import Turn
 _ALWAYS_LOADED, _MOST_LOADED, _MOST_IDLE_BYTES = 8, 256, 64 * 2**20
 #: An ending node waits so long for a running call's next `checkpoint`, and so long for a write.
 CHECKPOINT_SECONDS, WRITING_SECONDS = 5.0, 60.0
-# A call can overtake the roster that says where to save, or that the last owner is dead.
-_ROSTER_SECONDS, _POLL_SECONDS = 3.0, 0.01
+_POLL_SECONDS = 0.01
 
 
 class _Slot:
@@ -250,6 +249,7 @@ class Subjects:
     # Loading and making
 
     def _storage(self) -> Storage:
+        # A call can overtake the node's first roster.
         wait_until(lambda: self.node.roster.storage, poll=_POLL_SECONDS)
         assert self.node.roster.storage is not None
         return self.node.roster.storage
@@ -287,8 +287,7 @@ class Subjects:
     def _load(self, slot: _Slot, claim: Claim, names: Names, is_opening: bool) -> Resident | None:
         def check(record: Record) -> None:
             _class_for(slot.name, record.class_name, names)
-            if not is_opening:
-                self._check_owner(record)
+            self._check_owner(record, is_opening)
 
         if (found := claim.take(check)) is None:
             if is_opening:
@@ -311,23 +310,31 @@ class Subjects:
         value = load_state(slot.name, claim.open_state(), names)
         return slot.hold(self._resident(slot, claim, value, names))
 
-    def _check_owner(self, record: Record) -> None:
-        """Refuse to take an object from a later program, or from a living node of this network."""
-        network, owner = self._storage().network, NodeId(record.owner)
+    def _check_owner(self, record: Record, is_opening: bool) -> None:
+        """Have another node of this network hand the object over, or refuse a later program's."""
+        node, network, owner = self.node, self._storage().network, NodeId(record.owner)
+        if record.network == network and owner and owner != node.node_id:
+            with suppress(NodeLostError):
+                node.ask(owner, _hand_over, record.name)
+        elif record.network > network and not is_opening:
+            raise DceshError(
+                f"`{record.name}` has been opened by another program, so this call is refused. It "
+                "has one owner at a time: dc.durable(...) takes it back"
+            )
 
-        def is_free() -> bool:
-            return owner == self.node.node_id or owner in self.node.roster.dead
+    def hand_over(self, name: str) -> None:
+        """Save an object and let go of it, after the calls to it that have come so far."""
+        is_done = PausingEvent()
 
-        if record.network == network:
-            if wait_until(is_free, _ROSTER_SECONDS, poll=_POLL_SECONDS):
-                return
-        elif record.network < network:
-            return
-        whose = "this network" if record.network == network else "another program"
-        raise DceshError(
-            f"`{record.name}` has been opened by node `{owner}` of {whose}, so this call is "
-            "refused. It has one owner at a time: dc.durable(...) takes it back"
-        )
+        def release() -> None:
+            try:
+                if (slot := self._slots.get(name)) is not None:
+                    self._unload(slot, f"it has moved away from `{self.node.locus}`")
+            finally:
+                is_done.set()
+
+        self.node.on_home_thread(release)
+        is_done.wait()
 
     @calls_user_code
     def _make(
@@ -348,25 +355,26 @@ class Subjects:
         with self.node.lock:
             idle = [s for s in list(self._slots.values())[:-_ALWAYS_LOADED] if not s.is_in_use]
         sizes = [each.claim.record.size if (each := slot.resident) else 0 for slot in idle]
-        count, size, task = len(idle), sum(sizes), current_task()
+        count, size = len(idle), sum(sizes)
         for slot, own in zip(idle, sizes, strict=True):
-            if task is None or (count < _MOST_LOADED and size <= _MOST_IDLE_BYTES):
+            if count < _MOST_LOADED and size <= _MOST_IDLE_BYTES:
                 return
             count, size = count - 1, size - own
-            slot.turn.enter(task)
-            try:
-                with suppress(DceshError):  # An object that cannot be saved now stays loaded.
-                    self._unload(slot)
-            finally:
-                slot.turn.leave(task)
+            self._unload(slot, "it was not in use")
 
-    def _unload(self, slot: _Slot) -> None:
-        if (resident := slot.resident) is not None:
-            resident.settle()
-            resident.drop(DceshError("it was not in use"))
-        with self.node.lock:
-            if not slot.turn.queue:
-                self._slots.pop(slot.name, None)
+    def _unload(self, slot: _Slot, why: str) -> None:
+        slot.turn.enter(caller := current_caller())
+        try:
+            with suppress(DceshError):  # An object that cannot be saved now stays loaded.
+                if (resident := slot.resident) is not None:
+                    resident.settle()
+                    resident.claim.release()
+                    resident.drop(DceshError(why))
+                with self.node.lock:
+                    if not slot.turn.queue and self._slots.get(slot.name) is slot:
+                        del self._slots[slot.name]
+        finally:
+            slot.turn.leave(caller)
 
     def forget(self, name: str) -> None:
         if (slot := self._slots.get(name)) is not None and (resident := slot.resident) is not None:
@@ -441,6 +449,10 @@ def subjects_of(node: Node) -> Subjects:
 def _note_saver(node: Node, saver: NodeId) -> None:
     subjects = subjects_of(node)
     subjects.savers = {saver, *(each for each in subjects.savers if each not in node.roster.dead)}
+
+
+def _hand_over(node: Node, name: str) -> None:
+    subjects_of(node).hand_over(name)
 
 
 def _save_all(node: Node, most_seconds: float) -> None:

@@ -13,6 +13,7 @@ from dcesh_ray.trace.diagram import counted, duration, place, size, text
 from dcesh_ray.trace.timeline import Call, Timeline, locus_of
 
 _CHATTY = 50  # calls from one site
+_LARGE, _REPEATS = 10**6, 4  # so many arguments of one large size look like one value
 _TOP = 10  # call sites listed for each of the three costs
 
 _LEGEND = {
@@ -143,7 +144,11 @@ def _site(calls: list[Call], cost: _Cost, most: _Cost) -> str:
 
 
 def _advice(calls: list[Call]) -> str:
-    """Give advice for a call site that makes many round trips, one after the other."""
+    """Give advice for a call site that repeats a large argument, or makes many round trips."""
+    sizes = Counter(call.size for call in calls if (call.size or 0) >= _LARGE)
+    if max(sizes.values(), default=0) >= _REPEATS:
+        advice = "if that large argument is the same each time, dc.broadcast(...) sends it once"
+        return f'<small class="advice">{advice}</small>'
     ends = [call.resumed or 0 for call in calls]
     in_turn = sum((later.sent or 0) >= end for end, later in zip(ends, calls[1:], strict=False))
     if len(calls) < _CHATTY or in_turn < len(calls) / 2:

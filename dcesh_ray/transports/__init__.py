@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Protocol
 from dcesh_ray.checks.lost_changes import LostChangeChecks
 from dcesh_ray.handles import make_proxy
 from dcesh_ray.node import Keeper, Node, Transport
+from dcesh_ray.node.elastic import WaitingCalls
 from dcesh_ray.node.membership import Place, Progress
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.serialize.endpoint import NodeId
@@ -76,4 +77,5 @@ def make_node(
     node = Node(node_id, transport, make_proxy, keeper, make_surroundings)
     node.steps.add(LostChangeChecks(node))
     node.incoming.subjects = Subjects(node)
+    WaitingCalls(node)
     return node

@@ -1,4 +1,4 @@
-"""Rebuilt and durable objects whose driver has left."""
+"""Rebuilt and durable objects, pools and broadcasts whose driver has left."""
 
 import pytest
 
@@ -30,3 +30,30 @@ def test_handles_in_shared_work_after_a_restart_though_their_driver_has_left(lap
     """
     assert laptop.run(code, "second").stdout == "12 24 ['counter']\n"
     assert len(list(laptop.folder.glob(".dcesh/storage/sturdy/*/record"))) == 1
+
+
+def test_a_pool_is_resized_with_no_driver_and_its_new_replica_gets_a_broadcast(laptop):
+    laptop.run("""
+        import numpy as np
+
+        net = dc.connect({"loci": {"pool": {"replicas": 1}}}, name="sized")
+        model = dc.at("pool", rebuild=True)(lambda w: lambda: (int(w.sum()), w.flags.writeable))
+        net.shared["model"] = model(dc.broadcast(np.ones(10**6)))
+
+        @dc.at("pool")
+        def count(shared):
+            while len(dc.loci("pool")) < 2:
+                shared["progress"] = dc.here()
+                time.sleep(0.1)
+
+        net.start("job", count, net.shared)
+    """)
+    assert laptop.dcesh("resize", "sized", "pool", "2").stdout == "Asked for 2 of pool.\n"
+    assert laptop.dcesh("resize", "sized", "poll", "2").returncode == 2
+    code = """
+        net = dc.connect(name="sized")
+        net.shared["job"].result()
+        print(net.shared["progress"], dc.at("pool/1")(lambda f: f())(net.shared["model"]))
+        net.stop()
+    """
+    assert laptop.run(code, "second").stdout == "pool/0 (1000000, False)\n"

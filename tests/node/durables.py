@@ -18,6 +18,8 @@ from dcesh_ray.sturdy.subjects import subjects_of
 from tests.memory import MemoryNetwork, Stuck
 
 LOCI = {"db": None, "pool": 2, "app": None}
+#: A sync costs nothing there.
+MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 MORTAL = ["db", "pool/0", "pool/1"]
 
 
@@ -89,8 +91,7 @@ def play(seed, is_fatal=None):
     """Run one schedule, and return how its calls ended and how many points of death it had."""
     rng = random.Random(seed)
     with ExitStack() as stack:
-        memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # A sync costs nothing there.
-        folder = stack.enter_context(tempfile.TemporaryDirectory(dir=memory))
+        folder = stack.enter_context(tempfile.TemporaryDirectory(dir=MEMORY))
         stack.enter_context(warnings.catch_warnings(action="error"))
         net = Network(folder, seed, rng.choice([0, 0.1]), lambda _: False)
         stack.callback(net.close)

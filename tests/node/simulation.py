@@ -1,7 +1,7 @@
 """Real nodes in memory, under lost packets, cut links, deaths, cancellations and locks.
 
 Every tenth schedule is of a named network, whose drivers come and go. Another tenth is of durable
-objects.
+objects, and another of a pool that is resized.
 
 python -m tests.node.simulation 100000
 """
@@ -22,7 +22,7 @@ from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.locks import RLock
 from tests.generate import whole_language_program
 from tests.memory import MemoryNetwork, Stuck
-from tests.node import drivers, durables
+from tests.node import drivers, durables, resizing
 
 LOCI = {"main": None, "A": None, "B": None, "C": None, "pool": 2}
 NODES = ["main", "A", "B", "C", "pool/0", "pool/1"]
@@ -169,7 +169,8 @@ def outcome(job):
 def simulate(seed):
     """Run one schedule, check the promises, and say how its calls ended."""
     try:
-        return {9: drivers.simulate, 4: durables.simulate}.get(seed % 10, _simulate)(seed)
+        kinds = {9: drivers.simulate, 4: durables.simulate, 7: resizing.simulate}
+        return kinds.get(seed % 10, _simulate)(seed)
     except BaseException as error:
         error.add_note(f"to see this again: simulate({seed})")
         raise

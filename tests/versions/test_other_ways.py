@@ -52,6 +52,11 @@ def test_a_named_network_on_the_first_ray_with_tokens():
     run_tests(python_in("ray-2.52.1"), "--heavy", "tests/named/test_laptop.py")
 
 
+def test_arrow_tables_and_arithmetic_threads_beside_pyarrow():
+    files = "tests/python/test_broadcast.py", "tests/python/test_output.py"
+    run_tests(python_in("ray-2.52.1"), "--mode=ray", *files, "-k", "arrow or arithmetic")
+
+
 def test_the_token_is_on_and_private_also_if_ray_was_imported_first(tmp_path):
     code = """if True:
         import os, ray, dcesh_ray as dc

@@ -19,6 +19,9 @@ _RESERVED = {"driver": "the user's own process", "any": "functions that run wher
 _KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "storage_path", "loci")
 _LOCUS_KEYS = (
     "replicas",
+    "min_replicas",
+    "max_replicas",
+    "downscale_delay_s",
     "max_restarts",
     "max_concurrency",
     "lost_after",
@@ -36,7 +39,7 @@ class Locus:
     """What one locus asks for."""
 
     replicas: int | None = None
-    """The size of a pool; `None` for a single node."""
+    """The size of a pool, or its least size; `None` for a single node."""
     max_restarts: int = 0
     """How often a lost node is replaced. As in Ray, -1 means without end."""
     options: dict[str, Any] = field(default_factory=lambda: {"num_cpus": 0})
@@ -49,6 +52,9 @@ class Locus:
     """The `num_cpus` that it asked for, which is kept even when `local` reserves none."""
     storage_path: str | None = None
     checkpoint_interval: float = 0
+    max_replicas: int | None = None
+    """Set for a pool that follows its load."""
+    downscale_delay_s: float = 300
 
 
 @dataclass(frozen=True)
@@ -168,10 +174,7 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     options = Locus().options | ({} if local else placement)
     if environment := read.runtime_env(given.get("runtime_env"), shared):
         options["runtime_env"] = environment
-    replicas, restarts = None, 0
-    if "replicas" in given:
-        expected = f"a whole number from 1 to {MAX_REPLICAS}"
-        replicas = read.whole(given["replicas"], "replicas", 1, MAX_REPLICAS, expected)
+    (replicas, most), restarts = _bounds(given), 0
     if "max_restarts" in given:
         expected = "a whole number, 0 or more (or -1 for no limit)"
         restarts = read.whole(given["max_restarts"], "max_restarts", -1, 2**63, expected)
@@ -182,7 +185,7 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     lost_after = given["lost_after"].number() if "lost_after" in given else None
     if "lost_after" in given and (lost_after is None or lost_after < 1):
         raise read.wrong(given["lost_after"], "lost_after", "a number of seconds, 1 or more")
-    interval = given.get("checkpoint_interval")
+    interval, delay = given.get("checkpoint_interval"), given.get("downscale_delay_s")
     return Locus(
         replicas=replicas,
         max_restarts=restarts,
@@ -192,7 +195,28 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
         cpus=placement.get("num_cpus", 0),
         storage_path=_storage_path(given.get("storage_path")),
         checkpoint_interval=read.amount(interval, "checkpoint_interval") if interval else 0,
+        max_replicas=most,
+        downscale_delay_s=read.amount(delay, "downscale_delay_s") if delay else 300,
     )
+
+
+def _bounds(given: dict[str, Entry]) -> tuple[int | None, int | None]:
+    """Read a pool's size, or the least and the most that it may have."""
+
+    def count(key: str, least: int) -> int:
+        expected = f"a whole number from {least} to {MAX_REPLICAS}"
+        return read.whole(given[key], key, least, MAX_REPLICAS, expected)
+
+    if "replicas" in given:
+        for key in given.keys() & {"min_replicas", "max_replicas"}:
+            raise given[key].error(f"`{key}` takes the place of `replicas`; remove one of them")
+        return count("replicas", 1), None
+    if "max_replicas" not in given:
+        for key in given.keys() & {"min_replicas", "downscale_delay_s"}:
+            raise given[key].error(f"`{key}` needs `max_replicas` beside it")
+        return None, None
+    least = count("min_replicas", 0) if "min_replicas" in given else 1
+    return least, count("max_replicas", max(least, 1))
 
 
 def _storage_path(entry: Entry | None) -> str | None:

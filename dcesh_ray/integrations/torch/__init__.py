@@ -30,6 +30,7 @@ INTEGRATION = Integration(
     handle_types=(RemovableHandle,),
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
     savers=dict.fromkeys(tensors.PLAIN, tensors.save),
+    spans=dict.fromkeys(tensors.PLAIN, tensors.span_of),
     # Its pickle holds a tensor's address, which differs from one time to the next.
     random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},
     fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from dcesh_ray.integrations import Span
 from dcesh_ray.integrations.torch import internals, optimisers
 
 _SAMPLE, _MOST_GLANCED = 1024, 32
@@ -56,6 +57,30 @@ def restore(*fields: Any) -> Any:
     tensor.grad = grad
     _fill(tensor, attributes)
     return tensor
+
+
+def span_of(tensor: Any, may_copy: bool) -> Span | None:
+    with internals.no_overrides():
+        if not (_is_dense(tensor) and tensor.is_cpu and tensor.is_leaf and tensor.nbytes):
+            return None
+        is_ready = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
+        if not (is_ready or may_copy):
+            return None
+        whole = tensor if is_ready else tensor.detach().resolve_conj().resolve_neg().contiguous()
+        kind = _name_of_dtype(tensor.dtype), tuple(tensor.shape), tensor.requires_grad
+        fields = *kind, type(tensor) is torch.nn.Parameter, vars(tensor)
+        return Span(whole.data_ptr(), whole.nbytes, whole, _over, fields, is_writable=True)
+
+
+def _over(memory: memoryview, dtype: str, shape: Any, requires_grad: bool, *rest: Any) -> Any:
+    is_parameter, attributes = rest
+    with torch.inference_mode(False), internals.no_overrides():
+        tensor = torch.frombuffer(memory, dtype=getattr(torch, dtype)).view(shape).detach()
+        if is_parameter:
+            tensor = torch.nn.Parameter(tensor, requires_grad)
+            optimisers.note_arrival(tensor)
+        _fill(tensor, attributes)
+        return tensor.requires_grad_(requires_grad)
 
 
 @functools.cache

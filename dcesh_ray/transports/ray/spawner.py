@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import mmap
 import os
 import socket
@@ -239,7 +240,8 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
             raise PlacementError(f"{shortage.report}{after}\n{_WAY_OUT}")
         if waited < patience and (not announced or waited >= next_word):
             next_word, announced = waited + _REMIND, True
-            say(f"waiting up to {patience:g} s for resources: {shortage.wanted}")
+            limit = "" if math.isinf(patience) else f" up to {patience:g} s"
+            say(f"waiting{limit} for resources: {shortage.wanted}")
 
 
 class _ShortageWatch:

@@ -1,0 +1,103 @@
+"""Memory that the processes of one machine share, and how an array inside it crosses.
+
+A *segment* is a file with no name, so it is freed with its last user, even one that is killed. Each
+process maps it copy-on-write, so no write can reach another. An array that lies in a mapping
+crosses as its place in the segment. `handles/broadcasts.py` gets segments to other machines.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Callable
+from typing import IO, Any
+
+from dcesh_ray.integrations import Span
+
+_COMPARED = 2**18
+
+
+class Segment:
+    """One process's handle on a segment. Its content never changes once it has been filled."""
+
+    def __init__(self, name: str, size: int, file: IO[bytes]) -> None:
+        self.name, self.size, self.file = name, size, file
+        weakref.finalize(self, file.close)
+
+    @classmethod
+    def empty(cls, name: str, size: int) -> Segment:
+        if hasattr(os, "memfd_create"):
+            return cls(name, size, open(os.memfd_create(name), "r+b"))
+        return cls(name, size, tempfile.TemporaryFile())
+
+    @classmethod
+    def at(cls, path: str | None, name: str, size: int) -> Segment | None:
+        """Open another process's segment. Return None if this process cannot see it there."""
+        try:
+            is_there = path is not None and name in os.readlink(path)
+            return cls(name, size, open(path, "rb")) if path and is_there else None
+        except OSError:
+            return None
+
+    @property
+    def path(self) -> str:
+        return f"/proc/{os.getpid()}/fd/{self.file.fileno()}"
+
+    @functools.cached_property
+    def pristine(self) -> mmap.mmap:
+        return mmap.mmap(self.file.fileno(), self.size, access=mmap.ACCESS_READ)
+
+
+class Mapping:
+    def __init__(self, segment: Segment) -> None:
+        self.segment = segment
+        self.memory = mmap.mmap(segment.file.fileno(), segment.size, access=mmap.ACCESS_COPY)
+        self.address = ctypes.addressof(ctypes.c_char.from_buffer(self.memory))
+
+
+#: The leases that are alive in this process, by id. While there is none, packing pays nothing.
+leases: dict[int, weakref.ref[Lease]] = {}
+
+
+class Lease:
+    """Keeps a mapping, and its segment, alive for the arrays in it. A subclass says how it crosses.
+
+    Read-only arrays share one mapping. Writable ones get a new one each time that they arrive, so
+    a write stays with that one copy, as it would with any argument.
+    """
+
+    def __init__(self, mapping: Mapping, is_writable: bool) -> None:
+        self.mapping, self.is_writable = mapping, is_writable
+        leases[id(self)] = weakref.ref(self, functools.partial(leases.pop, id(self)))
+
+    def memory(self, start: int, size: int) -> memoryview:
+        whole: Any = (ctypes.c_char * self.mapping.segment.size).from_address(self.mapping.address)
+        whole.lease = self
+        view = memoryview(whole).cast("B")[start : start + size]
+        return view if self.is_writable else view.toreadonly()
+
+    def is_unchanged(self, start: int, end: int) -> bool:
+        own, pristine = self.mapping.memory, self.mapping.segment.pristine
+        pieces = (slice(at, min(at + _COMPARED, end)) for at in range(start, end, _COMPARED))
+        return all(own[piece] == pristine[piece] for piece in pieces)
+
+
+def reduce_shared(span: Span | None) -> tuple[Any, ...] | None:
+    """Tell pickle how to send an array as its place in a segment, if it lies in one."""
+    for reference in list(leases.values()) if span is not None else ():
+        if span is None or (lease := reference()) is None or lease.is_writable != span.is_writable:
+            continue
+        start = span.address - lease.mapping.address
+        if 0 <= start <= lease.mapping.segment.size - span.size:
+            if lease.is_writable and not lease.is_unchanged(start, start + span.size):
+                return None
+            return array_in, (lease, start, span.size, span.rebuild, span.fields)
+    return None
+
+
+def array_in(lease: Lease, start: int, size: int, rebuild: Callable[..., Any], fields: Any) -> Any:
+    return rebuild(lease.memory(start, size), *fields)
