@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import dcesh_ray as dc
-from benchmarks import calls, cold_start, in_process, sockets, streams, sturdy
+from benchmarks import calls, cold_start, in_process, serving, sockets, streams, sturdy
 from benchmarks.harness import compare, heading
 
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2}}
@@ -24,7 +24,7 @@ GROUPS = {
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "modules", "in-process", "sturdy", "training", "start"]
+    known = [*GROUPS, "direct", "modules", "in-process", "serving", "sturdy", "training", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -46,6 +46,10 @@ def main(wanted: list[str]) -> None:
     if "in-process" in wanted:
         for row in in_process.rows():
             compare(row)
+    if "serving" in wanted:
+        with dc.connect(serving.TOPOLOGY, local=True) as net:
+            for row in serving.rows(net):
+                compare(row)
     if "sturdy" in wanted:
         with (
             tempfile.TemporaryDirectory() as folder,

@@ -9,11 +9,13 @@ from pathlib import Path
 
 import psutil
 import pytest
-import ray
-import yaml
 
 from tests import processes
 
+EMPTY_LISTS = [
+    *("initialization_commands", "setup_commands", "head_setup_commands", "worker_setup_commands"),
+    *("head_start_ray_commands", "worker_start_ray_commands", "cluster_synced_files"),
+]
 PROGRAM = """
 import time, ray, dcesh_ray as dc
 from tests.waiting import eventually
@@ -25,7 +27,8 @@ pool = {"max_replicas": 3, "downscale_delay_s": 1, "resources": {"card": 1}}
 net = dc.connect({"loci": {"gpu": pool}})
 nap = dc.at("gpu")(lambda seconds: time.sleep(seconds) or dc.here())
 jobs = [dc.submit(nap, 0.1) for _ in range(3000)]
-eventually(lambda: sorted(o["state"] for o in net.status().values()) == ["busy", "busy", "starting"], 120)
+states = lambda: sorted(own["state"] for own in net.status().values())
+eventually(lambda: states() == ["busy", "busy", "starting"], 120)
 print(machines())
 for job in jobs:
     job.cancel()
@@ -36,12 +39,16 @@ print(nap(0))
 
 @pytest.mark.timeout(400)
 def test_a_machine_is_added_for_a_pending_replica_and_later_given_back():
-    example = Path(ray.__file__).parent / "autoscaler/_private/fake_multi_node/example.yaml"
-    config, port = yaml.safe_load(example.read_text()), processes.free_port()
+    port = processes.free_port()
+    provider = {"type": "fake_multinode", "gcs_address": f"127.0.0.1:{port}"}
+    provider |= dict.fromkeys(["use_node_id_as_ip", "disable_node_updaters"], True)
+    provider |= {"disable_launch_config_check": True}
+    config = {"cluster_name": "fake", "max_workers": 1, "provider": provider, "auth": {}}
+    config |= {"head_node_type": "ray.head.default", "docker": {}, "file_mounts": {}}
+    config |= {key: [] for key in EMPTY_LISTS} | {"upscaling_speed": 1.0}
     card = {"resources": {"CPU": 1, "card": 1, "object_store_memory": 10**8}, "node_config": {}}
     kinds = {"ray.head.default": card | {"max_workers": 0}, "worker": card | {"max_workers": 1}}
     config |= {"available_node_types": kinds, "idle_timeout_minutes": 0.05}
-    config["provider"]["gcs_address"] = f"127.0.0.1:{port}"
     with tempfile.TemporaryDirectory(prefix="a", dir="/tmp") as folder:
         (file := Path(folder, "cluster.json")).write_text(json.dumps(config))
         # With this file in its home, Ray asks no cloud metadata address where it is.
