@@ -208,3 +208,15 @@ def resize(name: str, locus: str, least: int, most: int | None, address: str | N
     from dcesh_ray.cli import networks
 
     networks.resize(name, locus, least, most, address)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("locus")
+@click.option("--address", metavar="ray://HOST:PORT", required=True, help="Ray Client's port.")
+def serve(name: str, locus: str, address: str) -> None:
+    """Serve a `dial_in` locus of a named network from this machine. It opens no port."""
+    from dcesh_ray.cluster.serving import Device
+
+    sys.stdout = sys.__stdout__  # The node takes over the real one.
+    Device(name, locus, address).serve()

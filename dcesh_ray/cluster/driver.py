@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import cast
 
+from dcesh_ray._errors import TopologyError
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -36,6 +37,12 @@ class Driver:
     name, is_in_process = None, False
 
     def __init__(self, topology: Topology) -> None:
+        for name, locus in topology.loci.items():
+            if locus.dial_in:
+                raise TopologyError(
+                    f"`{name}` has `dial_in`, and a device finds its network by name. Give one, as "
+                    'in dc.connect(topology, name="lab"), or run it all here with local=True'
+                )
         self.topology = topology
         self._is_orphan = self._is_closed = False
         self._session = session = open_session(topology.address, topology.local)

@@ -69,10 +69,15 @@ class Keeper:
             self._loci.update(dict.fromkeys(pools.get(name, [name]), locus))
         actors = self._spawn(self._loci)
         secret = os.urandom(32) if topology.links == "direct" else b""
-        self.admit(actors, self.await_placed(actors), pools=pools, secret=secret, **roster)
+        places, vacant = self.await_placed(actors), frozenset(filter(self._is_dialled, actors))
+        places = {node_id: place for node_id, place in places.items() if node_id not in vacant}
+        self.admit(actors, places, pools=pools, secret=secret, starting=vacant, **roster)
         for name, locus in self.topology.loci.items():
-            if locus.max_replicas is not None:
+            if locus.max_replicas is not None and not locus.dial_in:
                 self._scaler.resize(name, locus.replicas or 0, locus.max_replicas)
+
+    def _is_dialled(self, node_id: NodeId) -> bool:
+        return self._loci[locus_in(node_id)].dial_in
 
     def new_node_id(self, name: str) -> NodeId:
         return NodeId(f"{name}#{next(self._numbers)}")
@@ -94,6 +99,7 @@ class Keeper:
                     cpus=None if has_own_threads else locus.cpus,
                     has_direct_links=self.topology.links == "direct",
                     may_restart=locus.max_restarts != 0,
+                    is_dialled=locus.dial_in,
                 )
                 actors[node_id] = self._spawner.spawn(node_id, locus.options, settings)
         except BaseException:
@@ -173,7 +179,7 @@ class Keeper:
             self._lose(node_id, str(error), has_lived=False)
         with self.changing:
             roster = self.node.roster
-            if places and not self.closing.is_set():
+            if places and not (self.closing.is_set() or self._is_dialled(node_id)):
                 self.publish(starting=roster.starting - {node_id}, places=roster.places | places)
             self._successors.pop(node_id, threading.Event()).set()
 
@@ -184,6 +190,10 @@ class Keeper:
         """Give a pool new bounds, or bring back a single locus that is lost."""
         with self.changing:
             roster = self.node.roster
+            if name in roster.devices:
+                raise TopologyError(
+                    f"`{name}` has the devices that dial in, so it cannot be resized"
+                )
             if name in roster.pools:
                 self._scaler.resize(name, least, most)
                 return
@@ -196,11 +206,28 @@ class Keeper:
                 )
             if roster.nodes[name] not in roster.dead or name in roster.returning:
                 return
-            self._deaths[name], actors = 0, self._spawn([name])
-            self._successors.update((node_id, threading.Event()) for node_id in actors)
-            self._join(actors, starting=roster.starting.union(actors))
+            self._deaths[name] = 0
+            self._start_now(name)
+
+    def _start_now(self, name: str, **changes: Any) -> None:
+        """Start a node that is in the roster at once, so that calls wait for it."""
+        actors = self._spawn([name])
+        self._successors.update((node_id, threading.Event()) for node_id in actors)
+        self.admit(actors, {}, starting=self.node.roster.starting.union(actors), **changes)
         for node_id, actor in actors.items():
             self.node.start_thread(self._see_placed, node_id, actor)
+
+    def is_being_placed(self, node_id: NodeId) -> bool:
+        return node_id in self._successors
+
+    def add_mailbox(self, pool: str) -> str:
+        """Give a pool of devices one more replica, and return its name."""
+        with self.changing:
+            pools = self.node.roster.pools
+            name = f"{pool}/{len(pools[pool])}"
+            self._loci[name] = self.topology.loci[pool]
+            self._start_now(name, pools=pools | {pool: [*pools[pool], name]})
+        return name
 
     def retire(self, node_id: NodeId) -> None:
         """End a replica that nothing needs any more, as it would end with its network."""
@@ -259,7 +286,7 @@ class Keeper:
             restarts = roster.restarts.get(name, 0) + (has_lived and (may_restart or is_replaced))
             places = dict(roster.places)
             if (place := places.pop(node_id, None)) is not None:
-                why = f"{why} (process {place.pid} on {place.host}, {place.ip})"
+                why = f"{why} (process {place.pid} on {place.host}{place.ip and ', '}{place.ip})"
                 if not (may_restart or is_retiring or is_replaced) and self._spawner.is_running():
                     has = f"has used up its {allowed}" if allowed else "has no"
                     why += f". It {has} `max_restarts` in the topology, so it stays lost"
@@ -294,7 +321,13 @@ class Keeper:
                 places = self.await_placed(actors)
                 with self.changing:
                     if not self.closing.is_set():
-                        self.admit(actors, places, returning=self.node.roster.returning - {name})
+                        roster, vacant = self.node.roster, [*filter(self._is_dialled, actors)]
+                        self.admit(
+                            actors,
+                            {} if vacant else places,
+                            returning=roster.returning - {name},
+                            starting=roster.starting.union(vacant),
+                        )
                 return
             except PlacementError:
                 continue

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import pickle
+import shlex
 import threading
 from typing import Any, NamedTuple, cast
 
 from dcesh_ray._errors import DceshError, TopologyError
+from dcesh_ray.cluster.devices import Devices, Hello
 from dcesh_ray.cluster.driver import keeper_on_ray
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.topology import Topology
@@ -53,7 +55,7 @@ class KeeperActor:
         self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
-        self._door = threading.Lock()
+        self._door, self._devices = threading.Lock(), Devices(keeper)
         self._topology: Topology | None = None
         #: Driver -> an object that it owns, and that Ray drops when it dies.
         self._tokens: dict[NodeId, Any] = {}
@@ -63,13 +65,27 @@ class KeeperActor:
         keeper.node.start_thread(self._watch_drivers)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
 
-    def welcome(self, knock: bytes, token: list[Any]) -> bytes:
-        """Admit a driver. Both ways it is pickled here, as Ray Client may lack this package."""
+    def welcome(self, knock: bytes, token: list[Any]) -> Any:
+        """Admit a driver or a device. It is pickled here, as Ray Client may lack this package."""
+        if isinstance(hello := pickle.loads(knock), Hello):
+            return self._admit_device(hello)
         with self._door:
             try:
-                return pickle.dumps(self._admit(pickle.loads(knock), token[0]))
+                return pickle.dumps(self._admit(hello, token[0]))
             except DceshError as error:
                 return pickle.dumps(error if self._topology else NeverStarted(error))
+
+    def _admit_device(self, hello: Hello) -> tuple[bytes, Any]:
+        """Return the answer, and the device's mailbox if it is let in."""
+        with self._door:  # The network may be starting.
+            if self._topology is None:
+                raise TimeoutError("the network has yet to start")
+        try:
+            admission = self._devices.admit(hello)
+        except DceshError as error:
+            return pickle.dumps(error), None
+        addresses = self._keeper.node.roster.addresses
+        return pickle.dumps(admission), admission.node_id and addresses[admission.node_id]
 
     def _admit(self, knock: Knock, token: Any) -> Welcome | None:
         """Return None if the driver that is making the network has yet to knock."""
@@ -77,7 +93,15 @@ class KeeperActor:
         if self._topology is None:
             if knock.uploaded is None:
                 return None
-            keeper.start(knock.uploaded, knock.has_own_threads, storage=knock.storage)
+            address = f"ray://{named.own_ip()}:10001"
+            devices = {
+                name: shlex.join(["dcesh", "serve", knock.name, name, "--address", address])
+                for name, locus in knock.uploaded.loci.items()
+                if locus.dial_in
+            }
+            keeper.start(
+                knock.uploaded, knock.has_own_threads, storage=knock.storage, devices=devices
+            )
             self._topology = knock.topology
         assert self._topology is not None
         if knock.topology is not None:

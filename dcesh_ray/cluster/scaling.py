@@ -152,7 +152,8 @@ class Scaler:
             is_calm = now - pool.queued_at > pool.locus.downscale_delay_s
             return pool.target - len(self._idle(pool)) - is_calm * len(pool.pending)
         pool.queued_at = now
-        if now - pool.clear_at < _PATIENCE_SECONDS:
+        # With no replica, the calls are certain to wait for longer than that.
+        if loads and now - pool.clear_at < _PATIENCE_SECONDS:
             return max(pool.target, 1)
         each = pool.locus.max_concurrency or 1
         running = sum(min(load.running, each) for load in loads)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dcesh_ray.node import Node, housekeeping
+from dcesh_ray.serialize.endpoint import NodeId
 
 _ANSWER_SECONDS = 2.0
 _MOST_SHOWN = 10
@@ -46,6 +47,8 @@ def status_of(node: Node) -> Status:
     roster = node.roster
     node_ids = [node_id for node_id in roster.loci() if node_id in roster.places]
     answers = housekeeping.ask_all(node, node_ids, housekeeping.describe, _ANSWER_SECONDS)
+    silent = [each for each in node_ids if roster.is_device(each) and each not in answers]
+    away = node.ask(roster.keeper, _seconds_away, silent) if silent else {}
     roster, found = node.roster, Status()
     blank: dict[str, Any] = {
         "host": None,
@@ -64,6 +67,13 @@ def status_of(node: Node) -> Status:
         if (place := roster.places.get(node_id)) is not None:
             own.update(host=place.host, pid=place.pid)
         pointers = own.pop("pointers", 0)
+        if roster.is_device(node_id):
+            own["away"] = seconds = round(away.get(node_id, 0), 1)
+            if node_id in roster.starting:
+                command = roster.devices[name.partition("/")[0]]
+                own.update(state="starting", note=f"it waits for a device to run `{command}`")
+            elif seconds:
+                own["note"] = f"its device has been away for {age(seconds)}"
         if node_id in roster.retiring:
             own.update(state="retiring", note=_why_it_stays(own["state"], pointers))
     for name in sorted(roster.pending):
@@ -71,6 +81,14 @@ def status_of(node: Node) -> Status:
     for name, own in found.items():
         own["restarts"] = roster.restarts.get(name, 0)
     return found
+
+
+def _seconds_away(node: Node, node_ids: list[NodeId]) -> dict[NodeId, float]:
+    """On the keeper: say for how long each of these devices has been away, or 0 if it is there."""
+    from dcesh_ray.transports.ray.mailbox import silences_of
+
+    known = {n: address for n, address in node.roster.addresses.items() if n in node_ids}
+    return dict(zip(known, silences_of(known.values(), _ANSWER_SECONDS / 2), strict=True))
 
 
 def _why_it_stays(state: str, pointers: int) -> str:

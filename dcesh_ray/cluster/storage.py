@@ -20,6 +20,10 @@ def storage_for(topology: Topology, name: str | None = None) -> Storage:
     def settings(locus: Locus) -> StorageSettings:
         given = only_path or locus.storage_path or topology.storage_path
         path = given or default
+        if locus.dial_in:
+            # The devices of a pool could not see each other's disks, and names move among them.
+            path = path if given or not locus.max_replicas else ""
+            return StorageSettings(path, locus.checkpoint_interval)
         if not (is_url(path) or path.startswith("~")):
             path = os.path.abspath(path)
         may_move = (

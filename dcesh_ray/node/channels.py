@@ -38,6 +38,13 @@ ANSWER, RESEND = 1, 2
 Packet = tuple[int, int, int, int, Batch]
 
 
+def _size_of(batch: Batch) -> int:
+    """Count a batch's messages, and the buffers that ride beside them in lists."""
+    if len(batch) == 1:
+        return len(batch[0])
+    return len(batch[0]) + sum(sum(map(len, each)) for each in batch[1:] if type(each) is list)
+
+
 class Channel:
     def __init__(self, node: Node, node_id: NodeId) -> None:
         self._node, self._post, self._membership = node, node.post, node.membership
@@ -91,7 +98,7 @@ class Channel:
         elif self._has_room() and (batch := self._post.take(self.node_id)):
             number = self._sent = self._sent + 1
             self._unacked.append(batch)
-            self._unacked_bytes += len(batch[0])
+            self._unacked_bytes += _size_of(batch)
         else:
             number, batch = 0, ()
         flags = self._flags
@@ -111,13 +118,13 @@ class Channel:
         self.silence = 0.0
         while self._acked < ack:
             self._acked += 1
-            self._unacked_bytes -= len(self._unacked.popleft()[0])
+            self._unacked_bytes -= _size_of(self._unacked.popleft())
             self._stuck_for, self._patience, self.refusal = 0.0, _FIRST_RESEND_SECONDS, None
         if flags or void or self.is_broken or self._to_repeat:
             self._mend(void, flags)
         if not number:
             return
-        self._owed_bytes += len(batch[0])
+        self._owed_bytes += _size_of(batch)
         if self._owed_bytes > _MOST_OWED:
             self._speak(0)
         if number > self._received + 1:
@@ -180,6 +187,7 @@ class Channel:
 PROBE_SECONDS = 1.0
 NOTICE_SECONDS = 30.0
 GIVE_UP_SECONDS = 180.0
+_ABSENT_SECONDS = 2.0
 #: Once a link has been given up, each later call waits this long for it to come back.
 _GRACE_SECONDS = 10.0
 
@@ -194,6 +202,7 @@ class Channels(dict[NodeId, Channel]):
         self._node = node
         self._cut_for: dict[NodeId, float] = {}
         self._noticed: set[NodeId] = set()
+        self._awaited_for: dict[NodeId, float] = {}
 
     def __missing__(self, node_id: NodeId) -> Channel:
         return self.setdefault(node_id, Channel(self._node, node_id))
@@ -212,10 +221,16 @@ class Channels(dict[NodeId, Channel]):
             if node_id in roster.dead:
                 del self[node_id]
                 self._cut_for.pop(node_id, None)
+                self._awaited_for.pop(node_id, None)
                 self._noticed.discard(node_id)
-            elif node_id not in roster.starting:
+            elif node_id in roster.starting:
+                if roster.is_device(node_id):
+                    self._mind_absence(node_id, seconds)
+            else:
                 is_busy = node_id in senders or node.outgoing.load[node_id] > 0
                 is_watched = is_watcher and roster.has_address(node_id)
+                if roster.is_device(node_id):  # Its link may be paid for by the byte.
+                    is_watched = bool(node.keeper and locus_in(node_id) in roster.lost_after)
                 idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
                 is_urgent = is_busy or not channel.is_settled
                 period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period
@@ -230,6 +245,18 @@ class Channels(dict[NodeId, Channel]):
                     )  # One driver that is away must not hold up the others.
         return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
 
+    def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
+        """Say once that a call waits for a device which has not come."""
+        node = self._node
+        if not node.outgoing.load.get(node_id) or (call := _a_users_call(node, node_id)) is None:
+            return
+        before = self._awaited_for.get(node_id, 0.0)
+        self._awaited_for[node_id] = before + seconds
+        if before < _ABSENT_SECONDS <= before + seconds:
+            locus = locus_in(node_id).partition("/")[0]
+            news = f"a call waits for a device to serve `{locus}`; on it, run "
+            _tell_caller(node, call, f"{news}`{node.roster.devices[locus]}`")
+
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, node_id = self._node, channel.node_id
         limit = node.roster.lost_after.get(locus_in(node_id))
@@ -243,10 +270,12 @@ class Channels(dict[NodeId, Channel]):
         elif node_id not in self._noticed and (call := _a_users_call(node, node_id)):
             self._noticed.add(node_id)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
-            node.say(
+            why = "its device may be away" if node.roster.is_device(node_id) else why
+            _tell_caller(
+                node,
+                call,
                 f"locus `{locus_in(node_id)}` has been silent for {NOTICE_SECONDS:g} s, and {why}"
                 f"{_in_brackets(channel.refusal)}; a call from `{node.locus}` still waits for it",
-                call.trail,
             )
         if not is_cut:
             self._cut_for.pop(node_id, None)
@@ -264,6 +293,13 @@ class Channels(dict[NodeId, Channel]):
 
 def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
     return next((call for call in node.outgoing.users_calls() if call.node_id == node_id), None)
+
+
+def _tell_caller(node: Node, call: Continuation, news: str) -> None:
+    if call.on_output is None:
+        node.say(news, call.trail)
+    else:
+        call.on_output("stderr", f"dcesh: {news}\n")
 
 
 def _in_brackets(refusal: str | None) -> str:

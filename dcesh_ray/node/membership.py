@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
-from dcesh_ray.serialize.endpoint import NodeId, number_in
+from dcesh_ray.serialize.endpoint import NodeId, locus_in, number_in
 from dcesh_ray.serialize.parcels import Parcel
 
 #: The one driver of a network that has no name, which is also its keeper.
@@ -59,7 +59,7 @@ class Progress(NamedTuple):
 class StorageSettings(NamedTuple):
     """Where and how often one locus saves its durable objects."""
 
-    #: An absolute folder, one that starts with `~`, or a URL.
+    #: An absolute folder, one that starts with `~`, or a URL. It is empty if none would be safe.
     path: str
     interval: float = 0
     #: Whether the user gave no path, though the locus may restart on another machine.
@@ -124,6 +124,8 @@ class Roster:
     pools: dict[str, list[str]] = field(default_factory=dict)
     #: The pools whose size the keeper minds. Their calls wait while they have no replica.
     elastic: frozenset[str] = frozenset()
+    #: For each locus or pool that devices serve, the command that a device must run.
+    devices: dict[str, str] = field(default_factory=dict)
     #: The replicas that have been asked for, and the nodes that have left their pools to end.
     pending: frozenset[str] = frozenset()
     retiring: frozenset[NodeId] = frozenset()
@@ -180,6 +182,13 @@ class Roster:
             if node_id != DRIVER
             and ("/" not in name or name in members or node_id in self.retiring)
         }
+
+    def is_device(self, node_id: NodeId) -> bool:
+        return bool(self.devices) and locus_in(node_id).partition("/")[0] in self.devices
+
+    def present(self) -> list[NodeId]:
+        """Return the living nodes, except those whose device has yet to come, as it never may."""
+        return [n for n in self.living() if not (n in self.starting and self.is_device(n))]
 
     def has_address(self, node_id: NodeId) -> bool:
         """Say whether other nodes can call that node. One that has no address must call them."""

@@ -257,7 +257,7 @@ class Node:
         """Make `roster` everyone's. Only the keeper calls this."""
         message = m.NewRoster(Packer(self.endpoint, roster).pack_whole())
         with self.lock:
-            for node_id in roster.living():
+            for node_id in roster.present():
                 if node_id != self.node_id:
                     self.post.express(node_id, message)
             self.adopt(roster)
@@ -288,7 +288,7 @@ class Node:
             return
         if self.store is not None:
             self.on_housekeeper(self.store.tidy)
-        survivors = [node_id for node_id in roster.living() if node_id != self.node_id]
+        survivors = [node_id for node_id in roster.present() if node_id != self.node_id]
         self.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
         for node_id in lost:
             self.post.discard(node_id)

@@ -37,9 +37,9 @@ def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) ->
     unnamed = (None, 0, False) if roster.is_named else (DRIVER, 0, False)
     node_id, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
     # In a named network, a driver that does not keep up loses prints, and holds up no other.
-    if node_id is not None and not (
-        roster.is_named and node_id != KEEPER and post.is_full(node_id)
-    ):
+    # So does the keeper, if the prints are those of a device that is away.
+    may_drop = roster.is_named and (node_id != KEEPER or post.is_offline)
+    if node_id is not None and not (may_drop and post.is_full(node_id)):
         post.write(node_id, k, stream, payload)
 
 

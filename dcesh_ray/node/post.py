@@ -77,6 +77,8 @@ class Post:
         self._held: defaultdict[NodeId, list[Any]] = defaultdict(list)
         self.has_room = threading.Event()
         self.has_room.set()
+        #: Set on a device while it has no link to the cluster.
+        self.is_offline = False
 
     def queue(self, node_id: NodeId, message: Message) -> None:
         """Queue a message behind all that has been printed so far. The caller must then `push`."""

@@ -16,6 +16,7 @@ from dcesh_ray.handles import current_node
 from dcesh_ray.handles.sturdy import OPEN, apply, make_handle
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.request import Question, RemoteRequest
+from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.shipping import ANY
@@ -25,6 +26,7 @@ from dcesh_ray.sturdy.stores import is_url, open_store
 
 #: The name is in every message and error, so it is bounded.
 _LONGEST_NAME = 4096
+_DEVICE_SECONDS = 20
 
 
 def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
@@ -110,11 +112,23 @@ class Saved(Mapping[str, dict[str, Any]]):
         readers: dict[tuple[str, str], NodeId] = {}
         for node_id in roster.loci():
             path, place = roster.storage.of(locus_in(node_id)).path, roster.places.get(node_id)
-            readers.setdefault((path, "" if is_url(path) or not place else place.host), node_id)
+            if path:
+                readers.setdefault((path, "" if is_url(path) or not place else place.host), node_id)
         # The driver reads a store whose loci are all lost, or have yet to be made.
-        unread = {each.path for each in roster.storage.loci.values()} - {p for p, _ in readers}
-        far = [node.ask(node_id, question, path, *args) for (path, _), node_id in readers.items()]
+        paths = {it.path for name, it in roster.storage.loci.items() if name not in roster.devices}
+        unread = paths - {path for path, _ in readers}
+        far = [self._ask(node_id, question, path, *args) for (path, _), node_id in readers.items()]
         return far + [question(node, path, *args) for path in sorted(unread)]
+
+    def _ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
+        if not self._node.roster.is_device(node_id):
+            return self._node.ask(node_id, question, *args)
+        try:
+            with Deadline(_DEVICE_SECONDS):
+                return self._node.ask(node_id, question, *args)
+        except TimeoutError:
+            locus = locus_in(node_id)
+            raise DceshError(f"the saves of `{locus}` are on a device that is away") from None
 
     @hiding_our_frames
     def __getitem__(self, name: str) -> dict[str, Any]:
@@ -131,7 +145,7 @@ class Saved(Mapping[str, dict[str, Any]]):
                 error.add_note(hint.removeprefix("; "))
             raise error
         for node_id in (self._node.node_id, *self._node.roster.loci()):
-            self._node.ask(node_id, _forget, name)
+            self._ask(node_id, _forget, name)
 
     def _names(self) -> list[str]:
         found = [each for answer in self._ask_each(_read_names) for each in answer]

@@ -257,6 +257,11 @@ class Subjects:
     def _claim(self, name: str) -> Claim:
         node, storage = self.node, self._storage()
         settings = storage.of(node.locus)
+        if not settings.path:
+            raise DceshError(
+                f"`{name}` could move between the devices of a pool, so it cannot be saved on "
+                "their disks. Set `storage_path` to a URL, or give each device its own locus"
+            )
         if not self._is_known_to_keeper:
             self._is_known_to_keeper = True
             node.tell(node.roster.keeper, _note_saver, node.node_id)

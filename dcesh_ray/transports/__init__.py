@@ -2,7 +2,8 @@
 
 `Transport` (in `node/transport.py`) and `Spawner` (here) are all that the rest needs of them.
 `ray/` has both on Ray, and is the only code that imports Ray. `memory.py` has both in one process.
-`unix.py` is a second, faster route between Ray's processes on one machine.
+`unix.py` is a second, faster route between Ray's processes on one machine. `device.py` is the
+transport of a node outside the cluster. `locus.py` starts and ends a node that owns its process.
 
 It may import every layer but `cluster/`, `language/` and `cli/`, as it puts a node together.
 """
@@ -35,6 +36,8 @@ class LocusSettings(NamedTuple):
     has_direct_links: bool
     #: Whether a successor would be started if the node ended.
     may_restart: bool
+    #: Whether a device serves it, so that the cluster runs only its mailbox.
+    is_dialled: bool = False
 
 
 class Spawner(Protocol):

@@ -20,7 +20,8 @@ from pathlib import Path
 
 IPS = {"head": "10.77.0.1", "gpu": "10.77.0.2", "edge": "10.77.0.3"}
 OFFERS = {
-    "head": "--head --port=6379 --include-dashboard=false --labels=role=db",
+    "head": "--head --port=6379 --include-dashboard=false --labels=role=db"
+    " --ray-client-server-port=10001",
     "gpu": "--num-gpus=1",
     "edge": '--resources={"camera":1} --labels=site=factory',
 }
@@ -41,6 +42,7 @@ class Hosts:
     """The head is the outer namespace itself, and has the bridge. The others are inside it."""
 
     address = f"{IPS['head']}:6379"
+    client_address = f"ray://{IPS['head']}:10001"
 
     def __init__(self, folder, undo):
         self.folder, self._undo, self._enter = folder, undo, {"head": []}
@@ -49,6 +51,10 @@ class Hosts:
         """Run a shell script on a host, which has its own process ids, and give its output."""
         command = [*self._enter[host], "sh", "-ec", script]
         return subprocess.check_output(command, text=True, timeout=30)
+
+    def run(self, host, *command):
+        """Start a command on a host. Its output goes to `folder`/HOST-run.log."""
+        return self._spawn(f"{host}-run", [*self._enter[host], *command])
 
     def cut(self, a, b=None):
         """Drop in silence all packets between `a` and `b`, or between `a` and all the others."""
@@ -94,6 +100,18 @@ class Hosts:
         if process.poll() is not None:
             raise RuntimeError(log.read_text())
 
+    def _shut_out(self, host):
+        """Let a host dial the head's Ray Client port, and nothing else. Nobody can dial it."""
+        opening = "tcp flags & (syn|ack) == syn"
+        self.sh(
+            host,
+            f"""nft add table ip nat_like
+            nft 'add chain ip nat_like in {{ type filter hook input priority 0; }}'
+            nft 'add chain ip nat_like out {{ type filter hook output priority 0; }}'
+            nft 'add rule ip nat_like in iifname eth0 {opening} drop'
+            nft 'add rule ip nat_like out oifname eth0 {opening} tcp dport != 10001 drop'""",
+        )
+
     def _spawn(self, name, command):
         with open(self.folder / f"{name}.log", "w") as log:
             streams = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
@@ -127,8 +145,11 @@ class Hosts:
 
 
 @contextlib.contextmanager
-def hosts(hide=()):
-    """Build the hosts and start Ray on each. The folders in `hide` are empty on gpu and edge."""
+def hosts(hide=(), outside=()):
+    """Build the hosts, and start Ray on all but those `outside`, which can only dial out.
+
+    The folders in `hide` are empty on gpu and edge.
+    """
     if os.environ.get("HOSTS_NET") != os.readlink("/proc/self/ns/net"):
         init = 'export HOSTS_NET=$(readlink /proc/self/ns/net); "$@"; exit'  # bash reaps orphans
         os.execvp(
@@ -146,11 +167,12 @@ def hosts(hide=()):
             del os.environ[key]
         os.environ.update(HOME=name, RAY_TMPDIR=name, RAY_USAGE_STATS_ENABLED="0")
         os.environ.update(RAY_raylet_start_wait_time_s="90")  # the hosts share a few cores
+        os.environ.update(GRPC_ENABLE_FORK_SUPPORT="0")  # or Ray Client's server may die at once
         cluster = Hosts(folder, undo)
         cluster.sh("head", f"{_RAY} get-auth-token --generate 2>&1")  # into the new home
         for host in IPS:
             cluster._build(host, hide)
-            cluster.start_ray(host)
+            cluster._shut_out(host) if host in outside else cluster.start_ray(host)
         yield cluster
 
 

@@ -54,3 +54,12 @@ def test_a_training_job_with_no_driver_outlives_a_drained_machine_and_a_lost_one
     seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
     assert (seen["is exact"], seen["kept work of"], seen["retries"]) == (True, True, 2)
     assert "is being drained" in seen["log"] and "Retry 2 of `Trainer.fit`" in seen["log"]
+
+
+def test_a_camera_behind_nat_counts_right_through_an_outage_a_reset_and_a_power_cut():
+    command = [sys.executable, "-m", "tests.hosts.device", "35"]
+    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    assert seen["output"] == "60 taken; 60 frames, brightness 1770\n", seen["errors"]
+    assert "`dcesh serve camera edge --address ray://10.77.0.1:10001`" in seen["notice"]
+    assert (seen["ports"], seen["restarts"], seen["status"]["host"]) == (0, 1, "edge")
+    assert seen["status"]["away"] > 30 and "has been away" in seen["status"]["note"]

@@ -120,7 +120,7 @@ def test_a_lost_replica_is_replaced_and_resize_brings_back_a_lost_locus(mode, tm
 
 @pytest.mark.needs_processes("ray")
 def test_a_replica_that_cannot_start_fails_the_calls_that_wait(mode, tmp_path):
-    broken = {"working_dir": str(tmp_path / "absent")}
+    broken = {"working_dir": "file:///absent.zip"}
     with connect(tmp_path, min_replicas=0, max_replicas=1, runtime_env=broken):
         for _ in range(2):
             with pytest.raises(dc.PlacementError, match="pool/0"):

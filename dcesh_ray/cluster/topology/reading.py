@@ -18,6 +18,7 @@ MAX_REPLICAS = MAX_THREADS = 1024
 _RESERVED = {"driver": "the user's own process", "any": "functions that run where they are called"}
 _KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "storage_path", "loci")
 _LOCUS_KEYS = (
+    "dial_in",
     "replicas",
     "min_replicas",
     "max_replicas",
@@ -30,6 +31,15 @@ _LOCUS_KEYS = (
     "runtime_env",
     *read.PLACEMENT,
 )
+_NOT_FOR_DEVICES = {
+    **dict.fromkeys(read.PLACEMENT, "the cluster does not place this locus, so remove it"),
+    **dict.fromkeys(
+        ("replicas", "min_replicas", "downscale_delay_s"),
+        "a pool of devices has those that dial in, up to `max_replicas`",
+    ),
+    "max_restarts": "a device may start again any number of times",
+    "runtime_env": "install the packages on the device, and set the variables there",
+}
 _STORAGE_URL = re.compile(r"(s3a?|gs|az|abfss?|https)://[^/\s]")
 _ADDRESS = re.compile(r"auto|local|ray://[^\s/]+|[^\s/]+:[0-9]{1,5}")
 
@@ -55,6 +65,8 @@ class Locus:
     max_replicas: int | None = None
     """Set for a pool that follows its load."""
     downscale_delay_s: float = 300
+    dial_in: bool = False
+    """Whether a device serves it. Then the options are those of its mailbox."""
 
 
 @dataclass(frozen=True)
@@ -174,7 +186,8 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     options = Locus().options | ({} if local else placement)
     if environment := read.runtime_env(given.get("runtime_env"), shared):
         options["runtime_env"] = environment
-    (replicas, most), restarts = _bounds(given), 0
+    is_dialled = _dials_in(given) and not local
+    (replicas, most), restarts = _bounds(given), -1 if is_dialled else 0
     if "max_restarts" in given:
         expected = "a whole number, 0 or more (or -1 for no limit)"
         restarts = read.whole(given["max_restarts"], "max_restarts", -1, 2**63, expected)
@@ -196,8 +209,20 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
         storage_path=_storage_path(given.get("storage_path")),
         checkpoint_interval=read.amount(interval, "checkpoint_interval") if interval else 0,
         max_replicas=most,
+        dial_in=is_dialled,
         downscale_delay_s=read.amount(delay, "downscale_delay_s") if delay else 300,
     )
+
+
+def _dials_in(given: dict[str, Entry]) -> bool:
+    if "dial_in" not in given or given["dial_in"].data() is False:
+        return False
+    if given["dial_in"].data() is not True:
+        raise read.wrong(given["dial_in"], "dial_in", "true or false")
+    for key, entry in given.items():
+        if key in _NOT_FOR_DEVICES:
+            raise entry.error(f"`{key}` cannot stand beside `dial_in`: {_NOT_FOR_DEVICES[key]}")
+    return True
 
 
 def _bounds(given: dict[str, Entry]) -> tuple[int | None, int | None]:

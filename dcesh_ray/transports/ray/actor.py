@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import atexit
-import threading
 import time
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import ray
 
-from dcesh_ray.handles import set_process_node
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import LocusSurroundings
-from dcesh_ray.process.takeover import act_as_main_thread, exit_on_sigterm, take_over_process
+from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
+from dcesh_ray.transports.locus import LEAVING_SECONDS, start_locus, wind_up
 from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import is_draining, place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
@@ -26,8 +25,6 @@ from dcesh_ray.transports.ray.spawner import open_journal
 
 #: A node that has had no file descriptor for this long is lost, as it can open no link.
 _MOST_SECONDS_WITHOUT_FILES = 20
-#: After SIGTERM, durable objects have this long to be saved. The process has 15 s in all.
-_SAVING_SECONDS = 7.0
 _DRAIN_POLL_SECONDS = 3.0
 
 
@@ -54,18 +51,11 @@ class LocusActor:
             node.steps.add(journal)
         trim_actor_calls()
         descriptors.keep_spare()
-        set_process_node(node)
-        cast(LocusSurroundings, node.surroundings).open()
-        take_over_process(node.scheduler, max_concurrency)
-        housekeeper = node.scheduler.housekeeper
-        threading.Thread(target=self._serve, name="dcesh-node", daemon=True).start()
-        threading.Thread(target=housekeeper.serve, name="dcesh-housekeeper", daemon=True).start()
+        start_locus(node, max_concurrency, _prepare_thread)
         node.start_thread(self._watch_files)
         node.start_thread(self._watch_for_draining, may_restart)
         atexit.unregister(ray.shutdown)  # The user's exit hooks run while the node still needs Ray.
-        exit_on_sigterm(
-            self._end, _SAVING_SECONDS + 2 * ending.UNWIND_SECONDS + ending.ENDING_SECONDS
-        )
+        exit_on_sigterm(self._end, LEAVING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
         """Finish starting, and return the fields of this node's `Place`."""
@@ -75,12 +65,6 @@ class LocusActor:
             machine = ray.get_runtime_context().get_node_id()
         socket = self._links.sockets and self._links.sockets.path
         return *place(), socket, self._journal, machine
-
-    def _serve(self) -> None:
-        wake_politely()
-        act_as_main_thread()
-        descriptors.seed_this_thread()
-        self._node.scheduler.home.serve()
 
     def _watch_files(self) -> None:
         seconds = 0
@@ -110,10 +94,12 @@ class LocusActor:
     ) -> None:
         """End as at the network's close, and have the keeper give `why` as the cause."""
         node = self._node
-        node.incoming.is_ending = True
-        save_before_ending(node, [node.node_id], _SAVING_SECONDS)
-        if housekeeping.ask_all(node, [node.node_id], ending.unwind, ending.UNWIND_SECONDS):
-            ending.end_all(node, [node.node_id], None)
+        wind_up(node)
         node.ask(node.roster.keeper, housekeeping.declare_lost, node.node_id, why, is_preempted)
         # The keeper kills this process once the cause is on record.
         time.sleep(ending.UNWIND_SECONDS)
+
+
+def _prepare_thread() -> None:
+    wake_politely()
+    descriptors.seed_this_thread()

@@ -22,6 +22,7 @@ _ADDRESS = re.compile(r"(ray://)?(?:\[([^\s\]]+)\]|([^\s:/]+))(?::([0-9]{1,5}))?
 _GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _SETTINGS_FRAME = b"\4"
 _FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
+_NO_CLIENT = "Ray Client is not installed; run `pip install 'ray[client]'`"
 _BAD_TOKEN = (
     "the cluster refused this machine's token; copy the output of "
     "`ray get-auth-token` on its head to ~/.ray/auth_token"
@@ -39,7 +40,7 @@ def find_cluster(address: str | None) -> str | None:
         return None
     if address not in (None, "auto"):
         assert address is not None
-        if reason := _fault(address):
+        if reason := fault_of(address):
             raise cannot_connect(address + " (from RAY_ADDRESS)" * bool(inherited), reason)
         return address
     candidates = [loading.recorded_address()]
@@ -47,7 +48,7 @@ def find_cluster(address: str | None) -> str | None:
         candidates += loading.running_addresses()
     faults = []
     for candidate in dict.fromkeys(filter(None, candidates)):
-        if (reason := _fault(candidate)) is None:
+        if (reason := fault_of(candidate)) is None:
             return str(candidate)
         # That cluster is alive, so it must not be passed over in silence.
         if reason == _BAD_TOKEN and address is None:
@@ -75,7 +76,7 @@ def is_loopback(address: str) -> bool:
         return host == "localhost"
 
 
-def _fault(address: str) -> str | None:
+def fault_of(address: str) -> str | None:
     """Return why no Ray can be reached at `address`, or None if one can."""
     match = _ADDRESS.fullmatch(address)
     if not match or not (match[1] or match[4]) or int(match[4] or 0) > 65535:
@@ -95,6 +96,11 @@ def _fault(address: str) -> str | None:
         return answer.result(_PATIENCE)
     except TimeoutError:
         return f"no answer in {_PATIENCE} s"
+
+
+def is_lasting(fault: str) -> bool:
+    """Say whether a fault is one that no later try can mend, unlike a link that is down."""
+    return fault in (_BAD_TOKEN, _NO_CLIENT) or _FORMS in fault
 
 
 def _knock(host: str, port: int) -> str | None:
@@ -121,5 +127,5 @@ def _ask(host: str, port: int, *, client: bool) -> str | None:
         Verdict.OTHER_PORT: f"that port is not for this kind of address; {_FORMS}",
         Verdict.BAD_TOKEN: _BAD_TOKEN,
         Verdict.OUTSIDE: f"this machine is not in that cluster; from outside, use {way_in}",
-        Verdict.NO_CLIENT: "Ray Client is not installed; run `pip install 'ray[client]'`",
+        Verdict.NO_CLIENT: _NO_CLIENT,
     }.get(verdict)

@@ -10,6 +10,7 @@ import importlib
 import importlib.machinery
 import importlib.util
 import pickle
+import pkgutil
 import socket
 import sys
 import threading
@@ -21,6 +22,9 @@ from typing import Any, NamedTuple
 
 _PURE_PACKAGES = ("cloudpickle", "dcesh_ray")
 _OLDEST_GREENLET = 3
+#: The classes that can do an actor's work.
+LOCUS, MAILBOX = "transports.ray.actor:LocusActor", "transports.ray.mailbox:Mailbox"
+KEEPER = "cluster.keeper_actor:KeeperActor"
 
 
 class Parcel(NamedTuple):
@@ -41,10 +45,10 @@ def pack() -> Parcel:
 class DceshNode:
     """The actor of one node.
 
-    It only starts the node, and leaves the rest to `LocusActor` or `KeeperActor`.
+    It only starts the node, and leaves the rest to `LocusActor`, `KeeperActor` or `Mailbox`.
     """
 
-    def __init__(self, node_id: str, parcel: Parcel, *settings: Any) -> None:
+    def __init__(self, node_id: str, parcel: Parcel, host: str = LOCUS, *settings: Any) -> None:
         # Ray would bury an error raised here in its report of the actor's death.
         self.failure = _misfit(parcel)
         self.version = version_of(parcel)
@@ -54,10 +58,7 @@ class DceshNode:
             for package, (digest, sources) in parcel.packages.items():
                 if _digest(_installed_sources(package)) != digest:
                     _Importer(package, pickle.loads(zlib.decompress(sources))).install()
-            is_keeper = node_id.startswith("keeper#") and not settings
-            home = "cluster.keeper_actor" if is_keeper else "transports.ray.actor"
-            actor = importlib.import_module(f"dcesh_ray.{home}")
-            self.host = (actor.KeeperActor if is_keeper else actor.LocusActor)(node_id, *settings)
+            self.host = pkgutil.resolve_name(f"dcesh_ray.{host}")(node_id, *settings)
         except ModuleNotFoundError as error:
             self.failure = _lacks(str(error.name).partition(".")[0])
 
@@ -80,6 +81,10 @@ class DceshNode:
 
     def relay(self, *args: Any) -> Any:
         return self.host.relay(*args)
+
+    def mail(self, action: str, *args: Any) -> Any:
+        """Call one of a mailbox's own methods."""
+        return getattr(self.host, action)(*args)
 
     def welcome(self, version: str, *args: Any) -> Any:
         """Admit a driver to a keeper.

@@ -10,7 +10,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.transports.ray import spawner
+from dcesh_ray.transports.ray import bootstrap, spawner
 from dcesh_ray.transports.ray.links import NAMED_THREADS
 
 _NAMESPACE = "dcesh"
@@ -27,6 +27,10 @@ def own_address() -> str | None:
     with suppress(Exception):
         return str(ray.get_runtime_context().gcs_address)
     return None
+
+
+def own_ip() -> str:
+    return str(ray.util.get_node_ip_address())
 
 
 def own_actor() -> Any:
@@ -60,7 +64,7 @@ def start_keeper(name: str, runtime_env: dict[str, Any]) -> Any:
     # The cluster cannot outlive its head anyway, so only there is the keeper no new risk.
     options |= {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
     options |= {"runtime_env": runtime_env} if runtime_env else {}
-    return spawner.spawn(KEEPER, options)
+    return spawner.spawn(KEEPER, options, bootstrap.KEEPER)
 
 
 def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | None:

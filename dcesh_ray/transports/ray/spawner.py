@@ -120,7 +120,10 @@ class RaySpawner:
 
     def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         # The settings go as built-in values, as the machine may lack this package until it starts.
-        return spawn(node_id, options | self._options, *settings)
+        *own, is_dialled = settings
+        if is_dialled:
+            return spawn(node_id, options | self._options, bootstrap.MAILBOX)
+        return spawn(node_id, options | self._options, bootstrap.LOCUS, *own)
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float

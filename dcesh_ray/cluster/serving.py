@@ -1,0 +1,176 @@
+"""`dcesh serve`: this process is a device's node, until it is stopped."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import random
+import signal
+import socket
+import sys
+import threading
+import time
+import uuid
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, NoReturn
+
+from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
+from dcesh_ray.cluster.devices import Admission, Hello
+from dcesh_ray.node import housekeeping
+from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.transports.device import DeviceTransport, Dialer
+from dcesh_ray.transports.locus import LEAVING_SECONDS, start_locus, wind_up
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
+#: How late an answer may be. This grows on a link that is up, but too slow for it.
+_FIRST_PATIENCE, _MOST_PATIENCE = 10.0, 600.0
+_GOODBYE_SECONDS = 3.0
+
+
+class _Lost(Exception):
+    """The network has given this run's node up, so the process must start afresh."""
+
+
+class Device:
+    def __init__(self, name: str, locus: str, address: str) -> None:
+        if not address.startswith("ray://"):
+            raise DceshError(
+                f"a device dials Ray Client's port, as in ray://HOST:10001, and not {address}"
+            )
+        self._name, self._address = name, address
+        self._hello = Hello(locus, uuid.uuid4().hex, socket.gethostname(), os.getpid(), False)
+        self._transport: DeviceTransport | None = None
+        self._dialer: Dialer | None = None
+        self._patience, self._news = _FIRST_PATIENCE, ""
+        #: Why the process is to end: an exception, or a signal's number.
+        self._endings: SimpleQueue[BaseException | int] = SimpleQueue()
+        # The node sends what is written to the usual streams to its drivers, so these are kept.
+        self._streams = os.dup(1), os.dup(2)
+        self._start = os.getcwd(), dict(os.environ), [sys.executable, *sys.orig_argv[1:]]
+
+    def serve(self) -> NoReturn:
+        self._handle_signals()
+        self._dial_until_admitted()
+        self._handle_signals()  # Taking the process over has replaced them.
+        self._end(self._endings.get())
+
+    def _handle_signals(self) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda number, _: self._endings.put(number))
+
+    def _dial_until_admitted(self) -> None:
+        threading.Thread(target=self._keep_dialling, name="dcesh-dialer", daemon=True).start()
+        if not isinstance(first := self._endings.get(), _Admitted):
+            self._end(first)
+        assert self._transport is not None
+        start_locus(self._transport.node, first.max_concurrency)
+
+    def _say(self, news: str) -> None:
+        if news != self._news:
+            self._news = news
+            with suppress(OSError):
+                os.write(self._streams[1], f"dcesh: {news}\n".encode(errors="replace"))
+
+    def _keep_dialling(self) -> None:
+        pause = _FIRST_PAUSE
+        try:
+            while True:
+                started = time.monotonic()
+                self._run_session()
+                has_lasted = time.monotonic() - started > 2 * _LONGEST_PAUSE
+                pause = _FIRST_PAUSE if has_lasted else min(2 * pause, _LONGEST_PAUSE)
+                time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
+        except BaseException as error:
+            self._endings.put(error)
+
+    def _run_session(self) -> None:
+        hello = pickle.dumps(self._hello)
+        self._dialer = dialer = Dialer(self._address, self._name, hello, self._patience)
+        try:
+            for what, value in dialer.events():
+                if what == "packets" and self._transport is not None:
+                    self._transport.accept(value)
+                elif what == "answer":
+                    self._enter(pickle.loads(value), dialer)
+                else:
+                    self._hear(what, value)
+        finally:
+            if self._transport is not None:
+                self._transport.connect(None)
+            dialer.close()
+
+    def _hear(self, what: str, value: Any) -> None:
+        if what == "refused":
+            raise PlacementError(value)
+        if what == "unknown" and self._hello.is_back:
+            raise _Ended
+        if what == "unknown":
+            known = f"the known ones are {', '.join(value)}" if value else "it has none"
+            raise PlacementError(
+                f"the cluster has no network named `{self._name}`; {known}"
+                f"{did_you_mean(self._name, value)}. Make it first, with dc.connect(..., name=...)"
+            )
+        # A stall is put down to a slow link, unless the next dialer finds the link down.
+        is_stalled = what == "stalled"
+        self._patience = min(2 * self._patience, _MOST_PATIENCE) if is_stalled else _FIRST_PATIENCE
+        why = "it has stopped answering" if is_stalled else value
+        self._say(f"no link to {self._address} ({why}); trying again")
+
+    def _enter(self, answer: Admission | DceshError, dialer: Dialer) -> None:
+        if isinstance(answer, DceshError):
+            raise answer
+        if answer.node_id is None:
+            raise _Lost
+        if self._transport is None:
+            self._hello = self._hello._replace(is_back=True)
+            self._transport = DeviceTransport(answer.node_id, self._crash)
+            self._endings.put(_Admitted(answer.max_concurrency))
+        self._transport.connect(dialer)
+        self._say(f"serving `{self._transport.node.locus}` of `{self._name}`")
+
+    def _crash(self, report: str) -> None:
+        self._say(report)
+        self._endings.put(_Lost())
+
+    def _end(self, reason: BaseException | int) -> NoReturn:
+        if self._transport is not None and isinstance(reason, int):
+            leaving = threading.Thread(target=self._leave, name="dcesh-ending", daemon=True)
+            leaving.start()
+            leaving.join(LEAVING_SECONDS + _GOODBYE_SECONDS)
+        if self._dialer is not None:
+            self._dialer.kill()
+        if isinstance(reason, _Lost):
+            self._say("the network has given this node up, so it starts afresh")
+            self._start_afresh()
+        if isinstance(reason, int | _Ended):
+            self._say("stopped" if isinstance(reason, int) else f"`{self._name}` has ended")
+            os._exit(0)
+        self._say(str(reason) if isinstance(reason, DceshError) else repr(reason))
+        os._exit(3 if isinstance(reason, PlacementError) else 2)
+
+    def _leave(self) -> None:
+        assert self._transport is not None
+        wind_up(node := self._transport.node)
+        why = "its device was told to stop"
+        with suppress(DceshError, TimeoutError), Deadline(_GOODBYE_SECONDS):
+            node.ask(KEEPER, housekeeping.declare_lost, node.node_id, why)
+
+    def _start_afresh(self) -> NoReturn:
+        folder, environment, command = self._start
+        os.chdir(folder)
+        for number, stream in enumerate(self._streams, 1):
+            os.dup2(stream, number)
+        os.execve(command[0], command, environment)
+
+
+class _Ended(Exception):
+    """The network has been stopped."""
+
+
+class _Admitted(Exception):
+    """Tells the main thread to give the process to the node."""
+
+    def __init__(self, max_concurrency: int | None) -> None:
+        self.max_concurrency = max_concurrency

@@ -1,0 +1,170 @@
+"""The transport of a node that can only dial out. Its packets go through a mailbox on the cluster.
+
+    this process <--pipes--> ray/dialer.py <--Ray Client--> ray/mailbox.py <--actor calls--> nodes
+
+The node and its channels outlast any number of dialers, so an outage loses nothing.
+"""
+
+from __future__ import annotations
+
+import marshal
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
+from time import monotonic
+from typing import IO, Any, NoReturn, cast
+
+from dcesh_ray._errors import TransferError
+from dcesh_ray.node import Roster
+from dcesh_ray.node.channels import Channels
+from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.node.upkeep import start_upkeep
+from dcesh_ray.process.surroundings import LocusSurroundings
+from dcesh_ray.scheduler import Timers
+from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.transports import make_node
+
+_TICK_SECONDS = 0.2
+
+
+class Dialer:
+    """One process of `ray/dialer.py`."""
+
+    def __init__(self, address: str, name: str, hello: bytes, patience: float) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "dcesh_ray.transports.ray.dialer"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # After Ctrl-C, it must still carry the device's goodbye.
+        )
+        self.send((address, name, hello, patience))
+
+    def send(self, value: Any) -> None:
+        with suppress(OSError, ValueError):  # Its reader notices that it has ended.
+            pickle.dump(value, pipe := cast(IO[bytes], self._process.stdin))
+            pipe.flush()
+
+    def events(self) -> Iterator[tuple[str, Any]]:
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                yield pickle.load(cast(IO[bytes], self._process.stdout))
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def close(self) -> None:
+        self.kill()
+        with suppress(OSError), self._process:
+            pass
+
+
+class _Absent:
+    """Stands for one of Ray's references or handles, which a device cannot use."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.__reduce__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TransferError("Ray's references and handles cannot reach a device: pass the value")
+
+
+class DeviceTransport:
+    """A device's `Transport`. It makes the node, too."""
+
+    opaque: tuple[type, ...] = ()
+    reader: Callable[[Any], None] | None = None
+
+    def __init__(self, node_id: NodeId, on_crash: Callable[[str], None]) -> None:
+        self._on_crash = on_crash
+        self._dialer: Dialer | None = None
+        self._timers = Timers()
+        #: The nodes that have mail, and the queue in which each waits once for the sender thread.
+        self._asked: set[NodeId] = set()
+        self._to_send: SimpleQueue[NodeId] = SimpleQueue()
+        self.node = node = make_node(node_id, self, None, partial(LocusSurroundings, None))
+        node.belong_to(KEEPER)
+        self._channels = Channels(node)
+        node.start_thread(self._timers.run)
+        node.start_thread(self._keep_sending)
+        start_upkeep(node)
+        self._tick(monotonic())
+
+    def connect(self, dialer: Dialer | None) -> None:
+        """Send through this dialer from now on, or with None keep all mail."""
+        with self.node.lock:
+            self._dialer, self.node.post.is_offline = dialer, dialer is None
+            for node_id, channel in list(self._channels.items()) if dialer else ():
+                channel.broke()
+                channel.probe()
+                self.push(node_id, False)
+
+    def accept(self, packets: list[tuple[Any, ...]]) -> None:
+        for data, *beside in packets:
+            sender, packet = marshal.loads(data)
+            if beside:
+                objects = (_Absent() if each is None else each for each in beside[0])
+                packet = (*packet[:-1], (*packet[-1], *objects))
+            with self.node.lock:
+                (channel := self._channels[sender]).accept(packet)
+                if channel.has_mail():
+                    self.push(sender, False)
+
+    def push(self, node_id: NodeId, now: bool) -> None:
+        if node_id not in self._asked and node_id != self.node.node_id:
+            self._asked.add(node_id)
+            self._to_send.put(node_id)
+
+    def _keep_sending(self) -> None:
+        while True:
+            self._asked.discard(node_id := self._to_send.get())
+            with self.node.lock:
+                dialer, channel = self._dialer, self._channels[node_id]
+                if dialer is None or (packet := channel.take()) is None:
+                    continue
+                if channel.has_mail():
+                    self.push(node_id, False)
+            batch, own = packet[-1], self.node.node_id
+            data = marshal.dumps((own, (*packet[:-1], batch[:1])))
+            beside = [each if type(each) is list else None for each in batch[1:]]
+            dialer.send([(node_id, (data, beside) if beside else (data,))])
+
+    def _tick(self, last: float) -> None:
+        now, node = monotonic(), self.node
+        with node.lock:
+            if self._dialer is None:
+                node.post.printed(KEEPER)  # A job goes on, though its log cannot be reached.
+            for node_id in self._channels.tick(min(now - last, 2 * _TICK_SECONDS), lambda _: False):
+                self.push(node_id, False)
+        self.later(_TICK_SECONDS, partial(self._tick, now))
+
+    def flush(self) -> None:
+        """Do nothing, as the sender thread needs the GIL only for a moment."""
+
+    def adopt(self, roster: Roster) -> None:
+        """Do nothing, as the mailbox knows the addresses."""
+
+    def stop(self) -> None:
+        self.connect(None)
+
+    def drain(self, seconds: float) -> None:
+        """Do nothing, as nothing calls back into this process."""
+
+    def crash(self, report: str) -> None:
+        self._on_crash(report)
+
+    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
+        # A list rides in its batch, where it counts against the link's limits.
+        return [buffer.raw().tobytes() for buffer in buffers]
+
+    def unstash(self, stashed: Any) -> list[Any]:
+        raise StashLost  # The mailbox turns each stash that still exists into a list.
+
+    def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
+        return self._timers.later(seconds, action)

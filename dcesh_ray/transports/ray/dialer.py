@@ -1,0 +1,139 @@
+"""One Ray Client session of a device, in a process of its own.
+
+Ray Client cannot always be closed once its link is dead, and gRPC is not safe across a fork. So
+the device's node never imports it: this process passes packets between its standard streams and
+the device's mailbox, and exits at any failure. `transports/device.py` then starts another.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import random
+import sys
+import threading
+import time
+from collections.abc import Callable
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray.transports.ray import address as addresses
+from dcesh_ray.transports.ray.internals import loading
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
+_JOINING_SECONDS = 200.0
+# A packet that the device is about to send can open the next call, which saves one.
+_LINGER_SECONDS = 0.003
+_SLOWEST_BYTES_A_SECOND = 10_000
+
+Report = Callable[..., None]
+
+
+def main() -> None:
+    output, lock = open(os.dup(1), "wb"), threading.Lock()  # noqa: SIM115
+    os.dup2(2, 1)
+    events: SimpleQueue[tuple[str, Any]] = SimpleQueue()
+
+    def report(*event: Any) -> None:
+        with lock:
+            pickle.dump(event, output)
+            output.flush()
+
+    def read() -> None:
+        try:
+            while True:
+                events.put(("send", pickle.load(sys.stdin.buffer)))
+        finally:
+            os._exit(0)  # The device has ended.
+
+    try:
+        address, name, hello, patience = pickle.load(sys.stdin.buffer)
+        threading.Thread(target=read, daemon=True).start()
+        if (mailbox := _join(address, name, hello, report)) is not None:
+            _carry(mailbox, events, report, patience)
+    except Exception as error:
+        report("away", str(error).strip().partition("\n")[0] or type(error).__name__)
+    finally:
+        os._exit(0)
+
+
+def _join(address: str, name: str, hello: bytes, report: Report) -> Any:
+    """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
+    loading.turn_tokens_on()
+    os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
+    pause = _FIRST_PAUSE
+    while (fault := addresses.fault_of(address)) is not None:
+        if addresses.is_lasting(fault):
+            return report("refused", f"cannot connect to Ray at {address}: {fault}")
+        report("away", fault)
+        time.sleep(pause * random.uniform(0.5, 1))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+    import ray
+
+    from dcesh_ray.transports.ray import named, spawner
+    from dcesh_ray.transports.ray.session import open_session
+
+    (watchdog := threading.Timer(_JOINING_SECONDS, os._exit, [0])).start()
+    try:
+        open_session(address, is_exact=True)
+    except PlacementError as error:
+        if "mismatch" not in str(error).lower() and "token" not in str(error).lower():
+            raise
+        return report("refused", str(error).rpartition(", or run on this machine")[0])
+    if (keeper := named.find_keeper(name)) is None:
+        return report("unknown", named.names())
+    answer = ray.get(keeper.welcome.remote(spawner.version(), hello, []))
+    watchdog.cancel()
+    if isinstance(answer, str):
+        ours = spawner.version()
+        why = (
+            f"the network `{name}` runs {answer}, and this device has {ours}. Install that version"
+        )
+        return report("refused", why)
+    report("answer", answer[0])
+    return answer[1]
+
+
+def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: float) -> None:
+    """Keep a call open. One that outlasts its hold by `patience` seconds shows a dead link."""
+    from dcesh_ray.transports.ray.internals.shortcuts import when_answered
+    from dcesh_ray.transports.ray.mailbox import HOLD_SECONDS
+
+    #: The calls that are open, each with the bytes that it took along.
+    calls: dict[Any, int] = {}
+    heard_at = time.monotonic()
+
+    def call(packets: list[Any]) -> None:
+        answer = mailbox.mail.remote("carry", packets)
+        calls[answer] = sum(_size_of(sealed) for _, sealed in packets)
+        when_answered(answer, lambda reply: events.put(("answer", (answer, reply))))
+
+    while True:
+        limit = HOLD_SECONDS + patience + sum(calls.values()) / _SLOWEST_BYTES_A_SECOND
+        left = max(heard_at + limit - time.monotonic(), 0)
+        try:
+            what, value = events.get(timeout=left if calls else _LINGER_SECONDS)
+        except Empty:
+            if calls:
+                return report("stalled", None)
+            call([])
+            continue
+        if what == "send":
+            call(value)
+            continue
+        answer, reply = value
+        del calls[answer]
+        heard_at = time.monotonic()
+        if isinstance(reply, BaseException):
+            raise reply
+        if reply:
+            report("packets", reply)
+
+
+def _size_of(item: Any) -> int:
+    return len(item) if type(item) is bytes else sum(map(_size_of, item or ()))
+
+
+if __name__ == "__main__":
+    main()

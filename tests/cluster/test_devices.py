@@ -1,0 +1,88 @@
+"""Devices that dial in to the local cluster. tests/hosts has one behind NAT, whose link is cut."""
+
+import signal
+
+import pytest
+
+from tests import processes
+
+pytestmark = [pytest.mark.heavy, pytest.mark.timeout(400)]
+
+MAKE = """
+    loci = {"gpu": None, "edge": {"dial_in": True}, "cams": {"dial_in": True, "max_replicas": 2}}
+    net = dc.connect({"loci": loci, "storage_path": "saves"}, address=sys.argv[1], name="field")
+    print(net.status()["edge"]["state"])
+"""
+USE = """
+    import logging, threading, numpy as np, ray, helper
+    net = dc.connect(address=sys.argv[1], name="field")
+    edge = dc.at("edge")
+
+    @edge
+    def frames(size):
+        print("filming on", dc.here())
+        yield from (np.full(size, n) for n in range(5))
+
+    with net.trace() as trace:
+        print([int(frame.sum()) for frame in dc.stream(frames(100_000))])
+    print(edge(lambda a, f: f(helper.double(a)))(np.ones(10**6), dc.at("gpu")(len)), "edge" in trace._repr_html_())
+    print(edge(lambda w: dc.at("cams/0")(lambda w: (dc.here(), int(w.sum())))(w))(dc.broadcast(np.ones(10**6))))
+    print(sorted(set(dc.parmap(dc.at("cams")(lambda _: time.sleep(0.1) or dc.here()), range(9)))))
+    try:
+        with dc.timeout(0.5):
+            edge(time.sleep)(1000)
+    except TimeoutError:
+        print(type(dc.submit(edge(lambda ref: ref.hex()), ray.put(1)).exception()).__name__)
+    dc.durable("rows", edge(list)).append(1)
+    time.sleep(0.5)
+    print(net.stats()["edge"]["closures"], "ray" in edge(lambda: list(sys.modules))())
+"""
+AGAIN = """
+    net = dc.connect(address=sys.argv[1], name="field")
+    print(dc.fetch(dc.durable("rows", dc.at("edge")(list))))
+    net.stop()
+"""
+
+
+def command(site, name="field", locus="edge"):
+    return [*processes.DCESH, "serve", name, locus, "--address", site.client_address]
+
+
+def drive(site, code):
+    done = site.run([*site.driver(code), site.address])
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_device_is_a_full_locus_and_a_wrong_one_is_refused_with_the_fix(site):
+    (site.folder / "helper.py").write_text("def double(x): return 2 * x")
+    assert drive(site, MAKE) == "starting\n"
+    with (
+        site.start(command(site)) as edge,
+        site.start(command(site, locus="cams")) as one,
+        site.start(command(site, locus="cams")) as two,
+    ):
+        served = {each.stderr.readline().split("`")[1] for each in (edge, one, two)}
+        assert served == {"edge", "cams/0", "cams/1"}
+        assert drive(site, USE).splitlines() == [
+            "filming on edge",
+            "[0, 100000, 200000, 300000, 400000]",
+            "1000000 True",
+            "('cams/0', 1000000)",
+            "['cams/0', 'cams/1']",
+            "TransferError",
+            "0 False",
+        ]
+        for wrong, fix in [
+            (command(site), "`edge` is already served"),
+            (command(site, name="feld"), "did you mean `field`"),
+            (command(site, locus="gpu"), "give it `dial_in: true`"),
+            ([*command(site)[:-1], site.address], "ray://HOST:10001"),
+        ]:
+            done = site.run(wrong)
+            assert done.returncode and fix in done.stderr and "Traceback" not in done.stderr
+        edge.send_signal(signal.SIGINT)
+        assert (edge.wait(30), edge.stderr.read()) == (0, "dcesh: stopped\n")
+        with site.start(command(site)) as again:
+            assert drive(site, AGAIN) == "[1]\n"
+            assert [each.wait(120) for each in (again, one, two)] == [0, 0, 0]
