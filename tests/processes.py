@@ -46,6 +46,16 @@ def start(command, **options):
     )
 
 
+@contextlib.contextmanager
+def running(command, **options):
+    """Start a command that never ends by itself, and kill it after the block."""
+    with start(command, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
 def free_port():
     """Above Ray's own ranges and below the kernel's, so that it is still free when it is used."""
     for port in random.SystemRandom().sample(range(25_000, 32_000), 100):

@@ -25,8 +25,10 @@ USE = """
 
     with net.trace() as trace:
         print([int(frame.sum()) for frame in dc.stream(frames(100_000))])
-    print(edge(lambda a, f: f(helper.double(a)))(np.ones(10**6), dc.at("gpu")(len)), "edge" in trace._repr_html_())
-    print(edge(lambda w: dc.at("cams/0")(lambda w: (dc.here(), int(w.sum())))(w))(dc.broadcast(np.ones(10**6))))
+    length = edge(lambda a, f: f(helper.double(a)))(np.ones(10**6), dc.at("gpu")(len))
+    print(length, "edge" in trace._repr_html_())
+    total = dc.at("cams/0")(lambda w: (dc.here(), int(w.sum())))
+    print(edge(lambda w: total(w))(dc.broadcast(np.ones(10**6))))
     print(sorted(set(dc.parmap(dc.at("cams")(lambda _: time.sleep(0.1) or dc.here()), range(9)))))
     try:
         with dc.timeout(0.5):
@@ -48,6 +50,10 @@ def command(site, name="field", locus="edge"):
     return [*processes.DCESH, "serve", name, locus, "--address", site.client_address]
 
 
+def serve(site, command):
+    return processes.running(command, env=site.env, cwd=site.folder)
+
+
 def drive(site, code):
     done = site.run([*site.driver(code), site.address])
     assert done.returncode == 0, done.stderr
@@ -58,9 +64,9 @@ def test_a_device_is_a_full_locus_and_a_wrong_one_is_refused_with_the_fix(site):
     (site.folder / "helper.py").write_text("def double(x): return 2 * x")
     assert drive(site, MAKE) == "starting\n"
     with (
-        site.start(command(site)) as edge,
-        site.start(command(site, locus="cams")) as one,
-        site.start(command(site, locus="cams")) as two,
+        serve(site, command(site)) as edge,
+        serve(site, command(site, locus="cams")) as one,
+        serve(site, command(site, locus="cams")) as two,
     ):
         served = {each.stderr.readline().split("`")[1] for each in (edge, one, two)}
         assert served == {"edge", "cams/0", "cams/1"}
@@ -83,6 +89,6 @@ def test_a_device_is_a_full_locus_and_a_wrong_one_is_refused_with_the_fix(site):
             assert done.returncode and fix in done.stderr and "Traceback" not in done.stderr
         edge.send_signal(signal.SIGINT)
         assert (edge.wait(30), edge.stderr.read()) == (0, "dcesh: stopped\n")
-        with site.start(command(site)) as again:
+        with serve(site, command(site)) as again:
             assert drive(site, AGAIN) == "[1]\n"
             assert [each.wait(120) for each in (again, one, two)] == [0, 0, 0]

@@ -41,7 +41,7 @@ def test_no_request_fails_when_a_replica_is_killed_under_32_clients(ray_address,
             answered.append(text)
 
     env = os.environ | {"RAY_ADDRESS": ray_address, "HF_HUB_OFFLINE": "1"}
-    with processes.start(command, env=env), http, ThreadPoolExecutor(32) as threads:
+    with processes.running(command, env=env), http, ThreadPoolExecutor(32) as threads:
         pid = eventually(is_up, 150).json()["gpu/0"]["pid"]
         clients = [threads.submit(client, "a b " * n) for n in range(32)]
         try:
