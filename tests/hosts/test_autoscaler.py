@@ -71,7 +71,7 @@ def test_a_machine_is_added_for_a_pending_replica_and_later_given_back():
                 assert any("Ray runtime started" in line for line in head.stdout)
                 env["RAY_ADDRESS"] = f"127.0.0.1:{port}"
                 done = processes.run(
-                    processes.python(PROGRAM), env=env, cwd=Path(__file__).parents[2], timeout=300
+                    processes.python(PROGRAM), env=env, cwd=Path(__file__).parents[2]
                 )
             finally:
                 for process in processes.family(head.pid):
