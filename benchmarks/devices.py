@@ -70,9 +70,9 @@ def measure_idleness(device: psutil.Process) -> None:
         return sum(sum(each.cpu_times()[:2]) for each in (device, *device.children()))
 
     time.sleep(5)
-    rules = "add table inet idle; add chain inet idle all { type filter hook input priority 0; }"
+    rules = "add table inet idle; add chain inet idle counts { type filter hook input priority 0; }"
     rules += "".join(
-        f"; add rule inet idle all tcp {end}port {CLIENT_PORT} counter" for end in "sd"
+        f"; add rule inet idle counts tcp {end}port {CLIENT_PORT} counter" for end in "sd"
     )
     subprocess.run(["nft", rules], check=True)
     before = seconds()
@@ -83,9 +83,7 @@ def measure_idleness(device: psutil.Process) -> None:
     ]
     subprocess.run(["nft", "delete", "table", "inet", "idle"], check=True)
     size = sum(each["rule"]["expr"][-1]["counter"]["bytes"] for each in table if "rule" in each)
-    print(
-        f"an idle device: {size * 3600 / IDLE_SECONDS / 1e6:.2f} MB an hour, {share:.1%} of a core"
-    )
+    print(f"idle: {size * 3600 / IDLE_SECONDS / 1e6:.2f} MB an hour, {share:.1%} of a core")
 
 
 def memory_of(processes: list[psutil.Process]) -> int:

@@ -3,7 +3,7 @@
 root: app
 address: auto
 loci:
-  app:
+  app:  # It asks for nothing, so it runs on the driver's machine, or else on the head.
   gpu:
     num_gpus: 1
   edge:

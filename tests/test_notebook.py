@@ -79,6 +79,20 @@ def present():
     imported(Markdown("*also*"))
 present()
 """,
+    "update": """
+@dc.at("gpu")
+def count_up():
+    display("epoch 1", display_id=True).update("epoch 2")
+count_up()
+""",
+    "plot": """
+@dc.at("gpu")
+def draw(numbers):
+    import matplotlib.pyplot as plt
+    plt.plot(numbers)
+draw([3, 2, 1])
+draw([1, 2, 3])
+""",
     "module": """
 %load_ext autoreload
 %autoreload 2
@@ -219,6 +233,11 @@ def test_a_notebooks_class_a_progress_bar_and_a_trace_work(outputs):
 def test_what_a_node_displays_shows_in_the_cell_that_made_the_call(outputs):
     first, second = (output.data for output in outputs["display"])
     assert (first["text/html"], second["text/markdown"]) == ("<b>rich</b>", "*also*")
+
+
+def test_a_display_is_updated_and_a_plot_shows_once_at_the_end_of_its_cell(outputs):
+    assert [output.data["text/plain"] for output in outputs["update"]] == ["'epoch 2'"]
+    assert ["image/png" in output.data for output in outputs["plot"]] == [True]
 
 
 def test_under_autoreload_the_next_cell_runs_the_new_code_and_the_model_stays(outputs):

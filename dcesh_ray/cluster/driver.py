@@ -55,7 +55,11 @@ class Driver:
             has_own_threads = session.is_local and THREADS_VARIABLE in os.environ
             outside = frozenset([DRIVER] if session.is_client else [])
             self._keeper.start(
-                topology, has_own_threads, outside=outside, storage=storage_for(topology)
+                topology,
+                has_own_threads,
+                session.is_local,
+                outside=outside,
+                storage=storage_for(topology),
             )
         except BaseException:
             self.close()

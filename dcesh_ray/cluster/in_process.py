@@ -30,7 +30,9 @@ class InProcessDriver:
         self.node = self._keeper.node
         self.surroundings = cast(SharedProcess, self.node.surroundings)
         try:
-            self._keeper.start(topology, has_own_threads=True, storage=storage_for(topology))
+            self._keeper.start(
+                topology, has_own_threads=True, is_own_machine=True, storage=storage_for(topology)
+            )
         except BaseException:
             self.close()
             raise

@@ -51,17 +51,21 @@ class Keeper:
         #: Held while the roster changes. It is not the node's lock, as the spawner runs under it.
         self.changing = threading.RLock()
         self.closing = threading.Event()
-        self._has_own_threads = False
+        self._has_own_threads = self._is_own_machine = False
         self._scaler = Scaler(self)
         self.node = make_node(self)
         self.node.start_serving()
 
-    def start(self, topology: Topology, has_own_threads: bool, **roster: Any) -> None:
+    def start(
+        self, topology: Topology, has_own_threads: bool, is_own_machine: bool, **roster: Any
+    ) -> None:
         """Start every locus, and publish the first roster, with these further fields.
 
         `has_own_threads` says whether the nodes inherit a number of threads from the user.
+        `is_own_machine` says that no other job shares the cluster, so any locus may use its GPUs.
         """
         self.topology, self._has_own_threads = topology, has_own_threads
+        self._is_own_machine = is_own_machine or topology.local
         pools = {}
         for name, locus in self.topology.loci.items():
             if locus.replicas is not None:
@@ -99,6 +103,7 @@ class Keeper:
                     cpus=None if has_own_threads else locus.cpus,
                     has_direct_links=self.topology.links == "direct",
                     may_restart=locus.max_restarts != 0,
+                    may_use_gpus=self._is_own_machine or bool(locus.options.get("num_gpus")),
                     is_dialled=locus.dial_in,
                 )
                 actors[node_id] = self._spawner.spawn(node_id, locus.options, settings)
@@ -329,8 +334,11 @@ class Keeper:
                             starting=roster.starting.union(vacant),
                         )
                 return
-            except PlacementError:
-                continue
+            except PlacementError as error:
+                with self.changing:
+                    failures = self.node.roster.failures
+                    if failures.get(name) != str(error) and not self.closing.is_set():
+                        self.publish(failures=failures | {name: str(error)})
             finally:
                 with self.changing:
                     self.stop_awaiting(actors)

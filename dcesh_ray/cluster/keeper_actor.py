@@ -21,9 +21,10 @@ from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray import named
+from dcesh_ray.transports.ray.internals.upload import keep_uploads
 from dcesh_ray.transports.ray.links import MOST_DRIVERS, NAMED_THREADS, RayTransport
 
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _KEEPING_SECONDS = 0.5, 120
 
 
 class Knock(NamedTuple):
@@ -36,6 +37,7 @@ class Knock(NamedTuple):
     uploaded: Topology | None
     is_client: bool
     has_own_threads: bool
+    is_own_machine: bool
     storage: Storage | None
 
 
@@ -100,9 +102,14 @@ class KeeperActor:
                 if locus.dial_in
             }
             keeper.start(
-                knock.uploaded, knock.has_own_threads, storage=knock.storage, devices=devices
+                knock.uploaded,
+                knock.has_own_threads,
+                knock.is_own_machine,
+                storage=knock.storage,
+                devices=devices,
             )
             self._topology = knock.topology
+            keeper.node.start_thread(self._keep_files, knock.uploaded)
         assert self._topology is not None
         if knock.topology is not None:
             check_same(knock.name, self._topology, knock.topology)
@@ -117,6 +124,14 @@ class KeeperActor:
             keeper.publish(drivers=roster.drivers | {node_id}, outside=outside)
         self._tokens[node_id] = token
         return Welcome(node_id, self._topology)
+
+    def _keep_files(self, topology: Topology) -> None:
+        """Ray deletes uploaded files after ten minutes, and a later restart needs them."""
+        while True:
+            for locus in topology.loci.values():
+                keep_uploads(locus.options.get("runtime_env", {}), 5 * _KEEPING_SECONDS)
+            if self._keeper.closing.wait(_KEEPING_SECONDS):
+                return
 
     def _watch_drivers(self) -> None:
         while not self._keeper.closing.wait(_POLL_SECONDS):

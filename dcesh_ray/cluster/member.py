@@ -114,7 +114,8 @@ class Member:
         sent = topology and _with_files_sent(topology)
         has_own_threads = self._has_own_ray and THREADS_VARIABLE in os.environ
         storage = None if topology is None else storage_for(topology, self.name)
-        knock = Knock(self.name, topology, sent, self._session.is_client, has_own_threads, storage)
+        about = self._session.is_client, has_own_threads, self._has_own_ray
+        knock = Knock(self.name, topology, sent, *about, storage)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:
             self._keeper = self._find_keeper(sent)

@@ -66,6 +66,8 @@ def status_of(node: Node) -> Status:
         own = found[name] = {"state": state, **blank} | answers.get(node_id, {})
         if (place := roster.places.get(node_id)) is not None:
             own.update(host=place.host, pid=place.pid)
+        if name in roster.returning:
+            own["note"] = " ".join(roster.failures.get(name, "").split()) or None
         pointers = own.pop("pointers", 0)
         if roster.is_device(node_id):
             own["away"] = seconds = round(away.get(node_id, 0), 1)

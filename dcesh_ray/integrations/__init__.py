@@ -100,6 +100,13 @@ class Gradients(Protocol):
 ClassOrigin = tuple[Any, Callable[[Any, Any], Any], Any]
 
 
+class ThisProcess:
+    """What an integration must know of the process that it is in."""
+
+    #: False on a cluster's node that has reserved no GPU, as those that it sees are other jobs'.
+    may_use_gpus = True
+
+
 class Span(NamedTuple):
     """The memory of one array, and how to make the array again over other memory."""
 

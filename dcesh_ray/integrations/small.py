@@ -43,14 +43,34 @@ def decimal() -> Integration:
 
 
 def pyarrow() -> Integration:
-    """Point out the buffers of tables, which `broadcast` shares."""
+    """Tell how slices cross, and point out the buffers that `broadcast` shares."""
     import pyarrow
 
     def span_of(buffer: Any, _: bool) -> Span | None:
         is_shareable = buffer.size and buffer.is_cpu
         return Span(buffer.address, buffer.size, buffer, _buffer_over, ()) if is_shareable else None
 
-    return Integration(spans=dict.fromkeys((pyarrow.Buffer, pyarrow.ResizableBuffer), span_of))
+    def compact(data: Any) -> Any:
+        if isinstance(data, pyarrow.Array):
+            return pyarrow.concat_arrays([data])
+        if isinstance(data, pyarrow.ChunkedArray):
+            return pyarrow.chunked_array(list(map(compact, data.chunks)), data.type)
+        return data.from_arrays(list(map(compact, data.columns)), schema=data.schema)
+
+    def reduce(data: Any) -> Any:
+        """Copy only its own rows of a slice, as its pickle would have the whole buffers."""
+        try:
+            is_a_slice = data.get_total_buffer_size() > 2 * data.nbytes + 4096
+            return compact(data).__reduce__() if is_a_slice else NotImplemented
+        except pyarrow.ArrowException:  # Some types cannot be measured or joined.
+            return NotImplemented
+
+    bases = pyarrow.Array, pyarrow.ChunkedArray, pyarrow.RecordBatch, pyarrow.Table
+    kinds = [k for k in vars(pyarrow).values() if isinstance(k, type) and issubclass(k, bases)]
+    return Integration(
+        reducers=dict.fromkeys(kinds, reduce),
+        spans=dict.fromkeys((pyarrow.Buffer, pyarrow.ResizableBuffer), span_of),
+    )
 
 
 def _buffer_over(memory: memoryview) -> Any:

@@ -131,6 +131,8 @@ class Roster:
     retiring: frozenset[NodeId] = frozenset()
     #: In the roster that announces it: a pool whose replica could not start, and why.
     last_failure: tuple[str, str] | None = None
+    #: Why the last try to bring back each `returning` locus has failed.
+    failures: dict[str, str] = field(default_factory=dict)
     #: How many nodes of each locus or replica have been lost and replaced.
     restarts: dict[str, int] = field(default_factory=dict)
     dead: Deaths = field(default_factory=Deaths)

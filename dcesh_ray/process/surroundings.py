@@ -24,7 +24,8 @@ from dcesh_ray.node.messages import Trail, drivers_on
 from dcesh_ray.node.steps import CallIn
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.process import logs
-from dcesh_ray.process.printing import DISPLAY_MODULE, Display, Streams, show_display
+from dcesh_ray.process.display import DISPLAY_MODULE, Display, Figures, show_display
+from dcesh_ray.process.printing import Streams
 from dcesh_ray.scheduler import current_task
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.edits import Edits
@@ -39,7 +40,7 @@ class DriversSurroundings(Surroundings):
         self._argv: list[str] | None = None
         self._level_watch = logs.LevelWatch()
         self._levels: logs.Levels | None = None
-        self._records = logs.Inlet()
+        self._records, self._figures = logs.Inlet(), Figures(node)
         self._lock = _thread.RLock()
 
     def open(self) -> None:
@@ -73,6 +74,8 @@ class DriversSurroundings(Surroundings):
             self._records.handle(value)
         elif stream == "warning":
             self._filters.show(value, site)
+        elif stream == "figures":
+            self._figures.expect(value)
         else:
             show_display(*value)
 
@@ -88,7 +91,7 @@ class LocusSurroundings(Surroundings):
         self._driver = DRIVER
         self._levels: logs.Levels = {}
         self._filters: list[logs.Filter] | None = None
-        self._imported = 0
+        self._imported, self._is_notebook = 0, False
         #: Maps each driver to its arguments, levels and filters, by topic.
         self._settings: defaultdict[NodeId, dict[str, Any]] = defaultdict(dict)
         #: In a named network, the calls under way and their trails, the latest last.
@@ -117,6 +120,8 @@ class LocusSurroundings(Surroundings):
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         self._streams.drain()
+        if self._is_notebook and error is None:
+            self._display.announce_figures()
         if self._calls and (task := current_task()) in self._calls:
             del self._calls[task]
             for trail in list(self._calls.values())[-1:]:
@@ -144,8 +149,8 @@ class LocusSurroundings(Surroundings):
 
     def _set(self, topic: str, value: Any) -> None:
         if topic == "script":
-            sys.argv[:], is_notebook = value
-            if is_notebook:
+            sys.argv[:], self._is_notebook = value
+            if self._is_notebook:
                 vars(builtins)["display"] = self._display
         elif topic == "levels":
             before, self._levels = self._levels, value

@@ -43,6 +43,7 @@ def take_over_process(scheduler: Scheduler, max_concurrency: int | None) -> None
     count_permits()
     time.sleep = _Sleep()
     stop_passing_on_rays_signals()
+    signal.signal = _set_handler  # type: ignore[assignment]
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=leave_the_task)
     # Ray's modules and ours are here to stay, so full collections need not scan them.
@@ -117,6 +118,23 @@ class _Sleep:
 # both. Then `send_signal` would do nothing, and a `terminate` just after a fork would be lost.
 
 _HAS_MASKS = hasattr(signal, "pthread_sigmask")
+
+
+_native_signal = signal.signal
+
+
+@functools.wraps(_native_signal)
+def _set_handler(number: int, handler: Any) -> Any:
+    try:
+        return _native_signal(number, handler)
+    except ValueError as error:
+        if "main thread" not in str(error):
+            raise
+    raise ValueError(
+        "signal only works in main thread of the main interpreter, and a locus's code runs on "
+        "another. To save work when a machine is pre-empted, make the object dc.durable(...) and "
+        "call dc.checkpoint(). At SIGTERM, `finally` blocks and `atexit` hooks run too"
+    )
 
 
 def stop_passing_on_rays_signals() -> None:
@@ -194,7 +212,8 @@ class _Forks:
 
 RECURSION_LIMIT = 1_000_000
 # Recursion through C uses the thread's stack. It is only address space until it is touched.
-_STACK_SIZES = (2**33, 2**31, 2**29, 2**27, 2**26)
+# Windows commits all of it at once, so its stacks are smaller.
+_STACK_SIZES = (2**24,) if os.name == "nt" else (2**33, 2**31, 2**29, 2**27, 2**26)
 _STACK_PER_LEVEL = 512
 _DEEP = 5000
 _MOST_GROWTH = 3 * 2**30

@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 from dcesh_ray._cpython import add_enum_member
 from dcesh_ray.serialize import internals, on_demand
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.hints import with_plain_annotations
 from dcesh_ray.serialize.kinds import is_plain, is_same
 from dcesh_ray.serialize.pointers import is_made_in_python
 
@@ -203,6 +204,7 @@ def skeleton_of(cls: type, parts: internals.ClassParts) -> Skeleton:
     """
     members, slots = parts.state
     members = {n: m for n, m in members.items() if not inspect.ismemberdescriptor(m)}
+    members = with_plain_annotations(cls, members)
     bases, tracking_id = parts.bases, internals.tracking_id_of(cls)
     if isinstance(cls, enum.EnumMeta):
         if not {"name", "value"}.isdisjoint(cls.__members__):

@@ -26,6 +26,7 @@ from dcesh_ray._errors import TransferError
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import (
     classes,
+    hints,
     identities,
     internals,
     on_demand,
@@ -33,6 +34,7 @@ from dcesh_ray.serialize import (
 )
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId
 from dcesh_ray.serialize.exceptions import (
+    StayedBehind,
     Thrown,
     Variables,
     flatten_traceback,
@@ -80,6 +82,7 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` keeps its cache in such a dictionary.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
+    **hints.REDUCERS,
     **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
 
@@ -321,7 +324,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         is_cached = type(function) is LruCacheWrapper
         if is_cached and not identities.is_importable(function):
             return identities.reduce_cached(function)
-        reduced = super().reducer_override(function)
+        twin = hints.readable(function)
+        is_named = twin is not function and identities.is_importable(function)
+        reduced = super().reducer_override(function if is_named else twin)
         mirror = getattr(function, "__globals__", {}).get(MIRROR)
         if reduced is NotImplemented or mirror is None or mirror.home != self._to:
             return reduced
@@ -393,7 +398,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         try:
             Packer(self.endpoint, value).dump(value)
         except Exception:
-            return repr(value)
+            return StayedBehind(repr(value))
         return value
 
 

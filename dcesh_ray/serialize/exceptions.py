@@ -61,6 +61,18 @@ def stand_in(failure: Failure, why: object) -> BaseException:
     return error
 
 
+class StayedBehind(str):
+    """The `repr` of a part of an exception that could not cross. Any other use says so."""
+
+    __slots__ = ()
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"`{name}` cannot be read: this part of the exception could not be copied, so it "
+            f"stayed on the locus that raised it, and only its text came: {self:.200}"
+        )
+
+
 class Thrown:
     """Wraps an exception on its way to an `__exit__` or into a generator, which it must reach."""
 

@@ -13,6 +13,7 @@ from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray.handles import RemoteCallable, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.crossing import Packer
+from dcesh_ray.serialize.hints import annotations_of
 from dcesh_ray.serialize.identities import reduce_cached
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
 from dcesh_ray.serialize.payloads import try_packing
@@ -95,7 +96,7 @@ class CodePacker(Packer):
 
     def _annotations(self, function: FunctionType) -> dict[str, Any]:
         try:
-            try_packing(self.endpoint, annotations := function.__annotations__)
+            try_packing(self.endpoint, annotations := annotations_of(function))
         except Exception:  # Annotations are no reason for a call to fail.
             return {}
         return annotations

@@ -36,6 +36,8 @@ class LocusSettings(NamedTuple):
     has_direct_links: bool
     #: Whether a successor would be started if the node ended.
     may_restart: bool
+    #: Whether tensors may arrive on a GPU: it has reserved one, or the machine is the user's own.
+    may_use_gpus: bool
     #: Whether a device serves it, so that the cluster runs only its mailbox.
     is_dialled: bool = False
 

@@ -215,3 +215,24 @@ def test_any_damage_to_a_file_gives_a_topology_or_a_topology_error(read):
         with contextlib.suppress(TopologyError):
             accepted += isinstance(read(text), Topology)
     assert 0 < accepted < 400
+
+
+@pytest.mark.parametrize(
+    ("locus", "fix"),
+    [
+        ({"ray_actor_options": {"num_gpus": 1}}, "directly under the locus"),
+        ({"working_dir": "."}, "under `runtime_env`"),
+        ({"max_ongoing_requests": 5}, "`max_concurrency`"),
+        ({"num_replicas": 2}, "write `replicas`"),
+        ({"replicas": 2, "max_replicas": 3}, "takes the place of `replicas`"),
+        ({"min_replicas": 0}, "needs `max_replicas`"),
+        ({"min_replicas": 3, "max_replicas": 2}, "from 3 to 1024"),
+        ({"dial_in": True, "num_gpus": 1}, "does not place this locus"),
+        ({"dial_in": "sure"}, "true or false"),
+        ({"storage_path": "ftp://host/x"}, "a folder, or a URL"),
+        ({"checkpoint_interval": "5m"}, "a number, 0 or more"),
+    ],
+)
+def test_keys_from_serve_and_keys_that_do_not_fit_together_name_their_fix(locus, fix):
+    with pytest.raises(TopologyError, match=fix):
+        read_topology({"loci": {"A": locus}})

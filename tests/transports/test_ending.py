@@ -155,3 +155,17 @@ def test_a_node_outlives_a_short_lack_of_descriptors_and_is_lost_by_a_long_one(t
     said = run(tmp_path, code).stdout
     assert said.startswith("1 ")
     assert "no file descriptor left" in said
+
+
+@pytest.mark.parametrize(
+    "reason", ["terminated expectedly: preempted", "terminated unexpectedly: health check failed"]
+)
+def test_the_end_of_a_machine_comes_with_rays_reason(reason):
+    import ray
+
+    from dcesh_ray.transports.ray.link_watch import cause_of_death
+
+    text = (
+        f"The actor is dead because its node has died. Node Id: 1\n\tthe actor's node was {reason}"
+    )
+    assert cause_of_death(ray.exceptions.RayActorError(error_msg=text)).why.endswith(reason)

@@ -53,8 +53,29 @@ def test_a_named_network_on_the_first_ray_with_tokens():
 
 
 def test_arrow_tables_and_arithmetic_threads_beside_pyarrow():
-    files = "tests/python/test_broadcast.py", "tests/python/test_output.py"
+    files = [f"tests/python/test_{name}.py" for name in ("broadcast", "habits", "output")]
     run_tests(python_in("ray-2.52.1"), "--mode=ray", *files, "-k", "arrow or arithmetic")
+
+
+def test_a_cluster_with_tokens_is_joined_with_no_variable_set(tmp_path):
+    code = """if True:
+        import os, subprocess, sys, ray
+        from ray.cluster_utils import Cluster
+        cluster = Cluster(initialize_head=True, head_node_args={"include_dashboard": False})
+        del os.environ["RAY_AUTH_MODE"]
+        program = "import dcesh_ray as dc; print(dc.at('A')(dc.here)())"
+        os.environ["RAY_ADDRESS"] = cluster.address
+        subprocess.run([sys.executable, "-c", program])
+        cluster.shutdown()
+    """
+    (tmp_path / ".ray").mkdir()
+    (tmp_path / ".ray/auth_token").write_text(os.urandom(32).hex())
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")  # So Ray asks no metadata address.
+    env = {k: v for k, v in os.environ.items() if not k.startswith("RAY_A")}
+    env |= {"HOME": str(tmp_path), "RAY_AUTH_MODE": "token", "RAY_TMPDIR": f"/tmp/t{os.getpid()}"}
+    env |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+    done = run([python_in("ray-2.52.1"), "-c", code], env=env)
+    assert done.stdout == "A\n", done.stderr
 
 
 def test_the_token_is_on_and_private_also_if_ray_was_imported_first(tmp_path):

@@ -13,7 +13,17 @@ from dcesh_ray.cluster.topology.entry import Entry
 _GROUPS = "placement groups are not supported; use `label_selector` or `resources`"
 _PRIVATE = "actors have no names; give the whole network one, with connect(..., name=...)"
 _REPEATS = "a call runs at most once, unless its function is pinned with `at(locus, retries=N)`"
+#: Keys of `runtime_env` that Ray's Jobs and Serve also take on their own.
+MISPLACED = {
+    key: f"put it under `runtime_env`, as in `runtime_env: {{{key}: ...}}`"
+    for key in ("working_dir", "py_modules", "env_vars", "pip")
+}
 REFUSED = {
+    **MISPLACED,
+    "autoscaling_config": "write `min_replicas` and `max_replicas` directly under the locus",
+    "max_ongoing_requests": "a replica queues any number of calls; `max_concurrency` runs several",
+    "num_replicas": "write `replicas`, or `min_replicas` and `max_replicas`",
+    "ray_actor_options": "write its keys, such as `num_gpus`, directly under the locus",
     "allow_out_of_order_execution": "the calls from one thread start in order",
     "concurrency_groups": "use `max_concurrency` or `replicas` to run calls at the same time",
     "enable_task_events": "one actor call carries many messages; use a trace to see them",

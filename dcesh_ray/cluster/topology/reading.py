@@ -148,7 +148,7 @@ def _sections(entry: Entry) -> dict[str, Entry]:
     for name, place in keys.items():
         if "loci" not in keys and not did_you_mean(name, _KEYS):
             raise place.error(f"unknown key `{name}`; if it is a locus, put it under `loci`")
-    given = read.fields(entry, "topology", _KEYS)
+    given = read.fields(entry, "topology", _KEYS, read.MISPLACED)
     if "loci" not in given and (
         given.keys().isdisjoint(("links", "storage_path")) or "loci" in keys
     ):

@@ -22,14 +22,16 @@ def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
     return code.co_name in internals.SOLVER_FUNCTIONS or module.startswith(internals.SOLVER_MODULES)
 
 
+_STORAGES = dict.fromkeys((torch.TypedStorage, torch.UntypedStorage), tensors.reduce_storage)
+
 INTEGRATION = Integration(
     is_solver=_is_solver,
     modes=(TorchMode(),),
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
     handle_types=(RemovableHandle,),
-    reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce),
-    savers=dict.fromkeys(tensors.PLAIN, tensors.save),
+    reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce) | _STORAGES,
+    savers=dict.fromkeys(tensors.PLAIN, tensors.save) | _STORAGES,
     spans=dict.fromkeys(tensors.PLAIN, tensors.span_of),
     # Its pickle holds a tensor's address, which differs from one time to the next.
     random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},

@@ -301,6 +301,10 @@ class TorchGradients:
                 inputs = inputs + [t for origin, places in earlier for t in origin(places)]
             except DceshError as error:  # the result itself is good
                 backward = _failing_with(error.with_traceback(None))
+            if not all(output.is_cpu for output in outputs):
+                # A GPU's own thread would make the backward call, out of reach of cancellation and
+                # with this node blocked. The setting is this thread's, and it stays.
+                torch.autograd.set_multithreading_enabled(False)
             # The outputs are no inputs of `_Remote`, so it makes these very tensors its own.
             _Remote.apply((backward, outputs), self._anchor, *inputs)
 

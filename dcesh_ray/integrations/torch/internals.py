@@ -12,6 +12,11 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
+from dcesh_ray._errors import DceshError
+
+if torch.__version__ < "2.5":  # PyTorch's version is a string that compares as a version.
+    raise DceshError(f"dcesh-ray needs PyTorch 2.5 or later, and this is {torch.__version__}")
+
 _C: Any = torch._C
 
 #: The functions and modules that are not re-entrant: autograd, `vmap`, compiling and tracing.
@@ -39,6 +44,15 @@ def forget_loaded_sparse_tensors() -> None:
     """Release the sparse tensors that unpickling keeps until the next `torch.load` checks them."""
     if check_and_forget := getattr(torch._utils, "_validate_loaded_sparse_tensors", None):
         check_and_forget()
+
+
+def untyped(storage: Any) -> Any:
+    """Return a storage's bytes. The public way warns that typed storages are deprecated."""
+    return getattr(storage, "_untyped_storage", storage)
+
+
+def typed(storage: Any, dtype: Any) -> Any:
+    return torch.TypedStorage(wrap_storage=storage, dtype=dtype, _internal=True)
 
 
 def saved_buffers(model: Any) -> Iterator[Any]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from dcesh_ray.integrations import Span
+from dcesh_ray.integrations import Span, ThisProcess
 from dcesh_ray.integrations.torch import internals, optimisers
 
 _SAMPLE, _MOST_GLANCED = 1024, 32
@@ -22,7 +22,7 @@ def reduce(tensor: Any, is_leaving: bool = True) -> Any:
     """Tell pickle how to copy a tensor or a parameter."""
     with internals.no_overrides():
         is_cpu, requires_grad = tensor.is_cpu, tensor.requires_grad
-        if not (_is_dense(tensor) and (is_cpu or tensor.is_cuda)):
+        if not (_is_dense(tensor) and (is_cpu or tensor.is_cuda or tensor.is_mps)):
             if tensor.layout is torch.strided:
                 return NotImplemented
             return _rebuild_sparse, (*tensor.__reduce_ex__(5), requires_grad)
@@ -147,7 +147,7 @@ def _rebuild(
         if size := tensor.nbytes:
             memoryview(_array_type(size).from_address(tensor.data_ptr())).cast("B")[:] = data
         if device != "cpu":
-            tensor = tensor.to(nearest_device(device, torch.cuda.device_count()))
+            tensor = tensor.to(_device_for(device))
         if not is_parameter:
             return tensor.requires_grad_() if requires_grad else tensor
         parameter = torch.nn.Parameter(tensor, requires_grad)
@@ -157,6 +157,29 @@ def _rebuild(
 
 def _fill(tensor: Any, attributes: dict[str, Any]) -> None:
     vars(tensor).update(attributes)
+
+
+def reduce_storage(storage: Any) -> Any:
+    """Send a GPU's storage by way of the CPU. A subclass of tensor is pickled with its storage."""
+    raw = internals.untyped(storage)
+    if raw.device.type not in ("cuda", "mps"):
+        return NotImplemented
+    data = torch.empty(0, dtype=torch.uint8).set_(raw.cpu())
+    return restore_storage, (data, str(raw.device), getattr(storage, "dtype", None))
+
+
+def restore_storage(data: Any, device: str, dtype: Any) -> Any:
+    """Saves name this function too, so it must keep its name and parameters."""
+    raw = data.to(_device_for(device)).untyped_storage()
+    return raw if dtype is None else internals.typed(raw, dtype)
+
+
+def _device_for(device: str) -> str:
+    if not ThisProcess.may_use_gpus:
+        return "cpu"
+    if device.startswith("mps"):
+        return device if torch.backends.mps.is_available() else "cpu"
+    return nearest_device(device, torch.cuda.device_count())
 
 
 def nearest_device(device: str, gpus: int) -> str:

@@ -9,10 +9,11 @@ from typing import Any
 
 import ray
 
+from dcesh_ray.integrations import ThisProcess
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.process import ending
-from dcesh_ray.process.surroundings import LocusSurroundings
+from dcesh_ray.process.surroundings import THREADS_VARIABLE, LocusSurroundings
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
@@ -37,7 +38,14 @@ class LocusActor:
         cpus: float | None = None,
         is_direct: bool = False,
         may_restart: bool = False,
+        may_use_gpus: bool = True,
     ) -> None:
+        ThisProcess.may_use_gpus = may_use_gpus
+        if (
+            ray.is_initialized()
+            and THREADS_VARIABLE in ray.get_runtime_context().runtime_env.env_vars()
+        ):
+            cpus = None  # The job has set its own number of threads.
         self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
         self._node = node = links.node

@@ -120,6 +120,8 @@ def _knock(host: str, port: int) -> str | None:
 def _ask(host: str, port: int, *, client: bool) -> str | None:
     target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     verdict = loading.examine(target, client, _PATIENCE + 1)
+    if verdict is Verdict.BAD_TOKEN and loading.turn_tokens_on():
+        verdict = loading.examine(target, client, _PATIENCE + 1)
     if isinstance(verdict, str):
         return verdict
     way_in = f"ray://{host}:{_CLIENT_PORT}"

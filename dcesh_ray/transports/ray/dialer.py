@@ -19,7 +19,6 @@ from typing import Any
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.transports.ray import address as addresses
-from dcesh_ray.transports.ray.internals import loading
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _JOINING_SECONDS = 200.0
@@ -60,7 +59,6 @@ def main() -> None:
 
 def _join(address: str, name: str, hello: bytes, report: Report) -> Any:
     """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
-    loading.turn_tokens_on()
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
     pause = _FIRST_PAUSE
     while (fault := addresses.fault_of(address)) is not None:

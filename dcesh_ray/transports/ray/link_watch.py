@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Callable
 from math import inf
@@ -148,6 +149,8 @@ class Death(NamedTuple):
 
 
 _OUT_OF_MEMORY = Death("Ray killed its process, as its machine ran out of memory", True)
+#: Ray gives the cause of a machine's end on a line of its own.
+_MACHINES_END = re.compile(r"the actor's node was (.+)", re.IGNORECASE)
 _CAUSES = {
     "NODE_OUT_OF_MEMORY": _OUT_OF_MEMORY,
     "low on memory": _OUT_OF_MEMORY,
@@ -175,6 +178,8 @@ def cause_of_death(error: BaseException) -> Death | None:
     is_dead = isinstance(error, errors.RayActorError | errors.OutOfMemoryError)
     if not is_dead or isinstance(error, errors.ActorUnavailableError):
         return None
+    if reason := _MACHINES_END.search(str(error)):
+        return Death(f"its machine's Ray has ended: it was {reason[1].strip()[:300]}")
     text = " ".join(line.strip() for line in str(error).splitlines() if line[:1] != "\t")
     detail = text.partition("The actor is dead because")[2].strip() or text
     return next((death for sign, death in _CAUSES.items() if sign in text), Death(detail[:300]))

@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import subprocess
+import sys
 import threading
 from collections.abc import Callable
 
@@ -143,8 +144,8 @@ class _SessionThread(threading.Thread):
 
     def _open(self) -> None:
         if self._address is None:
-            # On Windows, Ray itself ties its processes to this one.
-            self._sweeper = sweeper = Sweeper() if os.name == "posix" else None
+            # Only on Linux does Ray run the hook by which its processes join the sweeper's group.
+            self._sweeper = sweeper = Sweeper() if sys.platform == "linux" else None
             starting.start_local(sweeper.joining if sweeper else lambda prepare: prepare)
         else:
             starting.join(self._address, is_loopback(self._address))

@@ -121,6 +121,11 @@ class RaySpawner:
     def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         # The settings go as built-in values, as the machine may lack this package until it starts.
         *own, is_dialled = settings
+        if (is_dialled or "/" not in node_id) and not _asks_for_anything(options):
+            # Ray would pick any machine, even a flaky one. The keeper's own is no further risk.
+            _require_ray()
+            here = ray.get_runtime_context().get_node_id()
+            options = options | {"scheduling_strategy": NodeAffinitySchedulingStrategy(here, True)}
         if is_dialled:
             return spawn(node_id, options | self._options, bootstrap.MAILBOX)
         return spawn(node_id, options | self._options, bootstrap.LOCUS, *own)

@@ -26,8 +26,8 @@ def has_tokens() -> bool:
     return release() >= _FIRST_TOKENS
 
 
-def turn_tokens_on() -> None:
-    """Turn Ray's tokens on, unless the user has chosen.
+def turn_tokens_on() -> bool:
+    """Turn Ray's tokens on, unless the user has chosen. Return True if they were off.
 
     The setting stays, as Ray reads it again at each connection.
     """
@@ -35,6 +35,8 @@ def turn_tokens_on() -> None:
         os.environ["RAY_AUTH_MODE"] = "token"
         if "ray" in sys.modules:  # Ray read its settings as it was imported.
             ask("ray:_config.initialize", "")
+        return True
+    return False
 
 
 def address_file() -> Path:

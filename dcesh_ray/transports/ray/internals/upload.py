@@ -8,7 +8,7 @@ import logging
 import os
 import tempfile
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import ray
@@ -35,6 +35,14 @@ def uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
         except TypeError:
             raise _only_for_a_job("worker_process_setup_hook") from None
     return dict(runtime_env)
+
+
+def keep_uploads(runtime_env: dict[str, Any], seconds: int) -> None:
+    """Have the cluster keep the packages of an `uploaded` environment for so much longer."""
+    for uri in (runtime_env.get("working_dir", ""), *runtime_env.get("py_modules", ())):
+        if uri.startswith("gcs://"):
+            with suppress(Exception):  # If a restart then fails, status says why.
+                find(f"{_PACKAGE}.packaging:pin_runtime_env_uri")(uri, expiration_s=seconds)
 
 
 def _upload(key: str, runtime_env: dict[str, Any]) -> Any:
