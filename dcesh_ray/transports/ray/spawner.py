@@ -123,9 +123,10 @@ class RaySpawner:
         *own, is_dialled = settings
         if (is_dialled or "/" not in node_id) and not _asks_for_anything(options):
             # Ray would pick any machine, even a flaky one. The keeper's own is no further risk.
+            # The affinity is hard, as Ray ignores a soft one for an actor that reserves nothing.
             _require_ray()
             here = ray.get_runtime_context().get_node_id()
-            options = options | {"scheduling_strategy": NodeAffinitySchedulingStrategy(here, True)}
+            options = options | {"scheduling_strategy": NodeAffinitySchedulingStrategy(here, False)}
         if is_dialled:
             return spawn(node_id, options | self._options, bootstrap.MAILBOX)
         return spawn(node_id, options | self._options, bootstrap.LOCUS, *own)
