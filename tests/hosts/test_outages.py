@@ -63,3 +63,10 @@ def test_a_camera_behind_nat_counts_right_through_an_outage_a_reset_and_a_power_
     assert "`dcesh serve camera edge --address ray://10.77.0.1:10001`" in seen["notice"]
     assert (seen["ports"], seen["restarts"], seen["status"]["host"]) == (0, 1, "edge")
     assert seen["status"]["away"] > 30 and "has been away" in seen["status"]["note"]
+
+
+def test_a_device_on_tls_keeps_its_state_through_a_new_address_and_a_new_session():
+    command = [sys.executable, "-m", "tests.hosts.secured"]
+    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    assert seen["rows"] == ["1", "moved", "served anew"] and seen["killed"]
+    assert seen["status"] == 3 and "refused this machine's token" in seen["refusal"]
