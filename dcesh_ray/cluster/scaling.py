@@ -9,26 +9,44 @@ from __future__ import annotations
 
 import itertools
 import math
+import threading
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from dcesh_ray._errors import DceshError, PlacementError, TopologyError
-from dcesh_ray.cluster.topology import Locus
+from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.cluster.topology.reading import MAX_REPLICAS
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.elastic import REPORT_SECONDS, Load, load_of, may_end
+from dcesh_ray.node.membership import Place
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
-
-if TYPE_CHECKING:
-    from dcesh_ray.cluster.keeper import Keeper
 
 #: Calls must have been queued for this long before a pool grows, so a short burst does not count.
 _PATIENCE_SECONDS = 1.0
 #: After a replica has failed to start, no other is asked for during this time.
 _RETRY_SECONDS = 3.0
+
+
+class Keeper(Protocol):
+    """What the scaler needs of the keeper in `keeper.py`, which describes each part."""
+
+    node: Node
+    topology: Topology
+    changing: threading.RLock
+    closing: threading.Event
+
+    def publish(self, **changes: Any) -> None: ...
+    def ask_for(self, name: str, locus: Locus) -> dict[NodeId, Any]: ...
+    def await_placed(self, actors: dict[NodeId, Any], patience: float) -> dict[NodeId, Place]: ...
+    def admit(
+        self, actors: dict[NodeId, Any], places: dict[NodeId, Place], **more: Any
+    ) -> None: ...
+    def stop_awaiting(self, actors: dict[NodeId, Any]) -> None: ...
+    def give_up(self, actors: dict[NodeId, Any]) -> None: ...
+    def retire(self, node_id: NodeId) -> None: ...
 
 
 @dataclass

@@ -14,6 +14,7 @@ import os
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from types import GeneratorType, ModuleType
@@ -212,8 +213,20 @@ def collecting_afterwards(held: list[Any]) -> Iterator[None]:
     held[:] = [each for each in held if issubclass(type(each), io.IOBase)]
     yield
     if is_needed:
-        gc.collect()
+        _collect()
     held.clear()
+
+
+def _collect() -> None:
+    """Run the collector. `gc.collect` does nothing while another thread is inside a collection."""
+
+    # A class is always in a cycle, so only a collection frees this one.
+    witness, deadline = weakref.ref(type("Witness", (), {})), time.monotonic() + UNWIND_SECONDS
+    while True:
+        gc.collect()
+        if witness() is None or time.monotonic() > deadline:
+            return
+        time.sleep(0.001)
 
 
 def drop_heap_and_code(node: Node) -> None:
