@@ -13,6 +13,7 @@ from functools import partial
 from types import FunctionType
 from typing import Any, NamedTuple
 
+from dcesh_ray._cpython import slot_names
 from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.crossing import Packer, pack_simple
@@ -218,7 +219,10 @@ def _steps(value: Any) -> Iterable[tuple[str, Any]]:
     if dataclasses.is_dataclass(type(value)):
         names = [field.name for field in dataclasses.fields(value)]
         return ((f".{name}", getattr(value, name, None)) for name in names)
-    return ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())
+    slots = {name: getattr(value, name, None) for name in slot_names(type(value))}
+    return (
+        (f".{name}", item) for name, item in {**getattr(value, "__dict__", {}), **slots}.items()
+    )
 
 
 def cannot_load(what: str, sender: NodeId, locus: str, error: Exception) -> Exception:

@@ -58,6 +58,8 @@ class Resident:
     ) -> None:
         self.name, self.value, self.claim = claim.record.name, value, claim
         self._node, self.turn, self._names, self._interval = node, turn, names, interval
+        #: Whether parts of it have been handed out, and so may have been changed outside a call.
+        self.has_loose_parts = False
         #: Why it has been dropped, once it has.
         self.error: Exception | None = None
         #: The replies that their callers may ask for again, by caller and then by number.
@@ -274,12 +276,12 @@ class Resident:
     def end_interval(self) -> None:
         """Make a save due now, and after each later call, as the node is about to end."""
         is_waiting, self._interval = self._call_off is not None, 0
-        if is_waiting:
+        if is_waiting or (self.has_loose_parts and not self.turn.inside):
             self._become_due()
 
     def settle(self) -> None:
         """Store all that has not been stored, so that the object can be dropped."""
-        if self._call_off is not None or self._is_due:
+        if self._call_off is not None or self._is_due or self.has_loose_parts:
             self.save()
         elif (error := self._flush(verifies=True)) is not None:
             raise error

@@ -77,7 +77,7 @@ class _Slot:
 
     def tie(self, subjects: Subjects, resident: Resident) -> Tie:
         if (tie := self._tie()) is None or tie.resident is not resident:
-            tie = Tie(subjects, self, resident)
+            tie, resident.has_loose_parts = Tie(subjects, self, resident), True
             self._tie = weakref.ref(tie)
         return tie
 

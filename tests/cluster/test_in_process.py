@@ -266,6 +266,19 @@ def test_closing_leaves_no_thread(work):
     assert set(threading.enumerate()) <= before
 
 
+def test_files_in_cycles_are_flushed_though_several_loci_collect_at_once(tmp_path):
+    class Log:
+        def __init__(self, path):
+            self.itself, self.file = self, gzip.open(path, "wt")  # noqa: SIM115
+            self.file.write("row")
+
+    for turn in range(10):
+        with connect():
+            logs = [dc.at(locus)(Log)(tmp_path / f"{locus}{turn}") for locus in "AB"]
+        assert [gzip.decompress(p.read_bytes()) for p in tmp_path.glob(f"?{turn}")] == [b"row"] * 2
+        del logs
+
+
 def test_open_files_are_flushed_as_the_network_closes(tmp_path):
     @dc.at("A")
     class Log:

@@ -347,6 +347,13 @@ def test_with_an_interval_the_end_of_the_network_saves(net, folder):
     assert dc.fetch(dc.durable("rows", make)) == ["a", "b", "c"]
 
 
+def test_a_part_that_is_changed_on_the_objects_own_node_is_saved_at_the_end(net, folder):
+    dc.at("db")(lambda ledger: ledger.rows.append("direct"))(dc.durable("books", Ledger))
+    net.close()
+    dc.connect({"storage_path": folder, "loci": LOCI})
+    assert dc.fetch(dc.durable("books", Ledger).rows) == ["direct"]
+
+
 def test_the_interval_saves_an_idle_object_and_a_long_call_at_its_checkpoint(mode, tmp_path):
     @dc.at("db")
     class Trainer:
