@@ -267,6 +267,8 @@ class Channels(dict[NodeId, Channel]):
         cut_for = self._cut_for.pop(node_id, 0.0) + seconds if is_cut else 0.0
         if max(channel.silence, cut_for) < NOTICE_SECONDS:
             self._noticed.discard(node_id)
+        elif node.roster.is_device(node.node_id):
+            pass  # It is far more likely that the device is away itself, which its callers say.
         elif node_id not in self._noticed and (call := _a_users_call(node, node_id)):
             self._noticed.add(node_id)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"

@@ -51,6 +51,7 @@ def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site)
         "pool",
         "laptop",
         "kuberay",
+        "device",  # tests/hosts/device.py runs this one.
     }
 
 
