@@ -86,7 +86,7 @@ def is_left_to_test_all(test):
 
 
 def is_run_by_versions(test):
-    """Tell whether tests/versions runs it on Ray, as it does four times over for tests/python."""
+    """Tell whether tests/versions runs it on Ray, as it does twice or more for tests/python."""
     return test.path.parent.name == "python" and not is_marked_heavy(test)
 
 

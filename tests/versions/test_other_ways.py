@@ -13,6 +13,17 @@ from tests.processes import run
 ROOT = Path(__file__).parents[2]
 SECONDS = 2400
 
+#: What depends most on Ray itself: deaths, restarts, payloads and the shipping of code.
+#: The newest Python and the shuffled run each have all of tests/python.
+NEAR_TO_RAY = [
+    f"tests/python/test_{name}.py"
+    for name in (
+        *("broadcast", "callbacks", "cancellation", "children", "crashes", "data", "durable"),
+        *("edits", "elastic_pools", "errors", "lost_nodes", "modules", "output", "parallel"),
+        *("rebuilt", "retries", "status", "streams", "timeouts"),
+    )
+]
+
 pytestmark = pytest.mark.timeout(SECONDS + 120)
 
 
@@ -36,7 +47,7 @@ def python_in(name):
 
 
 def test_on_the_oldest_ray():
-    run_tests(python_in("ray-2.49.2"), "--mode=ray", "tests/python")
+    run_tests(python_in("ray-2.49.2"), "--mode=ray", *NEAR_TO_RAY)
 
 
 def test_a_cluster_on_the_oldest_ray():
@@ -117,4 +128,4 @@ def test_shuffled_among_the_pytorch_tests_with_direct_links(pytestconfig):
 
 
 def test_over_ray_client(site):  # noqa: F811
-    run_tests(sys.executable, "--mode=ray", "tests/python", DCESH_TEST_ADDRESS=site.client_address)
+    run_tests(sys.executable, "--mode=ray", *NEAR_TO_RAY, DCESH_TEST_ADDRESS=site.client_address)
