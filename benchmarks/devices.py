@@ -126,7 +126,11 @@ def main(count: int) -> None:
         before = memory_of(head.children(recursive=True))
         last = [start_device("many") for _ in range(count)][-1]
         grown, own = memory_of(head.children(recursive=True)) - before, [last, *last.children()]
-        print(f"each of {count} devices: {grown / count / 1e6:.0f} MB on the cluster,", end=" ")
+        # The mailboxes start with the network, and are all but two of its actors.
+        actors = [each for each in head.children(recursive=True) if "Dcesh" in each.name()]
+        mailbox = sorted(memory_of([each]) for each in actors)[len(actors) // 2]
+        print(f"each of {count} devices: {mailbox / 1e6:.0f} MB for its mailbox,", end=" ")
+        print(f"{grown / count / 1e6:.0f} MB for its Ray Client session,", end=" ")
         print(f"and {memory_of(own) / 1e6:.0f} MB on the device")
 
 

@@ -19,6 +19,7 @@ from typing import IO, Any
 from dcesh_ray.integrations import Span
 
 _COMPARED = 2**18
+_CLOSE_ON_EXEC = 1
 
 
 class Segment:
@@ -30,9 +31,11 @@ class Segment:
 
     @classmethod
     def empty(cls, name: str, size: int) -> Segment:
-        if hasattr(os, "memfd_create"):
-            return cls(name, size, open(os.memfd_create(name), "r+b"))
-        return cls(name, size, tempfile.TemporaryFile())
+        # Some Linux builds of Python, such as conda-forge's, lack `os.memfd_create`.
+        create = getattr(ctypes.CDLL(None), "memfd_create", None) if os.name == "posix" else None
+        descriptor = create(name.encode(), _CLOSE_ON_EXEC) if create else -1
+        file = open(descriptor, "r+b") if descriptor >= 0 else tempfile.TemporaryFile()  # noqa: SIM115
+        return cls(name, size, file)
 
     @classmethod
     def at(cls, path: str | None, name: str, size: int) -> Segment | None:
