@@ -210,7 +210,10 @@ def _fails(pack: Callable[[Any], object], value: Any) -> bool:
 
 def _steps(value: Any) -> Iterable[tuple[str, Any]]:
     """List the parts of `value`, each with the Python text that leads to it."""
-    if type(value).__module__.partition(".")[0] == "dcesh_ray":
+    # The inside of our own objects means nothing to users. A node's locks pose as another class.
+    if type(value).__module__.partition(".")[0] == "dcesh_ray" or value.__class__ is not type(
+        value
+    ):
         return ()
     if isinstance(value, Mapping):
         return ((f"[{key!r}]", item) for key, item in value.items())

@@ -60,7 +60,8 @@ def hiding(folder, is_changed=False):
 def test_the_readmes_example_runs_on_loopback_and_says_what_ray_may_ask(tmp_path, is_changed):
     _, code, output = BLOCK.search((ROOT / "README.md").read_text(encoding="utf-8")).groups()
     # Ray announces a token that it has to make, so the test brings its own.
-    (tmp_path / ".ray").mkdir()
+    (tmp_path / ".ray").mkdir(mode=0o700)
+    (tmp_path / ".ray/auth_token").touch(mode=0o600)
     (tmp_path / ".ray/auth_token").write_text(os.urandom(32).hex())
     env = hiding(tmp_path, is_changed) | {"HOME": str(tmp_path)}
     done = processes.run(processes.python(code + LOOK), env=env)

@@ -71,6 +71,8 @@ class LocusActor:
         if ray.is_initialized():  # Otherwise either call would start a Ray.
             descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)
             machine = ray.get_runtime_context().get_node_id()
+            # Ray connects at the first question, and hangs the node if no descriptor is free then.
+            is_draining(machine)
         socket = self._links.sockets and self._links.sockets.path
         return *place(), socket, self._journal, machine
 
@@ -89,6 +91,8 @@ class LocusActor:
         node = self._node
         while True:
             time.sleep(_DRAIN_POLL_SECONDS)
+            if not hasattr(descriptors.this_thread, "is_seeded"):
+                descriptors.seed_this_thread()
             if (own := node.roster.places.get(node.node_id)) and is_draining(own.machine):
                 break
         save_before_ending(node, [node.node_id], WRITING_SECONDS)
