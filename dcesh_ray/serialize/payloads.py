@@ -211,21 +211,19 @@ def _fails(pack: Callable[[Any], object], value: Any) -> bool:
 def _steps(value: Any) -> Iterable[tuple[str, Any]]:
     """List the parts of `value`, each with the Python text that leads to it."""
     # The inside of our own objects means nothing to users. A node's locks pose as another class.
-    if type(value).__module__.partition(".")[0] == "dcesh_ray" or value.__class__ is not type(
-        value
-    ):
+    kind = type(value)
+    if kind.__module__.partition(".")[0] == "dcesh_ray" or value.__class__ is not kind:
         return ()
     if isinstance(value, Mapping):
         return ((f"[{key!r}]", item) for key, item in value.items())
     if isinstance(value, list | tuple | deque | set | frozenset):
         return ((f"[{index}]", item) for index, item in enumerate(value))
-    if dataclasses.is_dataclass(type(value)):
+    if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(value)]
         return ((f".{name}", getattr(value, name, None)) for name in names)
-    slots = {name: getattr(value, name, None) for name in slot_names(type(value))}
-    return (
-        (f".{name}", item) for name, item in {**getattr(value, "__dict__", {}), **slots}.items()
-    )
+    slots = {name: getattr(value, name, None) for name in slot_names(kind)}
+    attributes = {**getattr(value, "__dict__", {}), **slots}
+    return ((f".{name}", item) for name, item in attributes.items())
 
 
 def cannot_load(what: str, sender: NodeId, locus: str, error: Exception) -> Exception:
