@@ -2,7 +2,8 @@
 
 `keeper.py` is the policy. `driver.py` runs it in the user's process. For a named network,
 `keeper_actor.py` runs it on the cluster, `member.py` is a driver that joins it, and `laptop.py`
-keeps a local Ray alive for it.
+keeps a local Ray alive for it. The keeper lets drivers in with `attendance.py`, and devices with
+`devices.py`. Their own sides of an outage are `roaming.py` and `serving.py`.
 
 It may import `transports/` and the layers under that, but never Ray itself.
 """

@@ -8,6 +8,7 @@ import threading
 from typing import Any, NamedTuple, cast
 
 from dcesh_ray._errors import DceshError, TopologyError
+from dcesh_ray.cluster.attendance import Attendance, Farewell, Return
 from dcesh_ray.cluster.devices import Devices, Hello
 from dcesh_ray.cluster.driver import keeper_on_ray
 from dcesh_ray.cluster.keeper import Keeper
@@ -22,9 +23,9 @@ from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals.upload import keep_uploads
-from dcesh_ray.transports.ray.links import MOST_DRIVERS, NAMED_THREADS, RayTransport
+from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
 
-_POLL_SECONDS, _KEEPING_SECONDS = 0.5, 120
+_KEEPING_SECONDS = 120
 
 
 class Knock(NamedTuple):
@@ -39,6 +40,8 @@ class Knock(NamedTuple):
     has_own_threads: bool
     is_own_machine: bool
     storage: Storage | None
+    #: The secret with which it may come back in a new session, if it can do that.
+    ticket: str | None
 
 
 class Welcome(NamedTuple):
@@ -57,20 +60,24 @@ class KeeperActor:
         self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
+        self.deposit = links.deposit
         self._door, self._devices = threading.Lock(), Devices(keeper)
         self._topology: Topology | None = None
-        #: Driver -> an object that it owns, and that Ray drops when it dies.
-        self._tokens: dict[NodeId, Any] = {}
         addresses = {KEEPER: named.own_actor()}
         keeper.node.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
-        keeper.node.start_thread(self._watch_drivers)
+        self._attendance = Attendance(keeper)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
 
     def welcome(self, knock: bytes, token: list[Any]) -> Any:
         """Admit a driver or a device. It is pickled here, as Ray Client may lack this package."""
         if isinstance(hello := pickle.loads(knock), Hello):
             return self._admit_device(hello)
+        if isinstance(hello, Return):
+            return pickle.dumps(self._attendance.readmit(hello.ticket, token[0]))
+        if isinstance(hello, Farewell):
+            self._attendance.see_off(hello.ticket)
+            return b"", None
         with self._door:
             try:
                 return pickle.dumps(self._admit(hello, token[0]))
@@ -113,16 +120,7 @@ class KeeperActor:
         assert self._topology is not None
         if knock.topology is not None:
             check_same(knock.name, self._topology, knock.topology)
-        with keeper.changing:
-            node_id = keeper.new_node_id("driver")
-            roster = keeper.node.roster
-            if len(roster.drivers) >= MOST_DRIVERS:
-                raise DceshError(
-                    f"`{knock.name}` has {MOST_DRIVERS} drivers, which is all it takes"
-                )
-            outside = roster.outside | ({node_id} if knock.is_client else set())
-            keeper.publish(drivers=roster.drivers | {node_id}, outside=outside)
-        self._tokens[node_id] = token
+        node_id = self._attendance.admit(knock.name, token, knock.is_client, knock.ticket)
         return Welcome(node_id, self._topology)
 
     def _keep_files(self, topology: Topology) -> None:
@@ -133,14 +131,6 @@ class KeeperActor:
             if self._keeper.closing.wait(_KEEPING_SECONDS):
                 return
 
-    def _watch_drivers(self) -> None:
-        while not self._keeper.closing.wait(_POLL_SECONDS):
-            for node_id, token in list(self._tokens.items()):
-                if node_id in self._keeper.node.roster.dead:
-                    del self._tokens[node_id]
-                elif named.has_died(token):
-                    dismiss(self._keeper.node, node_id, "its process has ended")
-
 
 def check_same(name: str, has: Topology, wanted: Topology) -> None:
     if found := differences(has, wanted):
@@ -148,28 +138,6 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
             f"the network `{name}` runs with another topology: {'; '.join(found)}. Join it as it "
             f"is with dc.connect(name={name!r}), end it with `dcesh stop {name}`, or rename yours"
         )
-
-
-def dismiss(node: Node, node_id: NodeId, why: str) -> None:
-    keeper = node.keeper
-    assert isinstance(keeper, Keeper)
-    with keeper.changing:
-        roster = node.roster
-        if node_id in roster.drivers:
-            drivers = roster.drivers - {node_id}
-            keeper.publish(
-                drivers=drivers,
-                outside=roster.outside - {node_id},
-                dead=keeper.with_death(node_id, why),
-                is_tracing=roster.is_tracing and bool(drivers),
-            )
-
-
-def leave(node: Node, node_id: NodeId) -> None:
-    """Dismiss that driver a moment later, so that it still gets this call's answer."""
-    node.transport.later(
-        0.05, lambda: node.start_thread(dismiss, node, node_id, "it has left the network")
-    )
 
 
 def unwind(node: Node, driver: NodeId) -> list[str]:

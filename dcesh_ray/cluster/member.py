@@ -10,14 +10,16 @@ import os
 import pickle
 import threading
 import time
+import uuid
 from contextlib import suppress
 from typing import Any, cast
 
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
-from dcesh_ray.cluster import keeper_actor, laptop
+from dcesh_ray.cluster import attendance, keeper_actor, laptop
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
+from dcesh_ray.cluster.roaming import NetworkEnded, NoWayBack, Roaming
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import Roster
@@ -32,6 +34,7 @@ from dcesh_ray.transports.ray.address import find_cluster
 from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import RayTransport
+from dcesh_ray.transports.ray.roaming import RoamingTransport
 from dcesh_ray.transports.ray.session import Session, open_session
 
 
@@ -86,16 +89,25 @@ class Member:
         """Join the network, or make it if a `topology` is given. `way` leads to the cluster."""
         self.name = name
         self._over = threading.Event()
-        self._is_closed = False
+        self._is_closed = self._is_coming_back = False
         self._session, self._has_own_ray = session_for(name, way, topology is not None)
         self._address = way.address
+        # We cannot renew a connection that the user has made, as we do not know its settings.
+        address = self._session.address if self._session.is_client and not is_onlooker else None
+        ticket = uuid.uuid4().hex
         try:
-            node_id, self.topology = self._knock(topology)
+            node_id, self.topology = self._knock(topology, address and ticket)
         except BaseException:
             self._session.close()
             raise
-        self._links = RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
-        self._links.is_onlooker = is_onlooker
+        self._links: RayTransport
+        self._roaming: Roaming | None = None
+        if address is None:
+            self._links = RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
+            self._links.is_onlooker = is_onlooker
+        else:
+            links = RoamingTransport(node_id, DriversSurroundings, self._hear_of_death)
+            self._links, self._roaming = links, Roaming(name, address, ticket, links, self._over)
         self.node = node = self._links.node
         self.surroundings = cast(DriversSurroundings, node.surroundings)
         node.start_serving()
@@ -109,13 +121,13 @@ class Member:
             self.close()
             raise
 
-    def _knock(self, topology: Topology | None) -> Welcome:
+    def _knock(self, topology: Topology | None, ticket: str | None) -> Welcome:
         self._token = named.make_token()
         sent = topology and _with_files_sent(topology)
         has_own_threads = self._has_own_ray and THREADS_VARIABLE in os.environ
         storage = None if topology is None else storage_for(topology, self.name)
         about = self._session.is_client, has_own_threads, self._has_own_ray
-        knock = Knock(self.name, topology, sent, *about, storage)
+        knock = Knock(self.name, topology, sent, *about, storage, ticket)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:
             self._keeper = self._find_keeper(sent)
@@ -152,14 +164,34 @@ class Member:
         return answer and pickle.loads(answer)
 
     def is_usable(self) -> bool:
-        return not self._over.is_set() and self._session.is_up()
+        return not self._over.is_set() and (self._session.is_up() or self._may_come_back())
+
+    def _may_come_back(self) -> bool:
+        session = self._session
+        is_lost = self._is_coming_back or (session.has_lost_client() and session.is_current())
+        return is_lost and self._roaming is not None
 
     def _watch_ray(self) -> None:
         while not self._over.wait(WATCH_SECONDS):
-            if self._session.has_lost_client():
+            if self._may_come_back():
+                self._come_back()
+            elif self._session.has_lost_client():
                 self._cut_off(CLIENT_LOST)
             elif not self._session.is_up():
                 self._cut_off("Ray was shut down in this process")
+
+    def _come_back(self) -> None:
+        assert self._roaming is not None
+        self._is_coming_back = True
+        try:
+            self._session, self._keeper = self._roaming.come_back(self._session)
+        except NetworkEnded:
+            self._end_with_network("it was stopped or lost while this process was away")
+        except NoWayBack as error:
+            self._cut_off(f"{CLIENT_LOST}, and {error}")
+        self._is_coming_back = False
+        if self._over.is_set():
+            self._session.close()
 
     def _cut_off(self, why: str) -> None:
         address = f"address={self._address!r}, " if self._address else ""
@@ -167,12 +199,23 @@ class Member:
             f"{why}. The network `{self.name}` and its jobs go on for as long as their cluster "
             f"does; rejoin with dc.connect({address}name={self.name!r})"
         )
+        self._settle_will(is_keeper_unaware=True)
+
+    def _settle_will(self, is_keeper_unaware: bool) -> None:
+        """Have the keeper told that this driver has left, unless it knows that or is gone."""
+        if self._roaming is not None:
+            will = self._roaming.will
+            will.carry_out() if is_keeper_unaware else will.revoke()
 
     def _hear_of_death(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
         if node_id == KEEPER and not self._session.has_lost_client():
-            how = "it was stopped" if "ray.kill" in why else f"its keeper is lost: {why}"
-            self._lose_all(f"the network `{self.name}` has ended: {how}")
+            is_stopped = "ray.kill" in why
+            self._end_with_network("it was stopped" if is_stopped else f"its keeper is lost: {why}")
+
+    def _end_with_network(self, how: str) -> None:
+        self._lose_all(f"the network `{self.name}` has ended: {how}")
+        self._settle_will(is_keeper_unaware=False)
 
     def _lose_all(self, why: str) -> None:
         node = self.node
@@ -187,9 +230,11 @@ class Member:
         node.start_thread(self._session.close)  # Ray would end a process that has lost its cluster.
 
     def close(self) -> None:
-        self._leave(keeper_actor.leave)
+        self._leave(attendance.leave)
 
     def stop(self) -> None:
+        if self._roaming is not None and self.is_usable():
+            self.node.ask(KEEPER, keeper_actor.greet)  # A network can only be stopped over a link.
         self._leave(keeper_actor.unwind, is_the_end=True)
 
     def _leave(self, last: Any, is_the_end: bool = False) -> None:
@@ -206,7 +251,9 @@ class Member:
                 more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
                 with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):
                     ending.report_late(self.node.ask(KEEPER, last, self.node.node_id) or [])
+                    self._settle_will(is_keeper_unaware=False)
         finally:
+            self._settle_will(is_keeper_unaware=not is_the_end)
             self.surroundings.close()
             self.node.close()
             self._links.stop()

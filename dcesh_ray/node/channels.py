@@ -240,9 +240,10 @@ class Channels(dict[NodeId, Channel]):
                 if not is_driver(node_id):
                     self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
                 elif roster.is_named and channel.silence > PROBE_SECONDS:
-                    node.post.printed(
-                        node_id
-                    )  # One driver that is away must not hold up the others.
+                    # One driver that is away must not hold up the others.
+                    node.post.printed(node_id)
+                    if node_id in roster.away:
+                        self._mind_silence(channel, seconds, is_busy, False)
         return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
 
     def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
@@ -273,6 +274,7 @@ class Channels(dict[NodeId, Channel]):
             self._noticed.add(node_id)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
             why = "its device may be away" if node.roster.is_device(node_id) else why
+            why = "has lost its link to Ray Client's server" if is_driver(node_id) else why
             _tell_caller(
                 node,
                 call,

@@ -153,6 +153,8 @@ class Roster:
     #: In a named network: the drivers that are there, and those that have a job running.
     drivers: frozenset[NodeId] = frozenset()
     drivers_with_jobs: frozenset[NodeId] = frozenset()
+    #: The drivers whose Ray Client session has ended, and that may come back in another.
+    away: frozenset[NodeId] = frozenset()
     #: The drivers whose code the keeper holds, so that their jobs and values outlast them.
     drivers_with_kept_code: frozenset[NodeId] = frozenset()
     #: What a node must know to be let in over a direct link.
@@ -206,7 +208,7 @@ class Roster:
 
     def still_using(self, users: set[NodeId], asker: NodeId) -> set[NodeId]:
         """Return those of `users` that would be hurt if `asker` changed something that they use."""
-        return (users & self.drivers_with_jobs) | (users & self.drivers - {asker})
+        return (users & self.drivers_with_jobs) | (users & self.drivers - self.away - {asker})
 
     def has(self, locus: str) -> bool:
         return locus in self.nodes or locus in self.pools

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pickle import PickleBuffer
-from typing import Any, NewType
+from typing import Any, NewType, NoReturn
+
+from dcesh_ray._errors import TransferError
 
 #: Names one node for ever, as `workers/0#7` does: its locus, and a number that is never used again.
 #: So a stale pointer can only fail. `is_driver` and `Roster.has_address` say what kind it is.
@@ -25,6 +27,26 @@ def number_in(node_id: NodeId) -> int:
 
 class StashLost(Exception):
     """Raised by `unstash` when the node that stashed the buffers is gone."""
+
+
+class AbsentRayObject:
+    """Arrives in place of one of Ray's references or handles that could not be carried."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.__reduce__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TransferError(
+            "Ray's references and handles cannot reach a device, and do not outlast the Ray Client "
+            "session that made them: pass the value"
+        )
+
+
+def with_absent_objects(beside: list[Any]) -> list[Any]:
+    """Return the objects that came beside a batch. A sender puts None for one that is absent."""
+    return [AbsentRayObject() if each is None else each for each in beside]
 
 
 @dataclass(frozen=True, eq=False)

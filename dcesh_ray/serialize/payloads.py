@@ -227,7 +227,7 @@ def _steps(value: Any) -> Iterable[tuple[str, Any]]:
 
 
 def cannot_load(what: str, sender: NodeId, locus: str, error: Exception) -> Exception:
-    if isinstance(error, DceshError):
+    if isinstance(error, DceshError | TimeoutError):
         return error
     if isinstance(error, StashLost):
         return NodeLostError(locus_in(sender), "a large value went with it")

@@ -16,16 +16,15 @@ from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
 from time import monotonic
-from typing import IO, Any, NoReturn, cast
+from typing import IO, Any, cast
 
-from dcesh_ray._errors import TransferError
 from dcesh_ray.node import Roster
 from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
 from dcesh_ray.transports import make_node
 
 _TICK_SECONDS = 0.2
@@ -63,18 +62,6 @@ class Dialer:
             pass
 
 
-class _Absent:
-    """Stands for one of Ray's references or handles, which a device cannot use."""
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        self.__reduce__()
-
-    def __reduce__(self) -> NoReturn:
-        raise TransferError("Ray's references and handles cannot reach a device: pass the value")
-
-
 class DeviceTransport:
     """A device's `Transport`. It makes the node, too."""
 
@@ -109,8 +96,7 @@ class DeviceTransport:
         for data, *beside in packets:
             sender, packet = marshal.loads(data)
             if beside:
-                objects = (_Absent() if each is None else each for each in beside[0])
-                packet = (*packet[:-1], (*packet[-1], *objects))
+                packet = (*packet[:-1], (*packet[-1], *with_absent_objects(beside[0])))
             with self.node.lock:
                 (channel := self._channels[sender]).accept(packet)
                 if channel.has_mail():

@@ -1,13 +1,16 @@
 """Ray Client's server dies under a driver, and the cluster lives on."""
 
 import json
+import signal
 
 import pytest
 
+from tests import processes
+
 pytestmark = [pytest.mark.heavy, pytest.mark.timeout(300)]
 
-DRIVER = """
-    import contextlib, psutil
+PRELUDE = """
+    import contextlib, psutil, ray
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "2"
     address, ping = sys.argv[1], dc.at("a")(lambda: "pong")
 
@@ -17,27 +20,152 @@ DRIVER = """
             with contextlib.suppress(psutil.Error):
                 if "specific-server" in " ".join(process.cmdline()):
                     process.kill()
-        try:
-            ping()
-        except dc.NodeLostError as error:
-            return str(error)
 
+    def error_of(f, *args):
+        try:
+            f(*args)
+        except (dc.DceshError, TimeoutError) as error:
+            return f"{type(error).__name__}: {error}"
+"""
+
+
+def told_by(site, code, address=None):
+    done = site.run([*site.driver(PRELUDE + code), address or site.client_address])
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout), done.stderr
+
+
+WITH_NO_WAY_BACK = """
     dc.connect(["a"], address=address)
     ping()
-    unnamed = kill_server()
-    net = dc.connect(["a"], address=address, name="lab")
-    net.shared["kept"] = ping()
-    named = kill_server()
+    kill_server()
+    unnamed = error_of(ping)
+    dc.connect(in_process=True).close()
+    ray.init(address)
+    dc.connect(["a"], address=address, name="lab").shared["kept"] = ping()
+    kill_server()
+    named = error_of(ping)
+    ray.shutdown()
     again = dc.connect(address=address, name="lab")
     tell(unnamed, named, again.shared["kept"])
     again.stop()
 """
 
 
-def test_the_driver_is_told_what_was_lost_and_can_connect_again(site):
-    done = site.run([*site.driver(DRIVER), site.client_address])
-    assert done.returncode == 0, done.stderr
-    unnamed, named, kept = json.loads(done.stdout)
+def test_with_no_name_or_with_its_own_connection_a_driver_is_told_what_was_lost(site):
+    (unnamed, named, kept), _ = told_by(site, WITH_NO_WAY_BACK)
     assert "lost its connection to Ray Client's server" in unnamed
     assert f"rejoin with dc.connect(address={site.client_address!r}, name='lab')" in named
     assert kept == "pong"
+
+
+MENDED = """
+    import numpy as np
+    net, heard = dc.connect(["a", "b"], address=address, name="lab"), []
+    rows = dc.at("a")(list)()
+
+    @dc.at("a")
+    def work(report, data):
+        for step in range(20):
+            time.sleep(0.1)
+            report(step)
+        return data + 1
+
+    total = dc.at("b")(lambda job: int(job.result().sum()))
+    fetch = dc.at("b")(lambda refs: ray.get(refs[0]))
+    name_of = dc.at("b")(lambda refs: refs[0].hex())
+    unopened = dc.submit(dc.at("a")(lambda: time.sleep(2) or np.ones(10**6)))
+    total(unopened)  # A job that has crossed leaves its large result on the cluster.
+    theirs, ours = dc.at("a")(lambda: [ray.put("theirs")])(), [ray.put("ours")]
+    results, late = [], []
+    for _ in range(2):
+        job = dc.submit(work, heard.append, np.zeros(10**6))
+        jobs = [dc.submit(rows.append, n) for n in range(50)]
+        kill_server()
+        with dc.timeout(0.5):
+            late.append(error_of(ping))
+        is_same = dc.connect(address=address, name="lab") is net
+        results.append([int(job.result().sum()), len([job.result() for job in jobs]), is_same])
+    tell(results, heard, sorted(dc.fetch(rows)), late, int(unopened.result().sum()),
+         [ray.get(theirs[0]), fetch(theirs)], error_of(name_of, ours))
+    net.stop()
+"""
+
+
+def test_in_a_named_network_a_driver_goes_on_in_a_new_session_and_loses_nothing(site):
+    (results, heard, rows, late, unopened, theirs, ours), errors = told_by(site, MENDED)
+    assert results == [[10**6, 50, True]] * 2
+    assert heard == [*range(20)] * 2 and rows == sorted([*range(50)] * 2)
+    assert all(error.startswith("TimeoutError") for error in late)
+    assert (unopened, theirs) == (10**6, ["theirs"] * 2)
+    assert "do not outlast the Ray Client session" in ours
+    assert errors.count("is down. Calls wait") == errors.count("is back") == 2
+    assert len(errors.splitlines()) == 4
+
+
+NOTEBOOK = """
+    net = dc.connect(["a"], address=address, name="lab")
+    net.shared["callback"] = lambda: "called"
+    tell("ready")
+    sys.stdin.readline()
+    tell(error_of(ping))
+"""
+
+CALL_BACK = """
+    with dc.timeout(100):
+        net = dc.connect(address=address, name="lab")
+        tell(error_of(lambda: net.shared["callback"]()))
+    net.stop()
+"""
+
+GIVE_UP = """
+    net = dc.connect(address=address, name="lab")
+    kill_server()
+    while not net._node.roster.away:
+        time.sleep(0.1)
+    with dc.timeout(3):
+        waited = error_of(net.shared["callback"])
+
+    def run_out_of_patience(_):
+        sys.modules["dcesh_ray.cluster.attendance"].AWAY_HOURS = 0
+
+    ray.get_actor("lab", namespace="dcesh").__ray_call__.remote(run_out_of_patience)
+    tell(waited, error_of(net.shared["callback"]))
+"""
+
+
+@pytest.fixture
+def notebook(site):
+    command = [*site.driver(PRELUDE + NOTEBOOK), site.client_address]
+    with processes.running(command, env=site.env, cwd=site.folder, stdin=-1) as process:
+        assert process.stdout.readline() == '["ready"]\n'
+        yield process
+
+
+def last_words_of(notebook):
+    notebook.send_signal(signal.SIGCONT)
+    return json.loads(notebook.communicate("\n", timeout=100)[0])[0]
+
+
+def test_a_driver_that_is_killed_is_not_waited_for(site, notebook):
+    notebook.kill()
+    (error,), _ = told_by(site, CALL_BACK, site.address)
+    assert error.startswith("NodeLostError") and "its process has ended" in error
+
+
+def test_a_driver_that_is_away_is_waited_for_but_not_for_ever(site, notebook):
+    notebook.send_signal(signal.SIGSTOP)
+    try:
+        (waited, given_up), _ = told_by(site, GIVE_UP, site.address)
+        assert waited.startswith("TimeoutError") and "it was away for" in given_up
+        error = last_words_of(notebook)
+        assert "does not know this driver any more" in error and "rejoin with" in error
+    finally:
+        told_by(site, "\n    dc.connect(address=address, name='lab').stop(); tell()", site.address)
+
+
+def test_a_driver_learns_that_its_network_was_stopped_while_it_was_away(site, notebook):
+    notebook.send_signal(signal.SIGSTOP)
+    stop = "\n    kill_server(); dc.connect(address=address, name='lab').stop(); tell()"
+    told_by(site, stop, site.address)
+    assert "the network `lab` has ended" in last_words_of(notebook)

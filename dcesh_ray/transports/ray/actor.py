@@ -47,7 +47,7 @@ class LocusActor:
         ):
             cpus = None  # The job has set its own number of threads.
         self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
-        self.exchange, self.listen = links.exchange, links.listen
+        self.exchange, self.listen, self.deposit = links.exchange, links.listen, links.deposit
         self._node = node = links.node
         node.belong_to(keeper)
         if is_direct and (sockets := links.open_sockets()) is not None:
@@ -91,8 +91,7 @@ class LocusActor:
         node = self._node
         while True:
             time.sleep(_DRAIN_POLL_SECONDS)
-            if not hasattr(descriptors.this_thread, "is_seeded"):
-                descriptors.seed_this_thread()
+            descriptors.seed_this_thread()
             if (own := node.roster.places.get(node.node_id)) and is_draining(own.machine):
                 break
         save_before_ending(node, [node.node_id], WRITING_SECONDS)

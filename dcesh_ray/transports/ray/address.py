@@ -23,6 +23,7 @@ _GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _SETTINGS_FRAME = b"\4"
 _FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
 _NO_CLIENT = "Ray Client is not installed; run `pip install 'ray[client]'`"
+_OTHER_VERSIONS = "Use the cluster's versions here"
 _BAD_TOKEN = (
     "the cluster refused this machine's token; copy the output of "
     "`ray get-auth-token` on its head to ~/.ray/auth_token"
@@ -60,7 +61,7 @@ def find_cluster(address: str | None) -> str | None:
 
 
 def cannot_connect(address: str, reason: str) -> PlacementError:
-    fix = "Use the cluster's versions here" if "mismatch" in reason.lower() else "Check the address"
+    fix = _OTHER_VERSIONS if "mismatch" in reason.lower() else "Check the address"
     return PlacementError(
         f"cannot connect to Ray at {address}: {reason}\n"
         f"{fix}, or run on this machine with --local (local=True in Python)."
@@ -100,7 +101,7 @@ def fault_of(address: str) -> str | None:
 
 def is_lasting(fault: str) -> bool:
     """Say whether a fault is one that no later try can mend, unlike a link that is down."""
-    return fault in (_BAD_TOKEN, _NO_CLIENT) or _FORMS in fault
+    return any(sign in fault for sign in (_BAD_TOKEN, _NO_CLIENT, _FORMS, _OTHER_VERSIONS))
 
 
 def _knock(host: str, port: int) -> str | None:

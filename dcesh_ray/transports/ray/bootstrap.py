@@ -82,6 +82,9 @@ class DceshNode:
     def relay(self, *args: Any) -> Any:
         return self.host.relay(*args)
 
+    def deposit(self, *args: Any) -> Any:
+        return self.host.deposit(*args)
+
     def mail(self, action: str, *args: Any) -> Any:
         """Call one of a mailbox's own methods."""
         return getattr(self.host, action)(*args)

@@ -49,7 +49,7 @@ def main() -> None:
     try:
         address, name, hello, patience = pickle.load(sys.stdin.buffer)
         threading.Thread(target=read, daemon=True).start()
-        if (mailbox := _join(address, name, hello, report)) is not None:
+        if (mailbox := join(address, name, hello, report)) is not None:
             _carry(mailbox, events, report, patience)
     except Exception as error:
         report("away", str(error).strip().partition("\n")[0] or type(error).__name__)
@@ -57,7 +57,7 @@ def main() -> None:
         os._exit(0)
 
 
-def _join(address: str, name: str, hello: bytes, report: Report) -> Any:
+def join(address: str, name: str, hello: bytes, report: Report) -> Any:
     """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
     pause = _FIRST_PAUSE

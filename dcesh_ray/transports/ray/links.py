@@ -30,7 +30,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
 from dcesh_ray.transports import make_node
 from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
@@ -223,6 +223,16 @@ class RayTransport:
                     self.push(receiver, False)
         return b""
 
+    def deposit(self, sender: NodeId, added: dict[int, Any] | None, dropped: list[int]) -> Any:
+        """Change what is kept alive for a roaming driver, or with no `added` return all of it."""
+        held = self._links[sender].deposit
+        if added is None:
+            return dict(held)
+        held.update(added)
+        for number in dropped:
+            held.pop(number, None)
+        return None
+
     def _open(self, link: Link, name: str) -> OpenCall:
         if name in link.open:
             link.open[name].dismiss()
@@ -391,7 +401,7 @@ class RayTransport:
     def _decode(self, data: bytes, beside: Any = ()) -> tuple[Link, Packet]:
         sender, packet = marshal.loads(data)
         if beside:
-            packet = (*packet[:-1], (*packet[-1], *beside))
+            packet = (*packet[:-1], (*packet[-1], *with_absent_objects(beside)))
         return self._links[sender], packet
 
     def _accept(self, link: Link, packet: Packet) -> None:
@@ -405,13 +415,16 @@ class RayTransport:
     # As time passes
 
     def _tick(self) -> None:
+        self._mind_links()
+        self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
+
+    def _mind_links(self) -> None:
         node_ids = self._watch.tick()
         for link in list(self._links.values()):
             if link.actor is not None:
                 self._listen(link)
         for node_id in node_ids:
             self.push(node_id, True)
-        self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
     def _keep_sending(self) -> None:
         for action in iter(self._to_send.get, None):

@@ -15,7 +15,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.transports.ray.address import cannot_connect, find_cluster, is_loopback
-from dcesh_ray.transports.ray.internals import identity, starting
+from dcesh_ray.transports.ray.internals import client, identity, starting
 
 
 class Sweeper:
@@ -56,21 +56,27 @@ _turn = threading.Lock()  # A process has one Ray, so sessions open and close on
 class Session:
     """The Ray that a network runs on. Closing it undoes what opening it did, and no more."""
 
-    def __init__(self, undo: Callable[[], None] | None = None, is_local: bool = False) -> None:
+    def __init__(self, undo: Callable[[], None] | None = None, address: str | None = None) -> None:
+        #: The cluster that the session has joined. It is None if the user had connected already.
+        self.address = address
         #: Whether the session started its Ray, which then has this process's environment.
-        self.is_local = is_local
+        self.is_local = undo is not None and address is None
         self.is_client: bool = identity.is_client()
-        self.has_lost_client = identity.watch_client()
-        self._undo = undo
+        self.has_lost_client = client.watch()
+        self._connection, self._undo = identity.connection(), undo
+
+    def is_current(self) -> bool:
+        """Say whether this is still Ray's connection, working or not. The user may end it."""
+        return bool(self._connection == identity.connection())
 
     def is_up(self) -> bool:
         """Say whether Ray can still be called. The user may have shut it down."""
         return bool(ray.is_initialized()) and not self.has_lost_client()
 
     def close(self) -> None:
-        with _turn:
-            undo, self._undo = self._undo, None
-            if undo:
+        undo, self._undo = self._undo, None
+        if undo is not None:
+            with _turn:
                 undo()
 
 
@@ -102,7 +108,7 @@ def open_session(
         # For a handler that Python did not set, `getsignal` gives None.
         with contextlib.suppress(TypeError):
             signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
-    return Session(thread.close, address is None)
+    return Session(thread.close, address)
 
 
 class _SessionThread(threading.Thread):

@@ -26,7 +26,7 @@ from dcesh_ray.transports.ray.internals.identity import own_port
 from dcesh_ray.transports.ray.internals.parts import ask
 
 #: It has an attribute `is_seeded` on the threads that have had their first id.
-this_thread = _thread._local()
+_this_thread = _thread._local()
 _spares: list[int] = []
 
 
@@ -37,7 +37,10 @@ def keep_spare() -> None:
 
 
 def seed_this_thread() -> None:
-    this_thread.is_seeded = True
+    """Have Ray make this thread's first id now, unless it has done so already."""
+    if hasattr(_this_thread, "is_seeded"):
+        return
+    _this_thread.is_seeded = True
     with suppress(IndexError):  # Only a node keeps a spare.
         os.close(_spares.pop())
         ask("ray._private.worker:global_worker.core_worker.get_current_task_id")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import socket
 import sys
-from collections.abc import Callable
 
 import ray
 
@@ -53,16 +52,6 @@ def connection() -> object:
             return ()
         context = ray.get_runtime_context()
         return context.get_node_id(), context.get_job_id()
-
-
-def watch_client() -> Callable[[], bool]:
-    """Give a test of whether Ray Client has given up its present connection for good.
-
-    Ray may go on saying that it is initialized until the next call fails.
-    """
-    worker = getattr(ask(f"{_CLIENT}.get_context"), "client_worker", None)
-    stream = getattr(worker, "data_client", None)
-    return lambda: any(getattr(part, "_in_shutdown", False) for part in (worker, stream))
 
 
 def handle_types() -> tuple[type, ...]:

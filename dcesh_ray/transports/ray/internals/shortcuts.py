@@ -17,7 +17,7 @@ from typing import Any
 
 import ray
 
-from dcesh_ray.transports.ray.internals.descriptors import seed_this_thread, this_thread
+from dcesh_ray.transports.ray.internals.descriptors import seed_this_thread
 from dcesh_ray.transports.ray.internals.parts import find, release
 
 #: The private call below takes positional arguments, so it is used only where it has been tested.
@@ -64,8 +64,7 @@ def _submitter(actor: Any, method: str) -> Callable[..., Any]:
 
     def call(*args: Any) -> Any:
         _check(worker.connected)
-        if not hasattr(this_thread, "is_seeded"):
-            seed_this_thread()
+        seed_this_thread()
         flattened = [positional] * (2 * len(args))
         flattened[1::2] = args
         return submit(*target, flattened, *options)[0]
@@ -75,8 +74,7 @@ def _submitter(actor: Any, method: str) -> Callable[..., Any]:
 
 def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
     _check(ray.is_initialized())
-    if not hasattr(this_thread, "is_seeded"):
-        seed_this_thread()
+    seed_this_thread()
     return getattr(actor, method).remote(*args)
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import ray
 
+from dcesh_ray.transports.ray.internals import client
 from dcesh_ray.transports.ray.internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
 from dcesh_ray.transports.ray.internals.parts import (
     accepted,
@@ -24,7 +25,7 @@ from dcesh_ray.transports.ray.internals.parts import (
     stderr_muted,
 )
 
-_CLIENT_TRIES = 4
+_CLIENT_TRIES, _GOODBYE_SECONDS = 4, 6.0
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
@@ -89,7 +90,8 @@ def join(address: str, is_loopback: bool) -> None:
 
 
 def stop() -> None:
-    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
+    with client.hanging_up_after(_GOODBYE_SECONDS):
+        ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
 
 
 def _init(address: str, **options: Any) -> None:
@@ -97,6 +99,8 @@ def _init(address: str, **options: Any) -> None:
     with replaced(find("ray._private.worker"), listen_error_messages=_skip):
         # Some releases warn of a coming change in which GPUs an actor sees.
         warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
+        # Ray Client counts all the bytes that calls have ever carried, and ours carry everything.
+        warnings.filterwarnings("ignore", "More than 10MB of messages", UserWarning)
         ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
 
 

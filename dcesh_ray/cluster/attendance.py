@@ -1,0 +1,129 @@
+"""The keeper's side of a named network's drivers: which are there, which are away, and which left.
+
+Each driver gives the keeper a token, which Ray drops when the driver's connection ends. That ends
+most drivers. One that *roams*, on Ray Client, is only away: it may come back in a new session.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dcesh_ray._errors import DceshError
+from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.node import Node
+from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.transports.ray import named
+from dcesh_ray.transports.ray.links import MOST_DRIVERS
+
+#: A driver that lost its power sends no last will, so it cannot be waited for without end.
+AWAY_HOURS = 24
+_POLL_SECONDS = 0.5
+
+
+class Return(NamedTuple):
+    """What a roaming driver says in a new session."""
+
+    ticket: str
+
+
+class Farewell(NamedTuple):
+    """What a roaming driver's last will says."""
+
+    ticket: str
+
+
+@dataclass
+class _Driver:
+    token: Any
+    #: The secret by which a roaming driver is known again, or None for any other.
+    ticket: str | None
+    away_since: float | None = None
+
+
+class Attendance:
+    def __init__(self, keeper: Keeper) -> None:
+        self._keeper = keeper
+        self._drivers: dict[NodeId, _Driver] = {}
+        keeper.node.start_thread(self._watch_drivers)
+
+    def admit(self, network: str, token: Any, is_client: bool, ticket: str | None) -> NodeId:
+        keeper = self._keeper
+        with keeper.changing:
+            if len(keeper.node.roster.drivers) >= MOST_DRIVERS:
+                self._make_room(network)
+            node_id, roster = keeper.new_node_id("driver"), keeper.node.roster
+            outside = roster.outside | ({node_id} if is_client else set())
+            keeper.publish(drivers=roster.drivers | {node_id}, outside=outside)
+            self._drivers[node_id] = _Driver(token, ticket)
+        return node_id
+
+    def _make_room(self, network: str) -> None:
+        if not (away := self._keeper.node.roster.away):
+            raise DceshError(f"`{network}` has {MOST_DRIVERS} drivers, which is all it takes")
+        longest = min(away, key=lambda node_id: self._drivers[node_id].away_since or 0)
+        dismiss(self._keeper.node, longest, "it was away, and another driver needed its place")
+
+    def _holder_of(self, ticket: str) -> NodeId | None:
+        present = self._keeper.node.roster.drivers & self._drivers.keys()
+        return next((each for each in present if self._drivers[each].ticket == ticket), None)
+
+    def readmit(self, ticket: str, token: Any) -> bool:
+        """Let a driver back in. Return False if it has been given up."""
+        with self._keeper.changing:
+            if (node_id := self._holder_of(ticket)) is None:
+                return False
+            driver = self._drivers[node_id]
+            driver.token, driver.away_since = token, None
+            self._keeper.publish(away=self._keeper.node.roster.away - {node_id})
+        return True
+
+    def see_off(self, ticket: str) -> None:
+        with self._keeper.changing:
+            if (node_id := self._holder_of(ticket)) is not None:
+                dismiss(self._keeper.node, node_id, "its process has ended")
+
+    def _watch_drivers(self) -> None:
+        while not self._keeper.closing.wait(_POLL_SECONDS):
+            for node_id, driver in list(self._drivers.items()):
+                token = driver.token
+                has_died = driver.away_since is not None or named.has_died(token)
+                with self._keeper.changing:
+                    if node_id in self._keeper.node.roster.dead:
+                        del self._drivers[node_id]
+                    elif has_died and driver.token is token:
+                        self._miss(node_id, driver)
+
+    def _miss(self, node_id: NodeId, driver: _Driver) -> None:
+        node = self._keeper.node
+        if driver.ticket is None:
+            dismiss(node, node_id, "its process has ended")
+        elif driver.away_since is None:
+            driver.away_since = time.monotonic()
+            self._keeper.publish(away=node.roster.away | {node_id})
+        elif time.monotonic() - driver.away_since > AWAY_HOURS * 3600:
+            dismiss(node, node_id, f"it was away for {AWAY_HOURS} hours")
+
+
+def dismiss(node: Node, node_id: NodeId, why: str) -> None:
+    keeper = node.keeper
+    assert isinstance(keeper, Keeper)
+    with keeper.changing:
+        roster = node.roster
+        if node_id in roster.drivers:
+            drivers = roster.drivers - {node_id}
+            keeper.publish(
+                drivers=drivers,
+                outside=roster.outside - {node_id},
+                away=roster.away - {node_id},
+                dead=keeper.with_death(node_id, why),
+                is_tracing=roster.is_tracing and bool(drivers),
+            )
+
+
+def leave(node: Node, node_id: NodeId) -> None:
+    """Dismiss that driver a moment later, so that it still gets this call's answer."""
+    node.transport.later(
+        0.05, lambda: node.start_thread(dismiss, node, node_id, "it has left the network")
+    )

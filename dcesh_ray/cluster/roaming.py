@@ -1,0 +1,126 @@
+"""Brings a driver on Ray Client back into its named network after an outage.
+
+Ray mends a short outage itself. After a longer one its session has ended, so this opens another,
+and shows the keeper the driver's ticket. `attendance.py` is the keeper's side.
+"""
+
+from __future__ import annotations
+
+import pickle
+import random
+import threading
+from typing import Any, cast
+
+from dcesh_ray._errors import PlacementError
+from dcesh_ray.cluster.attendance import AWAY_HOURS, Farewell, Return
+from dcesh_ray.transports.ray import address as addresses
+from dcesh_ray.transports.ray import named
+from dcesh_ray.transports.ray.internals import client
+from dcesh_ray.transports.ray.last_will import LastWill
+from dcesh_ray.transports.ray.roaming import RoamingTransport
+from dcesh_ray.transports.ray.session import Session, open_session
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
+_PING_SECONDS = 5.0
+
+
+class NoWayBack(Exception):
+    """This driver cannot go on in a new session, though the network may live."""
+
+
+class NetworkEnded(Exception):
+    """The cluster answers, and has no such network any more."""
+
+
+class Roaming:
+    def __init__(
+        self,
+        name: str,
+        address: str,
+        ticket: str,
+        transport: RoamingTransport,
+        over: threading.Event,
+    ) -> None:
+        """It stops once `over` is set."""
+        self._name, self._address, self._ticket = name, address, ticket
+        self._transport, self._over = transport, over
+        self._token: Any = None
+        self._is_away = False
+        self.will = LastWill(address, name, pickle.dumps(Farewell(ticket)))
+        transport.node.start_thread(self._keep_pinging)
+
+    def _keep_pinging(self) -> None:
+        """Replace a channel that has gone silent, as when this machine's address changes."""
+        while not self._over.wait(_PING_SECONDS):
+            if not client.is_stalled(2 * _PING_SECONDS):
+                self._note(is_away=self._is_away and self._transport.is_offline())
+            elif addresses.fault_of(self._address) is not None:
+                self._note(is_away=True)
+            elif client.is_stalled(_PING_SECONDS) and not self._over.is_set():
+                client.redial()
+
+    def _note(self, is_away: bool) -> None:
+        node = self._transport.node
+        with node.lock:
+            if is_away == self._is_away or self._over.is_set():
+                return
+            self._is_away = is_away
+            state = "is down. Calls wait, and it is tried again" if is_away else "is back"
+            node.say(f"the link to {self._address} {state}")
+
+    def come_back(self, session: Session) -> tuple[Session, Any]:
+        """Replace that lost session. Return the new one, and the keeper's handle in it."""
+        self._note(is_away=True)
+        pause, lost = _FIRST_PAUSE, cast(Session | None, session)
+        while not self._over.wait(pause * random.SystemRandom().uniform(0.5, 1)):
+            pause = min(2 * pause, _LONGEST_PAUSE)
+            fault = addresses.fault_of(self._address)
+            if named.is_connected() if lost is None else not lost.is_current():
+                raise NoWayBack("Ray was since shut down, or started anew, in this process")
+            if fault is not None and addresses.is_lasting(fault):
+                raise NoWayBack(fault)
+            if fault is not None or self._over.is_set():
+                continue
+            # It was kept until now, as with no session any use of Ray would start a local one.
+            if lost is not None:
+                lost.close()
+                lost = None
+            if (found := self._try_session()) is not None:
+                self._note(is_away=False)
+                return found
+        raise NoWayBack("it has left")
+
+    def _try_session(self) -> tuple[Session, Any] | None:
+        """Return None if the link has failed again."""
+        try:
+            session = open_session(self._address, is_exact=True)
+        except PlacementError as error:
+            if addresses.is_lasting(str(error)):
+                raise NoWayBack(str(error).partition("\n")[0]) from None
+            return None
+        try:
+            return session, self._show_ticket()
+        except Exception as error:
+            self._over.wait(_FIRST_PAUSE)  # Ray may fail a call just before it gives a session up.
+            is_lost = session.has_lost_client()
+            session.close()
+            if is_lost:
+                return None
+            if isinstance(error, NoWayBack | NetworkEnded):
+                raise
+            raise NoWayBack(f"a new session has failed with {error!r}") from None
+
+    def _show_ticket(self) -> Any:
+        if (keeper := named.find_keeper(self._name)) is None:
+            raise NetworkEnded
+        self._token = named.make_token()
+        answer = named.knock(self._name, keeper, pickle.dumps(Return(self._ticket)), self._token)
+        if not isinstance(answer, bytes):
+            raise NetworkEnded
+        if not pickle.loads(answer):
+            raise NoWayBack(
+                "the network does not know this driver any more: it was made anew, needed the "
+                f"driver's place, or had waited {AWAY_HOURS} hours for it"
+            )
+        self._transport.resume()
+        return keeper
