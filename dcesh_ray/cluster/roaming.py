@@ -45,19 +45,20 @@ class Roaming:
         self._name, self._address, self._ticket = name, address, ticket
         self._transport, self._over = transport, over
         self._token: Any = None
+        self._servers = addresses.client_servers(address)
         self._is_away = False
         self.will = LastWill(address, name, pickle.dumps(Farewell(ticket)))
         transport.node.start_thread(self._keep_pinging)
 
     def _keep_pinging(self) -> None:
-        """Replace a channel that has gone silent, as when this machine's address changes."""
+        """Reset a connection that has gone silent, as when this machine's address changes."""
         while not self._over.wait(_PING_SECONDS):
             if not client.is_stalled(2 * _PING_SECONDS):
                 self._note(is_away=self._is_away and self._transport.is_offline())
             elif addresses.fault_of(self._address) is not None:
                 self._note(is_away=True)
             elif client.is_stalled(_PING_SECONDS) and not self._over.is_set():
-                client.redial()
+                client.reset(self._servers)
 
     def _note(self, is_away: bool) -> None:
         node = self._transport.node
@@ -98,6 +99,7 @@ class Roaming:
             if addresses.is_lasting(str(error)):
                 raise NoWayBack(str(error).partition("\n")[0]) from None
             return None
+        self._servers = session.servers
         try:
             return session, self._show_ticket()
         except Exception as error:

@@ -17,6 +17,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
+from dcesh_ray.node.output import reader_of
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 #: No new batch leaves while this many bytes are unacknowledged.
@@ -296,7 +297,9 @@ class Channels(dict[NodeId, Channel]):
 
 
 def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
-    return next((call for call in node.outgoing.users_calls() if call.node_id == node_id), None)
+    """Find a call that waits for that node, and whose caller can be told so by another way."""
+    calls = (call for call in node.outgoing.users_calls() if call.node_id == node_id)
+    return next((call for call in calls if reader_of(node.roster, call.trail)[0] != node_id), None)
 
 
 def _tell_caller(node: Node, call: Continuation, news: str) -> None:

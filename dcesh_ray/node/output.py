@@ -31,11 +31,17 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import unpack
 
 
-def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:
-    """Send output to the driver or the keeper that hears the call with that `trail`."""
+def reader_of(roster: Roster, trail: Trail) -> tuple[NodeId | None, int]:
+    """Return the driver or the keeper that hears the call with that `trail`, and its `k` there."""
     readers = [link for link in trail if link[0] == KEEPER or is_driver(link[0])]
     unnamed = (None, 0, False) if roster.is_named else (DRIVER, 0, False)
     node_id, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
+    return node_id, k
+
+
+def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:
+    """Send output to the reader of the call with that `trail`."""
+    node_id, k = reader_of(roster, trail)
     # In a named network, a driver that does not keep up loses prints, and holds up no other.
     # So does the keeper, if the prints are those of a device that is away.
     may_drop = roster.is_named and (node_id != KEEPER or post.is_offline)

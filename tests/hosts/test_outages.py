@@ -16,17 +16,18 @@ pytestmark = [
 ]
 
 
-def play(name):
-    command = [sys.executable, "-m", "tests.hosts.scenarios", name]
+def play(module, *args):
+    command = [sys.executable, "-m", f"tests.hosts.{module}", *args]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650)
 
 
 @pytest.fixture(scope="module")
 def played():
     """They mostly sleep, so they run side by side."""
-    names = ["outages", "two_minutes"]
     with ThreadPoolExecutor() as pool:
-        return dict(zip(names, pool.map(play, names), strict=True))
+        plays = {name: pool.submit(play, "scenarios", name) for name in ("outages", "two_minutes")}
+        plays["notebook"] = pool.submit(play, "notebook")
+        return {name: each.result() for name, each in plays.items()}
 
 
 def seen_in(done):
@@ -49,16 +50,19 @@ def test_a_split_of_three_minutes_fails_the_call_and_kills_neither_end(played):
     assert "`edge` and `gpu` could not reach each other" in seen_in(played["two_minutes"])["error"]
 
 
+def test_a_notebook_behind_nat_loses_nothing_to_silence_a_new_address_or_an_expired_session(played):
+    outages = ["silence", "new address", "expired session", "obeys timeout", "has closed"]
+    assert seen_in(played["notebook"]) == dict.fromkeys(outages, True) | {"own object": "kept"}
+
+
 def test_a_training_job_with_no_driver_outlives_a_drained_machine_and_a_lost_one():
-    command = [sys.executable, "-m", "tests.hosts.training"]
-    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    seen = seen_in(play("training"))
     assert (seen["is exact"], seen["kept work of"], seen["retries"]) == (True, True, 2)
     assert "is being drained" in seen["log"] and "Retry 2 of `Trainer.fit`" in seen["log"]
 
 
 def test_a_camera_behind_nat_counts_right_through_an_outage_a_reset_and_a_power_cut():
-    command = [sys.executable, "-m", "tests.hosts.device", "35"]
-    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    seen = seen_in(play("device", "35"))
     assert seen["output"] == "60 taken; 60 frames, brightness 1770\n", seen["errors"]
     assert "`dcesh serve camera edge --address ray://10.77.0.1:10001`" in seen["notice"]
     assert (seen["ports"], seen["restarts"], seen["status"]["host"]) == (0, 1, "edge")
@@ -66,7 +70,6 @@ def test_a_camera_behind_nat_counts_right_through_an_outage_a_reset_and_a_power_
 
 
 def test_a_device_on_tls_keeps_its_state_through_a_new_address_and_a_new_session():
-    command = [sys.executable, "-m", "tests.hosts.secured"]
-    seen = seen_in(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=650))
+    seen = seen_in(play("secured"))
     assert seen["rows"] == ["1", "moved", "served anew"] and seen["killed"]
     assert seen["status"] == 3 and "refused this machine's token" in seen["refusal"]

@@ -11,6 +11,7 @@ import re
 import socket
 import threading
 from concurrent.futures import Future
+from contextlib import suppress
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.transports.ray.internals import loading
@@ -75,6 +76,15 @@ def is_loopback(address: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def client_servers(address: str | None) -> set[tuple[str, int]]:
+    """Return the IP addresses and the port that a `ray://` address stands for at present."""
+    if (match := _ADDRESS.fullmatch(address or "")) and match[1]:
+        with suppress(OSError):
+            found = socket.getaddrinfo(match[2] or match[3], int(match[4] or _CLIENT_PORT))
+            return {(str(place[0]), int(place[1])) for *_, place in found}
+    return set()
 
 
 def fault_of(address: str) -> str | None:

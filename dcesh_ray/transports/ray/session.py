@@ -14,7 +14,12 @@ from collections.abc import Callable
 import ray
 
 from dcesh_ray._errors import PlacementError
-from dcesh_ray.transports.ray.address import cannot_connect, find_cluster, is_loopback
+from dcesh_ray.transports.ray.address import (
+    cannot_connect,
+    client_servers,
+    find_cluster,
+    is_loopback,
+)
 from dcesh_ray.transports.ray.internals import client, identity, starting
 
 
@@ -50,6 +55,7 @@ class Sweeper:
         self._shell.communicate(b"\n")
 
 
+_GOODBYE_SECONDS = 6.0
 _turn = threading.Lock()  # A process has one Ray, so sessions open and close one at a time.
 
 
@@ -63,6 +69,7 @@ class Session:
         self.is_local = undo is not None and address is None
         self.is_client: bool = identity.is_client()
         self.has_lost_client = client.watch()
+        self.servers = client_servers(address)
         self._connection, self._undo = identity.connection(), undo
 
     def is_current(self) -> bool:
@@ -75,9 +82,18 @@ class Session:
 
     def close(self) -> None:
         undo, self._undo = self._undo, None
-        if undo is not None:
-            with _turn:
+        if undo is None:
+            return
+        # Ray Client would wait on a dead link for ten minutes.
+        hanging_up = threading.Timer(_GOODBYE_SECONDS, client.reset, [self.servers])
+        with _turn:
+            try:
+                if self.servers:
+                    with contextlib.suppress(RuntimeError):  # Python 3.12 starts none as it exits.
+                        hanging_up.start()
                 undo()
+            finally:
+                hanging_up.cancel()
 
 
 def open_session(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import os
+import socket
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from dcesh_ray.transports.ray.internals.parts import ask
+from dcesh_ray.transports.ray.internals.parts import ask, find
 
 
 def _worker() -> Any:
@@ -37,35 +38,17 @@ def is_stalled(seconds: float) -> bool:
     return False
 
 
-def redial() -> None:
-    """Give the session a new channel. Ray itself takes ten minutes to give up a silent one.
+def reset(servers: set[tuple[str, int]]) -> None:
+    """Shut this process's connections to these IP addresses and ports, as a reset by NAT would.
 
-    Ray then sends again whatever was under way, or else finds that the session has expired.
+    Ray takes ten minutes to give up a silent connection, and gRPC cannot close one that it is
+    writing to. After a reset, Ray dials again and goes on, or finds that its session has expired.
     """
-    with suppress(Exception):
-        worker = _worker()
-        # The old channel is closed last, as Ray's threads then look for the new one at once.
-        old, worker.channel = worker.channel, None
-        try:
-            old.unsubscribe(worker._on_channel_state_change)
-            worker._connect_channel(reconnecting=True)
-        finally:
-            old.close()
-
-
-@contextmanager
-def hanging_up_after(seconds: float) -> Iterator[None]:
-    """Close the channel if the block takes that long, as `ray.shutdown` waits on a dead link."""
-    channel = getattr(_worker(), "channel", None)
-    timer = threading.Timer(seconds, lambda: channel and channel.close())
-    timer.daemon = True
-    with suppress(RuntimeError):  # Python 3.12 starts no thread while it exits.
-        if channel is not None:
-            timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
+    with suppress(Exception):  # On Windows, psutil does not give the descriptors.
+        for each in find("psutil:Process")().net_connections("tcp"):  # Ray brings psutil.
+            if each.raddr and (each.raddr.ip.removeprefix("::ffff:"), each.raddr.port) in servers:
+                with suppress(OSError), socket.socket(fileno=os.dup(each.fd)) as connection:
+                    connection.shutdown(socket.SHUT_RDWR)
 
 
 def is_known(item: Any) -> bool:

@@ -14,7 +14,6 @@ from typing import Any
 
 import ray
 
-from dcesh_ray.transports.ray.internals import client
 from dcesh_ray.transports.ray.internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
 from dcesh_ray.transports.ray.internals.parts import (
     accepted,
@@ -25,7 +24,7 @@ from dcesh_ray.transports.ray.internals.parts import (
     stderr_muted,
 )
 
-_CLIENT_TRIES, _GOODBYE_SECONDS = 4, 6.0
+_CLIENT_TRIES = 4
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
@@ -90,8 +89,7 @@ def join(address: str, is_loopback: bool) -> None:
 
 
 def stop() -> None:
-    with client.hanging_up_after(_GOODBYE_SECONDS):
-        ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
+    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
 
 
 def _init(address: str, **options: Any) -> None:
