@@ -22,6 +22,14 @@ FORWARDED = pytest.mark.needs_processes("output")
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork.. may lead to:DeprecationWarning")
 
 
+@pytest.fixture(autouse=True)
+def without_rays_handler():
+    """A user's own `ray.init` handles SIGTERM here, which would spoil the run with no network."""
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
 def ended(process):
     process.join(20)
     code = process.exitcode

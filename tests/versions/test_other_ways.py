@@ -68,6 +68,12 @@ def test_arrow_tables_and_arithmetic_threads_beside_pyarrow():
     run_tests(python_in("ray-2.52.1"), "--mode=ray", *files, "-k", "arrow or arithmetic")
 
 
+def test_children_and_arithmetic_threads_on_a_ray_that_the_user_has_started():
+    files = [f"tests/python/test_{name}.py" for name in ("children", "output")]
+    chosen = "--mode=ray", *files, "-k", "terminated or arithmetic"
+    run_tests(sys.executable, "-p", "tests.versions.own_ray", *chosen)
+
+
 def test_a_cluster_with_tokens_is_joined_with_no_variable_set(tmp_path):
     code = """if True:
         import os, subprocess, sys, ray
