@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ import pytest
 
 from dcesh_ray import PlacementError
 from dcesh_ray.transports.ray.address import find_cluster
-from tests.processes import DCESH
+from tests.processes import DCESH, run
 
 TRAIN = """
     sys.path.insert(0, "own")
@@ -137,3 +138,27 @@ def test_a_port_of_the_other_kind_is_refused(site):
 
 def test_the_script_does_not_start_a_second_cluster(site):
     assert site.script("start").stderr == "The local cluster is already running.\n"
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", [None, "lab"])
+def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files(name, tmp_path):
+    code = f"""if True:
+        import os, sys, dcesh_ray as dc
+        from ray.cluster_utils import Cluster
+        cluster = Cluster(True, False, {{"include_dashboard": False}}, shutdown_at_exit=False)
+        dc.connect(["a"], address=cluster.address, name={name!r})
+        rows = open("rows.txt", "w")
+        rows.write(dc.at("a")(dc.here)())
+        cluster.head_node.kill_all_processes(check_alive=False, wait=True)
+        try:
+            dc.connect(["b"])
+        except dc.PlacementError as error:
+            print(error)
+        sys.exit(7)
+    """
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")  # So Ray asks no metadata address.
+    own = {"HOME": str(tmp_path), "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
+    done = run([sys.executable, "-c", code], env=os.environ | own, cwd=tmp_path)
+    assert (done.returncode, (tmp_path / "rows.txt").read_text()) == (7, "a"), done.stderr
+    assert "start this program again" in done.stdout

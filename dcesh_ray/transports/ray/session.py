@@ -104,6 +104,11 @@ def open_session(
     With `is_exact`, the address is known to be good.
     """
     with _turn:
+        if starting.has_lost_raylet():
+            raise PlacementError(
+                "the Ray that this process had joined has ended, and Ray cannot let go of it; "
+                "start this program again"
+            )
         if ray.is_initialized():
             return Session()
     if not is_exact:

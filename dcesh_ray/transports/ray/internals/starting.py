@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
+import ctypes
+import errno
 import ipaddress
 import logging
 import os
+import socket
 import sys
 import time
 import warnings
@@ -89,7 +93,32 @@ def join(address: str, is_loopback: bool) -> None:
 
 
 def stop() -> None:
-    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
+    if not (has_lost_raylet() and _abandon()):
+        ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
+
+
+def has_lost_raylet() -> bool:
+    """Say whether the Ray on this machine, which this process has joined, has ended."""
+    path = find("ray._private.worker:_global_node.raylet_socket_name")
+    if path is None or sys.platform != "linux":
+        return False
+    with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(path) in (errno.ECONNREFUSED, errno.ENOENT)
+    return False
+
+
+def _abandon() -> bool:
+    """Let Python exit in its own way, and with its own status. Return False if that cannot be.
+
+    Without its raylet, `ray.shutdown` ends the process on the spot, and Ray's destructors crash.
+    """
+    libc = ctypes.CDLL(None)
+    if not hasattr(libc, "on_exit"):  # Only glibc has it.
+        return False
+    atexit.unregister(ray.shutdown)
+    libc.on_exit(libc._exit, None)  # It gets the exit status, and runs before those destructors.
+    return True
 
 
 def _init(address: str, **options: Any) -> None:
