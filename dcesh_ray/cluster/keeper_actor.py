@@ -60,7 +60,7 @@ class KeeperActor:
         self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
-        self.deposit = links.deposit
+        self.hold, self.held_for = links.hold, links.held_for
         self._door, self._devices = threading.Lock(), Devices(keeper)
         self._topology: Topology | None = None
         addresses = {KEEPER: named.own_actor()}
@@ -76,8 +76,9 @@ class KeeperActor:
         if isinstance(hello, Return):
             return pickle.dumps(self._attendance.readmit(hello.ticket, token[0]))
         if isinstance(hello, Farewell):
-            self._attendance.see_off(hello.ticket)
-            return b"", None
+            with self._door:  # A driver may have ended while it was being let in.
+                self._attendance.see_off(hello.ticket)
+            return b"", None  # A last will dials as a device does, and gets no mailbox.
         with self._door:
             try:
                 return pickle.dumps(self._admit(hello, token[0]))

@@ -10,7 +10,6 @@ import os
 import pickle
 import threading
 import time
-import uuid
 from contextlib import suppress
 from typing import Any, cast
 
@@ -89,25 +88,21 @@ class Member:
         """Join the network, or make it if a `topology` is given. `way` leads to the cluster."""
         self.name = name
         self._over = threading.Event()
-        self._is_closed = self._is_coming_back = False
+        self._is_closed = False
         self._session, self._has_own_ray = session_for(name, way, topology is not None)
         self._address = way.address
+        self._roaming: Roaming | None = None
         # We cannot renew a connection that the user has made, as we do not know its settings.
-        address = self._session.address if self._session.is_client and not is_onlooker else None
-        ticket = uuid.uuid4().hex
+        if self._session.is_client and self._session.address and not is_onlooker:
+            self._roaming = Roaming(name, self._session.address)
         try:
-            node_id, self.topology = self._knock(topology, address and ticket)
-        except BaseException:
+            node_id, self.topology = self._knock(topology)
+        except BaseException as error:
+            self._stop_roaming(must_tell_keeper=not isinstance(error, DceshError))
             self._session.close()
             raise
-        self._links: RayTransport
-        self._roaming: Roaming | None = None
-        if address is None:
-            self._links = RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
-            self._links.is_onlooker = is_onlooker
-        else:
-            links = RoamingTransport(node_id, DriversSurroundings, self._hear_of_death)
-            self._links, self._roaming = links, Roaming(name, address, ticket, links, self._over)
+        self._links = self._make_transport(node_id)
+        self._links.is_onlooker = is_onlooker
         self.node = node = self._links.node
         self.surroundings = cast(DriversSurroundings, node.surroundings)
         node.start_serving()
@@ -121,12 +116,20 @@ class Member:
             self.close()
             raise
 
-    def _knock(self, topology: Topology | None, ticket: str | None) -> Welcome:
+    def _make_transport(self, node_id: NodeId) -> RayTransport:
+        if self._roaming is None:
+            return RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
+        links = RoamingTransport(node_id, DriversSurroundings, self._hear_of_death)
+        self._roaming.start(links)
+        return links
+
+    def _knock(self, topology: Topology | None) -> Welcome:
         self._token = named.make_token()
         sent = topology and _with_files_sent(topology)
         has_own_threads = self._has_own_ray and THREADS_VARIABLE in os.environ
         storage = None if topology is None else storage_for(topology, self.name)
         about = self._session.is_client, has_own_threads, self._has_own_ray
+        ticket = None if self._roaming is None else self._roaming.ticket
         knock = Knock(self.name, topology, sent, *about, storage, ticket)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:
@@ -167,9 +170,7 @@ class Member:
         return not self._over.is_set() and (self._session.is_up() or self._may_come_back())
 
     def _may_come_back(self) -> bool:
-        session = self._session
-        is_lost = self._is_coming_back or (session.has_lost_client() and session.is_current())
-        return is_lost and self._roaming is not None
+        return self._roaming is not None and self._session.has_lost_link()
 
     def _watch_ray(self) -> None:
         while not self._over.wait(WATCH_SECONDS):
@@ -182,14 +183,12 @@ class Member:
 
     def _come_back(self) -> None:
         assert self._roaming is not None
-        self._is_coming_back = True
         try:
             self._session, self._keeper = self._roaming.come_back(self._session)
         except NetworkEnded:
             self._end_with_network("it was stopped or lost while this process was away")
         except NoWayBack as error:
             self._cut_off(f"{CLIENT_LOST}, and {error}")
-        self._is_coming_back = False
         if self._over.is_set():
             self._session.close()
 
@@ -199,13 +198,11 @@ class Member:
             f"{why}. The network `{self.name}` and its jobs go on for as long as their cluster "
             f"does; rejoin with dc.connect({address}name={self.name!r})"
         )
-        self._settle_will(is_keeper_unaware=True)
+        self._stop_roaming(must_tell_keeper=True)
 
-    def _settle_will(self, is_keeper_unaware: bool) -> None:
-        """Have the keeper told that this driver has left, unless it knows that or is gone."""
+    def _stop_roaming(self, must_tell_keeper: bool) -> None:
         if self._roaming is not None:
-            will = self._roaming.will
-            will.carry_out() if is_keeper_unaware else will.revoke()
+            self._roaming.end(must_tell_keeper)
 
     def _hear_of_death(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
@@ -215,7 +212,7 @@ class Member:
 
     def _end_with_network(self, how: str) -> None:
         self._lose_all(f"the network `{self.name}` has ended: {how}")
-        self._settle_will(is_keeper_unaware=False)
+        self._stop_roaming(must_tell_keeper=False)
 
     def _lose_all(self, why: str) -> None:
         node = self.node
@@ -233,8 +230,12 @@ class Member:
         self._leave(attendance.leave)
 
     def stop(self) -> None:
-        if self._roaming is not None and self.is_usable():
-            self.node.ask(KEEPER, keeper_actor.greet)  # A network can only be stopped over a link.
+        try:
+            if self._roaming is not None and self.is_usable():
+                self.node.ask(KEEPER, keeper_actor.greet)  # This waits until the link is back.
+        except BaseException:
+            self.close()
+            raise
         self._leave(keeper_actor.unwind, is_the_end=True)
 
     def _leave(self, last: Any, is_the_end: bool = False) -> None:
@@ -242,6 +243,7 @@ class Member:
             return
         self._is_closed, is_usable = True, self.is_usable()
         self._over.set()
+        has_told_keeper = False
         try:
             if is_usable:
                 if last is keeper_actor.unwind:
@@ -251,9 +253,8 @@ class Member:
                 more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
                 with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):
                     ending.report_late(self.node.ask(KEEPER, last, self.node.node_id) or [])
-                    self._settle_will(is_keeper_unaware=False)
+                    has_told_keeper = True
         finally:
-            self._settle_will(is_keeper_unaware=not is_the_end)
             self.surroundings.close()
             self.node.close()
             self._links.stop()
@@ -263,6 +264,7 @@ class Member:
                 self._links.drain(UNWIND_SECONDS if is_usable else 0)
             finally:
                 self._keeper = self._token = None
+                self._stop_roaming(must_tell_keeper=not (has_told_keeper or is_the_end))
                 self._session.close()
         if is_the_end and self._has_own_ray:
             laptop.await_end(self.name)

@@ -9,7 +9,10 @@ from __future__ import annotations
 import pickle
 import random
 import threading
-from typing import Any, cast
+import uuid
+from contextlib import ExitStack
+from time import monotonic
+from typing import Any
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.cluster.attendance import AWAY_HOURS, Farewell, Return
@@ -22,6 +25,8 @@ from dcesh_ray.transports.ray.session import Session, open_session
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _PING_SECONDS = 5.0
+#: How late the answer to a ping may be.
+_FIRST_PATIENCE, _MOST_PATIENCE = 10.0, 600.0
 
 
 class NoWayBack(Exception):
@@ -33,32 +38,50 @@ class NetworkEnded(Exception):
 
 
 class Roaming:
-    def __init__(
-        self,
-        name: str,
-        address: str,
-        ticket: str,
-        transport: RoamingTransport,
-        over: threading.Event,
-    ) -> None:
-        """It stops once `over` is set."""
-        self._name, self._address, self._ticket = name, address, ticket
-        self._transport, self._over = transport, over
+    """Make it before the driver knocks, so that the last will covers all its time as a member."""
+
+    _transport: RoamingTransport
+
+    def __init__(self, name: str, address: str) -> None:
+        self._name, self._address = name, address
+        self.ticket = uuid.uuid4().hex
         self._token: Any = None
         self._servers = addresses.client_servers(address)
         self._is_away = False
-        self.will = LastWill(address, name, pickle.dumps(Farewell(ticket)))
+        self._over = threading.Event()
+        self._will: LastWill | None = LastWill(address, name, pickle.dumps(Farewell(self.ticket)))
+        self._undo = ExitStack()
+        self._undo.enter_context(client.no_local_ray())
+
+    def start(self, transport: RoamingTransport) -> None:
+        self._transport = transport
         transport.node.start_thread(self._keep_pinging)
+
+    def end(self, must_tell_keeper: bool) -> None:
+        """Stop mending the link. Only the first call counts."""
+        self._over.set()
+        self._undo.close()
+        will, self._will = self._will, None
+        if will is not None:
+            will.carry_out() if must_tell_keeper else will.revoke()
 
     def _keep_pinging(self) -> None:
         """Reset a connection that has gone silent, as when this machine's address changes."""
+        patience, reset_at = _FIRST_PATIENCE, monotonic()
         while not self._over.wait(_PING_SECONDS):
-            if not client.is_stalled(2 * _PING_SECONDS):
-                self._note(is_away=self._is_away and self._transport.is_offline())
-            elif addresses.fault_of(self._address) is not None:
+            if monotonic() - reset_at > 2 * _MOST_PATIENCE:
+                patience = _FIRST_PATIENCE
+            if (has_answered := client.ping(patience)) and not self._transport.is_offline():
+                self._note(is_away=False)
+            if has_answered is not False:
+                continue
+            if addresses.fault_of(self._address) is not None:
                 self._note(is_away=True)
-            elif client.is_stalled(_PING_SECONDS) and not self._over.is_set():
+                patience = _FIRST_PATIENCE
+            elif client.ping(_PING_SECONDS) is False and not self._over.is_set():
                 client.reset(self._servers)
+                # The link may only be slow, and a reset starts its transfer again.
+                patience, reset_at = min(2 * patience, _MOST_PATIENCE), monotonic()
 
     def _note(self, is_away: bool) -> None:
         node = self._transport.node
@@ -72,21 +95,16 @@ class Roaming:
     def come_back(self, session: Session) -> tuple[Session, Any]:
         """Replace that lost session. Return the new one, and the keeper's handle in it."""
         self._note(is_away=True)
-        pause, lost = _FIRST_PAUSE, cast(Session | None, session)
+        session.close()
+        pause = _FIRST_PAUSE
         while not self._over.wait(pause * random.SystemRandom().uniform(0.5, 1)):
             pause = min(2 * pause, _LONGEST_PAUSE)
             fault = addresses.fault_of(self._address)
-            if named.is_connected() if lost is None else not lost.is_current():
-                raise NoWayBack("Ray was since shut down, or started anew, in this process")
-            if fault is not None and addresses.is_lasting(fault):
+            if named.is_connected():
+                raise NoWayBack("another Ray has since been started in this process")
+            if fault is not None and addresses.is_lasting(fault, has_worked=True):
                 raise NoWayBack(fault)
-            if fault is not None or self._over.is_set():
-                continue
-            # It was kept until now, as with no session any use of Ray would start a local one.
-            if lost is not None:
-                lost.close()
-                lost = None
-            if (found := self._try_session()) is not None:
+            if fault is None and not self._over.is_set() and (found := self._try_session()):
                 self._note(is_away=False)
                 return found
         raise NoWayBack("it has left")
@@ -96,7 +114,7 @@ class Roaming:
         try:
             session = open_session(self._address, is_exact=True)
         except PlacementError as error:
-            if addresses.is_lasting(str(error)):
+            if addresses.is_lasting(str(error), has_worked=True):
                 raise NoWayBack(str(error).partition("\n")[0]) from None
             return None
         self._servers = session.servers
@@ -116,7 +134,7 @@ class Roaming:
         if (keeper := named.find_keeper(self._name)) is None:
             raise NetworkEnded
         self._token = named.make_token()
-        answer = named.knock(self._name, keeper, pickle.dumps(Return(self._ticket)), self._token)
+        answer = named.knock(self._name, keeper, pickle.dumps(Return(self.ticket)), self._token)
         if not isinstance(answer, bytes):
             raise NetworkEnded
         if not pickle.loads(answer):

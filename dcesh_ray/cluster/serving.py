@@ -86,8 +86,8 @@ class Device:
             self._endings.put(error)
 
     def _run_session(self) -> None:
-        hello = pickle.dumps(self._hello)
-        self._dialer = dialer = Dialer(self._address, self._name, hello, self._patience)
+        hello, is_back = pickle.dumps(self._hello), self._hello.is_back
+        self._dialer = dialer = Dialer(self._address, self._name, hello, is_back, self._patience)
         try:
             for what, value in dialer.events():
                 if what == "packets" and self._transport is not None:

@@ -196,7 +196,13 @@ class RemoteStream(Stream[T]):
         if self._is_credit_due():
             self._credit(self._items_taken, self._bytes_taken)
             self._items_taken = self._bytes_taken = 0
-        item: T = call.open(payload)
+        try:
+            item: T = call.open(payload)
+        except (TimeoutError, KeyboardInterrupt):  # Only its download has ended, so it comes again.
+            self._arrivals.appendleft(payload)
+            self._items_taken -= 1
+            self._bytes_taken -= size_of(payload)
+            raise
         return item
 
     def _is_credit_due(self) -> bool:

@@ -75,6 +75,10 @@ class Channel:
     def is_settled(self) -> bool:
         return not (self._unacked or self._owed_bytes or self.is_broken)
 
+    def has_results(self) -> bool:
+        """Say whether a RET or an ITEM has yet to be acknowledged."""
+        return self._post.has_results(self.node_id, self._unacked)
+
     def has_mail(self) -> bool:
         if self._flags is not None:
             return True
@@ -297,7 +301,7 @@ class Channels(dict[NodeId, Channel]):
 
 
 def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
-    """Find a call that waits for that node, and whose caller can be told so by another way."""
+    """Find a call that waits for that node. A notice about it must not have to go there too."""
     calls = (call for call in node.outgoing.users_calls() if call.node_id == node_id)
     return next((call for call in calls if reader_of(node.roster, call.trail)[0] != node_id), None)
 

@@ -76,11 +76,14 @@ def may_end(node: Node, replica: NodeId) -> bool:
     Each node hears our question after the roster without that replica. So once none has a call
     there, only a pointer can lead to a new one. Once it has no pointers either, nothing can, and
     the second round sees that the last results have been opened.
+
+    A driver that is away cannot answer, so the replica says whether it has results for that one.
     """
 
     def is_unneeded() -> bool:
-        others = [each for each in node.roster.living() if each not in node.roster.starting]
-        answers = housekeeping.ask_all(node, others, _needs, _ANSWER_SECONDS, args=(replica,))
+        away = node.roster.away
+        others = [each for each in node.roster.living() if each not in node.roster.starting | away]
+        answers = housekeeping.ask_all(node, others, _needs, _ANSWER_SECONDS, args=(replica, away))
         return all(answers.get(each) is False or each in node.roster.dead for each in others)
 
     def is_idle() -> bool:
@@ -90,6 +93,14 @@ def may_end(node: Node, replica: NodeId) -> bool:
     return is_idle() and is_unneeded() and is_idle() and is_unneeded()
 
 
-def _needs(node: Node, replica: NodeId) -> bool:
+def _needs(node: Node, replica: NodeId, away: frozenset[NodeId]) -> bool:
+    if node.node_id == replica and any(node.transport.has_results_for(each) for each in away):
+        return True
     with node.lock:
         return node.outgoing.needs(replica)
+
+
+def refuse_calls(node: Node) -> None:
+    """Begin no more calls, so that this node's journal is final."""
+    with node.lock:
+        node.incoming.is_ending = True

@@ -382,6 +382,10 @@ class IncomingCalls:
         """Return the calls that are being served, leaving out housekeeping."""
         return [call for call in self.calls.values() if call.kind is not m.Ask]
 
+    def served_drivers(self) -> set[NodeId]:
+        with self.membership.lock:
+            return {driver for call in self.users_calls() for driver in m.drivers_on(call.trail)}
+
     def has_users_calls(self) -> bool:
         return any(call.kind is not m.Ask for call in self.calls.values())
 

@@ -128,6 +128,7 @@ class Node:
             batching=ResultBatching(transport.flush),
             kinds=_SERVED_BY,
         )
+        membership.served_drivers = self.incoming.served_drivers
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )

@@ -8,7 +8,7 @@ import pickle
 import sys
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from math import inf
 from types import FunctionType
 from typing import Any
@@ -158,6 +158,13 @@ class Post:
             return False
         return True
 
+    def has_results(self, node_id: NodeId, batches: Iterable[Batch]) -> bool:
+        """Say whether a RET or an ITEM for that node waits here, or is in one of these batches."""
+        kinds = {KINDS[number] for batch in batches for number, _ in _rows_of(batch)}
+        kinds.update(map(type, self._outboxes[node_id].copy()))
+        kinds.update(type(entry[2]) for entry in self._behind_prints if entry[1] == node_id)
+        return Ret in kinds or Item in kinds
+
     def unflushed(self) -> set[tuple[NodeId, int]]:
         """Find the pointers, as (owner, ptr), whose calls or counts are not yet all in batches."""
         waiting = [(node_id, message) for _, node_id, message in self._behind_prints]
@@ -278,8 +285,7 @@ class Post:
     def open(self, sender: NodeId, batch: Batch) -> Iterator[Message]:
         """Yield a batch's messages. Their pointers are counted even if their values never load."""
         self.opened[sender] += 1
-        data = batch[0]
-        for number, fields in (pickle if data[0] == _PICKLE_MARK else marshal).loads(data):
+        for number, fields in _rows_of(batch):
             message: Message
             try:
                 if type(fields[-1]) is list:
@@ -315,6 +321,10 @@ def _encoded(rows: list[Any]) -> bytes:
         return marshal.dumps(rows)
     except ValueError:
         return _pickled(rows)
+
+
+def _rows_of(batch: Batch) -> Any:
+    return (pickle if batch[0][0] == _PICKLE_MARK else marshal).loads(batch[0])
 
 
 def _pickled(rows: list[Any]) -> bytes:

@@ -46,6 +46,9 @@ class Transport(Protocol):
         Raise `StashLost` if they went with their node.
         """
 
+    def has_results_for(self, driver: NodeId) -> bool:
+        """Say whether a driver that is away has yet to get a result from this node."""
+
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         """Call `action` after a while, on any thread. Return a function that calls that off."""
 

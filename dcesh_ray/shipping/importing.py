@@ -221,7 +221,7 @@ class DriversModules(Step):
         has = {each: digest for each, (digest, _) in here.assigned.items()}
         if version.source.text == here.text and wanted == has and not version.edit:
             here.users.add(driver)
-        elif users := self._node.roster.still_using(here.users, driver):
+        elif users := self._node.membership.still_using(here.users, driver):
             self._changes += 1  # The next call must try again.
             self._say_held(driver, name, version, users)
         else:

@@ -164,7 +164,7 @@ class Namespaces:
         """Tell whether a driver may use the shared module: not if another text is in use."""
         digest, sharers = self._sharers.get(module.name, (module.digest, set()))
         if digest != module.digest:
-            if self._membership.roster.still_using(sharers, module.home):
+            if self._membership.still_using(sharers, module.home):
                 return False
             sharers = set()
         self._sharers[module.name] = module.digest, sharers | {module.home}

@@ -33,7 +33,9 @@ _TICK_SECONDS = 0.2
 class Dialer:
     """One process of `ray/dialer.py`."""
 
-    def __init__(self, address: str, name: str, hello: bytes, patience: float) -> None:
+    def __init__(
+        self, address: str, name: str, hello: bytes, has_worked: bool, patience: float
+    ) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "dcesh_ray.transports.ray.dialer"],
             stdin=subprocess.PIPE,
@@ -41,7 +43,7 @@ class Dialer:
             stderr=subprocess.DEVNULL,
             start_new_session=True,  # After Ctrl-C, it must still carry the device's goodbye.
         )
-        self.send((address, name, hello, patience))
+        self.send((address, name, hello, has_worked, patience))
 
     def send(self, value: Any) -> None:
         with suppress(OSError, ValueError):  # Its reader notices that it has ended.
@@ -151,6 +153,10 @@ class DeviceTransport:
 
     def unstash(self, stashed: Any) -> list[Any]:
         raise StashLost  # The mailbox turns each stash that still exists into a list.
+
+    def has_results_for(self, driver: NodeId) -> bool:
+        with self.node.lock:
+            return self._channels[driver].has_results()
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         return self._timers.later(seconds, action)

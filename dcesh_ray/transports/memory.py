@@ -102,6 +102,9 @@ class MemoryTransport:
     def unstash(self, stashed: Any) -> list[Any]:
         return list(stashed)
 
+    def has_results_for(self, driver: NodeId) -> bool:
+        return False  # Within one process, no driver can be away.
+
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         return self._timers.later(seconds, action)
 

@@ -103,12 +103,50 @@ def test_in_a_named_network_a_driver_goes_on_in_a_new_session_and_loses_nothing(
     assert len(errors.splitlines()) == 4
 
 
+LARGE_VALUES = """
+    net, order = dc.connect(["a"], address=address, name="lab"), []
+
+    @dc.at("a")
+    def call_in_order(note):
+        for job in [dc.submit(note, bytes(size)) for size in (10**7, 1)]:
+            job.result()
+
+    call_in_order(lambda data: order.append(len(data)))
+    frames = dc.stream(dc.at("a")(lambda: (bytes([n]) * 10**7 for n in range(3)))())
+    own, name_of = ray.put("ours"), dc.at("a")(lambda ref: ref.hex())
+    dc.at("a")(time.sleep)(2)  # Meanwhile the frames are announced, but not downloaded.
+    kill_server()
+    with dc.timeout(0.2):
+        late = error_of(next, frames)
+    for _ in range(3):
+        with contextlib.suppress(Exception):
+            ray.put("during the outage")
+    has_started_ray = "raylet" in [child.name() for child in psutil.Process().children()]
+    seen = [frame[0] for frame in frames]
+    spoilt = error_of(net.start("spoilt", name_of, own).result)
+    tell(order, late, has_started_ray, seen, spoilt, net.start("sound", ping).result())
+    net.stop()
+"""
+
+
+def test_large_values_keep_their_order_and_rays_own_calls_do_no_harm_in_an_outage(site):
+    (order, late, has_started_ray, frames, spoilt, sound), _ = told_by(site, LARGE_VALUES)
+    assert (order, frames, has_started_ray) == ([10**7, 1], [0, 1, 2], False)
+    assert late.startswith("TimeoutError")
+    assert "do not outlast the Ray Client session" in spoilt and sound == "pong"
+
+
 NOTEBOOK = """
     net = dc.connect(["a"], address=address, name="lab")
     net.shared["callback"] = lambda: "called"
     tell("ready")
     sys.stdin.readline()
     tell(error_of(ping))
+"""
+
+STOP = """
+    dc.connect(address=address, name="lab").stop()
+    tell()
 """
 
 CALL_BACK = """
@@ -161,11 +199,50 @@ def test_a_driver_that_is_away_is_waited_for_but_not_for_ever(site, notebook):
         error = last_words_of(notebook)
         assert "does not know this driver any more" in error and "rejoin with" in error
     finally:
-        told_by(site, "\n    dc.connect(address=address, name='lab').stop(); tell()", site.address)
+        told_by(site, STOP, site.address)
 
 
 def test_a_driver_learns_that_its_network_was_stopped_while_it_was_away(site, notebook):
     notebook.send_signal(signal.SIGSTOP)
-    stop = "\n    kill_server(); dc.connect(address=address, name='lab').stop(); tell()"
-    told_by(site, stop, site.address)
+    told_by(site, "    kill_server()" + STOP, site.address)
     assert "the network `lab` has ended" in last_words_of(notebook)
+
+
+SLEEPS_ON_POOLS = """
+    import signal
+    elastic = {"min_replicas": 1, "max_replicas": 2, "downscale_delay_s": 0.5}
+    dc.connect({"loci": {"idle": elastic, "owing": elastic}}, address=address, name="lab")
+    idle, slow = dc.at("idle")(dc.here), dc.at("owing")(lambda s: time.sleep(s) or "kept")
+    idle(), slow(0)
+    job = dc.submit(slow, 3)
+    time.sleep(1)
+    kill_server()
+    late = dc.submit(idle)
+    tell("ready")
+    os.kill(os.getpid(), signal.SIGSTOP)
+    tell(job.result(), late.result())
+"""
+
+SHRINK = """
+    net = dc.connect(address=address, name="lab")
+    while not net._node.roster.away or net.status()["owing/0"]["calls"]:
+        time.sleep(0.1)
+    net.resize("owing", 0, 2), net.resize("idle", 0, 2)
+    while "idle/0" in net.status():
+        time.sleep(0.1)
+    time.sleep(3)
+    tell(net.status()["owing/0"]["state"])
+"""
+
+
+def test_while_a_driver_is_away_a_pool_shrinks_unless_it_has_that_drivers_result(site):
+    command = [*site.driver(PRELUDE + SLEEPS_ON_POOLS), site.client_address]
+    with processes.running(command, env=site.env, cwd=site.folder) as notebook:
+        try:
+            assert notebook.stdout.readline() == '["ready"]\n'
+            assert told_by(site, SHRINK, site.address)[0] == ["retiring"]
+            notebook.send_signal(signal.SIGCONT)
+            output, errors = notebook.communicate(timeout=100)
+            assert output.startswith('["kept", "idle/'), errors
+        finally:
+            told_by(site, STOP, site.address)

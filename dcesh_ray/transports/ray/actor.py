@@ -47,7 +47,8 @@ class LocusActor:
         ):
             cpus = None  # The job has set its own number of threads.
         self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
-        self.exchange, self.listen, self.deposit = links.exchange, links.listen, links.deposit
+        self.exchange, self.listen = links.exchange, links.listen
+        self.hold, self.held_for = links.hold, links.held_for
         self._node = node = links.node
         node.belong_to(keeper)
         if is_direct and (sockets := links.open_sockets()) is not None:

@@ -109,9 +109,13 @@ def fault_of(address: str) -> str | None:
         return f"no answer in {_PATIENCE} s"
 
 
-def is_lasting(fault: str) -> bool:
-    """Say whether a fault is one that no later try can mend, unlike a link that is down."""
-    return any(sign in fault for sign in (_BAD_TOKEN, _NO_CLIENT, _FORMS, _OTHER_VERSIONS))
+def is_lasting(fault: str, has_worked: bool) -> bool:
+    """Say whether a fault is one that no later try can mend, unlike a link that is down.
+
+    If the address `has_worked`, a stranger that answers there is a proxy or a login page.
+    """
+    is_wrong_address = _FORMS in fault and not has_worked
+    return is_wrong_address or any(s in fault for s in (_BAD_TOKEN, _NO_CLIENT, _OTHER_VERSIONS))
 
 
 def _knock(host: str, port: int) -> str | None:

@@ -82,8 +82,11 @@ class DceshNode:
     def relay(self, *args: Any) -> Any:
         return self.host.relay(*args)
 
-    def deposit(self, *args: Any) -> Any:
-        return self.host.deposit(*args)
+    def hold(self, *args: Any) -> Any:
+        return self.host.hold(*args)
+
+    def held_for(self, *args: Any) -> Any:
+        return self.host.held_for(*args)
 
     def mail(self, action: str, *args: Any) -> Any:
         """Call one of a mailbox's own methods."""

@@ -47,9 +47,9 @@ def main() -> None:
             os._exit(0)  # The device has ended.
 
     try:
-        address, name, hello, patience = pickle.load(sys.stdin.buffer)
+        address, name, hello, has_worked, patience = pickle.load(sys.stdin.buffer)
         threading.Thread(target=read, daemon=True).start()
-        if (mailbox := join(address, name, hello, report)) is not None:
+        if (mailbox := join(address, name, hello, has_worked, report)) is not None:
             _carry(mailbox, events, report, patience)
     except Exception as error:
         report("away", str(error).strip().partition("\n")[0] or type(error).__name__)
@@ -57,12 +57,12 @@ def main() -> None:
         os._exit(0)
 
 
-def join(address: str, name: str, hello: bytes, report: Report) -> Any:
+def join(address: str, name: str, hello: bytes, has_worked: bool, report: Report) -> Any:
     """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
     pause = _FIRST_PAUSE
     while (fault := addresses.fault_of(address)) is not None:
-        if addresses.is_lasting(fault):
+        if addresses.is_lasting(fault, has_worked):
             return report("refused", f"cannot connect to Ray at {address}: {fault}")
         report("away", fault)
         time.sleep(pause * random.uniform(0.5, 1))

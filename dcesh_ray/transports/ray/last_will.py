@@ -12,7 +12,7 @@ import sys
 import threading
 from contextlib import suppress
 
-_TRYING_SECONDS = 300.0
+_POLL_SECONDS, _TRYING_SECONDS = 1.0, 300.0
 
 
 class LastWill:
@@ -29,7 +29,7 @@ class LastWill:
         assert process.stdin is not None
         self._pipe = process.stdin
         with suppress(OSError):
-            pickle.dump((address, name, message), self._pipe)
+            pickle.dump((address, name, message, os.getpid()), self._pipe)
             self._pipe.flush()
 
     def revoke(self) -> None:
@@ -37,20 +37,22 @@ class LastWill:
         self.carry_out()
 
     def carry_out(self) -> None:
-        with suppress(OSError):
-            self._pipe.close()
+        with suppress(OSError), self._pipe:
+            self._pipe.write(b"!")  # Closing would not do, as a forked child may have the pipe too.
         with suppress(RuntimeError):  # Python 3.12 starts no thread while it exits.
             threading.Thread(target=self._process.wait, name="dcesh-will", daemon=True).start()
 
 
 def main() -> None:
-    address, name, message = pickle.load(sys.stdin.buffer)
-    sys.stdin.buffer.read()
+    address, name, message, parent = pickle.load(sys.stdin.buffer)
+    (reading := threading.Thread(target=sys.stdin.buffer.read, args=[1], daemon=True)).start()
+    while reading.is_alive() and os.getppid() == parent:
+        reading.join(_POLL_SECONDS)
     threading.Timer(_TRYING_SECONDS, os._exit, [0]).start()
     try:
         from dcesh_ray.transports.ray.dialer import join
 
-        join(address, name, message, lambda *_: None)
+        join(address, name, message, True, lambda *_: None)
     finally:
         os._exit(0)
 

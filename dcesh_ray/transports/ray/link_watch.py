@@ -54,8 +54,8 @@ class Link:
         #: The packets that only an actor call can carry: those with objects beside them, and those
         #: that the keeper is passing on.
         self.parked: deque[tuple[Any, ...]] = deque()
-        #: By number, Ray's objects that one end keeps alive for the other. See `roaming.py`.
-        self.deposit: dict[int, Any] = {}
+        #: By number: Ray's objects that a node keeps alive for a driver. See `roaming.py`.
+        self.held: dict[int, Any] = {}
         #: The other side's open calls, by method.
         self.open: dict[str, OpenCall] = {}
         #: Whether a thread is already on its way to take the mail.

@@ -30,7 +30,7 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
+from dcesh_ray.serialize.endpoint import AbsentRayObject, NodeId, StashLost, with_absent_objects
 from dcesh_ray.transports import make_node
 from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
@@ -200,7 +200,7 @@ class RayTransport:
             call = self._open(link, "exchange")
             self._accept(link, packet)
             self._make_room(link)
-        return self._hold(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
+        return self._keep_open(link, "exchange", call, _BRIEF_HOLD_SECONDS if is_large else None)
 
     def listen(self, sender: NodeId) -> Any:
         link = self._links[sender]
@@ -208,7 +208,7 @@ class RayTransport:
             call = self._open(link, "listen")
             if link.parked or link.channel.has_mail():
                 self.push(link.node_id, False)
-        return self._hold(link, "listen", call, None)
+        return self._keep_open(link, "listen", call, None)
 
     def relay(self, receiver: NodeId, *sealed: Any) -> bytes:
         """On the keeper, pass a packet from one driver to another.
@@ -223,15 +223,20 @@ class RayTransport:
                     self.push(receiver, False)
         return b""
 
-    def deposit(self, sender: NodeId, added: dict[int, Any] | None, dropped: list[int]) -> Any:
-        """Change what is kept alive for a roaming driver, or with no `added` return all of it."""
-        held = self._links[sender].deposit
-        if added is None:
-            return dict(held)
-        held.update(added)
+    def hold(self, driver: NodeId, added: dict[int, Any], dropped: list[int]) -> None:
+        """Change which of Ray's objects this node keeps alive for a roaming driver."""
+        (held := self._links[driver].held).update(added)
         for number in dropped:
             held.pop(number, None)
-        return None
+
+    def held_for(self, driver: NodeId) -> dict[int, Any]:
+        return dict(self._links[driver].held)
+
+    def has_results_for(self, driver: NodeId) -> bool:
+        """Say whether that driver has yet to receive a result from here, or to download one."""
+        with self._lock:
+            link = self._links[driver]
+            return bool(link.held) or link.channel.has_results()
 
     def _open(self, link: Link, name: str) -> OpenCall:
         if name in link.open:
@@ -250,7 +255,7 @@ class RayTransport:
             if call := oldest.open.pop("exchange", None):
                 call.dismiss()
 
-    def _hold(self, link: Link, name: str, call: OpenCall, seconds: float | None) -> Any:
+    def _keep_open(self, link: Link, name: str, call: OpenCall, seconds: float | None) -> Any:
         wake_politely()
         while self._crash_report is None:
             if not call.wait(seconds):
@@ -396,7 +401,8 @@ class RayTransport:
         if len(batch := packet[-1]) < 2:
             return (marshal.dumps((self.node.node_id, packet)),)
         # The objects go in a list, so that Ray passes references on and does not fetch them.
-        return marshal.dumps((self.node.node_id, (*packet[:-1], batch[:1]))), list(batch[1:])
+        beside = [None if type(each) is AbsentRayObject else each for each in batch[1:]]
+        return marshal.dumps((self.node.node_id, (*packet[:-1], batch[:1]))), beside
 
     def _decode(self, data: bytes, beside: Any = ()) -> tuple[Link, Packet]:
         sender, packet = marshal.loads(data)

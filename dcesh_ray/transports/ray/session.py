@@ -68,13 +68,17 @@ class Session:
         #: Whether the session started its Ray, which then has this process's environment.
         self.is_local = undo is not None and address is None
         self.is_client: bool = identity.is_client()
-        self.has_lost_client = client.watch()
+        self.has_lost_client, self._has_failed = client.watch(), client.watch_link()
+        self._has_lost_link = False
         self.servers = client_servers(address)
         self._connection, self._undo = identity.connection(), undo
 
-    def is_current(self) -> bool:
-        """Say whether this is still Ray's connection, working or not. The user may end it."""
-        return bool(self._connection == identity.connection())
+    def has_lost_link(self) -> bool:
+        """Say whether Ray Client has given the session up, as opposed to the user."""
+        if self.has_lost_client() and not self._has_lost_link:
+            # After an error, Ray may drop the connection itself, just as `ray.shutdown` does.
+            self._has_lost_link = self._has_failed() or self._connection == identity.connection()
+        return self._has_lost_link
 
     def is_up(self) -> bool:
         """Say whether Ray can still be called. The user may have shut it down."""

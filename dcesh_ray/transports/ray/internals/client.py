@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import socket
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
-from dcesh_ray.transports.ray.internals.parts import ask, find
+from dcesh_ray.transports.ray.internals.parts import ask, find, replaced
 
 
 def _worker() -> Any:
@@ -25,17 +25,27 @@ def watch() -> Callable[[], bool]:
     return lambda: any(getattr(part, "_in_shutdown", False) for part in (worker, stream))
 
 
-def is_stalled(seconds: float) -> bool:
-    """Say whether the channel looks open, and yet a ping gets no answer in that time."""
+def watch_link() -> Callable[[], bool]:
+    """Give a test of whether an error has ended the present session, and not `ray.shutdown`."""
+    stream = getattr(_worker(), "data_client", None)
+    return lambda: getattr(stream, "_last_exception", None) is not None
+
+
+def ping(seconds: float) -> bool | None:
+    """Say whether the server answers in that time. Return None if Ray knows that it cannot."""
     import grpc
 
     try:
-        _worker().ping_server(timeout=seconds)
+        return _worker().ping_server(timeout=seconds) or None
     except grpc.RpcError as error:
-        return bool(error.code() is grpc.StatusCode.DEADLINE_EXCEEDED)
+        return False if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED else None
     except Exception:  # There is no session, or Ray is replacing the channel itself.
-        return False
-    return False
+        return None
+
+
+def no_local_ray() -> AbstractContextManager[None]:
+    """Keep a use of Ray from starting a local one while there is no session, as it would."""
+    return replaced(find("ray._private.auto_init_hook"), enable_auto_connect=False)
 
 
 def reset(servers: set[tuple[str, int]]) -> None:
