@@ -12,6 +12,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import fcntl
+import importlib.util
 import os
 import signal
 import socket
@@ -41,6 +42,8 @@ LOG = FOLDER / "dcesh-local-cluster.log"
 
 
 def start(port: int, client_port: int, dashboard_port: int) -> None:
+    if not all(map(importlib.util.find_spec, ("grpc", "aiohttp"))):
+        sys.exit("It needs Ray Client and Ray's dashboard: pip install 'ray[client,default]'")
     with RECORD.open("a+") as record, LOG.open("a") as log:
         if not _lock(record):
             sys.exit("The local cluster is already running.")

@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dcesh_ray import PlacementError
-from dcesh_ray.transports.ray.address import find_cluster
-from tests.processes import DCESH, run
+from dcesh_ray.transports.ray.address import fault_of, find_cluster, is_lasting
+from tests.cluster.conftest import CLUSTER
+from tests.processes import DCESH, python_without, run
 
 TRAIN = """
     sys.path.insert(0, "own")
@@ -162,3 +164,18 @@ def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files
     done = run([sys.executable, "-c", code], env=os.environ | own, cwd=tmp_path)
     assert (done.returncode, (tmp_path / "rows.txt").read_text()) == (7, "a"), done.stderr
     assert "start this program again" in done.stdout
+
+
+def test_the_local_cluster_names_the_packages_that_it_lacks(tmp_path):
+    python = python_without(tmp_path / "bare", "aiohttp")
+    done = run([python, CLUSTER / "local.py", "start"], env=os.environ | {"HOME": str(tmp_path)})
+    assert done.returncode == 1 and "pip install 'ray[client,default]'" in done.stderr
+
+
+def test_a_stranger_at_an_address_that_has_worked_is_only_an_outage():
+    with socket.create_server(("127.0.0.1", 0)) as login_page, ThreadPoolExecutor() as pool:
+        asked = pool.submit(fault_of, f"ray://127.0.0.1:{login_page.getsockname()[1]}")
+        with login_page.accept()[0] as connection:
+            connection.sendall(b"HTTP/1.1 302 Found\r\n\r\n")
+            fault = asked.result()
+    assert is_lasting(fault, has_worked=False) and not is_lasting(fault, has_worked=True)
