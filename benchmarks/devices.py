@@ -29,7 +29,7 @@ PEER = f"""
 import sys, ray
 ray.init({CLIENT!r}, logging_level="ERROR")
 
-@ray.remote(num_cpus=0)
+@ray.remote(num_cpus=0, resources={{"node:__internal_head__": 0.001}})  # Our locus is there too.
 class Sink:
     def take(self, data):
         return len(data)

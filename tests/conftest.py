@@ -120,7 +120,7 @@ def pytest_ignore_collect(collection_path, config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Of two processes, one takes all that uses Ray, or with `--heavy` the other versions."""
+    """Of two processes, one takes all that uses Ray, or with `--heavy` versions and hosts."""
     is_heavy, only = config.getoption("--heavy"), config.getoption("--mode")
     items[:] = filter(can_run, items)
     if only is None:
@@ -139,8 +139,8 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda test: mode_of(test) != IN_PROCESS)
     for test in items:
         # The shuffled run is the longest, so it goes to the process that has less to do.
-        is_another_version = test.path.parent.name == "versions" and "shuffled" not in test.name
-        is_first = is_another_version if is_heavy else uses_ray(test)
+        is_long = test.path.parent.name in ("versions", "hosts") and "shuffled" not in test.name
+        is_first = is_long if is_heavy else uses_ray(test)
         test.add_marker(pytest.mark.xdist_group("first" if is_first else "second"))
 
 

@@ -44,6 +44,7 @@ class Device:
         self._transport: DeviceTransport | None = None
         self._dialer: Dialer | None = None
         self._patience, self._news = _FIRST_PATIENCE, ""
+        self._is_leaving = False
         #: Why the process is to end: an exception, or a signal's number.
         self._endings: SimpleQueue[BaseException | int] = SimpleQueue()
         # The node sends what is written to the usual streams to its drivers, so these are kept.
@@ -79,6 +80,8 @@ class Device:
             while True:
                 started = time.monotonic()
                 self._run_session()
+                if self._is_leaving:
+                    return
                 has_lasted = time.monotonic() - started > 2 * _LONGEST_PAUSE
                 pause = _FIRST_PAUSE if has_lasted else min(2 * pause, _LONGEST_PAUSE)
                 time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
@@ -102,6 +105,8 @@ class Device:
             dialer.close()
 
     def _hear(self, what: str, value: Any) -> None:
+        if self._is_leaving:  # The keeper ends its mailbox, which is no outage.
+            return
         if what == "refused":
             raise PlacementError(value)
         if what == "unknown" and self._hello.is_back:
@@ -153,7 +158,7 @@ class Device:
     def _leave(self) -> None:
         assert self._transport is not None
         wind_up(node := self._transport.node)
-        why = "its device was told to stop"
+        why, self._is_leaving = "its device was told to stop", True
         with suppress(DceshError, TimeoutError), Deadline(_GOODBYE_SECONDS):
             node.ask(KEEPER, housekeeping.declare_lost, node.node_id, why)
 

@@ -161,6 +161,7 @@ def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files
     """
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")  # So Ray asks no metadata address.
     own = {"HOME": str(tmp_path), "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
+    own["RAY_TMPDIR"] = f"/tmp/gone{os.getpid()}"  # The cluster leaves its address there.
     done = run([sys.executable, "-c", code], env=os.environ | own, cwd=tmp_path)
     assert (done.returncode, (tmp_path / "rows.txt").read_text()) == (7, "a"), done.stderr
     assert "start this program again" in done.stdout

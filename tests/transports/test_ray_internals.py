@@ -63,7 +63,9 @@ def test_the_readmes_example_runs_on_loopback_and_says_what_ray_may_ask(tmp_path
     (tmp_path / ".ray").mkdir(mode=0o700)
     (tmp_path / ".ray/auth_token").touch(mode=0o600)
     (tmp_path / ".ray/auth_token").write_text(os.urandom(32).hex())
-    env = hiding(tmp_path, is_changed) | {"HOME": str(tmp_path)}
+    # With a folder of its own, it does not find the address of any other Ray on this machine.
+    own = {"HOME": str(tmp_path), "RAY_TMPDIR": f"/tmp/t{os.getpid()}"}
+    env = hiding(tmp_path, is_changed) | own
     done = processes.run(processes.python(code + LOOK), env=env)
     assert done.stdout == output + "{'127.0.0.1'}\n", done.stderr
     assert re.fullmatch(r"dcesh: Ray \S+ may ask cloud metadata addresses .*\n", done.stderr)

@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -24,7 +25,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _JOINING_SECONDS = 200.0
 # A packet that the device is about to send can open the next call, which saves one.
 _LINGER_SECONDS = 0.003
-_SLOWEST_BYTES_A_SECOND = 10_000
+_SLOWEST_BYTES_A_SECOND, _LARGE = 10_000, 100_000
 
 Report = Callable[..., None]
 
@@ -98,14 +99,24 @@ def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: flo
     from dcesh_ray.transports.ray.internals.shortcuts import when_answered
     from dcesh_ray.transports.ray.mailbox import HOLD_SECONDS
 
-    #: The calls that are open, each with the bytes that it took along.
-    calls: dict[Any, int] = {}
-    heard_at = time.monotonic()
+    #: By the `id` of its reference: each call that is open, and the bytes that it took along.
+    calls: dict[int, int] = {}
+    heard_at, helper = time.monotonic(), ThreadPoolExecutor(1)
 
     def call(packets: list[Any]) -> None:
         answer = mailbox.mail.remote("carry", packets)
-        calls[answer] = sum(_size_of(sealed) for _, sealed in packets)
-        when_answered(answer, lambda reply: events.put(("answer", (answer, reply))))
+        calls[id(answer)] = size = sum(_size_of(sealed) for _, sealed in packets)
+        # Using the reference waits until the server has the call. Meanwhile the next can leave.
+        helper.submit(expect, answer) if size > _LARGE else expect(answer)
+
+    def expect(answer: Any) -> None:
+        def report_answer(reply: Any) -> None:
+            events.put(("answer", (answer, reply)))
+
+        try:
+            when_answered(answer, report_answer)
+        except Exception as error:
+            report_answer(error)
 
     while True:
         limit = HOLD_SECONDS + patience + sum(calls.values()) / _SLOWEST_BYTES_A_SECOND
@@ -121,7 +132,7 @@ def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: flo
             call(value)
             continue
         answer, reply = value
-        del calls[answer]
+        del calls[id(answer)]
         heard_at = time.monotonic()
         if isinstance(reply, BaseException):
             raise reply

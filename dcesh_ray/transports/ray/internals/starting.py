@@ -100,7 +100,7 @@ def stop() -> None:
 def has_lost_raylet() -> bool:
     """Say whether the Ray on this machine, which this process has joined, has ended."""
     path = find("ray._private.worker:_global_node.raylet_socket_name")
-    if path is None or sys.platform != "linux":
+    if type(path) is not str or sys.platform != "linux":
         return False
     with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
