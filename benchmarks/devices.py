@@ -26,7 +26,8 @@ CALLS, FRAMES, FRAME_BYTES, IDLE_SECONDS = 200, 200, 10**6, 60
 
 # A process has one connection to Ray, so the peer's is in another.
 PEER = f"""
-import sys, ray
+import sys, warnings, ray
+warnings.simplefilter("ignore")
 ray.init({CLIENT!r}, logging_level="ERROR")
 
 @ray.remote(num_cpus=0, resources={{"node:__internal_head__": 0.001}})  # Our locus is there too.
@@ -94,7 +95,7 @@ def main(count: int) -> None:
     loci = {
         "gpu": None,
         "edge": {"dial_in": True},
-        "many": {"dial_in": True, "max_replicas": count},
+        "many": {"dial_in": True, "max_replicas": count + 1},
     }
     with ExitStack() as undo:
 
@@ -123,14 +124,15 @@ def main(count: int) -> None:
         compare_speeds()
         measure_idleness(device)
         head = psutil.Process(net.status()["gpu"]["pid"]).parent().parent()
+        start_device("many")  # Its mailbox began with the network, so it is not counted.
         before = memory_of(head.children(recursive=True))
         last = [start_device("many") for _ in range(count)][-1]
         grown, own = memory_of(head.children(recursive=True)) - before, [last, *last.children()]
-        # The mailboxes start with the network, and are all but two of its actors.
+        # The mailboxes are all but two of its actors.
         actors = [each for each in head.children(recursive=True) if "Dcesh" in each.name()]
         mailbox = sorted(memory_of([each]) for each in actors)[len(actors) // 2]
-        print(f"each of {count} devices: {mailbox / 1e6:.0f} MB for its mailbox,", end=" ")
-        print(f"{grown / count / 1e6:.0f} MB for its Ray Client session,", end=" ")
+        print(f"each of {count} devices: {grown / count / 1e6:.0f} MB on the cluster", end=" ")
+        print(f"({mailbox / 1e6:.0f} MB of that in its mailbox),", end=" ")
         print(f"and {memory_of(own) / 1e6:.0f} MB on the device")
 
 
