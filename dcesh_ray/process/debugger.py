@@ -79,13 +79,15 @@ class _Debugger(pdb.Pdb):
         stdout = self._unshown if is_captured else sys.stdout
         super().__init__(stdin=own, stdout=stdout, skip=["dcesh_ray.*"], nosigint=True)
         self.prompt, self.use_rawinput = "", False
+        # Under pytest it ends as pytest's own does, for the tools that wait for that text.
+        self._prompt = f"[{here()}] (Pdb) " if is_captured else f"(Pdb @ {here()}) "
         self._task = current_task()
 
     def readline(self) -> str:
         output = self._unshown.getvalue()
         self._unshown.seek(0)
         self._unshown.truncate()
-        return str(_in_the_driver(_read_line, output, f"(Pdb @ {here()}) "))
+        return str(_in_the_driver(_read_line, output, self._prompt))
 
     def trace_dispatch(self, frame: FrameType, event: str, arg: Any) -> Any:
         if self._task is not None and self._task.ended:
