@@ -120,6 +120,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     head = {
         "gcs_server_port": port,
         "dashboard_port": dashboard_port,
+        # Any free port. If another Ray here had the usual one, this cluster could take no job.
+        "dashboard_agent_listen_port": None,
         # With True, an older Ray gives up on a dashboard that takes over 20 s to start.
         "include_dashboard": None,
     }

@@ -180,3 +180,20 @@ def test_a_stranger_at_an_address_that_has_worked_is_only_an_outage():
             connection.sendall(b"HTTP/1.1 302 Found\r\n\r\n")
             fault = asked.result()
     assert is_lasting(fault, has_worked=False) and not is_lasting(fault, has_worked=True)
+
+
+@pytest.mark.heavy
+def test_a_large_value_that_was_stored_before_any_ray_client_came_can_be_read_by_one(site):
+    store = """
+        import numpy
+        dc.connect(["a"], name="early", address=sys.argv[1]).shared["big"] = numpy.ones(500_000)
+    """
+    read = """
+        net = dc.connect(name="early", address=sys.argv[1])
+        with dc.timeout(60):
+            tell(net.shared["big"].sum())
+        net.stop()
+    """
+    first = site.run([*site.driver(store), site.address])
+    second = site.run([*site.driver(read), site.client_address])
+    assert second.stdout == "[500000.0]\n", first.stderr + second.stderr

@@ -26,7 +26,7 @@ import ray
 
 from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.channels import Channels, Packet
-from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
@@ -175,8 +175,10 @@ class RayTransport:
         threading.Timer(_LAST_WORDS_SECONDS, os._exit, [1]).start()
 
     def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
-        outside = self.node.roster.outside
-        if outside and (to is None or not outside.isdisjoint((to, self.node.node_id))):
+        outside, own = self.node.roster.outside, self.node.node_id
+        # What a named network's keeper stores may be read by a driver that has yet to join.
+        is_stored = to is None and own == KEEPER
+        if is_stored or (outside and (to is None or not outside.isdisjoint((to, own)))):
             # Ray Client pickles again what it carries, and cannot do that with shared memory.
             return ray.put([buffer.raw().tobytes() for buffer in buffers])
         return ray.put([pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
