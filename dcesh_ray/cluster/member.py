@@ -94,7 +94,7 @@ class Member:
         self._roaming: Roaming | None = None
         # We cannot renew a connection that the user has made, as we do not know its settings.
         if self._session.is_client and self._session.address and not is_onlooker:
-            self._roaming = Roaming(name, self._session.address)
+            self._roaming = Roaming(name, self._session.address, self._session.servers)
         try:
             node_id, self.topology = self._knock(topology)
         except BaseException as error:

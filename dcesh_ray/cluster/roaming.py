@@ -42,11 +42,10 @@ class Roaming:
 
     _transport: RoamingTransport
 
-    def __init__(self, name: str, address: str) -> None:
-        self._name, self._address = name, address
+    def __init__(self, name: str, address: str, servers: set[tuple[str, int]]) -> None:
+        self._name, self._address, self._servers = name, address, servers
         self.ticket = uuid.uuid4().hex
         self._token: Any = None
-        self._servers = addresses.client_servers(address)
         self._is_away = False
         self._over = threading.Event()
         self._will: LastWill | None = LastWill(address, name, pickle.dumps(Farewell(self.ticket)))

@@ -70,6 +70,7 @@ class Session:
         self.is_client: bool = identity.is_client()
         self.has_lost_client, self._has_failed = client.watch(), client.watch_link()
         self._has_lost_link = False
+        self._closing = threading.Lock()
         self.servers = client_servers(address)
         self._connection, self._undo = identity.connection(), undo
 
@@ -85,9 +86,12 @@ class Session:
         return bool(ray.is_initialized()) and not self.has_lost_client()
 
     def close(self) -> None:
-        undo, self._undo = self._undo, None
-        if undo is None:
-            return
+        with self._closing:  # A second caller waits until Ray has really gone.
+            undo, self._undo = self._undo, None
+            if undo is not None:
+                self._run_in_turn(undo)
+
+    def _run_in_turn(self, undo: Callable[[], None]) -> None:
         # Ray Client would wait on a dead link for ten minutes.
         hanging_up = threading.Timer(_GOODBYE_SECONDS, client.reset, [self.servers])
         with _turn:
