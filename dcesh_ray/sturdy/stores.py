@@ -1,4 +1,4 @@
-"""Where saves are kept: a folder, or a bucket that obstore reaches.
+"""Where saves are kept: a folder, or a bucket (buckets.py).
 
 Each object has a folder of its own in the store, named by its *key*. In it is one `record`, which
 is only ever replaced whole, and only by a writer that knows its current *version*.
@@ -6,23 +6,27 @@ is only ever replaced whole, and only by a writer that knows its current *versio
 
 from __future__ import annotations
 
+import errno
 import functools
 import os
-import tempfile
-import uuid
-from collections.abc import Iterable
-from contextlib import suppress
-from datetime import timedelta
+import re
+import sys
+import time
+from _thread import allocate_lock
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, Protocol
 
-from dcesh_ray._errors import DceshError
+if sys.platform != "win32":
+    import fcntl
 
 RECORD = "record"
 #: A record starts with its checksum, so this many bytes tell it from any other record.
 _VERSION_BYTES = 128
 _LOCK_SECONDS = 10
-_RETRY_SECONDS, _REQUEST_SECONDS = 10, 60
+#: Without this flag, Windows would translate line ends.
+_BINARY = getattr(os, "O_BINARY", 0)
 
 
 class Conflict(Exception):
@@ -39,7 +43,10 @@ class Store(Protocol):
         """Return the record's version, or None."""
 
     def swap(self, key: str, record: bytes, version: Any) -> Any:
-        """Replace the record if it has this version, and return the new version."""
+        """Replace the record if it has this version, and return the new version.
+
+        The write may have taken effect even if this raises, and even if the error is `Conflict`.
+        """
 
     def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
         """Write a file, so that it survives a power cut."""
@@ -59,18 +66,28 @@ def is_url(path: str) -> bool:
 
 
 def open_store(path: str) -> Store:
-    return _Bucket(path) if is_url(path) else _Folder(os.path.expanduser(path))
+    if not is_url(path):
+        return _Folder(os.path.expanduser(path))
+    from dcesh_ray.sturdy.buckets import Bucket
+
+    return Bucket(path)
+
+
+def block_for(seconds: float) -> None:
+    """Sleep without letting another call run on this thread, as `time.sleep` on a locus would.
+
+    The caller may hold a thread's lock, which that other call would then wait for forever.
+    """
+    with (lock := allocate_lock()):
+        lock.acquire(timeout=seconds)
 
 
 class _Folder:
+    """Each durable call pays for a `swap`, so that uses bare descriptors and few system calls."""
+
     def __init__(self, path: str) -> None:
         self.path = path
-
-    @functools.cached_property
-    def _lock(self) -> Any:
-        from filelock import FileLock
-
-        return FileLock(os.path.join(self.path, "lock"), timeout=_LOCK_SECONDS, mode=0o600)
+        self._is_hidden = False
 
     def read(self, key: str) -> tuple[bytes, Any] | None:
         with suppress(FileNotFoundError), self.open(key, RECORD) as file:
@@ -79,19 +96,24 @@ class _Folder:
         return None
 
     def version(self, key: str) -> Any:
-        with suppress(FileNotFoundError), self.open(key, RECORD) as file:
-            return file.read(_VERSION_BYTES)
-        return None
+        try:
+            descriptor = os.open(f"{self.path}/{key}/{RECORD}", os.O_RDONLY | _BINARY)
+        except FileNotFoundError:
+            return None
+        try:
+            return os.read(descriptor, _VERSION_BYTES)
+        finally:
+            os.close(descriptor)
 
     def swap(self, key: str, record: bytes, version: Any) -> Any:
-        folder, draft = os.path.join(self.path, key), f"{uuid.uuid4().hex}.draft"
+        folder, draft = f"{self.path}/{key}", f"{os.urandom(16).hex()}.draft"
         try:
             self._write(key, draft, [record])
             # The slow steps are outside the lock, so a frozen process is unlikely to hold it.
-            with self._lock.acquire(poll_interval=0.001):
+            with _locked(f"{folder}.lock"):
                 if self.version(key) != version:
                     raise Conflict
-                os.replace(os.path.join(folder, draft), os.path.join(folder, RECORD))
+                os.replace(f"{folder}/{draft}", f"{folder}/{RECORD}")
         except BaseException:
             self.remove(key, draft)
             raise
@@ -100,27 +122,53 @@ class _Folder:
 
     def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
         self._write(key, file, pieces)
-        _sync(os.path.join(self.path, key))
+        _sync(f"{self.path}/{key}")
 
     def _write(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
-        if not os.path.isdir(folder := os.path.join(self.path, key)):
-            for each in (Path(self.path), Path(folder)):
-                each.mkdir(0o700, parents=True, exist_ok=True)
-                _sync(each.parent)
-        private = functools.partial(os.open, mode=0o600)
-        with open(os.path.join(folder, file), "xb", opener=private) as opened:
-            opened.writelines(pieces)
-            opened.flush()
-            os.fsync(opened.fileno())
+        descriptor = self._create(key, file)
+        try:
+            for piece in pieces:
+                while (written := os.write(descriptor, piece)) < len(piece):
+                    piece = piece[written:]
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _create(self, key: str, file: str) -> int:
+        path, flags = f"{self.path}/{key}/{file}", os.O_WRONLY | os.O_CREAT | os.O_EXCL | _BINARY
+        if self._is_hidden:
+            with suppress(FileNotFoundError):
+                return os.open(path, flags, 0o600)
+        for folder in (Path(self.path), Path(self.path, key)):
+            if not folder.is_dir():
+                folder.mkdir(0o700, parents=True, exist_ok=True)
+                _sync(folder.parent)
+        _hide_from_git(Path(self.path))
+        self._is_hidden = True
+        return os.open(path, flags, 0o600)
 
     def open(self, key: str, file: str) -> IO[bytes]:
-        return open(os.path.join(self.path, key, file), "rb")
+        return open(f"{self.path}/{key}/{file}", "rb")
 
     def remove(self, key: str, file: str) -> None:
+        folder = f"{self.path}/{key}"
         with suppress(FileNotFoundError, NotADirectoryError):
-            os.unlink(os.path.join(self.path, key, file))
+            if file == RECORD:
+                self._remove_record(folder)
+            else:
+                os.unlink(f"{folder}/{file}")
         with suppress(OSError):  # This succeeds only for the last file.
-            os.rmdir(os.path.join(self.path, key))
+            os.rmdir(folder)
+
+    def _remove_record(self, folder: str) -> None:
+        # Without the lock, a swap that has compared the version could bring the record back.
+        with _locked(lock := f"{folder}.lock"):
+            try:
+                os.unlink(f"{folder}/{RECORD}")
+            finally:
+                with suppress(PermissionError):  # Windows removes no file that is open.
+                    os.unlink(lock)
+        _sync(folder)
 
     def files(self, key: str) -> list[str]:
         return [file.name for file in Path(self.path, key).glob("*")]
@@ -129,78 +177,85 @@ class _Folder:
         return [record.parent.name for record in Path(self.path).glob(f"*/{RECORD}")]
 
 
+if sys.platform == "win32":
+
+    def _locked(path: str) -> Any:
+        from filelock import FileLock
+
+        return FileLock(path, timeout=_LOCK_SECONDS)
+
+else:
+
+    @contextmanager
+    def _locked(path: str) -> Iterator[None]:
+        """Hold the lock of one name. It is a file, as NFS locks a folder for one machine only."""
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while time.monotonic() < deadline:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+            try:
+                if _try_lock(descriptor):
+                    try:
+                        yield
+                    finally:
+                        # Closing is not enough if a child has been forked meanwhile.
+                        fcntl.flock(descriptor, fcntl.LOCK_UN)
+                    return
+            finally:
+                os.close(descriptor)
+            block_for(0.001)
+        raise TimeoutError(
+            f"another process has held {path} for {_LOCK_SECONDS} s: resume or end it"
+        )
+
+    def _try_lock(descriptor: int) -> bool:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        # The last holder may have removed the file, and a lock on that one keeps nobody out.
+        return os.fstat(descriptor).st_nlink > 0
+
+
+def _flush(descriptor: int) -> None:
+    """Make a file survive a power cut. On macOS, `fsync` leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            # Some file systems, such as SMB, lack the call. Any other error is a failed write.
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
+    os.fsync(descriptor)
+
+
 def _sync(folder: str | Path) -> None:
     """Make the names in a folder survive a power cut. Windows has no such call."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush(descriptor)
         finally:
             os.close(descriptor)
 
 
-class _Bucket:
-    def __init__(self, url: str) -> None:
-        try:
-            from obstore import exceptions, store
-        except ImportError:
-            raise DceshError(
-                "a `storage_path` that is a URL needs obstore on each machine that uses it: "
-                "pip install 'dcesh-ray[storage]'"
-            ) from None
-        self.path = url
-        self._conflicts = exceptions.AlreadyExistsError, exceptions.PreconditionError
-        self._bucket: Any = store.from_url(
-            url,
-            # Plain HTTP is used only if the user's own endpoint says so.
-            client_options={"allow_http": True, "timeout": timedelta(seconds=_REQUEST_SECONDS)},
-            retry_config={"max_retries": 5, "retry_timeout": timedelta(seconds=_RETRY_SECONDS)},
-        )
-
-    def read(self, key: str) -> tuple[bytes, Any] | None:
-        with suppress(FileNotFoundError):
-            found = self._bucket.get(f"{key}/{RECORD}")
-            version = _version_in(found.meta)
-            return bytes(found.bytes()), version
-        return None
-
-    def version(self, key: str) -> Any:
-        with suppress(FileNotFoundError):
-            return _version_in(self._bucket.head(f"{key}/{RECORD}"))
-        return None
-
-    def swap(self, key: str, record: bytes, version: Any) -> Any:
-        try:
-            mode = version or "create"
-            return _version_in(self._bucket.put(f"{key}/{RECORD}", record, mode=mode))
-        except (*self._conflicts, FileNotFoundError):
-            # A request whose answer was lost is sent again, and then meets its own write.
-            if (found := self.read(key)) is not None and found[0] == record:
-                return found[1]
-            if found is None and version is None:
-                raise  # The bucket itself is missing.
-            raise Conflict from None
-
-    def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
-        self._bucket.put(f"{key}/{file}", iter(pieces), max_concurrency=4)
-
-    def open(self, key: str, file: str) -> IO[bytes]:
-        copy = tempfile.TemporaryFile()  # noqa: SIM115
-        copy.writelines(self._bucket.get(f"{key}/{file}").stream())
-        copy.seek(0)
-        return copy
-
-    def remove(self, key: str, file: str) -> None:
-        with suppress(FileNotFoundError):
-            self._bucket.delete(f"{key}/{file}")
-
-    def files(self, key: str) -> list[str]:
-        return [each["path"].rpartition("/")[2] for each in self._bucket.list(key).collect()]
-
-    def keys(self) -> list[str]:
-        paths = (each["path"].rpartition("/") for each in self._bucket.list().collect())
-        return [key for key, _, file in paths if file == RECORD and "/" not in key]
+_KEY = "[0-9a-f]" * 40
+_SAVES = [f"/{_KEY}{rest}" for rest in (f"/{RECORD}", "/*.state", "/*.draft", ".lock")]
+#: What a store may hold. The single `lock` is from the release before each name had its own.
+_OWN_ENTRY = re.compile(rf"{_KEY}(\.lock)?|lock")
 
 
-def _version_in(answer: dict[str, Any]) -> dict[str, str]:
-    return {name: answer[name] for name in ("e_tag", "version") if answer.get(name)}
+def _hide_from_git(store: Path) -> None:
+    """Have git ignore the saves, which may hold secrets, and no file of the user's."""
+    path = store / ".gitignore"
+    # A `.gitignore` that we may not change is no reason to refuse a save.
+    with suppress(PermissionError):
+        if not path.exists():
+            is_all_ours = all(map(_OWN_ENTRY.fullmatch, os.listdir(store)))
+            rules = [*_SAVES, "/lock", "/.gitignore"] if is_all_ours else _SAVES
+        elif set(_SAVES) <= set(path.read_text(errors="replace").splitlines()):
+            return
+        else:
+            rules = _SAVES
+        with open(path, "a", opener=functools.partial(os.open, mode=0o600)) as file:
+            file.write("\n".join(["", "# The saves of durable objects.", *rules, ""]))

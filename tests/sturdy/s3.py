@@ -2,18 +2,21 @@
 
 import contextlib
 import logging
+import threading
 import urllib.request
 
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
 
 
 @contextlib.contextmanager
-def s3_server(ip):
-    """Give the environment variables that lead to the server."""
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer(ip, 0, verbose=False)
-    server.start()
-    url = f"http://{ip}:{server.get_host_and_port()[1]}"
+def s3_server(ip, wrap=lambda app: app):
+    """Give the environment variables that lead to the server. `wrap` may add WSGI middleware."""
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    app = wrap(DomainDispatcherApplication(create_backend_app))
+    server = make_server(ip, 0, app, threaded=True)
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    url = f"http://{ip}:{server.port}"
     send = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
     try:
         send(urllib.request.Request(f"{url}/moto-api/reset", method="POST")).close()
@@ -22,4 +25,4 @@ def s3_server(ip):
         keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}
         yield keys | {"AWS_ENDPOINT_URL": url, "AWS_REGION": "us-east-1"}
     finally:
-        server.stop()
+        server.shutdown()

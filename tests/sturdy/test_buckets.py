@@ -1,21 +1,68 @@
 """Saves in a bucket, on a local S3 server."""
 
+import io
+import os
 import socket
+import struct
+import threading
+import time
 
+import obstore
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray.sturdy import records
-from dcesh_ray.sturdy.stores import open_store
+from dcesh_ray.sturdy import buckets, records
+from dcesh_ray.sturdy.stores import Conflict, open_store
 from tests.sturdy.s3 import s3_server
+
+
+class Front:
+    """Stands before the server. While it has `faults`, the first of them answers a request."""
+
+    def __init__(self):
+        self.faults, self.is_over = [], threading.Event()
+
+    def wrap(self, app):
+        self.app = app
+        return lambda env, start: (
+            self.faults.pop(0)(self, env, start) if self.faults else app(env, start)
+        )
+
+
+def status(line):
+    def fault(front, env, start):
+        env["wsgi.input"].read(int(env.get("CONTENT_LENGTH") or 0))
+        start(line, [])
+        return [b""]
+
+    return fault
+
+
+def reset(front, env, start):
+    connection = env["werkzeug.socket"]
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    connection.shutdown(socket.SHUT_RDWR)
+    raise ConnectionResetError
+
+
+def stall(front, env, start):
+    front.is_over.wait()
+    raise ConnectionResetError
+
+
+def stall_after_a_part(front, env, start):
+    yield b"".join(front.app(env, start))[:1000]
+    front.is_over.wait()
 
 
 @pytest.fixture
 def s3(monkeypatch):
-    with s3_server("127.0.0.1") as variables:
+    front = Front()
+    with s3_server("127.0.0.1", front.wrap) as variables:
         for name, value in variables.items():
             monkeypatch.setenv(name, value)
-        yield
+        yield front
+        front.is_over.set()
 
 
 def connect(url="s3://lab/runs"):
@@ -57,8 +104,124 @@ def test_a_dead_store_or_a_missing_bucket_is_an_error_and_gives_no_fresh_object(
         dc.durable("rows", make)
     with connect():
         dc.durable("rows", make).append(1)
+    monkeypatch.setattr(buckets, "_OUTAGE_SECONDS", 0)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
         with connect(), pytest.raises(dc.DceshError, match="`rows` could not be read in s3://lab"):
             dc.durable("rows", make)
+
+
+@pytest.mark.parametrize("fault", [status("503 Slow Down"), reset], ids=["503", "reset"])
+def test_each_operation_waits_out_an_outage(s3, fault):
+    store = open_store("s3://lab/runs")
+
+    def after_outage(operation, *args):
+        s3.faults = [fault] * 2
+        result = operation(*args)
+        assert not s3.faults
+        return result
+
+    version = after_outage(store.swap, "k", b"one", after_outage(store.swap, "k", b"zero", None))
+    assert after_outage(store.read, "k") == (b"one", version)
+    assert after_outage(store.version, "k") == version
+    after_outage(store.put, "k", "state", iter([b"a", b"b"]))
+    with after_outage(store.open, "k", "state") as file:
+        assert file.read() == b"ab"
+    after_outage(store.remove, "k", "state")
+    assert after_outage(store.files, "k") == ["record"]
+
+
+@pytest.mark.parametrize("line", ["403 Forbidden", "400 Bad Request"])
+def test_a_refusal_is_not_tried_again(s3, line):
+    s3.faults = [status(line)] * 2
+    with connect(), pytest.raises(dc.DceshError, match=f"could not be read .*{line}"):
+        dc.durable("rows", dc.at("db")(list))
+    assert len(s3.faults) == 1
+
+
+def test_absent_credentials_are_no_outage(s3, monkeypatch):
+    monkeypatch.setenv("AWS_METADATA_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])
+    for name in os.environ.keys() - {"AWS_METADATA_ENDPOINT", "AWS_ENDPOINT_URL", "AWS_REGION"}:
+        if name.startswith("AWS_"):
+            monkeypatch.delenv(name)
+    s3.faults = [reset] * 4
+    with pytest.raises(obstore.exceptions.GenericError, match="api/token"):
+        open_store("s3://lab").read("k")
+    assert s3.faults
+
+
+@pytest.fixture
+def impatient(s3, monkeypatch):
+    """A store that holds a record and a state, and that soon gives up a request."""
+    store = open_store("s3://lab")
+    store.swap("k", DATA, None)
+    store.put("k", "state", [DATA])
+    monkeypatch.setattr(buckets, "_REQUEST_SECONDS", 0.3)
+    monkeypatch.setattr(buckets, "_LONGEST_PAUSE", 0.11)
+    return open_store("s3://lab")
+
+
+DATA = os.urandom(4000)
+
+
+def test_a_download_that_outlasts_its_requests_goes_on_where_it_was(s3, impatient):
+    s3.faults = [stall_after_a_part] * 3
+    with impatient.open("k", "state") as file:
+        assert file.read() == DATA and not s3.faults
+
+
+def test_a_record_that_is_replaced_during_its_download_is_not_mixed_with_the_old(s3, impatient):
+    version = impatient.version("k")
+
+    def replace(front, env, start):
+        impatient.swap("k", DATA[::-1], version)
+        return front.app(env, start)
+
+    s3.faults = [stall_after_a_part, replace]
+    assert impatient.read("k")[0] == DATA[::-1]
+
+
+def test_a_stalled_download_or_upload_ends(s3, impatient, monkeypatch):
+    monkeypatch.setattr(buckets, "_OUTAGE_SECONDS", 0)
+    s3.faults = [stall_after_a_part, *[stall] * 100]
+    for act in (
+        lambda: impatient.open("k", "state"),
+        lambda: impatient.put("k", "other", [DATA]),
+        lambda: impatient.swap("new", DATA, None),
+    ):
+        with pytest.raises(obstore.exceptions.GenericError, match="HTTP error"):
+            act()
+
+
+def test_a_large_upload_has_longer_than_a_request(s3, impatient, monkeypatch):
+    def slow(front, env, start):
+        env["wsgi.input"] = io.BytesIO(env["wsgi.input"].read(int(env.get("CONTENT_LENGTH") or 0)))
+        time.sleep(0.4 * (env["REQUEST_METHOD"] == "PUT"))
+        return front.app(env, start)
+
+    monkeypatch.setattr(buckets, "_OUTAGE_SECONDS", 0)
+    s3.faults = [slow] * 100
+    impatient.put("large", "state", [bytes(2**20)])
+    impatient.swap("large", bytes(2**20), None)
+    assert sorted(open_store("s3://lab").files("large")) == ["record", "state"]
+
+
+def test_versions_are_compared_by_their_etags_alone(s3):
+    def with_version_id(front, env, start):
+        return front.app(
+            env, lambda line, headers: start(line, [*headers, ("x-amz-version-id", "7")])
+        )
+
+    store, s3.faults = open_store("s3://lab"), [with_version_id]
+    written = store.swap("k", b"one", None)
+    assert written.generation == "7" and store.version("k") == written
+    assert store.swap("k", b"two", written) != written
+    with pytest.raises(Conflict):
+        store.swap("k", b"three", written)
+
+
+def test_an_obstore_that_deletes_the_wrong_object_is_refused(s3, monkeypatch):
+    monkeypatch.setattr(obstore, "__version__", "0.9.0")
+    with pytest.raises(dc.DceshError, match=r"pip install 'obstore>=0\.9\.1'$"):
+        open_store("s3://lab")
