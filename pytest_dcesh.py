@@ -39,7 +39,6 @@ def dcesh_network(
 ) -> Iterator[Network]:
     """Give a network that starts empty: in this process, or with `--dcesh-ray` on Ray."""
     from dcesh_ray import connect
-    from dcesh_ray.cluster import storage
 
     if is_on_ray := request.config.getoption("--dcesh-ray"):
         request.getfixturevalue("_dcesh_ray")
@@ -47,7 +46,7 @@ def dcesh_network(
         # The variable also covers the code under test, if that calls `connect` itself.
         patch.setenv("DCESH_IN_PROCESS", "0" if is_on_ray else "1")
         # No test sees another's durable objects, or touches the real ones of its topology.
-        patch.setattr(storage, "only_path", str(tmp_path_factory.mktemp("dcesh")))
+        patch.setenv("DCESH_STORAGE_ROOT", str(tmp_path_factory.mktemp("dcesh")))
         _close_current_network()  # Otherwise `connect` could return it, state and all.
         try:
             yield connect(dcesh_topology, local=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from functools import partial
 from typing import cast
@@ -30,9 +31,10 @@ class InProcessDriver:
         self.node = self._keeper.node
         self.surroundings = cast(SharedProcess, self.node.surroundings)
         try:
-            self._keeper.start(
-                topology, has_own_threads=True, is_own_machine=True, storage=storage_for(topology)
-            )
+            # The variable runs a program that was written for its real stores, as a test does.
+            is_trial = os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0")
+            storage = storage_for(topology, is_trial=is_trial)
+            self._keeper.start(topology, has_own_threads=True, is_own_machine=True, storage=storage)
         except BaseException:
             self.close()
             raise

@@ -5,6 +5,7 @@ import builtins
 import gzip
 import importlib
 import logging
+import os
 import signal
 import sys
 import textwrap
@@ -322,3 +323,35 @@ def test_a_tracer_and_a_profiler_see_the_code_of_a_locus(kind, locus):
     finally:
         install(before)
     assert seen == {("outer", locus), ("<lambda>", locus)}
+
+
+@pytest.mark.parametrize("given", [None, "saves", "~/saves"])
+def test_the_variable_keeps_a_program_from_its_real_store(tmp_path, monkeypatch, given):
+    def add(row):
+        with dc.connect({"storage_path": given} if given else None, in_process=True):
+            (rows := dc.durable("rows", dc.at("db")(list))).append(row)
+            return dc.fetch(rows)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("DCESH_IN_PROCESS", "0")
+    assert add("real") == ["real"]
+    monkeypatch.setenv("DCESH_IN_PROCESS", "1")
+    assert (add("test"), add("again")) == (["test"], ["test", "again"])
+    monkeypatch.delenv("DCESH_IN_PROCESS")
+    assert add("later") == ["real", "later"]
+
+
+def test_the_variables_saves_end_with_the_process_unless_they_have_a_root(tmp_path):
+    code = """
+        import dcesh_ray as dc
+        dc.connect({"storage_path": "s3://lab/runs", "loci": {"db": {"checkpoint_interval": 99}}})
+        (rows := dc.durable("rows", dc.at("db")(list))).append(0)
+        print(len(rows))
+    """
+    env = os.environ | {"DCESH_IN_PROCESS": "1", "TMPDIR": str(tmp_path)}
+    assert processes.run(processes.python(code), env=env).stdout == "1\n"
+    assert not list(tmp_path.iterdir())
+    env["DCESH_STORAGE_ROOT"] = str(tmp_path)
+    assert [processes.run(processes.python(code), env=env).stdout for _ in "12"] == ["1\n", "2\n"]
+    assert len(list(tmp_path.glob("s3/lab/runs/*/record"))) == 1
