@@ -71,6 +71,9 @@ class Subjects(Protocol):
     def forget(self, name: str) -> None:
         """Drop the durable object of that name, whose save has been deleted."""
 
+    def save_after_threads(self, most_seconds: float) -> None:
+        """Save the durable objects that have started threads, which an ending node has joined."""
+
 
 class IncomingCall(Task, CallIn):
     """One call that this node serves. A subclass finds the function that its message names."""

@@ -71,6 +71,7 @@ def finish(node: Node, reader: NodeId | None) -> None:
         _join_threads,
         lambda work: threading.Thread(target=work, name="dcesh-ending", daemon=True).start(),
     )
+    node.incoming.subjects.save_after_threads(ENDING_SECONDS)
     run_on_home_thread(node, reader, _run_hooks_and_finalizers)
 
 

@@ -5,10 +5,14 @@ finds the object in a table, or else makes or loads it. Start at `subjects.py`, 
 
     rebuilt.py    an object that each node makes again from its arguments
     durable.py    the caller's side of an object that is saved, and `Network.saved`
+    arguments.py  whether it is opened with the arguments that made it
+    visits.py     one call's use of it, and the pointers that lead into it
     residents.py  such an object in memory, and when it is saved and its replies may leave
+    replies.py    the replies that are saved with it
     turns.py      one chain of calls at a time
     states.py     an object as bytes, without its code
-    records.py    the saved format, and one owner at a time
+    records.py    one owner at a time, and whether a write took effect
+    layout.py     the saved format
     stores.py     a folder or a bucket
 
 It may import the core, `handles` and `shipping`, and filelock and obstore.

@@ -21,12 +21,15 @@ from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.shipping import ANY
 from dcesh_ray.shipping.pinned import Mark, Pinned
-from dcesh_ray.sturdy import records
+from dcesh_ray.sturdy import arguments, records
+from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.stores import is_url, open_store
 
 #: The name is in every message and error, so it is bounded.
 _LONGEST_NAME = 4096
 _DEVICE_SECONDS = 20
+#: Where a handle comes from: `durable` in this network, or the saved state of another object.
+OPENED, RESTORED = 1, 2
 
 
 def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
@@ -41,22 +44,22 @@ def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
             f"durable needs a pinned class or function, which says where `{name}` lives, and got "
             f"{make!r:.60}. Pin it with dc.at(...), and pass it uncalled: durable(name, Meter, 1)"
         )
-    source = DurableSource(Mark(make).find_node(), str.__str__(name), make)
+    source = DurableSource(Mark(make).find_node(), str.__str__(name), make, OPENED)
     return make_handle(source, apply(source, name_of(make), OPEN, args, kwargs))
 
 
 class DurableSource:
     """The `Source` of a durable handle."""
 
-    def __init__(self, node: Node, key: str, make: Pinned) -> None:
-        self.node, self.key, self.make = node, key, make
+    def __init__(self, node: Node, key: str, make: Pinned, origin: int = RESTORED) -> None:
+        self.node, self.key, self.make, self._origin = node, key, make, origin
         self._mark = Mark(make)
         self.locus = self._mark.locus
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.node.is_closed:
             raise closed()
-        return _arrive, (self.key, self.make)
+        return _arrive, (self.key, self.make, self._origin)
 
     def is_here(self, is_branch: bool) -> bool:
         return False  # Even on its own node, a call must wait for its turn and be saved.
@@ -67,17 +70,19 @@ class DurableSource:
     def request(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
         if self.node.is_closed:
             raise closed()
-        making, subject = self._mark.request(args, kwargs), (self.key, method, True)
+        making = self._mark.request(args, kwargs)
+        subject: Any = self.key, method, self._origin
         if method == OPEN:
-            return making._replace(subject=subject)
+            given = {arguments.KEYWORD: arguments.describe(self.make, args, kwargs)}
+            return making._replace(subject=subject, kwargs={**kwargs, **given})
         return making._replace(name=name, args=args, parameters=(), subject=subject)
 
 
-def _arrive(key: str, make: Pinned) -> DurableSource:
-    return DurableSource(current_node(), key, make)
+def _arrive(key: str, make: Pinned, origin: int) -> DurableSource:
+    return DurableSource(current_node(), key, make, origin)
 
 
-def _describe(record: records.Record) -> dict[str, Any]:
+def _describe(record: Record) -> dict[str, Any]:
     return {"class": record.class_name.partition(":")[2], "bytes": record.size, "time": record.time}
 
 
@@ -88,7 +93,7 @@ def _read_one(_: Node, path: str, name: str) -> dict[str, Any] | None:
 
 def _read_names(_: Node, path: str) -> list[str | DceshError]:
     found = records.read_all(open_store(path))
-    return [each.name if isinstance(each, records.Record) else each for each in found]
+    return [each.name if isinstance(each, Record) else each for each in found]
 
 
 def _delete(_: Node, path: str, name: str) -> bool:

@@ -1,29 +1,26 @@
 """The objects of one node that sturdy handles name, and how a call gets to one.
 
 A call to a durable object is a `Visit`. It takes the object's turn, loads the object if need be,
-runs, and hands its reply to the object's `Resident`. A pointer that comes out of such a call has a
-`Tie`, so that a call through that pointer is a visit too.
+runs, and hands its reply to the object's `Resident`.
 """
 
 from __future__ import annotations
 
 import time
 import warnings
-import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
-from dcesh_ray._errors import DceshError, LostChangeWarning, NodeLostError
+from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles.sturdy import OPEN, POINT, Itself
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.node.code import Fragments, exports_in
+from dcesh_ray.node.code import Fragments
 from dcesh_ray.node.incoming import IncomingCall, IncomingRemote
 from dcesh_ray.node.membership import Storage
-from dcesh_ray.node.messages import Receipt, Ret
 from dcesh_ray.scheduler import current_caller, current_task, invoke
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
 from dcesh_ray.scheduler.waiting import PausingEvent, wait_until
@@ -32,7 +29,6 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import (
     GIVEN,
     ByReference,
-    CodeInfo,
     export_of,
     function_info,
     keep,
@@ -40,12 +36,16 @@ from dcesh_ray.serialize.pointers import (
     own_attributes,
 )
 from dcesh_ray.shipping.definitions import CALL, ORIGINAL
+from dcesh_ray.sturdy import arguments
+from dcesh_ray.sturdy.durable import OPENED
+from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.rebuilt import is_function
-from dcesh_ray.sturdy.records import Claim, Record, Superseded
-from dcesh_ray.sturdy.residents import Reply, Resident
+from dcesh_ray.sturdy.records import Claim, Superseded
+from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.states import Names, load_state, name_of
 from dcesh_ray.sturdy.stores import open_store
 from dcesh_ray.sturdy.turns import Turn
+from dcesh_ray.sturdy.visits import Slot, Visit
 
 #: The objects that were used last always stay loaded. Older ones stay within a count and a size.
 _ALWAYS_LOADED, _MOST_LOADED, _MOST_IDLE_BYTES = 8, 256, 64 * 2**20
@@ -54,144 +54,11 @@ CHECKPOINT_SECONDS, WRITING_SECONDS = 5.0, 60.0
 _POLL_SECONDS = 0.01
 
 
-class _Slot:
-    """One durable name on this node, whether or not its object is loaded."""
-
-    def __init__(self, name: str, turn: Turn) -> None:
-        self.name, self.turn = name, turn
-        self._resident: Resident | None = None
-        self._tie: Callable[[], Tie | None] = lambda: None
-        #: What a crash has lost, and the callers that have been told.
-        self.loss = ""
-        self.told: set[NodeId] = set()
-
-    @property
-    def resident(self) -> Resident | None:
-        if self._resident is not None and self._resident.error is not None:
-            self._resident = None
-        return self._resident
-
-    def hold(self, resident: Resident) -> Resident:
-        self._resident, self._tie = resident, lambda: None
-        return resident
-
-    def tie(self, subjects: Subjects, resident: Resident) -> Tie:
-        if (tie := self._tie()) is None or tie.resident is not resident:
-            tie, resident.has_loose_parts = Tie(subjects, self, resident), True
-            self._tie = weakref.ref(tie)
-        return tie
-
-    @property
-    def is_in_use(self) -> bool:
-        return self.turn.is_wanted or self._tie() is not None
-
-
-class Visit:
-    """One call's use of a durable object. Making it waits for the object's turn."""
-
-    resident: Resident | None = None
-    #: The reply that an earlier node has saved for this very call.
-    saved_reply: Ret | None = None
-    may_change = True
-
-    def __init__(
-        self, subjects: Subjects, slot: _Slot, call: IncomingCall, receipt: Receipt | None = None
-    ) -> None:
-        self._subjects, self._slot, self._call, self._receipt = subjects, slot, call, receipt
-        self._is_nested = slot.turn.enter(call)
-        call.visit = self
-
-    @property
-    def _is_inside_another(self) -> bool:
-        return self._is_nested and len(self._slot.turn.inside) > 1
-
-    def begin(self, resident: Resident, may_change: bool = True) -> None:
-        self.resident, self.may_change = resident, may_change
-        if may_change:
-            resident.expect_changes()
-
-    def checkpoint(self) -> None:
-        if self.resident is not None and not self._is_inside_another and self.resident.is_due:
-            self.resident.save()
-            self.resident.expect_changes()
-
-    def end(self, ret: Ret | None) -> None:
-        call, turn, resident = self._call, self._slot.turn, self.resident
-        if ret is not None and self.saved_reply is not None:
-            ret = self.saved_reply._replace(k=ret.k)
-        reply = None if ret is None else Reply(call.sender, ret, self._receipt)
-        try:
-            if resident is not None and ret is not None and exports_in(ret.payload):
-                self._slot.tie(self._subjects, resident).extend_to(ret.payload)
-            if resident is None or self._is_inside_another:
-                if reply is not None:
-                    reply.send(self._subjects.node)
-            elif not self._is_cut_off(resident):
-                is_last = call.worker.is_idle() and not turn.queue
-                resident.end_call(reply, self.may_change, is_last)
-        finally:
-            turn.leave(call)
-
-    def end_step(self) -> None:
-        """End one step of a stream, which takes the turn again for its next."""
-        self._call.visit, resident = None, self.resident
-        try:
-            if resident is not None and not (self._is_inside_another or self._is_cut_off(resident)):
-                resident.end_step()
-        finally:
-            self._slot.turn.leave(self._call)
-
-    def _is_cut_off(self, resident: Resident) -> bool:
-        """Drop the object if the node's ending has stopped this call, which must leave no trace."""
-        if is_cut_off := self._call.cancelled and self._subjects.is_ending:
-            resident.drop(NodeLostError(self._subjects.node.locus, "it was ending"))
-        return is_cut_off
-
-
-class Tie:
-    """Ties the pointers that came out of a durable object to it. They keep it loaded."""
-
-    def __init__(self, subjects: Subjects, slot: _Slot, resident: Resident) -> None:
-        self._subjects, self._slot, self.resident = subjects, slot, resident
-
-    def extend_to(self, payload: Any) -> None:
-        for export in exports_in(payload):
-            if type(export.info) is not CodeInfo:
-                export.tie = self
-
-    def begin(self, call: IncomingCall) -> Visit:
-        visit = Visit(self._subjects, self._slot, call)
-        if self.resident.error is not None:
-            visit.end_step()
-            raise DceshError(
-                f"this points into a copy of `{self._slot.name}` that has been dropped "
-                f"({self.resident.error}). Get it from the durable handle again"
-            )
-        visit.begin(self.resident)
-        return visit
-
-    def turns_for(self, call: IncomingCall) -> _Steps:
-        return _Steps(self, call)
-
-
-class _Steps:
-    """Makes each step of a stream a visit."""
-
-    def __init__(self, tie: Tie, call: IncomingCall) -> None:
-        self._tie, self._call = tie, call
-
-    def __enter__(self) -> None:
-        self._tie.begin(self._call)
-
-    def __exit__(self, *_: object) -> None:
-        self._call.visit.end_step()
-
-
 class Subjects:
     def __init__(self, node: Node) -> None:
         self.node = node
         #: The durable names, the least recently used first.
-        self._slots: OrderedDict[str, _Slot] = OrderedDict()
+        self._slots: OrderedDict[str, Slot] = OrderedDict()
         self._open_store = cache(open_store)
         self.is_ending = self._is_known_to_keeper = False
         #: On the keeper: the nodes that have had a durable object.
@@ -200,37 +67,40 @@ class Subjects:
     @calls_user_code
     def find(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
         message: Any = call.message
-        key, method, is_durable = message.subject
-        if not is_durable:
+        key, method, origin = message.subject
+        if not origin:
             return self._function_for(call, key, fragments[CALL].value(), method)
-        receipt = message.receipt or (0, 0, True)
         with self.node.lock:
-            slot = self._slots.get(key) or _Slot(key, Turn(self.node.lock))
+            slot = self._slots.get(key) or Slot(key, Turn(self.node.lock))
             self._slots[key] = slot
             self._slots.move_to_end(key)
         visit = Visit(self, slot, call, message.receipt)
-        resident = slot.resident
-        if resident is None or (method == OPEN and not self._is_current(resident, fragments)):
-            claim, names = self._claim(key), Names(self.node, fragments[ORIGINAL])
-            resident = self._load(slot, claim, names, is_opening=method == OPEN)
-            if resident is None and receipt[2]:
-                return partial(self._make, slot, claim, names, fragments[CALL])
-        if slot.loss and call.sender not in slot.told:
-            slot.told.add(call.sender)
-            warnings.warn(slot.loss, LostChangeWarning, stacklevel=1)
-        if resident is not None and method != OPEN:
-            visit.saved_reply = resident.reply_to(call.sender, receipt[0])
-            if visit.saved_reply is not None:
-                return _do_nothing
-        if resident is None or not (receipt[2] or method == OPEN):
-            raise NodeLostError(
-                self.node.locus,
-                f"its node ended during this call, which has left no trace in `{key}` since its "
-                "last checkpoint. With `retries` on the mark, the call would have been run again",
-            )
-        if method != OPEN:
-            visit.begin(resident, _may_change(resident.value, method, message.payload))
+        number, _, may_run = message.receipt or (0, 0, True)
+        if method == OPEN:
+            return partial(self._open, visit, fragments, may_run)
+        try:
+            resident = slot.resident or self._reload(slot, fragments, origin)
+            visit.saved_reply = resident.replies.find(call.sender, number)
+        except DceshError as error:
+            if may_run and message.serial == message.k:
+                raise
+            raise DceshError(
+                f"{error}. This call was first sent to another node, and may have been saved there"
+            ) from error
+        slot.warn_of_loss(call.sender)
+        if visit.saved_reply is not None:
+            return _do_nothing
+        if not may_run:
+            raise self._cut_off(key)
+        visit.begin(resident, _may_change(resident.value, method, message.payload))
         return self._function_for(call, key, resident.value, method)
+
+    def _cut_off(self, name: str) -> NodeLostError:
+        return NodeLostError(
+            self.node.locus,
+            f"its node ended during this call, which has left no trace in `{name}` since its "
+            "last checkpoint. With `retries` on the mark, the call would have been run again",
+        )
 
     def _function_for(
         self, call: IncomingRemote, key: str, value: Any, method: str | None
@@ -276,56 +146,94 @@ class Subjects:
         self._make_room()
         return Claim(self._open_store(settings.path), name, storage.network, node.node_id)
 
-    def _is_current(self, resident: Resident, fragments: Fragments) -> bool:
+    @calls_user_code
+    def _open(
+        self, visit: Visit, fragments: Fragments, may_make: bool, /, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Serve `durable`: find the object in memory, or else take its save over, or make it."""
+        slot, given = visit.slot, kwargs.pop(arguments.KEYWORD)
+        names = Names(self.node, fragments[ORIGINAL])
+
+        def check(record: Record) -> None:
+            _class_for(slot.name, record.class_name, names)
+            if args or kwargs:
+                arguments.check(slot.name, record.arguments, given)
+
+        if (resident := slot.resident) is not None and self._is_current(resident, names):
+            check(resident.claim.record)
+        elif (resident := self._load(slot, claim := self._claim(slot.name), names, check)) is None:
+            if not may_make:
+                raise self._cut_off(slot.name)
+            claim.record = claim.record._replace(arguments=arguments.seal(given))
+            value = invoke(fragments[CALL], args, kwargs)
+            value = export_of(value).value if issubclass(type(value), ByReference) else value
+            resident = self._resident(slot, claim, value, names)
+            resident.save()
+            slot.hold(resident)
+        resident.adopt_threads(visit.threads_before)
+        slot.warn_of_loss(visit.sender)
+        return _info_of(resident.value)
+
+    def _is_current(self, resident: Resident, names: Names) -> bool:
         """Say whether the loaded object is still this node's, and of its class as that is now."""
         if len(resident.turn.inside) > 1:
             return True
-        names, kind = Names(self.node, fragments[ORIGINAL]), type(resident.value)
+        kind = type(resident.value)
         with suppress(Superseded):
-            resident.settle()
+            resident.verify()
             if _class_for(resident.name, name_of(kind), names) in (kind, None):
                 return True
+            resident.settle()
         resident.drop(DceshError("it was opened again"))
         return False
 
     @calls_user_code
-    def _load(self, slot: _Slot, claim: Claim, names: Names, is_opening: bool) -> Resident | None:
+    def _reload(self, slot: Slot, fragments: Fragments, origin: int) -> Resident:
+        """Load the object for a call through a handle, unless another program has displaced us."""
+        claim, names = self._claim(slot.name), Names(self.node, fragments[ORIGINAL])
+        network = self._storage().network
+
         def check(record: Record) -> None:
             _class_for(slot.name, record.class_name, names)
-            self._check_owner(record, is_opening)
+            # A handle out of a saved state opens its object at its first call, and only then.
+            has_owned = origin == OPENED or any(network == each for each, _ in record.takeovers)
+            if has_owned and record.network != network:
+                raise DceshError(
+                    f"`{record.name}` has been opened by another program, so this call is refused. "
+                    "It has one owner at a time: dc.durable(...) takes it back"
+                )
 
-        if (found := claim.take(check)) is None:
-            if is_opening:
-                return None
+        if (resident := self._load(slot, claim, names, check)) is None:
             raise DceshError(
                 f"`{slot.name}` has no save in {claim.store.path}, as `{self.node.locus}` sees it. "
                 "It has been deleted, or the locus has moved to a machine that cannot see that "
                 "folder: set `storage_path` in the topology to a shared folder or a URL"
             )
+        return resident
+
+    @calls_user_code
+    def _load(
+        self, slot: Slot, claim: Claim, names: Names, check: Callable[[Record], None]
+    ) -> Resident | None:
+        """Take the save over and load it, if there is one. `check` may refuse that."""
+
+        def prepare(record: Record) -> None:
+            check(record)
+            self._ask_to_hand_over(record)
+
+        if (found := claim.take(prepare)) is None:
+            return None
         if found.at_risk:
-            when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(found.time))
-            slot.told, slot.loss = (
-                set(),
-                (
-                    f"`{slot.name}` has gone back to its save of {when}, as its last owner ended "
-                    f"without saving. The changes of up to {found.at_risk:g} s of calls are lost "
-                    "(`checkpoint_interval`)"
-                ),
-            )
+            slot.note_loss(found)
         value = load_state(slot.name, claim.open_state(), names)
         return slot.hold(self._resident(slot, claim, value, names))
 
-    def _check_owner(self, record: Record, is_opening: bool) -> None:
-        """Have another node of this network hand the object over, or refuse a later program's."""
-        node, network, owner = self.node, self._storage().network, NodeId(record.owner)
-        if record.network == network and owner and owner != node.node_id:
+    def _ask_to_hand_over(self, record: Record) -> None:
+        """If another node of this network has the object, have it save and let go."""
+        node, owner = self.node, NodeId(record.owner)
+        if record.network == self._storage().network and owner and owner != node.node_id:
             with suppress(NodeLostError):
                 node.ask(owner, _hand_over, record.name)
-        elif record.network > network and not is_opening:
-            raise DceshError(
-                f"`{record.name}` has been opened by another program, so this call is refused. It "
-                "has one owner at a time: dc.durable(...) takes it back"
-            )
 
     def hand_over(self, name: str) -> None:
         """Save an object and let go of it, after the calls to it that have come so far."""
@@ -341,17 +249,7 @@ class Subjects:
         self.node.on_home_thread(release)
         is_done.wait()
 
-    @calls_user_code
-    def _make(
-        self, slot: _Slot, claim: Claim, names: Names, make: Any, /, *args: Any, **kwargs: Any
-    ) -> Any:
-        value = invoke(make, args, kwargs)
-        value = export_of(value).value if issubclass(type(value), ByReference) else value
-        resident = self._resident(slot, claim, value, names)
-        resident.save()
-        return _info_of(slot.hold(resident).value)
-
-    def _resident(self, slot: _Slot, claim: Claim, value: Any, names: Names) -> Resident:
+    def _resident(self, slot: Slot, claim: Claim, value: Any, names: Names) -> Resident:
         interval = 0 if self.is_ending else self._storage().of(self.node.locus).interval
         return Resident(self.node, slot.turn, claim, value, names, interval)
 
@@ -367,14 +265,14 @@ class Subjects:
             count, size = count - 1, size - own
             self._unload(slot, "it was not in use")
 
-    def _unload(self, slot: _Slot, why: str) -> None:
+    def _unload(self, slot: Slot, why: str) -> None:
         slot.turn.enter(caller := current_caller())
         try:
             with suppress(DceshError):  # An object that cannot be saved now stays loaded.
                 if (resident := slot.resident) is not None:
                     resident.settle()
-                    resident.claim.release()
                     resident.drop(DceshError(why))
+                    resident.claim.release()
                 with self.node.lock:
                     if not slot.turn.queue and self._slots.get(slot.name) is slot:
                         del self._slots[slot.name]
@@ -390,15 +288,23 @@ class Subjects:
     def save_all(self, most_seconds: float) -> None:
         """Make every save due, and wait for those saves. The node is about to end."""
         self.is_ending = True
+        self._save_last(self._residents(), most_seconds)
+
+    def save_after_threads(self, most_seconds: float) -> None:
+        self._save_last([each for each in self._residents() if each.threads], most_seconds)
+
+    def _residents(self) -> list[Resident]:
         with self.node.lock:
-            residents = [each for slot in self._slots.values() if (each := slot.resident)]
+            return [each for slot in self._slots.values() if (each := slot.resident)]
+
+    def _save_last(self, residents: list[Resident], most_seconds: float) -> None:
         for resident in residents:
             resident.end_interval()
         wait = partial(wait_until, obeys_timeout=False, poll=_POLL_SECONDS)
         start = time.monotonic()
         while not wait(lambda: all(r.is_settled for r in residents), CHECKPOINT_SECONDS):
             is_late = time.monotonic() - start + CHECKPOINT_SECONDS > most_seconds
-            if is_late or not any(each.is_writing for each in residents):
+            if is_late or not any(each.is_saving for each in residents):
                 return
 
 

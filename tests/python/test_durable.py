@@ -92,7 +92,7 @@ def saved_rows(ledger, name="books"):
 
 def test_an_object_is_made_once_and_is_there_in_the_next_network(net, folder):
     assert dc.durable("books", Ledger, 1).add(2) == 2
-    assert dc.durable("books", Ledger, "ignored").add(3) == 3
+    assert dc.durable("books", Ledger, 1).add(3) == 3
     net.close()
     saved = dc.connect({"storage_path": folder, "loci": LOCI}).saved
     assert (list(saved), saved["books"]["class"]) == (["books"], "Ledger")
@@ -213,7 +213,7 @@ def test_a_function_or_a_built_in_class_can_make_the_object(net):
     zeros = dc.at("db")(lambda n: np.zeros(n))
     dc.durable("zeros", zeros, 100_000)[5] = 7
     unload("table"), unload("zeros")
-    assert (dc.fetch(table), dc.durable("zeros", zeros, 1).sum()) == ({"a": 1, "b": 2}, 7)
+    assert (dc.fetch(table), dc.durable("zeros", zeros).sum()) == ({"a": 1, "b": 2}, 7)
 
 
 def test_the_object_meets_its_class_as_it_is_now(cell):
@@ -274,10 +274,10 @@ def test_a_damaged_save_is_an_error_and_is_left_as_it_is(net, folder, file, dama
 
 def test_a_newer_format_is_refused_and_can_be_deleted(net, folder):
     dc.durable("books", Ledger)
-    (folder / key_of("books") / "record").write_bytes(b"dcesh-object 2 anything")
-    with pytest.raises(dc.DceshError, match=r"has format 2.*upgrade"):
+    (folder / key_of("books") / "record").write_bytes(b"dcesh-object 3 anything")
+    with pytest.raises(dc.DceshError, match=r"has format 3.*upgrade"):
         dc.durable("books", Ledger)
-    with pytest.warns(UserWarning, match="has format 2"):
+    with pytest.warns(UserWarning, match="has format 3"):
         assert not net.saved
     del net.saved["books"]
     assert not (folder / key_of("books")).exists()
@@ -395,10 +395,9 @@ def test_mistakes_name_their_fix(net):
     assert not net.saved
 
 
-SAMPLE = Path(__file__).parents[1] / "sturdy" / "format-1"
-
-
-def test_the_checked_in_sample_of_format_1_opens(tmp_path):
-    shutil.copytree(SAMPLE / "store", tmp_path / ".dcesh")
-    done = processes.run([sys.executable, SAMPLE / "program.py", "check"], cwd=tmp_path)
+@pytest.mark.parametrize("sample", ["format-1", "format-2"])
+def test_the_checked_in_sample_of_each_format_opens(tmp_path, sample):
+    sample = Path(__file__).parents[1] / "sturdy" / sample
+    shutil.copytree(sample / "store", tmp_path / ".dcesh")
+    done = processes.run([sys.executable, sample / "program.py", "check"], cwd=tmp_path)
     assert done.returncode == 0, done.stderr

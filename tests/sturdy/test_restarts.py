@@ -83,6 +83,19 @@ def test_without_retries_a_cut_off_call_gives_its_saved_result_or_leaves_no_trac
     assert counter.count == 2
 
 
+def test_a_call_that_a_callbacks_call_has_partly_saved_is_not_run_again(net):
+    counter, given = dc.durable("nested", dc.at("one", retries=9)(Counter)), []
+
+    def take_one_and_kill():
+        count, pid = counter.bump()
+        given.append(count)
+        os.kill(pid, 9)
+
+    with pytest.raises(dc.NodeLostError, match="Part of this call may have been saved"):
+        counter.bump(take_one_and_kill)
+    assert (given, counter.count) == ([2], 2)
+
+
 def test_a_long_call_goes_on_from_its_checkpoint(net):
     steps = []
 
