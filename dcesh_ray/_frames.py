@@ -114,17 +114,25 @@ def has_interrupted_us(frame: FrameType | None) -> bool:
 
 @functools.cache
 def _installed_roots() -> tuple[str, ...]:
-    installed = [sys.base_prefix + os.sep + "lib", *site.getsitepackages(), site.USER_SITE]
-    return tuple(os.path.abspath(root) for root in installed if root)
+    """Return the folders of installed code, each with a separator at its end."""
+    libraries = [os.path.join(sys.base_prefix, name) for name in ("lib", sys.platlibdir)]
+    installed = [*libraries, *site.getsitepackages(), site.USER_SITE]
+    return tuple(os.path.join(os.path.abspath(root), "") for root in installed if root)
 
 
 def is_installed(path: str) -> bool:
     """Say whether a file belongs to Python or an installed package, and so is not the user's."""
     parts = Path(path).parts
     is_package = "site-packages" in parts or "dist-packages" in parts
-    return is_package or os.path.normcase(os.path.abspath(path)).startswith(
-        tuple(map(os.path.normcase, _installed_roots()))
-    )
+    whole = os.path.normcase(os.path.join(os.path.abspath(path), ""))
+    return is_package or whole.startswith(tuple(map(os.path.normcase, _installed_roots())))
+
+
+def is_within(module: object, packages: tuple[str, ...]) -> bool:
+    """Say whether a module's name is one of `packages`, or that of a submodule of one."""
+    name = str(module)
+    # Most names fail the first test, which is the quicker.
+    return name.startswith(packages) and f"{name}.".startswith(tuple(f"{p}." for p in packages))
 
 
 class Site(NamedTuple):

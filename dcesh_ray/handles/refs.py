@@ -17,6 +17,7 @@ from dcesh_ray._frames import (
     hiding_our_frames,
     is_installed,
     is_ours,
+    is_within,
 )
 from dcesh_ray.handles.context import here
 from dcesh_ray.handles.methods import (
@@ -52,7 +53,7 @@ from dcesh_ray.serialize.pointers import (
 )
 
 #: These modules choose what to do by `__class__`, and must see that a ref is a ref.
-_NOT_MISLED = ("json.encoder", "dataclasses", "IPython.")
+_NOT_MISLED = ("json.encoder", "dataclasses", "IPython")
 _OWN_SLOTS = frozenset(
     {
         "_address",
@@ -168,7 +169,7 @@ class RefBase:
     def __class__(self) -> Any:
         """Make `isinstance` go by the object's class."""
         asker = sys._getframe().f_back
-        if asker is not None and str(asker.f_globals.get("__name__")).startswith(_NOT_MISLED):
+        if asker is not None and is_within(asker.f_globals.get("__name__"), _NOT_MISLED):
             return type(self)
         found = self._mimicked_class()
         return found if found is not None and _may_mimic(found) else type(self)

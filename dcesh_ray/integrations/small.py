@@ -10,6 +10,7 @@ from importlib.machinery import ExtensionFileLoader
 from types import CodeType, ModuleType
 from typing import Any
 
+from dcesh_ray._frames import is_within
 from dcesh_ray.integrations import ClassOrigin, Integration, Span
 
 
@@ -114,7 +115,7 @@ _SORTING = ("scipy.linalg._decomp_schur", "scipy.linalg._decomp_qz")
 
 def _is_scipy_solver(code: CodeType, space: dict[str, Any]) -> bool:
     module = str(space.get("__name__"))
-    if not module.startswith(_PACKAGES):
+    if not is_within(module, _PACKAGES):
         return module in _SORTING
     # Some functions reach their compiled part through an attribute, so the whole module counts.
     return any(map(_is_compiled_part_of_scipy, list(space.values())))

@@ -117,7 +117,7 @@ def _join_threads() -> None:
 
 
 def _is_waited_for(thread: threading.Thread) -> bool:
-    is_users = thread is not threading.main_thread() and not thread.name.startswith("dcesh")
+    is_users = thread is not threading.main_thread() and not thread.name.startswith("dcesh-")
     return is_users and not thread.daemon and thread.is_alive()
 
 

@@ -23,6 +23,7 @@ import cloudpickle
 
 from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray._errors import TransferError
+from dcesh_ray._frames import is_within
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize import (
     classes,
@@ -121,7 +122,7 @@ def pack_simple(endpoint: Endpoint, args: tuple[Any, ...]) -> tuple[Any, ...] | 
 
 
 def _may_be_pure(function: FunctionType) -> bool:
-    return str(function.__module__).startswith(identities.PURE_LIBRARIES)
+    return is_within(function.__module__, identities.PURE_LIBRARIES)
 
 
 def _rebuilds_values(named: Any) -> bool:

@@ -18,7 +18,7 @@ import weakref
 from types import ModuleType
 from typing import Any
 
-from dcesh_ray._frames import PACKAGE
+from dcesh_ray._frames import PACKAGE, is_within
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.serialize.kinds import is_immutable
 
@@ -165,7 +165,7 @@ def _name_of_pure(function: Any) -> Name | None:
     if not (owner is None or isinstance(owner, ModuleType)):
         return None
     module, name = getattr(function, "__module__", None), getattr(function, "__name__", "")
-    if module is not None and not str(module).startswith(PURE_LIBRARIES):
+    if module is not None and not is_within(module, PURE_LIBRARIES):
         return None
     for home in (str(module), *_HOMES):
         if getattr(sys.modules.get(home), "__dict__", {}).get(name) is function:
@@ -202,7 +202,7 @@ def make_pure(recipe: bytes, pointer: Any) -> Any:
 def is_for_the_language() -> bool:
     """Tell whether a `.dcesh` program is making the call, as there every function stays home."""
     frame: Any = sys._getframe()
-    while frame is not None and str(frame.f_globals.get("__package__")).startswith(_PACKING):
+    while frame is not None and is_within(frame.f_globals.get("__package__"), _PACKING):
         if frame.f_code.co_filename.startswith(_LANGUAGE):
             return True
         frame = frame.f_back

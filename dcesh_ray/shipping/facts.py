@@ -146,7 +146,7 @@ def _registers(statement: ast.stmt, imported: dict[str, str]) -> bool:
     for call in [statement.value] if is_expression else getattr(statement, "decorator_list", ()):  # type: ignore[attr-defined]
         origin = imported.get(_first_name(call))
         name = _last_name(getattr(call, "func", call))
-        if origin is not None and not origin.startswith("atexit") and "register" in name.lower():
+        if origin and origin.partition(".")[0] != "atexit" and "register" in name.lower():
             return True
     return False
 

@@ -315,3 +315,10 @@ def test_asdict_leaves_a_ref_as_it_is(net, value):
     far = dc.at("A")(lambda: dc.ref(value))()
     record = dataclasses.make_dataclass("Record", ["part"])(far)
     assert dataclasses.asdict(record)["part"] is far is dataclasses.astuple(record)[0]
+
+
+@pytest.mark.parametrize("module", ["dataclasses_json", "json.encoder_tools", "IPythonic"])
+def test_a_module_named_like_a_library_sees_a_refs_class(module):
+    space = {"__name__": module, "value": dc.ref([])}
+    assert eval("isinstance(value, list)", space)
+    assert not eval("isinstance(value, list)", space | {"__name__": "dataclasses"})

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch.utils.hooks import RemovableHandle
 
+from dcesh_ray._frames import is_within
 from dcesh_ray.integrations import Integration
 from dcesh_ray.integrations.torch import internals, submodules, tensors  # noqa: F401 (a hook)
 from dcesh_ray.integrations.torch.gradients import TorchGradients
@@ -19,7 +20,7 @@ from dcesh_ray.integrations.torch.modes import TorchMode
 
 def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
     module = str(space.get("__name__"))
-    return code.co_name in internals.SOLVER_FUNCTIONS or module.startswith(internals.SOLVER_MODULES)
+    return code.co_name in internals.SOLVER_FUNCTIONS or is_within(module, internals.SOLVER_MODULES)
 
 
 _STORAGES = dict.fromkeys((torch.TypedStorage, torch.UntypedStorage), tensors.reduce_storage)

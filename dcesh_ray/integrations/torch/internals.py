@@ -21,7 +21,7 @@ _C: Any = torch._C
 
 #: The functions and modules that are not re-entrant: autograd, `vmap`, compiling and tracing.
 SOLVER_FUNCTIONS = ("_engine_run_backward",)
-SOLVER_MODULES = ("torch._functorch.", "torch._dynamo.eval_frame", "torch.jit._trace")
+SOLVER_MODULES = ("torch._functorch", "torch._dynamo.eval_frame", "torch.jit._trace")
 
 # Tensors and models
 
