@@ -7,6 +7,7 @@ arrives. The locus has a function that applies the changes, and one that starts 
 from __future__ import annotations
 
 import _thread
+import builtins
 import functools
 import logging
 import operator
@@ -19,7 +20,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from contextvars import copy_context
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from dcesh_ray._cpython import LEVEL_CACHE
 from dcesh_ray._frames import PACKAGE, Site, call_site
@@ -218,7 +219,11 @@ class FilterWatch:
         if warnings.filters is self._list and warnings.filters == self._copy:
             return None
         self._list, self._copy = warnings.filters, list(warnings.filters)
-        return [(a, text, _name_of(c), module, line) for a, text, c, module, line in self._copy]
+        return [
+            (action, text, _name_of(category), module, line)
+            for action, text, categories, module, line in self._copy
+            for category in _classes_in(categories)
+        ]
 
     def show(self, warned: Warned, caller: Site | None) -> None:
         site = caller if warned.is_for_the_caller and caller else warned.site
@@ -230,6 +235,17 @@ class FilterWatch:
             )
         except Warning:  # It is too late to raise it.
             warnings.showwarning(warning, type(warning), site.file, site.line)
+
+
+def _classes_in(categories: Any) -> list[type]:
+    """Flatten a filter's category, which may be anything that `issubclass` takes.
+
+    `simplefilter` checks nothing, so it may also be something that names no class at all.
+    """
+    if isinstance(categories, type):
+        return [categories]
+    members = categories if isinstance(categories, tuple) else get_args(categories)
+    return [category for member in members for category in _classes_in(member)]
 
 
 def _name_of(category: type) -> tuple[str, str]:
@@ -257,8 +273,8 @@ class _ByName(type):
 
 @functools.cache
 def _category(module: str, name: str) -> type:
-    if module == "builtins":
-        return getattr(sys.modules[module], name)  # type: ignore[no-any-return]
+    if module == "builtins" and isinstance(builtin := getattr(builtins, name, None), type):
+        return builtin
     return _ByName(name, (Warning,), {"__module__": module, "__qualname__": name})
 
 

@@ -231,3 +231,23 @@ def test_a_nodes_streams_describe_themselves_as_files_do(net):
     names = "name", "mode", "encoding", "errors"
     described = dc.at("A")(lambda: [getattr(sys.stderr, name) for name in names])()
     assert described == ["<stderr>", "w", "utf-8", "backslashreplace"]
+
+
+@pytest.mark.needs_processes("output")
+@pytest.mark.parametrize(
+    "category",
+    [
+        (FutureWarning, UserWarning),
+        (FutureWarning, (BytesWarning, UserWarning), ()),
+        FutureWarning | UserWarning,
+        (UserWarning, type("Unlisted", (Warning,), {"__module__": "builtins"})),
+    ],
+)
+def test_a_filter_may_have_any_category_that_issubclass_takes(net, category):
+    warn = dc.at("A")(lambda kind: warnings.warn("careful", kind, stacklevel=1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", category)
+        warn(RuntimeWarning)
+        with pytest.raises(UserWarning, match="careful"):
+            warn(UserWarning)
