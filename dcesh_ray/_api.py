@@ -19,7 +19,7 @@ from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node, current_network, run_text
 from dcesh_ray.handles import broadcasts
 from dcesh_ray.handles.batches import batched
-from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.scheduler.waiting import Timeout
 from dcesh_ray.shipping.executor import LocusExecutor
 from dcesh_ray.sturdy import subjects
 from dcesh_ray.sturdy.durable import open_durable
@@ -84,21 +84,24 @@ def checkpoint() -> None:
 
 
 def batch(
-    max_batch_size: int = 10, batch_wait_timeout_s: float = 0
+    max_batch_size: int = 10, batch_wait_timeout_s: float = 0, *, split_on_error: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Let calls share a run: each passes one item a parameter, and the body gets a list of each.
 
-    The body returns a list, and must be safe to repeat, as a batch that fails is split and run
-    again. With no wait, a batch is what came while the last one ran.
+    The body returns a list. With no wait, a batch is what came while the last one ran. A batch that
+    raises fails all its callers. With `split_on_error`, the body is safe to repeat, and the halves
+    of such a batch run again on fresh copies of their items.
     """
     size, wait = max_batch_size, batch_wait_timeout_s
+    if not isinstance(split_on_error, bool):
+        raise TypeError(f"split_on_error is True or False, not {split_on_error!r}")
     if callable(size):  # It was written with no brackets.
-        return batched(size, 10, 0)
+        return batched(size, 10, 0, split_on_error)
     if not isinstance(size, Integral) or not isinstance(wait, Real):
         raise TypeError(f"batch takes a whole size and a number of seconds, not {size!r}, {wait!r}")
     if size < 1 or not 0 <= wait < inf:
         raise ValueError(f"batch takes a size of 1 or more and 0 s or more, not {size} and {wait}")
-    return partial(batched, size=int(size), wait=float(wait))
+    return partial(batched, size=int(size), wait=float(wait), splits=split_on_error)
 
 
 @hiding_our_frames
@@ -171,13 +174,14 @@ def loci(pool: str) -> list[str]:
 def timeout(seconds: float) -> AbstractContextManager[None]:
     """Limit the time of the remote calls in a block, as in `with timeout(5):`.
 
-    When the time is up they are cancelled, and `TimeoutError` is raised.
+    When the time is up they are cancelled, and `TimeoutError` is raised. The value can be entered
+    again, also from other threads, and each block has the whole time.
     """
     if not isinstance(seconds, Real) or isinstance(seconds, bool):
         raise TypeError(f"timeout takes a number of seconds, not {seconds!r}")
     if not float(seconds) >= 0:
         raise ValueError(f"timeout takes 0 seconds or more, not {seconds}")
-    return Deadline(float(seconds))
+    return Timeout(float(seconds))
 
 
 class Executor(LocusExecutor):

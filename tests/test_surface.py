@@ -25,7 +25,7 @@ SIGNATURES = {
     "loci": "(pool)",
     "submit": "(f, /, *args, **kwargs)",
     "parmap": "(f, items, *, progress=False, return_exceptions=False)",
-    "batch": "(max_batch_size=10, batch_wait_timeout_s=0)",
+    "batch": "(max_batch_size=10, batch_wait_timeout_s=0, *, split_on_error=False)",
     "broadcast": "(value)",
 }
 

@@ -1,8 +1,11 @@
 """`batch`: calls that come at about the same time share one run of their function.
 
-Callers join a line. The first in it *leads*: it runs the body for itself and those behind it, hands
-out the results, and wakes the next leader. So batching needs no thread, and no network. A leader
-that is cancelled only leaves the line, and the next one runs the others' items again.
+Callers join a line. When no run is under way, the first in the line *leads*: it lets others join,
+starts the run, and then waits like any of them.
+
+A run belongs to no caller. It is a task, a thread or an asyncio task of its own, with a new chain
+and an empty context, so no caller's timeout, cancellation or context variables reach it. It is
+cancelled only when all its callers have left.
 """
 
 from __future__ import annotations
@@ -10,163 +13,40 @@ from __future__ import annotations
 import asyncio
 import functools
 import inspect
+import threading
 from _thread import allocate_lock
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError
 from contextlib import suppress
-from itertools import islice
+from contextvars import Context
+from functools import partial
 from time import monotonic
 from typing import Any
 
-from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hide_our_frames
+from dcesh_ray.handles.batch_items import Batch, Item, Options
 from dcesh_ray.handles.callables import RemoteCallable
-from dcesh_ray.handles.context import find_node
-from dcesh_ray.scheduler import current_caller, current_task
+from dcesh_ray.handles.context import current_node, find_node
+from dcesh_ray.handles.jobs import Branch
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.scheduler import Cancelled, Task, UserThread, current_caller, current_task
+from dcesh_ray.scheduler.chains import new_chain
 from dcesh_ray.scheduler.coroutines import loop_for_waiting
 from dcesh_ray.scheduler.waiting import await_in_time, soon_if_open, wait_until
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import is_async
 
 
-class _Item:
-    """One caller's arguments, and then what came of them."""
-
-    value: Any = None
-    error: Exception | None = None
-    is_done = False
-
-    def __init__(self, row: Args, wake: Callable[[], object]) -> None:
-        self.row, self.wake = row, wake
-
-    def result(self) -> Any:
-        if self.error is None:
-            return self.value
-        raise vars(self).pop("error")
-
-
-class Batcher:
-    """The lines of one batched function: one for each node, and for a method each instance."""
-
-    def __init__(
-        self, name: str, parameters: list[tuple[str, bool]], size: int, wait: float
-    ) -> None:
-        """`parameters` has each one's name, and whether it must be given by keyword."""
-        self._fields = name, parameters, size, wait
-        self._name, self.size, self.wait = name, size, wait
-        self._count = len(parameters)
-        self._keywords = [name for name, is_keyword in parameters if is_keyword]
-        self._is_method = parameters[0][0] in ("self", "cls")
-        self._lines: dict[Hashable, deque[_Item]] = {}
-        self._lock = allocate_lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Batcher, self._fields
-
-    def join(self, body: Any, args: Args, kwargs: Kwargs, wake: Callable[[], object]) -> _Place:
-        if kwargs or self._keywords or len(args) != self._count:
-            bound = inspect.signature(body).bind(*args, **kwargs)
-            bound.apply_defaults()
-            args = tuple(bound.arguments.values())
-        item, key = _Item(args, wake), (find_node(), self._is_method and id(args[0]))
-        with self._lock:
-            line = self._lines.setdefault(key, deque())
-            line.append(item)
-            if self.wait and len(line) == self.size:
-                line[0].wake()
-        # A call in a line holds none of a locus's `max_concurrency` threads, or those would cap it.
-        if (task := current_task()) is not None and (free := task.owner.on_done) is not None:
-            task.owner.on_done = None
-            free()
-        return _Place(self, key, line, item)
-
-    def leave(self, key: Hashable, line: deque[_Item], items: list[_Item]) -> None:
-        """Take these out of the line, and wake them and whoever now leads."""
-        with self._lock:
-            for item in items:
-                with suppress(ValueError):
-                    line.remove(item)
-                    item.wake()
-            if line:
-                line[0].wake()
-            elif self._lines.get(key) is line:
-                del self._lines[key]
-
-    def front_of(self, line: deque[_Item]) -> list[_Item]:
-        with self._lock:
-            return list(islice(line, self.size))
-
-    def arguments_for(self, items: list[_Item]) -> tuple[list[Any], Kwargs]:
-        columns: list[Any] = [list(each) for each in zip(*(i.row for i in items), strict=True)]
-        if self._is_method:
-            columns[0] = columns[0][0]
-        split = self._count - len(self._keywords)
-        return columns[:split], dict(zip(self._keywords, columns[split:], strict=True))
-
-    def hand_out(self, items: list[_Item], results: Any) -> None:
-        is_list = isinstance(results, Sized) and not isinstance(
-            results, Mapping | set | str | bytes
-        )
-        values = []
-        with suppress(TypeError):  # An array with no dimensions has a `__len__` that raises.
-            values = list(results) if is_list else []
-        for index, item in enumerate(items):
-            if len(values) == len(items):
-                item.value = values[index]
-            else:
-                gave = f"{len(values)} results" if values else f"a {type(results).__name__}"
-                item.error = DceshError(
-                    f"the batched function `{self._name}` was given {len(items)} items, and gave "
-                    f"{gave}. It must return a list with one result for each"
-                )
-            item.is_done = True
-
-
-class _Place:
-    """One caller's place in a line."""
-
-    def __init__(self, batcher: Batcher, key: Hashable, line: deque[_Item], item: _Item) -> None:
-        self._batcher, self._key, self.line, self.item = batcher, key, line, item
-        self._batch: list[_Item] = []
-        self._groups: list[list[_Item]] = []
-        self._full_at = monotonic() + batcher.wait
-
-    def is_called(self) -> bool:
-        """Say whether the caller has its result, or must now lead."""
-        with suppress(IndexError):
-            return self.item.is_done or self.line[0] is self.item
-        return True
-
-    def is_full(self) -> bool:
-        return len(self.line) >= self._batcher.size
-
-    def seconds_to_fill(self) -> float:
-        return self._full_at - monotonic()
-
-    def groups(self) -> Iterator[list[_Item]]:
-        """Give the batch, and after each `fail` the two halves of the group that has failed."""
-        self._batch = self._batcher.front_of(self.line)
-        self._groups = [self._batch]
-        while self._groups:
-            yield self._groups.pop()
-
-    def fail(self, group: list[_Item], error: Exception) -> None:
-        if len(group) > 1:
-            self._groups += group[len(group) // 2 :], group[: len(group) // 2]
-        else:
-            hide_our_frames(error)
-            group[0].error, group[0].is_done = error, True
-
-    def leave(self) -> None:
-        done = [item for item in self._batch if item.is_done]
-        if self._batch or not self.item.is_done:
-            self._batcher.leave(self._key, self.line, [*done, self.item])
-
-
-def batched(body: Any, size: int, wait: float) -> Callable[..., Any]:
+def batched(body: Any, size: int, wait: float, splits: bool) -> Callable[..., Any]:
     if isinstance(body, RemoteCallable) or not inspect.isfunction(body):
         raise TypeError(
             f"batch goes on a plain function or method, under any @dc.at(...), and got {body!r:.60}"
+        )
+    if inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body):
+        raise TypeError(
+            f"`{name_of(body)}` cannot be batched, as it is a generator. Have it return a list "
+            "with one result for each item, or batch a function that makes one step"
         )
     parameters = list(inspect.signature(body).parameters.values())
     names = [each.name for each in parameters]
@@ -175,8 +55,9 @@ def batched(body: Any, size: int, wait: float) -> Callable[..., Any]:
         raise TypeError(
             f"`{name_of(body)}` cannot be batched: it needs named parameters, each to get a list"
         )
-    kinds = [(each.name, each.kind is each.KEYWORD_ONLY) for each in parameters]
-    batcher = Batcher(name_of(body), kinds, size, wait)
+    keywords = tuple(each.name for each in parameters if each.kind is each.KEYWORD_ONLY)
+    is_method = names[0] in ("self", "cls")
+    batcher = Batcher(Options(name_of(body), len(names), keywords, is_method, size, wait, splits))
 
     @calls_user_code
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -189,29 +70,149 @@ def batched(body: Any, size: int, wait: float) -> Callable[..., Any]:
     return functools.wraps(body)(call_async if is_async(body) else call)
 
 
+class _Line:
+    """The callers that can share a run. Its batcher's lock guards it."""
+
+    def __init__(self, key: Hashable) -> None:
+        self.key = key
+        self.waiting: deque[Item] = deque()
+        self.run: _Run | None = None
+
+
+class Batcher:
+    """The lines of one batched function: one for each node, instance and user's event loop."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self._lines: dict[Hashable, _Line] = {}
+        self._lock = allocate_lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batcher, (self.options,)
+
+    def row_of(self, body: Any, args: Args, kwargs: Kwargs) -> Args:
+        if not (kwargs or self.options.keywords) and len(args) == self.options.arity:
+            return args
+        bound = inspect.signature(body).bind(*args, **kwargs)
+        bound.apply_defaults()
+        return tuple(bound.arguments.values())
+
+    def join(self, item: Item, loop: asyncio.AbstractEventLoop | None) -> _Line:
+        key = find_node(), self.options.is_method and id(item.row[0]), loop
+        with self._lock:
+            if (line := self._lines.get(key)) is None:
+                line = self._lines[key] = _Line(key)
+            line.waiting.append(item)
+            if self.options.wait and len(line.waiting) == self.options.size:
+                line.waiting[0].wake()
+        return line
+
+    def leave(self, line: _Line, item: Item) -> None:
+        """Withdraw an item that has no result yet, and cancel a run that nobody waits for."""
+        with self._lock:
+            if item.is_done or not item.is_wanted:
+                return
+            item.is_wanted = False
+            with suppress(ValueError):
+                line.waiting.remove(item)
+            self._move_on(line)
+            run = line.run
+        if run is not None and not any(it.is_wanted and not it.is_done for it in run.batch.items):
+            run.cancel()
+
+    def take_run(self, line: _Line, leader: Item) -> _Run | None:
+        """Make the front of the line its next run, unless `leader` has been withdrawn meanwhile."""
+        with self._lock:
+            if not leader.is_wanted:
+                return None
+            count = min(len(line.waiting), self.options.size)
+            batch = Batch(self.options, [line.waiting.popleft() for _ in range(count)])
+            line.run = _Run(batch, partial(self._end_run, line))
+            return line.run
+
+    def _end_run(self, line: _Line) -> None:
+        with self._lock:
+            line.run = None
+            self._move_on(line)
+
+    def _move_on(self, line: _Line) -> None:
+        if line.run is not None:
+            return
+        if line.waiting:
+            line.waiting[0].wake()
+        elif self._lines.get(line.key) is line:
+            del self._lines[line.key]
+
+
+class _Place:
+    """One caller's place in a line."""
+
+    def __init__(
+        self, batcher: Batcher, item: Item, loop: asyncio.AbstractEventLoop | None = None
+    ) -> None:
+        self._batcher, self.item = batcher, item
+        self._full_at = monotonic() + batcher.options.wait
+        self.line = batcher.join(item, loop)
+        task = current_task()
+        self._owner = owner = None if task is None else task.owner
+        if owner is not None:
+            # A cancelled task cannot unwind while the run has its thread, so it leaves as a child.
+            owner.adopt(self)
+            # A waiting call holds none of the `max_concurrency` threads, or they would cap a batch.
+            if (free := owner.on_done) is not None:
+                owner.on_done = None
+                free()
+
+    def is_called(self) -> bool:
+        """Say whether the caller has its result, or must now lead."""
+        with suppress(IndexError):
+            return self.item.is_done or (
+                self.line.run is None and self.line.waiting[0] is self.item
+            )
+        return False
+
+    def is_full(self) -> bool:
+        return len(self.line.waiting) >= self._batcher.options.size
+
+    def seconds_to_fill(self) -> float:
+        return self._full_at - monotonic()
+
+    def take_run(self) -> _Run | None:
+        return self._batcher.take_run(self.line, self.item)
+
+    def cancel(self) -> None:
+        self._batcher.leave(self.line, self.item)
+        if not self.item.is_done:
+            self.item.fail(Cancelled())
+
+    def leave(self) -> None:
+        self._batcher.leave(self.line, self.item)
+        if self._owner is not None:
+            self._owner.children.discard(self)
+
+
 @calls_user_code
 def _call(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -> Any:
-    place = batcher.join(body, args, kwargs, current_caller().wake)
-    try:
-        wait_until(place.is_called)
-        if not place.item.is_done:
-            _let_others_join(place)
-            for group in place.groups():
-                columns, keywords = batcher.arguments_for(group)
-                try:
-                    batcher.hand_out(group, body(*columns, **keywords))
-                except Exception as error:
-                    place.fail(group, error)
-    finally:
-        place.leave()
+    caller = current_caller()
+    with caller:
+        place = _Place(batcher, Item(batcher.row_of(body, args, kwargs), caller.wake))
+        try:
+            wait_until(place.is_called)
+            if not place.item.is_done:
+                _let_others_join(place)
+                if (run := place.take_run()) is not None:
+                    run.start(_serve, body, None)
+                wait_until(lambda: place.item.is_done)
+        finally:
+            place.leave()
     return place.item.result()
 
 
 def _let_others_join(place: _Place) -> None:
     task, seen = current_task(), 0
     # The calls that have come to this thread start first. Each turn may bring more.
-    while task is not None and seen < len(place.line) and not task.worker.is_idle():
-        seen = len(place.line)
+    while task is not None and seen < len(place.line.waiting) and not task.worker.is_idle():
+        seen = len(place.line.waiting)
         task.wake()
         task.pause()
         if place.is_full():
@@ -222,31 +223,124 @@ def _let_others_join(place: _Place) -> None:
 
 @calls_user_code
 async def _call_async(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -> Any:
-    woken = asyncio.Event()
+    woken, loop, task = asyncio.Event(), loop_for_waiting(), _task_of_the_node()
 
     async def until(is_ready: Callable[[], bool]) -> None:
         while not is_ready():
             await await_in_time(woken)
             woken.clear()
 
-    wake = functools.partial(soon_if_open, loop_for_waiting(), woken.set)
-    place = batcher.join(body, args, kwargs, wake)
+    # A loop of the user's may close at any time, and its run with it, so it has a line of its own.
+    users_loop = None if task is not None and task.owner is not task else loop
+    item = Item(batcher.row_of(body, args, kwargs), partial(soon_if_open, loop, woken.set))
+    place = _Place(batcher, item, users_loop)
     try:
         await until(place.is_called)
-        if not place.item.is_done:
+        if not item.is_done:
             seen = 0
-            while seen < len(place.line) and not place.is_full():
-                seen = len(place.line)
+            while seen < len(place.line.waiting) and not place.is_full():
+                seen = len(place.line.waiting)
                 await asyncio.sleep(0)
             if (seconds := place.seconds_to_fill()) > 0:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(until(place.is_full), seconds)
-            for group in place.groups():
-                columns, keywords = batcher.arguments_for(group)
-                try:
-                    batcher.hand_out(group, await body(*columns, **keywords))
-                except Exception as error:
-                    place.fail(group, error)
+            if (run := place.take_run()) is not None:
+                run.start(_serve_async, body, users_loop)
+            await until(lambda: item.is_done)
     finally:
         place.leave()
-    return place.item.result()
+    if isinstance(item.error, Cancelled):
+        raise asyncio.CancelledError
+    return item.result()
+
+
+def _task_of_the_node() -> Task | None:
+    """Return the current task, unless it is on a user's thread, where no task can outlast it."""
+    task = current_task()
+    return None if task is None or isinstance(task.worker, UserThread) else task
+
+
+@calls_user_code
+def _serve(batch: Batch, body: Any) -> None:
+    for group, columns, keywords in batch.runs():
+        try:
+            batch.hand_out(group, body(*columns, **keywords))
+        except Exception as error:
+            batch.fail(group, error)
+
+
+@calls_user_code
+async def _serve_async(batch: Batch, body: Any) -> None:
+    for group, columns, keywords in batch.runs():
+        try:
+            batch.hand_out(group, await body(*columns, **keywords))
+        except Exception as error:
+            batch.fail(group, error)
+
+
+class _RunTask(Branch):
+    #: The body's calls to its own pool stay plain calls.
+    is_branch = False
+
+    def __init__(self, leader: Task, on_end: Callable[[Any], None]) -> None:
+        super().__init__(current_node(), leader, on_end, new_chain(), is_job=False)
+        self.starter, self.given = None, Context()
+        # Prints still find their driver. But the trail names no call there, as callbacks would run
+        # on that call's thread and in its context.
+        self.trail = tuple((at, 0 if is_driver(at) else k, False) for at, k, _ in self.trail)
+
+
+class _Run:
+    """The body's work on one batch."""
+
+    def __init__(self, batch: Batch, on_end: Callable[[], None]) -> None:
+        self.batch, self._on_end = batch, on_end
+        self._stop: Callable[[], object] | None = None
+
+    def start(self, serve: Any, body: Any, loop: asyncio.AbstractEventLoop | None) -> None:
+        work = partial(serve, self.batch, body)
+        try:
+            if loop is not None:
+                # A task that the leader made itself would count as part of the leader's call.
+                loop.call_soon(self._start_on_loop, loop, work, context=Context())
+            elif (leader := _task_of_the_node()) is not None:
+                task = _RunTask(leader, lambda ended: self._finish(ended.result))
+                task.start(serve, (self.batch, body), {})
+                self._stop = task.cancel
+            else:
+                self._start_thread(partial(Context().run, self._finish, work))
+        except Exception as error:  # The node has closed, or no more threads can start.
+            self._end(error)
+
+    def _start_on_loop(self, loop: asyncio.AbstractEventLoop, work: Callable[[], Any]) -> None:
+        task = loop.create_task(work())
+        task.add_done_callback(lambda ended: self._finish(ended.result))
+        self._stop = partial(soon_if_open, loop, task.cancel)
+
+    def _start_thread(self, work: Callable[[], None]) -> None:
+        if (node := find_node()) is not None:
+            node.scheduler.start_thread("dcesh-batch", work)
+        else:
+            threading.Thread(target=work, name="dcesh-batch", daemon=True).start()
+
+    def cancel(self) -> None:
+        """Stop the body, from any thread. A plain thread cannot be stopped, and runs to its end."""
+        if (stop := self._stop) is not None:
+            stop()
+
+    def _finish(self, outcome: Callable[[], object]) -> None:
+        try:
+            outcome()
+        except (Cancelled, asyncio.CancelledError):
+            self._end(CancelledError("the run of this call's batch was cancelled"))
+        except BaseException as error:
+            hide_our_frames(error)
+            self._end(error)
+        else:
+            self._end(None)
+
+    def _end(self, error: BaseException | None) -> None:
+        self._stop = None
+        if error is not None:
+            self.batch.abort(error)
+        self._on_end()

@@ -31,17 +31,39 @@ _current: ContextVar[Deadline | None] = ContextVar("dcesh_deadline", default=Non
 current_deadline = _current.get
 
 
+class Timeout:
+    """What `dc.timeout` gives. Each `with` block on it has a `Deadline` of its own."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._blocks: list[Deadline] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Timeout, (self._seconds,)
+
+    def __enter__(self) -> None:
+        block = Deadline(self._seconds)
+        block.__enter__()
+        self._blocks.append(block)
+
+    def __exit__(self, *_: object) -> None:
+        current = current_deadline()
+        here = [] if current is None else current._open_ones()
+        # A generator may be closed in another context than the one that it entered the block in.
+        block = ([each for each in here if each in self._blocks] or self._blocks)[-1]
+        self._blocks.remove(block)
+        block.__exit__()
+
+
 class Deadline:
+    """The time limit of one `with` block. It is entered once."""
+
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self._outer: Deadline | None = None
         self._is_open = False
 
     def __enter__(self) -> None:
-        if self._is_open:
-            raise RuntimeError(
-                "this timeout is in use: write `with dc.timeout(...)` for each block"
-            )
         self._outer, self._end = current_deadline(), monotonic() + self.seconds
         self._calls: list[Any] = []
         self._most_calls = 64
@@ -51,7 +73,11 @@ class Deadline:
         _current.set(self)
 
     def __exit__(self, *_: object) -> None:
-        _current.set(self._outer)
+        # Generators can leave their blocks in any order, so this one need not be the innermost.
+        current = current_deadline()
+        while current is not None and (current is self or not current._is_open):
+            current = current._outer
+        _current.set(current)
         if (call_off := self._call_off) is not None:
             call_off()
             if monotonic() >= self._end:  # The block may have noticed before the timer did.

@@ -1,23 +1,27 @@
 """`batch`, and the errors of `parmap`'s items."""
 
 import asyncio
+import contextvars
 import threading
 import time
+from collections import UserDict, deque, namedtuple
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dcesh_ray as dc
+from tests.waiting import eventually
 
 
-@dc.batch(max_batch_size=8)
+@dc.batch(max_batch_size=8, split_on_error=True)
 def invert(xs, *, scale=1):
     time.sleep(0.02)
     return [(by / x, len(xs)) for x, by in zip(xs, scale, strict=True)]
 
 
-@dc.batch(max_batch_size=8)
+@dc.batch(max_batch_size=8, split_on_error=True)
 async def invert_later(xs, *, scale=1):
     await asyncio.sleep(0.02)
     return [(by / x, len(xs)) for x, by in zip(xs, scale, strict=True)]
@@ -89,30 +93,219 @@ def test_each_instance_has_its_own_batches_and_a_wait_fills_them(net):
     assert [job.result(20) for job in jobs] == [0, 30, 6, 90, 12, 150]
 
 
-@pytest.mark.parametrize("cancelled", [0, 1])
-def test_a_cancelled_call_harms_no_other(net, cancelled):
+class Refused(Exception):
+    def __init__(self, *, row):
+        super().__init__(f"row {row}")
+        self.row = row
+
+
+def test_a_batch_that_raises_runs_once_and_each_caller_gets_an_error_of_its_own(net):
+    stored = dc.ref([])
+
     @dc.at("A")
-    @dc.batch(max_batch_size=3, batch_wait_timeout_s=0.5)
-    def slow(xs, gates):
-        gates[-1]()
+    @dc.batch(3, 100)
+    def store(rows):
+        stored.append(rows)
+        raise Refused(row=rows[-1])
+
+    errors = dc.parmap(store, range(3), return_exceptions=True)
+    assert dc.fetch(stored) == [[0, 1, 2]]
+    for index, error in enumerate(errors):
+        assert (type(error), error.row) == (Refused, 2)
+        option, item = error.__notes__
+        assert "split_on_error=True" in option and item == f"in item {index} of parmap: {index}"
+
+
+@pytest.mark.filterwarnings("ignore::dcesh_ray.LostChangeWarning")
+def test_halves_run_on_fresh_copies_and_keep_their_functions(net):
+    @dc.at("A")
+    @dc.batch(4, 100, split_on_error=True)
+    def invert_last(stacks):
+        return [stack.pop()(1 / stack.pop()) for stack in stacks]
+
+    stacks = [[9, x, lambda y: -y] for x in (1, 2, 4, 0)]
+    *values, error = dc.parmap(invert_last, stacks, return_exceptions=True)
+    assert values == [-1, -0.5, -0.25] and type(error) is ZeroDivisionError
+
+
+@pytest.mark.parametrize("locus", ["driver", "A"])
+def test_an_item_that_cannot_be_copied_is_not_run_again(net, locus):
+    @dc.at(locus)
+    @dc.batch(3, 100, split_on_error=True)
+    def invert_sum(groups):
+        return [1 / (1 + sum(group)) for group in groups]
+
+    groups = [(x for x in [1, 2]), [1], [-1]]
+    consumed, half, bad = dc.parmap(invert_sum, groups, return_exceptions=True)
+    assert "not run again" in consumed.__notes__[0]
+    assert half == 0.5 and type(bad) is ZeroDivisionError
+
+
+def gated(kind, size, gate):
+    """Make a batched function that calls `gate` with each batch."""
+
+    def plain(xs):
+        gate(xs)
         return xs
 
-    begun, go = threading.Event(), dc.ref(threading.Event())
-    jobs = [dc.submit(slow, x, lambda: begun.set() or go.wait()) for x in range(3)]
-    assert begun.wait(20)
+    async def coroutine(xs):
+        await dc.submit(gate, xs)
+        return xs
+
+    return dc.batch(size, 100)(plain if kind == "plain" else coroutine)
+
+
+@pytest.mark.parametrize("kind", ["plain", "async"])
+@pytest.mark.parametrize("locus", ["A", "threaded"])
+@pytest.mark.parametrize("cancelled", [0, 1])
+def test_a_cancelled_call_harms_no_other_and_nothing_runs_twice(net, cancelled, locus, kind):
+    runs, go = [], dc.ref(threading.Event())
+    slow = dc.at(locus)(gated(kind, 3, lambda xs: runs.append(sorted(xs)) or go.wait()))
+    jobs = [dc.submit(slow, x) for x in range(3)]
+    eventually(lambda: runs)
     jobs.pop(cancelled).cancel()
     go.set()
     assert [job.result(20) for job in jobs] == [x for x in range(3) if x != cancelled]
+    assert runs == [[0, 1, 2]]
 
 
-@pytest.mark.parametrize("result", [[1, 2], None, {0: 0}, np.float64(1), np.array(1)])
-def test_a_result_that_is_no_list_of_that_length_names_the_function(result):
+def test_a_run_is_cancelled_once_all_its_callers_have_left(net):
+    @dc.at("A")
+    @dc.batch(2, 100)
+    def spin(notes):
+        try:
+            notes[0]("begun")
+            while True:
+                time.sleep(0.001)
+        finally:
+            notes[0]("unwound")
+
+    seen = []
+    jobs = [dc.submit(spin, seen.append) for _ in range(2)]
+    eventually(lambda: seen)
+    assert all(job.cancel() for job in jobs)
+    eventually(lambda: seen == ["begun", "unwound"])
+
+
+@pytest.mark.parametrize("kind", ["plain", "async"])
+def test_the_oldest_callers_timeout_ends_only_its_own_wait(net, kind):
+    runs, go = [], dc.ref(threading.Event())
+    note = dc.at("B")(lambda gate, xs: gate(xs))
+    slow = gated(kind, 2, lambda xs: note(lambda xs: runs.append(xs) or go.wait(), xs))
+    with dc.timeout(0.3):
+        oldest, other = dc.submit(slow, 0), contextvars.Context().run(dc.submit, slow, 1)
+        has_ended = threading.Event()
+        oldest.add_done_callback(lambda _: has_ended.set())
+        assert has_ended.wait(20)
+    assert type(oldest.exception()) is TimeoutError
+    go.set()
+    assert other.result(20) == 1 and runs == [[0, 1]]
+
+
+def test_on_the_users_loop_the_oldest_caller_can_be_cancelled():
+    runs = []
+
+    async def main():
+        begun, go = asyncio.Event(), asyncio.Event()
+
+        @dc.batch
+        async def slow(xs):
+            runs.append(xs)
+            begun.set()
+            await go.wait()
+            return xs
+
+        oldest, other = (asyncio.create_task(slow(x)) for x in range(2))
+        await begun.wait()
+        oldest.cancel()
+        await asyncio.wait([oldest])
+        go.set()
+        return await other
+
+    assert asyncio.run(main()) == 1 and runs == [[0, 1]]
+
+
+user = contextvars.ContextVar("user", default="nobody")
+
+
+@dc.batch
+def whose(xs):
+    return [user.get() for _ in xs]
+
+
+@dc.batch
+async def whose_later(xs):
+    return [user.get() for _ in xs]
+
+
+@pytest.mark.parametrize("way", [by_threads, by_jobs, dc.parmap])
+@pytest.mark.parametrize("body", [whose, whose_later])
+def test_the_body_sees_no_callers_context_variables(net, body, way):
+    def as_user(name):
+        user.set(name)
+        return body(0) if body is whose else asyncio.run(body(0))
+
+    assert way(as_user, ["ann", "bob"]) == ["nobody", "nobody"]
+
+
+def test_a_callback_of_the_body_sees_no_callers_context_variables(net):
+    ask = dc.at("A")(dc.batch(lambda callbacks: [callback() for callback in callbacks]))
+    context = contextvars.copy_context()
+    context.run(user.set, "ann")
+    assert context.run(ask, lambda: user.get()) == "nobody"
+
+
+def test_the_body_sees_no_callers_thread_locals():
+    local = threading.local()
+    local.user = "ann"
+    assert dc.batch(lambda xs: [vars(local).copy()])(0) == {}
+
+
+def test_an_exit_in_the_body_reaches_its_callers_and_the_next_batch_runs():
+    @dc.batch
+    def leave(statuses):
+        if statuses[0]:
+            raise SystemExit(statuses[0])
+        return statuses
+
+    with pytest.raises(SystemExit, match="3"):
+        leave(3)
+    assert leave(0) == 0
+
+
+NOT_ROWS = [
+    *([1, 2], None, np.float64(1), np.array(1), "a", b"a", bytearray(1), iter([0])),
+    *({0: 0}, UserDict(logits=[0]), {0}, frozenset([0]), {0: 0}.keys()),
+    *(([0],), namedtuple("Output", "logits")([0])),
+    *(pd.DataFrame({"score": [0]}), pd.DataFrame([[5]]), pd.Series({"score": 0})),
+]
+
+
+@pytest.mark.parametrize("index", range(len(NOT_ROWS)))
+def test_a_result_that_is_no_list_of_that_length_names_the_function(index):
     @dc.batch
     def wrong(xs):
-        return result
+        return NOT_ROWS[index]
 
     with pytest.raises(dc.DceshError, match="`wrong` was given 1 items"):
         wrong(0)
+
+
+@pytest.mark.parametrize("kind", [list, deque, np.array, pd.Series, pd.Index])
+def test_a_sequence_or_an_array_gives_its_values(kind):
+    assert dc.batch(lambda xs: kind(xs))(7) == 7
+
+
+def test_a_generator_is_refused_where_it_is_defined():
+    def tokens(prompts):
+        yield prompts
+
+    async def tokens_later(prompts):
+        yield prompts
+
+    for body in (tokens, tokens_later):
+        with pytest.raises(TypeError, match="it is a generator"):
+            dc.batch(4)(body)
 
 
 def test_mistakes_name_their_fix():

@@ -153,3 +153,44 @@ def test_very_short_sleeps_end(net):
 
     with dc.timeout(60):
         assert naps() == 10_000
+
+
+def test_a_timeout_can_be_entered_again_nested_and_on_two_threads(net):
+    limit, both_inside = dc.timeout(0.05), threading.Barrier(2)
+
+    def time_out(meet=int):
+        with pytest.raises(TimeoutError), limit:
+            with limit:
+                meet()
+            forever()
+        return dc.at("B")(abs)(-1)
+
+    assert [time_out(), time_out()] == [1, 1]
+    with futures.ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(time_out, [both_inside.wait] * 2)) == [1, 1]
+
+
+def test_a_timeout_that_has_been_used_can_be_sent_and_entered_there(net):
+    @dc.at("B")
+    def time_out(limit):
+        try:
+            with limit:
+                forever()
+        except TimeoutError:
+            return "timed out"
+
+    limit = dc.timeout(0.05)
+    with limit:
+        pass
+    assert time_out(limit) == "timed out"
+
+
+def test_a_generator_that_leaves_its_timeout_does_not_lift_its_readers(net):
+    def rows():
+        with dc.timeout(100):
+            yield
+
+    next(started := rows())
+    with pytest.raises(TimeoutError), dc.timeout(0.05):
+        started.close()
+        forever()
