@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import functools
 import itertools
 import logging
 import os
@@ -11,7 +12,6 @@ import random
 import sys
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar, overload
@@ -19,11 +19,12 @@ from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar, overl
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.cluster.status import as_html, status_of
-from dcesh_ray.handles import Job, find_node, set_process_node, sharing
+from dcesh_ray.handles import Job, find_node, set_process_node, sharing, unattended
 from dcesh_ray.node import Node, closed, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.recorder import MOST_EVENTS
 from dcesh_ray.node.request import Question
+from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.sturdy.durable import Saved
@@ -108,7 +109,8 @@ def open_network(
             _current = Network(_driver_on_ray(name, wanted, made, is_onlooker))
         set_process_node(_current._node)
         # Ray has registered its own hook by now, so ours runs first.
-        atexit.register(_current.close)
+        atexit.register(_current._close_at_exit)
+        _wait_for_jobs_at_exit()
         return _current
 
 
@@ -213,25 +215,31 @@ def run_program(program: Program, names: Mapping[str, Any]) -> Any:
     return builtins.run(program, [names[name] for name in program.names])
 
 
-def _report_unfinished_jobs(node: Node) -> None:
-    """Name the jobs that closing is about to cancel, as no caller is there to get an error."""
-    with node.lock:
-        calls = node.outgoing.users_calls()
-        jobs: list[Any] = [c for c in calls if not (c.thread or c.parent or c.on_item)]
-        jobs += [branch for branch in list(node.branches) if not branch.cancelled]
-    counts = Counter((job.name, locus_in(job.node_id).partition("/")[0]) for job in jobs)
-    for (function, locus), count in counts.items():
-        what = "a job" if count == 1 else f"{count} jobs"
-        print(
-            f"dcesh: closing the network cancelled {what} of `{function}` on `{locus}`; "
-            "to let a job finish, wait for its `result()`",
-            file=sys.stderr,
-            flush=True,
-        )
+@functools.cache
+def _wait_for_jobs_at_exit() -> None:
+    """Wait where `concurrent.futures` does: before any `atexit` hook, while threads can start."""
+    with contextlib.suppress(RuntimeError):  # Python is exiting already.
+        threading._register_atexit(_wait_before_threads_end)  # type: ignore[attr-defined]
+
+
+def _wait_before_threads_end() -> None:
+    if _current is not None:
+        _current._wait_at_exit()
+
+
+def _is_exit_forced() -> bool:
+    """Say whether Ctrl-C has ended the script, or a notebook's kernel is being shut down."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    is_interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    # At Python's prompt, the last exception may be from any earlier statement.
+    return hasattr(shell, "kernel") or (is_interrupted and not hasattr(sys, "ps1"))
 
 
 class Network:
-    """The nodes that one `connect` started. As a context manager, it closes at the end."""
+    """The nodes that one `connect` started.
+
+    At the end of a `with` block, as at the end of the script, it waits for its jobs and closes.
+    """
 
     __module__ = "dcesh_ray"
 
@@ -241,6 +249,7 @@ class Network:
         self._process = os.getpid()
         self._tracing = threading.Lock()
         self._shared = sharing.Shared(self._node)
+        self._was_interrupted = False
 
     @hiding_our_frames
     def run(self, source: str | os.PathLike[str], /, **names: Any) -> Any:
@@ -358,16 +367,35 @@ class Network:
     def close(self) -> None:
         """Free the actors, or only leave if the network has a name.
 
-        Ray is stopped only if `connect` started it.
+        Unfinished jobs are cancelled. Ray is stopped only if `connect` started it.
         """
         try:
             if not self._node.is_closed and self._driver.is_usable():
                 with contextlib.suppress(DceshError, TimeoutError), Deadline(_LEAVING_SECONDS):
                     sharing.before_leaving(self._shared)
                 if os.getpid() == self._process:
-                    _report_unfinished_jobs(self._node)
+                    unattended.report_cancelled(self._node)
         finally:
             self._end(self._driver.close)
+
+    def _wait_for_jobs(self) -> None:
+        # A job that closes its network would wait for itself.
+        if os.getpid() == self._process and current_task() is None and self._driver.is_usable():
+            unattended.wait_for_jobs(self._node)
+
+    def _wait_at_exit(self) -> None:
+        try:
+            if not (self._was_interrupted or _is_exit_forced()):
+                self._wait_for_jobs()
+        except (KeyboardInterrupt, SystemExit):  # A handler of SIGTERM may raise the second.
+            self._was_interrupted = True
+
+    def _close_at_exit(self) -> None:
+        try:
+            self._wait_at_exit()  # Threads and exit hooks may have submitted more jobs.
+        finally:
+            unattended.show_unread_errors()
+            self.close()
 
     def stop(self) -> None:
         """End the network, for all its drivers."""
@@ -383,7 +411,7 @@ class Network:
             try:
                 end()
             finally:
-                atexit.unregister(self.close)
+                atexit.unregister(self._close_at_exit)
                 if _current is self:
                     _current = None
                     set_process_node(None)
@@ -396,8 +424,13 @@ class Network:
         self._check_open()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            # Any other exception, such as Ctrl-C's, asks for the work to stop.
+            if kind is None or issubclass(kind, Exception | SystemExit):
+                self._wait_for_jobs()
+        finally:
+            self.close()
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a Network stays in the driver")

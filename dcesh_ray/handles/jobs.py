@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import weakref
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
@@ -12,8 +13,10 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from dcesh_ray._cpython import QuickFuture
-from dcesh_ray._frames import hide_our_frames, hiding_our_frames
+from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.context import current_node
+from dcesh_ray.handles.unattended import UnreadError, jobs
 from dcesh_ray.node import Continuation, Node, closed, finalizers
 from dcesh_ray.node.messages import unwaited
 from dcesh_ray.node.outgoing import Outcome
@@ -21,6 +24,7 @@ from dcesh_ray.node.store import JobInfo
 from dcesh_ray.scheduler import Caller, Cancelled, Task, current_caller, current_task, invoke
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.coroutines import loop_for_waiting
+from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import solver_deadlock
 from dcesh_ray.scheduler.waiting import (
     PausingEvent,
@@ -34,6 +38,8 @@ from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, unp
 from dcesh_ray.serialize.pointers import address_of, keep
 
 T = TypeVar("T")
+
+_note_job, _forget_job = jobs.add, jobs.discard
 
 
 class Branch(Task):
@@ -143,14 +149,43 @@ class Job(QuickFuture[T]):
     _is_watched = False
     #: Whether its result has come, and needs no opening.
     _has_value = False
+    #: Whether `Network.start` made it, so that the end of the script does not wait for it.
+    _is_the_networks = False
+    #: How many of the user's callbacks have yet to run. Its condition guards this.
+    _callbacks_due = 0
+    _unread: UnreadError | None = None
 
     def __init__(self) -> None:
         super().__init__(_Waiters())
         self._started = self._finished = monotonic()
+        self._is_a_tasks = this_thread.task is not None
+        _note_job(weakref.ref(self, _forget_job))
 
     @property
     def _locus(self) -> str:
         return locus_in(self._node_id)
+
+    @property
+    def _description(self) -> str:
+        return f"`{self._function}` on `{self._locus.partition('/')[0]}`"
+
+    @property
+    def _is_over(self) -> bool:
+        return self.done() and not self._callbacks_due
+
+    def _is_running_for(self, node: Node) -> bool:
+        """Say whether it stands for a call that `node` has made, and that has not ended."""
+        return bool(self._node_id) and self._node is node and not self.done()
+
+    def _holds_exit(self, node: Node) -> bool:
+        """Say whether the end of the script waits for it. An awaited call is its coroutine's."""
+        is_submitted = bool(self._node_id) and not (self._is_watched or self._is_the_networks)
+        return is_submitted and self._node is node and not self._is_over
+
+    def _note_read(self) -> None:
+        """Note that its error has reached the program, and so need not be shown."""
+        if (unread := self._unread) is not None:
+            unread.take()
 
     def running(self) -> bool:
         return not self.done()
@@ -161,6 +196,7 @@ class Job(QuickFuture[T]):
             is_cancelled = self._give_up()
             if is_cancelled and (call := self._call) is not None:
                 call.cancel()
+        self._note_read()  # Whoever cancels a job has no use for its outcome.
         return is_cancelled
 
     def _give_up(self) -> bool:
@@ -211,8 +247,11 @@ class Job(QuickFuture[T]):
             self._give_up()
         except BaseException as error:
             hide_our_frames(error)
-            with suppress(InvalidStateError):
+            self._watch_error(call, error)
+            try:
                 self.set_exception(error)
+            except InvalidStateError:  # It was cancelled meanwhile.
+                self._note_read()
         else:
             try:
                 self.set_result(value)
@@ -223,13 +262,32 @@ class Job(QuickFuture[T]):
     def _value_of(self, call: Call) -> Any:
         return call.result()
 
+    def _watch_error(self, call: Call, error: BaseException) -> None:
+        if not self._node.is_closed:  # Closing has already named the jobs that it ends.
+            self._function = call.name  # A call can fail before `start_job` has returned.
+            self._unread = UnreadError(self._node, call.trail, self._description, error)
+
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
         if self.done():
             super().add_done_callback(fn)
-        else:
-            # A job ends on a thread that carries messages, which must not run the user's code.
-            node = self._node
-            super().add_done_callback(lambda job: node.on_home_thread(partial(fn, job)))
+            return
+        with self._condition:
+            self._callbacks_due += 1
+        # A job ends on a thread that carries messages, which must not run the user's code.
+        node = self._node
+
+        def schedule(job: Any) -> None:
+            node.on_home_thread(partial(job._call_back, fn))
+
+        super().add_done_callback(schedule)
+
+    @calls_user_code
+    def _call_back(self, callback: Callable[[Future[T]], object]) -> None:
+        try:
+            invoke(callback, (self,), {})
+        finally:
+            with self._condition:
+                self._callbacks_due -= 1
 
     def _wait_until_done(self, seconds: float | None = None) -> bool:
         """Wait for the job's end. If a `timeout` block runs out first, the job goes on."""
@@ -256,11 +314,13 @@ class Job(QuickFuture[T]):
 
     def _wait(self, timeout: float | None) -> BaseException | None:
         """Wait as `Future.exception` does, and return what that returns."""
-        if self._has_outcome():
-            return self._exception
-        if not self._wait_until_done(timeout):
-            raise TimeoutError
-        return super().exception()
+        if not self._has_outcome():
+            if not self._wait_until_done(timeout):
+                raise TimeoutError
+            super().exception()  # This raises if it was cancelled.
+        if self._exception is not None:
+            self._note_read()
+        return self._exception
 
     def result(self, timeout: float | None = None) -> T:
         if self._has_value:
@@ -305,8 +365,10 @@ class _Source:
         self.job = job
 
     def outcome(self) -> Outcome:
+        self.job._wait_until_done()
         try:
-            error = self.job.exception()
+            # The other node may never look at the error, so this does not count as reading it.
+            error = Future.exception(self.job)
         except CancelledError as cancelled:
             error = cancelled.with_traceback(None)
         value = None if error is not None else Future.result(self.job)
@@ -315,9 +377,14 @@ class _Source:
     def cancel(self) -> None:
         self.job.cancel()
 
+    def note_read(self) -> None:
+        self.job._note_read()
+
 
 class FarJob(Job[T]):
     """A job that belongs to another node, or to the network."""
+
+    _has_told_owner = False
 
     def __init__(self, node: Node, info: JobInfo) -> None:
         super().__init__()
@@ -349,6 +416,16 @@ class FarJob(Job[T]):
         what = f"the result of `{self._function}`"
         return _Unopened(payload, lambda kept: open_result(endpoint, kept, what, self._home))
 
+    def _watch_error(self, call: Call, error: BaseException) -> None:
+        """Do nothing, as the job's owner shows an error that nobody has read."""
+
+    def _note_read(self) -> None:
+        # The network keeps its own jobs' errors for any driver to read.
+        if not (self._has_told_owner or self._info.has_log):
+            self._has_told_owner = True
+            with suppress(DceshError):
+                self._node.tell(self._home, _note_read, self._info.source)
+
     def cancel(self) -> bool:
         if not self.done():
             self._node.ask(self._home, _cancel, self._info.source)
@@ -366,6 +443,10 @@ def _outcome_of(_: Node, source: Any) -> Any:
 
 def _cancel(_: Node, source: Any) -> None:
     source.cancel()
+
+
+def _note_read(_: Node, source: Any) -> None:
+    source.note_read()
 
 
 def far_job(info: JobInfo) -> Job[Any]:

@@ -46,18 +46,16 @@ def _store_of(node: Node) -> Store:
     return node.store
 
 
-def _put(node: Node, driver: NodeId, name: str, payload: Any) -> None:
-    _store_of(node).put(driver, name, payload)
+def _put(node: Node, driver: NodeId, name: str, payload: Any, may_replace: bool = True) -> bool:
+    return _store_of(node).put(driver, name, payload, may_replace)
 
 
-def _get(node: Node, name: str) -> tuple[Any, ...]:
-    return _store_of(node).get(name) if name in _store_of(node).entries else ()
+def _get(node: Node, name: str) -> tuple[Any, int] | None:
+    return _store_of(node).get(name)
 
 
-def _delete(node: Node, name: str) -> bool:
-    if is_there := name in _store_of(node).entries:
-        _store_of(node).delete(name)
-    return is_there
+def _delete(node: Node, name: str, version: int | None = None) -> bool:
+    return _store_of(node).delete(name, version)
 
 
 def _names(node: Node, most: int | None = None) -> list[str]:
@@ -157,13 +155,17 @@ class Shared(MutableMapping[str, Any], Sturdy):
     @hiding_our_frames
     def __getitem__(self, name: str) -> Any:
         if (value := self.get(name, _MISSING)) is _MISSING:
-            error = KeyError(name)
-            if isinstance(name, str) and (hint := did_you_mean(name, self)):
-                error.add_note(hint.removeprefix("; "))
-            raise error
+            raise self._no_entry(name)
         return value
 
-    # The inherited forms of the next five would fetch every name for each entry that they touch.
+    def _no_entry(self, name: object) -> KeyError:
+        error = KeyError(name)
+        if isinstance(name, str) and (hint := did_you_mean(name, self)):
+            error.add_note(hint.removeprefix("; "))
+        return error
+
+    # The inherited forms of the next five would fetch every name for each entry that they touch,
+    # and would race with other callers between their read and their write.
 
     @hiding_our_frames
     def get(self, key: str, default: Any = None) -> Any:
@@ -172,20 +174,30 @@ class Shared(MutableMapping[str, Any], Sturdy):
 
     @hiding_our_frames
     def setdefault(self, key: str, default: Any = None) -> Any:
-        if (value := self.get(key, _MISSING)) is _MISSING:
-            value = self[key] = default
+        while (value := self.get(key, _MISSING)) is _MISSING:
+            if self._assign(key, default, may_replace=False):
+                return default
         return value
 
     @hiding_our_frames
     def pop(self, key: str, default: Any = _MISSING) -> Any:
-        if default is not _MISSING and key not in self:
-            return default
-        return super().pop(key, *() if default is _MISSING else (default,))
+        # The value is opened before it is deleted, so one that cannot be opened here is not lost.
+        while found := self._ask(_get, key):
+            self._check_free(key)
+            value = self._open(key, found[0])
+            if self._ask(_delete, key, found[1]):
+                self._jobs.pop(key, None)
+                return value
+        if default is _MISSING:
+            raise self._no_entry(key)
+        return default
 
     @hiding_our_frames
     def popitem(self) -> tuple[str, Any]:
-        for name in self._ask(_names, 1):
-            return name, self.pop(name)
+        taken = object()
+        while names := self._ask(_names, 1):
+            if (value := self.pop(names[0], taken)) is not taken:
+                return names[0], value
         raise KeyError("`shared` is empty")
 
     @hiding_our_frames
@@ -197,15 +209,19 @@ class Shared(MutableMapping[str, Any], Sturdy):
     def _open(self, name: str, info: Any) -> Any:
         if type(info) is not JobInfo:
             return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.node_id)
-        if name not in self._jobs or self._jobs[name]._info.source is not info.source:
-            self._jobs[name] = NetworkJob(self._node, info)
+        if (job := self._jobs.get(name)) is None or job._info.source is not info.source:
+            job = self._jobs[name] = NetworkJob(self._node, info)
         if info.is_over:
-            wait([self._jobs[name]])
-        return self._jobs[name]
+            wait([job])
+        return job
 
     @hiding_our_frames
     def __setitem__(self, name: str, value: Any) -> None:
         self._check_free(name)
+        self._assign(name, value, may_replace=True)
+
+    def _assign(self, name: str, value: Any, may_replace: bool) -> bool:
+        _check_name(name)
         endpoint = self._node.endpoint
         try:
             parcel = Packer(endpoint, value).pack()
@@ -214,8 +230,9 @@ class Shared(MutableMapping[str, Any], Sturdy):
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
         if parcel.has_pointers:
             self._outlast(f"shared[{name!r}]", parcel, [])
-        self._ask(_put, self._node.node_id, name, parcel)
-        self._jobs.pop(name, None)
+        if is_stored := self._ask(_put, self._node.node_id, name, parcel, may_replace):
+            self._jobs.pop(name, None)
+        return bool(is_stored)
 
     @hiding_our_frames
     def __delitem__(self, name: str) -> None:
@@ -242,9 +259,8 @@ class Shared(MutableMapping[str, Any], Sturdy):
     def __repr__(self) -> str:
         return "<shared: closed>" if self._node.is_closed else f"<shared: {list(self)}>"
 
-    def _check_free(self, name: object) -> None:
-        if not isinstance(name, str):
-            raise TypeError(f"a name in `shared` is a string, not {name!r:.60}")
+    def _check_free(self, name: str) -> None:
+        _check_name(name)
         if (job := self._own_jobs.get(name)) is not None and not job.done():
             raise name_taken(name)
         self._own_jobs.pop(name, None)
@@ -274,6 +290,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
                 "leaves. Pin it to a locus with dc.at(...)"
             )
         job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
+        job._is_the_networks = True
         try:
             self._ask(_put, node.node_id, name, Packer(node.endpoint, job).pack())
         except BaseException:  # Nobody gets this job, so it must not hold the name.
@@ -324,6 +341,11 @@ class Shared(MutableMapping[str, Any], Sturdy):
         """Deposit code once more, as an object in `shared` may have been given some since."""
         if self._has_deposited:
             self._leave_code([], rereads_modules=True)
+
+
+def _check_name(name: object) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f"a name in `shared` is a string, not {name!r:.60}")
 
 
 def _shared_here() -> Shared:

@@ -6,6 +6,7 @@ housekeeping thread.
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections import deque
 from collections.abc import Callable
@@ -147,6 +148,9 @@ class Store:
         self._membership, self._calls, self._keeper = membership, calls, keeper
         self._in_background = in_background
         self.entries: dict[str, _Value | DetachedJob] = {}
+        #: A number for each entry, which changes whenever its name is assigned.
+        self._versions: dict[str, int] = {}
+        self._next_version = itertools.count()
         #: For each driver, the names of its running jobs, and of its entries that can lead to its
         #: code.
         self._running: dict[NodeId, set[str]] = {}
@@ -156,18 +160,34 @@ class Store:
         #: The modules that each driver has left here.
         self.modules: dict[NodeId, dict[str, Any]] = {}
 
-    def put(self, driver: NodeId, name: str, payload: Any) -> None:
+    def put(self, driver: NodeId, name: str, payload: Any, may_replace: bool) -> bool:
+        """Store a value, and say whether that was done."""
+        # Fetching a large value lets other requests run, so it comes before the checks.
+        value = _Value(driver, restashed(self._calls.endpoint, payload))
+        if name in self.entries and not may_replace:
+            return False
+        self._assign(name, value)
+        return True
+
+    def get(self, name: str) -> tuple[Any, int] | None:
+        """Return an entry's payload or `JobInfo`, and its version."""
+        if (entry := self.entries.get(name)) is None:
+            return None
+        found = entry.info() if isinstance(entry, DetachedJob) else entry.payload
+        return found, self._versions[name]
+
+    def delete(self, name: str, version: int | None) -> bool:
+        """Delete an entry if it has that version, or with None any. Say whether that was done."""
+        if name not in self.entries or version not in (None, self._versions[name]):
+            return False
         self._check_free(name)
-        self.entries[name] = _Value(driver, restashed(self._calls.endpoint, payload))
+        del self.entries[name], self._versions[name]
         self._note_change(name)
+        return True
 
-    def get(self, name: str) -> tuple[Any]:
-        entry = self.entries[name]
-        return (entry.info() if isinstance(entry, DetachedJob) else entry.payload,)
-
-    def delete(self, name: str) -> None:
+    def _assign(self, name: str, entry: _Value | DetachedJob) -> None:
         self._check_free(name)
-        del self.entries[name]
+        self.entries[name], self._versions[name] = entry, next(self._next_version)
         self._note_change(name)
 
     def _check_free(self, name: str) -> None:
@@ -175,10 +195,8 @@ class Store:
             raise name_taken(name)
 
     def start(self, driver: NodeId, name: str, draft: Draft) -> JobInfo:
-        self._check_free(name)
         payload = restashed(self._calls.endpoint, draft.payload)
-        job = self.entries[name] = DetachedJob(driver, draft.name)
-        self._note_change(name)
+        self._assign(name, job := DetachedJob(driver, draft.name))
 
         def on_end(call: Continuation) -> None:
             self._in_background(lambda: self._end(name, job, call))

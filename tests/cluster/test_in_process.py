@@ -262,8 +262,9 @@ def times_out():
 )
 def test_closing_leaves_no_thread(work):
     before = set(threading.enumerate())
-    with connect():
+    with connect() as network:
         work()
+        network.close()
     assert set(threading.enumerate()) <= before
 
 

@@ -2,7 +2,8 @@
 
 import sys
 from concurrent.futures import CancelledError
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import chain
 
 import pytest
 
@@ -147,3 +148,38 @@ def test_a_start_whose_time_was_up_can_be_tried_again(named):
     run(named, node, try_twice)
     named.kill(node.node_id)
     assert result_for_a_later_driver(named) == 4
+
+
+def race(named, action, drivers=3):
+    """Run `action(shared, number)` in several drivers at once, and give what each returns."""
+    nodes = [named.join() for _ in range(drivers)]
+    jobs = [named.submit_in(it, action, sharing.Shared(it), n) for n, it in enumerate(nodes)]
+    return [named.finish(job) for job in jobs]
+
+
+def test_setdefault_has_one_winner(named):
+    winners = race(named, lambda shared, n: [shared.setdefault(name, n) for name in "abcdef"])
+    assert winners[0] == winners[1] == winners[2]
+
+
+def test_each_entry_is_popped_once(named):
+    def pop_all(shared, _):
+        taken = [shared.pop(name, None) for name in "abc"]
+        with suppress(KeyError):
+            while True:
+                taken.append(shared.popitem()[1])
+        return taken
+
+    race(named, lambda shared, _: shared.update({name: name for name in "abcdefgh"}), drivers=1)
+    assert sorted(filter(None, chain(*race(named, pop_all)))) == list("abcdefgh")
+
+
+def test_pop_never_deletes_a_value_that_it_has_not_returned(named):
+    def act(shared, number):
+        if number:
+            return [shared.pop("slot", None) for _ in range(20)]
+        return [value for value in range(1, 20) if shared.setdefault("slot", value) == value]
+
+    stored, *popped = race(named, act)
+    (left,) = race(named, lambda shared, _: shared.get("slot"), drivers=1)
+    assert sorted(filter(None, [*chain(*popped), left])) == stored

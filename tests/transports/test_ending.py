@@ -106,6 +106,7 @@ def test_the_user_is_told_of_what_the_exit_cuts_short(tmp_path):
         dc.at("a")(keep_open)(os.path.abspath("rows"))
         hang()
         dc.submit(save)
+        dc.connect().close()
     """
     cancelled, killed = run(tmp_path, code).stderr.splitlines()
     assert "cancelled a job of `save` on `b`" in cancelled
