@@ -118,14 +118,15 @@ def reduce_exception(
         args = tuple(map(keep, args))
         attributes = {name: keep(value) for name, value in attributes.items()}
         attributes["args"] = tuple(map(keep, error.args))
-    return _make, (cls, builtin, args), (None, attributes, history), None, None, _fill
+    return make_bare, (cls, builtin, args), (None, attributes, history), None, None, _fill
 
 
 def _parts(reduced: Any) -> tuple[Any, Any, Any]:
     return reduced[0], reduced[1], reduced[2] if len(reduced) > 2 else None
 
 
-def _make(cls: type, builtin: Any, args: tuple[Any, ...]) -> Any:
+def make_bare(cls: type, builtin: Any, args: tuple[Any, ...]) -> Any:
+    """Make an instance of `cls` with the constructor of its base `builtin`."""
     try:
         error = builtin.__new__(cls, *args)
     except TypeError:  # a class written in C insists on its own __new__
