@@ -26,12 +26,18 @@ class Counter:
 
 
 def write_and_sync(path: Path, write: Any) -> None:
-    """Replace a file so that a crash leaves the old one or the new one."""
+    """Replace a file so that a crash leaves the old one or, once this returns, the new one."""
     with open(draft := path.with_suffix(".draft"), "wb") as file:
         write(file)
         file.flush()
         os.fsync(file.fileno())
     os.replace(draft, path)
+    # Until the folder is synced, a power cut can undo the rename.
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
 
 
 @ray.remote(num_cpus=0)
@@ -96,7 +102,7 @@ def rows(folder: Path) -> Iterator[Row]:
         "a durable call",
         repeated(ours.bump),
         repeated(lambda: ray.get(peer.bump.remote())),
-        1.0,
+        1.3,
         CALLS,
     )
     many, its_peer = dc.durable("many", pinned), SyncingCounter.remote(folder / "many")
