@@ -131,11 +131,10 @@ class Bucket:
         client = self._client(len(record) // _MIB)
         try:
             answer = self._patiently(lambda: client.put(f"{key}/{RECORD}", record, mode=mode))
-        except (self._errors.AlreadyExistsError, self._errors.PreconditionError, FileNotFoundError):
-            # A request whose answer was lost is sent again, and then meets its own write.
-            if (found := self.read(key)) is not None and found[0] == record:
-                return found[1]
-            if found is None and version is None:
+        except (self._errors.AlreadyExistsError, self._errors.PreconditionError):
+            raise Conflict from None
+        except FileNotFoundError:
+            if version is None:
                 raise  # The bucket itself is missing.
             raise Conflict from None
         return _Version.of(answer)

@@ -132,6 +132,20 @@ def test_each_operation_waits_out_an_outage(s3, fault):
     assert after_outage(store.files, "k") == ["record"]
 
 
+def test_a_call_whose_write_is_sent_twice_counts_once(s3):
+    def lose_the_answer(front, env, start):
+        b"".join(front.app(env, lambda *_: None))
+        reset(front, env, start)
+
+    with connect():
+        rows = dc.durable("rows", dc.at("db")(list))
+        s3.faults = [lose_the_answer]
+        rows.append(1)
+        rows.append(2)
+    with connect():
+        assert dc.fetch(dc.durable("rows", dc.at("db")(list))) == [1, 2] and not s3.faults
+
+
 @pytest.mark.parametrize("line", ["403 Forbidden", "400 Bad Request"])
 def test_a_refusal_is_not_tried_again(s3, line):
     s3.faults = [status(line)] * 2
