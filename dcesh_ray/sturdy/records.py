@@ -130,7 +130,7 @@ class Claim:
                 return None
             check(found)
             self.record = found
-            if (found.network, found.owner, found.at_risk) == (own.network, own.owner, 0):
+            if (found.network, found.owner) == (own.network, own.owner):
                 return found
             with suppress(Superseded):
                 self._amend(_taken(found, own.network, own.owner))
@@ -332,7 +332,6 @@ def _taken(found: Record, network: str, owner: str) -> Record:
     takeovers = [*found.takeovers, (found.network, found.stamp)][-_MOST_TAKEOVERS:]
     if found.network != network:
         found = found._replace(replies=b"", reply_files=())
+    # `at_risk` stays until the next save, as this owner may fail before it has warned anyone.
     generation = found.generation + 1
-    return found._replace(
-        network=network, owner=owner, generation=generation, takeovers=takeovers, at_risk=0
-    )
+    return found._replace(network=network, owner=owner, generation=generation, takeovers=takeovers)

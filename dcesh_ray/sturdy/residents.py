@@ -60,6 +60,8 @@ class Resident:
         self._size, self.digest = claim.record.size, claim.record.digest
         self._writing = allocate_lock()
         self._is_flush_asked = self._has_saver = self._is_saver_busy = self._is_due = False
+        #: Whether results have left whose changes are only in this copy.
+        self._is_at_risk = False
         #: Whether the latest save has failed, and the object was kept.
         self._is_behind = False
         #: The sender, and the count of its batches, when we last checked that we are the owner.
@@ -98,7 +100,7 @@ class Resident:
             except TransferError as error:
                 self.drop(error)  # No call may run to mend the state, so it could never be saved.
                 raise
-        elif self.interval or self.claim.record.at_risk:
+        elif self.interval or self._is_at_risk:
             # A call that had arrived before the last check was made before any later takeover.
             arrival = sender, self._node.post.opened[sender]
             if arrival != self._verified or sender == self._node.node_id:
@@ -116,7 +118,7 @@ class Resident:
         self, reply: Reply | None, may_have_changed: bool, is_last: bool, is_nested: bool = False
     ) -> None:
         """Send the reply once that is safe. Unless the call `is_last`, others share its write."""
-        if not (self.interval or self.claim.record.at_risk):
+        if not (self.interval or self._is_at_risk):
             self._hold(reply, may_have_changed, is_last)
             return
         try:
@@ -157,13 +159,14 @@ class Resident:
             self.save()
         elif self.error is not None:
             raise self.error
-        elif not self.claim.record.at_risk:
+        elif not self._is_at_risk:
             try:
                 with self._writing:
                     self.claim.set_risk(self.interval)
             except Exception as error:
                 self.drop(error)
                 raise
+            self._is_at_risk = True
 
     # Saving
 
@@ -172,7 +175,7 @@ class Resident:
         try:
             self.settle()
         except Exception as error:
-            if self.error is not None or not self.claim.record.at_risk:
+            if self.error is not None or not self._is_at_risk:
                 self.drop(error)
                 raise
             with self._node.lock:
@@ -195,7 +198,7 @@ class Resident:
             self._stop_timer()
             self.expect_changes()
             raise
-        self._is_due = self._is_behind = False
+        self._is_due = self._is_behind = self._is_at_risk = False
         self._stop_timer()
         self.threads = running
         if running:

@@ -85,7 +85,8 @@ class Subjects:
             if may_run and message.serial == message.k:
                 raise
             raise DceshError(
-                f"{error}. This call was first sent to another node, and may have been saved there"
+                f"{error}. This call was first sent to another node, and may have been saved "
+                "there, in whole or in part"
             ) from error
         slot.warn_of_loss(call.sender)
         if visit.saved_reply is not None:
