@@ -165,8 +165,7 @@ class MemoryNetwork:
 
     def step(self):
         """Do one of the things that can happen next. False if there is none."""
-        moves = [partial(self._take, *pair) for pair in self.mail]
-        moves += [partial(self._deliver, *pair) for pair in self.wires]
+        moves = []
         for node in self.nodes.values():
             for worker in node.scheduler.home, node.scheduler.housekeeper:
                 if worker.ready or not worker.inbox.empty():
@@ -176,13 +175,23 @@ class MemoryNetwork:
         if self.unnoticed:
             moves.append(self._notice)
         is_flaky = self.faults or self._has_been_cut
-        if is_flaky and (not moves or self.random.random() < 0.02) and self._is_unsettled():
+        # The links' moves are only counted, as making a function for each would be slow.
+        takes, carries = len(self.mail), len(self.mail) + len(self.wires)
+        is_idle = not (moves or carries)
+        if is_flaky and (is_idle or self.random.random() < 0.02) and self._is_unsettled():
             moves.append(self.tick)
-        if not moves and self.timers:
+        elif is_idle and self.timers:
             moves.append(self.timers.pop(next(iter(self.timers))))
-        if moves:
-            self.random.choice(moves)()
-        return bool(moves)
+        elif is_idle:
+            return False
+        choice = self.random.randrange(carries + len(moves))
+        if choice < takes:
+            self._take(*list(self.mail)[choice])
+        elif choice < carries:
+            self._deliver(*list(self.wires)[choice - takes])
+        else:
+            moves[choice - carries]()
+        return True
 
     def _is_unsettled(self):
         return any(

@@ -4,17 +4,19 @@ Every tenth schedule is of a named network, whose drivers come and go. Another t
 objects, and another of a pool that is resized.
 
 python -m tests.node.simulation 100000
+python -m tests.node.simulation 1000 --first 4 --step 10  # only those of durable objects
 """
 
+import argparse
 import gc
 import multiprocessing
 import random
 import sys
+import time
+import traceback
 from collections import Counter
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-
-from tqdm import tqdm
 
 import dcesh_ray as dc
 from dcesh_ray.handles import current_node
@@ -27,6 +29,8 @@ from tests.node import drivers, durables, resizing
 LOCI = {"main": None, "A": None, "B": None, "C": None, "pool": 2}
 NODES = ["main", "A", "B", "C", "pool/0", "pool/1"]
 TARGETS = ["A", "B", "C", "pool"]
+#: One process runs so many schedules.
+SHARE = 250
 
 #: Each node's own copy holds the pointers that plans have told it to keep.
 KEPT = []
@@ -244,18 +248,52 @@ def quick_collections():
         gc.unfreeze()
 
 
+def simulate_afresh(seed):
+    gc.freeze()  # Collections then skip what the killed nodes of earlier schedules have left.
+    return simulate(seed)
+
+
 @quick_collections()
 def simulate_many(seeds):
-    return sum(map(simulate, seeds), Counter())
+    return sum(map(simulate_afresh, seeds), Counter())
+
+
+@quick_collections()
+def try_many(seeds):
+    """Return how the calls ended, the traceback of each seed that failed, and the CPU time."""
+    endings, failures, start = Counter(), {}, time.process_time()
+    for seed in seeds:
+        try:
+            endings += simulate_afresh(seed)
+        except (Exception, CancelledError):
+            failures[seed] = traceback.format_exc(limit=-4)
+    return len(seeds), endings, failures, time.process_time() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Run the schedules of a range of seeds.")
+    parser.add_argument("count", type=int, help="how many schedules to run")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--step", type=int, default=1, help="with 10, all are of one kind")
+    parser.add_argument("--processes", type=int, help="by default, one for each core")
+    options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count * options.step, options.step)
+    shares = [seeds[start : start + SHARE] for start in range(0, len(seeds), SHARE)]
+    done, total, failed, seconds = 0, Counter(), [], 0
+    # Each share has a fresh process, which frees what its killed nodes have left.
+    with multiprocessing.Pool(options.processes, maxtasksperchild=1) as pool:
+        for count, endings, failures, took in pool.imap_unordered(try_many, shares):
+            done, total, seconds = done + count, total + endings, seconds + took
+            failed += failures
+            for seed, trace in failures.items():
+                print(f"seed {seed} FAILED\n{trace}")
+            cost = f"{1000 * seconds / done:.0f} ms of CPU each"
+            print(f"{done} of {len(seeds)} run, {len(failed)} failed, {cost}", flush=True)
+    print(f"{done - len(failed)} schedules held; {dict(total)}")
+    sys.exit(f"failing seeds: {sorted(failed)}" if failed else 0)
 
 
 if __name__ == "__main__":
-    from tests.node import simulation
+    from tests.node import simulation  # Nodes must find this module by its name.
 
-    seeds = range(int(sys.argv[1]))
-    shares = [seeds[start : start + 250] for start in seeds[::250]]
-    # A fresh process for each share, as what killed nodes leave behind slows every collection.
-    with multiprocessing.Pool(maxtasksperchild=1) as pool:
-        endings = pool.imap_unordered(simulation.simulate_many, shares)
-        total = sum(tqdm(endings, total=len(shares)), Counter())
-    print(len(seeds), "schedules held;", dict(total))
+    simulation.main()

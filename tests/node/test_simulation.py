@@ -1,5 +1,6 @@
 """Every call runs at most once and ends, and what nobody can reach is freed."""
 
+import itertools
 from pathlib import Path
 
 import pytest
@@ -23,13 +24,13 @@ def test_a_job_needs_no_driver_on_a_locus_that_has_yet_to_get_its_first_roster()
     assert simulate(2559)["value"] == 3
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @quick_collections()
-def test_a_durable_node_that_dies_at_each_step_of_each_commit_applies_each_call_once(seed):
-    endings, points = durables.play(seed, lambda _: False)
-    assert points >= 2 and not endings["lost"]
-    for fatal in range(1, points + 1):
-        assert durables.play(seed, fatal.__eq__)[0].total() == endings.total()
+def test_each_fault_at_each_step_of_each_commit_leaves_each_durable_call_true(seed):
+    endings, points = durables.play(seed, lambda _: None)
+    assert points >= 2 and set(endings) == {"value"}
+    for point, fault in itertools.product(range(1, points + 1), durables.FAULTS):
+        assert durables.play(seed, {point: fault}.get)[0].total() == endings.total()
 
 
 @pytest.mark.parametrize("name", ["counter", "functions-inside-data", "parallel"])
