@@ -72,7 +72,7 @@ class Subjects(Protocol):
         """Drop the durable object of that name, whose save has been deleted."""
 
     def save_after_threads(self, most_seconds: float) -> None:
-        """Save the durable objects that have started threads, which an ending node has joined."""
+        """Save what threads have changed in durable objects, after the node has joined them."""
 
 
 class IncomingCall(Task, CallIn):

@@ -8,6 +8,7 @@ finds the object in a table, or else makes or loads it. Start at `subjects.py`, 
     arguments.py  whether it is opened with the arguments that made it
     visits.py     one call's use of it, and the pointers that lead into it
     residents.py  such an object in memory, and when it is saved and its replies may leave
+    outsiders.py  the threads and pointers that can change it between calls
     replies.py    the replies that are saved with it
     turns.py      one chain of calls at a time
     states.py     an object as bytes, without its code

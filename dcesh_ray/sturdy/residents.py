@@ -15,7 +15,6 @@ Invariants:
 
 from __future__ import annotations
 
-import threading
 import time
 import warnings
 from _thread import allocate_lock
@@ -27,13 +26,14 @@ from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.scheduler.task import shielded
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.outsiders import Outsider
 from dcesh_ray.sturdy.records import Claim, Snapshot, Superseded
 from dcesh_ray.sturdy.replies import Replies, Reply, Table
 from dcesh_ray.sturdy.states import Names, take_snapshot
 from dcesh_ray.sturdy.turns import Turn
 
-#: Ray kills a node at once when its keeper dies, so what a thread changes is saved this often.
-THREAD_SECONDS = 1.0
+#: Ray kills a node at once when its keeper dies, so an outsider's changes are saved this often.
+WATCH_SECONDS = 1.0
 #: The pause between those saves is at least so many times as long as the last one took.
 _REST_RATIO = 10
 
@@ -47,10 +47,9 @@ class Resident:
         self.name, self.value, self.claim = claim.record.name, value, claim
         self._node, self.turn, self._names, self.interval = node, turn, names, interval
         self.replies = Replies(node, claim)
-        #: The threads that were started during its calls, and so may change it at any time.
-        #: One stays listed until a save that began after its end.
-        self.threads: list[threading.Thread] = []
-        self._thread_seconds = THREAD_SECONDS
+        #: What may change it at any time. It is emptied only by a save after the last one's end.
+        self.outsiders: list[Outsider] = []
+        self._watch_seconds = WATCH_SECONDS
         #: Why it has been dropped, once it has.
         self.error: Exception | None = None
         #: What the next write is to store, and the replies that wait for it.
@@ -82,12 +81,10 @@ class Resident:
     def is_saving(self) -> bool:
         return self._is_saver_busy or self._writing.locked()
 
-    def adopt_threads(self, before: list[threading.Thread]) -> None:
-        """Note the user's threads that have started since `threading.enumerate` gave `before`."""
-        if (now := threading.enumerate()) == before:
-            return
-        if started := [each for each in set(now) - set(before) if _is_the_users(each)]:
-            self.threads += started
+    def adopt(self, outsiders: list[Outsider]) -> None:
+        """Keep saving the object for as long as any of these could change it."""
+        if outsiders:
+            self.outsiders = [*(exists for exists in self.outsiders if exists()), *outsiders]
             self.expect_changes()
 
     # At the start and the end of a call
@@ -110,8 +107,8 @@ class Resident:
             self.expect_changes()
 
     def expect_changes(self) -> None:
-        if (self.interval or self.threads) and self._call_off is None and self.error is None:
-            seconds = self.interval or self._thread_seconds
+        if (self.interval or self.outsiders) and self._call_off is None and self.error is None:
+            seconds = self.interval or self._watch_seconds
             self._call_off = self._node.transport.later(seconds, self._become_due)
 
     def end_call(
@@ -184,7 +181,7 @@ class Resident:
     def settle(self, verifies: bool = True) -> None:
         """Store all that has not been stored, or raise. The object stays if it may yet be saved."""
         self._flush()
-        running, start = [each for each in self.threads if each.is_alive()], time.monotonic()
+        living, start = [exists for exists in self.outsiders if exists()], time.monotonic()
         try:
             snapshot = self._snap()
             with self._writing:
@@ -200,9 +197,9 @@ class Resident:
             raise
         self._is_due = self._is_behind = self._is_at_risk = False
         self._stop_timer()
-        self.threads = running
-        if running:
-            self._thread_seconds = max(THREAD_SECONDS, _REST_RATIO * (time.monotonic() - start))
+        self.outsiders = living
+        if living:
+            self._watch_seconds = max(WATCH_SECONDS, _REST_RATIO * (time.monotonic() - start))
             self.expect_changes()
 
     def verify(self) -> None:
@@ -297,8 +294,3 @@ class Resident:
         # Nothing tells us of a change that a thread or a pointer has made, so we always look.
         if is_waiting or not self.turn.inside:
             self._become_due()
-
-
-def _is_the_users(thread: threading.Thread) -> bool:
-    # A thread that compiled code has started, as Ray does, has a stand-in that never ends.
-    return not thread.name.startswith("dcesh") and type(thread).__name__ != "_DummyThread"

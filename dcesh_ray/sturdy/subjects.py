@@ -171,7 +171,7 @@ class Subjects:
             resident = self._resident(slot, claim, value, names)
             resident.save()
             slot.hold(resident)
-        resident.adopt_threads(visit.threads_before)
+        resident.adopt(visit.census.newcomers())
         slot.warn_of_loss(visit.sender)
         return _info_of(resident.value)
 
@@ -292,7 +292,7 @@ class Subjects:
         self._save_last(self._residents(), most_seconds)
 
     def save_after_threads(self, most_seconds: float) -> None:
-        self._save_last([each for each in self._residents() if each.threads], most_seconds)
+        self._save_last([each for each in self._residents() if each.outsiders], most_seconds)
 
     def _residents(self) -> list[Resident]:
         with self.node.lock:

@@ -9,7 +9,6 @@ start, so an error is saved as its reply until it ends or reaches a checkpoint.
 
 from __future__ import annotations
 
-import threading
 import time
 import warnings
 import weakref
@@ -24,6 +23,7 @@ from dcesh_ray.node.messages import Receipt, Ret
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import CodeInfo
 from dcesh_ray.sturdy.layout import Record
+from dcesh_ray.sturdy.outsiders import Census
 from dcesh_ray.sturdy.replies import PARTLY_SAVED, Reply, failing, public
 from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.turns import Turn
@@ -66,8 +66,8 @@ class Slot:
     @property
     def is_in_use(self) -> bool:
         """Say whether a call, a pointer or a thread could still change the loaded object."""
-        threads = resident.threads if (resident := self.resident) else ()
-        return self.turn.is_wanted or self._tie() is not None or any(t.is_alive() for t in threads)
+        outsiders = resident.outsiders if (resident := self.resident) else ()
+        return self.turn.is_wanted or self._tie() is not None or any(it() for it in outsiders)
 
     def note_loss(self, record: Record) -> None:
         when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.time))
@@ -102,7 +102,7 @@ class Visit:
         self._host, self.slot, self._call, self._receipt = host, slot, call, receipt
         self.sender = call.sender
         self._is_nested = slot.turn.enter(call)
-        self.threads_before = threading.enumerate()
+        self.census = Census(host.node)
         call.visit = self
 
     @property
@@ -143,7 +143,7 @@ class Visit:
                 if reply is not None:
                     reply.send(self._host.node)
                 return
-            resident.adopt_threads(self.threads_before)
+            resident.adopt(self.census.newcomers())
             if ret is not None and exports_in(ret.payload):
                 self.slot.tie(self._host, resident).extend_to(ret.payload)
             if self._is_cut_off(resident):
@@ -162,7 +162,7 @@ class Visit:
         self._call.visit, resident = None, self.resident
         try:
             if resident is not None and not self._is_cut_off(resident):
-                resident.adopt_threads(self.threads_before)
+                resident.adopt(self.census.newcomers())
                 if not self._is_inside_another:
                     resident.end_step()
                 elif self._prepare_nested_save(resident):

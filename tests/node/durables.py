@@ -181,10 +181,17 @@ class Network(MemoryNetwork):
         if self.rival not in (None, record.network):
             self.broken.append("a displaced program has taken its name back")
 
-    def end_intervals(self):
-        for timer, action in list(self.timers.items()):
-            if getattr(action, "__name__", "") == "_become_due":
-                self.timers.pop(timer)()
+    def take_save_timers(self):
+        due = [
+            it for it, act in self.timers.items() if getattr(act, "__name__", "") == "_become_due"
+        ]
+        return list(map(self.timers.pop, due))
+
+    def step(self):
+        # With no interval, such a timer watches a pointer, and would be set again for ever.
+        if self.timers and not self.storage.of("").interval:
+            self.take_save_timers()
+        return super().step()
 
 
 class Calls:
@@ -239,7 +246,8 @@ def play(seed, fault_at=None):
             for _ in range(rng.choice([0, 0, 10, 40])):
                 net.step()
                 if interval and rng.random() < 0.05:
-                    net.end_intervals()
+                    for end_interval in net.take_save_timers():
+                        end_interval()
         while net.step():
             if len(net._killed) < 3 and rng.random() < hazard:
                 net.kill(rng.choice(MORTAL), restart=True)
@@ -278,9 +286,11 @@ def final_rows(net, log, make):
                 return error
         raise AssertionError("the object has not recovered from an outage")
 
+    assert not net.broken, net.broken[0]
     if net.rival is not None:
         for _ in range(2):
-            assert "another program" in str(persist(lambda: log.add("displaced")))
+            error = persist(lambda: log.add("displaced"))
+            assert "another program" in str(error), "a displaced program has answered"
         net.rival = None
         assert persist(lambda: dc.durable("log", make)) is None
     assert persist(lambda: log.add("last")) is None

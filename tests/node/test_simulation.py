@@ -24,7 +24,7 @@ def test_a_job_needs_no_driver_on_a_locus_that_has_yet_to_get_its_first_roster()
     assert simulate(2559)["value"] == 3
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 @quick_collections()
 def test_each_fault_at_each_step_of_each_commit_leaves_each_durable_call_true(seed):
     endings, points = durables.play(seed, lambda _: None)

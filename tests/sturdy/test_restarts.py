@@ -1,5 +1,6 @@
 """Rebuilt and durable objects whose nodes are killed, frozen and told to end."""
 
+import concurrent.futures.thread
 import os
 import random
 import runpy
@@ -94,6 +95,25 @@ def test_a_call_that_a_callbacks_call_has_partly_saved_is_not_run_again(net):
     with pytest.raises(dc.NodeLostError, match="Part of this call may have been saved"):
         counter.bump(take_one_and_kill)
     assert (given, counter.count) == ([2], 2)
+
+
+def test_a_change_by_a_thread_that_the_ending_node_waits_for_is_saved(ray_address, tmp_path):
+    @dc.at("one")
+    class Late:
+        count = 0
+
+        def start(self):
+            def change():
+                # An ending node stops its executors just before it joins the user's threads.
+                eventually(lambda: concurrent.futures.thread._shutdown, 30)
+                self.count = 1
+
+            threading.Thread(target=change).start()
+
+    with dc.connect({"storage_path": tmp_path, "loci": ["one"]}):
+        dc.durable("late", Late).start()
+    with dc.connect({"storage_path": tmp_path, "loci": ["one"]}, in_process=True):
+        assert dc.durable("late", Late).count == 1
 
 
 def test_a_long_call_goes_on_from_its_checkpoint(net):

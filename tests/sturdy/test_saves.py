@@ -257,7 +257,7 @@ def change_later(log, signal):
 @pytest.mark.parametrize("is_still_running", [False, True])
 def test_a_threads_change_outlives_eviction(connect, tmp_path, monkeypatch, is_still_running):
     monkeypatch.setattr(subjects, "_MOST_LOADED", 1)
-    monkeypatch.setattr(residents, "THREAD_SECONDS", 1000)
+    monkeypatch.setattr(residents, "WATCH_SECONDS", 1000)
     connect()
     log = dc.durable("log", Log)
     finish = change_later(log, tmp_path / "go")
@@ -271,10 +271,29 @@ def test_a_threads_change_outlives_eviction(connect, tmp_path, monkeypatch, is_s
 
 
 def test_a_threads_change_is_saved_with_no_further_call(connect, disk, tmp_path, monkeypatch):
-    monkeypatch.setattr(residents, "THREAD_SECONDS", 0.01)
+    monkeypatch.setattr(residents, "WATCH_SECONDS", 0.01)
     connect()
     change_later(dc.durable("log", Log), tmp_path / "go")()
     eventually(lambda: is_saved(disk, "thread"))
+
+
+def test_a_change_through_a_callbacks_argument_is_saved_and_outlives_eviction(
+    connect, disk, monkeypatch
+):
+    monkeypatch.setattr(subjects, "_MOST_LOADED", 1)
+    monkeypatch.setattr(residents, "WATCH_SECONDS", 0.01)
+    connect()
+    kept = []
+    dc.durable("log", Log).attach(kept.append)
+
+    def open_others():
+        for n in range(12):
+            dc.durable(f"other {n}", Log)
+
+    open_others()
+    kept.pop()("pointer")
+    eventually(lambda: is_saved(disk, "pointer"))
+    eventually(lambda: open_others() or not disk.saved().owner)
 
 
 def test_changes_by_a_thread_and_through_a_callbacks_argument_are_saved_at_the_end(
@@ -303,7 +322,8 @@ def test_a_displaced_program_is_refused_until_it_opens_the_name_again(
         with pytest.raises(dc.DceshError, match="opened by another program"):
             use()
     assert disk.saved().network == network
-    assert 2 not in dc.durable("log", Log).read()
+    with pytest.warns(dc.LostChangeWarning) if interval else contextlib.nullcontext():
+        assert dc.durable("log", Log).read() == (() if interval else (1,))
 
 
 def test_a_handle_out_of_a_saved_state_opens_its_object_only_once(connect, disk):

@@ -1,0 +1,45 @@
+"""What can change a durable object outside its calls: a thread, or a pointer given to a callback.
+
+Nothing reports such a change. So each thread that starts and each pointer that leaves the node
+during one of the object's calls counts as the object's. One that is not costs only needless saves.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from itertools import takewhile
+
+from dcesh_ray.node import Node
+from dcesh_ray.serialize.pointers import Code
+
+#: Says whether a thread or a pointer still exists.
+Outsider = Callable[[], bool]
+
+
+class Census:
+    """The threads and pointers that a node has at one moment."""
+
+    def __init__(self, node: Node) -> None:
+        self._lock, self._cells = node.lock, node.closures.cells
+        self._threads = threading.enumerate()
+        with self._lock:  # Pointers are numbered in the order of their cells.
+            self._newest = next(reversed(self._cells), 0)
+
+    def newcomers(self) -> list[Outsider]:
+        """Return the user's threads and pointers that have appeared since."""
+        cells, found = self._cells, list[Outsider]()
+        if (threads := threading.enumerate()) != self._threads:
+            found += [it.is_alive for it in set(threads) - set(self._threads) if _is_the_users(it)]
+        with self._lock:
+            for ptr in takewhile(self._newest.__lt__, reversed(cells)):
+                # A call through a tied pointer is saved like any other.
+                if cells[ptr].tie is None and not issubclass(type(cells[ptr].value), Code):
+                    found.append(partial(cells.__contains__, ptr))
+        return found
+
+
+def _is_the_users(thread: threading.Thread) -> bool:
+    # A thread that compiled code has started, as Ray does, has a stand-in that never ends.
+    return not thread.name.startswith("dcesh") and type(thread).__name__ != "_DummyThread"
