@@ -9,6 +9,7 @@ python -m tests.node.simulation 1000 --first 4 --step 10  # only those of durabl
 
 import argparse
 import gc
+import io
 import multiprocessing
 import random
 import sys
@@ -16,7 +17,7 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 
 import dcesh_ray as dc
 from dcesh_ray.handles import current_node
@@ -264,7 +265,8 @@ def try_many(seeds):
     endings, failures, start = Counter(), {}, time.process_time()
     for seed in seeds:
         try:
-            endings += simulate_afresh(seed)
+            with redirect_stderr(io.StringIO()):  # Nodes report the jobs that nobody has read.
+                endings += simulate_afresh(seed)
         except (Exception, CancelledError):
             failures[seed] = traceback.format_exc(limit=-4)
     return len(seeds), endings, failures, time.process_time() - start
