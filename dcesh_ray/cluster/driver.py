@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 from dcesh_ray._errors import TopologyError
+from dcesh_ray.cluster import orphans
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -24,12 +26,15 @@ CLIENT_LOST = "this process has lost its connection to Ray Client's server"
 
 
 def keeper_on_ray(
-    node_id: NodeId, make_surroundings: Callable[[Node], Surroundings], threads: int = THREADS
+    node_id: NodeId,
+    make_surroundings: Callable[[Node], Surroundings],
+    threads: int = THREADS,
+    make_transport: Callable[..., RayTransport] = RayTransport,
 ) -> Keeper:
     """Return a keeper whose nodes are Ray actors with so many `threads`."""
     return Keeper(
         RaySpawner(threads),
-        lambda keeper: RayTransport(node_id, make_surroundings, keeper, keeper.lose).node,
+        lambda keeper: make_transport(node_id, make_surroundings, keeper, keeper.lose).node,
     )
 
 
@@ -46,7 +51,8 @@ class Driver:
         self.topology = topology
         self._is_orphan = self._is_closed = False
         self._session = session = open_session(topology.address, topology.local)
-        self._keeper = keeper_on_ray(DRIVER, DriversSurroundings)
+        transport = partial(orphans.DriversTransport, session)
+        self._keeper = keeper_on_ray(DRIVER, DriversSurroundings, make_transport=transport)
         self.node = self._keeper.node
         self.surroundings = cast(DriversSurroundings, self.node.surroundings)
         self.node.start_thread(self._watch_ray)
@@ -76,8 +82,17 @@ class Driver:
                     f"{CLIENT_LOST}, and a network that has no name ends with that connection. "
                     "Call dc.connect(...) again for a new one; with `name=` it would live on"
                 )
+            elif self._session.has_lost_ray():
+                self._end_with_ray()
             elif not self._session.is_up():
                 self._lose_all("Ray was shut down")
+
+    def _end_with_ray(self) -> None:
+        """Stop the keeper first, as killing or restarting a node would wait for the dead Ray."""
+        self._is_orphan = True
+        self._keeper.closing.set()
+        orphans.lose_all(self.node, f"{orphans.RAY_LOST}. Call dc.connect(...) for a new network")
+        self._session.close()
 
     def _lose_all(self, why: str) -> None:
         self._is_orphan = True

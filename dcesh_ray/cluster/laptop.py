@@ -26,7 +26,7 @@ from dcesh_ray._frames import is_installed
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.parts import release
-from dcesh_ray.transports.ray.session import open_session
+from dcesh_ray.transports.ray.session import Session, open_session
 
 FORMAT = 1
 
@@ -247,11 +247,22 @@ def _lock_holders(name: str) -> list[int]:
     return found
 
 
+def _end_with_ray(session: Session, claim: Claim) -> None:
+    """Free the name if Ray dies. The main thread may be waiting for that Ray's answer by then."""
+    while not session.has_lost_ray():
+        time.sleep(_POLL_SECONDS)
+    try:
+        claim.withdraw()
+    finally:
+        os._exit(1)
+
+
 def _serve(name: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     claim = Claim(name)
     session = open_session(local=True)
     address = str(named.own_address())
+    threading.Thread(target=_end_with_ray, args=(session, claim), daemon=True).start()
 
     def rest() -> None:
         time.sleep(_POLL_SECONDS)

@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
-from dcesh_ray.cluster import attendance, keeper_actor, laptop
+from dcesh_ray.cluster import attendance, keeper_actor, laptop, orphans
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
@@ -118,7 +118,9 @@ class Member:
 
     def _make_transport(self, node_id: NodeId) -> RayTransport:
         if self._roaming is None:
-            return RayTransport(node_id, DriversSurroundings, None, self._hear_of_death)
+            return orphans.DriversTransport(
+                self._session, node_id, DriversSurroundings, None, self._hear_of_death
+            )
         links = RoamingTransport(node_id, DriversSurroundings, self._hear_of_death)
         self._roaming.start(links)
         return links
@@ -178,6 +180,10 @@ class Member:
                 self._come_back()
             elif self._session.has_lost_client():
                 self._cut_off(CLIENT_LOST)
+            elif self._session.has_lost_ray() and self._has_own_ray:
+                self._end_with_network("its Ray has died")
+            elif self._session.has_lost_ray():
+                self._cut_off(orphans.RAY_LOST)
             elif not self._session.is_up():
                 self._cut_off("Ray was shut down in this process")
 
@@ -220,11 +226,9 @@ class Member:
             if self._over.is_set():
                 return
             self._over.set()
-            roster = node.roster
-            dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.node_id}, why))
-            node.adopt(dataclasses.replace(roster, dead=dead, addresses={}, returning=frozenset()))
+            orphans.lose_all(node, why)
             node.say(why)
-        node.start_thread(self._session.close)  # Ray would end a process that has lost its cluster.
+        node.start_thread(self._session.close)
 
     def close(self) -> None:
         self._leave(attendance.leave)

@@ -11,7 +11,7 @@ from dcesh_ray.transports.ray.session import open_session
 from tests.processes import family, free_port, python, run, start, survivors
 
 LIFE = """
-    import json, os, signal, sys, threading, time
+    import json, os, pathlib, signal, sys, threading, time
     import psutil, ray
     from dcesh_ray.transports.ray import spawner
     from dcesh_ray.transports.ray.session import open_session
@@ -34,9 +34,14 @@ LIFE = """
     actor = use()
     me = psutil.Process()
     first = me.children(recursive=True)
+    session_folder = pathlib.Path(ray._private.worker._global_node.get_session_dir_path())
     seen = {
         "listening": [
             c.laddr.ip for p in [me, *first] for c in p.net_connections() if c.status == "LISTEN"
+        ],
+        "modes": [
+            folder.stat().st_mode & 0o777
+            for folder in session_folder.parents
         ],
         "commands": [" ".join(p.cmdline()) for p in me.children()],
     }
@@ -92,6 +97,17 @@ def test_a_local_ray_refuses_the_wrong_token(node_id):
 def test_a_local_ray_has_no_process_for_the_dashboard_or_usage_statistics(node_id):
     programs = sorted(os.path.basename(command.split()[0]) for command in node_id["commands"])
     assert programs == ["gcs_server", "raylet", "sh"]
+
+
+def test_a_local_rays_files_are_below_a_folder_that_only_its_user_can_enter(node_id):
+    assert node_id["modes"][1] == 0o700
+
+
+def test_a_link_in_place_of_that_folder_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+    (tmp_path / f"ray-{os.getuid()}").symlink_to(tmp_path)
+    with pytest.raises(PermissionError, match="set RAY_TMPDIR"):
+        starting._private_folder()
 
 
 def test_a_local_ray_prints_nothing(node_id):

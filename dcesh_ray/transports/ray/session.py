@@ -21,6 +21,7 @@ from dcesh_ray.transports.ray.address import (
     is_loopback,
 )
 from dcesh_ray.transports.ray.internals import client, identity, starting
+from dcesh_ray.transports.ray.internals.survival import RayletWatch
 
 
 class Sweeper:
@@ -73,6 +74,12 @@ class Session:
         self._closing = threading.Lock()
         self.servers = client_servers(address)
         self._connection, self._undo = identity.connection(), undo
+        self._raylet = RayletWatch()
+
+    def has_lost_ray(self) -> bool:
+        """Say whether the Ray on this machine has ended while this process was part of it."""
+        # The user's own `ray.shutdown` ends a local raylet too, but disconnects first.
+        return self._raylet.has_ended() and bool(ray.is_initialized())
 
     def has_lost_link(self) -> bool:
         """Say whether Ray Client has given the session up, as opposed to the user."""
@@ -83,10 +90,12 @@ class Session:
 
     def is_up(self) -> bool:
         """Say whether Ray can still be called. The user may have shut it down."""
-        return bool(ray.is_initialized()) and not self.has_lost_client()
+        is_lost = self._raylet.has_ended() or self.has_lost_client()
+        return bool(ray.is_initialized()) and not is_lost
 
     def close(self) -> None:
         with self._closing:  # A second caller waits until Ray has really gone.
+            self._raylet.close()
             undo, self._undo = self._undo, None
             if undo is not None:
                 self._run_in_turn(undo)
@@ -112,13 +121,13 @@ def open_session(
     With `is_exact`, the address is known to be good.
     """
     with _turn:
-        if starting.has_lost_raylet():
-            raise PlacementError(
-                "the Ray that this process had joined has ended, and Ray cannot let go of it; "
-                "start this program again"
-            )
         if ray.is_initialized():
-            return Session()
+            if (session := Session()).has_lost_ray():
+                raise PlacementError(
+                    "the Ray that this program joined with `ray.init` has ended, and Ray will end "
+                    "this process too; start the program again"
+                )
+            return session
     if not is_exact:
         address = None if local else find_cluster(address)
     thread = _SessionThread(address)

@@ -39,16 +39,19 @@ def turn_tokens_on() -> bool:
     return False
 
 
+def temporary_folder() -> Path:
+    """Return the folder in which Ray would make its own."""
+    variables = ("RAY_TMPDIR", "TMPDIR") if sys.platform == "linux" else ("RAY_TMPDIR",)
+    usual = tempfile.gettempdir() if os.name == "nt" else "/tmp"
+    return Path(next(filter(None, map(os.environ.get, variables)), usual))
+
+
 def address_file() -> Path:
     """Return the file in which `ray start` leaves its address.
 
     A crash or a reboot leaves it stale.
     """
-    variables = ("RAY_TMPDIR", "TMPDIR") if sys.platform == "linux" else ("RAY_TMPDIR",)
-    usual = tempfile.gettempdir() if os.name == "nt" else "/tmp"
-    return Path(
-        next(filter(None, map(os.environ.get, variables)), usual), "ray/ray_current_cluster"
-    )
+    return temporary_folder() / "ray" / "ray_current_cluster"
 
 
 def import_ray(address: str | None, is_local: bool) -> None:

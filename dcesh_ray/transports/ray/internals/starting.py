@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import atexit
-import ctypes
-import errno
 import ipaddress
 import logging
 import os
-import socket
+import stat
 import sys
 import time
 import warnings
@@ -18,7 +15,12 @@ from typing import Any
 
 import ray
 
-from dcesh_ray.transports.ray.internals.loading import CLUSTER_SWITCH, CONSTANTS, turn_tokens_on
+from dcesh_ray.transports.ray.internals.loading import (
+    CLUSTER_SWITCH,
+    CONSTANTS,
+    temporary_folder,
+    turn_tokens_on,
+)
 from dcesh_ray.transports.ray.internals.parts import (
     accepted,
     ask,
@@ -27,6 +29,7 @@ from dcesh_ray.transports.ray.internals.parts import (
     replaced,
     stderr_muted,
 )
+from dcesh_ray.transports.ray.internals.survival import outliving_ray
 
 _CLIENT_TRIES = 4
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
@@ -57,7 +60,32 @@ def start_local(joining: Callable[[Any], Any]) -> None:
         if getattr(node, "start_api_server", None) is not _skip:
             _say(f"Ray {ray.__version__} may ask cloud metadata addresses which machine this is")
         _ensure_token()
-        _init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False})
+        _init(
+            "local",
+            include_dashboard=False,
+            _temp_dir=_private_folder(),
+            _system_config={"enable_metrics_collection": False},
+        )
+
+
+def _private_folder() -> str | None:
+    """Return a folder for Ray's spilled objects, logs and sockets, that no other user can reach.
+
+    Ray opens its own folders to every user, so the private one is their parent. Its name is short,
+    as the path of a socket has at most 107 bytes.
+    """
+    if os.name != "posix":
+        return None  # On Windows each user has a temporary folder of their own.
+    parent = temporary_folder() / f"ray-{os.getuid()}"
+    parent.mkdir(0o700, parents=True, exist_ok=True)
+    found = parent.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid():
+        raise PermissionError(
+            f"{parent} is a link or another user's, so Ray's files there would not be private. "
+            "Remove it, or set RAY_TMPDIR to a folder of your own"
+        )
+    parent.chmod(0o700)
+    return os.path.abspath(parent / "ray")
 
 
 def _ensure_token() -> None:
@@ -93,37 +121,12 @@ def join(address: str, is_loopback: bool) -> None:
 
 
 def stop() -> None:
-    if not (has_lost_raylet() and _abandon()):
-        ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
-
-
-def has_lost_raylet() -> bool:
-    """Say whether the Ray on this machine, which this process has joined, has ended."""
-    path = find("ray._private.worker:_global_node.raylet_socket_name")
-    if type(path) is not str or sys.platform != "linux":
-        return False
-    with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        return probe.connect_ex(path) in (errno.ECONNREFUSED, errno.ENOENT)
-    return False
-
-
-def _abandon() -> bool:
-    """Let Python exit in its own way, and with its own status. Return False if that cannot be.
-
-    Without its raylet, `ray.shutdown` ends the process on the spot, and Ray's destructors crash.
-    """
-    libc = ctypes.CDLL(None)
-    if not hasattr(libc, "on_exit"):  # Only glibc has it.
-        return False
-    atexit.unregister(ray.shutdown)
-    libc.on_exit(libc._exit, None)  # It gets the exit status, and runs before those destructors.
-    return True
+    ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
 
 
 def _init(address: str, **options: Any) -> None:
     # The listener prints the cluster's complaints to stdout; ours arrive as exceptions.
-    with replaced(find("ray._private.worker"), listen_error_messages=_skip):
+    with replaced(find("ray._private.worker"), listen_error_messages=_skip), outliving_ray():
         # Some releases warn of a coming change in which GPUs an actor sees.
         warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
         # Ray Client counts all the bytes that calls have ever carried, and ours carry everything.
