@@ -172,7 +172,7 @@ class _Snapshot:
         self._file = io.BytesIO()
         self._refusal: str | None = None
         try:
-            _Pickler(self._file, self._kept).dump(row)
+            _SnapshotSaver(self._file, self._kept).dump(row)
         except Exception as error:
             self._refusal = str(error)
 
@@ -180,10 +180,10 @@ class _Snapshot:
         if self._refusal is not None:
             raise pickle.PicklingError(self._refusal)
         self._file.seek(0)
-        return _Unpickler(self._file, self._kept).load()
+        return _SnapshotLoader(self._file, self._kept).load()
 
 
-class _Pickler(pickle.Pickler):
+class _SnapshotSaver(pickle.Pickler):
     def __init__(self, file: io.BytesIO, kept: list[Any]) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self._kept, self._gradients = kept, loaded_integrations().gradients
@@ -201,7 +201,7 @@ class _Pickler(pickle.Pickler):
         return None
 
 
-class _Unpickler(pickle.Unpickler):
+class _SnapshotLoader(pickle.Unpickler):
     def __init__(self, file: io.BytesIO, kept: list[Any]) -> None:
         super().__init__(file)
         self._kept = kept
