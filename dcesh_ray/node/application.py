@@ -19,6 +19,7 @@ from dcesh_ray.node.heap import FREED, Blocks, Cell
 from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo
 from dcesh_ray.node.messages import Appl, Item
 from dcesh_ray.scheduler import Cancelled, Task, run_coroutine
+from dcesh_ray.scheduler.caller_state import CallerSettings
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.primitives import ACQUIRABLE, WAITABLE, shared
 from dcesh_ray.scheduler.scheduler import Scopes
@@ -160,6 +161,8 @@ class IncomingAppl(IncomingCall):
         scopes = self._cell.scopes if self.is_scoped and self._cell else None
         if scopes is not None:
             if self.method in EXITING and (settings := scopes.close_block(self.chain)):
+                if type(settings.above) is CallerSettings:
+                    settings.move_under(self.outer_settings())
                 return settings
             if (settings := scopes.suspended) is not None:
                 scopes.suspended = None
@@ -177,7 +180,7 @@ class IncomingAppl(IncomingCall):
                 else:
                     scopes.open_block(self.chain, self.settings)
                 return
-        self.settings.pass_back()
+        IncomingCall.close_settings(self, error)
 
     def _follows_unwinding(self) -> bool:
         """Say whether a cancelled call inside the block is still unwinding.
@@ -235,7 +238,7 @@ class IncomingAppl(IncomingCall):
             self.undo = self._undo_by("release", cell)
 
     def _undo_by(self, method: str, cell: Cell, *args: Any) -> Undo:
-        message = Appl(0, (), self.chain, 0, cell.ptr, method, args)
+        message = Appl(0, (), self.chain, (), 0, cell.ptr, method, args)
         try:
             return Undo(message, weakref.ref(cell.value))
         except TypeError:

@@ -33,7 +33,7 @@ def load_of(node: Node) -> Load:
         tasks = [*node.incoming.users_calls(), *node.branches]
         queued = sum(not task.is_claimed for task in tasks)
         running = max(len(tasks) - queued, bool(node.outgoing.users_calls()))
-        return Load(queued, running, node.recorder.messages, len(node.closures.cells))
+        return Load(queued, running, node.recorder.messages, node.closures.count_pointed_to())
 
 
 class WaitingCalls:

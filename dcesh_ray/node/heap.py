@@ -26,7 +26,7 @@ from typing import Any
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.scheduler.scheduler import Scopes
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, address_of
+from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, StateInfo, address_of
 
 Changes = dict[tuple[int, NodeId, NodeId], int]
 #: A pointer as a message carries it: its owner, its number there, and what its proxy must know.
@@ -162,7 +162,11 @@ class ClosureHeap:
         self._free({ptr for ptr, _, _ in ledger})
 
     def count_closures(self) -> int:
-        return sum(cell.key[1] is not CodeInfo for cell in self.cells.values())
+        return sum(cell.key[1] not in (CodeInfo, StateInfo) for cell in self.cells.values())
+
+    def count_pointed_to(self) -> int:
+        """Count the cells that a call could use. A caller's state alone keeps no replica alive."""
+        return sum(cell.key[1] is not StateInfo for cell in self.cells.values())
 
     def note_deaths(
         self, lost: set[NodeId], dead: Container[NodeId], deaths: int, survivors: list[NodeId]

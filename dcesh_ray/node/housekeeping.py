@@ -103,6 +103,7 @@ def describe(node: Node) -> dict[str, Any]:
     with node.lock:
         tasks = [*node.incoming.users_calls(), *node.branches]
         running = sorted((t for t in tasks if t.started_at), key=lambda task: task.started_at)
+        pointers = node.closures.count_pointed_to()
         waits = [(task, _waits_for(task)) for task in running[:_MOST_CALLS]]
     calls = [
         {
@@ -118,7 +119,7 @@ def describe(node: Node) -> dict[str, Any]:
         "memory": _resident_bytes(),
         "calls": calls,
         "queued": len(tasks) - len(running),
-        "pointers": len(node.closures.cells),
+        "pointers": pointers,
     }
 
 

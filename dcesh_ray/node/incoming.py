@@ -95,7 +95,7 @@ class IncomingCall(Task, CallIn):
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
         self._calls, self.message, self.kind = calls, message, type(message)
         self.sender = self.arriving_from = sender
-        self.k, trail, chain, self.flags = message[:4]
+        self.k, trail, chain, self.states, self.flags = message[:5]
         self.notes = {}
         #: How many bulletins came before it. It takes those in before it runs.
         self._bulletins = calls.updates.arrived
@@ -200,6 +200,11 @@ class IncomingCall(Task, CallIn):
             step(self, box)
         return pack_result(self._calls.endpoint, self.sender, self.function, box[0], most_carried)
 
+    def close_settings(self, error: BaseException | None) -> None:
+        self.settings.pass_back()
+        if self.is_wanted:
+            self._calls.outgoing.claims.pass_up(self, self.sender, self.k, self.flags)
+
     def end(self, value: Any, error: BaseException | None) -> None:
         calls, failure, sender = self._calls, None, self.sender
         if self._origin is not None and (loop := self._origin.loop) is not None:
@@ -251,7 +256,7 @@ class IncomingRemote(IncomingCall):
 
     def find_function(self) -> tuple[Callable[..., Any], Hashable]:
         message: Any = self.message
-        code = home, number, fragment = message[4:7]
+        code = home, number, fragment = message[5:8]
         fragments = self._calls.code_cache.load(home, number)
         if message.subject is None:
             return fragments[fragment], code
@@ -265,6 +270,8 @@ class IncomingRemote(IncomingCall):
 
 class IncomingAsk(IncomingCall):
     """Housekeeping. It has a thread of its own, and waits neither for room nor for bulletins."""
+
+    flags = m.JOB
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Ask) -> None:
         self._calls, self._ask, self.kind, self.k = calls, message, m.Ask, message.k

@@ -20,14 +20,16 @@ FIXED, MOVABLE, IF_IDLE = range(3)
 #: A call's `flags`. With NO_GRADIENTS the caller wants none. With FOR_EFFECT it calls only to have
 #: an argument changed.
 NO_GRADIENTS, FOR_EFFECT = 1, 2
+#: The context variables of a BRANCH end with it. So do those of a JOB, and its modes too.
+BRANCH, JOB = 4, 8
 
 #: The calls that led to a call, as far as a driver or a thread of the user's made them. Each is
 #: (node id, k, whether it is waiting). A callback runs on a thread that is waiting, and prints go
 #: to the driver's call.
 Trail = tuple[tuple[NodeId, int, bool], ...]
 
-#: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain` and `flags`.
-Header = tuple[int, Trail, Chain, int]
+#: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain`, `states` and `flags`.
+Header = tuple[int, Trail, Chain, tuple[int, ...], int]
 #: What a call through a sturdy handle is about: the object's key, the method or None, and whether
 #: the object is durable.
 Subject = tuple[str, str | None, bool]
@@ -44,6 +46,8 @@ class Remote(NamedTuple):
     k: int
     trail: Trail
     chain: Chain
+    #: The numbers of the states that the caller's context has on any node: see `claims.py`.
+    states: tuple[int, ...]
     flags: int
     home: NodeId
     code: int
@@ -62,6 +66,7 @@ class Appl(NamedTuple):
     k: int
     trail: Trail
     chain: Chain
+    states: tuple[int, ...]
     flags: int
     ptr: int
     method: str | None
@@ -78,6 +83,15 @@ class Ret(NamedTuple):
     failure: Any
     #: What a `Step` on the callee has to say to its counterpart on the caller, or None.
     remark: Any
+    payload: Any
+
+
+class Keep(NamedTuple):
+    """Your call `k` has left these states, which last for as long as you hold their pointers."""
+
+    k: int
+    #: For each pointer: whether its state is a thread's or a context's, its node, and its number.
+    states: tuple[tuple[bool, NodeId, int], ...]
     payload: Any
 
 
@@ -211,7 +225,7 @@ Message = tuple[Any, ...]
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
-    Spoilt,
+    *(Spoilt, Keep),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.

@@ -200,6 +200,8 @@ class Node:
         match message:
             case m.Ledger(changes):
                 self.closures.settle(changes)
+            case m.Keep():
+                self.outgoing.receive_keep(message)
             case m.Item():
                 self.outgoing.receive_item(message)
             case m.Credit():

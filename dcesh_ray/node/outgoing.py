@@ -33,6 +33,7 @@ from dcesh_ray._errors import NodeLostError, PlacementError
 from dcesh_ray._frames import call_site
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import messages as m
+from dcesh_ray.node.claims import ByNode, Claims, claims_of_context, with_claims
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
 from dcesh_ray.node.membership import KEEPER, Membership, Roster, closed, is_driver
 from dcesh_ray.node.post import Post
@@ -43,7 +44,7 @@ from dcesh_ray.node.steps import CallOut, Steps
 from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
-from dcesh_ray.scheduler.chains import Chain, new_chain
+from dcesh_ray.scheduler.chains import Chain, new_chain, thread_of
 from dcesh_ray.scheduler.task import is_interrupting
 from dcesh_ray.scheduler.waiting import current_deadline
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in, number_in
@@ -97,6 +98,9 @@ class Continuation(CallOut):
     on_item: Callable[[Any], None] | None = None
     on_output: Callable[[str, Any], None] | None = None
     route: Route | None = None
+    #: The states that its caller's context has on any node, and the claims that it has added.
+    states: tuple[int, ...] = ()
+    claims: ByNode | None = None
     #: How often it has been sent to run again, after its node was lost.
     retried = 0
     #: Whether it leaves a block or releases a lock, and so is never cancelled.
@@ -114,7 +118,8 @@ class Continuation(CallOut):
     ) -> None:
         """With no `chain`, the call continues the caller's. Nobody waits for a job."""
         self._calls, self._on_end = calls, on_end
-        self.chain = chain or caller.owner.chain
+        self.caller = owner = caller.owner
+        self.chain = chain or owner.chain
         self.k = k = next(calls.pointers)
         self.deadline = current_deadline()
         worker = caller.worker
@@ -130,6 +135,15 @@ class Continuation(CallOut):
                 trail = tuple(link for link in trail if link[0] != node_id)
             trail += ((node_id, k, True),)
         self.trail = trail
+        if chain and not (owner.chain and thread_of(chain) == thread_of(owner.chain)):
+            self.flags = m.JOB
+            return
+        if chain:
+            self.flags = m.BRANCH
+        if self.parent is not None:
+            self.states = self.parent.states
+        if claims := claims_of_context():
+            self.states = with_claims(self.states, claims)
 
     # Ending
 
@@ -159,7 +173,7 @@ class Continuation(CallOut):
                 self.parent.children.discard(self)
                 self.parent = None
         on_end = self._on_end
-        del self._on_end
+        del self._on_end, self.caller
         on_end(self)
         return True
 
@@ -275,6 +289,7 @@ class OutgoingCalls:
         self._membership, self._envelopes, self._post = membership, envelopes, post
         self._recorder, self._updates, self._transport = recorder, updates, transport
         self._in_background = in_background
+        self.claims = Claims(membership, post)
         self._router = Router(membership, self.load)
         #: It is told, under the lock, of a pool for which calls have begun to wait.
         self.on_waiting: Callable[[str], None] = lambda _: None
@@ -327,6 +342,8 @@ class OutgoingCalls:
             except BaseException:
                 call.abandon()
                 raise
+        if call.claims:
+            self.claims.add_to_context(call.claims)
         payload = call._payload
         if type(payload) is not Parcel or call.kind is m.Ask or payload.has_pointers:
             return call.result()
@@ -376,7 +393,7 @@ class OutgoingCalls:
         call = Continuation(self, current_caller(), lambda _: None, (), True)
         for step in self.steps.before_sending:
             step(call, request)
-        header = call.k, call.trail, call.chain, m.NO_GRADIENTS
+        header = call.k, call.trail, call.chain, (), m.NO_GRADIENTS | m.JOB
         message: m.Remote | m.Appl
         if type(request) is RemoteRequest:
             locus, retries = request.locus, request.retries
@@ -432,7 +449,7 @@ class OutgoingCalls:
             else:
                 call.flags |= m.NO_GRADIENTS
         if isinstance(request, RemoteRequest):
-            header = call.k, call.trail, call.chain, call.flags
+            header = call.k, call.trail, call.chain, call.states, call.flags
             node_id, remote = self._envelopes.pack_remote(request, header, inputs)
             may_resend = request.retries or request.subject
             if node_id is None or (may_resend and request.locus in self._membership.roster.nodes):
@@ -446,7 +463,7 @@ class OutgoingCalls:
             trail = self._envelopes.inherited_trail(request.target) + trail
         if request.is_closing:
             call.is_closing, call.parent = True, None
-        header = call.k, trail, call.chain, call.flags
+        header = call.k, trail, call.chain, call.states, call.flags
         node_id, appl = self._envelopes.pack_appl(request, header, inputs)
         self._send(call, node_id, appl, is_urgent)
 
@@ -545,6 +562,10 @@ class OutgoingCalls:
         """Ask the pool's busy replicas for some of our calls back, as another has none."""
         for node_id in self._router.to_recall(pool):
             self._post.send(node_id, m.Recall(pool))
+
+    def receive_keep(self, keep: m.Keep) -> None:
+        if (call := self.cells.get(keep.k)) is not None:
+            call.claims = self.claims.accept(call.caller, keep)
 
     def receive_item(self, item: m.Item) -> None:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:

@@ -16,16 +16,26 @@ _DEEPEST = 256
 _ids = itertools.count((int.from_bytes(os.urandom(6)) << 40) + 1)
 
 
+new_id = _ids.__next__
+
+
 def new_chain() -> Chain:
     return (next(_ids),)
 
 
 def branch_of(chain: Chain) -> Chain:
-    return (*chain[-_DEEPEST:], next(_ids))
+    # The first two ids stay, as they say whose thread or job this is.
+    kept = chain if len(chain) <= _DEEPEST else chain[:2] + chain[2 - _DEEPEST :]
+    return (*kept, next(_ids))
 
 
 def job_of(chain: Chain) -> Chain:
     return (-chain[-1], next(_ids)) if chain else new_chain()
+
+
+def thread_of(chain: Chain) -> int:
+    """Return the id of the thread or the job that the chain is part of."""
+    return chain[chain[0] < 0]
 
 
 def submitter_of(chain: Chain) -> Chain:

@@ -12,6 +12,7 @@ from typing import Any
 
 from dcesh_ray._cpython import hand_down
 from dcesh_ray.integrations import Mode
+from dcesh_ray.scheduler.caller_state import CallerStates
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.settings import CallSettings
 from dcesh_ray.scheduler.worker import Worker, reraise
@@ -46,6 +47,7 @@ class Scheduler:
         self.threads: Threads | None = None
         #: Maps a chain's id to its calls here that have waited or made calls, the innermost last.
         self.chains: dict[int, list[Any]] = {}
+        self.caller_states = CallerStates()
 
     @property
     def is_busy(self) -> bool:
@@ -94,7 +96,11 @@ class Scheduler:
 
 
 class Threads:
-    """Up to `most` workers, started when needed. Each has one call, until that call ends."""
+    """Runs up to `most` calls at once, each on a worker that is its own until it ends.
+
+    A worker on which a calling thread has left modes set takes only that thread's calls. What is in
+    a `threading.local`, such as a database connection, may work on no other thread.
+    """
 
     def __init__(self, scheduler: Scheduler, most: int, prepare: Callable[[], object]) -> None:
         """Have each thread call `prepare` as it starts."""
@@ -107,7 +113,7 @@ class Threads:
 
     @property
     def are_busy(self) -> bool:
-        return not self._idle and len(self.workers) >= self._most
+        return len(self.workers) - len(self._idle) >= self._most
 
     def submit(self, task: Any) -> bool:
         """Give `task` to a free worker. Return False if it has to wait for one."""
@@ -115,9 +121,18 @@ class Threads:
             if self.are_busy:
                 self._queue.append(task)
                 return False
-            worker = self._idle.pop() if self._idle else self._start()
+            worker = self._take_worker(task.chain)
         self._hand(task, worker)
         return True
+
+    def _take_worker(self, chain: Chain) -> Worker:
+        state = self._scheduler.caller_states.of_thread(chain)
+        own = (worker for worker in list(state.modes if state else ()) if worker in self._idle)
+        free = (worker for worker in reversed(self._idle) if worker.serves() is None)
+        if (worker := next(own, None) or next(free, None)) is None:
+            return self._start()
+        self._idle.remove(worker)
+        return worker
 
     def _start(self) -> Worker:
         self.workers.append(worker := Worker(self._scheduler.crash))
@@ -140,10 +155,11 @@ class Threads:
 
     def _finished(self, worker: Worker) -> None:
         with self._lock:
+            self._idle.append(worker)
             if not self._queue:
-                self._idle.append(worker)
                 return
             task = self._queue.popleft()
+            worker = self._take_worker(task.chain)
         self._hand(task, worker)
 
 

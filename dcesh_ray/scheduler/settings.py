@@ -1,8 +1,8 @@
 """What a call has set for its thread: modes, such as PyTorch's `no_grad`, and context variables.
 
 A call starts from the settings of the nearest call of its chain that waits on this node, or else
-from its worker's. While it waits, nobody else sees its own. When it ends, what it has changed goes
-back to where it started from.
+from its caller's (`caller_state.py`). While it waits, nobody else sees its own. When it ends, what
+it has changed goes back to where it started from.
 """
 
 from __future__ import annotations
@@ -55,8 +55,16 @@ def changed_variables(before: Context, after: Context) -> Variables:
     return {
         variable: value
         for variable, value in after.items()
-        if (old := before.get(variable, _GONE)) is not value and not _is_alike(old, value)
+        if (old := _value_in(before, variable)) is not value and not _is_alike(old, value)
     }
+
+
+def _value_in(context: Context, variable: ContextVar[Any]) -> Any:
+    """Return the variable's value there, which may be its default."""
+    try:
+        return context[variable] if variable in context else Context().run(variable.get)
+    except LookupError:
+        return _GONE
 
 
 def _is_alike(old: Any, new: Any) -> bool:
@@ -66,7 +74,7 @@ def _is_alike(old: Any, new: Any) -> bool:
     return all(getattr(old, name) == getattr(new, name) for name in names)
 
 
-def _set_all(variables: Variables) -> None:
+def set_all(variables: Variables) -> None:
     for variable, value in variables.items():
         variable.set(value)
 
@@ -86,51 +94,19 @@ class Settings:
         """Return a context for a call to run in, and one that remembers how it began."""
         return private_copy(self.context), self.context
 
-    def take_back(self, first: Context, last: Context) -> None:
-        if last:
-            self.set_variables(changed_variables(first, last))
+    def note_shown(self, modes: Modes) -> None:
+        """Hear how these settings' modes read back, as thread locals may have been made since."""
 
     def set_variables(self, variables: Variables) -> None:
         if variables:
             self.context = self.context.copy()
-            self.context.run(_set_all, variables)
+            self.context.run(set_all, variables)
             self.pending_variables = (self.pending_variables or {}) | variables
 
     def set_pending_variables(self) -> None:
         """Set `pending_variables`. Call this in the context of the call that owns them."""
         pending_variables, self.pending_variables = self.pending_variables, None
-        _set_all(pending_variables or {})
-
-
-class WorkerSettings(Settings):
-    """A worker's settings.
-
-    Successive calls get the very same context, as a `ContextVar`'s token works only in the context
-    that made it.
-    """
-
-    def __init__(self) -> None:
-        super().__init__({}, Context())
-        self._original = self.context
-        #: The context as it was when the running call started.
-        self.at_start = self.context
-
-    def lend_context(self) -> tuple[Context, Context]:
-        lent, self.context = self.context, private_copy(self.at_start)
-        return lent, self.at_start
-
-    def take_back(self, first: Context, last: Context) -> None:
-        if self.context is self._original:
-            self.set_variables(changed_variables(first, last))
-            return
-        if self.context and (others := changed_variables(first, self.context)):
-            own = changed_variables(first, last)
-            last.run(_set_all, {v: x for v, x in others.items() if v not in own})
-        self.context = last
-
-    def set_variables(self, variables: Variables) -> None:
-        if variables:
-            self.context.run(_set_all, variables)
+        set_all(pending_variables or {})
 
 
 class CallSettings(Settings):
@@ -150,12 +126,14 @@ class CallSettings(Settings):
         else:
             self._first_context = private_copy(above.context)
             self.own_context = private_copy(above.context)
-        self._is_borrowed = may_borrow and given is None
         self.context = self._first_context
 
     def has_changes(self) -> bool:
         is_changed = self.modes != self.first_modes
-        return is_changed or bool(changed_variables(self._first_context, self.own_context))
+        return is_changed or bool(self.changed_variables())
+
+    def changed_variables(self) -> Variables:
+        return changed_variables(self._first_context, self.own_context)
 
     def move_under(self, above: Settings) -> None:
         """Start from the settings of `above`, as each step of a generator may have a new caller."""
@@ -166,9 +144,7 @@ class CallSettings(Settings):
         above, first, last = self.above, self._first_context, self.own_context
         if self.modes is not self.first_modes:
             above.modes = rebased(above.modes, self.first_modes, self.modes)
-        if self._is_borrowed:
-            above.take_back(first, last)
-        elif last:
+        if last:
             changed = changed_variables(first, last)
             if self._is_given:  # In one process, a change in place reaches every copy of a context.
                 mutable = loaded_integrations().context_values

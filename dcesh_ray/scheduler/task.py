@@ -19,6 +19,7 @@ from typing import Any, Protocol
 from greenlet import getcurrent
 
 from dcesh_ray._cpython import put_loop_aside, take_loop_up, top_frames
+from dcesh_ray.scheduler.caller_state import CallerSettings
 from dcesh_ray.scheduler.chains import Chain, submitter_of
 from dcesh_ray.scheduler.interrupts import Cancelled, Interrupted, is_handling
 from dcesh_ray.scheduler.lanes import Lane, this_thread
@@ -26,7 +27,7 @@ from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import (
     CallSettings,
     Settings,
-    WorkerSettings,
+    changed_variables,
     private_copy,
     rebased,
 )
@@ -69,9 +70,12 @@ class Task:
     #: The context that it runs in, and its greenlet while it waits.
     context: Context
     parked: Any = None
-    #: Whether it has settings of its own. It uses its worker's until it first waits or makes a
-    #: call, and most calls never do.
-    _is_apart = False
+    #: The numbers of the states that its caller's context has on any node: see `caller_state.py`.
+    states: tuple[int, ...] = ()
+    #: What keeps its thread's states alive on other nodes. Only the layers above use it.
+    claims: dict[Any, Any] | None = None
+    #: Whether it has `settings`. It needs none until it waits, calls or sets something.
+    has_settings = False
     settings: CallSettings
     _is_loading = False
     #: Whether a cancellation has to wait: see `shielded`.
@@ -203,25 +207,46 @@ class Task:
         self.lane = lane
         self._number = lane.started = lane.started + 1
         lane.unfinished += 1
-        settings = worker.settings if above is None else above.settings
-        if type(settings) is not WorkerSettings or self.given is not None:
-            self._set_apart(settings)
+        self.has_settings = False
+        if above is not None:
+            self._set_apart(above.settings)
+        elif (
+            self.given is not None
+            or self.is_scoped
+            or lane is not worker.lane
+            or type(worker) is UserThread
+            or (scheduler.caller_states.by_id and self._has_state_here())
+        ):
+            self._set_apart(self.outer_settings())
         else:
-            self.context = context = settings.context
-            self._is_apart = False
-            settings.at_start = private_copy(context) if context else context.copy()
-            if self.is_scoped or lane is not worker.lane:
-                self._set_apart(settings)
+            context = worker.settings.context
+            self.context = private_copy(context) if context else Context()
         worker.enter(self)
 
+    def _has_state_here(self) -> bool:
+        return bool(self.states or self.scheduler.caller_states.of_thread(self.chain))
+
+    def outer_settings(self) -> Settings:
+        """Return the settings to start from when no call of its chain waits on this node."""
+        if type(self.worker) is UserThread:
+            return self.worker.settings
+        return CallerSettings(self.scheduler.caller_states, self.worker, self.chain, self.states)
+
     def _set_apart(self, above: Settings) -> None:
-        if self.ended:  # Packing its exception has made a call.
-            self.settings, self._is_apart = CallSettings(above, copy_context(), False), True
-            return
+        if self.starter is not None:
+            self.states = self.starter.states
         self.settings = settings = self.open_settings(above)
-        self.context, self._is_apart = settings.own_context, True
+        self.context, self.has_settings = settings.own_context, True
         if self.chain:
             self.scheduler.join_chain(self)
+
+    def _set_apart_while_running(self) -> None:
+        above = CallerSettings(self.scheduler.caller_states, self.worker, self.chain, ())
+        if self.ended:  # Packing its exception has made a call.
+            self.settings, self.has_settings = CallSettings(above, copy_context(), False), True
+        else:
+            above.lent = self.context
+            self._set_apart(above)
 
     def open_settings(self, above: Settings) -> CallSettings:
         return CallSettings(above, self.given, not self.is_scoped)
@@ -234,8 +259,10 @@ class Task:
     def run(self) -> None:
         try:
             try:
-                if self._is_apart:
+                if self.has_settings:
                     self.take_up_settings()
+                elif (usual := self.worker.settings).modes is not self.lane.modes:
+                    usual.modes = self.lane.show(usual.modes, self.scheduler.modes)
                 if self.cancelled:
                     self.checkpoint()
                 if not self._is_prepared:
@@ -265,6 +292,8 @@ class Task:
         settings = self.settings
         if settings.modes is not self.lane.modes:
             shown = self.lane.show(settings.modes, self.scheduler.modes)
+            if settings.modes is settings.above.modes:
+                settings.above.note_shown(shown)
             # Locals that are new since then are not its own changes.
             settings.first_modes = rebased(settings.first_modes, settings.modes, shown)
             settings.modes = shown
@@ -280,13 +309,13 @@ class Task:
             with suppress(RuntimeError):
                 self.locks[-1].__exit__()
         modes = self.lane.read(self.scheduler.modes)
-        if self._is_apart:
+        if not self.has_settings and (self.context or modes is not self.worker.settings.modes):
+            self._set_apart_while_running()
+        if self.has_settings:
             self.settings.modes = modes
             if self.chain:
                 self.scheduler.leave_chain(self)
             self.close_settings(error)
-        else:
-            self.worker.settings.modes = modes
         if self.lane.reservations:
             self.worker.ready.extend(self.lane.release(self))
 
@@ -327,8 +356,8 @@ class Task:
 
     def pause_regardless(self) -> None:
         """Do as `pause` does, but never raise `Cancelled`."""
-        if not self._is_apart:
-            self._set_apart(self.worker.settings)
+        if not self.has_settings:
+            self._set_apart_while_running()
         self.worker.note_wait(self.lane, self, self.owner.chain)
         self.put_settings_aside()
         self.settings.context = copy_context()
@@ -379,8 +408,8 @@ class Task:
 
     def __enter__(self) -> None:
         self.checkpoint()
-        if not self._is_apart:  # A callback may come before the task waits.
-            self._set_apart(self.worker.settings)
+        if not self.has_settings:  # A callback may come before the task waits.
+            self._set_apart_while_running()
 
     def __exit__(self, *_: object) -> None:
         pass
@@ -417,7 +446,8 @@ class Task:
             gates[sender] = []
         was_loading, self._is_loading = self._is_loading, True
         try:
-            yield
+            with for_all_callers():
+                yield
         finally:
             self._is_loading = was_loading
             if sender is not None and opens_gate:
@@ -459,6 +489,20 @@ def shielded() -> Iterator[None]:
         yield
     finally:
         task.is_shielded = False
+
+
+@contextmanager
+def for_all_callers() -> Iterator[None]:
+    """Give every caller the modes and variables that the block sets, as an import may set some."""
+    if (task := current_task()) is None or type(task.worker) is UserThread:
+        yield
+        return
+    with task:
+        own = task.scheduler.modes
+        context, modes = private_copy(copy_context()), task.lane.read(own)
+        yield
+        variables = changed_variables(context, private_copy(copy_context()))
+        task.scheduler.caller_states.share(task.worker, variables, modes, task.lane.read(own))
 
 
 def current_caller() -> Caller:

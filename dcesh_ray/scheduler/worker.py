@@ -18,7 +18,7 @@ from dcesh_ray.integrations import Mode, loaded_integrations
 from dcesh_ray.scheduler.chains import Chain, new_chain
 from dcesh_ray.scheduler.interrupts import CtrlCGuard, Interrupter
 from dcesh_ray.scheduler.lanes import Lane, SideLane, StartThread
-from dcesh_ray.scheduler.settings import Settings, WorkerSettings
+from dcesh_ray.scheduler.settings import Settings
 from dcesh_ray.scheduler.timers import Bell
 
 _MOST_IDLE_LANES = 4
@@ -73,7 +73,10 @@ class Worker:
         self.current: Any = None
         self.lane = Lane(None)
         self.side_lanes: list[SideLane] = []
-        self.settings: Settings = WorkerSettings()
+        #: What every caller starts from here: the defaults, and what imports have set.
+        self.settings = Settings({}, Context())
+        #: Returns the state of the calling thread that has left modes set here, while that lives.
+        self.serves: Callable[[], object] = nothing
         #: The tasks that turn its event loops.
         self.engines: list[Any] = []
         self.interrupter = Interrupter(self)
@@ -140,7 +143,7 @@ class Worker:
             self.current = outer
             if loop is not None:
                 take_loop_up(loop)
-            if self.settings.modes is not lane.modes:
+            if self.shares_thread and self.settings.modes is not lane.modes:
                 self.settings.modes = lane.show(self.settings.modes, task.scheduler.modes)
 
     def _enter_beside(self, task: Any, lane: SideLane) -> None:
@@ -169,11 +172,12 @@ class UserThread(Worker):
     """The worker of a thread that is not ours. It has `pause` and `wake`, as a task has."""
 
     is_branch = False
+    #: See `Task.claims`.
+    claims: dict[Any, Any] | None = None
 
     def __init__(self) -> None:
         super().__init__()
         self.thread = self.lane.thread = threading.get_ident()
-        self.settings = Settings({}, Context())
         self.worker = self.owner = self
         self.chain = new_chain()
         self.tasks: set[Any] = set()

@@ -69,7 +69,11 @@ class CodeInfo(NamedTuple):
     number: int
 
 
-Info = FunctionInfo | ObjectInfo | CodeInfo
+class StateInfo(NamedTuple):
+    """Marks a pointer to what a call has left set for its caller: see `node/claims.py`."""
+
+
+Info = FunctionInfo | ObjectInfo | CodeInfo | StateInfo
 
 
 class Homebound:

@@ -22,6 +22,7 @@ from typing import Any
 
 from dcesh_ray._frames import is_installed
 from dcesh_ray.node import Node
+from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.shipping.catalog import Listing, Source, read_source
 from dcesh_ray.shipping.namespaces import Namespaces
 
@@ -110,7 +111,8 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
         self.get_filename(spec.name)  # importlib is about to copy the spec into the module.
 
     def exec_module(self, module: ModuleType) -> None:
-        super().exec_module(module)
+        with for_all_callers():
+            super().exec_module(module)
         module.__package__ = self._spec.parent  # A reload has read the spec before it was whole.
         if self._on_import is not None:
             self._on_import(module)
@@ -184,7 +186,8 @@ class _IntoMirror:
         state = {each: value for each, value in space.items() if not each.startswith("__")}
         given = [each for each in state if not self._spaces.is_own(name, space, each)]
         try:
-            self._loader.exec_module(module)
+            with for_all_callers():
+                self._loader.exec_module(module)
             # A class that is put back after a patch is found by its name, so the stand-in must go.
             for each in given:
                 if (name, each) in self._spaces.assigned and isinstance(space.get(each), type):

@@ -22,6 +22,7 @@ from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.node.routes import best_nodes
 from dcesh_ray.scheduler import current_caller, invoke
+from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
@@ -204,7 +205,8 @@ class Built:
             raise self._failure[0].with_traceback(self._failure[1])
         make, args, kwargs = self.recipe
         try:
-            self._failure, made = None, invoke(Mark(make).body(), args, kwargs)
+            with for_all_callers():
+                self._failure, made = None, invoke(Mark(make).body(), args, kwargs)
         except Exception as error:
             self._failure = error, error.__traceback__, monotonic() + _FAILURE_SECONDS
             raise

@@ -1,4 +1,4 @@
-"""What a call sets for its thread is its own while it waits, and the next call's when it ends."""
+"""What a call sets for its thread is its own while it waits, and its caller's when it ends."""
 
 import contextvars
 import decimal
@@ -85,8 +85,7 @@ def test_a_list_that_others_hold_too_loses_nothing_to_a_thread_local(net):
             return list(self.lines)
 
     log = Log()
-    jobs = [dc.submit(log.add, n, nap) for n in range(3)]
-    assert [job.result() for job in jobs][-1] == [0, 1, 2]
+    assert dc.parmap(lambda n: log.add(n, nap), range(3))[-1] == [0, 1, 2]
 
 
 @twice((["0.33", "0.333", "0.3333"], "0.33333", "raise", "warn"))
