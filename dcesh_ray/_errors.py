@@ -88,3 +88,11 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     folded = {candidate.casefold(): candidate for candidate in known}
     near = difflib.get_close_matches(name.casefold(), folded, n=1)
     return f"; did you mean `{folded[near[0]]}`?" if near else ""
+
+
+#: The advice in the error of a call through a pointer whose node has been replaced.
+OUTLIVE_A_NODE = (
+    "a plain pointer ends with its node, and `retries` covers only the call that made it. For an "
+    "object that outlives its node, pin its class with `rebuild=True`, or make it with "
+    "dc.durable(...)"
+)

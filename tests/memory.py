@@ -18,6 +18,7 @@ from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.shipping.definitions import Definition
 from dcesh_ray.sturdy.subjects import Subjects
+from dcesh_ray.supervisor import Supervisor
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
 
@@ -112,6 +113,7 @@ class MemoryNetwork:
         )
         node.steps.add(LostChangeChecks(node))
         node.incoming.subjects = Subjects(node)
+        node.steps.add(Supervisor(node))
         self.channels[node_id] = Channels(node)
         return node
 

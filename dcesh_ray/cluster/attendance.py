@@ -60,7 +60,8 @@ class Attendance:
         return node_id
 
     def _make_room(self, network: str) -> None:
-        if not (away := self._keeper.node.roster.away):
+        roster = self._keeper.node.roster
+        if not (away := roster.away & roster.drivers):
             raise DceshError(f"`{network}` has {MOST_DRIVERS} drivers, which is all it takes")
         longest = min(away, key=lambda node_id: self._drivers[node_id].away_since or 0)
         dismiss(self._keeper.node, longest, "it was away, and another driver needed its place")

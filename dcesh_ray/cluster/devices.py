@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import threading
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 from dcesh_ray.cluster.keeper import Keeper
@@ -83,7 +83,22 @@ class Devices(Step):
                 expect_device(roster.addresses[node_id])
                 places = roster.places | {node_id: Place(hello.host, hello.pid, "", None)}
                 keeper.publish(starting=roster.starting - {node_id}, places=places)
+        keeper.node.start_thread(self._watch, node_id, roster.addresses[node_id])
         return Admission(node_id, threads)
+
+    def _watch(self, node_id: NodeId, mailbox: Any) -> None:
+        """Keep the roster saying whether that device is away, so that pools can avoid it."""
+        from dcesh_ray.transports.ray.mailbox import await_change
+
+        keeper = self._keeper
+        while node_id not in keeper.node.roster.dead and not keeper.closing.is_set():
+            is_away = await_change(mailbox, node_id in keeper.node.roster.away)
+            with keeper.changing:
+                roster = keeper.node.roster
+                if is_away is not None and node_id not in roster.dead:
+                    keeper.publish(away=roster.away - {node_id} | ({node_id} if is_away else set()))
+            if is_away is None:
+                keeper.closing.wait(_ANSWER_SECONDS)
 
     def _check(self, locus: str) -> None:
         roster = self._keeper.node.roster

@@ -18,10 +18,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dcesh_ray._errors import PlacementError, TopologyError
+from dcesh_ray.cluster.replicas import refuse_calls
 from dcesh_ray.cluster.scaling import Scaler
 from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.node.elastic import refuse_calls
 from dcesh_ray.node.membership import Deaths, Place, Progress
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE
@@ -239,10 +239,10 @@ class Keeper:
         """End a replica that nothing needs any more, as it would end with its network."""
         save_before_ending(self.node, [node_id], WRITING_SECONDS)
         ending.report_late(self._spawner.finish(self.node, [node_id], None))
-        # A driver that is away, or has just come back, may have calls on their way to it. They go
+        # A node that is away, or has just come back, may have calls on their way to it. They go
         # to another replica, as the journal shows that they never began.
         progress, roster = None, self.node.roster
-        place = roster.places.get(node_id) if roster.is_named and roster.outside else None
+        place = roster.places.get(node_id)
         if place and housekeeping.ask_all(self.node, [node_id], refuse_calls, UNWIND_SECONDS):
             progress = self._spawner.read_journal(place)
         self._lose(node_id, "its pool has shrunk, and it was retired", progress=progress)
@@ -310,6 +310,7 @@ class Keeper:
                 last_progress=progress,
                 starting=starting,
                 retiring=roster.retiring - {node_id},
+                away=roster.away - {node_id},
                 restarts=roster.restarts | {name: restarts},
                 returning=roster.returning | ({name} if may_restart and not successors else set()),
             )

@@ -17,12 +17,13 @@ from time import monotonic
 from typing import Any, Protocol
 
 from dcesh_ray._errors import DceshError, PlacementError, TopologyError
+from dcesh_ray.cluster.replicas import Load, load_of, may_end
 from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.cluster.topology.reading import MAX_REPLICAS
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.node.elastic import REPORT_SECONDS, Load, load_of, may_end
 from dcesh_ray.node.membership import Place
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.supervisor.waiting import REPORT_SECONDS
 
 #: Calls must have been queued for this long before a pool grows, so a short burst does not count.
 _PATIENCE_SECONDS = 1.0
@@ -138,7 +139,7 @@ class Scaler:
             del self._busy_at[node_id]
             self._loads.pop(node_id, None)
             self._retiring.pop(node_id, None)
-        for node_id in self._members(pool) if pool.least < pool.most else ():
+        for node_id in self._members(pool):
             if node_id in self._asked or node_id not in self._busy_at:
                 self._busy_at[node_id] = monotonic()
             if node_id not in self._asked:
@@ -165,7 +166,7 @@ class Scaler:
         now, dead = monotonic(), self._keeper.node.roster.dead
         loads = [self._loads.get(node_id, Load()) for node_id in self._members(pool)]
         waiting = sum(n for sender, n in list(pool.waiting.items()) if sender not in dead)
-        if not (queued := waiting + sum(load.queued for load in loads)):
+        if not (queued := waiting + sum(load.demand for load in loads)):
             pool.clear_at = now
             is_calm = now - pool.queued_at > pool.locus.downscale_delay_s
             return pool.target - len(self._idle(pool)) - is_calm * len(pool.pending)
@@ -238,14 +239,25 @@ class Scaler:
             keeper.give_up(pool.pending.popitem()[1])
             self._publish(pool)
             return
-        # The last idle replica goes first, unless a pointer would keep it.
-        if not (candidates := self._idle(pool) or self._members(pool)):
+        if (node_id := self._least_useful(pool)) is None:
             return
-        node_id = min(reversed(candidates), key=lambda n: self._loads.get(n, Load()).pointers > 0)
         token = self._retiring[node_id] = object()
         retiring = keeper.node.roster.retiring | {node_id}
         self._publish(pool, leaving={locus_in(node_id)}, retiring=retiring)
         keeper.node.start_thread(self._retire, node_id, token)
+
+    def _least_useful(self, pool: _Pool) -> NodeId | None:
+        """Return the replica to retire: one that is not ready yet, or else the last idle one."""
+        roster, idle = self._keeper.node.roster, set(self._idle(pool))
+        node_ids = [roster.nodes[name] for name in reversed(roster.pools[pool.name])]
+
+        def usefulness(node_id: NodeId) -> tuple[bool, ...]:
+            load = self._loads.get(node_id, Load())
+            is_ready = not (node_id in roster.starting or load.is_loading)
+            return is_ready, node_id not in idle, load.pointers > 0
+
+        living = [node_id for node_id in node_ids if node_id not in roster.dead]
+        return min(living, key=usefulness, default=None)
 
     def _retire(self, node_id: NodeId, token: object) -> None:
         keeper = self._keeper

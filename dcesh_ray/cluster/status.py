@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dcesh_ray.node import Node, housekeeping
+from dcesh_ray.scheduler import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
 
-_ANSWER_SECONDS = 2.0
+_ANSWER_SECONDS, _POLL_SECONDS = 2.0, 0.01
 _MOST_SHOWN = 10
 
 Row = Sequence[str]
@@ -90,7 +91,11 @@ def _seconds_away(node: Node, node_ids: list[NodeId]) -> dict[NodeId, float]:
     from dcesh_ray.transports.ray.mailbox import silences_of
 
     known = {n: address for n, address in node.roster.addresses.items() if n in node_ids}
-    return dict(zip(known, silences_of(known.values(), _ANSWER_SECONDS / 2), strict=True))
+    away = dict(zip(known, silences_of(known.values(), _ANSWER_SECONDS / 2), strict=True))
+    # Whoever is shown a device as away must have the roster in which pools avoid it.
+    missed = {node_id for node_id, seconds in away.items() if seconds}
+    wait_until(lambda: missed <= node.roster.away, _ANSWER_SECONDS / 2, poll=_POLL_SECONDS)
+    return away
 
 
 def _why_it_stays(state: str, pointers: int) -> str:

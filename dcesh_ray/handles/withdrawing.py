@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from dcesh_ray._errors import DceshError
 from dcesh_ray.handles.jobs import Branch, Job
 from dcesh_ray.node import Continuation, Node
-from dcesh_ray.node.routes import is_waiting_room
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId
 
@@ -31,7 +30,7 @@ class PatientJob(Job[T]):
         call = self._call
         if self.done() or not isinstance(call, Continuation):
             return not self.done() and isinstance(call, Branch) and call.is_claimed
-        if is_waiting_room(call.node_id):
+        if not call.node_id:  # It waits for its pool's first replica.
             return False
         with suppress(DceshError, TimeoutError), Deadline(_ANSWER_SECONDS):
             return bool(self._node.ask(call.node_id, _has_started, self._node.node_id, call.k))
@@ -48,7 +47,7 @@ def withdraw(jobs: Iterable[Job[Any]]) -> None:
                 Job.cancel(job)
             elif isinstance(call, Continuation) and not job.done():
                 with job._node.lock:  # The call must not leave between the test and its end.
-                    if is_waiting_room(call.node_id):
+                    if not call.node_id:
                         Job.cancel(job)
                     else:
                         by_node[call.node_id][call.k] = job

@@ -25,6 +25,7 @@ WINDOW = 32 * 2**20
 _MOST_OWED = WINDOW // 4
 #: An acknowledgement waits this long for a batch that is going its way.
 _ACK_SECONDS = 0.3
+_SILENT_SECONDS = 2.0
 _FIRST_RESEND_SECONDS, _LAST_RESEND_SECONDS = 2.0, 30.0
 
 #: A packet's flags. ANSWER asks for a packet in return at once. RESEND asks for all the batches
@@ -87,8 +88,10 @@ class Channel:
         return False
 
     def _has_room(self) -> bool:
-        # A call that has not left has certainly not started, so calls wait here until a new node is
-        # up.
+        # A call that has not left has certainly not started, and can still be withdrawn. So calls
+        # wait here until a new node is up, and while the node does not answer.
+        if self.silence > _SILENT_SECONDS and self._unacked:
+            return False
         return self._unacked_bytes < WINDOW and self.node_id not in self._membership.roster.starting
 
     def take(self) -> Packet | None:
@@ -220,6 +223,7 @@ class Channels(dict[NodeId, Channel]):
         node = self._node
         roster = node.roster
         senders = {sender for sender, _ in list(node.incoming.calls)}
+        called = {call.node_id for call in list(node.outgoing.cells.values())}
         # A node that nobody can call keeps its routes in order even when it is idle.
         is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
         for node_id, channel in list(self.items()):
@@ -229,10 +233,10 @@ class Channels(dict[NodeId, Channel]):
                 self._awaited_for.pop(node_id, None)
                 self._noticed.discard(node_id)
             elif node_id in roster.starting:
-                if roster.is_device(node_id):
+                if roster.is_device(node_id) and node_id in called:
                     self._mind_absence(node_id, seconds)
             else:
-                is_busy = node_id in senders or node.outgoing.load[node_id] > 0
+                is_busy = node_id in senders or node_id in called
                 is_watched = is_watcher and roster.has_address(node_id)
                 if roster.is_device(node_id):  # Its link may be paid for by the byte.
                     is_watched = bool(node.keeper and locus_in(node_id) in roster.lost_after)
@@ -254,7 +258,7 @@ class Channels(dict[NodeId, Channel]):
     def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
         """Say once that a call waits for a device which has not come."""
         node = self._node
-        if not node.outgoing.load.get(node_id) or (call := _a_users_call(node, node_id)) is None:
+        if (call := _a_users_call(node, node_id)) is None:
             return
         before = self._awaited_for.get(node_id, 0.0)
         self._awaited_for[node_id] = before + seconds

@@ -17,7 +17,7 @@ from dcesh_ray.node.outgoing import Continuation
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler import Task, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
-from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.serialize.endpoint import NodeId
 
 _UNWIND_POLL_SECONDS = 0.005
 
@@ -127,7 +127,7 @@ def _waits_for(task: Task) -> str | None:
     calls = [child for child in list(task.children) if isinstance(child, Continuation)]
     # Prefer a call that the task waits for to a job that it has only started.
     calls.sort(key=lambda call: call.chain[-1:] not in (task.chain[-1:], task.awaited[-1:]))
-    return locus_in(calls[0].node_id) if calls and task.is_waiting else None
+    return calls[0].locus if calls and task.is_waiting else None
 
 
 @collections_paused

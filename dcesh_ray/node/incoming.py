@@ -360,11 +360,11 @@ class IncomingCalls:
             del self.calls[sender, k]
         return found
 
-    def give_back(self, sender: NodeId) -> None:
+    def give_back(self, sender: NodeId, recall: m.Recall) -> None:
         """Bounce the later half of the sender's pool calls that have not started."""
         waiting = [c for c in self.calls.values() if c.sender == sender and c.is_movable]
-        if ks := self.withdraw(sender, [call.k for call in waiting[len(waiting) // 2 :]]):
-            self.post.send(sender, m.Bounce(tuple(ks)))
+        ks = self.withdraw(sender, [call.k for call in waiting[len(waiting) // 2 :]])
+        self.post.send(sender, m.Bounce(tuple(ks), recall.pool))
 
     def cancel_calls_from(self, node_ids: set[NodeId]) -> None:
         for call in list(self.calls.values()):

@@ -153,7 +153,7 @@ class Roster:
     #: In a named network: the drivers that are there, and those that have a job running.
     drivers: frozenset[NodeId] = frozenset()
     drivers_with_jobs: frozenset[NodeId] = frozenset()
-    #: The drivers whose Ray Client session has ended, and that may come back in another.
+    #: The nodes outside the cluster that have lost their link to it, and may come back.
     away: frozenset[NodeId] = frozenset()
     #: The drivers whose code the keeper holds, so that their jobs and values outlast them.
     drivers_with_kept_code: frozenset[NodeId] = frozenset()

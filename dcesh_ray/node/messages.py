@@ -165,6 +165,8 @@ class Bounce(NamedTuple):
     """These calls have not started, and never will here."""
 
     ks: tuple[int, ...]
+    #: If it answers a RECALL, which it does even with no calls: the pool which that named.
+    pool: str | None = None
 
 
 class Output(NamedTuple):

@@ -222,9 +222,9 @@ class Node:
                 if (call := self.outgoing.cells.get(k)) is not None:
                     call.cancel(TransferError(f"the call of `{call.name}` has failed: {why}"))
             case m.Recall():
-                self.incoming.give_back(sender)
-            case m.Bounce(ks):
-                self.outgoing.send_elsewhere(sender, ks)
+                self.incoming.give_back(sender, message)
+            case m.Bounce():
+                self.outgoing.supervisor.receive_bounce(sender, message)
             case m.Forget(code):
                 self.collector.discard(self.code_cache.unload(sender, code))
                 if self.store is not None:
@@ -274,13 +274,12 @@ class Node:
         lost = roster.dead.keys() - self.roster.dead.keys()
         gone = set(filter(roster.is_gone, lost | self.roster.drivers_with_kept_code))
         has_news = lost or roster.returning != self.roster.returning
-        before, self.membership.roster = self.roster, roster
+        self.membership.roster = roster
         self.recorder.trace(roster.is_tracing)
         if has_news:
             self.incoming.cancel_calls_from(lost)
             self.incoming.close_blocks_of(lost)
-            self.outgoing.mind_deaths(lost)
-        self.outgoing.mind_pools(before)
+            self.outgoing.settle_deaths(lost)
         for step in self.steps.on_roster:
             step(roster)
         self.transport.adopt(roster)

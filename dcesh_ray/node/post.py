@@ -20,6 +20,7 @@ from dcesh_ray.node.messages import (
     Appl,
     Batch,
     Call,
+    Cancel,
     Item,
     Ledger,
     Message,
@@ -67,6 +68,8 @@ class Post:
         #: How many batches this node has made for each other node, and opened from each.
         self.made: Counter[NodeId] = Counter()
         self.opened: Counter[NodeId] = Counter()
+        #: How many CANCELs each outbox has gained since it was last searched for their calls.
+        self._cancels: Counter[NodeId] = Counter()
         self._want_room: defaultdict[NodeId, set[Caller]] = defaultdict(set)
         #: For each driver, the serials of the outputs that it has yet to print.
         self._unprinted: dict[NodeId, deque[int]] = {}
@@ -99,6 +102,37 @@ class Post:
     def send(self, node_id: NodeId, message: Message, now: bool = False) -> None:
         self.queue(node_id, message)
         self.push(node_id, now)
+
+    def cancel(self, node_id: NodeId, cancel: Cancel) -> None:
+        """Send a CANCEL. If its call has not left either, neither will. The caller has the lock."""
+        self.queue(node_id, cancel)
+        if node_id != self._membership.node_id:
+            self._cancels[node_id] += 1
+            # Searching only now and then keeps the cost of each CANCEL constant.
+            if 8 * self._cancels[node_id] >= len(self._outboxes[node_id]):
+                self._drop_cancelled(node_id)
+        self.push(node_id, False)
+
+    def _drop_cancelled(self, node_id: NodeId) -> None:
+        del self._cancels[node_id]
+        waiting = self._outboxes[node_id].copy()
+        ks = {each.k for each in waiting if type(each) is Cancel}
+        ks &= {each[0] for each in waiting if isinstance(each, Call)}
+        if ks:
+            self._remove(node_id, lambda each: isinstance(each, Call | Cancel) and each.k in ks)
+
+    def _remove(self, node_id: NodeId, is_unwanted: Callable[[Message], bool]) -> list[Message]:
+        """Take these messages out of an outbox, and return them."""
+        outbox = self._outboxes[node_id]
+        removed: list[Message] = []
+        # Other threads append without the lock, so the queue is only touched from its front.
+        for message in reversed([outbox.popleft() for _ in range(len(outbox))]):
+            (removed.append if is_unwanted(message) else outbox.appendleft)(message)
+        self._backlog[node_id] -= sum(map(_bytes_in, removed))
+        self._make_room(node_id)
+        # Their arguments may have finalizers, which must not run under the lock.
+        self._collector.discard(removed)
+        return removed
 
     def express(self, node_id: NodeId, message: Message) -> None:
         """Send without waiting for prints."""
@@ -179,25 +213,21 @@ class Post:
         self._outboxes.pop(node_id, None)
         self._held.pop(node_id, None)
         del self._backlog[node_id], self.made[node_id], self.opened[node_id]
+        del self._cancels[node_id]
         if node_id in self._unprinted:
             self.printed(node_id)
         self._make_room(node_id)
 
     def withdraw_calls(self, node_id: NodeId) -> set[int]:
         """Take back the calls for that node which have not left, and return their `k`s."""
-        outbox = self._outboxes[node_id]
-        withdrawn: list[Message] = []
-        # Other threads append without the lock, so the queue is only touched from its front.
-        for message in reversed([outbox.popleft() for _ in range(len(outbox))]):
-            (withdrawn.append if isinstance(message, Call) else outbox.appendleft)(message)
+        withdrawn = list(self._remove(node_id, lambda each: isinstance(each, Call)))
         behind, self._behind_prints = self._behind_prints, deque()
         for entry in behind:
             if entry[1] == node_id and isinstance(entry[2], Call):
                 withdrawn.append(entry[2])
+                self._backlog[node_id] -= _bytes_in(entry[2])
             else:
                 self._behind_prints.append(entry)
-        self._backlog[node_id] -= sum(map(_bytes_in, withdrawn))
-        self._make_room(node_id)
         return {message[0] for message in withdrawn}
 
     def is_full(self, node_id: NodeId) -> bool:
@@ -238,6 +268,8 @@ class Post:
             self.discard(node_id)
             return ()
         self._collector.catch_up()
+        if node_id in self._cancels:
+            self._drop_cancelled(node_id)
         # The ledger may go first: a message that is still here keeps its pointers alive.
         changes = self._heap.ledgers.pop(node_id, None)
         rows: list[tuple[int, Any]] = [(_NUMBERS[Ledger], (changes,))] if changes else []

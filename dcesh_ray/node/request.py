@@ -55,9 +55,21 @@ class ApplRequest(NamedTuple):
     is_closing: bool = False
 
 
-Request = RemoteRequest | ApplRequest
 #: Housekeeping: a function of this package that takes the node that it is sent to.
 Question = Callable[..., Any]
+
+
+class AskRequest(NamedTuple):
+    """Call `question(node, *args)` on a node."""
+
+    name: str
+    target: None
+    args: Args
+    node_id: NodeId
+    question: Question
+
+
+Request = RemoteRequest | ApplRequest
 
 
 class Envelopes:
@@ -114,8 +126,9 @@ class Envelopes:
         )
         return node_id, _new(Appl, (*header, ptr, method, payload))
 
-    def pack_ask(self, k: int, question: Question, args: Args) -> Ask:
-        return Ask(k, question, pack_arguments(self._endpoint, None, question.__name__, args, {}))
+    def pack_ask(self, k: int, request: AskRequest) -> Ask:
+        name, _, args, _, question = request
+        return Ask(k, question, pack_arguments(self._endpoint, None, name, args, {}))
 
     def inherited_trail(self, pointer: Proxy) -> Trail:
         """Return who hears a call that a thread of the user's makes through `pointer` on a locus.

@@ -64,16 +64,16 @@ class DetachedJob:
 
     @property
     def retries(self) -> int:
-        return self._retries if self.call is None else self.call.retried
+        return self._retries if self.call is None else getattr(self.call, "retried", 0)
 
     def info(self) -> JobInfo:
         is_over = self.ending is not None
-        locus = locus_in(self.call.node_id) if self.call else self._locus
+        locus = self.call.locus if self.call else self._locus
         seconds = (self._ended if is_over else time.monotonic()) - self._started
         return JobInfo(keep(self), self.function, locus, seconds, is_over, True)
 
     def end(self, ending: Outcome) -> None:
-        self._locus = locus_in(self.call.node_id) if self.call else ""
+        self._locus = self.call.locus if self.call else ""
         self._retries = self.retries
         self.call, self.ending, self._ended = None, ending, time.monotonic()
         self._wake()

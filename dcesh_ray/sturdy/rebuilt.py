@@ -20,7 +20,6 @@ from dcesh_ray.handles.sturdy import OPEN, make_handle
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
-from dcesh_ray.node.routes import best_nodes
 from dcesh_ray.scheduler import current_caller, invoke
 from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.serialize import operations
@@ -33,6 +32,8 @@ from dcesh_ray.serialize.pointers import ByReference, Code, Proxy, export_of, is
 from dcesh_ray.shipping.definitions import CALL
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy.turns import Turn
+from dcesh_ray.supervisor import supervisor_of
+from dcesh_ray.supervisor.pools import best_nodes
 
 #: After a constructor has failed, calls get its error for this long before it is tried again.
 _FAILURE_SECONDS = 5.0
@@ -74,6 +75,8 @@ class RebuiltSource:
         self._retries, self._code = retries, code
         #: A pool's nodes that have tried to build the object, and those that have been asked to.
         self._warm, self._asked = warm, set(warm)
+        #: The pool's latest list of nodes, once all of them are warm.
+        self._all_warm: list[NodeId] | None = None
         #: The replicas that died as they built. Callers must see that, if it happens again.
         self._suspects: set[str] = set()
 
@@ -138,7 +141,8 @@ class RebuiltSource:
 
     def _prefer_warm(self, node_ids: list[NodeId]) -> list[NodeId]:
         """Select the replicas that have built the object, and have the others build it."""
-        if self._warm.issuperset(node_ids):
+        if node_ids is self._all_warm or self._warm.issuperset(node_ids):
+            self._all_warm = node_ids
             return node_ids
         self._warm.intersection_update(self.node.roster.nodes.values())
         self._warm.update(each for each in node_ids if locus_in(each) in self._suspects)
@@ -152,7 +156,7 @@ class RebuiltSource:
             self._warm.add(call.node_id)
             if isinstance(call.take_outcome().failure, NodeLostError):
                 self._suspects.add(locus_in(call.node_id))
-            self.node.outgoing.rebalance(self.locus)
+            supervisor_of(self.node).rebalance(self.locus)
 
         if not self.node.is_closed:
             request = self._opening("rebuild", node_id)._replace(retries=0)
@@ -176,6 +180,11 @@ class _Installer(tuple[str, Pinned, Args, Kwargs]):
 _built: weakref.WeakValueDictionary[tuple[Node, str], Built] = weakref.WeakValueDictionary()
 
 
+def is_building(node: Node) -> bool:
+    """Say whether the node is making a rebuilt object now."""
+    return any(each.is_building for (own, _), each in list(_built.items()) if own is node)
+
+
 class Built:
     """One node's own object, which is made when it is first needed."""
 
@@ -185,6 +194,10 @@ class Built:
         self._made: list[Any] = []
         #: The constructor's last error, its traceback, and the time at which to try again.
         self._failure: tuple[Exception, Any, float] | None = None
+
+    @property
+    def is_building(self) -> bool:
+        return self._turn.is_wanted and not self._made
 
     @calls_user_code
     def value(self) -> Any:

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple, Protocol
 from dcesh_ray.checks.lost_changes import LostChangeChecks
 from dcesh_ray.handles import make_proxy
 from dcesh_ray.node import Keeper, Node, Transport
-from dcesh_ray.node.elastic import WaitingCalls
 from dcesh_ray.node.membership import Place, Progress
 from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import Subjects
+from dcesh_ray.supervisor import Supervisor
 
 #: What a locus asks of the cluster, as Ray's actor options.
 Options = dict[str, Any]
@@ -82,5 +82,5 @@ def make_node(
     node = Node(node_id, transport, make_proxy, keeper, make_surroundings)
     node.steps.add(LostChangeChecks(node))
     node.incoming.subjects = Subjects(node)
-    WaitingCalls(node)
+    node.steps.add(Supervisor(node))
     return node

@@ -39,6 +39,25 @@ USE = """
     time.sleep(0.5)
     print(net.stats()["edge"]["closures"], "ray" in edge(lambda: list(sys.modules))())
 """
+AVOID = """
+    import psutil
+    net = dc.connect(address=sys.argv[1], name="field")
+    device = psutil.Process(net.status()["cams/0"]["pid"])
+    stopped, where = [device, *device.children(recursive=True)], dc.at("cams")(dc.here)
+    for process in stopped:
+        process.suspend()
+    try:
+        while not net.status()["cams/0"]["away"]:
+            pass
+        with dc.timeout(60):
+            print({where() for _ in range(4)}, set(dc.at("gpu")(lambda: [where(), where()])()))
+    finally:
+        for process in stopped:
+            process.resume()
+    with dc.timeout(60):
+        while where() != "cams/0":
+            pass
+"""
 AGAIN = """
     net = dc.connect(address=sys.argv[1], name="field")
     print(dc.fetch(dc.durable("rows", dc.at("edge")(list))))
@@ -79,6 +98,7 @@ def test_a_device_is_a_full_locus_and_a_wrong_one_is_refused_with_the_fix(site):
             "TransferError",
             "0 False",
         ]
+        assert drive(site, AVOID) == "{'cams/1'} {'cams/1'}\n"
         for wrong, fix in [
             (command(site), "`edge` is already served"),
             (command(site, name="feld"), "did you mean `field`"),

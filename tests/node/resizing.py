@@ -10,7 +10,7 @@ import tempfile
 from collections import Counter
 
 import dcesh_ray as dc
-from dcesh_ray.node.elastic import may_end
+from dcesh_ray.cluster.replicas import may_end
 from tests.memory import Stuck
 from tests.node import durables
 

@@ -133,3 +133,25 @@ def test_a_pool_call_that_never_left_moves_on_with_no_retry_and_one_that_left_do
     net.kill("pool/0")
     assert {net.finish(job) for job in waiting} == {"pool/1"}
     assert sorted(type(job.exception(0)).__name__ for job in left) == ["NodeLostError", "NoneType"]
+
+
+@pytest.mark.parametrize("argument", [0, bytes(80_000), bytes(400_000), abs], ids=type)
+def test_calls_that_end_while_their_node_is_silent_are_dropped_and_never_sent(runs, argument):
+    net, there = MemoryNetwork(["A"]), dc.at("A")(lambda label, _: note(label))
+    net.call(there, "before", argument)
+    net.cut("driver", "A")
+    kept = [net.submit(there, "first", argument)]
+    wait(net, 4)
+    for n in range(300):
+        job = net.submit(there, n, argument)
+        net.settle()
+        if n % 100:
+            job.cancel()
+        else:
+            kept.append(job)
+    assert len(net.driver.post._outboxes[net.node("A").node_id]) <= 3
+    delivered = net.delivered
+    net.heal()
+    assert [net.finish(job) for job in kept] == [None] * 4
+    assert runs == ["before", "first", 0, 100, 200] and net.delivered < delivered + 30
+    assert not net.leftovers()

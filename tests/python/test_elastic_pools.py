@@ -141,3 +141,107 @@ def test_resize_refuses_what_it_cannot_do(net):
 def test_shared_crosses_as_a_handle(net):
     dc.at("A")(lambda shared: shared.update(progress=len(shared) + 1))(net.shared)
     assert net.shared.pop("progress") == 1
+
+
+GATES = {}
+
+
+def in_one_process(tmp_path, **pool):
+    return dc.connect({"storage_path": tmp_path, "loci": {"pool": pool}}, in_process=True)
+
+
+def pass_gate(name):
+    """In one process, a module's globals are shared, so a test can hold a replica up."""
+    import tests.python.test_elastic_pools as outside
+
+    assert outside.GATES[name].wait(60)
+
+
+@pytest.fixture
+def gate():
+    import tests.python.test_elastic_pools as outside
+
+    outside.GATES["gate"] = event = threading.Event()
+    yield event
+    event.set()
+
+
+@pytest.mark.parametrize("slow", ["pool/0", "pool/1"])
+def test_a_pool_retires_the_replica_that_is_still_loading(tmp_path, gate, slow):
+    class Model:
+        def __init__(self):
+            if dc.here() == slow:
+                pass_gate("gate")
+
+    with in_one_process(tmp_path, min_replicas=2, max_replicas=2, downscale_delay_s=0.5) as net:
+        job = dc.submit(lambda: dc.at("pool", rebuild=True)(Model)())
+        eventually(lambda: sorted(states(net).values()) == ["busy", "idle"])
+        net.resize("pool", 1, 2)
+        eventually(lambda: len(dc.loci("pool")) == 1)
+        assert dc.loci("pool") != [slow]
+        gate.set()
+        job.result(60)
+
+
+class Log:
+    def __init__(self):
+        self.rows = []
+
+    def add(self, row, gate=None):
+        if gate:
+            pass_gate(gate)
+        self.rows.append(row)
+
+
+@pytest.mark.parametrize("kind", ["durable", "ref", "by name"])
+def test_a_pool_does_not_grow_for_calls_that_only_one_replica_can_serve(tmp_path, gate, kind):
+    with in_one_process(tmp_path, min_replicas=1, max_replicas=8) as net:
+        make = dc.at("pool")(Log)
+        add = {
+            "durable": lambda: dc.durable("log", make).add,
+            "ref": lambda: make().add,
+            "by name": lambda: dc.at("pool/0")(lambda _, gate: pass_gate(gate)),
+        }[kind]()
+        jobs = [dc.submit(add, row, "gate") for row in range(40)]
+        # These three may go anywhere, so the pool's growth shows that the keeper has looked.
+        jobs += [dc.submit(dc.at("pool")(pass_gate), "gate") for _ in range(3)]
+        eventually(lambda: len(dc.loci("pool")) > 1)
+        assert len(states(net)) == 4
+        gate.set()
+        assert not any(job.exception(60) for job in jobs)
+
+
+@pytest.mark.parametrize("sizes", [(1, 2, 3, 4), (4, 2, 1), (2, 0, 3)])
+def test_one_threads_durable_calls_keep_their_order_through_resizes(tmp_path, gate, sizes):
+    with in_one_process(tmp_path, replicas=sizes[0]) as net:
+        logs, jobs = [dc.durable(f"log-{n}", dc.at("pool")(Log)) for n in range(8)], []
+        for turn, size in enumerate(sizes):
+            net.resize("pool", size)
+            eventually(lambda n=size: len(dc.loci("pool")) == n)
+            first = "gate" if turn == 0 else None
+            jobs += [dc.submit(log.add, (turn, n), first) for n in range(3) for log in logs]
+        gate.set()
+        assert not any(job.exception(60) for job in jobs)
+        wanted = [(turn, n) for turn in range(len(sizes)) for n in range(3)]
+        assert [list(log.rows) for log in logs] == [wanted] * 8
+
+
+def generator():
+    yield dc.here()
+
+
+@pytest.mark.parametrize(
+    ("make", "where"),
+    [
+        (generator, next),
+        (Counter, lambda c: c.bump()[1]),
+        (lambda: lambda: dc.here(), lambda f: f()),
+    ],
+)
+def test_what_stays_on_a_replica_is_spread_over_an_elastic_pool(tmp_path, make, where):
+    with in_one_process(tmp_path, min_replicas=3, max_replicas=3):
+        pinned = dc.at("pool")(make)
+        made = [pinned() for _ in range(6)]
+        assert sorted(map(where, made)) == sorted(dc.loci("pool") * 2)
+        del made
+        assert [where(pinned()) for _ in range(2)] == ["pool/0"] * 2

@@ -12,6 +12,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from math import inf
 from time import monotonic
 from typing import Any
 
@@ -51,6 +52,9 @@ class Mailbox:
         self._open: dict[str, object] = {}
         self._roster = 0
         self._heard_at = monotonic()
+        #: Whether the device is known to be away. While it is not, its next `carry` is due by then.
+        self._is_away = False
+        self._due_at = inf
 
     def place(self) -> tuple[Any, ...]:
         return socket.gethostname(), 0, "", None
@@ -89,8 +93,11 @@ class Mailbox:
             self._pass_on(node_id, sealed)
         taken, size = [], 0
         with self._changed:
-            self._heard_at = monotonic()
+            self._heard_at, self._is_away, self._due_at = monotonic(), False, inf
             is_latest = self._hold("carry", lambda: self._for_device, HOLD_SECONDS)
+            if is_latest:
+                self._due_at = monotonic() + _AWAY_SECONDS
+                self._changed.notify_all()
             while is_latest and self._for_device and size < _MOST_BYTES:
                 taken.append(sealed := self._for_device.popleft())
                 size += len(sealed[0]) + _MOST_BYTES // 4 * (len(sealed) > 1)
@@ -140,7 +147,22 @@ class Mailbox:
             self._open.pop("carry", None)  # A device that is there calls again at once.
             self._changed.notify_all()
             is_there = self._changed.wait_for(lambda: self._heard_at > asked_at, patience)
-            return 0 if is_there else monotonic() - self._heard_at
+            if is_there:
+                return 0
+            self._is_away = True
+            self._changed.notify_all()
+            return monotonic() - self._heard_at
+
+    def watch(self, was_away: bool) -> bool:
+        """Wait until the device has left or come back, and return whether it is away."""
+        with self._changed:
+            while self._is_away == was_away:
+                left = inf if was_away else self._due_at - monotonic()
+                if left <= 0:
+                    self._is_away = True
+                else:
+                    self._changed.wait(None if left == inf else left)
+            return self._is_away
 
 
 def _as_data(item: Any) -> list[bytes] | None:
@@ -161,6 +183,13 @@ def tell_roster(
 
 def expect_device(mailbox: Any) -> None:
     mailbox.mail.remote("expect")
+
+
+def await_change(mailbox: Any, was_away: bool) -> bool | None:
+    """Wait until a device has left or come back. Return if it is away, or None on any failure."""
+    with suppress(ray.exceptions.RayError):
+        return bool(ray.get(mailbox.mail.remote("watch", was_away)))
+    return None
 
 
 def silences_of(mailboxes: Iterable[Any], patience: float) -> list[float]:

@@ -1,20 +1,19 @@
-"""A node's part in a pool that changes its size: it reports load, and says when a replica may end.
+"""What the keeper asks the replicas of an elastic pool: their load, and whether one may end.
 
-The policy is the keeper's, in `cluster/scaling.py`.
+The policy is in `scaling.py`.
 """
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 from dcesh_ray.node import housekeeping
+from dcesh_ray.node.messages import FIXED, Appl
 from dcesh_ray.node.node import Node
-from dcesh_ray.node.routes import waiting_room_of
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.rebuilt import is_building
 
-REPORT_SECONDS = 0.25
-_QUIET_SECONDS = 30.0
 _ANSWER_SECONDS = 5.0
 
 
@@ -26,48 +25,33 @@ class Load(NamedTuple):
     work: int = 0
     #: How many of its values other nodes point to.
     pointers: int = 0
+    #: How many more replicas its queue could keep busy.
+    demand: int = 0
+    #: Whether it is making a rebuilt object, as it does when it loads a model.
+    is_loading: bool = False
 
 
 def load_of(node: Node) -> Load:
     with node.lock:
-        tasks = [*node.incoming.users_calls(), *node.branches]
+        calls = node.incoming.users_calls()
+        tasks = [*calls, *node.branches]
         queued = sum(not task.is_claimed for task in tasks)
         running = max(len(tasks) - queued, bool(node.outgoing.users_calls()))
-        return Load(queued, running, node.recorder.messages, node.closures.count_pointed_to())
+        pointers = node.closures.count_pointed_to()
+        messages = [call.message for call in calls if not call.is_claimed]
+    objects = [_object_of(message) for message in messages if message is not None]
+    # All the calls for one object can use only one node, and this node serves one such object.
+    demand = objects.count(None) + max(len(set(objects) - {None}) - 1, 0)
+    return Load(queued, running, node.recorder.messages, pointers, demand, is_building(node))
 
 
-class WaitingCalls:
-    """Keeps the keeper told of this node's calls that wait for a pool with no replica."""
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._pools: set[str] = set()
-        node.outgoing.on_waiting = self._begin
-
-    def _begin(self, pool: str) -> None:
-        if pool not in self._pools:
-            self._pools.add(pool)
-            self._node.on_housekeeper(partial(self._report, pool, 0))
-
-    def _report(self, pool: str, turn: int) -> None:
-        node = self._node
-        with node.lock:
-            if node.is_closed:
-                return
-            count = node.outgoing.load[waiting_room_of(pool)]
-            node.tell(node.roster.keeper, _note_waiting, pool, node.node_id, count)
-            if not count:
-                self._pools.discard(pool)
-                return
-            if turn == _QUIET_SECONDS / REPORT_SECONDS:
-                node.say(f"calls have waited {_QUIET_SECONDS:g} s for a replica of `{pool}`")
-        again = partial(self._report, pool, turn + 1)
-        node.transport.later(REPORT_SECONDS, partial(node.on_housekeeper, again))
-
-
-def _note_waiting(node: Node, pool: str, sender: NodeId, count: int) -> None:
-    assert node.keeper is not None
-    node.keeper.note_waiting(pool, sender, count)
+def _object_of(message: Any) -> Hashable:
+    """Return what ties a call to this node, or None if any replica could take the call."""
+    if type(message) is Appl:
+        return message.ptr
+    if message.pooling != FIXED:
+        return None
+    return message.subject[0] if message.subject else "this replica, by its name"
 
 
 def may_end(node: Node, replica: NodeId) -> bool:
@@ -77,7 +61,7 @@ def may_end(node: Node, replica: NodeId) -> bool:
     there, only a pointer can lead to a new one. Once it has no pointers either, nothing can, and
     the second round sees that the last results have been opened.
 
-    A driver that is away cannot answer, so the replica says whether it has results for that one.
+    A node that is away cannot answer, so the replica says whether it has results for that one.
     """
 
     def is_unneeded() -> bool:
@@ -97,7 +81,8 @@ def _needs(node: Node, replica: NodeId, away: frozenset[NodeId]) -> bool:
     if node.node_id == replica and any(node.transport.has_results_for(each) for each in away):
         return True
     with node.lock:
-        return node.outgoing.needs(replica)
+        is_called = any(call.node_id == replica for call in node.outgoing.users_calls())
+        return is_called or replica in list(node.outgoing.unopened.values())
 
 
 def refuse_calls(node: Node) -> None:

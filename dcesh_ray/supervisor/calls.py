@@ -1,0 +1,344 @@
+"""A call that can be sent again, and the supervisor that chooses the node of each attempt.
+
+    new --> waits for a replica --> attempt --RET, cancel or timeout--> over
+                  ^                  |   ^
+                  '------------------+---'  bounced, or its node was lost
+
+Invariants:
+
+- A call that may have started is sent again only if it was marked as safe to repeat. A call to a
+  durable object is also sent again to ask for its saved reply, and does not run then.
+- A call counts in its pool's load exactly while an attempt of it is under way there.
+- Calls are sent again in the order in which they were made.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, cast
+from weakref import WeakValueDictionary
+
+from dcesh_ray._errors import NodeLostError, PlacementError
+from dcesh_ray.node import Continuation, Node, Roster
+from dcesh_ray.node import messages as m
+from dcesh_ray.node.request import RemoteRequest
+from dcesh_ray.node.steps import Step
+from dcesh_ray.scheduler import current_caller, wait_until
+from dcesh_ray.scheduler.chains import submitter_of, thread_of
+from dcesh_ray.serialize.endpoint import NodeId, locus_in, number_in
+from dcesh_ray.serialize.parcels import Parcel
+from dcesh_ray.serialize.pointers import CodeInfo, Proxy, address_of
+from dcesh_ray.supervisor.pools import Among, Pool
+from dcesh_ray.supervisor.receipts import Unsettled
+from dcesh_ray.supervisor.waiting import WaitingCalls
+
+#: How long a call that may be repeated waits for a lost locus whose machine is away.
+_RETURN_SECONDS = 180.0
+#: So many successive nodes are asked whether a durable call was saved, as loading may kill each.
+_MOST_INQUIRIES = 3
+#: For each replica that has run dry or joined, so many others are asked for calls.
+_RECALLS = 2
+
+
+class SupervisedCall(Continuation):
+    """A REMOTE that keeps its message, so that another node can have it."""
+
+    message: m.Remote
+    #: Whether it is marked as safe to repeat, how often it still may be, and how often it has been.
+    is_repeatable = False
+    retries = retried = 0
+    among: Among | None = None
+    #: The replicas that have given it back.
+    tried: frozenset[NodeId] = frozenset()
+    #: The pool whose load it counts in now.
+    counted_in: Pool | None = None
+    #: For a call to a durable object: its name, the call's number, and the other calls to it.
+    durable: str | None = None
+    number = 0
+    unsettled: Unsettled | None = None
+    #: How often it has been sent only to ask for its saved reply.
+    inquiries = 0
+    #: While its large result could still be lost: its target, and its arguments' tensors.
+    _for_repeat: tuple[Any, Any] | None = None
+
+    def __init__(self, supervisor: Supervisor, request: RemoteRequest, *common: Any) -> None:
+        Continuation.__init__(self, supervisor.node.outgoing, *common)
+        self._supervisor, self._locus, self.among = supervisor, request.locus, request.among
+        if request.retries:
+            self.is_repeatable, self.retries = True, request.retries
+        if request.subject is not None and request.subject[2]:
+            self.durable = request.subject[0]
+
+    @property
+    def locus(self) -> str:
+        return locus_in(self.node_id) or self._locus
+
+    @property
+    def function(self) -> Hashable:
+        message = self.message
+        return message.home, message.code, message.fragment, message.subject
+
+    def send(self, node_id: NodeId | None, message: m.Call, is_urgent: bool = False) -> None:
+        roster = self._supervisor.node.roster
+        if node_id is not None and self._locus not in roster.nodes:  # It is for a named driver.
+            Continuation.send(self, node_id, message, is_urgent)
+            return
+        self.message = cast(m.Remote, message)
+        self._supervisor.attempt(self, self._locus, is_urgent and node_id is not None)
+
+    def resume(self, failure: Any, payload: Any = None) -> bool:
+        supervisor = self._supervisor
+        with supervisor.node.lock:
+            if self.is_over:
+                return False
+            pool, target = self.counted_in, self.target
+            is_dry = supervisor.end_attempt(self, self._locus)
+            if self.unsettled is not None:
+                self.unsettled.remove(self.number)
+            if type(payload) is Parcel and payload.objects and pool is not None:
+                self._count_pointers(pool, payload)
+            # A large result is stashed on the callee's node, and can still be lost with that node.
+            is_stashed = type(payload) is Parcel and payload.is_stashed
+            if is_stashed and (self.retries or self.durable is not None):
+                self._for_repeat = target, self.inputs
+            else:
+                vars(self).pop("message", None)
+            Continuation.resume(self, failure, payload)
+            if is_dry and pool is not None and not isinstance(failure, BaseException):
+                supervisor.rebalance(pool.name)
+        return True
+
+    def _count_pointers(self, pool: Pool, payload: Parcel) -> None:
+        for item in payload.objects:
+            if issubclass(type(item), Proxy):
+                _, home, _, info = address_of(item)
+                if home == self.node_id and type(info) is not CodeInfo:
+                    pool.add_pointer(self.function, home, item)
+                    return
+
+    @property
+    def can_be_passed_on(self) -> bool:
+        return self._for_repeat is None and super().can_be_passed_on
+
+    def result(self) -> Any:
+        if self._for_repeat is None or self.has_failed:
+            return Continuation.result(self)
+        try:
+            return Continuation.result(self)
+        except NodeLostError:
+            pass
+        return self._repeat(*self._for_repeat)
+
+    def _repeat(self, target: Any, inputs: Any) -> Any:
+        """Make the call again, as its large result was lost before it was opened."""
+        request = RemoteRequest(self.name, target, (), {}, self._locus, 0, among=self.among)
+        caller = current_caller()
+        with caller:
+            call = SupervisedCall(self._supervisor, request, caller, caller.wake)
+            call.name, call.target, call.inputs = self.name, target, inputs
+            call.is_repeatable, call.tried = self.is_repeatable, frozenset([self.node_id])
+            call.durable, call.number, call.unsettled = self.durable, self.number, self.unsettled
+            if self.durable is None:
+                call.retries = self.retries - 1
+            else:  # It is known to have been applied, so only its reply is wanted.
+                call.retries, call.inquiries = self.retries, self.inquiries + 1
+            try:
+                call.send(None, self.message._replace(k=call.k, trail=call.trail))
+                wait_until(lambda: call.is_over, obeys_timeout=False)
+            except BaseException:
+                call.abandon()
+                raise
+        return call.result()
+
+    def bounce(self) -> None:
+        self.tried |= {self.node_id}
+        self._supervisor.attempt(self, self._locus)
+
+    def lose(self, has_left: bool) -> None:
+        """Send the call again if that is safe, going by the dead node's journal."""
+        supervisor, locus = self._supervisor, self._locus
+        node = supervisor.node
+        if "message" in vars(self) and self._may_go_on(node, has_left):
+            if supervisor.has_living(self, locus) or locus in node.roster.elastic:
+                supervisor.attempt(self, locus)
+                return
+            if (self.is_repeatable or self.inquiries) and supervisor.may_return(self, locus):
+                give_up = partial(self._stop_waiting, self.node_id)
+                self.timers += (node.transport.later(_RETURN_SECONDS, give_up),)
+                return
+        Continuation.lose(self, has_left)
+
+    def _may_go_on(self, node: Node, has_left: bool) -> bool:
+        """Account for the death of the call's node, and say whether the call goes to another."""
+        progress = node.roster.last_progress
+        if not has_left or (
+            progress and not progress.has_started(node.node_id, self.message.serial)
+        ):
+            return True
+        # If another call was the only one under way, this one had ended, and is not to blame.
+        is_suspect = progress is None or progress.running in (
+            None,
+            (number_in(node.node_id), self.k),
+        )
+        if not self.inquiries and (self.retries > 0 if is_suspect else self.is_repeatable):
+            self.retries -= is_suspect
+            self.retried += 1
+            if self.on_output is not None:  # It is a job of the network's, which has a log.
+                lost = NodeLostError(self.locus, node.roster.dead[self.node_id])
+                self.on_output("stderr", f"dcesh: {lost}. Retry {self.retried} of `{self.name}`\n")
+            return True
+        # Even a durable call that must not run again may have been saved, along with its reply.
+        self.inquiries += self.durable is not None
+        return 0 < self.inquiries <= _MOST_INQUIRIES
+
+    def _stop_waiting(self, node_id: NodeId) -> None:
+        node = self._supervisor.node
+        with node.lock:
+            if self.node_id == node_id:
+                self.resume(NodeLostError(self.locus, node.roster.dead[node_id]))
+
+    def advice(self, roster: Roster) -> str:
+        if self.durable is None:
+            return ""
+        return ". No node is there to tell whether the call was saved before that"
+
+
+class Supervisor(Step):
+    """Chooses the node for each attempt of one node's supervised calls."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self._pools: dict[str, Pool] = {}
+        self._waiting = WaitingCalls(node)
+        self._receipts = itertools.count(1)
+        self._unsettled: WeakValueDictionary[str, Unsettled] = WeakValueDictionary()
+        self._roster = node.roster
+        node.outgoing.supervisor = self
+
+    def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
+        return SupervisedCall(self, request, *common)
+
+    def _pool(self, name: str) -> Pool | None:
+        roster = self.node.membership.roster
+        if name not in roster.pools:
+            return None
+        pool = self._pools.get(name) or self._pools.setdefault(name, Pool(name))
+        pool.follow(roster)
+        return pool
+
+    # Attempts
+
+    def attempt(self, call: SupervisedCall, locus: str, is_urgent: bool = False) -> None:
+        """Send the call, or send it again, to the best node that its locus or pool has now."""
+        node = self.node
+        with node.lock:
+            if call.is_over:
+                return
+            self.end_attempt(call, locus)
+            pool = self._pool(locus)
+            if locus in node.roster.elastic and not self.has_living(call, locus):
+                self._waiting.add(locus, call, call.durable or call.k)
+                call.queue(NodeId(""), call.message)
+                return
+            if call.durable is not None:
+                node_id, changes = self._route_to_object(call, locus, pool)
+            elif pool is None:
+                node_id, changes = node.roster.nodes[locus], {}
+            else:
+                node_id, seems_idle = pool.choose(call.function, call.among, call.tried)
+                pooling = m.IF_IDLE if seems_idle and node_id != node.node_id else m.MOVABLE
+                changes = {} if pooling == call.message.pooling else {"pooling": pooling}
+                call.counted_in = pool
+                pool.add_call(node_id)
+            if call.k in node.outgoing.cells:
+                changes["serial"] = next(node.outgoing.pointers)
+            elif call.message.serial != call.k:  # Its message was made for another continuation.
+                changes["serial"] = call.k
+            if changes:
+                call.message = call.message._replace(**changes)
+            is_queued = call.queue(node_id, call.message)
+        if is_queued:
+            node.post.push(node_id, is_urgent)
+
+    def _route_to_object(
+        self, call: SupervisedCall, locus: str, pool: Pool | None
+    ) -> tuple[NodeId, dict[str, Any]]:
+        """Return the node for a durable call, and what its message must say."""
+        name, roster = str(call.durable), self.node.roster
+        thread = thread_of(submitter_of(call.chain) or call.chain)
+        if (unsettled := call.unsettled) is None:
+            unsettled = call.unsettled = self._unsettled.setdefault(name, Unsettled())
+            call.number = next(self._receipts)
+            unsettled.add(call.number, thread)
+        if pool is None:
+            node_id = roster.nodes[locus]
+        elif (earlier := unsettled.node_for(thread)) is not None and earlier not in roster.dead:
+            node_id = earlier
+        else:
+            node_id = roster.nodes[str(pool.owner_of(name))]
+            unsettled.note_node(thread, node_id)
+        receipt = call.number, unsettled.lowest(call.number), not call.inquiries
+        return node_id, {"pooling": m.FIXED, "receipt": receipt}
+
+    def end_attempt(self, call: SupervisedCall, locus: str) -> bool:
+        """Stop counting the call where it is. Return whether its replica has now run dry."""
+        pool, call.counted_in = call.counted_in, None
+        if not call.node_id:
+            self._waiting.remove(locus, call)
+        return pool is not None and pool.remove_call(call.node_id)
+
+    def has_living(self, call: SupervisedCall, locus: str) -> bool:
+        """Say whether a node that could serve the call is alive."""
+        roster, pool = self.node.roster, self._pool(locus)
+        if pool is None:
+            return roster.nodes[locus] not in roster.dead
+        if call.durable is not None and pool.nodes:
+            return roster.nodes[str(pool.owner_of(call.durable))] not in roster.dead
+        return bool(pool.nodes) and pool.nodes[0] not in roster.dead
+
+    def may_return(self, call: SupervisedCall, locus: str) -> bool:
+        """Say whether a lost node that could serve the call is still being asked for."""
+        roster, pool = self.node.roster, self._pool(locus)
+        if pool is None:
+            return locus in roster.returning
+        if call.durable is not None:
+            return pool.owner_of(call.durable) in roster.returning
+        return not roster.returning.isdisjoint(roster.pools[locus])
+
+    # Moving calls between replicas
+
+    def rebalance(self, name: str, most: int = _RECALLS) -> None:
+        """Ask some busy replicas of the pool for calls back, if another replica has none."""
+        if (pool := self._pool(name)) is not None:
+            for node_id in pool.to_recall(most):
+                self.node.post.send(node_id, m.Recall(name))
+
+    def receive_bounce(self, sender: NodeId, bounce: m.Bounce) -> None:
+        cells = self.node.outgoing.cells
+        for call in [cells[k] for k in bounce.ks if k in cells]:
+            if isinstance(call, SupervisedCall) and call.node_id == sender:
+                call.bounce()
+        if bounce.pool is None:
+            return
+        if bounce.ks:
+            self._pools[bounce.pool].note_queue(sender)
+        else:
+            self.rebalance(bounce.pool, 1)
+
+    def on_roster(self, roster: Roster) -> None:
+        """Give work to the replicas that have joined their pools."""
+        before, self._roster = self._roster, roster
+        for name in self._pools:
+            if joined := set(roster.pools[name]).difference(before.pools.get(name, ())):
+                self.rebalance(name, _RECALLS * len(joined))
+        for call in cast(list[SupervisedCall], self._waiting.calls()):
+            if self.has_living(call, call.locus):
+                self.attempt(call, call.locus)
+            elif roster.last_failure is not None and roster.last_failure[0] == call.locus:
+                call.resume(PlacementError(roster.last_failure[1]))
+
+
+def supervisor_of(node: Node) -> Supervisor:
+    return cast(Supervisor, node.outgoing.supervisor)
