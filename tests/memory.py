@@ -8,17 +8,15 @@ from collections import defaultdict, deque
 from functools import partial
 
 from dcesh_ray import submit
-from dcesh_ray.checks.lost_changes import LostChangeChecks
-from dcesh_ray.handles import make_proxy
+from dcesh_ray._assembly import make_node
 from dcesh_ray.language import builtins, compiler
-from dcesh_ray.node import DRIVER, Node, Roster, cycles
+from dcesh_ray.node import DRIVER, Roster, cycles
 from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
+from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.shipping.definitions import Definition
-from dcesh_ray.sturdy.subjects import Subjects
-from dcesh_ray.supervisor import Supervisor
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
 
@@ -108,12 +106,8 @@ class MemoryNetwork:
         return Roster({"driver": DRIVER, **node_ids}, pools)
 
     def _start(self, node_id, keeper=None):
-        node = self.nodes[node_id] = Node(
-            node_id, MemoryTransport(self, node_id), make_proxy, keeper
-        )
-        node.steps.add(LostChangeChecks(node))
-        node.incoming.subjects = Subjects(node)
-        node.steps.add(Supervisor(node))
+        transport = MemoryTransport(self, node_id)
+        node = self.nodes[node_id] = make_node(node_id, transport, keeper, lambda _: Step())
         self.channels[node_id] = Channels(node)
         return node
 

@@ -28,6 +28,7 @@ MAY_IMPORT = {
     "checks": {*CORE, "handles", "shipping"},
     "sturdy": {*CORE, "supervisor", "handles", "shipping", "filelock", "obstore"},
     "transports": {
+        "_assembly",
         *CORE,
         "supervisor",
         "handles",

@@ -26,7 +26,6 @@ from dcesh_ray.node.request import RemoteRequest, Request
 from dcesh_ray.node.steps import CallIn, CallOut, Step
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import is_plain
-from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import Code, address_of
 from dcesh_ray.shipping.definitions import Definition
 from dcesh_ray.shipping.observer import observe
@@ -62,9 +61,10 @@ class LostChangeChecks(Step):
         self._shipped.modules.warn_of_patches(kind)
         return repeats.reduce if repeats.has_position(kind) else None
 
-    def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
-        if type(parcel := call.message.payload) is not Parcel or call.thrown is not None:
+    def after_unpacking(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
+        if call.thrown is not None:
             return
+        parcel = call.message.payload
         if call.flags & FOR_EFFECT:
             call.notes[self] = Arguments(call.function, args, kwargs, parcel)
         elif parcel.size:

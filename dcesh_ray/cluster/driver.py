@@ -13,7 +13,7 @@ from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER, Node
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Step
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.serialize.endpoint import NodeId
@@ -27,7 +27,7 @@ CLIENT_LOST = "this process has lost its connection to Ray Client's server"
 
 def keeper_on_ray(
     node_id: NodeId,
-    make_surroundings: Callable[[Node], Surroundings],
+    make_surroundings: Callable[[Node], Step],
     threads: int = THREADS,
     make_transport: Callable[..., RayTransport] = RayTransport,
 ) -> Keeper:

@@ -17,7 +17,7 @@ from dcesh_ray.cluster.topology.reading import differences
 from dcesh_ray.handles import set_process_node
 from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.membership import KEEPER, Storage
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Step
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
@@ -57,7 +57,7 @@ class NeverStarted(NamedTuple):
 
 class KeeperActor:
     def __init__(self, node_id: NodeId) -> None:
-        self._keeper = keeper = keeper_on_ray(node_id, lambda _: Surroundings(), NAMED_THREADS)
+        self._keeper = keeper = keeper_on_ray(node_id, lambda _: Step(), NAMED_THREADS)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self.hold, self.held_for = links.hold, links.held_for

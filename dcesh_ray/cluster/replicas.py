@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from dcesh_ray.node import housekeeping
-from dcesh_ray.node.messages import FIXED, Appl
+from dcesh_ray.node.messages import MOVABLE, Appl
 from dcesh_ray.node.node import Node
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.rebuilt import is_building
@@ -49,7 +49,7 @@ def _object_of(message: Any) -> Hashable:
     """Return what ties a call to this node, or None if any replica could take the call."""
     if type(message) is Appl:
         return message.ptr
-    if message.pooling != FIXED:
+    if message.flags & MOVABLE:
         return None
     return message.subject[0] if message.subject else "this replica, by its name"
 

@@ -29,7 +29,7 @@ from dcesh_ray.handles.batch_items import Batch, Item, Options
 from dcesh_ray.handles.callables import RemoteCallable
 from dcesh_ray.handles.context import current_node, find_node
 from dcesh_ray.handles.jobs import Branch
-from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.origin import without_calls
 from dcesh_ray.scheduler import Cancelled, Task, UserThread, current_caller, current_task
 from dcesh_ray.scheduler.chains import new_chain
 from dcesh_ray.scheduler.coroutines import loop_for_waiting
@@ -285,9 +285,9 @@ class _RunTask(Branch):
     def __init__(self, leader: Task, on_end: Callable[[Any], None]) -> None:
         super().__init__(current_node(), leader, on_end, new_chain(), is_job=False)
         self.starter, self.given = None, Context()
-        # Prints still find their driver. But the trail names no call there, as callbacks would run
+        # Prints still find their driver. But the origin names no call there, as callbacks would run
         # on that call's thread and in its context.
-        self.trail = tuple((at, 0 if is_driver(at) else k, False) for at, k, _ in self.trail)
+        self.origin = without_calls(self.origin)
 
 
 class _Run:

@@ -245,5 +245,5 @@ def submit(
 def start_job(job: Job[T], launcher: Launcher, args: Args, kwargs: Kwargs) -> Job[T]:
     job._node, job._is_watched = launcher.node, launcher.is_awaited
     job._call = call = launcher.launch(job._ended, args, kwargs)
-    job._function, job._node_id = call.name, call.node_id
+    job._function, job._sent_to = call.name, call.locus
     return job

@@ -85,7 +85,7 @@ def replicas(node: Node, pool: str) -> list[str]:
 def load(code: Code | Proxy) -> Fragments:
     """Return the fragments of `code` that belong on the current node."""
     node = current_node()
-    return node.code_cache.load(*node.envelopes.name_code(code))
+    return node.code_cache.load(*node.outgoing.name_code(code))
 
 
 @calls_user_code

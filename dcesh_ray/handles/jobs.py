@@ -18,7 +18,7 @@ from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frame
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.unattended import UnreadError, jobs
 from dcesh_ray.node import Continuation, Node, closed, finalizers
-from dcesh_ray.node.messages import unwaited
+from dcesh_ray.node.origin import unwaited
 from dcesh_ray.node.outgoing import Outcome
 from dcesh_ray.node.store import JobInfo
 from dcesh_ray.scheduler import Caller, Cancelled, Task, current_caller, current_task, invoke
@@ -32,7 +32,6 @@ from dcesh_ray.scheduler.waiting import (
     soon_if_open,
     wait_until,
 )
-from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.gradients import join_shared
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of, open_result, unpack_error
 from dcesh_ray.serialize.pointers import address_of, keep
@@ -61,10 +60,10 @@ class Branch(Task):
     ) -> None:
         self._node, self.node_id = node, node.node_id
         self.starter = parent = caller.owner if isinstance(caller, Task) else None
-        trail = () if parent is None else parent.trail
+        origin = () if parent is None else parent.origin
         worker = node.scheduler.home if is_job else caller.worker
-        trail = unwaited(trail) if is_job else trail
-        super().__init__(node.scheduler, worker, trail, chain, copy_context())
+        origin = unwaited(origin) if is_job else origin
+        super().__init__(node.scheduler, worker, origin, chain, copy_context())
         self._on_end = on_end
         self._is_job = is_job
 
@@ -90,6 +89,10 @@ class Branch(Task):
         on_end = self._on_end
         del self._call, self._on_end
         on_end(self)
+
+    @property
+    def locus(self) -> str:
+        return self._node.locus
 
     @property
     def is_cancelled(self) -> bool:
@@ -141,8 +144,8 @@ class Job(QuickFuture[T]):
     __module__ = "dcesh_ray"
     _node: Node
     _call: Call | None = None
-    #: The name of the function that it calls, and the node where that runs.
-    _function, _node_id = "", NodeId("")
+    #: The name of the function that it calls, and the locus where that runs.
+    _function = _sent_to = ""
     #: Whether it has crossed to another node, which may be the only one to want its result.
     _is_passed_on = False
     #: Whether it is awaited where it is made, so that a `timeout` ends the call itself.
@@ -163,7 +166,7 @@ class Job(QuickFuture[T]):
 
     @property
     def _locus(self) -> str:
-        return locus_in(self._node_id)
+        return self._sent_to
 
     @property
     def _description(self) -> str:
@@ -175,11 +178,11 @@ class Job(QuickFuture[T]):
 
     def _is_running_for(self, node: Node) -> bool:
         """Say whether it stands for a call that `node` has made, and that has not ended."""
-        return bool(self._node_id) and self._node is node and not self.done()
+        return bool(self._sent_to) and self._node is node and not self.done()
 
     def _holds_exit(self, node: Node) -> bool:
         """Say whether the end of the script waits for it. An awaited call is its coroutine's."""
-        is_submitted = bool(self._node_id) and not (self._is_watched or self._is_the_networks)
+        is_submitted = bool(self._sent_to) and not (self._is_watched or self._is_the_networks)
         return is_submitted and self._node is node and not self._is_over
 
     def _note_read(self) -> None:
@@ -226,7 +229,7 @@ class Job(QuickFuture[T]):
 
     def _ended(self, call: Call) -> None:
         self._finished = monotonic()
-        self._node_id = call.node_id
+        self._sent_to = call.locus
         if call.is_cancelled:
             self._give_up()
             self._call = None  # The call's traceback would keep all that its frames held.
@@ -265,7 +268,7 @@ class Job(QuickFuture[T]):
     def _watch_error(self, call: Call, error: BaseException) -> None:
         if not self._node.is_closed:  # Closing has already named the jobs that it ends.
             self._function = call.name  # A call can fail before `start_job` has returned.
-            self._unread = UnreadError(self._node, call.trail, self._description, error)
+            self._unread = UnreadError(self._node, call.origin, self._description, error)
 
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
         if self.done():

@@ -57,7 +57,7 @@ _NOT_MISLED = ("json.encoder", "dataclasses", "IPython")
 _OWN_SLOTS = frozenset(
     {
         "_address",
-        "_trail",
+        "_origin",
         "_export",
         "_info",
         "_node",

@@ -16,10 +16,10 @@ from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.handles.callables import RemoteCallable, submit, unwrapped
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.jobs import FarJob, Job
-from dcesh_ray.node import Node, closed
+from dcesh_ray.node import Node, closed, drafts
 from dcesh_ray.node.code import codes_in, exports_in
+from dcesh_ray.node.drafts import Draft
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.node.outgoing import Draft
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
 from dcesh_ray.serialize import identities
 from dcesh_ray.serialize.crossing import Packer
@@ -272,7 +272,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
         if not (node.roster.is_named and isinstance(function, RemoteCallable) and is_sent):
             return self._start_here(name, f, args, kwargs)
         node.outgoing.begin_burst()
-        draft = node.outgoing.draft(function._request(all_args, all_kwargs))
+        draft = drafts.draft(node.outgoing, function._request(all_args, all_kwargs))
         self._outlast(f"the job `{name}`", draft.payload, [draft.target])
         with node.lock:
             node.updates.tell(node.roster.keeper)

@@ -14,7 +14,7 @@ from time import monotonic
 from typing import Any
 
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.node.messages import Trail, unwaited
+from dcesh_ray.node.origin import Origin, unwaited
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.scheduler.waiting import wait_until
 
@@ -51,8 +51,8 @@ def _living_jobs() -> list[Any]:
 class UnreadError:
     """A failed job holds this until its error is read. If it is dropped first, it is shown."""
 
-    def __init__(self, node: Node, trail: Trail, what: str, error: BaseException) -> None:
-        self._node, self._trail = node, unwaited(trail)
+    def __init__(self, node: Node, origin: Origin, what: str, error: BaseException) -> None:
+        self._node, self._origin = node, unwaited(origin)
         self._untaken = [(what, error)]
         _show_at_exit()
 
@@ -72,7 +72,7 @@ class UnreadError:
         # A finalizer may run under the node's lock, where printing could deadlock.
         scheduler = self._node.scheduler
         task = BackgroundTask(scheduler, scheduler.housekeeper, _show_dropped)
-        task.trail = self._trail
+        task.origin = self._origin
         task.schedule()
 
 

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import asyncio
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from time import monotonic, perf_counter
 from types import AsyncGeneratorType, FunctionType, GeneratorType
-from typing import Any
+from typing import Any, Protocol
 
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.node.heap import FREED, Blocks, Cell
@@ -39,17 +39,29 @@ STREAM_BYTES = 64 * 2**20
 _QUICK_ITEM_SECONDS = 0.0005
 
 
+class Gates(Protocol):
+    """Gives a gate to each call through a pointer, and to each step of a stream from it."""
+
+    def open(self, call: IncomingCall) -> object:
+        """Wait until the call may use the value, and set its `gate`."""
+
+    def open_each_step(self, call: IncomingCall) -> AbstractContextManager[object]: ...
+
+    def extend_to(self, payload: Any) -> None:
+        """Have the pointers in a stream's item use these gates too."""
+
+
 class Feeder:
     def __init__(self, task: Task, send: Callable[[list[Any], bool], int]) -> None:
         """Feed the stream that `task` serves.
 
-        `send([item], now)` sends an item and returns its size.
+        `send([item], is_urgent)` sends an item and returns its size.
         """
         self._task, self._send = task, send
         self._items, self._bytes = 0, STREAM_BYTES
         self._items_used = self._bytes_used = 0
         self._is_stopped = self._is_starved = False
-        #: Each step of the iterator runs inside this. A durable object is saved after each.
+        #: Each step of the iterator runs inside this, which may hold its item back.
         self.turn: AbstractContextManager[object] = nullcontext()
 
     def credit(self, items: int, size: int) -> None:
@@ -193,7 +205,7 @@ class IncomingAppl(IncomingCall):
             for call in list(calls)
         )
 
-    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
+    def find_function(self) -> None:
         if self._is_closing:
             wait_until(
                 lambda: not self._follows_unwinding(),
@@ -203,18 +215,24 @@ class IncomingAppl(IncomingCall):
         if self._cell is None or self._cell.value is FREED:
             locus = self._calls.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")
-        value, method, tie = self._cell.value, self.method, self._cell.tie
-        if tie is not None and self._feeder is not None:
-            self._feeder.turn = tie.turns_for(self)
-        elif tie is not None:
-            tie.begin(self)
+        value, method = self._cell.value, self.method
+        gates: Gates | None = self._cell.gates
+        if gates is not None and self._feeder is not None:
+            self._feeder.turn = gates.open_each_step(self)
+        elif gates is not None:
+            gates.open(self)
+        ptr = self._cell.ptr
         if method is None:
-            return value, id(value.__code__) if type(value) is FunctionType else self._cell.ptr
+            self.function = value
+            self.code = id(value.__code__) if type(value) is FunctionType else ptr
+            return
+        self.code = ptr, method
         if self._feeder is not None:
-            return partial(self._feeder.feed, value), f"{self._cell.ptr}.{method}"
+            self.function = partial(self._feeder.feed, value)
+            return
         if method not in operations.OPERATIONS and isinstance(value, WAITABLE):
             value = shared(value)
-        return operations.find(value, method), f"{self._cell.ptr}.{method}"
+        self.function = operations.find(value, method)
 
     def unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
         args, kwargs = IncomingCall.unpack(self, parcel)
@@ -251,15 +269,15 @@ class IncomingAppl(IncomingCall):
             box[0] = operations.as_result(box[0], cell.value, method, cell.ref_mode, opaque)
         return IncomingCall.pack(self, box, most_carried)
 
-    def _send_item(self, box: list[Any], now: bool) -> int:
+    def _send_item(self, box: list[Any], is_urgent: bool) -> int:
         payload = box[0] if is_plain(box[0]) else self.pack(box, _CARRIED_ITEM)
         # What the generator has printed must leave before the item.
         for step in self._calls.steps.before_request:
             step()
-        if self._cell is not None and self._cell.tie is not None:
-            self._cell.tie.extend_to(payload)
+        if self._cell is not None and self._cell.gates is not None:
+            self._cell.gates.extend_to(payload)
         size = size_of(payload)
-        self._calls.post.send(self.sender, Item(self.k, payload), now)
+        self._calls.post.send(self.sender, Item(self.k, payload), is_urgent)
         return size
 
     def end(self, value: Any, error: BaseException | None) -> None:

@@ -17,7 +17,6 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation
-from dcesh_ray.node.output import reader_of
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
 #: No new batch leaves while this many bytes are unacknowledged.
@@ -250,7 +249,7 @@ class Channels(dict[NodeId, Channel]):
                     self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
                 elif roster.is_named and channel.silence > PROBE_SECONDS:
                     # One driver that is away must not hold up the others.
-                    node.post.printed(node_id)
+                    node.outlet.printed(node_id)
                     if node_id in roster.away:
                         self._mind_silence(channel, seconds, is_busy, False)
         return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
@@ -307,12 +306,12 @@ class Channels(dict[NodeId, Channel]):
 def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
     """Find a call that waits for that node. A notice about it must not have to go there too."""
     calls = (call for call in node.outgoing.users_calls() if call.node_id == node_id)
-    return next((call for call in calls if reader_of(node.roster, call.trail)[0] != node_id), None)
+    return next((call for call in calls if node.outlet.reader_for(call.origin)[0] != node_id), None)
 
 
 def _tell_caller(node: Node, call: Continuation, news: str) -> None:
     if call.on_output is None:
-        node.say(news, call.trail)
+        node.say(news, call.origin)
     else:
         call.on_output("stderr", f"dcesh: {news}\n")
 

@@ -17,9 +17,10 @@ from typing import Any
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.membership import KEEPER, Membership, is_driver
 from dcesh_ray.node.messages import Ahead, Forget
+from dcesh_ray.node.origin import current_origin, is_networks_job
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.updates import DriverUpdates
-from dcesh_ray.scheduler import Caller, Task, current_caller, current_task
+from dcesh_ray.scheduler import Caller, Task, current_caller
 from dcesh_ray.scheduler.waiting import (
     Deadline,
     current_deadline,
@@ -159,7 +160,7 @@ class CodeCache:
         self.state.clear()
 
 
-#: Code of up to this size goes with its first call, which saves a round trip.
+#: Code of up to this size goes with its first call, which avoids a round trip.
 _SMALL = 60_000
 _MOST_REPLICAS_AHEAD = 16
 #: A job of the network's waits this long for its driver, and then turns to the keeper.
@@ -267,8 +268,7 @@ class Lender:
     def fetch(self, home: NodeId, number: int, have: Any) -> Any:
         if not (self._membership.roster.is_named and is_driver(home)):
             return self._ask(home, _lend, number, self._endpoint.node_id, have)
-        task = current_task()
-        is_for_a_job = task is not None and any(link[0] == KEEPER for link in task.owner.trail)
+        is_for_a_job = is_networks_job(current_origin())
         try:
             with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
                 return self._ask(home, _lend, number, self._endpoint.node_id, have)

@@ -41,7 +41,17 @@ FREED = object()
 
 
 class Cell:
-    __slots__ = ("blocks", "counts", "key", "ptr", "ref_mode", "scopes", "tie", "touches", "value")
+    __slots__ = (
+        "blocks",
+        "counts",
+        "gates",
+        "key",
+        "ptr",
+        "ref_mode",
+        "scopes",
+        "touches",
+        "value",
+    )
 
     def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
         self.ptr = ptr
@@ -50,8 +60,8 @@ class Cell:
         self.ref_mode = key[2]
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
-        #: See `Export.tie`.
-        self.tie: Any = None
+        #: See `Export.gates`.
+        self.gates: Any = None
         self.counts: dict[tuple[NodeId, NodeId], int] = {}
         #: How often a message has used this cell or changed its counts.
         self.touches = 0
@@ -116,8 +126,8 @@ class ClosureHeap:
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
                 self.cells[ptr] = Cell(ptr, key, item.value)
-            if item.tie is not None:
-                self.cells[ptr].tie = item.tie
+            if item.gates is not None:
+                self.cells[ptr].gates = item.gates
             _add(self.touch(ptr).counts, (holder, self.node_id), 1)
             return self.node_id, ptr, item.info
         _, owner, ptr, info = address_of(item)
@@ -256,9 +266,8 @@ class Collector:
 
     def catch_up(self) -> None:
         """Account for all that was freed, so that the next batches take the releases along."""
-        if not self.dropped.empty():
-            self._drain()
-            self.dropped.put(None)  # An owner that gets no next batch needs a tidy.
+        self._drain()
+        self.dropped.put(None)  # An owner that gets no next batch needs a tidy.
 
     def tidy(self) -> None:
         """Send the releases that no batch has taken along, and let go of the freed closures."""

@@ -11,7 +11,7 @@ Invariants:
 - A call is in `IncomingCalls.calls` from its arrival until it ends, or is given back.
 - Only one thread can claim a call, so a call that was given back never runs here.
 - A call sends at most one RET, and none if its caller has cancelled it or died. If the call has
-  a `visit`, then that sends the RET.
+  a `gate`, then that sends the RET.
 - Calls from one sender start in the order in which they were sent, even while code is loading.
 - A call that took a lock or entered a block is undone if its caller never sees its RET.
 - Arrival only queues a call. The user's code never runs under the node's lock.
@@ -20,31 +20,32 @@ Invariants:
 from __future__ import annotations
 
 from asyncio import AbstractEventLoop
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.code import CodeCache, Fragments
+from dcesh_ray.node.code import CodeCache
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.origin import driver_of
 from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.steps import CallIn, Steps
 from dcesh_ray.node.updates import DriverUpdates
-from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, Worker, invoke
+from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, invoke
 from dcesh_ray.scheduler.waiting import soon_if_open
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.exceptions import summarise
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import cannot_load, name_of, pack_error, pack_result
-from dcesh_ray.serialize.pointers import remember_trail
+from dcesh_ray.serialize.pointers import remember_origin
 
 _STALL_POLL_SECONDS = 0.01
 _MOST_UNDOABLE = 1024
@@ -52,6 +53,7 @@ _MOST_UNDOABLE = 1024
 _QUICK_SECONDS = 0.001
 _MOST_QUICK = 10_000
 _NO_STEPS = Steps()
+_new: Callable[..., Any] = tuple.__new__
 
 
 class Undo(NamedTuple):
@@ -60,19 +62,6 @@ class Undo(NamedTuple):
     message: m.Appl
     #: Returns the object if it still exists, as the caller may have let go of its pointer.
     find: Callable[[], Any]
-
-
-class Subjects(Protocol):
-    """The objects of this node that sturdy handles name. `sturdy/` gives them."""
-
-    def find(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
-        """Load or build the object that the call is about, and return the function to call."""
-
-    def forget(self, name: str) -> None:
-        """Drop the durable object of that name, whose save has been deleted."""
-
-    def save_after_threads(self, most_seconds: float) -> None:
-        """Save what threads have changed in durable objects, after the node has joined them."""
 
 
 class IncomingCall(Task, CallIn):
@@ -87,42 +76,43 @@ class IncomingCall(Task, CallIn):
     has_failed = False
     undo: Undo | None = None
     #: If it is a callback: this node's own call that led to it.
-    _origin: Continuation | None = None
+    _called_back_by: Continuation | None = None
     #: The steps that have seen it start, and so must see it end.
     _steps = _NO_STEPS
+    #: Its arguments, once they are unpacked, unless the message has them as they are.
     _arguments: Any = None
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
         self._calls, self.message, self.kind = calls, message, type(message)
         self.sender = self.arriving_from = sender
-        self.k, trail, chain, self.states, self.flags = message[:5]
+        self.k, origin, chain, self.states, self.flags = message[:5]
         self.notes = {}
         #: How many bulletins came before it. It takes those in before it runs.
         self._bulletins = calls.updates.arrived
-        scheduler = calls.scheduler
-        Task.__init__(self, scheduler, scheduler.home, trail, chain, None)
-        for node_id, k, is_waiting in trail:
-            if node_id == calls.endpoint.node_id and k in calls.outgoing.cells:
-                self._call_back(calls.outgoing.cells[k], is_waiting)
-                break
+        Task.__init__(self, calls.scheduler, calls.scheduler.home, origin, chain, None)
+        if cells := calls.outgoing.cells:
+            for node_id, k, is_waiting in reversed(origin):
+                if k in cells and node_id == calls.endpoint.node_id:
+                    self._call_back(cells[k], is_waiting)
+                    break
 
     # Choosing its thread
 
-    def _call_back(self, origin: Continuation, is_waiting: bool) -> None:
-        """Run on the user's thread that waits for `origin`, where that is safe."""
-        self._origin, thread = origin, origin.thread if is_waiting else None
+    def _call_back(self, waiting: Continuation, is_waiting: bool) -> None:
+        """Run on the user's thread that waits for `waiting`, where that is safe."""
+        self._called_back_by, thread = waiting, waiting.thread if is_waiting else None
         if thread is not None and (self._calls.outgoing.is_driver or self.scheduler.threads):
             self.worker = thread
             return
         # A callback that runs beside its caller's thread still starts from that thread's context.
-        self.given = origin.context
+        self.given = waiting.context
         if thread is not None:
             thread.inbox.put(partial(self._offer, thread, StallWatch(self.worker)))
 
     def _offer(self, thread: UserThread, home: StallWatch) -> None:
         """Run on the waiting thread after all, if the node's own thread is blocked on that one."""
-        origin = self._origin
-        if self.is_claimed or origin is None or origin.is_over:
+        waiting = self._called_back_by
+        if self.is_claimed or waiting is None or waiting.is_over:
             return
         if home.is_stalled():
             self.begin_on(thread)
@@ -131,15 +121,29 @@ class IncomingCall(Task, CallIn):
             self.scheduler.later(_STALL_POLL_SECONDS, again)
 
     def awaiting_loop(self) -> AbstractEventLoop | None:
-        return None if self._origin is None else self._origin.loop
+        return None if self._called_back_by is None else self._called_back_by.loop
 
     # Running
 
-    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
-        """Return the function to call, and what tells its code from other code."""
+    def find_function(self) -> None:
+        """Set `function` and `code`."""
         raise NotImplementedError
 
     def prepare(self) -> None:
+        calls = self._calls
+        if calls.post.outboxes.get(self.sender) or self._bulletins > calls.updates.applied:
+            self._catch_up()
+        self._steps = steps = calls.steps
+        for step in steps.before_loading:
+            step(self)
+        self.find_function()
+        for step in steps.before_unpacking:
+            step(self)
+        if type(self.message.payload) is Parcel:
+            self._arguments = self.unpack(self.message.payload)
+
+    def _catch_up(self) -> None:
+        """Wait for room for the reply, and take in the bulletins that came before the call."""
         calls = self._calls
         if calls.post.is_full(self.sender):
             with self.loading():
@@ -147,17 +151,9 @@ class IncomingCall(Task, CallIn):
         if self._bulletins > calls.updates.applied:
             with self.loading():
                 calls.updates.apply(self._bulletins)
-        self._steps = steps = calls.steps
-        for step in steps.before_loading:
-            step(self)
-        self.function, self.code = self.find_function()
-        for step in steps.before_unpacking:
-            step(self)
-        payload = self.message.payload
-        self._arguments = self.unpack(payload) if type(payload) is Parcel else (payload, {})
 
     def unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
-        remember_trail(parcel.objects, self.trail)
+        remember_origin(parcel.objects, self.origin)
         endpoint = self._calls.endpoint
         try:
             args, kwargs = unpack(endpoint, parcel)
@@ -167,29 +163,35 @@ class IncomingCall(Task, CallIn):
         return args, kwargs
 
     def work(self) -> Any:
-        (args, kwargs), steps, batching = self._arguments, self._steps, self._calls.batching
-        for before in steps.before_running:
-            before(self, args, kwargs)
-        self._arguments = self.arriving_from = self.message = None  # type: ignore[assignment]
+        if self._arguments is None:
+            args, kwargs = self.message.payload, {}
+        else:
+            (args, kwargs), self._arguments = self._arguments, None
+            for step in self._steps.after_unpacking:
+                step(self, args, kwargs)
+        self.arriving_from = self.message = None  # type: ignore[assignment]
         try:
-            if self.worker in batching.holding:
-                value = batching.invoke(self.worker, self.code, self.function, args, kwargs)
+            if self.worker.has_results_waiting:
+                value = self._calls.batching.invoke(self, args, kwargs)
             else:
                 value = invoke(self.function, args, kwargs)
         except Exception as error:
-            for after in steps.after_running:
-                after(self, None, error)
+            self._after_running(None, error)
             raise
         del args, kwargs
         if self.method is not None:
             self.note_result(value)
-        for after in steps.after_running:
-            after(self, value, None)
+        if self.notes:
+            self._after_running(value, None)
         if is_plain(value):
             return value
         box = [value]
         del value
         return self.pack(box)
+
+    def _after_running(self, value: Any, error: Exception | None) -> None:
+        for step in self._steps.after_running:
+            step(self, value, error)
 
     def note_result(self, value: Any) -> None:
         """See what a method has returned, before it is packed."""
@@ -206,29 +208,39 @@ class IncomingCall(Task, CallIn):
             self._calls.outgoing.claims.pass_up(self, self.sender, self.k, self.flags)
 
     def end(self, value: Any, error: BaseException | None) -> None:
-        calls, failure, sender = self._calls, None, self.sender
-        if self._origin is not None and (loop := self._origin.loop) is not None:
-            soon_if_open(loop, int)  # A plain callback may have set one of that loop's events.
-        self._origin = self._arguments = self.coroutine = self.message = None  # type: ignore[assignment]
+        calls, failure = self._calls, None
+        if self._called_back_by is not None:
+            self._leave_caller(self._called_back_by)
+        self._arguments = self.coroutine = self.message = None  # type: ignore[assignment]
         if self.cancelled:
             error = self.verdict or CancelledError(f"it was cancelled on `{calls.endpoint.locus}`")
         for step in self._steps.before_reply:
             step(self, value, error)
         if error is not None and self.is_wanted:
             self.has_failed, failure = True, summarise(error, calls.endpoint.locus)
-            value = None if error is self.thrown else pack_error(calls.endpoint, sender, error)
+            value = None if error is self.thrown else pack_error(calls.endpoint, self.sender, error)
         self.notes.clear()
         ret = None
-        with calls.membership.lock:
-            calls.note_end(self)
+        with calls.lock:
+            calls.calls.pop((self.sender, self.k), None)
+            if self.undo is not None:
+                calls.note_undo(self, self.undo)
             if self.is_wanted:
-                calls.recorder.ret_sent(self.kind, sender, self.k, value, failure)
-                ret = tuple.__new__(m.Ret, (self.k, failure, self.remark, value))
-        if self.visit is not None:
-            visit, self.visit = self.visit, None
-            visit.end(ret)
+                ret = _new(m.Ret, (self.k, failure, self.remark, value))
+                calls.recorder.ret_sent(self.kind, self.sender, ret)
+        if self.gate is not None:
+            gate, self.gate = self.gate, None
+            gate.release(ret)
         elif ret is not None:
-            calls.post.send(sender, ret, calls.batching.is_last(self.worker))
+            # While the worker has more to do, its results wait for one batch.
+            is_last = self.worker.is_idle()
+            self.worker.has_results_waiting = not is_last
+            calls.post.send(self.sender, ret, is_last)
+
+    def _leave_caller(self, call: Continuation) -> None:
+        self._called_back_by = None
+        if call.loop is not None:
+            soon_if_open(call.loop, int)  # A plain callback may have set one of that loop's events.
 
     # What its caller can do to it
 
@@ -246,21 +258,21 @@ class IncomingCall(Task, CallIn):
 
 
 class IncomingRemote(IncomingCall):
-    #: For a call through a sturdy handle: turns the function's value into what is to cross.
+    #: For a call with a subject: turns the function's value into what is to cross.
     as_result: Callable[[Any], Any] | None = None
 
     @property
     def is_movable(self) -> bool:
-        message: Any = self.message  # It is read first, as it is gone once the call has started.
-        return not self.is_claimed and message.pooling != m.FIXED
+        return not self.is_claimed and bool(self.flags & m.MOVABLE)
 
-    def find_function(self) -> tuple[Callable[..., Any], Hashable]:
+    def find_function(self) -> None:
         message: Any = self.message
-        code = home, number, fragment = message[5:8]
+        self.code = home, number, fragment = message[5:8]
         fragments = self._calls.code_cache.load(home, number)
         if message.subject is None:
-            return fragments[fragment], code
-        return self._calls.subjects.find(self, fragments), (code, message.subject)
+            self.function = fragments[fragment]
+        else:
+            self.function = self._steps.find_subject[0](self, fragments)
 
     def pack(self, box: list[Any], most_carried: int = 0) -> Any:
         if self.as_result is not None:
@@ -274,16 +286,17 @@ class IncomingAsk(IncomingCall):
     flags = m.JOB
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Ask) -> None:
-        self._calls, self._ask, self.kind, self.k = calls, message, m.Ask, message.k
+        self._calls, self.kind, self.k = calls, m.Ask, message.k
+        self.message: Any = message
         self.sender = self.arriving_from = sender
         self.notes = {}
         Task.__init__(self, calls.scheduler, calls.scheduler.housekeeper, (), (), None)
 
     def prepare(self) -> None:
-        _, self.code, payload = self._ask
-        self.function = partial(self._ask.question, self.scheduler.owner)
-        del self._ask
-        self._arguments = self.unpack(payload) if type(payload) is Parcel else (payload, {})
+        _, self.code, payload = self.message
+        self.function = partial(self.message.question, self.scheduler.owner)
+        if type(payload) is Parcel:
+            self._arguments = self.unpack(payload)
 
 
 @dataclass
@@ -309,31 +322,32 @@ class IncomingCalls:
     undoable: dict[tuple[NodeId, int], Undo] = field(default_factory=dict)
     #: Set once the process has been told to end. A new call then fails with the node's loss.
     is_ending: bool = False
-    subjects: Subjects = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.lock = self.membership.lock
 
     def serve(self, sender: NodeId, message: m.Call) -> None:
-        kind, k = type(message), message.k
+        kind = type(message)
         if self.is_ending and kind is not m.Ask:
             return
-        if type(message) is m.Remote and message.pooling == m.IF_IDLE and self.scheduler.is_busy:
-            self.post.send(sender, m.Bounce((k,)))
+        if type(message) is m.Remote and message.flags & m.IF_IDLE and self.scheduler.is_busy:
+            self.post.send(sender, m.Bounce((message.k,)))
             return
+        call = self.kinds[kind](self, sender, message)
         if self.recorder.is_tracing:
-            self.recorder.call_received(kind, sender, k)
-        call = self.calls[sender, k] = self.kinds[kind](self, sender, message)
+            self.recorder.call_received(kind, sender, call.k)
+        self.calls[sender, call.k] = call
         if self.scheduler.threads is None or call.only_waits:
             call.schedule()
         else:
             call.schedule_on_threads()
 
-    def note_end(self, call: IncomingCall) -> None:
-        self.calls.pop((call.sender, call.k), None)
-        if call.undo is None:
-            return
+    def note_undo(self, call: IncomingCall, undo: Undo) -> None:
+        """Undo a call that has ended, now if its caller will not see it, or else on request."""
         if call.has_failed or not call.is_wanted:
-            self._undo(call.sender, call.undo)
+            self._undo(call.sender, undo)
             return
-        self.undoable[call.sender, call.k] = call.undo
+        self.undoable[call.sender, call.k] = undo
         if len(self.undoable) > _MOST_UNDOABLE:
             del self.undoable[next(iter(self.undoable))]
 
@@ -392,9 +406,10 @@ class IncomingCalls:
         """Return the calls that are being served, leaving out housekeeping."""
         return [call for call in self.calls.values() if call.kind is not m.Ask]
 
-    def served_drivers(self) -> set[NodeId]:
-        with self.membership.lock:
-            return {driver for call in self.users_calls() for driver in m.drivers_on(call.trail)}
+    def drivers_served(self) -> list[NodeId | None]:
+        """Return the driver of each of those calls, the latest last. It takes the lock itself."""
+        with self.lock:
+            return [driver_of(call.origin) for call in self.users_calls()]
 
     def has_users_calls(self) -> bool:
         return any(call.kind is not m.Ask for call in self.calls.values())
@@ -410,25 +425,16 @@ class ResultBatching:
 
     def __init__(self, flush: Callable[[], None]) -> None:
         self._flush = flush
-        #: The workers that have results waiting.
-        self.holding: set[Worker] = set()
         self._quick: set[object] = set()
 
-    def is_last(self, worker: Worker) -> bool:
-        """Say whether the result that `worker` has just made should leave at once."""
-        if worker.is_idle():
-            self.holding.discard(worker)
-            return True
-        self.holding.add(worker)
-        return False
-
-    def invoke(self, worker: Worker, code: object, function: Any, args: Any, kwargs: Any) -> Any:
-        """Call `function`, known as `code`, on a worker that has results waiting."""
+    def invoke(self, call: IncomingCall, args: Any, kwargs: Any) -> Any:
+        """Call the function of `call`, on a worker that has results waiting."""
+        worker, code = call.worker, call.code
         if worker.is_idle() or code not in self._quick:
-            self.holding.discard(worker)
+            worker.has_results_waiting = False
             self._flush()
         started = perf_counter()
-        value = invoke(function, args, kwargs)
+        value = invoke(call.function, args, kwargs)
         if perf_counter() - started > _QUICK_SECONDS:
             self._quick.discard(code)
         else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -226,15 +226,6 @@ class Membership:
         self.is_closed = False
         #: Guards the node's heaps and outboxes. No user code runs under it.
         self.lock = threading.RLock()
-        #: Returns the drivers on whose behalf this node is serving calls.
-        self.served_drivers: Callable[[], set[NodeId]] = set
-
-    def still_using(self, users: set[NodeId], asker: NodeId) -> set[NodeId]:
-        """Return those of `users` that would be hurt if `asker` changed something that they use."""
-        roster = self.roster
-        # A driver that is away may never return, so it counts only while a call of its runs here.
-        idle = roster.away - self.served_drivers() if roster.away else roster.away
-        return users & (roster.drivers_with_jobs | (roster.drivers - idle - {asker}))
 
 
 def closed() -> DceshError:

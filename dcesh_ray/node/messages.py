@@ -1,4 +1,4 @@
-"""What nodes say to each other. `Node.deliver` shows what each message does.
+"""What nodes say to each other. The table in `Node` shows what each message does.
 
 `k` points into the caller's continuation heap. A `payload` is a plain value or a `Parcel`, and is
 always the last field.
@@ -9,33 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.origin import Origin
 from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.serialize.endpoint import NodeId
 
-#: A REMOTE's `pooling`. A FIXED call must run where it was sent. A MOVABLE one may be recalled
-#: until it starts. An IF_IDLE one bounces if the replica is busy.
-FIXED, MOVABLE, IF_IDLE = range(3)
-
-#: A call's `flags`. With NO_GRADIENTS the caller wants none. With FOR_EFFECT it calls only to have
-#: an argument changed.
-NO_GRADIENTS, FOR_EFFECT = 1, 2
+#: A call's `flags`. A step may ask that the result be JOINED to the arguments that it was computed
+#: from, or else be DETACHED from them. A call FOR_EFFECT is made only to have an argument changed.
+JOINED, DETACHED, FOR_EFFECT = 1, 2, 4
 #: The context variables of a BRANCH end with it. So do those of a JOB, and its modes too.
-BRANCH, JOB = 4, 8
+BRANCH, JOB = 8, 16
+#: A MOVABLE call may be recalled until it starts. With IF_IDLE it also bounces if its node is busy.
+MOVABLE, IF_IDLE = 32, 64
 
-#: The calls that led to a call, as far as a driver or a thread of the user's made them. Each is
-#: (node id, k, whether it is waiting). A callback runs on a thread that is waiting, and prints go
-#: to the driver's call.
-Trail = tuple[tuple[NodeId, int, bool], ...]
-
-#: The first fields of a REMOTE or an APPL: `k`, `trail`, `chain`, `states` and `flags`.
-Header = tuple[int, Trail, Chain, tuple[int, ...], int]
-#: What a call through a sturdy handle is about: the object's key, the method or None, and whether
-#: the object is durable.
-Subject = tuple[str, str | None, bool]
-#: What lets a durable object apply a call once: the call's number, the lowest number whose reply
-#: its sender may still need, and whether the call may run if it has no saved reply.
-Receipt = tuple[int, int, bool]
 #: A batch is its encoded messages, followed by the objects that the transport must carry itself.
 Batch = tuple[Any, ...]
 
@@ -44,7 +29,7 @@ class Remote(NamedTuple):
     """REMOTE: run a fragment of the code that has the number `code` on the node `home`."""
 
     k: int
-    trail: Trail
+    origin: Origin
     chain: Chain
     #: The numbers of the states that the caller's context has on any node: see `claims.py`.
     states: tuple[int, ...]
@@ -52,11 +37,10 @@ class Remote(NamedTuple):
     home: NodeId
     code: int
     fragment: int
-    pooling: int
     #: This grows with each call that the sender sends, or sends again. The `Journal` goes by it.
     serial: int
-    subject: Subject | None
-    receipt: Receipt | None
+    #: If it is not None, `Step.find_subject` finds the function from this and from the code.
+    subject: Any
     payload: Any
 
 
@@ -64,7 +48,7 @@ class Appl(NamedTuple):
     """APPL: apply the closure at `ptr`, or that object's `method`."""
 
     k: int
-    trail: Trail
+    origin: Origin
     chain: Chain
     states: tuple[int, ...]
     flags: int
@@ -146,7 +130,7 @@ class Cancel(NamedTuple):
     is_interrupt: bool = False
 
 
-class Spoilt(NamedTuple):
+class Undeliverable(NamedTuple):
     """Stands in for a call, or for a RET or an ITEM, that could not be packed or opened."""
 
     k: int
@@ -179,6 +163,12 @@ class Output(NamedTuple):
     serial: int
     stream: str
     payload: Any
+
+
+class After(NamedTuple):
+    """What I send next comes after these outputs. Each is (its reader, its writer, its serial)."""
+
+    outputs: tuple[tuple[NodeId, NodeId, int], ...]
 
 
 class Printed(NamedTuple):
@@ -227,21 +217,8 @@ Message = tuple[Any, ...]
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
-    *(Spoilt, Keep),
+    *(Undeliverable, Keep, After),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.
 COUNTED: dict[type, str] = {Remote: "REMOTE", Appl: "APPL"}
-
-
-def unwaited(trail: Trail) -> Trail:
-    """Return the trail for a job. The calls that led to a job do not wait for it."""
-    return tuple((node_id, k, False) for node_id, k, _ in trail) if trail else trail
-
-
-def drivers_on(trail: Trail) -> list[NodeId]:
-    """List the drivers on a trail.
-
-    The first hears its prints, and the last one's script led here.
-    """
-    return [node_id for node_id, _, _ in trail if is_driver(node_id)]

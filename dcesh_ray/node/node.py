@@ -18,7 +18,6 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.application import IncomingAppl
 from dcesh_ray.node.code import CodeCache, CodeRecord, Lender, OwnCode
 from dcesh_ray.node.cycle_watch import CycleWatch
-from dcesh_ray.node.gradients import GradientStep
 from dcesh_ray.node.heap import ClosureHeap, Collector
 from dcesh_ray.node.incoming import (
     IncomingAsk,
@@ -28,14 +27,16 @@ from dcesh_ray.node.incoming import (
     ResultBatching,
 )
 from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
+from dcesh_ray.node.origin import Origin, driver_of
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
-from dcesh_ray.node.output import Printer, emit
+from dcesh_ray.node.output import Outlet, Printer
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
-from dcesh_ray.node.request import Envelopes, Question
-from dcesh_ray.node.steps import Steps
+from dcesh_ray.node.request import Question
+from dcesh_ray.node.stamps import OutputOrder
+from dcesh_ray.node.steps import Step, Steps
 from dcesh_ray.node.store import Store
-from dcesh_ray.node.transport import Keeper, Surroundings, Transport
+from dcesh_ray.node.transport import Keeper, Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
 from dcesh_ray.scheduler.timers import Bell
@@ -53,13 +54,15 @@ _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
 
 
 class Node:
+    #: The step for the process around the node. `_assembly.py` gives it.
+    surroundings: Step
+
     def __init__(
         self,
         node_id: NodeId,
         transport: Transport,
         make_proxy: Callable[[Node, Address], Proxy],
         keeper: Keeper | None = None,
-        make_surroundings: Callable[[Node], Surroundings] = lambda _: Surroundings(),
     ) -> None:
         self.node_id, self.locus = node_id, locus_in(node_id)
         self.transport, self.keeper = transport, keeper
@@ -88,8 +91,8 @@ class Node:
             self.on_home_thread,
         )
         self.post = Post(membership, self.closures, self.collector, transport.push, self.deliver)
-        self.surroundings = make_surroundings(self)
-        self.updates = DriverUpdates(membership, endpoint, self.post, self.surroundings)
+        self.steps = Steps()
+        self.updates = DriverUpdates(membership, endpoint, self.post, self.steps)
         self.lender = Lender(
             membership,
             endpoint,
@@ -99,14 +102,12 @@ class Node:
             self.ask,
         )
         self.code_cache = CodeCache(membership, self.lender.fetch, self.lender.open)
-        self.steps = Steps()
-        self.steps.add(self.surroundings)
-        self.steps.add(GradientStep())
-        self.envelopes = Envelopes(membership, endpoint, self.own_code, self.lender, self.locate)
         self.outgoing = OutgoingCalls(
             membership=membership,
             endpoint=endpoint,
-            envelopes=self.envelopes,
+            own_code=self.own_code,
+            lender=self.lender,
+            locate=self.locate,
             post=self.post,
             recorder=self.recorder,
             updates=self.updates,
@@ -128,20 +129,36 @@ class Node:
             batching=ResultBatching(transport.flush),
             kinds=_SERVED_BY,
         )
-        membership.served_drivers = self.incoming.served_drivers
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )
-        self.printer = Printer(
-            self.outgoing,
-            self.scheduler,
-            self.post,
-            self.surroundings,
-            self._deliver_late,
-        )
+        self.outlet = Outlet(membership, self.post)
+        self.printer = Printer(self.outgoing, self.scheduler, self.post, self._deliver_late)
+        self.order = OutputOrder(membership, self.post.stamp, transport.later, self._take_in_order)
         self.store: Store | None = None
         if keeper is not None:
             self.store = Store(membership, self.outgoing, keeper, self.on_housekeeper)
+        #: What each message does. Each takes the sender and the message, under the lock.
+        self._handlers: dict[type, Callable[[NodeId, Any], None]] = {
+            **dict.fromkeys(_SERVED_BY, self.incoming.serve),
+            m.Ret: self.outgoing.receive_ret,
+            m.Keep: self.outgoing.receive_keep,
+            m.Item: self.outgoing.receive_item,
+            m.Bounce: self.outgoing.receive_bounce,
+            m.Credit: self.incoming.credit,
+            m.Cancel: self.incoming.cancel,
+            m.Recall: self.incoming.give_back,
+            m.Undeliverable: self._fail_call,
+            m.Ahead: self.code_cache.accept,
+            m.Forget: self._unload_code,
+            m.Bulletin: lambda _, bulletin: self.updates.accept(bulletin),
+            m.Output: self.order.accept,
+            m.After: self.order.accept,
+            m.Printed: self.outlet.printed,
+            m.Ledger: lambda _, ledger: self.closures.settle(ledger.changes),
+            m.DeathsSeen: lambda sender, seen: self.closures.deaths_seen(sender, seen.deaths),
+            m.NewRoster: lambda _, new: self.adopt(unpack(endpoint, new.payload)),
+        }
 
     @property
     def roster(self) -> Roster:
@@ -172,78 +189,55 @@ class Node:
     # Receiving
 
     def receive(self, sender: NodeId, batch: m.Batch, are_calls_void: bool = False) -> None:
+        """Act on a batch's messages, but with `are_calls_void` not on its calls.
+
+        The caller has the lock.
+        """
+        if sender in self.membership.roster.dead or self.membership.is_closed:
+            return
+        for message in self.post.open(sender, batch):
+            if are_calls_void and isinstance(message, m.Call):
+                continue
+            if sender in self.printer.senders or sender in self.order.held:
+                self.order.accept(sender, message)
+            else:
+                self._handlers[type(message)](sender, message)
+
+    def deliver(self, sender: NodeId, message: m.Message) -> None:
         """Act on one message. The caller has the lock."""
-        if sender not in self.membership.roster.dead and not self.membership.is_closed:
-            for message in self.post.open(sender, batch):
-                if are_calls_void and isinstance(message, m.Call):
-                    continue
-                if sender in self.printer.senders:
-                    self.printer.accept(sender, message)
-                else:
-                    self.deliver(sender, message)
+        self._handlers[type(message)](sender, message)
+
+    def _take_in_order(self, sender: NodeId, message: m.Message) -> None:
+        if isinstance(message, m.Output | m.After) or sender in self.printer.senders:
+            self.printer.accept(sender, message)
+        else:
+            self._deliver_late(sender, message)
 
     def _deliver_late(self, sender: NodeId, message: m.Message) -> None:
         if sender not in self.roster.dead and not self.is_closed:
             self.deliver(sender, message)
 
-    def deliver(self, sender: NodeId, message: m.Message) -> None:
-        """Act on one message. The caller has the lock."""
-        if type(message) is m.Ret:
-            self.outgoing.receive_ret(sender, message)
-        elif type(message) in _SERVED_BY:
-            self.incoming.serve(sender, message)  # type: ignore[arg-type]
-        else:
-            self._deliver_other(sender, message)
+    def _fail_call(self, sender: NodeId, message: m.Undeliverable) -> None:
+        if message.is_call:  # Only its caller can fail it.
+            self.post.send(sender, message._replace(is_call=False, payload=None))
+        elif (call := self.outgoing.cells.get(message.k)) is not None:
+            call.cancel(TransferError(f"the call of `{call.name}` has failed: {message.why}"))
 
-    def _deliver_other(self, sender: NodeId, message: m.Message) -> None:
-        """Act on any message but a call or a RET. Those are kept apart, as `match` is slow."""
-        match message:
-            case m.Ledger(changes):
-                self.closures.settle(changes)
-            case m.Keep():
-                self.outgoing.receive_keep(message)
-            case m.Item():
-                self.outgoing.receive_item(message)
-            case m.Credit():
-                self.incoming.credit(sender, message)
-            case m.Ahead():
-                self.code_cache.accept(sender, message)
-            case m.Cancel():
-                self.incoming.cancel(sender, message)
-            case m.Output():
-                self.printer.accept(sender, message)
-            case m.Printed(serial):
-                self.post.printed(sender, serial)
-            case m.Bulletin():
-                self.updates.accept(message)
-            case m.Spoilt(is_call=True):
-                self.post.send(sender, message._replace(is_call=False, payload=None))
-            case m.Spoilt(k, _, why):
-                if (call := self.outgoing.cells.get(k)) is not None:
-                    call.cancel(TransferError(f"the call of `{call.name}` has failed: {why}"))
-            case m.Recall():
-                self.incoming.give_back(sender, message)
-            case m.Bounce():
-                self.outgoing.supervisor.receive_bounce(sender, message)
-            case m.Forget(code):
-                self.collector.discard(self.code_cache.unload(sender, code))
-                if self.store is not None:
-                    self.store.forget_code(sender, code)
-            case m.DeathsSeen(deaths):
-                self.closures.deaths_seen(sender, deaths)
-            case m.NewRoster(payload):
-                self.adopt(unpack(self.endpoint, payload))
+    def _unload_code(self, home: NodeId, forget: m.Forget) -> None:
+        self.collector.discard(self.code_cache.unload(home, forget.code))
+        if self.store is not None:
+            self.store.forget_code(home, forget.code)
 
     # Membership
 
-    def locate(self, locus: str, trail: m.Trail = ()) -> NodeId | None:
+    def locate(self, locus: str, origin: Origin = ()) -> NodeId | None:
         """Return the node that serves `locus`, or None for a pool."""
         if self.is_closed:
             raise closed()
         if locus == "driver" and self.roster.is_named:
             only = self.roster.drivers if len(self.roster.drivers) == 1 else ()
-            for driver in reversed([*only, *m.drivers_on(trail)]):
-                return NodeId(driver)
+            for driver in filter(None, [driver_of(origin), *only]):
+                return driver
             raise NodeLostError("driver", "no driver's call led here, so it is not known which")
         if not self.membership.roster.has(locus):
             # The locus may be newer than our roster, or be made on demand. Either way, a roster
@@ -262,7 +256,7 @@ class Node:
         with self.lock:
             for node_id in roster.present():
                 if node_id != self.node_id:
-                    self.post.express(node_id, message)
+                    self.post.send(node_id, message)
             self.adopt(roster)
 
     def belong_to(self, keeper: NodeId) -> None:
@@ -294,9 +288,11 @@ class Node:
         self.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
         for node_id in lost:
             self.post.discard(node_id)
+            self.outlet.forget(node_id)
+            self.order.forget(node_id)
             self.lender.guesses.pop(node_id, None)
         for node_id in survivors:
-            self.post.express(node_id, m.DeathsSeen(roster.dead.count))
+            self.post.send(node_id, m.DeathsSeen(roster.dead.count))
 
     def give_up_on(self, node_id: NodeId, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached.
@@ -306,12 +302,12 @@ class Node:
         self.outgoing.fail_calls_to(node_id, partial(error, locus_in(node_id)))
         self.incoming.fail_calls_from(node_id, partial(error, self.locus))
 
-    def say(self, updates: str, trail: m.Trail = ()) -> None:
+    def say(self, news: str, origin: Origin = ()) -> None:
         """Tell the user, on standard error. The caller has the lock."""
         if is_driver(self.node_id):
-            self.printer.accept(self.node_id, m.Output(0, 0, "stderr", f"dcesh: {updates}\n"))
+            self.printer.accept(self.node_id, m.Output(0, 0, "stderr", f"dcesh: {news}\n"))
         elif self.keeper is None:
-            emit(self.post, self.roster, trail, "stderr", f"dcesh: {updates}\n")
+            self.outlet.write(origin, "stderr", f"dcesh: {news}\n")
 
     # Its own work, and its end
 

@@ -27,47 +27,38 @@ from weakref import WeakKeyDictionary
 
 from dcesh_ray._errors import OUTLIVE_A_NODE, NodeLostError
 from dcesh_ray._frames import call_site
-from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.claims import ByNode, Claims, claims_of_context, with_claims
+from dcesh_ray.node.code import Lender, OwnCode
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
-from dcesh_ray.node.membership import KEEPER, Membership, Roster, closed, is_driver
+from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
+from dcesh_ray.node.origin import Origin, unwaited, with_driver, with_thread
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
-from dcesh_ray.node.request import AskRequest, Envelopes, Question, RemoteRequest, Request
+from dcesh_ray.node.request import ApplRequest, AskRequest, Question, RemoteRequest, Request
 from dcesh_ray.node.steps import CallOut, Steps
 from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
-from dcesh_ray.scheduler.chains import Chain, new_chain, thread_of
+from dcesh_ray.scheduler.chains import Chain, thread_of
 from dcesh_ray.scheduler.task import is_interrupting
 from dcesh_ray.scheduler.waiting import current_deadline
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in, number_in
 from dcesh_ray.serialize.exceptions import Failure
+from dcesh_ray.serialize.kinds import ATOMS
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, unpack_error
-from dcesh_ray.serialize.pointers import address_of
+from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, pack_arguments, unpack_error
+from dcesh_ray.serialize.pointers import Code, Proxy, address_of, origin_of
 
 OnEnd = Callable[["Continuation"], None]
+# A named tuple's own constructor is written in Python, and this is several times faster.
+_new: Callable[..., Any] = tuple.__new__
 
 
 class Outcome(NamedTuple):
     """How a call ended, with its payload unopened."""
 
     failure: Failure | BaseException | None
-    payload: Any
-
-
-class Draft(NamedTuple):
-    """A call that a driver has packed, for the keeper to make as a job of the network's."""
-
-    name: str
-    #: The locus or pool of a REMOTE, and None for an APPL.
-    locus: str | None
-    #: The message has no payload, as the keeper must stash a large one again.
-    message: m.Remote | m.Appl
-    target: Any
-    retries: int
     payload: Any
 
 
@@ -96,7 +87,7 @@ class Continuation(CallOut):
     is_closing = False
     #: The functions that call off the timers which would end it.
     timers: tuple[Callable[[], None], ...] = ()
-    #: The tensors among its arguments that need gradients.
+    #: The arguments that its result may be joined to.
     inputs: Sequence[Any] = ()
     #: The exception that it carries into an `__exit__` or a generator, and may get back.
     thrown: BaseException | None = None
@@ -113,30 +104,26 @@ class Continuation(CallOut):
     ) -> None:
         """With no `chain`, the call continues the caller's. Nobody waits for a job."""
         self._calls, self._on_end = calls, on_end
+        self.k, self.deadline = next(calls.pointers), current_deadline()
         self.caller = owner = caller.owner
         self.chain = chain or owner.chain
-        self.k = k = next(calls.pointers)
-        self.deadline = current_deadline()
-        worker = caller.worker
-        if not is_job and type(worker) is UserThread:
-            self.thread = worker
-        trail: m.Trail = ()
-        if isinstance(caller, Task):
-            self.parent = caller.owner
-            trail = m.unwaited(self.parent.trail) if is_job else self.parent.trail
-        if calls.is_driver or self.thread is not None:
-            self.context, node_id = copy_context(), calls.node_id
-            if trail:
-                trail = tuple(link for link in trail if link[0] != node_id)
-            trail += ((node_id, k, True),)
-        self.trail = trail
+        self.origin: Origin = ()
+        if type(owner) is not UserThread:
+            self.parent, self.states = owner, owner.states  # type: ignore[assignment, union-attr]
+            self.origin = unwaited(owner.origin) if is_job else owner.origin  # type: ignore[union-attr]
+        if not is_job and type(caller.worker) is UserThread:
+            self.thread = caller.worker
+        if calls.is_driver:
+            own, self.context = (calls.node_id, self.k, True), copy_context()
+            self.origin = with_driver(self.origin, own) if self.origin else (own, own)
+        elif self.thread is not None:
+            own, self.context = (calls.node_id, self.k, True), copy_context()
+            self.origin = with_thread(self.origin, own)
         if chain and not (owner.chain and thread_of(chain) == thread_of(owner.chain)):
-            self.flags = m.JOB
+            self.flags, self.states = m.JOB, ()
             return
         if chain:
             self.flags = m.BRANCH
-        if self.parent is not None:
-            self.states = self.parent.states
         if claims := claims_of_context():
             self.states = with_claims(self.states, claims)
 
@@ -165,16 +152,9 @@ class Continuation(CallOut):
                 return False
             is_first, self.node_id = not self.node_id, node_id
             if self.k not in calls.cells:
-                calls.cells[self.k], self.kind = self, type(message)
-                if type(message.payload) is Parcel:
-                    self.size = message.payload.size
-                if self.site is None and (self.size or self.context is not None):
-                    self.site = call_site(3)
-                # Its parent may have been cancelled, or its time be up. Either ends it at once.
-                if self.parent is not None:
-                    self.parent.adopt(self)
-                if self.deadline is not None and not self.is_over:
-                    self.deadline.watch(self, calls.transport.later)
+                calls.cells[self.k] = self
+                if self.parent is not None or self.deadline is not None:
+                    self._watch()
             if self.is_over or not node_id:
                 return False
             if node_id in calls.membership.roster.dead:
@@ -182,9 +162,16 @@ class Continuation(CallOut):
                 return False
             if self.kind is not m.Ask:
                 calls.updates.tell(node_id)
-            calls.recorder.call_sent(message, node_id, self.name, is_first)
+                calls.recorder.call_sent(message, node_id, self.name, is_first)
             calls.post.queue(node_id, message)
         return True
+
+    def _watch(self) -> None:
+        """Have the call end with its parent, or when its time is up. Either may be so already."""
+        if self.parent is not None:
+            self.parent.adopt(self)
+        if self.deadline is not None and not self.is_over:
+            self.deadline.watch(self, self._calls.transport.later)
 
     # Ending
 
@@ -195,13 +182,11 @@ class Continuation(CallOut):
             if self.is_over:
                 return False
             self.is_over, self._failure, self._payload = True, failure, payload
+            calls.cells.pop(self.k, None)
             if self.remark is None:
                 self.target = None
-            if type(payload) is not Parcel:
-                self.inputs = ()
-            elif payload.is_stashed:
+            if type(payload) is Parcel and payload.is_stashed:
                 calls.unopened[payload] = self.node_id
-            calls.cells.pop(self.k, None)
             for call_off in self.timers:
                 call_off()
             if self.parent is not None:
@@ -218,7 +203,10 @@ class Continuation(CallOut):
         with self._calls.lock:  # Otherwise the caller's next call could overtake the CANCEL.
             if self.resume(error or Cancelled()) and self.node_id:
                 self._calls.recorder.call_ended(self.kind, self.node_id, self.k, "cancelled")
-                self._calls.post.cancel(self.node_id, m.Cancel(self.k, is_interrupt))
+                # A call that has not left is dropped, unless it releases a lock or leaves a block.
+                post = self._calls.post
+                send = post.send if self.is_closing else post.cancel
+                send(self.node_id, m.Cancel(self.k, is_interrupt))
 
     def lose(self, has_left: bool) -> None:
         """End the call, as its node is dead. Unless it `has_left`, that node never got it."""
@@ -269,17 +257,15 @@ class Continuation(CallOut):
     def result(self) -> Any:
         """Return the call's value, or raise its exception. Call it once."""
         payload, self._payload = self._payload, None
+        inputs, self.inputs = self.inputs, ()
         if self.remark is not None:
             for step in self._calls.steps.on_remark:
                 step(self)
         if self._failure is not None:
-            self.inputs = ()
+            del inputs
             raise self._take_error(payload)
         self.thrown = None
-        if type(payload) is not Parcel:
-            return payload
-        inputs, self.inputs = self.inputs, ()
-        return self.open(payload, inputs)
+        return self.open(payload, inputs) if type(payload) is Parcel else payload
 
     def open(self, payload: Any, inputs: Sequence[Any] = ()) -> Any:
         """Unpack its result, or one item of its stream."""
@@ -325,7 +311,9 @@ class OutgoingCalls:
         self,
         membership: Membership,
         endpoint: Endpoint,
-        envelopes: Envelopes,
+        own_code: OwnCode,
+        lender: Lender,
+        locate: Callable[[str, Origin], NodeId | None],
         post: Post,
         recorder: Recorder,
         updates: DriverUpdates,
@@ -341,7 +329,8 @@ class OutgoingCalls:
         self.endpoint, self.node_id, self.steps = endpoint, endpoint.node_id, steps
         self.is_driver = is_driver(endpoint.node_id)
         self.lock: Any = membership.lock
-        self.membership, self._envelopes, self.post = membership, envelopes, post
+        self.membership, self.post = membership, post
+        self._own_code, self._lender, self._locate = own_code, lender, locate
         self.recorder, self.updates, self.transport = recorder, updates, transport
         self._in_background = in_background
         self.claims = Claims(membership, post)
@@ -375,11 +364,15 @@ class OutgoingCalls:
             try:
                 if on_start is not None:
                     on_start(call)
-                node_id, message = self._pack(call, request)
-                del request
-                # A thread with nothing else to do sends the message itself, which saves waking one.
+                if type(request) is not AskRequest:
+                    for before_sending in self.steps.before_sending:
+                        before_sending(call, request)
+                node_id, message = self.pack(call, request)
+                if call.context is not None or call.size:
+                    call.site = call_site(3)
+                # A thread with nothing else to do sends the message itself, and wakes no other.
                 call.send(node_id, message, worker.is_idle())
-                del message
+                del request, message
                 # This is `wait_until` with no limit, as a `timeout` ends the call itself.
                 while not call.is_over:
                     caller.pause()
@@ -404,32 +397,99 @@ class OutgoingCalls:
             return self.supervisor.supervise(request, *common)
         return Continuation(self, *common)
 
-    def _pack(
-        self, call: Continuation, request: Request | AskRequest, is_first: bool = True
-    ) -> tuple[NodeId | None, m.Call]:
+    # Packing. It may run the user's code, so no lock is held.
+
+    def pack(self, call: Continuation, request: Any) -> tuple[NodeId | None, m.Call]:
         """Return the call's node, or None for a pool, and its message."""
-        call.name, call.target = request[:2]
-        if isinstance(request, AskRequest):
-            return request.node_id, self._envelopes.pack_ask(call.k, request)
-        if is_first:
-            for step in self.steps.before_sending:
-                step(call, request)
-        inputs: list[Any] | None = None
-        if (autograd := loaded_integrations().gradients) is not None:
-            if autograd.are_on() and not call.flags & m.NO_GRADIENTS:
-                call.inputs = inputs = []
-            else:
-                call.flags |= m.NO_GRADIENTS
-        if isinstance(request, RemoteRequest):
-            header = call.k, call.trail, call.chain, call.states, call.flags
-            return self._envelopes.pack_remote(request, header, inputs)
-        trail, call.thrown = call.trail, request.thrown
-        if call.thread is not None and call.parent is None and not self.is_driver:
-            trail = self._envelopes.inherited_trail(request.target) + trail
-        if request.is_closing:
+        if call.flags & m.JOINED:
+            call.inputs = []
+        if type(request) is RemoteRequest:
+            return self._pack_remote(call, request)
+        if type(request) is ApplRequest:
+            return self._pack_appl(call, request)
+        call.name, args, node_id, question = request
+        call.kind = m.Ask
+        payload = pack_arguments(self.endpoint, None, call.name, args, {})
+        return node_id, m.Ask(call.k, question, payload)
+
+    def _pack_remote(
+        self, call: Continuation, request: RemoteRequest
+    ) -> tuple[NodeId | None, m.Remote]:
+        name, code, args, kwargs, locus, fragment, parameters, retries, kind, live, subject, _ = (
+            request
+        )
+        call.name, call.target, call.kind = name, code, kind
+        node_id = self.membership.roster.nodes.get(locus)
+        if node_id is None and locus not in self.membership.roster.pools:
+            node_id = self._locate(locus, call.origin)
+        if isinstance(code, Code):
+            home, number = self.node_id, self._own_code.number_of(code)
+            if (node_id or locus) not in code.offered:
+                self._lender.send_ahead(code, locus, node_id)
+        else:
+            home, number = self.name_code(code)
+        payload: Any = args
+        if kwargs or not ATOMS.issuperset(map(type, args)):
+            to = None if retries or subject else node_id
+            payload = self._pack_arguments(call, to, args, kwargs, parameters, live)
+        k, flags = call.k, call.flags if node_id else call.flags | m.MOVABLE
+        fields = (
+            k,
+            call.origin,
+            call.chain,
+            call.states,
+            flags,
+            home,
+            number,
+            fragment,
+            k,
+            subject,
+            payload,
+        )
+        return node_id, _new(kind, fields)
+
+    def _pack_appl(self, call: Continuation, request: ApplRequest) -> tuple[NodeId, m.Appl]:
+        call.name, pointer, args, kwargs, method, live, call.thrown, is_closing = request
+        call.target, call.kind, origin = pointer, m.Appl, call.origin
+        _, node_id, ptr, _ = address_of(pointer)
+        if call.parent is None and call.thread is not None and not self.is_driver:
+            # The thread belongs to no call, so it works for the call that brought it the pointer.
+            origin = with_thread(origin_of(pointer), origin[-1])
+        if is_closing:
             call.is_closing, call.parent = True, None
-        header = call.k, trail, call.chain, call.states, call.flags
-        return self._envelopes.pack_appl(request, header, inputs)
+        if method is not None and type(method) is not str:
+            method = str.__str__(method)  # `marshal` would take a NumPy string for bytes.
+        payload: Any = args
+        if kwargs or not ATOMS.issuperset(map(type, args)):
+            payload = self._pack_arguments(call, node_id, args, kwargs, (), live)
+        fields = call.k, origin, call.chain, call.states, call.flags, ptr, method, payload
+        return node_id, _new(m.Appl, fields)
+
+    def _pack_arguments(
+        self,
+        call: Continuation,
+        to: NodeId | None,
+        args: Args,
+        kwargs: Kwargs,
+        parameters: Sequence[str],
+        live: Any,
+    ) -> Args | Parcel:
+        inputs: Any = call.inputs if call.flags & m.JOINED else None
+        payload = pack_arguments(self.endpoint, to, call.name, args, kwargs, parameters, live, inputs)
+        if type(payload) is Parcel:
+            call.size = payload.size
+        return payload
+
+    def name_code(self, code: Code | Proxy) -> tuple[NodeId, int]:
+        """Return the home of `code`, and its number there."""
+        if not isinstance(code, Proxy):
+            return self.node_id, self._own_code.number_of(code)
+        holder, home, _, info = address_of(code)
+        if holder is not self.endpoint:
+            raise closed()
+        return home, info.number
+
+    # Calls that nobody waits for here
 
     def begin_burst(self) -> None:
         """Let the steps see what the user has changed. Call it before building requests."""
@@ -452,14 +512,21 @@ class OutgoingCalls:
         """
         call = self._continuation_for(request, caller, on_end, chain, is_job)
         call.on_item = on_item
-        if follows is not None:
+        if follows is None:
+            for step in self.steps.before_sending:
+                step(call, request)
+        else:
             call.site = follows.site
-        call.send(*self._pack(call, request, follows is None), on_item is not None)
+            call.flags |= follows.flags & (m.JOINED | m.DETACHED)
+        node_id, message = self.pack(call, request)
+        if call.site is None and (call.context is not None or call.size):
+            call.site = call_site(3)
+        call.send(node_id, message, on_item is not None)
         return call
 
     def ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
-        request = AskRequest(question.__name__, None, args, node_id, question)
+        request = AskRequest(question.__name__, args, node_id, question)
         return self.call(lambda *_: request, args, {})
 
     def tell(
@@ -468,36 +535,7 @@ class OutgoingCalls:
         """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
         call = Continuation(self, current_caller(), on_end, (), True)
         call.deadline = call.parent = None
-        call.send(*self._pack(call, AskRequest(question.__name__, None, args, node_id, question)))
-        return call
-
-    def draft(self, request: Request) -> Draft:
-        """Pack a call for the keeper to make. It may outlast its caller, so it has no gradients."""
-        call = Continuation(self, current_caller(), lambda _: None, new_chain(), True)
-        call.flags |= m.NO_GRADIENTS
-        message: Any = self._pack(call, request)[1]
-        empty = message._replace(payload=())
-        if isinstance(request, RemoteRequest):
-            locus, retries = request.locus, request.retries
-            return Draft(request.name, locus, empty, request.target, retries, message.payload)
-        return Draft(request.name, None, empty, request.target, 0, message.payload)
-
-    def start_draft(
-        self, driver: NodeId, draft: Draft, on_end: OnEnd, on_output: Callable[[str, Any], None]
-    ) -> Continuation:
-        """On the keeper: make the call that `driver` has packed."""
-        common = current_caller(), on_end, new_chain(), True
-        if isinstance(draft.message, m.Appl):
-            call, node_id = Continuation(self, *common), address_of(draft.target).node_id
-        else:
-            request = RemoteRequest(draft.name, draft.target, (), {}, str(draft.locus), 0)
-            request = request._replace(retries=draft.retries, subject=draft.message.subject)
-            call, node_id = self.supervisor.supervise(request, *common), None
-        call.name, call.target = draft.name, draft.target
-        call.on_output, call.parent = on_output, None
-        call.trail = (driver, draft.message.k, False), (KEEPER, call.k, False)
-        header: Any = {"k": call.k, "trail": call.trail, "chain": call.chain}
-        call.send(node_id, draft.message._replace(**header, payload=draft.payload))
+        call.send(*self.pack(call, AskRequest(question.__name__, args, node_id, question)))
         return call
 
     def tell_unseen(self, call: Continuation) -> None:
@@ -515,13 +553,16 @@ class OutgoingCalls:
         call.remark = remark
         call.resume(failure, payload)
 
-    def receive_keep(self, keep: m.Keep) -> None:
+    def receive_keep(self, _: NodeId, keep: m.Keep) -> None:
         if (call := self.cells.get(keep.k)) is not None:
             call.claims = self.claims.accept(call.caller, keep)
 
-    def receive_item(self, item: m.Item) -> None:
+    def receive_item(self, _: NodeId, item: m.Item) -> None:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:
             call.on_item(item.payload)
+
+    def receive_bounce(self, sender: NodeId, bounce: m.Bounce) -> None:
+        self.supervisor.receive_bounce(sender, bounce)
 
     # When a callee is lost
 

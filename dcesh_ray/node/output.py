@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,8 +11,9 @@ from contextvars import Context
 from typing import Any, NamedTuple
 
 from dcesh_ray._frames import Site
-from dcesh_ray.node.membership import DRIVER, KEEPER, Roster, is_driver
+from dcesh_ray.node.membership import DRIVER, KEEPER, Membership
 from dcesh_ray.node.messages import (
+    After,
     Ahead,
     Appl,
     Ask,
@@ -21,32 +23,68 @@ from dcesh_ray.node.messages import (
     Printed,
     Remote,
     Ret,
-    Trail,
 )
+from dcesh_ray.node.origin import Origin, reader_of
 from dcesh_ray.node.outgoing import OutgoingCalls
 from dcesh_ray.node.post import Post
-from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.scheduler import BackgroundTask, Cancelled, Scheduler
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import unpack
 
-
-def reader_of(roster: Roster, trail: Trail) -> tuple[NodeId | None, int]:
-    """Return the driver or the keeper that hears the call with that `trail`, and its `k` there."""
-    readers = [link for link in trail if link[0] == KEEPER or is_driver(link[0])]
-    unnamed = (None, 0, False) if roster.is_named else (DRIVER, 0, False)
-    node_id, k, _ = next((link for link in readers if link[0] == KEEPER), (*readers, unnamed)[0])
-    return node_id, k
+_MOST_UNPRINTED = 2000
 
 
-def emit(post: Post, roster: Roster, trail: Trail, stream: str, payload: Any) -> None:
-    """Send output to the reader of the call with that `trail`."""
-    node_id, k = reader_of(roster, trail)
-    # In a named network, a driver that does not keep up loses prints, and holds up no other.
-    # So does the keeper, if the prints are those of a device that is away.
-    may_drop = roster.is_named and (node_id != KEEPER or post.is_offline)
-    if node_id is not None and not (may_drop and post.is_full(node_id)):
-        post.write(node_id, k, stream, payload)
+class Outlet:
+    """Sends a node's output to its readers. A writer that is far ahead of them waits for room."""
+
+    def __init__(self, membership: Membership, post: Post) -> None:
+        self._membership, self._post = membership, post
+        #: For each reader, the serial of the latest output, and of the latest that it has shown.
+        self._written: Counter[NodeId] = Counter()
+        self._printed: Counter[NodeId] = Counter()
+        self.has_room = threading.Event()
+        self.has_room.set()
+        #: Set while this node has no link to the cluster.
+        self.is_offline = False
+
+    def reader_for(self, origin: Origin) -> tuple[NodeId | None, int]:
+        """Return the node that shows the output of a call with that origin, and its `k` there."""
+        reader, k = reader_of(origin)
+        return (
+            (DRIVER, 0) if reader is None and not self._membership.roster.is_named else (reader, k)
+        )
+
+    def write(self, origin: Origin, stream: str, payload: Any) -> None:
+        (reader, k), post = self.reader_for(origin), self._post
+        with self._membership.lock:
+            roster = self._membership.roster
+            # In a named network, a driver that does not keep up loses prints, and holds up no
+            # other. So does the keeper, while this node has no link to it.
+            may_drop = roster.is_named and (reader != KEEPER or self.is_offline)
+            if reader is None or reader in roster.dead or (may_drop and post.is_full(reader)):
+                return
+            serial = self._written[reader] = self._written[reader] + 1
+            if serial - self._printed[reader] > _MOST_UNPRINTED:
+                self.has_room.clear()
+            post.send(reader, Output(k, serial, stream, payload))
+            post.stamp.add(reader, self._membership.node_id, serial)
+
+    def printed(self, reader: NodeId, message: Printed | None = None) -> None:
+        """Note that output is shown. With no message, stop waiting for that reader's so far."""
+        with self._membership.lock:
+            if reader in self._written:
+                serial = self._written[reader] if message is None else message.serial
+                self._printed[reader] = max(serial, self._printed[reader])
+                if self.most_unprinted() <= _MOST_UNPRINTED // 2:
+                    self.has_room.set()
+
+    def most_unprinted(self) -> int:
+        """Return how many outputs the slowest reader has yet to show."""
+        return max((self._written - self._printed).values(), default=0)
+
+    def forget(self, reader: NodeId) -> None:
+        self.printed(reader)
+        del self._written[reader], self._printed[reader]
 
 
 class _Entry(NamedTuple):
@@ -86,8 +124,8 @@ class _Showing(BackgroundTask):
 class Printer:
     """Shows the nodes' output in the driver, on the housekeeper, in the context of its call.
 
-    That context is how a notebook knows which cell the text belongs to. Whatever a node sends after
-    a print waits here until the print is out, unless the printing itself needs that message.
+    That context is how a notebook knows which cell the text belongs to. Whatever follows a print
+    waits here until the print is out, unless the printing itself needs that message.
     """
 
     def __init__(
@@ -95,11 +133,9 @@ class Printer:
         calls: OutgoingCalls,
         scheduler: Scheduler,
         post: Post,
-        surroundings: Surroundings,
         deliver: Callable[[NodeId, Message], None],
     ) -> None:
         self._calls, self._scheduler, self._post = calls, scheduler, post
-        self._surroundings = surroundings
         self._deliver = deliver
         self._waiting: list[_Entry] = []
         self._showing: _Showing | None = None
@@ -118,7 +154,9 @@ class Printer:
         if isinstance(message, Output) and self._calls.endpoint.node_id == KEEPER:
             if call is not None and call.on_output is not None:
                 call.on_output(message.stream, message.payload)
-            self._post.express(sender, Printed(message.serial))
+            self._post.send(sender, Printed(message.serial))
+            return
+        if isinstance(message, After) and self._showing is None:  # That output is out already.
             return
         showing = self._showing or self._start()
         if isinstance(message, Output):
@@ -147,7 +185,7 @@ class Printer:
         while serials:
             sender, serial = serials.popitem()
             if sender != self._calls.endpoint.node_id:
-                self._post.express(sender, Printed(serial))
+                self._post.send(sender, Printed(serial))
 
     def _work(self) -> None:
         with self._calls.lock:
@@ -182,7 +220,7 @@ class Printer:
                 if not self.senders[sender]:
                     del self.senders[sender]
                 is_gone = isinstance(message, Ask) and not self._asks.pop((sender, message.k), None)
-                if not (is_gone or isinstance(message, Output)):
+                if not (is_gone or isinstance(message, Output | After)):
                     self._deliver(sender, message)
 
     def show(self, stream: str, payload: Any, site: Site | None, flush: bool) -> None:
@@ -190,7 +228,9 @@ class Printer:
             _write(stream, payload, flush)
             return
         try:
-            self._surroundings.show(stream, unpack(self._calls.endpoint, payload), site)
+            value = unpack(self._calls.endpoint, payload)
+            for step in self._calls.steps.on_output:
+                step(stream, value, site)
         except Exception as error:
             _write("stderr", f"dcesh: a node's {stream} could not be shown: {error!r}\n", True)
 

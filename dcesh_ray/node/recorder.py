@@ -7,7 +7,7 @@ from time import time_ns
 from typing import Any
 
 from dcesh_ray._frames import call_site
-from dcesh_ray.node.messages import COUNTED
+from dcesh_ray.node.messages import COUNTED, Ret
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel
 
@@ -51,13 +51,12 @@ class Recorder:
         if self.is_tracing and kind in COUNTED:
             self._note("end", how, node_id, k)
 
-    def ret_sent(self, kind: type, node_id: NodeId, k: int, payload: Any, failure: Any) -> None:
+    def ret_sent(self, kind: type, node_id: NodeId, ret: Ret) -> None:
         if kind in COUNTED and node_id != self._node_id:
             self.messages += 1
             if self.is_tracing:
-                self._note(
-                    "send", "RET", node_id, k, _size(payload), failure.name if failure else ""
-                )
+                error = ret.failure.name if ret.failure else ""
+                self._note("send", "RET", node_id, ret.k, _size(ret.payload), error)
 
     def ret_received(self, kind: type, node_id: NodeId, k: int) -> None:
         if kind in COUNTED and node_id != self._node_id:

@@ -1,17 +1,17 @@
 """The one way in which anything takes part in a call without being part of the protocol.
 
-Gradients, the journal, the process around the node and the lost-change checks are each a `Step`.
-A node runs its steps in the order in which they were added. Housekeeping calls skip them.
+A node runs its steps in the order in which they were added. `dcesh_ray/_assembly.py` lists them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
-from dcesh_ray.node.messages import Appl, Remote, Trail
+from dcesh_ray.node.messages import Appl, Remote, Ret
+from dcesh_ray.node.origin import Origin
 from dcesh_ray.serialize.endpoint import NodeId
 
 
@@ -25,10 +25,17 @@ class CallOut:
     node_id = NodeId("")
     #: They travel with the call: see `messages.py`.
     flags = 0
-    #: The user's line that made it, if a warning may have to point there.
+    #: The user's line that made it, if a message to the user may have to point there.
     site: Site | None = None
     #: What a step on the callee has left for its counterpart here.
     remark: Any = None
+
+
+class Gate(Protocol):
+    """Holds a call's reply back until it is safe to send."""
+
+    def release(self, ret: Ret | None) -> None:
+        """Take the call's RET, or None if nobody waits for it, and send it or an error."""
 
 
 class CallIn:
@@ -36,9 +43,9 @@ class CallIn:
 
     sender: NodeId
     k: int
-    trail: Trail
+    origin: Origin
     flags = 0
-    #: The class of its message, and that message until its arguments have been unpacked.
+    #: The class of its message, and that message until its function starts.
     kind: type
     message: Remote | Appl
     #: The method that an APPL names, if it names one.
@@ -50,8 +57,8 @@ class CallIn:
     thrown: BaseException | None = None
     #: A step may set this to built-in data, which the RET carries to `Step.on_remark`.
     remark: Any = None
-    #: Set if the call uses a durable object. Its reply then leaves only once it has been stored.
-    visit: Any = None
+    #: A step may set this. The reply then goes to the gate, and not to the outbox.
+    gate: Gate | None = None
     #: What each step wants to remember about this call, by step.
     notes: dict[object, Any]
 
@@ -61,7 +68,10 @@ class CallIn:
 
 
 class Step:
-    """Override the moments that you need. They are listed in the order of one call."""
+    """Override the moments that you need. They are listed in the order of one call.
+
+    A housekeeping call has only the first of them.
+    """
 
     # On the caller's node
 
@@ -72,21 +82,25 @@ class Step:
         """
 
     def before_sending(self, call: CallOut, request: Any) -> None:
-        """Run before a `Request` is packed, again once for a burst."""
+        """Run before a `Request` is packed. The later calls of a burst copy JOINED and DETACHED."""
 
     # On the callee's node
 
     def before_loading(self, call: CallIn) -> None:
         """Run as the call starts, before its function is found."""
 
+    def find_subject(self, call: Any, fragments: Any) -> Callable[..., Any]:
+        """Return the function for a REMOTE that has a `subject`. Only one step may do this."""
+        raise NotImplementedError
+
     def before_unpacking(self, call: CallIn) -> None:
         """Run once the function is known, before the arguments are unpacked."""
 
-    def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
-        """Run just before the function."""
+    def after_unpacking(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
+        """Run just before the function, unless all its arguments are plain values."""
 
     def after_running(self, call: CallIn, value: Any, error: Exception | None) -> None:
-        """Run just after the function, unless it was cancelled."""
+        """Run just after the function, if a step has made a note and the call was not cancelled."""
 
     def before_packing(self, call: CallIn, box: list[Any]) -> None:
         """Run for a result or a stream's item that is not plain. A step may replace `box[0]`.
@@ -105,13 +119,25 @@ class Step:
     def after_result(self, call: CallOut, value: Any) -> None:
         """Run when a caller that waited is given a result that is wholly a copy."""
 
-    # At any time
+    # Apart from any call
+
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        """Follow a change in a driver's process. Equal values have equal digests."""
+
+    def on_output(self, stream: str, value: Any, site: Site | None) -> None:
+        """In a driver: show a node's output that is not text, for the call made at `site`."""
 
     def on_roster(self, roster: Roster) -> None:
         """Run under the node's lock when the roster has changed."""
 
     def on_tick(self, seconds: float) -> None:
         """Run at each round of the node's upkeep, `seconds` after the last."""
+
+    def on_ending(self, most_seconds: float) -> None:
+        """Run as the node ends, once the user's threads have ended."""
+
+
+S = TypeVar("S", bound=Step)
 
 
 class Steps:
@@ -121,17 +147,30 @@ class Steps:
         self.before_request: list[Callable[[], None]] = []
         self.before_sending: list[Callable[[CallOut, Any], None]] = []
         self.before_loading: list[Callable[[CallIn], None]] = []
+        self.find_subject: list[Callable[[Any, Any], Callable[..., Any]]] = []
         self.before_unpacking: list[Callable[[CallIn], None]] = []
-        self.before_running: list[Callable[[CallIn, Any, dict[str, Any]], None]] = []
+        self.after_unpacking: list[Callable[[CallIn, Any, dict[str, Any]], None]] = []
         self.after_running: list[Callable[[CallIn, Any, Exception | None], None]] = []
         self.before_packing: list[Callable[[CallIn, list[Any]], None]] = []
         self.before_reply: list[Callable[[CallIn, Any, BaseException | None], None]] = []
         self.on_remark: list[Callable[[CallOut], None]] = []
         self.after_result: list[Callable[[CallOut, Any], None]] = []
+        self.on_bulletin: list[Callable[[NodeId, Any, Callable[[], Any], int], None]] = []
+        self.on_output: list[Callable[[str, Any, Site | None], None]] = []
         self.on_roster: list[Callable[[Roster], None]] = []
         self.on_tick: list[Callable[[float], None]] = []
+        self.on_ending: list[Callable[[float], None]] = []
+        self.by_type: dict[type, Any] = {}
 
     def add(self, step: Step) -> None:
-        for moment, hooks in vars(self).items():
-            if getattr(type(step), moment) is not getattr(Step, moment):
-                hooks.append(getattr(step, moment))
+        """Add a step, unless one of its class is there."""
+        if type(step) in self.by_type:
+            return
+        self.by_type[type(step)] = step
+        for moment, default in vars(Step).items():
+            if callable(default) and getattr(type(step), moment) is not default:
+                getattr(self, moment).append(getattr(step, moment))
+
+    def find(self, kind: type[S]) -> S:
+        step: S = self.by_type[kind]
+        return step

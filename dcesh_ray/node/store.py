@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray.node.code import ANY_LOCUS
+from dcesh_ray.node.drafts import Draft, start_draft
 from dcesh_ray.node.membership import Membership, Roster
-from dcesh_ray.node.outgoing import Continuation, Draft, Outcome, OutgoingCalls
+from dcesh_ray.node.outgoing import Continuation, Outcome, OutgoingCalls
 from dcesh_ray.node.transport import Keeper
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
@@ -202,7 +203,7 @@ class Store:
             self._in_background(lambda: self._end(name, job, call))
 
         draft = draft._replace(payload=payload)
-        job.call = self._calls.start_draft(driver, draft, on_end, job.write)
+        job.call = start_draft(self._calls, driver, draft, on_end, job.write)
         return job.info()
 
     def _end(self, name: str, job: DetachedJob, call: Continuation) -> None:

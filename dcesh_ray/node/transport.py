@@ -6,9 +6,7 @@ from collections.abc import Callable
 from pickle import PickleBuffer
 from typing import Any, Protocol
 
-from dcesh_ray._frames import Site
 from dcesh_ray.node.membership import Roster
-from dcesh_ray.node.steps import Step
 from dcesh_ray.serialize.endpoint import NodeId
 
 
@@ -19,8 +17,8 @@ class Transport(Protocol):
     #: While its inbox is empty, a waiting thread may call this to read the links itself.
     reader: Callable[[Any], None] | None
 
-    def push(self, node_id: NodeId, now: bool) -> None:
-        """Send what `Post.take` has for that node. With `now`, this thread has time to do it."""
+    def push(self, node_id: NodeId, is_urgent: bool, /) -> None:
+        """Send what `Post.take` has for that node. With `is_urgent`, this thread may do it."""
 
     def flush(self) -> None:
         """Wait a moment, with the GIL free, for what has been pushed to leave the process."""
@@ -51,16 +49,6 @@ class Transport(Protocol):
 
     def later(self, seconds: float, action: Callable[[], None]) -> Callable[[], None]:
         """Call `action` after a while, on any thread. Return a function that calls that off."""
-
-
-class Surroundings(Step):
-    """The process around a node: its logs and files. Here it has none of them."""
-
-    def hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
-        """Make this process follow a change in a driver's. Equal values have equal digests."""
-
-    def show(self, stream: str, value: Any, site: Site | None) -> None:
-        """In a driver: what a node has logged, warned of or displayed, for the call at `site`."""
 
 
 class Keeper(Protocol):

@@ -15,7 +15,7 @@ from typing import Any
 from dcesh_ray.node.membership import Membership, is_driver
 from dcesh_ray.node.messages import Bulletin
 from dcesh_ray.node.post import Post
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Steps
 from dcesh_ray.scheduler.locks import RLock
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId
@@ -27,11 +27,10 @@ MODULES = "modules"
 
 class DriverUpdates:
     def __init__(
-        self, membership: Membership, endpoint: Endpoint, post: Post, surroundings: Surroundings
+        self, membership: Membership, endpoint: Endpoint, post: Post, steps: Steps
     ) -> None:
         self._lock, self._endpoint, self._post = membership.lock, endpoint, post
-        #: Each is offered every bulletin, as `Surroundings.hear` is, and picks out its own topics.
-        self.listeners = [surroundings.hear]
+        self._steps = steps
         self._serials = itertools.count(1)
         #: The latest bulletin for each (origin, topic), oldest first, with its place in this node's
         #: order.
@@ -94,8 +93,8 @@ class DriverUpdates:
                         with self._lock:
                             self._keep(bulletin)
                         load = partial(unpack, self._endpoint, parcel)
-                        for hear in self.listeners:
-                            hear(origin, topic, load, hash(parcel.data))
+                        for step in self._steps.on_bulletin:
+                            step(origin, topic, load, hash(parcel.data))
                 finally:
                     self.applied += 1
 

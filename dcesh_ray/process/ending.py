@@ -23,7 +23,8 @@ from typing import Any
 from dcesh_ray._cpython import finalize, run_exit_hooks, stop_executors
 from dcesh_ray._frames import is_installed
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.scheduler import BackgroundTask
+from dcesh_ray.node.origin import read_by
+from dcesh_ray.scheduler import BackgroundTask, wait_until
 from dcesh_ray.scheduler.waiting import PausingEvent
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
@@ -56,6 +57,9 @@ def report_late(loci: list[str]) -> None:
         )
 
 
+_POLL_SECONDS = 0.002
+
+
 def unwind(node: Node) -> None:
     """Cancel all work. A node whose work does not end will be killed, so flush its files."""
     flusher = threading.Thread(target=_flush_files, name="dcesh-ending", daemon=True)
@@ -71,7 +75,8 @@ def finish(node: Node, reader: NodeId | None) -> None:
         _join_threads,
         lambda work: threading.Thread(target=work, name="dcesh-ending", daemon=True).start(),
     )
-    node.incoming.subjects.save_after_threads(ENDING_SECONDS)
+    for step in node.steps.on_ending:
+        step(ENDING_SECONDS)
     run_on_home_thread(node, reader, _run_hooks_and_finalizers)
 
 
@@ -102,10 +107,12 @@ def run_on_home_thread(node: Node, reader: NodeId | None, action: Callable[[], N
 
     def start(work: Callable[[], None]) -> None:
         task = BackgroundTask(node.scheduler, node.scheduler.home, work)
-        task.trail = () if reader is None else ((reader, 0, False),)
+        task.origin = read_by(reader)
         task.schedule()
 
     _wait_for(act, start)
+    # The node may be killed as soon as it has answered, and its output has a link of its own.
+    wait_until(lambda: not node.outlet.most_unprinted(), UNWIND_SECONDS, poll=_POLL_SECONDS)
 
 
 def _join_threads() -> None:

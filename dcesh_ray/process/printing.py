@@ -17,8 +17,7 @@ from functools import partial
 from typing import Any
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.messages import Trail
-from dcesh_ray.node.output import emit
+from dcesh_ray.node.origin import Origin
 from dcesh_ray.scheduler import Task, current_task
 
 _POLL_SECONDS = 0.1
@@ -74,8 +73,8 @@ class Streams:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._lock = _thread.RLock()
-        #: In a named network, the trail of the call that gets the output of threads with no call.
-        self.latest: Trail = ()
+        #: In a named network, the origin of the call that gets the output of threads with no call.
+        self.latest: Origin = ()
         self._descriptors: list[_Descriptor] = []
 
     def take_over(self) -> None:
@@ -95,7 +94,7 @@ class Streams:
 
     def _keep_polling(self) -> None:
         self._node.transport.later(_POLL_SECONDS, self._keep_polling)
-        if self._node.post.has_room.is_set():
+        if self._node.outlet.has_room.is_set():
             self.drain(self._node.scheduler.home.current, most=4)
 
     def drain(self, task: Task | None = None, most: int = sys.maxsize) -> None:
@@ -114,19 +113,19 @@ class Streams:
                     descriptor.passed_on = descriptor.taken
 
     def _emit(self, stream: str, payload: Any, task: Task | None) -> None:
-        trail = () if task is None else task.owner.trail
-        emit(self._node.post, self._node.roster, trail or self.latest, stream, payload)
+        origin = () if task is None else task.owner.origin
+        self._node.outlet.write(origin or self.latest, stream, payload)
 
     def send(self, stream: str, payload: Any) -> bool:
         """Send output to the driver. Return False in a forked child, which has no link."""
         if self._node.is_closed:
             return False
-        task, post = current_task(), self._node.post
+        task = current_task()
         # The thread waits, not just the task: printing is no point at which a node switches.
         while True:
             if task is not None:
                 task.checkpoint()
-            if post.has_room.wait(0.05):
+            if self._node.outlet.has_room.wait(0.05):
                 break
         self.drain(task)
         if payload:

@@ -19,7 +19,7 @@ from dcesh_ray._cpython import imports_under_way, share_own_imports
 from dcesh_ray.handles import find_node, set_process_node
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Step
 from dcesh_ray.process import ending
 from dcesh_ray.process.takeover import leave_the_task
 from dcesh_ray.scheduler import current_task
@@ -31,7 +31,7 @@ from dcesh_ray.shipping.pinned import load_travelling_code
 from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
 
 
-class SharedProcess(Surroundings):
+class SharedProcess(Step):
     def __init__(self, node: Node) -> None:
         self._node = node
         self._rebindings: RebindingWatch | None = None

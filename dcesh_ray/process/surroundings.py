@@ -14,26 +14,24 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dcesh_ray._frames import Site, hide_our_frames
 from dcesh_ray.node import DRIVER, Node, Roster
-from dcesh_ray.node.messages import Trail, drivers_on
-from dcesh_ray.node.steps import CallIn
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.origin import Origin, driver_of
+from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.process import logs
 from dcesh_ray.process.display import DISPLAY_MODULE, Display, Figures, show_display
 from dcesh_ray.process.printing import Streams
-from dcesh_ray.scheduler import current_task
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
 from dcesh_ray.shipping.rebinding import Renewals
 
 
-class DriversSurroundings(Surroundings):
+class DriversSurroundings(Step):
     def __init__(self, node: Node) -> None:
         self._node = node
         self._filters = logs.FilterWatch()
@@ -69,7 +67,7 @@ class DriversSurroundings(Surroundings):
             if (filters := self._filters.changed_filters()) is not None:
                 self._node.updates.announce(("filters",), filters)
 
-    def show(self, stream: str, value: Any, site: Site | None) -> None:
+    def on_output(self, stream: str, value: Any, site: Site | None) -> None:
         if stream == "log":
             self._records.handle(value)
         elif stream == "warning":
@@ -80,7 +78,7 @@ class DriversSurroundings(Surroundings):
             show_display(*value)
 
 
-class LocusSurroundings(Surroundings):
+class LocusSurroundings(Step):
     def __init__(self, cpus: float | None, node: Node) -> None:
         """Take the `cpus` that the locus reserves, or None if the user has set its threads."""
         self._node = node
@@ -94,8 +92,6 @@ class LocusSurroundings(Surroundings):
         self._imported, self._is_notebook = 0, False
         #: Maps each driver to its arguments, levels and filters, by topic.
         self._settings: defaultdict[NodeId, dict[str, Any]] = defaultdict(dict)
-        #: In a named network, the calls under way and their trails, the latest last.
-        self._calls: dict[object, Trail] = {}
 
     def open(self) -> None:
         self._streams.take_over()
@@ -104,47 +100,39 @@ class LocusSurroundings(Surroundings):
         Renewals.of(self._node).listen()
         DriversModules(self._node, {DISPLAY_MODULE: self._display.replace_in}).open()
         sys.breakpointhook = _break
+        if self._node.roster.is_named:
+            self._node.steps.add(DriversTurns(self.turn_to))
 
     def before_request(self) -> None:
         self._streams.drain()
-
-    @cached_property
-    def _is_named(self) -> bool:
-        """Say whether the network is named, which is settled before the first call comes."""
-        return self._node.roster.is_named
-
-    def before_loading(self, call: CallIn) -> None:
-        if self._is_named and drivers_on(trail := call.trail):
-            self._calls[current_task()] = trail
-            self._turn_to(trail)
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         self._streams.drain()
         if self._is_notebook and error is None:
             self._display.announce_figures()
-        if self._calls and (task := current_task()) in self._calls:
-            del self._calls[task]
-            for trail in list(self._calls.values())[-1:]:
-                self._turn_to(trail)
 
-    def _turn_to(self, trail: Trail) -> None:
-        self._streams.latest, driver = trail, drivers_on(trail)[-1]
+    def turn_to(self, driver: NodeId, origin: Origin) -> None:
+        """Give the process that driver's settings, and give loose output to that origin."""
+        self._streams.latest = origin
         if driver != self._driver:
             self._driver = driver
             for topic, value in self._settings[driver].items():
                 self._set(topic, value)
 
-    def before_running(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
+    def after_unpacking(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
+        self.before_unpacking(call)
+
+    def before_unpacking(self, call: CallIn) -> None:
         if len(sys.modules) != self._imported:
             # A library sets its logger's level as it is imported. In the driver that came first.
             self._imported = len(sys.modules)
             logs.set_levels({name: level for name, level in self._levels.items() if name}, {})
 
-    def hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         match topic:
             case (setting,):
-                value = self._settings[origin][setting] = load()
-                if origin == self._driver:
+                value = self._settings[driver][setting] = load()
+                if driver == self._driver:
                     self._set(setting, value)
 
     def _set(self, topic: str, value: Any) -> None:
@@ -169,6 +157,24 @@ class LocusSurroundings(Surroundings):
     def _forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers:
             self._settings.pop(driver, None)
+
+
+class DriversTurns(Step):
+    """In a named network, has the process follow the driver of the latest call under way."""
+
+    def __init__(self, turn_to: Callable[[NodeId, Origin], None]) -> None:
+        self._turn_to = turn_to
+        #: The driver and the origin of each call that is under way, the latest last.
+        self._calls: dict[CallIn, tuple[NodeId, Origin]] = {}
+
+    def before_loading(self, call: CallIn) -> None:
+        if (driver := driver_of(call.origin)) is not None:
+            self._calls[call] = driver, call.origin
+            self._turn_to(driver, call.origin)
+
+    def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
+        if self._calls.pop(call, None) and self._calls:
+            self._turn_to(*next(reversed(self._calls.values())))
 
 
 def _break(*args: Any, **options: Any) -> None:

@@ -85,13 +85,13 @@ class Task:
     _number = 0
 
     def __init__(
-        self, scheduler: Scheduler, worker: Worker, trail: Any, chain: Chain, given: Context | None
+        self, scheduler: Scheduler, worker: Worker, origin: Any, chain: Chain, given: Context | None
     ) -> None:
         """Make a task. With `given`, it runs in that context, and its variables end with it."""
         self.scheduler = scheduler
         self.worker = worker
-        #: The calls that led to this one. Only the layers above use it.
-        self.trail = trail
+        #: On whose behalf it runs. Only the layers above use it.
+        self.origin = origin
         self.chain = chain
         self.given = given
         #: The calls that it has started, which are cancelled with it.

@@ -84,6 +84,8 @@ class Worker:
         self.alarm: Bell | None = None
         #: Whether others set modes on its thread between tasks.
         self.shares_thread = True
+        #: Whether results of its calls have yet to be sent. Only the layers above use it.
+        self.has_results_waiting = False
         self._stopped = False
 
     def is_idle(self) -> bool:

@@ -259,13 +259,13 @@ class Code:
 class Export:
     """A value of this node's that is about to leave as a pointer."""
 
-    __slots__ = ("info", "tie", "value")
+    __slots__ = ("gates", "info", "value")
 
     def __init__(self, value: Any, info: Info) -> None:
         self.value = value
         self.info = info
-        #: Set if the value came out of a durable object, so that using it may change that object.
-        self.tie: Any = None
+        #: If set, each call through the pointer gets a gate from this: see `node/application.py`.
+        self.gates: Any = None
 
 
 class ByReference:
@@ -290,12 +290,12 @@ class Address(NamedTuple):
 class Proxy:
     """Stands for a value on another node. It has no public names, as those are the value's."""
 
-    __slots__ = ("__weakref__", "_address", "_trail")
+    __slots__ = ("__weakref__", "_address", "_origin")
 
     def __init__(self, address: Address) -> None:
         self._address = address
-        #: The trail of the last call that had this proxy among its arguments.
-        self._trail: Any = ()
+        #: The origin of the last call that had this proxy among its arguments.
+        self._origin: Any = ()
 
     def __copy__(self) -> Proxy:
         return self
@@ -312,13 +312,13 @@ class Proxy:
 
 export_of: Callable[[ByReference], Export] = attrgetter("_export")
 address_of: Callable[[Proxy], Address] = attrgetter("_address")
-trail_of: Callable[[Proxy], Any] = attrgetter("_trail")
+origin_of: Callable[[Proxy], Any] = attrgetter("_origin")
 
 
-def remember_trail(arrived: list[Any], trail: Any) -> None:
+def remember_origin(arrived: list[Any], origin: Any) -> None:
     for item in arrived:
         if issubclass(type(item), Proxy):
-            item._trail = trail
+            item._origin = origin
 
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:

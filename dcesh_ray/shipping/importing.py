@@ -19,7 +19,7 @@ from typing import Any
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
-from dcesh_ray.node.messages import drivers_on
+from dcesh_ray.node.origin import current_origin, driver_of
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
@@ -28,7 +28,7 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import Source
 from dcesh_ray.shipping.definitions import fetch_globals
 from dcesh_ray.shipping.finder import Finder, OnImport
-from dcesh_ray.shipping.namespaces import Namespaces
+from dcesh_ray.shipping.namespaces import Namespaces, still_using
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
 
@@ -85,10 +85,10 @@ class DriversModules(Step):
         sys.meta_path.insert(0, self._finder)
         Namespaces.of(node).shares_modules = True
         self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], _make_main(node)
-        node.updates.listeners.append(self._hear)
+        node.steps.add(self)
         node.code_cache.state[__name__] = self
         if node.roster.is_named:
-            node.steps.add(self)
+            node.steps.add(ModuleTurns(self))
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(before=self._before_fork)
 
@@ -96,29 +96,27 @@ class DriversModules(Step):
         if current_task() is not None:
             load_travelling_code(self._node)
 
-    def _hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
         self._changes += 1
         match topic:
             case ("global", module, name):
-                self._hear_of_global(origin, module, name, load, digest)
+                self._hear_of_global(driver, module, name, load, digest)
             case ("reload" | "patch", module):
-                self._hear_of_edit(origin, module, *load())
+                self._hear_of_edit(driver, module, *load())
 
-    def before_loading(self, call: CallIn) -> None:
-        if drivers := drivers_on(call.trail):
-            self._driver = drivers[-1]
-            if self._settled != (self._driver, self._changes):
-                self._follow_all(self._driver)
+    def turn_to(self, driver: NodeId) -> None:
+        self._driver = driver
+        if self._settled != (driver, self._changes):
+            self._follow_all(driver)
 
     # Fetching text
 
     def _fetch_for_import(self, name: str) -> tuple[Source, OnImport] | None:
-        if (task := current_task()) is not None:
-            trails = [task.owner.trail]
+        if current_task() is not None:
+            drivers = [driver_of(current_origin())]
         else:  # A thread of the user's imports for the latest call that is under way.
-            with self._node.lock:
-                trails = [call.trail for call in self._node.incoming.users_calls()]
-        driver = [self._driver, *(each for trail in trails for each in drivers_on(trail))][-1]
+            drivers = self._node.incoming.drivers_served()
+        driver = [self._driver, *filter(None, drivers)][-1]
         if (source := self._fetch(driver, [name])[0]) is None:
             return None
 
@@ -149,9 +147,7 @@ class DriversModules(Step):
         """Give up on a silent driver only if its job, or somebody else's call, would be held up."""
 
         def holds_up_others() -> bool:
-            with self._node.lock:
-                trails = [call.trail for call in self._node.incoming.users_calls()]
-            is_shared = any(driver not in drivers_on(trail) for trail in trails)
+            is_shared = any(each != driver for each in self._node.incoming.drivers_served())
             roster = self._node.roster
             return roster.is_named and (is_shared or driver in roster.drivers_with_jobs)
 
@@ -221,7 +217,7 @@ class DriversModules(Step):
         has = {each: digest for each, (digest, _) in here.assigned.items()}
         if version.source.text == here.text and wanted == has and not version.edit:
             here.users.add(driver)
-        elif users := self._node.membership.still_using(here.users, driver):
+        elif users := still_using(self._node, here.users, driver):
             self._changes += 1  # The next call must try again.
             self._say_held(driver, name, version, users)
         else:
@@ -232,8 +228,7 @@ class DriversModules(Step):
             self._assign(module, version)
 
     def _say_held(self, driver: NodeId, name: str, version: _Version, users: set[NodeId]) -> None:
-        task = current_task()
-        if task is not None and driver in drivers_on(task.trail) and not version.has_warned:
+        if driver == driver_of(current_origin()) and not version.has_warned:
             version.has_warned = True
             user = (
                 "a running job" if users & self._node.roster.drivers_with_jobs else "another driver"
@@ -319,13 +314,22 @@ def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> li
     return [name for name, old in before.items() if name in space and patch(old, space[name])]
 
 
+class ModuleTurns(Step):
+    """In a named network, turns the modules to the driver of each call as it starts."""
+
+    def __init__(self, modules: DriversModules) -> None:
+        self._modules = modules
+
+    def before_loading(self, call: CallIn) -> None:
+        if (driver := driver_of(call.origin)) is not None:
+            self._modules.turn_to(driver)
+
+
 def _make_main(node: Node) -> ModuleType:
     """Make a `__main__` that is the driver's script, for pickle, typing and multiprocessing."""
 
     def home() -> NodeId | None:
-        task = current_task()
-        trail = () if task is None else task.owner.trail
-        return next(reversed(drivers_on(trail)), None)
+        return driver_of(current_origin())
 
     def space() -> dict[str, Any]:
         return Namespaces.of(node).main_space(home())

@@ -97,7 +97,7 @@ class Namespaces:
 
     def __init__(self, node: Node) -> None:
         self.node_id = node.node_id
-        self._membership, self._lender = node.membership, node.lender
+        self._node, self._lender = node, node.lender
         #: For each shared module: the digest of this node's text, and the drivers that use it.
         self._sharers: dict[str, tuple[int, set[NodeId]]] = {}
         #: For each module and global: a test for the value that it was last given.
@@ -156,7 +156,7 @@ class Namespaces:
         return module
 
     def _digest(self, name: str, identity: int) -> int:
-        is_shared = self._membership.roster.is_named and not identity
+        is_shared = self._node.roster.is_named and not identity
         source = self._lender.modules.read(name) if is_shared else None
         return 0 if source is None else zlib.crc32(source.text)
 
@@ -164,7 +164,7 @@ class Namespaces:
         """Tell whether a driver may use the shared module: not if another text is in use."""
         digest, sharers = self._sharers.get(module.name, (module.digest, set()))
         if digest != module.digest:
-            if self._membership.still_using(sharers, module.home):
+            if still_using(self._node, sharers, module.home):
                 return False
             sharers = set()
         self._sharers[module.name] = module.digest, sharers | {module.home}
@@ -308,6 +308,14 @@ class Namespaces:
                 del self.tables[old.received], self._have[old.received]
         binding = self._bindings[module, name] = Binding(space, module, name, version)
         return binding
+
+
+def still_using(node: Node, users: set[NodeId], asker: NodeId) -> set[NodeId]:
+    """Return those of `users` that would be hurt if `asker` changed something that they use."""
+    roster = node.roster
+    # A driver that is away may never return, so it counts only while a call of its runs here.
+    idle = roster.away.difference(node.incoming.drivers_served()) if roster.away else roster.away
+    return users & (roster.drivers_with_jobs | (roster.drivers - idle - {asker}))
 
 
 def _test_for(value: Any) -> Callable[[Any], bool]:

@@ -21,7 +21,7 @@ from dcesh_ray._errors import DceshError, LostChangeWarning
 from dcesh_ray.handles import Live
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import DRIVER_SECONDS
-from dcesh_ray.node.membership import KEEPER, is_driver
+from dcesh_ray.node.origin import driver_of, drivers_call, is_networks_job
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Task, current_task
 from dcesh_ray.scheduler.waiting import current_deadline
@@ -100,6 +100,15 @@ class _Outdated:
         self.settled: set[tuple[Hashable, int]] = set()
 
 
+class _Notices(Step):
+    def __init__(self, renewals: Renewals) -> None:
+        self._renewals = renewals
+
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+        if topic[0] == "rebound":
+            self._renewals.note_rebinding(topic, load)
+
+
 class Renewals(Step):
     """Fetches the globals that a driver has bound again, before a call that can reach them."""
 
@@ -115,18 +124,15 @@ class Renewals(Step):
         return found
 
     def listen(self) -> None:
-        self._node.updates.listeners.append(self._hear)
+        self._node.steps.add(_Notices(self))
 
     def before_unpacking(self, call: CallIn) -> None:
         payload = call.message.payload
         objects = payload.come_home() if type(payload) is Parcel else ()
         self.renew((call.code, getattr(call.message, "ptr", None)), call.function, objects)
 
-    def _hear(self, origin: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
-        if topic[0] != "rebound":
-            return
-        if self.before_unpacking not in self._node.steps.before_unpacking:
-            self._node.steps.add(self)  # Until the first notice, calls pay nothing for this.
+    def note_rebinding(self, topic: Any, load: Callable[[], Any]) -> None:
+        self._node.steps.add(self)  # Until the first notice, calls pay nothing for this.
         key, rebinding = topic[1:], Rebinding(*load())
         outdated = self._outdated.setdefault(key[0].home, _Outdated())
         outdated.after_call = max(outdated.after_call, rebinding.after_call)
@@ -141,12 +147,10 @@ class Renewals(Step):
         """Renew what `function` and `others` can read. `code` tells the function from others."""
         if not self._outdated or (task := current_task()) is None:
             return
-        for driver, call, _ in reversed(task.owner.trail):
-            if is_driver(driver):
-                if (outdated := self._outdated.get(driver)) is not None and outdated.globals:
-                    roots = {code: function, **{_key_of(each): each for each in others}}
-                    self._renew(task, outdated, min(call, outdated.after_call + 1), roots)
-                return
+        origin = task.owner.origin
+        if (outdated := self._outdated.get(driver_of(origin) or "")) and outdated.globals:
+            roots = {code: function, **{_key_of(each): each for each in others}}
+            self._renew(task, outdated, min(drivers_call(origin), outdated.after_call + 1), roots)
 
     def _renew(
         self, task: Task, outdated: _Outdated, call: int, roots: dict[Hashable, Any]
@@ -181,9 +185,8 @@ class Renewals(Step):
         (module, name), known = key, outdated.globals.get(key)
         if not self._unseen(outdated, key):  # It came with the global before it.
             return
-        # A job of the network's must go on though its driver is asleep.
-        is_for_a_job = any(link[0] == KEEPER for link in task.owner.trail)
-        seconds = DRIVER_SECONDS if is_for_a_job else None
+        # A job of the network's must not hang on a suspended driver, so the fetch has a timeout.
+        seconds = DRIVER_SECONDS if is_networks_job(task.owner.origin) else None
         try:
             with task.loading():
                 fetch_globals(self._node, module.home, key, seconds)

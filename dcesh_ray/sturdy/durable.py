@@ -101,7 +101,9 @@ def _delete(_: Node, path: str, name: str) -> bool:
 
 
 def _forget(node: Node, name: str) -> None:
-    node.incoming.subjects.forget(name)
+    from dcesh_ray.sturdy.subjects import subjects_of
+
+    subjects_of(node).forget(name)
 
 
 class Saved(Mapping[str, dict[str, Any]]):

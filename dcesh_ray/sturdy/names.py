@@ -23,8 +23,7 @@ from dcesh_ray.handles.sturdy import make_handle
 from dcesh_ray.node import Node
 from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.membership import is_driver
-from dcesh_ray.node.messages import drivers_on
-from dcesh_ray.scheduler import current_task
+from dcesh_ray.node.origin import current_origin, driver_of
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.identities import is_importable
@@ -199,8 +198,7 @@ def _not_found(name: str) -> LookupError:
 
 
 def _calling_driver() -> NodeId | None:
-    task = current_task()
-    return next(reversed(drivers_on(() if task is None else task.owner.trail)), None)
+    return driver_of(current_origin())
 
 
 def _could_be(module: str, file: str) -> bool:

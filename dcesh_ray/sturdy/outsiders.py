@@ -12,7 +12,7 @@ from functools import partial
 from itertools import takewhile
 
 from dcesh_ray.node import Node
-from dcesh_ray.serialize.pointers import Code
+from dcesh_ray.serialize.pointers import CodeInfo, StateInfo
 
 #: Says whether a thread or a pointer still exists.
 Outsider = Callable[[], bool]
@@ -35,7 +35,7 @@ class Census:
         with self._lock:
             for ptr in takewhile(self._newest.__lt__, reversed(cells)):
                 # A call through a tied pointer is saved like any other.
-                if cells[ptr].tie is None and not issubclass(type(cells[ptr].value), Code):
+                if cells[ptr].gates is None and cells[ptr].key[1] not in (CodeInfo, StateInfo):
                     found.append(partial(cells.__contains__, ptr))
         return found
 

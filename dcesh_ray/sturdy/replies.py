@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray.node import Node
-from dcesh_ray.node.messages import Receipt, Ret
+from dcesh_ray.node.messages import Ret
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
 from dcesh_ray.serialize.exceptions import summarise
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import pack_error
 from dcesh_ray.sturdy.records import Claim, InDoubt, Snapshot, Superseded
+from dcesh_ray.supervisor.receipts import Receipt
 
 #: A larger reply is written once, to a file of its own, and not with every later record.
 _MOST_INLINE = 64 * 1024

@@ -19,8 +19,9 @@ from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles.sturdy import OPEN, POINT, Itself
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.code import Fragments
-from dcesh_ray.node.incoming import IncomingCall, IncomingRemote
+from dcesh_ray.node.incoming import IncomingRemote
 from dcesh_ray.node.membership import Storage
+from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import current_caller, current_task, invoke
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
 from dcesh_ray.scheduler.waiting import PausingEvent, wait_until
@@ -45,7 +46,7 @@ from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.states import Names, load_state, name_of
 from dcesh_ray.sturdy.stores import open_store
 from dcesh_ray.sturdy.turns import Turn
-from dcesh_ray.sturdy.visits import Slot, Visit
+from dcesh_ray.sturdy.visits import Slot, Visit, visit_of
 
 #: The objects that were used last always stay loaded. Older ones stay within a count and a size.
 _ALWAYS_LOADED, _MOST_LOADED, _MOST_IDLE_BYTES = 8, 256, 64 * 2**20
@@ -54,7 +55,7 @@ CHECKPOINT_SECONDS, WRITING_SECONDS = 5.0, 60.0
 _POLL_SECONDS = 0.01
 
 
-class Subjects:
+class Subjects(Step):
     def __init__(self, node: Node) -> None:
         self.node = node
         #: The durable names, the least recently used first.
@@ -65,17 +66,18 @@ class Subjects:
         self.savers: set[NodeId] = set()
 
     @calls_user_code
-    def find(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
+    def find_subject(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
         message: Any = call.message
-        key, method, origin = message.subject
+        key, method, origin, *receipts = message.subject
+        call.code = call.code, key, method
         if not origin:
             return self._function_for(call, key, fragments[CALL].value(), method)
         with self.node.lock:
             slot = self._slots.get(key) or Slot(key, Turn(self.node.lock))
             self._slots[key] = slot
             self._slots.move_to_end(key)
-        visit = Visit(self, slot, call, message.receipt)
-        number, _, may_run = message.receipt or (0, 0, True)
+        visit = Visit(self, slot, call, *receipts)
+        number, _, may_run = receipts[0] if receipts else (0, 0, True)
         if method == OPEN:
             return partial(self._open, visit, fragments, may_run)
         try:
@@ -291,7 +293,8 @@ class Subjects:
         self.is_ending = True
         self._save_last(self._residents(), most_seconds)
 
-    def save_after_threads(self, most_seconds: float) -> None:
+    def on_ending(self, most_seconds: float) -> None:
+        """Save what threads have changed in durable objects, now that the node has joined them."""
         self._save_last([each for each in self._residents() if each.outsiders], most_seconds)
 
     def _residents(self) -> list[Resident]:
@@ -349,13 +352,12 @@ def _as_result(key: str, owner: Any, method: str, opaque: tuple[type, ...], valu
 
 def checkpoint() -> None:
     task = current_task()
-    if task is not None and isinstance(call := task.owner, IncomingCall) and call.visit:
-        call.visit.checkpoint()
+    if task is not None and (visit := visit_of(task.owner)) is not None:
+        visit.checkpoint()
 
 
 def subjects_of(node: Node) -> Subjects:
-    assert isinstance(node.incoming.subjects, Subjects)
-    return node.incoming.subjects
+    return node.steps.find(Subjects)
 
 
 def _note_saver(node: Node, saver: NodeId) -> None:

@@ -19,7 +19,7 @@ from dcesh_ray._errors import DceshError, LostChangeWarning, NodeLostError
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import exports_in
 from dcesh_ray.node.incoming import IncomingCall
-from dcesh_ray.node.messages import Receipt, Ret
+from dcesh_ray.node.messages import Ret
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import CodeInfo
 from dcesh_ray.sturdy.layout import Record
@@ -27,6 +27,7 @@ from dcesh_ray.sturdy.outsiders import Census
 from dcesh_ray.sturdy.replies import PARTLY_SAVED, Reply, failing, public
 from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.turns import Turn
+from dcesh_ray.supervisor.receipts import Receipt
 
 
 class Host(Protocol):
@@ -85,7 +86,7 @@ class Slot:
 
 
 class Visit:
-    """One call's use of a durable object. Making it waits for the object's turn."""
+    """One call's use of a durable object, and its `Gate`. Making it waits for the object's turn."""
 
     resident: Resident | None = None
     #: The reply that an earlier node has saved for this very call.
@@ -103,7 +104,7 @@ class Visit:
         self.sender = call.sender
         self._is_nested = slot.turn.enter(call)
         self.census = Census(host.node)
-        call.visit = self
+        call.gate = self
 
     @property
     def _is_inside_another(self) -> bool:
@@ -133,7 +134,7 @@ class Visit:
         self._is_partly_saved = False
         resident.expect_changes()
 
-    def end(self, ret: Ret | None) -> None:
+    def release(self, ret: Ret | None) -> None:
         call, turn, resident = self._call, self.slot.turn, self.resident
         if ret is not None and self.saved_reply is not None:
             ret = self.saved_reply._replace(k=ret.k)
@@ -159,7 +160,7 @@ class Visit:
 
     def end_step(self) -> None:
         """End one step of a stream, which takes the turn again for its next."""
-        self._call.visit, resident = None, self.resident
+        self._call.gate, resident = None, self.resident
         try:
             if resident is not None and not self._is_cut_off(resident):
                 resident.adopt(self.census.newcomers())
@@ -180,8 +181,8 @@ class Visit:
             return False
         outermost, *others = self.slot.turn.inside
         for call in [outermost, *others] if self._found_changes else others:
-            if call is not self._call and isinstance(call, IncomingCall) and call.visit:
-                call.visit._note_partly_saved(resident)
+            if call is not self._call and (visit := visit_of(call)) is not None:
+                visit._note_partly_saved(resident)
         return True
 
     def _note_partly_saved(self, resident: Resident) -> None:
@@ -198,6 +199,11 @@ class Visit:
         return is_cut_off
 
 
+def visit_of(call: object) -> Visit | None:
+    gate = call.gate if isinstance(call, IncomingCall) else None
+    return gate if isinstance(gate, Visit) else None
+
+
 class Tie:
     """Ties the pointers that came out of a durable object to it. They keep it loaded."""
 
@@ -207,9 +213,9 @@ class Tie:
     def extend_to(self, payload: Any) -> None:
         for export in exports_in(payload):
             if type(export.info) is not CodeInfo:
-                export.tie = self
+                export.gates = self
 
-    def begin(self, call: IncomingCall) -> Visit:
+    def open(self, call: IncomingCall) -> Visit:
         visit = Visit(self._host, self._slot, call)
         try:
             if self.resident.error is not None:
@@ -223,7 +229,7 @@ class Tie:
             raise
         return visit
 
-    def turns_for(self, call: IncomingCall) -> _Steps:
+    def open_each_step(self, call: IncomingCall) -> _Steps:
         return _Steps(self, call)
 
 
@@ -234,7 +240,7 @@ class _Steps:
         self._tie, self._call = tie, call
 
     def __enter__(self) -> None:
-        self._tie.begin(self._call)
+        self._visit = self._tie.open(self._call)
 
     def __exit__(self, *_: object) -> None:
-        self._call.visit.end_step()
+        self._visit.end_step()

@@ -137,7 +137,7 @@ class SupervisedCall(Continuation):
         caller = current_caller()
         with caller:
             call = SupervisedCall(self._supervisor, request, caller, caller.wake)
-            call.name, call.target, call.inputs = self.name, target, inputs
+            call.name, call.target, call.inputs, call.kind = self.name, target, inputs, self.kind
             call.is_repeatable, call.tried = self.is_repeatable, frozenset([self.node_id])
             call.durable, call.number, call.unsettled = self.durable, self.number, self.unsettled
             if self.durable is None:
@@ -145,7 +145,7 @@ class SupervisedCall(Continuation):
             else:  # It is known to have been applied, so only its reply is wanted.
                 call.retries, call.inquiries = self.retries, self.inquiries + 1
             try:
-                call.send(None, self.message._replace(k=call.k, trail=call.trail))
+                call.send(None, self.message._replace(k=call.k, origin=call.origin))
                 wait_until(lambda: call.is_over, obeys_timeout=False)
             except BaseException:
                 call.abandon()
@@ -215,7 +215,6 @@ class Supervisor(Step):
         self._receipts = itertools.count(1)
         self._unsettled: WeakValueDictionary[str, Unsettled] = WeakValueDictionary()
         self._roster = node.roster
-        node.outgoing.supervisor = self
 
     def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
         return SupervisedCall(self, request, *common)
@@ -248,8 +247,9 @@ class Supervisor(Step):
                 node_id, changes = node.roster.nodes[locus], {}
             else:
                 node_id, seems_idle = pool.choose(call.function, call.among, call.tried)
-                pooling = m.IF_IDLE if seems_idle and node_id != node.node_id else m.MOVABLE
-                changes = {} if pooling == call.message.pooling else {"pooling": pooling}
+                flags = call.message.flags & ~m.IF_IDLE | m.MOVABLE
+                flags |= m.IF_IDLE if seems_idle and node_id != node.node_id else 0
+                changes = {} if flags == call.message.flags else {"flags": flags}
                 call.counted_in = pool
                 pool.add_call(node_id)
             if call.k in node.outgoing.cells:
@@ -280,7 +280,11 @@ class Supervisor(Step):
             node_id = roster.nodes[str(pool.owner_of(name))]
             unsettled.note_node(thread, node_id)
         receipt = call.number, unsettled.lowest(call.number), not call.inquiries
-        return node_id, {"pooling": m.FIXED, "receipt": receipt}
+        message = call.message
+        return node_id, {
+            "flags": message.flags & ~m.MOVABLE,
+            "subject": (*message.subject[:3], receipt),
+        }
 
     def end_attempt(self, call: SupervisedCall, locus: str) -> bool:
         """Stop counting the call where it is. Return whether its replica has now run dry."""
@@ -341,4 +345,4 @@ class Supervisor(Step):
 
 
 def supervisor_of(node: Node) -> Supervisor:
-    return cast(Supervisor, node.outgoing.supervisor)
+    return node.steps.find(Supervisor)

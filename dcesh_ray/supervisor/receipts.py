@@ -9,6 +9,11 @@ from collections import OrderedDict
 
 from dcesh_ray.serialize.endpoint import NodeId
 
+#: What lets a durable object apply a call once: the call's number, the lowest number whose reply
+#: its sender may still need, and whether the call may run if it has no saved reply. It goes last in
+#: the call's subject.
+Receipt = tuple[int, int, bool]
+
 
 class Unsettled:
     """The calls to one object whose replies this node may still ask for."""

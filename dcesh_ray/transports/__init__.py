@@ -5,22 +5,17 @@
 `unix.py` is a second, faster route between Ray's processes on one machine. `device.py` is the
 transport of a node outside the cluster. `locus.py` starts and ends a node that owns its process.
 
-It may import every layer but `cluster/`, `language/` and `cli/`, as it puts a node together.
+It may import every layer but `cluster/`, `language/` and `cli/`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
-from dcesh_ray.checks.lost_changes import LostChangeChecks
-from dcesh_ray.handles import make_proxy
-from dcesh_ray.node import Keeper, Node, Transport
+from dcesh_ray.node import Node
 from dcesh_ray.node.membership import Place, Progress
-from dcesh_ray.node.transport import Surroundings
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.sturdy.subjects import Subjects
-from dcesh_ray.supervisor import Supervisor
 
 #: What a locus asks of the cluster, as Ray's actor options.
 Options = dict[str, Any]
@@ -70,17 +65,3 @@ class Spawner(Protocol):
 
     def clean_up(self, place: Place) -> None:
         """Remove the files that a node which was killed has left."""
-
-
-def make_node(
-    node_id: NodeId,
-    transport: Transport,
-    keeper: Keeper | None,
-    make_surroundings: Callable[[Node], Surroundings],
-) -> Node:
-    """Return a node with all its steps, for any transport."""
-    node = Node(node_id, transport, make_proxy, keeper, make_surroundings)
-    node.steps.add(LostChangeChecks(node))
-    node.incoming.subjects = Subjects(node)
-    node.steps.add(Supervisor(node))
-    return node

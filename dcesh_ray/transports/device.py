@@ -18,6 +18,7 @@ from queue import SimpleQueue
 from time import monotonic
 from typing import IO, Any, cast
 
+from dcesh_ray._assembly import make_node
 from dcesh_ray.node import Roster
 from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.membership import KEEPER
@@ -25,7 +26,6 @@ from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
-from dcesh_ray.transports import make_node
 
 _TICK_SECONDS = 0.2
 
@@ -88,7 +88,7 @@ class DeviceTransport:
     def connect(self, dialer: Dialer | None) -> None:
         """Send through this dialer from now on, or with None keep all mail."""
         with self.node.lock:
-            self._dialer, self.node.post.is_offline = dialer, dialer is None
+            self._dialer, self.node.outlet.is_offline = dialer, dialer is None
             for node_id, channel in list(self._channels.items()) if dialer else ():
                 channel.broke()
                 channel.probe()
@@ -127,7 +127,7 @@ class DeviceTransport:
         now, node = monotonic(), self.node
         with node.lock:
             if self._dialer is None:
-                node.post.printed(KEEPER)  # A job goes on, though its log cannot be reached.
+                node.outlet.printed(KEEPER)  # A job goes on, though its log cannot be reached.
             for node_id in self._channels.tick(min(now - last, 2 * _TICK_SECONDS), lambda _: False):
                 self.push(node_id, False)
         self.later(_TICK_SECONDS, partial(self._tick, now))

@@ -17,6 +17,7 @@ from pickle import PickleBuffer
 from queue import SimpleQueue
 from typing import Any, cast
 
+from dcesh_ray._assembly import make_node
 from dcesh_ray._cpython import is_owned
 from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.membership import Place, Progress, is_driver
@@ -26,7 +27,7 @@ from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.exceptions import Variables
-from dcesh_ray.transports import LocusSettings, Options, make_node
+from dcesh_ray.transports import LocusSettings, Options
 
 #: How long closing waits for the nodes' threads. One that is stuck in C is then left behind.
 _JOIN_SECONDS = 1.0

@@ -149,7 +149,7 @@ def test_calls_that_end_while_their_node_is_silent_are_dropped_and_never_sent(ru
             job.cancel()
         else:
             kept.append(job)
-    assert len(net.driver.post._outboxes[net.node("A").node_id]) <= 3
+    assert len(net.driver.post.outboxes[net.node("A").node_id]) <= 3
     delivered = net.delivered
     net.heal()
     assert [net.finish(job) for job in kept] == [None] * 4

@@ -98,10 +98,10 @@ def test_a_message_that_cannot_cross_fails_its_own_call_and_no_other(spoil):
     net, echo = MemoryNetwork(["A"]), dc.at("A")(lambda x: x)
     net.call(echo, 0)
     jobs = net.call(lambda: [dc.submit(echo, x) for x in (1, 2, 3)])
-    outbox = net.driver.post._outboxes[net.node("A").node_id]
+    outbox = net.driver.post.outboxes[net.node("A").node_id]
     assert [type(message) for message in outbox] == [messages.Remote] * 3
     # A list in the last field is taken for a parcel, and this one points to nothing.
-    bad = {"trail": (Foreign(),)} if spoil == "packing" else {"payload": [b"", 0, 99]}
+    bad = {"origin": (Foreign(),)} if spoil == "packing" else {"payload": [b"", 0, 99]}
     outbox[1] = outbox[1]._replace(**bad)
     net.settle()
     assert (jobs[0].result(0), jobs[2].result(0)) == (1, 3)

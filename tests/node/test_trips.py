@@ -2,9 +2,10 @@
 
 from functools import partial
 
+import pytest
+
 import dcesh_ray as dc
 from dcesh_ray.handles import current_node
-from dcesh_ray.node.output import emit
 from dcesh_ray.scheduler import current_task
 from tests.memory import MemoryNetwork, workers
 
@@ -31,7 +32,7 @@ def trips(net, function, *args):
 
 def say(text):
     node = current_node()
-    emit(node.post, node.roster, current_task().trail, "stdout", text)
+    node.outlet.write(current_task().origin, "stdout", text)
 
 
 def test_the_first_call_of_a_small_function_is_one_trip_and_a_large_one_is_fetched():
@@ -56,3 +57,27 @@ def test_prints_on_several_nodes_keep_their_order_whatever_the_schedule(capsys):
     for seed in range(30):
         MemoryNetwork(["A", "B"], seed).call(talk, partial(print, end=""))
         assert capsys.readouterr().out == "12345"
+
+
+def test_a_print_costs_the_next_call_no_trip(capsys):
+    net, on_b = MemoryNetwork(["A", "B"]), dc.at("B")(lambda is_loud: is_loud and say("2"))
+    talk = dc.at("A")(lambda is_loud: [is_loud and say("1"), on_b(is_loud), is_loud and say("3")])
+    trips(net, talk, False)
+    assert trips(net, talk, True) == trips(net, talk, False) == 2
+    assert capsys.readouterr().out == "123"
+
+
+@pytest.mark.parametrize("fault", ["cut", "death"])
+def test_a_print_that_cannot_come_holds_other_nodes_up_only_for_a_while(capsys, fault):
+    net, on_b = MemoryNetwork(["A", "B"]), dc.at("B")(say)
+    talk = dc.at("A")(lambda text: [say(text), on_b("b")])
+    relay = dc.at("B")(lambda text: talk(text))
+    net.call(relay, "a")
+    net.cut("driver", "A")
+    job = net.submit(relay, "lost")
+    while not net.driver.order.held:
+        assert net.step()
+    if fault == "death":
+        net.kill("A")
+    net.settle()
+    assert job.done() and capsys.readouterr().out == "abb"

@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import decimal
+import functools
 import gc
 import sqlite3
 import threading
@@ -139,6 +140,20 @@ def test_each_calling_thread_keeps_a_connection_that_works_on_one_thread_only(dc
     rows = Rows()
     jobs = [dc.submit(on_a_thread, lambda: [rows.add() for _ in range(20)]) for _ in range(4)]
     return [job.result() for job in jobs]
+
+
+@pytest.mark.needs_processes("takeover")
+@twice("new")
+def test_a_branch_that_changed_nothing_does_not_undo_one_that_ended_meanwhile(dc):
+    auth = dc.at("A")(Auth)()
+    wait_or_set = dc.at("A")(lambda auth, step: step(auth) if step else auth.log_in("new"))
+
+    def run():
+        auth.log_in("old")
+        dc.parmap(functools.partial(wait_or_set, auth), [lambda auth: auth.by_thread(), None])
+        return auth.by_thread()
+
+    return on_a_thread(run)
 
 
 def test_the_state_of_a_thread_that_has_ended_is_freed(net):

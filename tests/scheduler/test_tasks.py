@@ -57,21 +57,13 @@ def test_a_cancelled_task_unwinds_from_where_it_waits(scheduler):
     assert isinstance(task.outcome, Cancelled)
 
 
-def test_a_variable_is_seen_by_its_chain_while_it_waits_and_by_all_afterwards(scheduler):
+def test_a_variable_is_seen_by_its_chain_while_it_waits_and_never_by_another(scheduler):
     setter = Call(scheduler, lambda: VARIABLE.set("set") and pause())
     chains = (setter.chain, branch_of(setter.chain), job_of(setter.chain), new_chain())
     seen = [Call(scheduler, VARIABLE.get, chain).outcome for chain in chains]
     assert seen == ["set", "set", "unset", "unset"]
     setter.go_on()
-    assert Call(scheduler, VARIABLE.get).outcome == "set"
-
-
-def test_a_call_that_changed_nothing_does_not_undo_one_that_ended_meanwhile(scheduler):
-    Call(scheduler, lambda: VARIABLE.set("old"))
-    slow = Call(scheduler, pause)
-    Call(scheduler, lambda: VARIABLE.set("new"))
-    slow.go_on()
-    assert Call(scheduler, VARIABLE.get).outcome == "new"
+    assert Call(scheduler, VARIABLE.get).outcome == "unset"
 
 
 @pytest.mark.parametrize("kind", [Lock, RLock])

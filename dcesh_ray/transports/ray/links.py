@@ -24,14 +24,14 @@ from typing import Any
 
 import ray
 
+from dcesh_ray._assembly import make_node
 from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.channels import Channels, Packet
 from dcesh_ray.node.membership import KEEPER, is_driver
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Step
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import AbsentRayObject, NodeId, StashLost, with_absent_objects
-from dcesh_ray.transports import make_node
 from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
 from dcesh_ray.transports.ray.internals.shortcuts import (
@@ -72,7 +72,7 @@ class RayTransport:
     def __init__(
         self,
         node_id: NodeId,
-        make_surroundings: Callable[[Node], Surroundings],
+        make_surroundings: Callable[[Node], Step],
         keeper: Keeper | None = None,
         on_death: Callable[[NodeId, str, bool], None] | None = None,
     ) -> None:

@@ -27,7 +27,7 @@ from typing import Any
 
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.node.transport import Surroundings
+from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
@@ -41,7 +41,7 @@ class RoamingTransport(RayTransport):
     def __init__(
         self,
         node_id: NodeId,
-        make_surroundings: Callable[[Node], Surroundings],
+        make_surroundings: Callable[[Node], Step],
         on_death: Callable[[NodeId, str, bool], None],
     ) -> None:
         #: Says whether the latest session that the keeper has let in is over.

@@ -1,0 +1,55 @@
+"""Puts a node together. This file shows everything that runs on a call, beside the core.
+
+Each part is a `Step` (`node/steps.py`). A plain call runs only the moments that these have:
+
+    step                  moments of a plain call                       on which node
+    SharedProcess         before_request                                all, in one process
+    DriversSurroundings   before_request                                a driver
+    Edits                 before_request                                a driver
+    LocusSurroundings     before_request before_unpacking before_reply  a locus
+    GradientStep          before_sending                                all
+    LostChangeChecks      before_sending                                all
+    Journal               before_loading before_unpacking before_reply  a locus on Ray
+
+These join later, so that a call pays for them only on a node that needs them:
+
+    GradientNotes         before_unpacking before_reply                 once it has seen PyTorch
+    Renewals              before_unpacking                              once a global is rebound
+    DriversTurns          before_loading before_reply                   a named network's locus
+    ModuleTurns           before_loading                                a named network's locus
+
+`Supervisor` and `Subjects` see only the calls that are theirs. A test holds this table.
+This file may import every layer below `transports/`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dcesh_ray.checks.lost_changes import LostChangeChecks
+from dcesh_ray.handles import make_proxy
+from dcesh_ray.handles.gradients import GradientStep
+from dcesh_ray.node import Keeper, Node, Transport
+from dcesh_ray.node.steps import Step
+from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.subjects import Subjects
+from dcesh_ray.supervisor import Supervisor
+
+
+def make_node(
+    node_id: NodeId,
+    transport: Transport,
+    keeper: Keeper | None,
+    make_surroundings: Callable[[Node], Step],
+) -> Node:
+    """Return a node for any transport. Its surroundings are the step for the process around it."""
+    node = Node(node_id, transport, make_proxy, keeper)
+    node.surroundings = make_surroundings(node)
+    node.outgoing.supervisor = supervisor = Supervisor(node)
+    steps = node.steps
+    steps.add(node.surroundings)
+    steps.add(GradientStep(steps))
+    steps.add(LostChangeChecks(node))
+    steps.add(Subjects(node))
+    steps.add(supervisor)
+    return node
