@@ -19,6 +19,7 @@ import importlib
 import itertools
 import logging
 import operator
+import pickle
 import sys
 import threading
 import weakref
@@ -342,3 +343,7 @@ class QuickFuture(Future[T]):
         with self._condition:
             if not self.done():
                 self._done_callbacks.remove(callback)
+
+
+#: Unlike the compiled unpickler, this one lets a subclass replace what an opcode does.
+PythonUnpickler = pickle._Unpickler

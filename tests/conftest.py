@@ -178,6 +178,8 @@ def mode(request):
         request.getfixturevalue("ray_address")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DCESH_IN_PROCESS", "0" if chosen == RAY else "1")
+        if chosen != RAY:  # Tests look into their stores, which would otherwise be moved.
+            patch.setenv("DCESH_STORAGE_ROOT", "/")
         yield chosen
 
 

@@ -134,6 +134,18 @@ def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_the_assembly_lists_every_step_that_a_plain_call_runs():
+    import dcesh_ray.transports.ray.actor  # noqa: F401  (it imports the steps of a locus)
+    from dcesh_ray import _assembly
+    from dcesh_ray.node.steps import Step
+
+    moments = ["before_request", "before_sending", "before_loading", "before_unpacking", "before_reply"]
+    own = [step for step in Step.__subclasses__() if step.__module__.startswith("dcesh_ray.")]
+    found = {step.__name__: [name for name in moments if name in vars(step)] for step in own}
+    rows = re.findall(r"^    ([A-Z]\w+) +((?:before_\w+ )+)", _assembly.__doc__, re.MULTILINE)
+    assert {name: listed.split() for name, listed in rows} == {n: m for n, m in found.items() if m}
+
+
 def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 

@@ -20,8 +20,9 @@ from dcesh_ray.cluster.devices import Admission, Hello
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.sturdy.subjects import save_before_ending
 from dcesh_ray.transports.device import DeviceTransport, Dialer
-from dcesh_ray.transports.locus import LEAVING_SECONDS, start_locus, wind_up
+from dcesh_ray.transports.locus import LEAVING_SECONDS, SAVING_SECONDS, start_locus, wind_up
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
 #: How late an answer may be. This grows on a link that is up, but too slow for it.
@@ -144,6 +145,9 @@ class Device:
             leaving = threading.Thread(target=self._leave, name="dcesh-ending", daemon=True)
             leaving.start()
             leaving.join(LEAVING_SECONDS + _GOODBYE_SECONDS)
+        elif self._transport is not None and isinstance(reason, _Ended):
+            node = self._transport.node  # Its network may have ended without telling it to save.
+            save_before_ending(node, [node.node_id], SAVING_SECONDS)
         if self._dialer is not None:
             self._dialer.kill()
         if isinstance(reason, _Lost):

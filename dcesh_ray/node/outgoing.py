@@ -475,7 +475,9 @@ class OutgoingCalls:
         live: Any,
     ) -> Args | Parcel:
         inputs: Any = call.inputs if call.flags & m.JOINED else None
-        payload = pack_arguments(self.endpoint, to, call.name, args, kwargs, parameters, live, inputs)
+        payload = pack_arguments(
+            self.endpoint, to, call.name, args, kwargs, parameters, live, inputs
+        )
         if type(payload) is Parcel:
             call.size = payload.size
         return payload

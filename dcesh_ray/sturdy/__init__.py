@@ -12,9 +12,14 @@ finds the object in a table, or else makes or loads it. Start at `subjects.py`, 
     replies.py    the replies that are saved with it
     turns.py      one chain of calls at a time
     states.py     an object as bytes, without its code
+    names.py      finding the classes and functions that a save names
+    reducers.py   the instances that pickle would save wrongly
+    loading.py    making the instances again
+    defaults.py   the fields that a class has gained since
     records.py    one owner at a time, and whether a write took effect
     layout.py     the saved format
-    stores.py     a folder or a bucket
+    stores.py     a folder
+    buckets.py    a bucket
 
-It may import the core, `handles` and `shipping`, and filelock and obstore.
+It may import the core, `supervisor`, `handles` and `shipping`, and filelock and obstore.
 """

@@ -71,7 +71,7 @@ class DurableSource:
         if self.node.is_closed:
             raise closed()
         making = self._mark.request(args, kwargs)
-        subject: Any = self.key, method, self._origin
+        subject = self.key, method, self._origin
         if method == OPEN:
             given = {arguments.KEYWORD: arguments.describe(self.make, args, kwargs)}
             return making._replace(subject=subject, kwargs={**kwargs, **given})

@@ -17,7 +17,7 @@ from contextlib import suppress
 from types import FunctionType, MemberDescriptorType
 from typing import IO, Any, ClassVar, NamedTuple
 
-from dcesh_ray._cpython import slot_names
+from dcesh_ray._cpython import PythonUnpickler, slot_names
 from dcesh_ray.serialize.exceptions import make_bare
 from dcesh_ray.sturdy.defaults import add_defaults, has_fields
 
@@ -128,8 +128,8 @@ def _set_attributes(obj: Any, state: Any) -> None:
             vars(obj)[name] = value
 
 
-class InstanceLoader(pickle._Unpickler):
-    dispatch: ClassVar[dict[int, Any]] = dict(pickle._Unpickler.dispatch)
+class InstanceLoader(PythonUnpickler):
+    dispatch: ClassVar[dict[int, Any]] = dict(PythonUnpickler.dispatch)
     stack: list[Any]
     pop_mark: Callable[[], list[Any]]
     read: Callable[[int], bytes]
