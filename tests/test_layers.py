@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import re
 import sys
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray import _assembly
+from dcesh_ray.node.steps import Step
 
 PACKAGE = Path(dc.__file__).parent
 
@@ -135,11 +138,9 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_the_assembly_lists_every_step_that_a_plain_call_runs():
-    import dcesh_ray.transports.ray.actor  # noqa: F401  (it imports the steps of a locus)
-    from dcesh_ray import _assembly
-    from dcesh_ray.node.steps import Step
-
-    moments = ["before_request", "before_sending", "before_loading", "before_unpacking", "before_reply"]
+    for module in ("transports.ray.actor", "transports.memory"):  # These import all the steps.
+        importlib.import_module(f"dcesh_ray.{module}")
+    moments = [f"before_{it}" for it in ("request", "sending", "loading", "unpacking", "reply")]
     own = [step for step in Step.__subclasses__() if step.__module__.startswith("dcesh_ray.")]
     found = {step.__name__: [name for name in moments if name in vars(step)] for step in own}
     rows = re.findall(r"^    ([A-Z]\w+) +((?:before_\w+ )+)", _assembly.__doc__, re.MULTILINE)

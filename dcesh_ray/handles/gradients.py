@@ -48,10 +48,10 @@ class GradientNotes(Step):
     """What every call must do once tensors can have come to this node, and need not do before."""
 
     def __init__(self, autograd: Gradients) -> None:
-        self._autograd = autograd
+        self._gradients = autograd
 
     def before_unpacking(self, call: CallIn) -> None:
-        call.notes[GradientStep] = self._autograd.arrivals(), None
+        call.notes[GradientStep] = self._gradients.arrivals(), None
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         if (inputs := call.notes.pop(GradientStep, _NO_NOTE)[1]) is not None:
