@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from pickle import PickleBuffer
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import RemoteRequest
-from dcesh_ray.node.routes import waiting_room_of
 from dcesh_ray.node.steps import CallOut, Step
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.supervisor import supervisor_of
 from dcesh_ray.transports.ray.links import RayTransport
 from dcesh_ray.transports.ray.session import Session
 
@@ -29,8 +28,7 @@ def lose_all(node: Node, why: str) -> None:
         node.adopt(
             dataclasses.replace(roster, dead=dead, addresses={}, returning=none, elastic=none)
         )
-        for pool in roster.pools:
-            node.outgoing.fail_calls_to(waiting_room_of(pool), partial(NodeLostError, pool, why))
+        supervisor_of(node).fail_waiting_calls(why)
         node.steps.add(_NoNewNodes(node, why))
 
 

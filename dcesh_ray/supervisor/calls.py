@@ -331,6 +331,11 @@ class Supervisor(Step):
         else:
             self.rebalance(bounce.pool, 1)
 
+    def fail_waiting_calls(self, why: str) -> None:
+        """Fail the calls that wait for a replica, as none will ever come."""
+        for call in self._waiting.calls():
+            call.resume(NodeLostError(call.locus, why))
+
     def on_roster(self, roster: Roster) -> None:
         """Give work to the replicas that have joined their pools."""
         before, self._roster = self._roster, roster
