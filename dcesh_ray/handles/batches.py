@@ -5,7 +5,8 @@ starts the run, and then waits like any of them.
 
 A run belongs to no caller. It is a task, a thread or an asyncio task of its own, with a new chain
 and an empty context, so no caller's timeout, cancellation or context variables reach it. It is
-cancelled only when all its callers have left.
+cancelled only when all its callers have left. Only a durable object's own batches are different:
+each has one item, and is part of the call that has the object's turn and will save it.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from dcesh_ray.handles.callables import RemoteCallable
 from dcesh_ray.handles.context import current_node, find_node
 from dcesh_ray.handles.jobs import Branch
 from dcesh_ray.node.origin import without_calls
+from dcesh_ray.node.steps import CallIn
 from dcesh_ray.scheduler import Cancelled, Task, UserThread, current_caller, current_task
 from dcesh_ray.scheduler.chains import new_chain
 from dcesh_ray.scheduler.coroutines import loop_for_waiting
@@ -194,18 +196,32 @@ class _Place:
 @calls_user_code
 def _call(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -> Any:
     caller = current_caller()
+    item = Item(batcher.row_of(body, args, kwargs), caller.wake)
+    if _is_on_durable(batcher, item):
+        _serve(Batch(batcher.options, [item]), body)
+        return item.result()
     with caller:
-        place = _Place(batcher, Item(batcher.row_of(body, args, kwargs), caller.wake))
+        place = _Place(batcher, item)
         try:
             wait_until(place.is_called)
-            if not place.item.is_done:
+            if not item.is_done:
                 _let_others_join(place)
                 if (run := place.take_run()) is not None:
                     run.start(_serve, body, None)
-                wait_until(lambda: place.item.is_done)
+                wait_until(lambda: item.is_done)
         finally:
             place.leave()
-    return place.item.result()
+    return item.result()
+
+
+def _is_on_durable(batcher: Batcher, item: Item) -> bool:
+    """Say whether this is a method of the durable object that the current call is using."""
+    if not batcher.options.is_method or (task := current_task()) is None:
+        return False
+    # A durable call's gate is its `Visit`, from a layer above this one.
+    gate = task.owner.gate if isinstance(task.owner, CallIn) else None
+    resident = getattr(gate, "resident", None)
+    return resident is not None and resident.value is item.row[0]
 
 
 def _let_others_join(place: _Place) -> None:
@@ -233,6 +249,9 @@ async def _call_async(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -
     # A loop of the user's may close at any time, and its run with it, so it has a line of its own.
     users_loop = None if task is not None and task.owner is not task else loop
     item = Item(batcher.row_of(body, args, kwargs), partial(soon_if_open, loop, woken.set))
+    if _is_on_durable(batcher, item):
+        await _serve_async(Batch(batcher.options, [item]), body)
+        return item.result()
     place = _Place(batcher, item, users_loop)
     try:
         await until(place.is_called)

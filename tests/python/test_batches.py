@@ -261,6 +261,33 @@ def test_the_body_sees_no_callers_thread_locals():
     assert dc.batch(lambda xs: [vars(local).copy()])(0) == {}
 
 
+@dc.at("A")
+class Ledger:
+    def __init__(self):
+        self.rows = []
+
+    def count(self):
+        return len(self.rows)
+
+    @dc.batch
+    def add(self, callbacks):
+        self.rows.append(None)
+        return [callback() for callback in callbacks]
+
+    @dc.batch
+    async def add_later(self, callbacks):
+        self.rows.append(None)
+        return [callback() for callback in callbacks]
+
+
+def test_a_callback_from_a_durable_objects_batch_can_use_that_object(tmp_path):
+    with dc.connect({"loci": {"A": None}, "storage_path": tmp_path}, in_process=True):
+        ledger = dc.durable("ledger", Ledger)
+        with dc.timeout(20):
+            assert ledger.add(lambda: ledger.count()) == 1
+            assert ledger.add_later(lambda: ledger.count()) == 2
+
+
 def test_an_exit_in_the_body_reaches_its_callers_and_the_next_batch_runs():
     @dc.batch
     def leave(statuses):
