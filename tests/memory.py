@@ -11,12 +11,12 @@ from dcesh_ray import submit
 from dcesh_ray._assembly import make_node
 from dcesh_ray.language import builtins, compiler
 from dcesh_ray.node import DRIVER, Roster, cycles
-from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.shipping.definitions import Definition
+from dcesh_ray.transports.channels import Channels
 
 FAULTS = ("dropped", "failed", "repeated", "overtaken")
 

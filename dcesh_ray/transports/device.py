@@ -20,12 +20,12 @@ from typing import IO, Any, cast
 
 from dcesh_ray._assembly import make_node
 from dcesh_ray.node import Roster
-from dcesh_ray.node.channels import Channels
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
+from dcesh_ray.transports.channels import Channels
 
 _TICK_SECONDS = 0.2
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import ray
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.channels import PROBE_SECONDS, Channel, Channels
+from dcesh_ray.node.channels import Channel
 from dcesh_ray.node.membership import Place
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.transports.channels import PROBE_SECONDS, Channels
 from dcesh_ray.transports.ray.port_probe import PortProbe
 from dcesh_ray.transports.unix import Route
 

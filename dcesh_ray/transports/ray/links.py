@@ -26,12 +26,13 @@ import ray
 
 from dcesh_ray._assembly import make_node
 from dcesh_ray.node import Keeper, Node, Roster
-from dcesh_ray.node.channels import Channels, Packet
+from dcesh_ray.node.channels import Packet
 from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.node.steps import Step
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import AbsentRayObject, NodeId, StashLost, with_absent_objects
+from dcesh_ray.transports.channels import Channels
 from dcesh_ray.transports.ray.internals.descriptors import keep_ray_from_forks
 from dcesh_ray.transports.ray.internals.identity import handle_types
 from dcesh_ray.transports.ray.internals.shortcuts import (

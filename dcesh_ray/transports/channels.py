@@ -1,0 +1,148 @@
+"""All of a node's channels, and what is done about one that stays silent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dcesh_ray._errors import NodeLostError
+from dcesh_ray.node import Node
+from dcesh_ray.node.channels import Channel
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.outgoing import Continuation
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
+
+PROBE_SECONDS = 1.0
+NOTICE_SECONDS = 30.0
+GIVE_UP_SECONDS = 180.0
+_ABSENT_SECONDS = 2.0
+#: Once a link has been given up, each later call waits this long for it to come back.
+_GRACE_SECONDS = 10.0
+
+
+class Channels(dict[NodeId, Channel]):
+    """A node's channels, by the other node's id.
+
+    Any thread may add one, with or without the lock.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._cut_for: dict[NodeId, float] = {}
+        self._noticed: set[NodeId] = set()
+        self._awaited_for: dict[NodeId, float] = {}
+
+    def __missing__(self, node_id: NodeId) -> Channel:
+        return self.setdefault(node_id, Channel(self._node, node_id))
+
+    def tick(self, seconds: float, is_cut: Callable[[NodeId], bool]) -> list[NodeId]:
+        """Let time pass, and return the nodes that have mail.
+
+        A silent node that is not cut off is taken to be busy.
+        """
+        node = self._node
+        roster = node.roster
+        senders = {sender for sender, _ in list(node.incoming.calls)}
+        called = {call.node_id for call in list(node.outgoing.cells.values())}
+        # A node that nobody can call keeps its routes in order even when it is idle.
+        is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
+        for node_id, channel in list(self.items()):
+            if node_id in roster.dead:
+                del self[node_id]
+                self._cut_for.pop(node_id, None)
+                self._awaited_for.pop(node_id, None)
+                self._noticed.discard(node_id)
+            elif node_id in roster.starting:
+                if roster.is_device(node_id) and node_id in called:
+                    self._mind_absence(node_id, seconds)
+            else:
+                is_busy = node_id in senders or node_id in called
+                is_watched = is_watcher and roster.has_address(node_id)
+                if roster.is_device(node_id):  # Its link may be paid for by the byte.
+                    is_watched = bool(node.keeper and locus_in(node_id) in roster.lost_after)
+                idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
+                is_urgent = is_busy or not channel.is_settled
+                period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period
+                if (limit := roster.lost_after.get(locus_in(node_id))) and node.keeper:
+                    period = min(period, limit / 4)
+                channel.tick(seconds, period, is_busy or idle_period is not None)
+                if not is_driver(node_id):
+                    self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
+                elif roster.is_named and channel.silence > PROBE_SECONDS:
+                    # One driver that is away must not hold up the others.
+                    node.outlet.printed(node_id)
+                    if node_id in roster.away:
+                        self._mind_silence(channel, seconds, is_busy, False)
+        return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
+
+    def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
+        """Say once that a call waits for a device which has not come."""
+        node = self._node
+        if (call := _a_users_call(node, node_id)) is None:
+            return
+        before = self._awaited_for.get(node_id, 0.0)
+        self._awaited_for[node_id] = before + seconds
+        if before < _ABSENT_SECONDS <= before + seconds:
+            locus = locus_in(node_id).partition("/")[0]
+            news = f"a call waits for a device to serve `{locus}`; on it, run "
+            _tell_caller(node, call, f"{news}`{node.roster.devices[locus]}`")
+
+    def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
+        node, node_id = self._node, channel.node_id
+        limit = node.roster.lost_after.get(locus_in(node_id))
+        if limit is not None and node.keeper is not None and channel.silence > limit:
+            node.keeper.lose(node_id, f"it was silent for {limit:g} s (`lost_after`)")
+        # A route that refuses a batch, as a full object store does, still lets probes through.
+        is_cut = bool(is_cut and channel.silence) or channel.refusal is not None
+        cut_for = self._cut_for.pop(node_id, 0.0) + seconds if is_cut else 0.0
+        if max(channel.silence, cut_for) < NOTICE_SECONDS:
+            self._noticed.discard(node_id)
+        elif node.roster.is_device(node.node_id):
+            pass  # It is far more likely that the device is away itself, which its callers say.
+        elif node_id not in self._noticed and (call := _a_users_call(node, node_id)):
+            self._noticed.add(node_id)
+            why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
+            why = "its device may be away" if node.roster.is_device(node_id) else why
+            why = "has lost its link to Ray Client's server" if is_driver(node_id) else why
+            _tell_caller(
+                node,
+                call,
+                f"locus `{locus_in(node_id)}` has been silent for {NOTICE_SECONDS:g} s, and {why}"
+                f"{_in_brackets(channel.refusal)}; a call from `{node.locus}` still waits for it",
+            )
+        if not is_cut:
+            self._cut_for.pop(node_id, None)
+            return
+        if not is_busy:
+            cut_for = min(cut_for, GIVE_UP_SECONDS - _GRACE_SECONDS)
+        elif cut_for >= GIVE_UP_SECONDS:
+            cut_for = GIVE_UP_SECONDS - _GRACE_SECONDS
+            channel.void_calls()
+            channel.broke()
+            ends = node.locus, locus_in(node_id), channel.refusal
+            node.give_up_on(node_id, lambda locus: _unreachable(locus, *ends))
+        self._cut_for[node_id] = cut_for
+
+
+def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:
+    """Find a call that waits for that node. A notice about it must not have to go there too."""
+    calls = (call for call in node.outgoing.users_calls() if call.node_id == node_id)
+    return next((call for call in calls if node.outlet.reader_for(call.origin)[0] != node_id), None)
+
+
+def _tell_caller(node: Node, call: Continuation, news: str) -> None:
+    if call.on_output is None:
+        node.say(news, call.origin)
+    else:
+        call.on_output("stderr", f"dcesh: {news}\n")
+
+
+def _in_brackets(refusal: str | None) -> str:
+    return "" if refusal is None else f" (sending failed with {refusal})"
+
+
+def _unreachable(locus: str, one: str, other: str, refusal: str | None) -> NodeLostError:
+    return NodeLostError(
+        locus,
+        f"`{one}` and `{other}` could not reach each other for {GIVE_UP_SECONDS / 60:g} minutes"
+        f"{_in_brackets(refusal)}. Both may be alive, and later calls work once the link is back",
+    )
