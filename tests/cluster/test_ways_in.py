@@ -144,7 +144,7 @@ def test_the_script_does_not_start_a_second_cluster(site):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", [None, "lab"])
-def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files(name, tmp_path):
+def test_a_program_whose_cluster_has_gone_connects_again_and_exits_as_it_says(name, tmp_path):
     code = f"""if True:
         import os, sys, dcesh_ray as dc
         from ray.cluster_utils import Cluster
@@ -153,10 +153,8 @@ def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files
         rows = open("rows.txt", "w")
         rows.write(dc.at("a")(dc.here)())
         cluster.head_node.kill_all_processes(check_alive=False, wait=True)
-        try:
-            dc.connect(["b"])
-        except dc.PlacementError as error:
-            print(error)
+        dc.connect(["b"], local=True)
+        print(dc.at("b")(dc.here)())
         sys.exit(7)
     """
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")  # So Ray asks no metadata address.
@@ -164,7 +162,7 @@ def test_a_program_whose_cluster_has_gone_exits_as_it_says_and_flushes_its_files
     own["RAY_TMPDIR"] = f"/tmp/gone{os.getpid()}"  # The cluster leaves its address there.
     done = run([sys.executable, "-c", code], env=os.environ | own, cwd=tmp_path)
     assert (done.returncode, (tmp_path / "rows.txt").read_text()) == (7, "a"), done.stderr
-    assert "start this program again" in done.stdout
+    assert done.stdout.endswith("b\n")
 
 
 def test_the_local_cluster_names_the_packages_that_it_lacks(tmp_path):
