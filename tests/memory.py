@@ -50,7 +50,7 @@ class MemoryTransport:
     def flush(self):
         pass
 
-    def adopt(self, roster):
+    def adopt(self, roster, changed):
         for node_id in roster.living():
             if node_id != self.node_id and self.network.channels[self.node_id][node_id].has_mail():
                 self.push(node_id, False)
@@ -97,7 +97,7 @@ class MemoryNetwork:
         pools = {name: [f"{name}/{i}" for i in range(n)] for name, n in loci.items() if n}
         names = [replica for name in loci for replica in pools.get(name, [name])]
         node_ids = {name: self._new_node_id(name) for name in names}
-        self.driver.publish(self._first_roster(node_ids, pools))
+        self.driver.rosters.publish(self._first_roster(node_ids, pools))
 
     def _start_keeper(self):
         return self._start(DRIVER)
@@ -113,7 +113,7 @@ class MemoryNetwork:
 
     def _new_node_id(self, name):
         node = self._start(f"{name}#{next(self._numbers)}")
-        node.belong_to(self.driver.node_id)
+        node.rosters.belong_to(self.driver.node_id)
         self.journals[node.node_id] = bytearray(JOURNAL_BYTES)
         node.steps.add(Journal(self.journals[node.node_id]))
         return node.node_id
@@ -261,7 +261,7 @@ class MemoryNetwork:
         # Its machine may have gone with it, and then nobody can read its journal.
         journal = self.journals.pop(node_id) if self.random.random() >= self.machines_lost else b""
         changes = {"nodes": node_ids, "dead": dead, "last_progress": read_progress(bytes(journal))}
-        self.driver.publish(dataclasses.replace(roster, **changes))
+        self.driver.rosters.publish(dataclasses.replace(roster, **changes))
 
     def settle(self):
         while self.step():

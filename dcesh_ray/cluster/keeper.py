@@ -150,7 +150,7 @@ class Keeper:
     def publish(self, **changes: Any) -> None:
         with self.changing:
             changes = {"last_progress": None, "last_failure": None} | changes
-            self.node.publish(dataclasses.replace(self.node.roster, **changes))
+            self.node.rosters.publish(dataclasses.replace(self.node.roster, **changes))
 
     def locate(self, *names: str) -> None:
         """See that these loci exist. With no topology, they are made; calls wait for them."""

@@ -64,7 +64,7 @@ class KeeperActor:
         self._door, self._devices = threading.Lock(), Devices(keeper)
         self._topology: Topology | None = None
         addresses = {KEEPER: named.own_actor()}
-        keeper.node.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
+        keeper.node.rosters.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
         set_process_node(keeper.node)
         self._attendance = Attendance(keeper)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)

@@ -109,7 +109,9 @@ class Member:
         node.start_thread(self._watch_ray)
         try:
             with node.lock:
-                node.adopt(Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER))
+                node.rosters.adopt(
+                    Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER)
+                )
             self.surroundings.open()
             node.ask(KEEPER, keeper_actor.greet)  # The keeper's answer arrives after its roster.
         except BaseException:

@@ -25,7 +25,7 @@ def lose_all(node: Node, why: str) -> None:
         dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.node_id}, why))
         # No locus will return and no pool will grow, so no call may wait for either.
         none = frozenset[str]()
-        node.adopt(
+        node.rosters.adopt(
             dataclasses.replace(roster, dead=dead, addresses={}, returning=none, elastic=none)
         )
         supervisor_of(node).fail_waiting_calls(why)

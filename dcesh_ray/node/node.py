@@ -26,13 +26,14 @@ from dcesh_ray.node.incoming import (
     IncomingRemote,
     ResultBatching,
 )
-from dcesh_ray.node.membership import DRIVER, Membership, Roster, closed, is_driver
+from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
 from dcesh_ray.node.origin import Origin, driver_of
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
 from dcesh_ray.node.output import Outlet, Printer
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.request import Question
+from dcesh_ray.node.rosters import Rosters
 from dcesh_ray.node.stamps import OutputOrder
 from dcesh_ray.node.steps import Step, Steps
 from dcesh_ray.node.store import Store
@@ -40,9 +41,7 @@ from dcesh_ray.node.transport import Keeper, Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
 from dcesh_ray.scheduler.timers import Bell
-from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
-from dcesh_ray.serialize.parcels import unpack
 from dcesh_ray.serialize.pointers import Address, Proxy
 
 _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
@@ -138,6 +137,7 @@ class Node:
         self.store: Store | None = None
         if keeper is not None:
             self.store = Store(membership, self.outgoing, keeper, self.on_housekeeper)
+        self.rosters = Rosters(self)
         #: What each message does. Each takes the sender and the message, under the lock.
         self._handlers: dict[type, Callable[[NodeId, Any], None]] = {
             **dict.fromkeys(_SERVED_BY, self.incoming.serve),
@@ -156,8 +156,7 @@ class Node:
             m.After: self.order.accept,
             m.Printed: self.outlet.printed,
             m.Ledger: lambda _, ledger: self.closures.settle(ledger.changes),
-            m.DeathsSeen: lambda sender, seen: self.closures.deaths_seen(sender, seen.deaths),
-            m.NewRoster: lambda _, new: self.adopt(unpack(endpoint, new.payload)),
+            **self.rosters.handlers,
         }
 
     @property
@@ -249,50 +248,6 @@ class Node:
             else:
                 raise self.roster.unknown(locus)
         return self.roster.nodes.get(locus)
-
-    def publish(self, roster: Roster) -> None:
-        """Make `roster` everyone's. Only the keeper calls this."""
-        message = m.NewRoster(Packer(self.endpoint, roster).pack_whole())
-        with self.lock:
-            for node_id in roster.present():
-                if node_id != self.node_id:
-                    self.post.send(node_id, message)
-            self.adopt(roster)
-
-    def belong_to(self, keeper: NodeId) -> None:
-        """Tell a new locus who its keeper is, as a call can overtake its first roster."""
-        if keeper != DRIVER:
-            self.membership.roster = Roster(nodes={}, keeper=keeper)
-
-    def adopt(self, roster: Roster) -> None:
-        lost = roster.dead.keys() - self.roster.dead.keys()
-        gone = set(filter(roster.is_gone, lost | self.roster.drivers_with_kept_code))
-        has_news = lost or roster.returning != self.roster.returning
-        self.membership.roster = roster
-        self.recorder.trace(roster.is_tracing)
-        if has_news:
-            self.incoming.cancel_calls_from(lost)
-            self.incoming.close_blocks_of(lost)
-            self.outgoing.settle_deaths(lost)
-        for step in self.steps.on_roster:
-            step(roster)
-        self.transport.adopt(roster)
-        if gone:
-            self.collector.discard((self.code_cache.unload_from(gone), self.updates.forget(gone)))
-            self.on_home_thread(partial(self.code_cache.forget, set(filter(is_driver, gone))))
-        if not lost:
-            return
-        if self.store is not None:
-            self.on_housekeeper(self.store.tidy)
-        survivors = [node_id for node_id in roster.present() if node_id != self.node_id]
-        self.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
-        for node_id in lost:
-            self.post.discard(node_id)
-            self.outlet.forget(node_id)
-            self.order.forget(node_id)
-            self.lender.guesses.pop(node_id, None)
-        for node_id in survivors:
-            self.post.send(node_id, m.DeathsSeen(roster.dead.count))
 
     def give_up_on(self, node_id: NodeId, error: Callable[[str], BaseException]) -> None:
         """End the calls to and from a node that cannot be reached.

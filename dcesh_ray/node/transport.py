@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pickle import PickleBuffer
 from typing import Any, Protocol
 
@@ -23,8 +23,8 @@ class Transport(Protocol):
     def flush(self) -> None:
         """Wait a moment, with the GIL free, for what has been pushed to leave the process."""
 
-    def adopt(self, roster: Roster) -> None:
-        """Follow a new roster: connect to new nodes, and drop the links to dead ones."""
+    def adopt(self, roster: Roster, changed: Collection[NodeId]) -> None:
+        """Follow a new roster. Only the `changed` nodes have joined, died or changed state."""
 
     def stop(self) -> None:
         """Send nothing more, as the node has closed."""

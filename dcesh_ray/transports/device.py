@@ -11,7 +11,7 @@ import marshal
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
@@ -78,7 +78,7 @@ class DeviceTransport:
         self._asked: set[NodeId] = set()
         self._to_send: SimpleQueue[NodeId] = SimpleQueue()
         self.node = node = make_node(node_id, self, None, partial(LocusSurroundings, None))
-        node.belong_to(KEEPER)
+        node.rosters.belong_to(KEEPER)
         self._channels = Channels(node)
         node.start_thread(self._timers.run)
         node.start_thread(self._keep_sending)
@@ -135,7 +135,7 @@ class DeviceTransport:
     def flush(self) -> None:
         """Do nothing, as the sender thread needs the GIL only for a moment."""
 
-    def adopt(self, roster: Roster) -> None:
+    def adopt(self, roster: Roster, changed: Collection[NodeId]) -> None:
         """Do nothing, as the mailbox knows the addresses."""
 
     def stop(self) -> None:

@@ -11,7 +11,7 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pickle import PickleBuffer
 from queue import SimpleQueue
@@ -84,7 +84,7 @@ class MemoryTransport:
             for node_id in list(self._asked):
                 self._carry(node_id)
 
-    def adopt(self, roster: Roster) -> None:
+    def adopt(self, roster: Roster, changed: Collection[NodeId]) -> None:
         """Do nothing, as every node can be reached from its start."""
 
     def stop(self) -> None:

@@ -49,11 +49,11 @@ class NamedNetwork(MemoryNetwork):
         return Roster(node_ids, pools, keeper=KEEPER)
 
     def publish(self, **changes):
-        self.driver.publish(dataclasses.replace(self.driver.roster, **changes))
+        self.driver.rosters.publish(dataclasses.replace(self.driver.roster, **changes))
 
     def join(self):
         node = self._start(f"driver#{next(self._numbers)}")
-        node.adopt(Roster(nodes={}, keeper=KEEPER))
+        node.rosters.adopt(Roster(nodes={}, keeper=KEEPER))
         self.publish(drivers=self.driver.roster.drivers | {node.node_id})
         while node.node_id not in node.roster.drivers:
             assert self.step()

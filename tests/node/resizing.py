@@ -30,7 +30,7 @@ USE = dc.at("app")(lambda label, callback: work(label, callback)[1]())
 
 class Network(durables.Network):
     def publish(self, **changes):
-        self.driver.publish(dataclasses.replace(self.driver.roster, **changes))
+        self.driver.rosters.publish(dataclasses.replace(self.driver.roster, **changes))
 
     def grow(self):
         roster = self.driver.roster

@@ -50,7 +50,7 @@ class LocusActor:
         self.exchange, self.listen = links.exchange, links.listen
         self.hold, self.held_for = links.hold, links.held_for
         self._node = node = links.node
-        node.belong_to(keeper)
+        node.rosters.belong_to(keeper)
         if is_direct and (sockets := links.open_sockets()) is not None:
             sockets.listen()
             node.scheduler.home.reader = links.reader

@@ -16,7 +16,7 @@ import os
 import pickle
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from queue import SimpleQueue
 from time import monotonic, sleep
@@ -144,7 +144,7 @@ class RayTransport:
             if is_taken:
                 return
 
-    def adopt(self, roster: Roster) -> None:
+    def adopt(self, roster: Roster, changed: Collection[NodeId]) -> None:
         if roster.secret and (sockets := self.open_sockets()) is not None:
             sockets.secret = roster.secret
         for node_id, actor in roster.addresses.items():
