@@ -143,7 +143,11 @@ class Site(NamedTuple):
 
 def call_site(ours: int = 1) -> Site:
     """Return the user's nearest line. The first `ours` frames are skipped, to save time."""
-    frame: FrameType | None = sys._getframe(ours)
+    return site_from(sys._getframe(ours))
+
+
+def site_from(frame: FrameType | None) -> Site:
+    """Return the user's nearest line, at `frame` or among its callers."""
     while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame = frame.f_back
     if frame is None:

@@ -47,6 +47,8 @@ class RemoteCallable(StandIn):
     @calls_user_code
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
+            if (node := self._node_to_wait_on()) is not None:
+                return node.outgoing.call(self._request, args, kwargs)
             task = this_thread.task
             is_local = self._runs_here(task is not None and task.is_branch)
             function = self._function() if is_local else None
@@ -63,6 +65,10 @@ class RemoteCallable(StandIn):
         except BaseException as error:
             hide_our_frames(error)
             raise
+
+    def _node_to_wait_on(self) -> Node | None:
+        """Return the sending node, if it is quick to see that a call is sent and waited for."""
+        return None
 
     def _sender(self) -> Node:
         raise NotImplementedError
@@ -116,6 +122,9 @@ class Pointer(Proxy, RemoteCallable):
         super().__init__(address)
         self._node = node
         self.__name__, self.__qualname__, self.__doc__, self._is_async = address.info
+
+    def _node_to_wait_on(self) -> Node | None:
+        return None if self._is_async else self._node
 
     def _sender(self) -> Node:
         return self._node

@@ -32,7 +32,7 @@ def draft(calls: OutgoingCalls, request: Request) -> Draft:
     call.flags |= m.DETACHED
     for step in calls.steps.before_sending:
         step(call, request)
-    message: Any = calls.pack(call, request)[1]
+    message: Any = calls.packers[type(request)](call, request)[1]
     empty = message._replace(payload=())
     if isinstance(request, RemoteRequest):
         locus, retries = request.locus, request.retries

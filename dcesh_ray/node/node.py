@@ -64,6 +64,8 @@ class Node:
         keeper: Keeper | None = None,
     ) -> None:
         self.node_id, self.locus = node_id, locus_in(node_id)
+        #: The names that lead here: its locus, and its pool if it has one.
+        self.own_loci = frozenset((self.locus, self.locus.partition("/")[0]))
         self.transport, self.keeper = transport, keeper
         self.membership = membership = Membership(node_id)
         self.lock = membership.lock

@@ -17,16 +17,18 @@ Invariants:
 from __future__ import annotations
 
 import itertools
+import sys
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextvars import Context, copy_context
 from functools import partial
+from types import FrameType
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 from dcesh_ray._errors import OUTLIVE_A_NODE, NodeLostError
-from dcesh_ray._frames import call_site
+from dcesh_ray._frames import Site, call_site, site_from
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.claims import ByNode, Claims, claims_of_context, with_claims
 from dcesh_ray.node.code import Lender, OwnCode
@@ -39,7 +41,7 @@ from dcesh_ray.node.request import ApplRequest, AskRequest, Question, RemoteRequ
 from dcesh_ray.node.steps import CallOut, Steps
 from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
-from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, current_caller
+from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, Worker, current_caller
 from dcesh_ray.scheduler.chains import Chain, thread_of
 from dcesh_ray.scheduler.task import is_interrupting
 from dcesh_ray.scheduler.waiting import current_deadline
@@ -80,6 +82,9 @@ class Continuation(CallOut):
     #: These take a stream's items, and what a job of the network's prints, under the node's lock.
     on_item: Callable[[Any], None] | None = None
     on_output: Callable[[str, Any], None] | None = None
+    #: While its caller waits for it: a frame of that caller's.
+    frame: FrameType | None = None
+    origin: Origin = ()
     #: The states that its caller's context has on any node, and the claims that it has added.
     states: tuple[int, ...] = ()
     claims: ByNode | None = None
@@ -103,29 +108,40 @@ class Continuation(CallOut):
         is_job: bool = False,
     ) -> None:
         """With no `chain`, the call continues the caller's. Nobody waits for a job."""
-        self._calls, self._on_end = calls, on_end
+        self._calls, self._on_end, self.caller = calls, on_end, caller
         self.k, self.deadline = next(calls.pointers), current_deadline()
-        self.caller = owner = caller.owner
-        self.chain = chain or owner.chain
-        self.origin: Origin = ()
-        if type(owner) is not UserThread:
-            self.parent, self.states = owner, owner.states  # type: ignore[assignment, union-attr]
-            self.origin = unwaited(owner.origin) if is_job else owner.origin  # type: ignore[union-attr]
-        if not is_job and type(caller.worker) is UserThread:
-            self.thread = caller.worker
+        if isinstance(caller, Task):
+            self._inherit(caller.owner, caller.worker, is_job)
+        else:
+            self.chain, self.thread = caller.chain, None if is_job else caller
         if calls.is_driver:
             own, self.context = (calls.node_id, self.k, True), copy_context()
             self.origin = with_driver(self.origin, own) if self.origin else (own, own)
         elif self.thread is not None:
             own, self.context = (calls.node_id, self.k, True), copy_context()
             self.origin = with_thread(self.origin, own)
-        if chain and not (owner.chain and thread_of(chain) == thread_of(owner.chain)):
-            self.flags, self.states = m.JOB, ()
-            return
-        if chain:
-            self.flags = m.BRANCH
         if claims := claims_of_context():
             self.states = with_claims(self.states, claims)
+        if chain:
+            self._branch_off(chain)
+
+    def _inherit(self, parent: Task, worker: Worker, is_job: bool) -> None:
+        self.caller = self.parent = parent
+        self.chain, self.states = parent.chain, parent.states
+        self.origin = unwaited(parent.origin) if is_job else parent.origin
+        if type(worker) is UserThread and not is_job:
+            self.thread = worker
+
+    def _branch_off(self, chain: Chain) -> None:
+        if self.chain and thread_of(chain) == thread_of(self.chain):
+            self.chain, self.flags = chain, m.BRANCH
+        else:
+            self.chain, self.flags, self.states = chain, m.JOB, ()
+
+    def find_site(self) -> Site | None:
+        """Return the user's line that made the call. Any thread may ask while it is under way."""
+        frame = self.frame
+        return self.site if frame is None else site_from(frame)
 
     @property
     def locus(self) -> str:
@@ -133,45 +149,38 @@ class Continuation(CallOut):
 
     # Sending
 
-    def send(self, node_id: NodeId | None, message: m.Call, is_urgent: bool = False) -> None:
+    def send(self, node_id: Any, message: m.Call, is_urgent: bool = False) -> None:
         """Send the call's message. With `is_urgent`, this thread has time to carry it."""
-        assert node_id is not None
-        if self.queue(node_id, message):
+        with self._calls.lock:
+            is_queued = self.enter(node_id) and self.queue(message)
+        if is_queued:
             self._calls.post.push(node_id, is_urgent)
 
-    def queue(self, node_id: NodeId, message: m.Call) -> bool:
-        """Enter the call in the table, and its message in the outbox for that node, if it has one.
-
-        Return whether there is anything to push.
-        """
-        calls = self._calls
-        with calls.lock:
-            if calls.membership.is_closed:
-                raise closed()
-            if self.is_over:
-                return False
-            is_first, self.node_id = not self.node_id, node_id
-            if self.k not in calls.cells:
-                calls.cells[self.k] = self
-                if self.parent is not None or self.deadline is not None:
-                    self._watch()
-            if self.is_over or not node_id:
-                return False
-            if node_id in calls.membership.roster.dead:
-                self.lose(has_left=False)
-                return False
-            if self.kind is not m.Ask:
-                calls.updates.tell(node_id)
-                calls.recorder.call_sent(message, node_id, self.name, is_first)
-            calls.post.queue(node_id, message)
-        return True
-
-    def _watch(self) -> None:
-        """Have the call end with its parent, or when its time is up. Either may be so already."""
+    def enter(self, node_id: NodeId) -> bool:
+        """Enter the call in the table, under the lock. Return False if that has ended it."""
+        if self._calls.membership.is_closed:
+            raise closed()
+        self.node_id, self._calls.cells[self.k] = node_id, self
+        if self.parent is None and self.deadline is None:
+            return True
+        # Its parent may have been cancelled, or its time be up. Either ends it at once.
         if self.parent is not None:
             self.parent.adopt(self)
         if self.deadline is not None and not self.is_over:
             self.deadline.watch(self, self._calls.transport.later)
+        return not self.is_over
+
+    def queue(self, message: m.Call, is_first: bool = True) -> bool:
+        """Put its message in its node's outbox, under the lock. Return False if that is dead."""
+        calls, node_id = self._calls, self.node_id
+        if node_id in calls.membership.roster.dead:
+            self.lose(has_left=False)
+            return False
+        if self.kind is not m.Ask:
+            calls.updates.tell(node_id)
+            calls.recorder.call_sent(message, node_id, self.name, is_first)
+        calls.post.queue(node_id, message)
+        return True
 
     # Ending
 
@@ -181,7 +190,7 @@ class Continuation(CallOut):
         with calls.lock:
             if self.is_over:
                 return False
-            self.is_over, self._failure, self._payload = True, failure, payload
+            self.is_over, self._failure, self._payload, self.frame = True, failure, payload, None
             calls.cells.pop(self.k, None)
             if self.remark is None:
                 self.target = None
@@ -334,6 +343,12 @@ class OutgoingCalls:
         self.recorder, self.updates, self.transport = recorder, updates, transport
         self._in_background = in_background
         self.claims = Claims(membership, post)
+        #: Each takes a call and its request, and returns its node, or None for a pool, and message.
+        self.packers: dict[type, Callable[[Continuation, Any], tuple[NodeId | None, Any]]] = {
+            RemoteRequest: self._pack_remote,
+            ApplRequest: self._pack_appl,
+            AskRequest: self._pack_ask,
+        }
 
     # Making a call
 
@@ -356,9 +371,6 @@ class OutgoingCalls:
         with caller:
             for step in self.steps.before_request:
                 step()
-            worker = caller.worker
-            if worker is caller:
-                worker.reader = self.transport.reader
             request = build(args, kwargs)
             call = self._continuation_for(request, caller, caller.wake)
             try:
@@ -367,11 +379,12 @@ class OutgoingCalls:
                 if type(request) is not AskRequest:
                     for before_sending in self.steps.before_sending:
                         before_sending(call, request)
-                node_id, message = self.pack(call, request)
-                if call.context is not None or call.size:
-                    call.site = call_site(3)
+                node_id, message = self.packers[type(request)](call, request)
+                call.frame = sys._getframe(1)
+                if self.transport.reader is not None and type(caller) is UserThread:
+                    caller.reader = self.transport.reader
                 # A thread with nothing else to do sends the message itself, and wakes no other.
-                call.send(node_id, message, worker.is_idle())
+                call.send(node_id, message, caller.worker.is_idle())
                 del request, message
                 # This is `wait_until` with no limit, as a `timeout` ends the call itself.
                 while not call.is_over:
@@ -379,14 +392,19 @@ class OutgoingCalls:
             except BaseException:
                 call.abandon()
                 raise
+        if type(call._payload) is Parcel or call._failure is not None or call.remark or call.claims:
+            return self._open(call)
+        return call._payload
+
+    def _open(self, call: Continuation) -> Any:
+        """Return the result of a call that was waited for, if it is more than a plain value."""
         if call.claims:
             self.claims.add_to_context(call.claims)
-        payload = call._payload
-        if type(payload) is not Parcel or call.kind is m.Ask or payload.has_pointers:
-            return call.result()
-        del payload
+        if call.remark is not None:
+            call.site = call_site()
+        is_copy = type(call._payload) is Parcel and not call._payload.has_pointers
         value = call.result()
-        for after_result in self.steps.after_result:
+        for after_result in self.steps.after_result if is_copy and call.kind is not m.Ask else ():
             after_result(call, value)
         return value
 
@@ -399,14 +417,7 @@ class OutgoingCalls:
 
     # Packing. It may run the user's code, so no lock is held.
 
-    def pack(self, call: Continuation, request: Any) -> tuple[NodeId | None, m.Call]:
-        """Return the call's node, or None for a pool, and its message."""
-        if call.flags & m.JOINED:
-            call.inputs = []
-        if type(request) is RemoteRequest:
-            return self._pack_remote(call, request)
-        if type(request) is ApplRequest:
-            return self._pack_appl(call, request)
+    def _pack_ask(self, call: Continuation, request: AskRequest) -> tuple[NodeId, m.Ask]:
         call.name, args, node_id, question = request
         call.kind = m.Ask
         payload = pack_arguments(self.endpoint, None, call.name, args, {})
@@ -474,7 +485,9 @@ class OutgoingCalls:
         parameters: Sequence[str],
         live: Any,
     ) -> Args | Parcel:
-        inputs: Any = call.inputs if call.flags & m.JOINED else None
+        inputs: list[Any] | None = None
+        if call.flags & m.JOINED:
+            call.inputs = inputs = []
         payload = pack_arguments(
             self.endpoint, to, call.name, args, kwargs, parameters, live, inputs
         )
@@ -520,7 +533,7 @@ class OutgoingCalls:
         else:
             call.site = follows.site
             call.flags |= follows.flags & (m.JOINED | m.DETACHED)
-        node_id, message = self.pack(call, request)
+        node_id, message = self.packers[type(request)](call, request)
         if call.site is None and (call.context is not None or call.size):
             call.site = call_site(3)
         call.send(node_id, message, on_item is not None)
@@ -537,7 +550,7 @@ class OutgoingCalls:
         """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
         call = Continuation(self, current_caller(), on_end, (), True)
         call.deadline = call.parent = None
-        call.send(*self.pack(call, AskRequest(question.__name__, args, node_id, question)))
+        call.send(*self._pack_ask(call, AskRequest(question.__name__, args, node_id, question)))
         return call
 
     def tell_unseen(self, call: Continuation) -> None:

@@ -169,7 +169,7 @@ class Printer:
         elif isinstance(message, Ask):
             self._asks[sender, message.k] = message
         self.senders[sender] += 1
-        context, site = (call.context, call.site) if call else (None, None)
+        context, site = (call.context, call.find_site()) if call else (None, None)
         self._waiting.append(_Entry(sender, message, context, site))
 
     def _give_way(self) -> None:

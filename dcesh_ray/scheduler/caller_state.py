@@ -69,7 +69,7 @@ class CallerStates:
         base = worker.settings
         base.modes = rebased(base.modes, before, after)
         if variables:
-            base.context = base.context.copy()
+            worker.is_plain, base.context = False, base.context.copy()
             base.context.run(set_all, variables)
         for state in map(self.get, list(self.by_id)) if before != after else ():
             if type(state) is ThreadState and worker in state.modes:

@@ -50,9 +50,7 @@ class _Runner(greenlet):  # type: ignore[misc]
         while True:
             lane = self.task.lane
             self.task.run()
-            self.task = None
-            lane.unfinished -= 1
-            hub = lane.hub
+            self.task, hub = None, lane.hub
             if lane.spare is not None:
                 self.parent = hub
                 return
@@ -91,7 +89,7 @@ def _new_runner() -> _Runner:
 class Reservation(NamedTuple):
     caller: object
     chain: Chain
-    #: How many tasks had started on the lane. The reservation holds back just those tasks.
+    #: How many tasks had got a number on the lane. The reservation holds back just those tasks.
     started: int
 
 
@@ -104,11 +102,18 @@ class Lane:
         #: The modes that its thread has set at this moment.
         self.modes: Modes = {}
         self.started = 0
-        self.unfinished = 0
         #: The calls that wait inside solvers, the innermost last.
         self.reservations: list[Reservation] = []
         #: How to resume the tasks that were woken while they were held back.
         self.held_back: list[Callable[[], None]] = []
+
+    def start(self, task: Any) -> None:
+        """Do as `switch_to` does for a new task, on a thread that is running no other."""
+        runner, self.spare = self.spare or _new_runner(), None
+        runner.task, runner.gr_context = task, task.context
+        self.hub, this_thread.task = getcurrent(), task
+        runner.switch()
+        this_thread.task = None
 
     def switch_to(self, task: Any) -> None:
         """Run `task` until it waits or ends. Call this on the lane's thread."""
@@ -175,6 +180,8 @@ class SideLane(Lane):
 
     def __init__(self, start_thread: StartThread) -> None:
         self._work: SimpleQueue[Any] = SimpleQueue()
+        #: The tasks that wait here. A greenlet cannot change threads, so they keep it running.
+        self.waiting: set[Any] = set()
         super().__init__(start_thread("dcesh-solver", self._serve).ident)
 
     def run(self, task: Any, poll: Callable[[], None]) -> None:
@@ -184,6 +191,7 @@ class SideLane(Lane):
         self._work.put((task, done))
         while not done.acquire(timeout=_POLL_SECONDS):
             poll()
+        (self.waiting.discard if task.parked is None else self.waiting.add)(task)
 
     def _serve(self) -> None:
         for task, done in iter(self._work.get, None):

@@ -26,6 +26,7 @@ from dcesh_ray.scheduler.lanes import Lane, this_thread
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import (
     CallSettings,
+    Modes,
     Settings,
     changed_variables,
     private_copy,
@@ -77,11 +78,13 @@ class Task:
     #: Whether it has `settings`. It needs none until it waits, calls or sets something.
     has_settings = False
     settings: CallSettings
+    #: The locks that others wait for it to release.
+    wanted_locks: set[Any] | None = None
     _is_loading = False
     #: Whether a cancellation has to wait: see `shielded`.
     is_shielded = False
     _is_prepared = False
-    #: Its place among the tasks that have started on its lane, or 0 before it starts.
+    #: Its place among the tasks on its lane that have got `settings`, as all that wait have.
     _number = 0
 
     def __init__(
@@ -96,9 +99,8 @@ class Task:
         self.given = given
         #: The calls that it has started, which are cancelled with it.
         self.children: set[Cancellable] = set()
-        #: The locks whose `with` blocks it is in, and the locks that others wait for it to release.
+        #: The locks whose `with` blocks it is in.
         self.locks: list[Any] = []
-        self.wanted_locks: set[Any] | None = None
         self._ticket = [True]
 
     @property
@@ -146,10 +148,9 @@ class Task:
     # Starting
 
     def schedule(self) -> None:
-        worker = self.worker
-        if type(worker) is UserThread:
-            worker.tasks.add(self)
-        worker.inbox.put(self._start)
+        if type(self.worker) is UserThread:
+            self.worker.tasks.add(self)
+        self.worker.inbox.put(self._start)
 
     def schedule_on_threads(self) -> None:
         """Do as `schedule` does, but use the node's threads in place of `home`, if it has any."""
@@ -185,10 +186,22 @@ class Task:
         return not self._ticket
 
     def _start(self) -> None:
-        gates = self.worker.gates
-        if gates and self.arriving_from in gates and self._ticket:
-            gates[self.arriving_from].append(self._start)
-        elif self.claim():
+        worker = self.worker
+        if worker.gates and self.arriving_from in worker.gates and self._ticket:
+            worker.gates[self.arriving_from].append(self._start)
+        elif not self.claim():
+            return
+        elif worker.is_plain and not (
+            self.given is not None
+            or self.is_scoped
+            or self.scheduler.chains
+            or self.scheduler.caller_states.by_id
+        ):
+            # Most calls find nothing waiting and nothing set, and so have nothing to choose.
+            self.lane, self.context, worker.current = worker.lane, Context(), self
+            self.lane.start(self)
+            worker.current = None
+        else:
             self.begin()
 
     def begin(self) -> None:
@@ -204,10 +217,7 @@ class Task:
             return
         if worker.shares_thread:
             worker.note_outside(scheduler.modes)
-        self.lane = lane
-        self._number = lane.started = lane.started + 1
-        lane.unfinished += 1
-        self.has_settings = False
+        self.lane, self.has_settings = lane, False
         if above is not None:
             self._set_apart(above.settings)
         elif (
@@ -233,6 +243,7 @@ class Task:
         return CallerSettings(self.scheduler.caller_states, self.worker, self.chain, self.states)
 
     def _set_apart(self, above: Settings) -> None:
+        self._number = self.lane.started = self.lane.started + 1
         if self.starter is not None:
             self.states = self.starter.states
         self.settings = settings = self.open_settings(above)
@@ -266,10 +277,10 @@ class Task:
                 if self.cancelled:
                     self.checkpoint()
                 if not self._is_prepared:
-                    self._is_prepared = True
                     self.prepare()
-                if self.lane.reservations and self.lane.holds_back(self, self._number):
+                if self.has_settings and self.lane.holds_back(self, self._number):
                     # A solver took the lane while this call was loading its code.
+                    self._is_prepared = True
                     self._leave_lane(None)
                     self.worker.ready.appendleft(self.begin)
                     return
@@ -304,18 +315,26 @@ class Task:
         self.settings.modes = self.lane.read(self.scheduler.modes)
 
     def _leave_lane(self, error: BaseException | None) -> None:
+        modes = self.lane.read(self.scheduler.modes)
+        if (
+            self.has_settings
+            or self.cancelled
+            or self.context
+            or modes is not self.worker.settings.modes
+        ):
+            self._pass_settings_back(modes, error)
+
+    def _pass_settings_back(self, modes: Modes, error: BaseException | None) -> None:
         # `Cancelled` can strike as `__exit__` begins, before it has released anything.
         while self.cancelled and self.locks:
             with suppress(RuntimeError):
                 self.locks[-1].__exit__()
-        modes = self.lane.read(self.scheduler.modes)
-        if not self.has_settings and (self.context or modes is not self.worker.settings.modes):
+        if not self.has_settings:
             self._set_apart_while_running()
-        if self.has_settings:
-            self.settings.modes = modes
-            if self.chain:
-                self.scheduler.leave_chain(self)
-            self.close_settings(error)
+        self.settings.modes = modes
+        if self.chain:
+            self.scheduler.leave_chain(self)
+        self.close_settings(error)
         if self.lane.reservations:
             self.worker.ready.extend(self.lane.release(self))
 
@@ -399,7 +418,8 @@ class Task:
         if other.parked is None or other._is_loading or other is self:
             return False
         if other.lane is self.lane and is_inside_solver():
-            self.lane.reserve(self, self.owner.chain)
+            with self:
+                self.worker.note_wait(self.lane, self, self.owner.chain)
         chain = self.owner.chain
         return any(
             r.chain[-1] in chain and r.caller is not other and other._number <= r.started

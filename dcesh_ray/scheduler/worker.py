@@ -84,6 +84,8 @@ class Worker:
         self.alarm: Bell | None = None
         #: Whether others set modes on its thread between tasks.
         self.shares_thread = True
+        #: It is True once it has a thread of its own, until a solver or an import needs more care.
+        self.is_plain = False
         #: Whether results of its calls have yet to be sent. Only the layers above use it.
         self.has_results_waiting = False
         self._stopped = False
@@ -102,7 +104,7 @@ class Worker:
     def serve(self) -> None:
         """Make the calling thread this worker's, until `stop`."""
         self.thread = self.lane.thread = threading.get_ident()
-        self.shares_thread = False
+        self.shares_thread, self.is_plain = False, not self.settings.context
         try:
             while not (self._stopped and self.is_idle()):
                 self.step()
@@ -155,7 +157,7 @@ class Worker:
         finally:
             self.thread = own
             is_spare = self.shares_thread or len(self.side_lanes) >= _MOST_IDLE_LANES
-            if is_spare and not lane.unfinished:
+            if is_spare and not lane.waiting:
                 self.side_lanes.remove(lane)
                 lane.stop()
 
@@ -165,6 +167,7 @@ class Worker:
     def note_wait(self, lane: Lane, caller: object, chain: Chain) -> None:
         """Reserve `lane` for `caller`, which is about to wait, if it is inside a solver."""
         if is_inside_solver():
+            self.is_plain = False
             lane.reserve(caller, chain)
         elif lane.reservations:
             self.ready.extend(lane.release(caller))
@@ -230,7 +233,7 @@ class UserThread(Worker):
         self.inbox.put(nothing)
 
     def __enter__(self) -> None:
-        if self._depth == 0 and self._guard is not None:
+        if not self._depth and self._guard is not None:
             self._guard.up()
         self._depth += 1
 

@@ -118,8 +118,11 @@ class Definition(Code):
         self._places = [b.space for b in self.bindings], [b.name for b in self.bindings]
         self._values = [binding.value for binding in self.bindings]
         self._families = [(*family, p) for p in self.pieces for family in p.uses.families]
+        self._is_self_contained = not (self.bindings or self._families or self._cells)
 
     def is_current(self) -> bool:
+        if self._is_self_contained:
+            return self._edits == self._spaces.edits
         for base, size, piece in self._families:
             if len(classes.family_of(base)) != size:
                 observer_of(self.node).on_class_resent(piece)

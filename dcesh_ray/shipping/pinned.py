@@ -17,7 +17,7 @@ from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hiding_our_frames, is_autoreloading
 from dcesh_ray.handles import FarRef, RemoteCallable, context, current_node, load, locus_of
 from dcesh_ray.handles.callables import new_request
-from dcesh_ray.handles.context import is_here
+from dcesh_ray.handles.context import find_node, is_here
 from dcesh_ray.handles.refs import shape_of
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
@@ -191,6 +191,11 @@ class Pinned(RemoteCallable):
             known = definitions[self] = self._define(node, {}), edition
         return known[0]
 
+    def _node_to_wait_on(self) -> Node | None:
+        node = find_node()
+        is_far = node is not None and self._locus not in node.own_loci and self._locus != ANY
+        return node if is_far and not (self._is_async or self._instead) else None
+
     def _sender(self) -> Node:
         return self._find_node()
 
@@ -211,8 +216,12 @@ class Pinned(RemoteCallable):
         return functools.partial(function, *self._captured) if self._captured else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
-        code, captured = self._sendable(self._find_node())
-        what = self.__name__, code, captured + args, kwargs
+        code: Any = self._code
+        is_at_hand = type(code) is Definition and code.node is find_node() and code.is_current()
+        if self._cells or not is_at_hand:
+            code, captured = self._sendable(self._find_node())
+            args = captured + args
+        what = self.__name__, code, args, kwargs
         how = self._locus, CALL, self._parameters, self._retries, Remote, None, None, None
         return new_request(RemoteRequest, what + how)
 

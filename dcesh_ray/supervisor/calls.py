@@ -239,7 +239,7 @@ class Supervisor(Step):
             pool = self._pool(locus)
             if locus in node.roster.elastic and not self.has_living(call, locus):
                 self._waiting.add(locus, call, call.durable or call.k)
-                call.queue(NodeId(""), call.message)
+                self._move(call, NodeId(""))
                 return
             if call.durable is not None:
                 node_id, changes = self._route_to_object(call, locus, pool)
@@ -258,9 +258,17 @@ class Supervisor(Step):
                 changes["serial"] = call.k
             if changes:
                 call.message = call.message._replace(**changes)
-            is_queued = call.queue(node_id, call.message)
+            is_first = not call.node_id
+            is_queued = self._move(call, node_id) and call.queue(call.message, is_first)
         if is_queued:
             node.post.push(node_id, is_urgent)
+
+    def _move(self, call: SupervisedCall, node_id: NodeId) -> bool:
+        """Give the call its next node, or "" for none yet. Return False if it has ended instead."""
+        if call.k not in self.node.outgoing.cells:
+            return call.enter(node_id)
+        call.node_id = node_id
+        return True
 
     def _route_to_object(
         self, call: SupervisedCall, locus: str, pool: Pool | None
