@@ -41,7 +41,7 @@ from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, invoke
 from dcesh_ray.scheduler.waiting import soon_if_open
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
-from dcesh_ray.serialize.exceptions import summarise
+from dcesh_ray.serialize.exceptions import Failure, summarise
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import cannot_load, name_of, pack_error, pack_result
@@ -211,15 +211,14 @@ class IncomingCall(Task, CallIn):
         calls, failure = self._calls, None
         if self._called_back_by is not None:
             self._leave_caller(self._called_back_by)
-        self._arguments = self.coroutine = self.message = None  # type: ignore[assignment]
         if self.cancelled:
             error = self.verdict or CancelledError(f"it was cancelled on `{calls.endpoint.locus}`")
         for step in self._steps.before_reply:
             step(self, value, error)
-        if error is not None and self.is_wanted:
-            self.has_failed, failure = True, summarise(error, calls.endpoint.locus)
-            value = None if error is self.thrown else pack_error(calls.endpoint, self.sender, error)
-        self.notes.clear()
+        if error is not None:
+            failure, value = self._pack_failure(error)
+        if self.notes:
+            self.notes.clear()
         ret = None
         with calls.lock:
             calls.calls.pop((self.sender, self.k), None)
@@ -235,7 +234,16 @@ class IncomingCall(Task, CallIn):
             # While the worker has more to do, its results wait for one batch.
             is_last = self.worker.is_idle()
             self.worker.has_results_waiting = not is_last
-            calls.post.send(self.sender, ret, is_last)
+            calls.post.queue(self.sender, ret)
+            calls.post.push(self.sender, is_last)
+
+    def _pack_failure(self, error: BaseException) -> tuple[Failure | None, Any]:
+        self._arguments = self.message = None  # type: ignore[assignment]
+        if not self.is_wanted:
+            return None, None
+        endpoint, self.has_failed = self._calls.endpoint, True
+        failure = summarise(error, endpoint.locus)
+        return failure, None if error is self.thrown else pack_error(endpoint, self.sender, error)
 
     def _leave_caller(self, call: Continuation) -> None:
         self._called_back_by = None
@@ -327,16 +335,15 @@ class IncomingCalls:
         self.lock = self.membership.lock
 
     def serve(self, sender: NodeId, message: m.Call) -> None:
-        kind = type(message)
-        if self.is_ending and kind is not m.Ask:
+        if self.is_ending and type(message) is not m.Ask:
             return
-        if type(message) is m.Remote and message.flags & m.IF_IDLE and self.scheduler.is_busy:
-            self.post.send(sender, m.Bounce((message.k,)))
+        call = self.kinds[type(message)](self, sender, message)
+        if call.flags & m.IF_IDLE and self.scheduler.is_busy and call.claim():
+            self.post.send(sender, m.Bounce((call.k,)))
             return
-        call = self.kinds[kind](self, sender, message)
-        if self.recorder.is_tracing:
-            self.recorder.call_received(kind, sender, call.k)
         self.calls[sender, call.k] = call
+        if self.recorder.is_tracing:
+            self.recorder.call_received(call.kind, sender, call.k)
         if self.scheduler.threads is None or call.only_waits:
             call.schedule()
         else:

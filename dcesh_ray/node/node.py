@@ -27,6 +27,7 @@ from dcesh_ray.node.incoming import (
     ResultBatching,
 )
 from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
+from dcesh_ray.node.messages import KINDS
 from dcesh_ray.node.origin import Origin, driver_of
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
 from dcesh_ray.node.output import Outlet, Printer
@@ -39,6 +40,7 @@ from dcesh_ray.node.steps import Step, Steps
 from dcesh_ray.node.store import Store
 from dcesh_ray.node.transport import Keeper, Transport
 from dcesh_ray.node.updates import DriverUpdates
+from dcesh_ray.node.wire import DECODERS
 from dcesh_ray.scheduler import BackgroundTask, Scheduler, Task
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
@@ -50,6 +52,7 @@ _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
     m.Appl: IncomingAppl,
     m.Ask: IncomingAsk,
 }
+_new: Callable[..., Any] = tuple.__new__
 
 
 class Node:
@@ -136,6 +139,8 @@ class Node:
         self.outlet = Outlet(membership, self.post)
         self.printer = Printer(self.outgoing, self.scheduler, self.post, self._deliver_late)
         self.order = OutputOrder(membership, self.post.stamp, transport.later, self._take_in_order)
+        #: The senders whose messages must wait behind output.
+        self._delayed, self._held = self.printer.senders, self.order.held
         self.store: Store | None = None
         if keeper is not None:
             self.store = Store(membership, self.outgoing, keeper, self.on_housekeeper)
@@ -196,10 +201,16 @@ class Node:
         """
         if sender in self.membership.roster.dead or self.membership.is_closed:
             return
-        for message in self.post.open(sender, batch):
+        self.post.opened[sender] += 1
+        data = batch[0]
+        for number, fields in DECODERS[data[0]](data):
+            if type(fields[-1]) is list:
+                message = self.post.unseal(number, fields, sender, batch)
+            else:
+                message = _new(KINDS[number], fields)
             if are_calls_void and isinstance(message, m.Call):
                 continue
-            if sender in self.printer.senders or sender in self.order.held:
+            if sender in self._delayed or sender in self._held:
                 self.order.accept(sender, message)
             else:
                 self._handlers[type(message)](sender, message)

@@ -1,20 +1,20 @@
 """The outboxes, which turn messages into batches. Pointers are counted here, as they leave.
 
 `queue` puts a message in an outbox. `push` asks the transport to carry that outbox's messages, and
-`send` does both. The transport calls `take` for a batch, and the receiver calls `open` on it.
+`send` does both. The transport calls `take` for a batch, and hands that to `Node.receive`.
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from dcesh_ray.node.heap import ClosureHeap, Collector
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.messages import KINDS, Appl, Batch, Call, Cancel, Item, Ledger, Message, Ret
 from dcesh_ray.node.stamps import Stamp
-from dcesh_ray.node.wire import NUMBERS, decode, encode, undeliverable
+from dcesh_ray.node.wire import DECODERS, NUMBERS, encode, undeliverable
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
@@ -25,7 +25,6 @@ _BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048
 #: With more than this waiting for one node, whoever would add to it waits.
 _BACKLOG_BYTES, _BACKLOG_MESSAGES = 64 * 2**20, 20_000
 _POINTERS = (Export, Proxy)
-_new: Callable[..., Any] = tuple.__new__
 
 
 class Outbox(deque[Message]):
@@ -36,8 +35,9 @@ class Outbox(deque[Message]):
 
     #: The version of this node's `Stamp` that the other node has been sent.
     stamped = 0
-    #: It is False while the outbox has a parcel, or any of the fields below is in use.
-    is_plain = True
+    #: Whether its node was alive at the last batch, it has no parcel, and the fields below are
+    #: unused. The outbox of a node that dies is dropped.
+    is_plain = False
     size = 0
     #: How many CANCELs it has gained since it was last searched for their calls.
     cancels = 0
@@ -63,6 +63,7 @@ class Post:
         """`push` is the transport's. `deliver` takes the messages that this node sends itself."""
         self._membership, self._lock = membership, membership.lock
         self._heap, self._ledgers, self._collector = heap, heap.ledgers, collector
+        self._dropped = collector.dropped
         self.push, self._deliver = push, deliver
         self.outboxes: defaultdict[NodeId, Outbox] = defaultdict(Outbox)
         # No stamp has this version, so a message to this node itself never takes the quick way.
@@ -167,7 +168,8 @@ class Post:
 
     def has_results(self, node_id: NodeId, batches: Iterable[Batch]) -> bool:
         """Say whether a RET or an ITEM for that node waits here, or is in one of these batches."""
-        kinds = {KINDS[number] for batch in batches for number, _ in decode(batch[0])}
+        rows = (row for data, *_ in batches for row in DECODERS[data[0]](data))
+        kinds = {KINDS[number] for number, _ in rows}
         kinds.update(map(type, list(self.outboxes[node_id])))
         return Ret in kinds or Item in kinds
 
@@ -212,10 +214,7 @@ class Post:
 
         The caller must deliver each batch once, and in order.
         """
-        if node_id in self._membership.roster.dead:
-            self.discard(node_id)
-            return ()
-        if not self._collector.dropped.empty():
+        if not self._dropped.empty():
             self._collector.catch_up()
         outbox = self.outboxes[node_id]
         if len(outbox) == 1 and outbox.is_plain and node_id not in self._ledgers:
@@ -225,6 +224,9 @@ class Post:
         return self._take_many(node_id, outbox)
 
     def _take_many(self, node_id: NodeId, outbox: Outbox) -> Batch:
+        if node_id in self._membership.roster.dead:
+            self.discard(node_id)
+            return ()
         if outbox.cancels:
             self._drop_cancelled(outbox)
         # The ledger may go first: a message that is still here keeps its pointers alive.
@@ -264,25 +266,15 @@ class Post:
                 sealed.append(len(beside))
         return sealed
 
-    def open(self, sender: NodeId, batch: Batch) -> Iterator[Message]:
-        """Yield a batch's messages. Their pointers are counted even if their values never load."""
-        self.opened[sender] += 1
-        for number, fields in decode(batch[0]):
-            if type(fields[-1]) is not list:
-                yield _new(KINDS[number], fields)
-                continue
-            try:
-                parcel = self._unseal(fields[-1], sender, batch)
-            except Exception as error:
-                yield undeliverable(number, fields, f"opened: {error!r}")
-            else:
-                yield _new(KINDS[number], (*fields[:-1], parcel))
-
-    def _unseal(self, sealed: list[Any], sender: NodeId, batch: Batch) -> Parcel:
-        data, size, *entries = sealed
-        accept = self._heap.accept
-        objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
-        return Parcel(data, objects, size, entries)
+    def unseal(self, number: int, fields: Any, sender: NodeId, batch: Batch) -> Message:
+        """Return a row's message. Its parcel's pointers are counted even if it is never opened."""
+        try:
+            data, size, *entries = fields[-1]
+            accept = self._heap.accept
+            objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
+        except Exception as error:
+            return undeliverable(number, fields, f"opened: {error!r}")
+        return tuple.__new__(KINDS[number], (*fields[:-1], Parcel(data, objects, size, entries)))
 
 
 def _bytes_in(message: Message) -> int:

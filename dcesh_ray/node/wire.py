@@ -6,13 +6,13 @@ import io
 import marshal
 import pickle
 import sys
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 from dcesh_ray.node.messages import KINDS, Call, Item, Ret, Undeliverable
 
 NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
-_PICKLE_MARK = pickle.PROTO[0]
 
 
 def encode(rows: list[Any]) -> bytes:
@@ -27,8 +27,9 @@ def encode(rows: list[Any]) -> bytes:
         return _pickled([_sendable(*row) for row in rows])
 
 
-def decode(data: bytes) -> Any:
-    return pickle.loads(data) if data[0] == _PICKLE_MARK else marshal.loads(data)
+#: The function that gives back the rows, by the first byte of what `encode` has returned.
+DECODERS: list[Callable[[bytes], Any]] = [marshal.loads] * 256
+DECODERS[pickle.PROTO[0]] = pickle.loads
 
 
 class _RowPickler(pickle.Pickler):

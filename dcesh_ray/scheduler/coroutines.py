@@ -275,6 +275,9 @@ def _run_in(task: Task, coroutine: Coroutine[Any, Any, Any], is_all: bool) -> An
         # have to undo it.
         if main.cancelled() or main.exception() is not None or not is_all:
             raise
+    finally:
+        if task.coroutine is coroutine:
+            task.coroutine = None
     return main.result()
 
 

@@ -211,12 +211,11 @@ class UserThread(Worker):
 
     def pause(self, seconds: float | None = None) -> None:
         """Run one thing from the inbox, and wait at most `seconds` for one to come."""
-        lane = self.lane
-        if self.tasks or lane.reservations:
-            self.note_wait(lane, self, self.chain)
+        if self.tasks or self.lane.reservations:
+            self.note_wait(self.lane, self, self.chain)
         if seconds is None or self._has_work_within(seconds):
             self.step()
-        while lane.reservations and lane.holds_back(self, 0):
+        while self.lane.reservations and self.lane.holds_back(self, 0):
             self.step()
 
     def _has_work_within(self, seconds: float) -> bool:

@@ -50,34 +50,40 @@ class MemoryTransport:
         #: The nodes whose mail the carrier thread has been asked to take.
         self._asked: set[NodeId] = set()
         self.node = make_node(node_id, self, keeper, SharedProcess)
+        self._lock, self._transports = self.node.lock, cluster.transports
         cast(SharedProcess, self.node.surroundings).open()
         cluster.transports[node_id] = self
         start_upkeep(self.node)
 
-    def push(self, node_id: NodeId, now: bool) -> None:
-        if now and not is_owned(self.node.lock):
-            self._carry(node_id)
-        elif node_id not in self._asked:
+    def push(self, node_id: NodeId, is_urgent: bool) -> None:
+        if not is_urgent or is_owned(self._lock):
+            self._ask_carrier(node_id)
+            return
+        if (receiver := self._transports.get(node_id)) is None:
+            return
+        node = self.node
+        try:
+            with self._lock:
+                if not (batch := node.post.take(node_id)):
+                    return
+                receiver._arrivals.append((node.node_id, batch))
+                if node.post.outboxes[node_id]:
+                    self._ask_carrier(node_id)
+            node = receiver.node
+            with node.lock:
+                # Each thread that adds a batch opens one, so they are opened in order, and all are.
+                node.receive(*receiver._arrivals.popleft())
+        except Exception as error:
+            node.crash(error)
+
+    def _ask_carrier(self, node_id: NodeId) -> None:
+        if node_id not in self._asked:
             self._asked.add(node_id)
             self._cluster.errands.put(partial(self._carry, node_id))
 
     def _carry(self, node_id: NodeId) -> None:
         self._asked.discard(node_id)
-        if (receiver := self._cluster.transports.get(node_id)) is None:
-            return
-        node, arrivals = self.node, receiver._arrivals
-        try:
-            with node.lock:
-                while batch := node.post.take(node_id):
-                    arrivals.append((node.node_id, batch))
-                    if not node.post.has_mail(node_id):
-                        break
-            node = receiver.node
-            with node.lock:
-                while arrivals:
-                    node.receive(*arrivals.popleft())
-        except Exception as error:
-            node.crash(error)
+        self.push(node_id, True)
 
     def flush(self) -> None:
         if not is_owned(self.node.lock):
