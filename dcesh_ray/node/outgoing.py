@@ -43,6 +43,7 @@ from dcesh_ray.node.transport import Transport
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Cancelled, Task, UserThread, Worker, current_caller
 from dcesh_ray.scheduler.chains import Chain, thread_of
+from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.task import is_interrupting
 from dcesh_ray.scheduler.waiting import current_deadline
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in, number_in
@@ -70,7 +71,10 @@ class Continuation(CallOut):
     #: The class of its message, and the size of its arguments.
     kind: type = m.Remote
     size = 0
+    is_first_attempt = True
     is_over = False
+    #: Once it is over: whether its payload is its result, with nothing to open, raise or take in.
+    is_plain = True
     #: The task that it is cancelled with.
     parent: Task | None = None
     #: The user's thread that waits for it, and so runs its callbacks.
@@ -151,60 +155,59 @@ class Continuation(CallOut):
 
     def send(self, node_id: Any, message: m.Call, is_urgent: bool = False) -> None:
         """Send the call's message. With `is_urgent`, this thread has time to carry it."""
-        with self._calls.lock:
-            is_queued = self.enter(node_id) and self.queue(message)
-        if is_queued:
-            self._calls.post.push(node_id, is_urgent)
+        calls = self._calls
+        with calls.lock:
+            if calls.membership.is_closed:
+                raise closed()
+            self.node_id, calls.cells[self.k] = node_id, self
+            if (self.parent is not None or self.deadline is not None) and not self.watch():
+                return
+            if node_id in calls.membership.roster.dead:
+                self.lose(has_left=False)
+                return
+            if self.kind is not m.Ask:
+                calls.updates.tell(node_id)
+                calls.recorder.call_sent(message, node_id, self.name, self.is_first_attempt)
+            calls.post.queue(node_id, message)
+        calls.post.push(node_id, is_urgent)
 
-    def enter(self, node_id: NodeId) -> bool:
-        """Enter the call in the table, under the lock. Return False if that has ended it."""
-        if self._calls.membership.is_closed:
-            raise closed()
-        self.node_id, self._calls.cells[self.k] = node_id, self
-        if self.parent is None and self.deadline is None:
-            return True
-        # Its parent may have been cancelled, or its time be up. Either ends it at once.
+    def watch(self) -> bool:
+        """Have the call end with its parent, or when its time is up. Return False if it has."""
         if self.parent is not None:
             self.parent.adopt(self)
         if self.deadline is not None and not self.is_over:
             self.deadline.watch(self, self._calls.transport.later)
+            self.deadline = None
         return not self.is_over
-
-    def queue(self, message: m.Call, is_first: bool = True) -> bool:
-        """Put its message in its node's outbox, under the lock. Return False if that is dead."""
-        calls, node_id = self._calls, self.node_id
-        if node_id in calls.membership.roster.dead:
-            self.lose(has_left=False)
-            return False
-        if self.kind is not m.Ask:
-            calls.updates.tell(node_id)
-            calls.recorder.call_sent(message, node_id, self.name, is_first)
-        calls.post.queue(node_id, message)
-        return True
 
     # Ending
 
     def resume(self, failure: Failure | BaseException | None, payload: Any = None) -> bool:
         """End the call with this outcome. Return False if it had ended already."""
-        calls = self._calls
-        with calls.lock:
+        with self._calls.lock:
             if self.is_over:
                 return False
-            self.is_over, self._failure, self._payload, self.frame = True, failure, payload, None
-            calls.cells.pop(self.k, None)
-            if self.remark is None:
-                self.target = None
+            self._calls.cells.pop(self.k, None)
+            self.end(failure, payload)
+        return True
+
+    def end(self, failure: Failure | BaseException | None, payload: Any) -> None:
+        """Do as `resume` does, for a call that has just left the table. The caller has the lock."""
+        if failure is not None or type(payload) is Parcel:
+            self._failure, self.is_plain = failure, False
             if type(payload) is Parcel and payload.is_stashed:
-                calls.unopened[payload] = self.node_id
-            for call_off in self.timers:
-                call_off()
-            if self.parent is not None:
-                self.parent.children.discard(self)
-                self.parent = None
-        on_end = self._on_end
+                self._calls.unopened[payload] = self.node_id
+        self._payload, self.is_over = payload, True
+        if self.remark is None:
+            self.target = None
+        for call_off in self.timers:
+            call_off()
+        if self.parent is not None:
+            self.parent.children.discard(self)
+            self.parent = None
+        on_end, self.frame = self._on_end, None
         del self._on_end, self.caller
         on_end(self)
-        return True
 
     def cancel(self, error: BaseException | None = None) -> None:
         """End the call with `error`, and have its callee unwind."""
@@ -339,7 +342,7 @@ class OutgoingCalls:
         self.is_driver = is_driver(endpoint.node_id)
         self.lock: Any = membership.lock
         self.membership, self.post = membership, post
-        self._own_code, self._lender, self._locate = own_code, lender, locate
+        self._own_code, self._lender, self._locate = own_code.records, lender, locate
         self.recorder, self.updates, self.transport = recorder, updates, transport
         self._in_background = in_background
         self.claims = Claims(membership, post)
@@ -367,7 +370,7 @@ class OutgoingCalls:
             # A finalizer has interrupted the node's own work, and waiting here would deadlock.
             self._in_background(partial(self.call, build, args, kwargs, on_start))
             return NoResult()
-        caller = current_caller()
+        caller = this_thread.task or this_thread.user_thread or current_caller()
         with caller:
             for step in self.steps.before_request:
                 step()
@@ -392,9 +395,7 @@ class OutgoingCalls:
             except BaseException:
                 call.abandon()
                 raise
-        if type(call._payload) is Parcel or call._failure is not None or call.remark or call.claims:
-            return self._open(call)
-        return call._payload
+        return call._payload if call.is_plain else self._open(call)
 
     def _open(self, call: Continuation) -> Any:
         """Return the result of a call that was waited for, if it is more than a plain value."""
@@ -433,17 +434,15 @@ class OutgoingCalls:
         node_id = self.membership.roster.nodes.get(locus)
         if node_id is None and locus not in self.membership.roster.pools:
             node_id = self._locate(locus, call.origin)
-        if isinstance(code, Code):
-            home, number = self.node_id, self._own_code.number_of(code)
-            if (node_id or locus) not in code.offered:
-                self._lender.send_ahead(code, locus, node_id)
+        if isinstance(code, Code) and code.number in self._own_code and node_id in code.offered:
+            home, number = self.node_id, code.number
         else:
-            home, number = self.name_code(code)
+            home, number = self._offer_code(code, locus, node_id)
         payload: Any = args
         if kwargs or not ATOMS.issuperset(map(type, args)):
             to = None if retries or subject else node_id
             payload = self._pack_arguments(call, to, args, kwargs, parameters, live)
-        k, flags = call.k, call.flags if node_id else call.flags | m.MOVABLE
+        k, flags = call.k, call.flags
         fields = (
             k,
             call.origin,
@@ -495,10 +494,17 @@ class OutgoingCalls:
             call.size = payload.size
         return payload
 
+    def _offer_code(self, code: Any, locus: str, node_id: NodeId | None) -> tuple[NodeId, int]:
+        """Name the code of a REMOTE, and send it ahead if it is this node's and is new there."""
+        name = self.name_code(code)
+        if isinstance(code, Code) and (node_id or locus) not in code.offered:
+            self._lender.send_ahead(code, locus, node_id)
+        return name
+
     def name_code(self, code: Code | Proxy) -> tuple[NodeId, int]:
         """Return the home of `code`, and its number there."""
         if not isinstance(code, Proxy):
-            return self.node_id, self._own_code.number_of(code)
+            return self.node_id, self.endpoint.number_of(code)
         holder, home, _, info = address_of(code)
         if holder is not self.endpoint:
             raise closed()
@@ -561,16 +567,17 @@ class OutgoingCalls:
 
     def receive_ret(self, sender: NodeId, ret: m.Ret) -> None:
         k, failure, remark, payload = ret
-        if (call := self.cells.get(k)) is None:  # It has been cancelled.
+        if (call := self.cells.pop(k, None)) is None:  # It has been cancelled.
             return
         if self.recorder.is_tracing:
             self.recorder.ret_received(call.kind, sender, k)
-        call.remark = remark
-        call.resume(failure, payload)
+        if remark is not None:
+            call.remark, call.is_plain = remark, False
+        call.end(failure, payload)
 
     def receive_keep(self, _: NodeId, keep: m.Keep) -> None:
         if (call := self.cells.get(keep.k)) is not None:
-            call.claims = self.claims.accept(call.caller, keep)
+            call.claims, call.is_plain = self.claims.accept(call.caller, keep), False
 
     def receive_item(self, _: NodeId, item: m.Item) -> None:
         if (call := self.cells.get(item.k)) is not None and call.on_item is not None:

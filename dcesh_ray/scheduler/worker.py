@@ -106,7 +106,12 @@ class Worker:
         self.thread = self.lane.thread = threading.get_ident()
         self.shares_thread, self.is_plain = False, not self.settings.context
         try:
-            while not (self._stopped and self.is_idle()):
+            while not self._stopped:
+                if self.ready or self.reader is not None:
+                    self.step()
+                else:
+                    self.inbox.get()()
+            while not self.is_idle():
                 self.step()
         except BaseException as error:
             self._crash(error)

@@ -40,7 +40,16 @@ from dcesh_ray.shipping.patching import mend_supers, patch
 from dcesh_ray.shipping.rebinding import Renewals
 
 #: What other nodes are told about a pinned function.
-_FACE = ("_identity", "_locus", "_is_async", "_is_class", "_parameters", "_retries", "_instead")
+_FACE = (
+    "_identity",
+    "_locus",
+    "_is_async",
+    "_is_class",
+    "_parameters",
+    "_retries",
+    "_instead",
+    "_is_sent_plainly",
+)
 _OWN = (
     *_FACE,
     "_original",
@@ -80,6 +89,7 @@ def pin(
     pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
     pinned._is_async = is_async(function)
     pinned._parameters, pinned._retries, pinned._instead = (), retries, instead
+    pinned._is_sent_plainly = not (locus == ANY or instead or pinned._is_async)
     if pinned._is_class:
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
@@ -151,6 +161,8 @@ class Pinned(RemoteCallable):
     _instead: Callable[..., Any] | None
     #: The names of the variables that it captures, and then of its positional parameters.
     _parameters: tuple[str, ...]
+    #: Whether a call from another locus is simply sent and waited for.
+    _is_sent_plainly = False
 
     def __init__(self, find_node: Callable[[], Node]) -> None:
         self._find_node = find_node
@@ -192,9 +204,8 @@ class Pinned(RemoteCallable):
         return known[0]
 
     def _node_to_wait_on(self) -> Node | None:
-        node = find_node()
-        is_far = node is not None and self._locus not in node.own_loci and self._locus != ANY
-        return node if is_far and not (self._is_async or self._instead) else None
+        node = find_node() if self._is_sent_plainly else None
+        return None if node is None or self._locus in node.own_loci else node
 
     def _sender(self) -> Node:
         return self._find_node()
@@ -217,8 +228,9 @@ class Pinned(RemoteCallable):
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
         code: Any = self._code
-        is_at_hand = type(code) is Definition and code.node is find_node() and code.is_current()
-        if self._cells or not is_at_hand:
+        if self._cells or not (
+            type(code) is Definition and code.node is find_node() and code.is_current()
+        ):
             code, captured = self._sendable(self._find_node())
             args = captured + args
         what = self.__name__, code, args, kwargs

@@ -21,7 +21,7 @@ from typing import Any, cast
 from weakref import WeakValueDictionary
 
 from dcesh_ray._errors import NodeLostError, PlacementError
-from dcesh_ray.node import Continuation, Node, Roster
+from dcesh_ray.node import Continuation, Node, Roster, closed
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.node.steps import Step
@@ -45,7 +45,8 @@ _RECALLS = 2
 class SupervisedCall(Continuation):
     """A REMOTE that keeps its message, so that another node can have it."""
 
-    message: m.Remote
+    #: Its REMOTE, for as long as it may be sent again.
+    message: Any = None
     #: Whether it is marked as safe to repeat, how often it still may be, and how often it has been.
     is_repeatable = False
     retries = retried = 0
@@ -70,6 +71,8 @@ class SupervisedCall(Continuation):
             self.is_repeatable, self.retries = True, request.retries
         if request.subject is not None and request.subject[2]:
             self.durable = request.subject[0]
+        elif request.locus in supervisor.node.membership.roster.pools:
+            self.flags |= m.MOVABLE
 
     @property
     def locus(self) -> str:
@@ -85,30 +88,25 @@ class SupervisedCall(Continuation):
         if node_id is not None and self._locus not in roster.nodes:  # It is for a named driver.
             Continuation.send(self, node_id, message, is_urgent)
             return
-        self.message = cast(m.Remote, message)
+        self.message = message
         self._supervisor.attempt(self, self._locus, is_urgent and node_id is not None)
 
-    def resume(self, failure: Any, payload: Any = None) -> bool:
-        supervisor = self._supervisor
-        with supervisor.node.lock:
-            if self.is_over:
-                return False
-            pool, target = self.counted_in, self.target
-            is_dry = supervisor.end_attempt(self, self._locus)
-            if self.unsettled is not None:
-                self.unsettled.remove(self.number)
-            if type(payload) is Parcel and payload.objects and pool is not None:
-                self._count_pointers(pool, payload)
-            # A large result is stashed on the callee's node, and can still be lost with that node.
-            is_stashed = type(payload) is Parcel and payload.is_stashed
-            if is_stashed and (self.retries or self.durable is not None):
-                self._for_repeat = target, self.inputs
-            else:
-                vars(self).pop("message", None)
-            Continuation.resume(self, failure, payload)
-            if is_dry and pool is not None and not isinstance(failure, BaseException):
-                supervisor.rebalance(pool.name)
-        return True
+    def end(self, failure: Any, payload: Any) -> None:
+        pool = self.counted_in
+        is_dry = self._supervisor.end_attempt(self, self._locus)
+        if self.unsettled is not None:
+            self.unsettled.remove(self.number)
+        if type(payload) is Parcel and payload.objects and pool is not None:
+            self._count_pointers(pool, payload)
+        # A large result is stashed on the callee's node, and can still be lost with that node.
+        is_stashed = type(payload) is Parcel and payload.is_stashed
+        if is_stashed and (self.retries or self.durable is not None):
+            self._for_repeat = self.target, self.inputs
+        else:
+            self.message = None
+        Continuation.end(self, failure, payload)
+        if is_dry and pool is not None and not isinstance(failure, BaseException):
+            self._supervisor.rebalance(pool.name)
 
     def _count_pointers(self, pool: Pool, payload: Parcel) -> None:
         for item in payload.objects:
@@ -160,7 +158,7 @@ class SupervisedCall(Continuation):
         """Send the call again if that is safe, going by the dead node's journal."""
         supervisor, locus = self._supervisor, self._locus
         node = supervisor.node
-        if "message" in vars(self) and self._may_go_on(node, has_left):
+        if self.message is not None and self._may_go_on(node, has_left):
             if supervisor.has_living(self, locus) or locus in node.roster.elastic:
                 supervisor.attempt(self, locus)
                 return
@@ -231,44 +229,47 @@ class Supervisor(Step):
 
     def attempt(self, call: SupervisedCall, locus: str, is_urgent: bool = False) -> None:
         """Send the call, or send it again, to the best node that its locus or pool has now."""
-        node = self.node
-        with node.lock:
-            if call.is_over:
+        with self.node.lock:
+            if call.is_over or (node_id := self._choose(call, locus)) is None:
                 return
-            self.end_attempt(call, locus)
-            pool = self._pool(locus)
-            if locus in node.roster.elastic and not self.has_living(call, locus):
-                self._waiting.add(locus, call, call.durable or call.k)
-                self._move(call, NodeId(""))
-                return
-            if call.durable is not None:
-                node_id, changes = self._route_to_object(call, locus, pool)
-            elif pool is None:
-                node_id, changes = node.roster.nodes[locus], {}
-            else:
-                node_id, seems_idle = pool.choose(call.function, call.among, call.tried)
-                flags = call.message.flags & ~m.IF_IDLE | m.MOVABLE
-                flags |= m.IF_IDLE if seems_idle and node_id != node.node_id else 0
-                changes = {} if flags == call.message.flags else {"flags": flags}
-                call.counted_in = pool
-                pool.add_call(node_id)
-            if call.k in node.outgoing.cells:
-                changes["serial"] = next(node.outgoing.pointers)
-            elif call.message.serial != call.k:  # Its message was made for another continuation.
-                changes["serial"] = call.k
-            if changes:
-                call.message = call.message._replace(**changes)
-            is_first = not call.node_id
-            is_queued = self._move(call, node_id) and call.queue(call.message, is_first)
-        if is_queued:
-            node.post.push(node_id, is_urgent)
+            message = call.message
+        # Only a first attempt has let go of the lock here, and nothing else can reach that yet.
+        Continuation.send(call, node_id, message, is_urgent)
 
-    def _move(self, call: SupervisedCall, node_id: NodeId) -> bool:
-        """Give the call its next node, or "" for none yet. Return False if it has ended instead."""
-        if call.k not in self.node.outgoing.cells:
-            return call.enter(node_id)
-        call.node_id = node_id
-        return True
+    def _choose(self, call: SupervisedCall, locus: str) -> NodeId | None:
+        """Give the call its next node and message. Return None if it must wait for a replica."""
+        node, pool = self.node, self._pool(locus)
+        self.end_attempt(call, locus)
+        call.is_first_attempt = not call.node_id
+        if locus in node.roster.elastic and not self.has_living(call, locus):
+            self._hold(call, locus)
+            return None
+        if call.durable is not None:
+            call.node_id, changes = self._route_to_object(call, locus, pool)
+        elif pool is None:
+            call.node_id, changes = node.roster.nodes[locus], {}
+        else:
+            call.node_id, seems_idle = pool.choose(call.function, call.among, call.tried)
+            flags = call.message.flags & ~m.IF_IDLE | m.MOVABLE
+            flags |= m.IF_IDLE if seems_idle and call.node_id != node.node_id else 0
+            changes = {} if flags == call.message.flags else {"flags": flags}
+            call.counted_in = pool
+            pool.add_call(call.node_id)
+        if call.k in node.outgoing.cells:
+            changes["serial"] = next(node.outgoing.pointers)
+        elif call.message.serial != call.k:  # Its message was made for another continuation.
+            changes["serial"] = call.k
+        if changes:
+            call.message = call.message._replace(**changes)
+        return call.node_id
+
+    def _hold(self, call: SupervisedCall, pool: str) -> None:
+        """Keep a call under way, but with no node, until its pool has a replica."""
+        if self.node.is_closed:
+            raise closed()
+        call.node_id, self.node.outgoing.cells[call.k] = NodeId(""), call
+        self._waiting.add(pool, call, call.durable or call.k)
+        call.watch()
 
     def _route_to_object(
         self, call: SupervisedCall, locus: str, pool: Pool | None

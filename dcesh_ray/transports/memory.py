@@ -61,18 +61,18 @@ class MemoryTransport:
             return
         if (receiver := self._transports.get(node_id)) is None:
             return
-        node = self.node
+        node, arrivals = self.node, receiver._arrivals
         try:
             with self._lock:
                 if not (batch := node.post.take(node_id)):
                     return
-                receiver._arrivals.append((node.node_id, batch))
+                arrivals.append((node.node_id, batch))
                 if node.post.outboxes[node_id]:
                     self._ask_carrier(node_id)
             node = receiver.node
             with node.lock:
-                # Each thread that adds a batch opens one, so they are opened in order, and all are.
-                node.receive(*receiver._arrivals.popleft())
+                while arrivals:
+                    node.receive(*arrivals.popleft())
         except Exception as error:
             node.crash(error)
 

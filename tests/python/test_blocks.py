@@ -166,7 +166,7 @@ def test_an_enter_that_is_cancelled_as_it_ends_is_undone(net, tmp_path):
     ending = tmp_path / "ending"
 
     def linger(frame, event, _):
-        if frame.f_code.co_name == "before_reply":
+        if frame.f_code.co_name == "end":
             sys.setprofile(None)
             ending.touch()
             select.select([], [], [], 1)
