@@ -4,6 +4,7 @@ Each part is a `Step` (`node/steps.py`). A plain call runs only the moments that
 
     step                  moments of a plain call                       on which node
     SharedProcess         before_request                                all, in one process
+    RebindingWatch        before_request                                the driver, in one process
     DriversSurroundings   before_request                                a driver
     Edits                 before_request                                a driver
     LocusSurroundings     before_request before_unpacking before_reply  a locus
@@ -25,6 +26,7 @@ This file may import every layer below `transports/`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from dcesh_ray.checks.lost_changes import LostChangeChecks
 from dcesh_ray.handles import make_proxy
@@ -41,9 +43,10 @@ def make_node(
     transport: Transport,
     keeper: Keeper | None,
     make_surroundings: Callable[[Node], Step],
+    lock: Any = None,
 ) -> Node:
     """Return a node for any transport. Its surroundings are the step for the process around it."""
-    node = Node(node_id, transport, make_proxy, keeper)
+    node = Node(node_id, transport, make_proxy, keeper, lock)
     node.surroundings = make_surroundings(node)
     node.outgoing.supervisor = supervisor = Supervisor(node)
     steps = node.steps

@@ -17,12 +17,12 @@ from dcesh_ray._frames import call_site
 from dcesh_ray.checks import repeats
 from dcesh_ray.checks.arguments import Arguments, FirstCalls
 from dcesh_ray.checks.result_changes import check_result
-from dcesh_ray.checks.shipped import HAS_NOTHING_TO_WATCH, Shipped
+from dcesh_ray.checks.shipped import Shipped
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import FOR_EFFECT
-from dcesh_ray.node.request import RemoteRequest, Request
+from dcesh_ray.node.request import ApplRequest, Request
 from dcesh_ray.node.steps import CallIn, CallOut, Step
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import is_plain
@@ -42,13 +42,10 @@ class LostChangeChecks(Step):
         node.endpoint.reducer_finders.append(self._on_copying)
 
     def before_sending(self, call: CallOut, request: Request) -> None:
-        if type(request.target) is Definition:
-            if (
-                not request.target.notes.get(HAS_NOTHING_TO_WATCH)
-                or self._shipped.modules.are_known
-            ):
-                self._shipped.warn_if_stale(request.target)
-        elif isinstance(request, RemoteRequest):
+        if type(code := request.target) is Definition:
+            if code.may_go_stale or self._shipped.modules.are_known:
+                self._shipped.warn_if_stale(code)
+        elif type(request) is not ApplRequest:
             return
         elif request.method is None:
             # A library may call a callback only for its effect, as `Module.apply` does.

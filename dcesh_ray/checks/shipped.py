@@ -26,8 +26,6 @@ from dcesh_ray.shipping.observer import Observer, Text
 
 #: The keys of what we keep in the `notes` of bindings and pieces.
 _WATCH, _HAS_BEEN_CALLED = "watch", "has been called"
-#: A definition's note, if it reaches no global and no class.
-HAS_NOTHING_TO_WATCH = "has nothing to watch"
 
 
 class Shipped(Observer):
@@ -44,7 +42,7 @@ class Shipped(Observer):
             own.notes[_HAS_BEEN_CALLED] = True
             _warn_of_nonlocals(own.inner, definition.name)
         if not definition.bindings and not any(isinstance(p.root, type) for p in definition.pieces):
-            definition.notes[HAS_NOTHING_TO_WATCH] = True
+            definition.may_go_stale = False
         for binding in definition.bindings:
             if (watch := binding.notes.get(_WATCH)) is not None and watch.has_changed():
                 _warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 from dcesh_ray.integrations import Gradients, loaded_integrations
@@ -24,7 +25,7 @@ class GradientStep(Step):
             self._steps.add(GradientNotes(autograd))
 
     def before_sending(self, call: CallOut, request: Any) -> None:
-        if (autograd := loaded_integrations().gradients) is None:
+        if "torch" not in sys.modules or (autograd := loaded_integrations().gradients) is None:
             return
         self._begin(autograd)
         call.flags |= JOINED if autograd.are_on() and not call.flags & DETACHED else DETACHED

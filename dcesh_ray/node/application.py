@@ -131,6 +131,7 @@ _WAITING_MODULES = ("threading", "queue", "_thread", "_queue", "concurrent.futur
 
 
 class IncomingAppl(IncomingCall):
+    kind = Appl
     _cell: Cell | None = None
     _feeder: Feeder | None = None
     #: Whether it closes a block or releases a lock.

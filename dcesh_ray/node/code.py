@@ -221,7 +221,7 @@ class Lender:
         code = self._own.lend(number, reader)
         self.modules.announce_names()
         with self._membership.lock:
-            self._updates.tell(reader, only_modules=True)
+            self._updates.tell_modules(reader)
         self.guesses[reader] = have
         return self._packed(code.part(locus_in(reader), have), None)
 

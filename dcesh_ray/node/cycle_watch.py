@@ -187,7 +187,7 @@ class CycleWatch:
         for key, hold in heap.holds.items():
             if key not in unflushed:
                 into.holds[key] = SeenHold(id(hold()), dict(hold.copies))
-        into.made.update(post.made)
+        into.made.update({node_id: box.made for node_id, box in post.outboxes.copy().items()})
         into.opened.update(
             {node_id: n for node_id, n in post.opened.items() if node_id not in delayed}
         )

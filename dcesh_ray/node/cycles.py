@@ -155,7 +155,7 @@ def _survey_first(node: Node) -> Survey | None:
 
 
 def _survey_second(node: Node) -> Survey | None:
-    return node.cycles.survey(is_urgent=True, delayed={*node.printer.senders, *node.order.held})
+    return node.cycles.survey(is_urgent=True, delayed=node.printer.senders)
 
 
 def _survey_again(node: Node) -> None:

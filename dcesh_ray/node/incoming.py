@@ -42,7 +42,7 @@ from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, invoke
 from dcesh_ray.scheduler.waiting import soon_if_open
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.exceptions import Failure, summarise
-from dcesh_ray.serialize.kinds import is_plain
+from dcesh_ray.serialize.kinds import ATOMS, is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import cannot_load, name_of, pack_error, pack_result
 from dcesh_ray.serialize.pointers import remember_origin
@@ -74,6 +74,8 @@ class IncomingCall(Task, CallIn):
     #: The error that its RET is to carry, if it was cancelled here while its caller may still wait.
     verdict: BaseException | None = None
     has_failed = False
+    #: Whether `stats` counts its RET.
+    is_counted = True
     undo: Undo | None = None
     #: If it is a callback: this node's own call that led to it.
     _called_back_by: Continuation | None = None
@@ -83,18 +85,21 @@ class IncomingCall(Task, CallIn):
     _arguments: Any = None
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
-        self._calls, self.message, self.kind = calls, message, type(message)
-        self.sender = self.arriving_from = sender
+        self._calls, self.sender, self.message = calls, sender, message
         self.k, origin, chain, self.states, self.flags = message[:5]
         self.notes = {}
         #: How many bulletins came before it. It takes those in before it runs.
         self._bulletins = calls.updates.arrived
-        Task.__init__(self, calls.scheduler, calls.scheduler.home, origin, chain, None)
-        if cells := calls.outgoing.cells:
+        Task.__init__(self, calls.scheduler, calls.home, origin, chain, None)
+        if calls.outgoing.cells:
             for node_id, k, is_waiting in reversed(origin):
-                if k in cells and node_id == calls.endpoint.node_id:
-                    self._call_back(cells[k], is_waiting)
+                if node_id == calls.node_id and k in calls.outgoing.cells:
+                    self._call_back(calls.outgoing.cells[k], is_waiting)
                     break
+
+    @property
+    def arriving_from(self) -> str | None:
+        return None if self.message is None else self.sender
 
     # Choosing its thread
 
@@ -131,7 +136,7 @@ class IncomingCall(Task, CallIn):
 
     def prepare(self) -> None:
         calls = self._calls
-        if calls.post.outboxes.get(self.sender) or self._bulletins > calls.updates.applied:
+        if calls.post.outboxes[self.sender] or self._bulletins > calls.updates.applied:
             self._catch_up()
         self._steps = steps = calls.steps
         for step in steps.before_loading:
@@ -169,7 +174,7 @@ class IncomingCall(Task, CallIn):
             (args, kwargs), self._arguments = self._arguments, None
             for step in self._steps.after_unpacking:
                 step(self, args, kwargs)
-        self.arriving_from = self.message = None  # type: ignore[assignment]
+        self.message = None  # type: ignore[assignment]
         try:
             if self.worker.has_results_waiting:
                 value = self._calls.batching.invoke(self, args, kwargs)
@@ -183,7 +188,7 @@ class IncomingCall(Task, CallIn):
             self.note_result(value)
         if self.notes:
             self._after_running(value, None)
-        if is_plain(value):
+        if type(value) in ATOMS or is_plain(value):
             return value
         box = [value]
         del value
@@ -217,8 +222,6 @@ class IncomingCall(Task, CallIn):
             step(self, value, error)
         if error is not None:
             failure, value = self._pack_failure(error)
-        if self.notes:
-            self.notes.clear()
         ret = None
         with calls.lock:
             calls.calls.pop((self.sender, self.k), None)
@@ -226,7 +229,10 @@ class IncomingCall(Task, CallIn):
                 calls.note_undo(self, self.undo)
             if self.is_wanted:
                 ret = _new(m.Ret, (self.k, failure, self.remark, value))
-                calls.recorder.ret_sent(self.kind, self.sender, ret)
+                if self.is_counted and self.sender != calls.node_id:
+                    calls.recorder.messages += 1
+                if calls.recorder.is_tracing:
+                    calls.recorder.ret_sent(self.kind, self.sender, ret)
         if self.gate is not None:
             gate, self.gate = self.gate, None
             gate.release(ret)
@@ -239,6 +245,7 @@ class IncomingCall(Task, CallIn):
 
     def _pack_failure(self, error: BaseException) -> tuple[Failure | None, Any]:
         self._arguments = self.message = None  # type: ignore[assignment]
+        self.notes.clear()
         if not self.is_wanted:
             return None, None
         endpoint, self.has_failed = self._calls.endpoint, True
@@ -266,6 +273,8 @@ class IncomingCall(Task, CallIn):
 
 
 class IncomingRemote(IncomingCall):
+    kind: type = m.Remote
+    message: Any
     #: For a call with a subject: turns the function's value into what is to cross.
     as_result: Callable[[Any], Any] | None = None
 
@@ -274,10 +283,9 @@ class IncomingRemote(IncomingCall):
         return not self.is_claimed and bool(self.flags & m.MOVABLE)
 
     def find_function(self) -> None:
-        message: Any = self.message
-        self.code = home, number, fragment = message[5:8]
+        home, number, fragment = self.code = self.message[5:8]
         fragments = self._calls.code_cache.load(home, number)
-        if message.subject is None:
+        if self.message.subject is None:
             self.function = fragments[fragment]
         else:
             self.function = self._steps.find_subject[0](self, fragments)
@@ -288,15 +296,18 @@ class IncomingRemote(IncomingCall):
         return IncomingCall.pack(self, box, most_carried)
 
 
+class IncomingStart(IncomingRemote):
+    kind, is_counted = m.Start, False
+
+
 class IncomingAsk(IncomingCall):
     """Housekeeping. It has a thread of its own, and waits neither for room nor for bulletins."""
 
-    flags = m.JOB
+    kind, flags, is_counted = m.Ask, m.JOB, False
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Ask) -> None:
-        self._calls, self.kind, self.k = calls, m.Ask, message.k
+        self._calls, self.sender, self.k = calls, sender, message.k
         self.message: Any = message
-        self.sender = self.arriving_from = sender
         self.notes = {}
         Task.__init__(self, calls.scheduler, calls.scheduler.housekeeper, (), (), None)
 
@@ -322,8 +333,8 @@ class IncomingCalls:
     updates: DriverUpdates
     steps: Steps
     batching: ResultBatching
-    #: The class that serves each kind of message.
-    kinds: dict[type, Callable[..., IncomingCall]]
+    #: The class that serves an APPL, which an undo is too.
+    make_appl: Callable[..., IncomingCall]
     #: The calls, by their sender and its `k`.
     calls: dict[tuple[NodeId, int], IncomingCall] = field(default_factory=dict)
     #: For the latest calls that took a lock or entered a block, the call that undoes each.
@@ -332,12 +343,14 @@ class IncomingCalls:
     is_ending: bool = False
 
     def __post_init__(self) -> None:
-        self.lock = self.membership.lock
+        self.lock, self.node_id = self.membership.lock, self.membership.node_id
+        self.home = self.scheduler.home
 
-    def serve(self, sender: NodeId, message: m.Call) -> None:
+    def serve(self, server: Callable[..., IncomingCall], sender: NodeId, message: m.Call) -> None:
+        """Queue a call. `server` is the class for its kind of message."""
         if self.is_ending and type(message) is not m.Ask:
             return
-        call = self.kinds[type(message)](self, sender, message)
+        call = server(self, sender, message)
         if call.flags & m.IF_IDLE and self.scheduler.is_busy and call.claim():
             self.post.send(sender, m.Bounce((call.k,)))
             return
@@ -359,7 +372,7 @@ class IncomingCalls:
             del self.undoable[next(iter(self.undoable))]
 
     def _undo(self, sender: NodeId, undo: Undo) -> None:
-        call = self.kinds[m.Appl](self, sender, undo.message, undo.find())
+        call = self.make_appl(self, sender, undo.message, undo.find())
         call.is_wanted = False
         call.schedule()
 

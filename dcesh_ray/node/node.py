@@ -24,6 +24,7 @@ from dcesh_ray.node.incoming import (
     IncomingCall,
     IncomingCalls,
     IncomingRemote,
+    IncomingStart,
     ResultBatching,
 )
 from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
@@ -48,7 +49,7 @@ from dcesh_ray.serialize.pointers import Address, Proxy
 
 _SERVED_BY: dict[type, Callable[..., IncomingCall]] = {
     m.Remote: IncomingRemote,
-    m.Start: IncomingRemote,
+    m.Start: IncomingStart,
     m.Appl: IncomingAppl,
     m.Ask: IncomingAsk,
 }
@@ -65,13 +66,16 @@ class Node:
         transport: Transport,
         make_proxy: Callable[[Node, Address], Proxy],
         keeper: Keeper | None = None,
+        lock: Any = None,
     ) -> None:
+        """Give a `lock` if other nodes of this process use it too."""
         self.node_id, self.locus = node_id, locus_in(node_id)
         #: The names that lead here: its locus, and its pool if it has one.
         self.own_loci = frozenset((self.locus, self.locus.partition("/")[0]))
         self.transport, self.keeper = transport, keeper
         self.membership = membership = Membership(node_id)
-        self.lock = membership.lock
+        self.lock: Any = lock or membership.lock
+        membership.lock = self.lock
         self.scheduler = Scheduler(self, transport.later, self.crash)
         #: It rings as the node closes, which wakes the thread that tidies.
         self.closing = Bell()
@@ -131,23 +135,25 @@ class Node:
             updates=self.updates,
             steps=self.steps,
             batching=ResultBatching(transport.flush),
-            kinds=_SERVED_BY,
+            make_appl=IncomingAppl,
         )
         self.cycles = CycleWatch(
             self.closures, self.post, self.collector, self.lock, self._activity
         )
         self.outlet = Outlet(membership, self.post)
         self.printer = Printer(self.outgoing, self.scheduler, self.post, self._deliver_late)
-        self.order = OutputOrder(membership, self.post.stamp, transport.later, self._take_in_order)
+        self.order = OutputOrder(
+            membership, self.post.stamp, transport.later, self._take_in_order, self.printer.senders
+        )
         #: The senders whose messages must wait behind output.
-        self._delayed, self._held = self.printer.senders, self.order.held
+        self._delayed = self.printer.senders
         self.store: Store | None = None
         if keeper is not None:
             self.store = Store(membership, self.outgoing, keeper, self.on_housekeeper)
         self.rosters = Rosters(self)
         #: What each message does. Each takes the sender and the message, under the lock.
         self._handlers: dict[type, Callable[[NodeId, Any], None]] = {
-            **dict.fromkeys(_SERVED_BY, self.incoming.serve),
+            **{kind: partial(self.incoming.serve, server) for kind, server in _SERVED_BY.items()},
             m.Ret: self.outgoing.receive_ret,
             m.Keep: self.outgoing.receive_keep,
             m.Item: self.outgoing.receive_item,
@@ -208,12 +214,18 @@ class Node:
                 message = self.post.unseal(number, fields, sender, batch)
             else:
                 message = _new(KINDS[number], fields)
-            if are_calls_void and isinstance(message, m.Call):
-                continue
-            if sender in self._delayed or sender in self._held:
-                self.order.accept(sender, message)
+            if are_calls_void or self._delayed:
+                self._receive_with_care(sender, message, are_calls_void)
             else:
                 self._handlers[type(message)](sender, message)
+
+    def _receive_with_care(self, sender: NodeId, message: m.Message, are_calls_void: bool) -> None:
+        if are_calls_void and isinstance(message, m.Call):
+            return
+        if sender in self._delayed:
+            self.order.accept(sender, message)
+        else:
+            self.deliver(sender, message)
 
     def deliver(self, sender: NodeId, message: m.Message) -> None:
         """Act on one message. The caller has the lock."""
@@ -350,5 +362,5 @@ class Node:
 
         That has none of its threads, so a call would hang.
         """
-        self.lock._at_fork_reinit()  # type: ignore[attr-defined]
+        self.lock._at_fork_reinit()
         self.membership.is_closed = True

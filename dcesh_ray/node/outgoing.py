@@ -71,7 +71,8 @@ class Continuation(CallOut):
     #: The class of its message, and the size of its arguments.
     kind: type = m.Remote
     size = 0
-    is_first_attempt = True
+    #: Whether `stats` counts it: the first attempt of one of the paper's messages.
+    is_counted = True
     is_over = False
     #: Once it is over: whether its payload is its result, with nothing to open, raise or take in.
     is_plain = True
@@ -165,9 +166,12 @@ class Continuation(CallOut):
             if node_id in calls.membership.roster.dead:
                 self.lose(has_left=False)
                 return
-            if self.kind is not m.Ask:
+            if calls.updates.told.get(node_id) != calls.updates.count and self.kind is not m.Ask:
                 calls.updates.tell(node_id)
-                calls.recorder.call_sent(message, node_id, self.name, self.is_first_attempt)
+            if self.is_counted and node_id != calls.node_id:
+                calls.recorder.messages += 1
+            if calls.recorder.is_tracing:
+                calls.recorder.call_sent(message, node_id, self.name)
             calls.post.queue(node_id, message)
         calls.post.push(node_id, is_urgent)
 
@@ -379,9 +383,8 @@ class OutgoingCalls:
             try:
                 if on_start is not None:
                     on_start(call)
-                if type(request) is not AskRequest:
-                    for before_sending in self.steps.before_sending:
-                        before_sending(call, request)
+                for before_sending in self.steps.before_sending:
+                    before_sending(call, request)
                 node_id, message = self.packers[type(request)](call, request)
                 call.frame = sys._getframe(1)
                 if self.transport.reader is not None and type(caller) is UserThread:
@@ -419,8 +422,8 @@ class OutgoingCalls:
     # Packing. It may run the user's code, so no lock is held.
 
     def _pack_ask(self, call: Continuation, request: AskRequest) -> tuple[NodeId, m.Ask]:
-        call.name, args, node_id, question = request
-        call.kind = m.Ask
+        call.name, _, args, node_id, question = request
+        call.kind, call.is_counted = m.Ask, False
         payload = pack_arguments(self.endpoint, None, call.name, args, {})
         return node_id, m.Ask(call.k, question, payload)
 
@@ -430,7 +433,9 @@ class OutgoingCalls:
         name, code, args, kwargs, locus, fragment, parameters, retries, kind, live, subject, _ = (
             request
         )
-        call.name, call.target, call.kind = name, code, kind
+        call.name, call.target = name, code
+        if kind is not m.Remote:
+            call.kind, call.is_counted = kind, False
         node_id = self.membership.roster.nodes.get(locus)
         if node_id is None and locus not in self.membership.roster.pools:
             node_id = self._locate(locus, call.origin)
@@ -442,21 +447,22 @@ class OutgoingCalls:
         if kwargs or not ATOMS.issuperset(map(type, args)):
             to = None if retries or subject else node_id
             payload = self._pack_arguments(call, to, args, kwargs, parameters, live)
-        k, flags = call.k, call.flags
-        fields = (
-            k,
-            call.origin,
-            call.chain,
-            call.states,
-            flags,
-            home,
-            number,
-            fragment,
-            k,
-            subject,
-            payload,
+        return node_id, _new(
+            kind,
+            (
+                call.k,
+                call.origin,
+                call.chain,
+                call.states,
+                call.flags,
+                home,
+                number,
+                fragment,
+                call.k,
+                subject,
+                payload,
+            ),
         )
-        return node_id, _new(kind, fields)
 
     def _pack_appl(self, call: Continuation, request: ApplRequest) -> tuple[NodeId, m.Appl]:
         call.name, pointer, args, kwargs, method, live, call.thrown, is_closing = request
@@ -547,7 +553,7 @@ class OutgoingCalls:
 
     def ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
         """Return what `question(node, *args)` gives on that node."""
-        request = AskRequest(question.__name__, args, node_id, question)
+        request = AskRequest(question.__name__, None, args, node_id, question)
         return self.call(lambda *_: request, args, {})
 
     def tell(
@@ -556,7 +562,9 @@ class OutgoingCalls:
         """Do as `ask` does without waiting. No timeout or cancellation of the caller's applies."""
         call = Continuation(self, current_caller(), on_end, (), True)
         call.deadline = call.parent = None
-        call.send(*self._pack_ask(call, AskRequest(question.__name__, args, node_id, question)))
+        call.send(
+            *self._pack_ask(call, AskRequest(question.__name__, None, args, node_id, question))
+        )
         return call
 
     def tell_unseen(self, call: Continuation) -> None:

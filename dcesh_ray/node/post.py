@@ -35,6 +35,8 @@ class Outbox(deque[Message]):
 
     #: The version of this node's `Stamp` that the other node has been sent.
     stamped = 0
+    #: How many batches have been made of it.
+    made = 0
     #: Whether its node was alive at the last batch, it has no parcel, and the fields below are
     #: unused. The outbox of a node that dies is dropped.
     is_plain = False
@@ -69,8 +71,7 @@ class Post:
         # No stamp has this version, so a message to this node itself never takes the quick way.
         self.outboxes[membership.node_id].stamped = -1
         self.stamp = Stamp(membership.node_id)
-        #: How many batches this node has made for each other node, and opened from each.
-        self.made: Counter[NodeId] = Counter()
+        #: How many batches this node has opened from each other node.
         self.opened: Counter[NodeId] = Counter()
 
     # Sending
@@ -147,7 +148,7 @@ class Post:
 
     def discard(self, node_id: NodeId) -> None:
         """Forget a node that has died."""
-        del self.made[node_id], self.opened[node_id]
+        del self.opened[node_id]
         self.stamp.forget(node_id)
         if node_id != self._membership.node_id:
             self.outboxes.pop(node_id, Outbox()).make_room()
@@ -219,7 +220,7 @@ class Post:
         outbox = self.outboxes[node_id]
         if len(outbox) == 1 and outbox.is_plain and node_id not in self._ledgers:
             message = outbox.popleft()
-            self.made[node_id] += 1
+            outbox.made += 1
             return (encode([(NUMBERS[type(message)], message[:])]),)
         return self._take_many(node_id, outbox)
 
@@ -252,7 +253,7 @@ class Post:
                 outbox.is_plain, outbox.held = True, ()
         if not rows:
             return ()
-        self.made[node_id] += 1
+        outbox.made += 1
         return encode(rows), *beside
 
     def _seal(self, parcel: Parcel, node_id: NodeId, beside: list[Any]) -> list[Any]:

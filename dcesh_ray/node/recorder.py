@@ -19,8 +19,9 @@ class Recorder:
 
     def __init__(self, node_id: NodeId) -> None:
         self._node_id = node_id
+        #: How many of the paper's messages the node has sent. Whoever sends one adds to it.
         self.messages = 0
-        #: Only while this is set must the recorder hear of what is received.
+        #: Only while this is set must the recorder hear of what is sent and received.
         self.is_tracing = False
         self._events: list[tuple[Any, ...]] = []
         self._is_cut = False
@@ -35,12 +36,10 @@ class Recorder:
         events, self._events = self._events, []
         return events, self._is_cut
 
-    def call_sent(self, message: Any, node_id: NodeId, name: str, is_first: bool) -> None:
+    def call_sent(self, message: Any, node_id: NodeId, name: str) -> None:
         if type(message) in COUNTED and node_id != self._node_id:
-            self.messages += is_first
-            if self.is_tracing:
-                details = (node_id, message.k, _size(message.payload), name, *call_site()[:2])
-                self._note("send", COUNTED[type(message)], *details)
+            details = (node_id, message.k, _size(message.payload), name, *call_site()[:2])
+            self._note("send", COUNTED[type(message)], *details)
 
     def call_received(self, kind: type, node_id: NodeId, k: int) -> None:
         if kind in COUNTED and node_id != self._node_id:
@@ -53,10 +52,8 @@ class Recorder:
 
     def ret_sent(self, kind: type, node_id: NodeId, ret: Ret) -> None:
         if kind in COUNTED and node_id != self._node_id:
-            self.messages += 1
-            if self.is_tracing:
-                error = ret.failure.name if ret.failure else ""
-                self._note("send", "RET", node_id, ret.k, _size(ret.payload), error)
+            error = ret.failure.name if ret.failure else ""
+            self._note("send", "RET", node_id, ret.k, _size(ret.payload), error)
 
     def ret_received(self, kind: type, node_id: NodeId, k: int) -> None:
         if kind in COUNTED and node_id != self._node_id:

@@ -59,6 +59,7 @@ class AskRequest(NamedTuple):
     """Call `question(node, *args)` on a node."""
 
     name: str
+    target: None
     args: Args
     node_id: NodeId
     question: Question

@@ -10,7 +10,7 @@ The node's lock is held around every method.
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
 from itertools import takewhile
@@ -64,10 +64,14 @@ class OutputOrder:
         stamp: Stamp,
         later: Callable[[float, Callable[[], None]], object],
         pass_on: Callable[[NodeId, Message], None],
+        delayed: Counter[NodeId],
     ) -> None:
-        """`pass_on` takes the messages in their order. It gets an AFTER that names own output."""
+        """`pass_on` takes the messages in their order. It gets an AFTER that names own output.
+
+        A sender counts once in `delayed` while its messages are held.
+        """
         self._membership, self._stamp = membership, stamp
-        self._later, self._pass_on = later, pass_on
+        self._later, self._pass_on, self._delayed = later, pass_on, delayed
         #: The messages that are held, by sender. The first of each is an AFTER.
         self.held: dict[NodeId, deque[Message]] = {}
         #: The serial of the latest output that has come from each writer, or been given up.
@@ -79,6 +83,7 @@ class OutputOrder:
             self.held[sender].append(message)
         elif not self._take(sender, message):
             self.held[sender] = deque([message])
+            self._delayed[sender] += 1
             self._watch()
         elif self.held and type(message) is Output:
             self._release()
@@ -119,6 +124,7 @@ class OutputOrder:
                     has_moved = True
                 if not messages:
                     del self.held[sender]
+                    self._delayed -= Counter([sender])
         self._is_releasing = False
 
     def _watch(self) -> None:

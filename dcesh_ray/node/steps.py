@@ -70,7 +70,7 @@ class CallIn:
 class Step:
     """Override the moments that you need. They are listed in the order of one call.
 
-    A housekeeping call has only the first of them.
+    A housekeeping call has only the first two of them.
     """
 
     # On the caller's node

@@ -35,8 +35,9 @@ class DriverUpdates:
         #: The latest bulletin for each (origin, topic), oldest first, with its place in this node's
         #: order.
         self._bulletins: dict[tuple[NodeId, Hashable], tuple[int, Bulletin]] = {}
-        self._count = 0
-        self._told: dict[NodeId, int] = {}
+        #: How many bulletins it has had, and that count when each node was last told of them.
+        self.count = 0
+        self.told: dict[NodeId, int] = {}
         self._waiting: deque[Bulletin] = deque()
         self.arrived = self.applied = 0
         self._applying = RLock()
@@ -50,25 +51,22 @@ class DriverUpdates:
             self._keep(Bulletin(self._endpoint.node_id, next(self._serials), topic, parcel))
 
     def _keep(self, bulletin: Bulletin) -> None:
-        self._count += 1
+        self.count += 1
         self._bulletins.pop((bulletin.origin, bulletin.topic), None)
-        self._bulletins[bulletin.origin, bulletin.topic] = self._count, bulletin
+        self._bulletins[bulletin.origin, bulletin.topic] = self.count, bulletin
 
-    def tell(self, node_id: NodeId, only_modules: bool = False) -> None:
-        """Queue the bulletins that this node has yet to pass to that one.
+    def tell(self, node_id: NodeId) -> None:
+        """Queue the bulletins that this node has yet to pass to that one, under the lock."""
+        told, self.told[node_id] = self.told.get(node_id, 0), self.count
+        if not is_driver(node_id) and node_id != self._endpoint.node_id:
+            for count, bulletin in self._bulletins.values():
+                if count > told:
+                    self._post.queue(node_id, bulletin)
 
-        The caller has the lock.
-        """
-        if only_modules:
-            if known := self._bulletins.get((self._endpoint.node_id, MODULES)):
-                self._post.queue(node_id, known[1])
-            return
-        if (told := self._told.get(node_id, 0)) != self._count:
-            self._told[node_id] = self._count
-            if not is_driver(node_id) and node_id != self._endpoint.node_id:
-                for count, bulletin in self._bulletins.values():
-                    if count > told:
-                        self._post.queue(node_id, bulletin)
+    def tell_modules(self, node_id: NodeId) -> None:
+        """Queue the names of this driver's modules for that node, under the lock."""
+        if known := self._bulletins.get((self._endpoint.node_id, MODULES)):
+            self._post.queue(node_id, known[1])
 
     def accept(self, bulletin: Bulletin) -> None:
         if bulletin.topic != MODULES:
@@ -103,5 +101,5 @@ class DriverUpdates:
         thread.
         """
         for node_id in node_ids:
-            self._told.pop(node_id, None)
+            self.told.pop(node_id, None)
         return [self._bulletins.pop(key) for key in list(self._bulletins) if key[0] in node_ids]

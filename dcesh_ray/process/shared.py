@@ -34,7 +34,6 @@ from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
 class SharedProcess(Step):
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._rebindings: RebindingWatch | None = None
         self._folders: list[str] = []
         #: On a locus: its own copy of each class that has come by value, by tracking id.
         self.classes: MutableMapping[str, Any] | None = None
@@ -43,7 +42,7 @@ class SharedProcess(Step):
         node = self._node
         Namespaces.of(node).shares_process = True
         if is_driver(node.node_id):
-            self._rebindings = RebindingWatch(node)
+            node.steps.add(RebindingWatch(node))
         else:
             node.scheduler.hands_down_owner = True
             self.classes = weakref.WeakValueDictionary()
@@ -52,8 +51,6 @@ class SharedProcess(Step):
     def before_request(self) -> None:
         if imports_under_way:  # The callee may need a module that makes this call as it loads.
             share_own_imports()
-        if self._rebindings is not None:
-            self._rebindings.scan()
 
     def own_classes(self) -> list[type]:
         return [] if self.classes is None else list(self.classes.values())

@@ -108,10 +108,10 @@ class Lane:
         self.held_back: list[Callable[[], None]] = []
 
     def start(self, task: Any) -> None:
-        """Do as `switch_to` does for a new task, on a thread that is running no other."""
+        """Do as `switch_to` does for a new task, from the greenlet that is the lane's `hub`."""
         runner, self.spare = self.spare or _new_runner(), None
         runner.task, runner.gr_context = task, task.context
-        self.hub, this_thread.task = getcurrent(), task
+        this_thread.task = task
         runner.switch()
         this_thread.task = None
 

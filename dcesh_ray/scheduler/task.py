@@ -50,8 +50,6 @@ class Task:
     is_free = False
     #: Whether its settings may outlast it, as those of a generator's step do.
     is_scoped = False
-    #: The id of the node that sent this call, until its function starts.
-    arriving_from: str | None = None
     cancelled = False
     #: Whether `Cancelled` has been raised in it.
     told = False
@@ -109,6 +107,11 @@ class Task:
         return self
 
     @property
+    def arriving_from(self) -> str | None:
+        """Return the id of the node that sent this call, until its function starts."""
+        return None
+
+    @property
     def is_waiting(self) -> bool:
         return self.parked is not None or self.ended
 
@@ -148,7 +151,7 @@ class Task:
     # Starting
 
     def schedule(self) -> None:
-        if type(self.worker) is UserThread:
+        if self.worker.tasks is not None:
             self.worker.tasks.add(self)
         self.worker.inbox.put(self._start)
 
@@ -170,7 +173,7 @@ class Task:
         """Start on `worker`, unless it has started elsewhere. Call this on that thread."""
         if self.claim():
             self.worker = worker
-            if isinstance(worker, UserThread):
+            if worker.tasks is not None:
                 worker.tasks.add(self)
             self.begin()
 
@@ -187,8 +190,8 @@ class Task:
 
     def _start(self) -> None:
         worker = self.worker
-        if worker.gates and self.arriving_from in worker.gates and self._ticket:
-            worker.gates[self.arriving_from].append(self._start)
+        if worker.gates and (sender := self.arriving_from) in worker.gates and self._ticket:
+            worker.gates[sender].append(self._start)
         elif not self.claim():
             return
         elif worker.is_plain and not (
@@ -272,7 +275,8 @@ class Task:
             try:
                 if self.has_settings:
                     self.take_up_settings()
-                elif (usual := self.worker.settings).modes is not self.lane.modes:
+                elif self.worker.settings.modes is not self.lane.modes:
+                    usual = self.worker.settings
                     usual.modes = self.lane.show(usual.modes, self.scheduler.modes)
                 if self.cancelled:
                     self.checkpoint()
@@ -281,7 +285,7 @@ class Task:
                 if self.has_settings and self.lane.holds_back(self, self._number):
                     # A solver took the lane while this call was loading its code.
                     self._is_prepared = True
-                    self._leave_lane(None)
+                    self._leave_lane(self.lane.read(self.scheduler.modes), None)
                     self.worker.ready.appendleft(self.begin)
                     return
                 self.started_at = monotonic()
@@ -293,11 +297,18 @@ class Task:
             if _is_ctrl_c_here(error) and isinstance(self.worker, UserThread):
                 # Ctrl-C in a callback is meant for the call that this thread waits for.
                 self.worker.ready.append(partial(_throw, KeyboardInterrupt))
-            self._leave_lane(error)
+            self._leave_lane(self.lane.read(self.scheduler.modes), error)
             self._end(None, error)
-        else:
-            self._leave_lane(None)
-            self._end(value, None)
+            return
+        modes = self.lane.read(self.scheduler.modes)
+        if (
+            self.has_settings
+            or self.cancelled
+            or self.context
+            or modes is not self.worker.settings.modes
+        ):
+            self._leave_lane(modes, None)
+        self._end(value, None)
 
     def take_up_settings(self) -> None:
         settings = self.settings
@@ -314,17 +325,8 @@ class Task:
     def put_settings_aside(self) -> None:
         self.settings.modes = self.lane.read(self.scheduler.modes)
 
-    def _leave_lane(self, error: BaseException | None) -> None:
-        modes = self.lane.read(self.scheduler.modes)
-        if (
-            self.has_settings
-            or self.cancelled
-            or self.context
-            or modes is not self.worker.settings.modes
-        ):
-            self._pass_settings_back(modes, error)
-
-    def _pass_settings_back(self, modes: Modes, error: BaseException | None) -> None:
+    def _leave_lane(self, modes: Modes, error: BaseException | None) -> None:
+        """Give back what the task has taken or set. `modes` are those that it leaves set."""
         # `Cancelled` can strike as `__exit__` begins, before it has released anything.
         while self.cancelled and self.locks:
             with suppress(RuntimeError):
@@ -347,9 +349,9 @@ class Task:
             self.on_done()
             self.on_done = None
         self.end(value, error)
-        if type(self.worker) is UserThread:
+        if self.worker.tasks is not None:
             self.worker.tasks.discard(self)
-            self.worker.wake()
+            self.worker.inbox.put(nothing)
 
     # Waiting
 

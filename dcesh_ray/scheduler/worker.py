@@ -58,6 +58,9 @@ def reraise(error: BaseException) -> None:
 
 
 class Worker:
+    #: On a user's thread: its unfinished tasks, which it must run to their end before it goes on.
+    tasks: set[Any] | None = None
+
     def __init__(self, crash: Callable[[BaseException], None] = reraise) -> None:
         """Have `crash` hear of an error that ends `serve`. A task's own errors never do."""
         self._crash = crash
@@ -104,6 +107,7 @@ class Worker:
     def serve(self) -> None:
         """Make the calling thread this worker's, until `stop`."""
         self.thread = self.lane.thread = threading.get_ident()
+        self.lane.hub = getcurrent()
         self.shares_thread, self.is_plain = False, not self.settings.context
         try:
             while not self._stopped:

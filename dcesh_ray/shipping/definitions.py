@@ -74,6 +74,8 @@ class Definition(Code):
     """
 
     is_one_part = True
+    #: The node's `Observer` clears this if nothing that it reaches can be changed in place.
+    may_go_stale = True
 
     def __init__(
         self,

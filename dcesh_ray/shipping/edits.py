@@ -96,7 +96,7 @@ class Edits(Step):
                 if self._has_new_code and self._modules:
                     self._has_new_code = False
                     observer_of(self._node).on_new_code(self._modules, self._new_code())
-                self._rebindings.scan()
+                self._rebindings.before_request()
             finally:
                 self._is_scanning = False
 

@@ -233,9 +233,23 @@ class Pinned(RemoteCallable):
         ):
             code, captured = self._sendable(self._find_node())
             args = captured + args
-        what = self.__name__, code, args, kwargs
-        how = self._locus, CALL, self._parameters, self._retries, Remote, None, None, None
-        return new_request(RemoteRequest, what + how)
+        return new_request(
+            RemoteRequest,
+            (
+                self.__name__,
+                code,
+                args,
+                kwargs,
+                self._locus,
+                CALL,
+                self._parameters,
+                self._retries,
+                Remote,
+                None,
+                None,
+                None,
+            ),
+        )
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         node = current_node()

@@ -55,7 +55,7 @@ class Rebinding(NamedTuple):
     after_call: int
 
 
-class RebindingWatch:
+class RebindingWatch(Step):
     """Announces each global of a driver's script that has been sent, and then bound again."""
 
     def __init__(self, node: Node) -> None:
@@ -66,7 +66,7 @@ class RebindingWatch:
         self._names: list[str] = []
         self._values: list[Any] = []
 
-    def scan(self) -> None:
+    def before_request(self) -> None:
         if not (self._made or self._values):
             return
         now = map(dict.get, self._spaces, self._names, repeat(Unbound))

@@ -240,7 +240,8 @@ class Supervisor(Step):
         """Give the call its next node and message. Return None if it must wait for a replica."""
         node, pool = self.node, self._pool(locus)
         self.end_attempt(call, locus)
-        call.is_first_attempt = not call.node_id
+        if call.node_id:
+            call.is_counted = False
         if locus in node.roster.elastic and not self.has_living(call, locus):
             self._hold(call, locus)
             return None

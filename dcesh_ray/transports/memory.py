@@ -1,7 +1,7 @@
 """Every node in this one process: the real nodes and real packing, with threads for machines.
 
 Batches go from one node's outbox straight into the other node, so nothing is ever lost and no
-channel is needed. A thread never holds two nodes' locks, or two nodes could deadlock.
+channel is needed. The nodes share one lock, as two that each held their own could deadlock.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ import os
 import socket
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pickle import PickleBuffer
@@ -21,7 +20,6 @@ from dcesh_ray._assembly import make_node
 from dcesh_ray._cpython import is_owned
 from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.membership import Place, Progress, is_driver
-from dcesh_ray.node.messages import Batch
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
@@ -45,12 +43,10 @@ class MemoryTransport:
 
     def __init__(self, cluster: MemoryCluster, node_id: NodeId, keeper: Keeper | None) -> None:
         self._cluster, self._timers = cluster, cluster.timers
-        #: The batches that have left their senders, in order, and have yet to be opened here.
-        self._arrivals: deque[tuple[NodeId, Batch]] = deque()
         #: The nodes whose mail the carrier thread has been asked to take.
         self._asked: set[NodeId] = set()
-        self.node = make_node(node_id, self, keeper, SharedProcess)
-        self._lock, self._transports = self.node.lock, cluster.transports
+        self.node = make_node(node_id, self, keeper, SharedProcess, cluster.lock)
+        self._lock, self._post, self._transports = cluster.lock, self.node.post, cluster.transports
         cast(SharedProcess, self.node.surroundings).open()
         cluster.transports[node_id] = self
         start_upkeep(self.node)
@@ -61,20 +57,14 @@ class MemoryTransport:
             return
         if (receiver := self._transports.get(node_id)) is None:
             return
-        node, arrivals = self.node, receiver._arrivals
-        try:
-            with self._lock:
-                if not (batch := node.post.take(node_id)):
-                    return
-                arrivals.append((node.node_id, batch))
-                if node.post.outboxes[node_id]:
-                    self._ask_carrier(node_id)
-            node = receiver.node
-            with node.lock:
-                while arrivals:
-                    node.receive(*arrivals.popleft())
-        except Exception as error:
-            node.crash(error)
+        with self._lock:
+            try:
+                if batch := self._post.take(node_id):
+                    receiver.node.receive(self.node.node_id, batch)
+            except Exception as error:
+                receiver.node.crash(error)
+            if self._post.outboxes[node_id]:
+                self._ask_carrier(node_id)
 
     def _ask_carrier(self, node_id: NodeId) -> None:
         if node_id not in self._asked:
@@ -123,7 +113,7 @@ class MemoryCluster:
 
     def __init__(self) -> None:
         self.transports: dict[NodeId, MemoryTransport] = {}
-        self.timers = Timers()
+        self.timers, self.lock = Timers(), threading.RLock()
         #: What the carrier thread is to do for nodes that could not send at once.
         self.errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._nodes: list[Node] = []
