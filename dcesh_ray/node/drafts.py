@@ -56,7 +56,8 @@ def start_draft(
         request = request._replace(retries=draft.retries, subject=draft.message.subject)
         call, node_id = calls.supervisor.supervise(request, *common), None
     call.name, call.target, call.kind = draft.name, draft.target, type(draft.message)
-    call.on_output, call.parent, call.is_counted = on_output, None, call.kind in m.COUNTED
+    call.on_output, call.parent = on_output, None
+    call.is_counted = call.kind in m.COUNTED and node_id != calls.node_id
     call.origin = of_networks_job(driver, draft.message.k, call.k)
     header: Any = {"k": call.k, "origin": call.origin, "chain": call.chain}
     call.send(node_id, draft.message._replace(**header, payload=draft.payload))

@@ -213,16 +213,16 @@ class IncomingCall(Task, CallIn):
             self._calls.outgoing.claims.pass_up(self, self.sender, self.k, self.flags)
 
     def end(self, value: Any, error: BaseException | None) -> None:
-        calls, failure = self._calls, None
+        calls = self._calls
         if self._called_back_by is not None:
             self._leave_caller(self._called_back_by)
         if self.cancelled:
             error = self.verdict or CancelledError(f"it was cancelled on `{calls.endpoint.locus}`")
         for step in self._steps.before_reply:
             step(self, value, error)
+        ret = failure = None
         if error is not None:
             failure, value = self._pack_failure(error)
-        ret = None
         with calls.lock:
             calls.calls.pop((self.sender, self.k), None)
             if self.undo is not None:

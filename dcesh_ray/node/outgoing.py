@@ -71,7 +71,7 @@ class Continuation(CallOut):
     #: The class of its message, and the size of its arguments.
     kind: type = m.Remote
     size = 0
-    #: Whether `stats` counts it: the first attempt of one of the paper's messages.
+    #: Whether `stats` counts it: it is one of the paper's messages, and first goes to another node.
     is_counted = True
     is_over = False
     #: Once it is over: whether its payload is its result, with nothing to open, raise or take in.
@@ -114,7 +114,8 @@ class Continuation(CallOut):
     ) -> None:
         """With no `chain`, the call continues the caller's. Nobody waits for a job."""
         self._calls, self._on_end, self.caller = calls, on_end, caller
-        self.k, self.deadline = next(calls.pointers), current_deadline()
+        self.k = next(calls.pointers)
+        self.deadline = current_deadline()
         if isinstance(caller, Task):
             self._inherit(caller.owner, caller.worker, is_job)
         else:
@@ -160,7 +161,8 @@ class Continuation(CallOut):
         with calls.lock:
             if calls.membership.is_closed:
                 raise closed()
-            self.node_id, calls.cells[self.k] = node_id, self
+            self.node_id = node_id
+            calls.cells[self.k] = self
             if (self.parent is not None or self.deadline is not None) and not self.watch():
                 return
             if node_id in calls.membership.roster.dead:
@@ -168,7 +170,7 @@ class Continuation(CallOut):
                 return
             if calls.updates.told.get(node_id) != calls.updates.count and self.kind is not m.Ask:
                 calls.updates.tell(node_id)
-            if self.is_counted and node_id != calls.node_id:
+            if self.is_counted:
                 calls.recorder.messages += 1
             if calls.recorder.is_tracing:
                 calls.recorder.call_sent(message, node_id, self.name)
@@ -201,7 +203,8 @@ class Continuation(CallOut):
             self._failure, self.is_plain = failure, False
             if type(payload) is Parcel and payload.is_stashed:
                 self._calls.unopened[payload] = self.node_id
-        self._payload, self.is_over = payload, True
+        self._payload = payload
+        self.is_over = True  # A waiter reads this without the lock, so it comes after the outcome.
         if self.remark is None:
             self.target = None
         for call_off in self.timers:
@@ -443,10 +446,9 @@ class OutgoingCalls:
             home, number = self.node_id, code.number
         else:
             home, number = self._offer_code(code, locus, node_id)
-        payload: Any = args
         if kwargs or not ATOMS.issuperset(map(type, args)):
             to = None if retries or subject else node_id
-            payload = self._pack_arguments(call, to, args, kwargs, parameters, live)
+            args = self._pack_arguments(call, to, args, kwargs, parameters, live)
         return node_id, _new(
             kind,
             (
@@ -460,7 +462,7 @@ class OutgoingCalls:
                 fragment,
                 call.k,
                 subject,
-                payload,
+                args,
             ),
         )
 
@@ -489,7 +491,7 @@ class OutgoingCalls:
         kwargs: Kwargs,
         parameters: Sequence[str],
         live: Any,
-    ) -> Args | Parcel:
+    ) -> Any:
         inputs: list[Any] | None = None
         if call.flags & m.JOINED:
             call.inputs = inputs = []

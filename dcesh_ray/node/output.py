@@ -146,7 +146,7 @@ class Printer:
         #: The ASKs among the waiting messages. A call that the printing makes may need one
         #: answered.
         self._asks: dict[tuple[NodeId, int], Ask] = {}
-        #: How many of each sender's messages are waiting here, and one more if any are held earlier.
+        #: How many of each sender's messages wait here, plus one if `OutputOrder` holds any.
         self.senders: Counter[NodeId] = Counter()
 
     def accept(self, sender: NodeId, message: Message) -> None:

@@ -110,7 +110,8 @@ class Lane:
     def start(self, task: Any) -> None:
         """Do as `switch_to` does for a new task, from the greenlet that is the lane's `hub`."""
         runner, self.spare = self.spare or _new_runner(), None
-        runner.task, runner.gr_context = task, task.context
+        runner.task = task
+        runner.gr_context = task.context
         this_thread.task = task
         runner.switch()
         this_thread.task = None

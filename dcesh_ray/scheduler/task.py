@@ -201,7 +201,9 @@ class Task:
             or self.scheduler.caller_states.by_id
         ):
             # Most calls find nothing waiting and nothing set, and so have nothing to choose.
-            self.lane, self.context, worker.current = worker.lane, Context(), self
+            self.lane = worker.lane
+            self.context = Context()
+            worker.current = self
             self.lane.start(self)
             worker.current = None
         else:

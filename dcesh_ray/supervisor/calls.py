@@ -256,6 +256,8 @@ class Supervisor(Step):
             changes = {} if flags == call.message.flags else {"flags": flags}
             call.counted_in = pool
             pool.add_call(call.node_id)
+        if call.node_id == node.node_id:
+            call.is_counted = False
         if call.k in node.outgoing.cells:
             changes["serial"] = next(node.outgoing.pointers)
         elif call.message.serial != call.k:  # Its message was made for another continuation.

@@ -9,7 +9,7 @@ import pytest
 import dcesh_ray as dc
 from dcesh_ray.handles import current_node
 from dcesh_ray.node import messages
-from dcesh_ray.node.output import emit
+from dcesh_ray.node.origin import read_by
 from dcesh_ray.scheduler import current_task
 from tests.memory import MemoryNetwork
 from tests.node.drivers import NamedNetwork
@@ -113,7 +113,7 @@ def test_a_silent_driver_with_no_call_open_holds_up_no_other():
     net = NamedNetwork(["A"])
     silent, other, node = net.join(), net.join(), net.node("A")
     net.settle()
-    emit(node.post, node.roster, ((silent.node_id, 1, True),), "stdout", "unread")
+    node.outlet.write(read_by(silent.node_id), "stdout", "unread")
     del net.mail[node.node_id, silent.node_id]  # With no call open, the print cannot even leave.
     job = net.submit_in(other, dc.at("A")(abs), -1)
     net.settle()
