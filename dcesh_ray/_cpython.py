@@ -72,6 +72,10 @@ set_signal_handler: Callable[[int, Any], Any] = _signal.signal
 is_owned: Callable[[Any], bool] = _thread.RLock._is_owned  # type: ignore[attr-defined]
 
 
+#: Registers a function that Python calls as it exits, before it joins threads and runs `atexit`.
+before_threads_are_joined: Callable[[Callable[[], None]], None] = threading._register_atexit  # type: ignore[attr-defined]
+
+
 def stop_being_daemon() -> None:
     """Make the threads that the calling thread starts no daemons, unless they ask to be."""
     vars(threading.current_thread())["_daemonic"] = False

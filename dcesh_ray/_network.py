@@ -16,6 +16,7 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping, MutableMappi
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar, overload
 
+from dcesh_ray._cpython import before_threads_are_joined
 from dcesh_ray._errors import DceshError, SourceError
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.cluster.status import as_html, status_of
@@ -219,7 +220,7 @@ def run_program(program: Program, names: Mapping[str, Any]) -> Any:
 def _wait_for_jobs_at_exit() -> None:
     """Wait where `concurrent.futures` does: before any `atexit` hook, while threads can start."""
     with contextlib.suppress(RuntimeError):  # Python is exiting already.
-        threading._register_atexit(_wait_before_threads_end)  # type: ignore[attr-defined]
+        before_threads_are_joined(_wait_before_threads_end)
 
 
 def _wait_before_threads_end() -> None:

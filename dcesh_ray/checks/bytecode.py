@@ -40,7 +40,7 @@ _WRITES = {("STORE_SUBSCR", 1), ("DELETE_SUBSCR", 1), ("STORE_SLICE", 2)}
 ITEM = "__getitem__"
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     name: str
     argument: Any
     #: What it does to the height of the stack, on the way that is followed.
@@ -58,9 +58,9 @@ class Change(NamedTuple):
     attribute: str = ""
 
 
-def steps_of(code: CodeType) -> list[Step]:
+def steps_of(code: CodeType) -> list[Instruction]:
     """Return the instructions of `code`, under the same names in every version of Python."""
-    steps: list[Step] = []
+    steps: list[Instruction] = []
     previous = ""
     for it in dis.get_instructions(code):
         name = _SAME_AS.get(it.opname, it.opname)
@@ -70,21 +70,23 @@ def steps_of(code: CodeType) -> list[Step]:
             steps[-1] = steps[-1]._replace(effect=steps[-1].effect + effect)
         elif len(pair := re.findall("(?:LOAD|STORE)_FAST", name)) == 2:
             for half, variable in zip(pair, it.argval, strict=True):
-                steps.append(Step(half, variable, 1 if "LOAD" in half else -1, it.offset, line))
+                steps.append(
+                    Instruction(half, variable, 1 if "LOAD" in half else -1, it.offset, line)
+                )
         elif name not in _IGNORED:
             name = "BINARY_SUBSCR" if (name, it.argrepr) == ("BINARY_OP", "[]") else name
             argument = it.argrepr if name == "LOAD_SPECIAL" else it.argval
-            steps.append(Step(name, argument, effect, it.offset, line))
+            steps.append(Instruction(name, argument, effect, it.offset, line))
         previous = previous if name in _IGNORED else it.opname
     return steps
 
 
-def index_at(steps: list[Step], offset: int) -> int:
+def index_at(steps: list[Instruction], offset: int) -> int:
     """Return the index of the step that a frame with this `f_lasti` is in."""
     return bisect_right(steps, offset, key=_OFFSET) - 1
 
 
-def taker_of(steps: list[Step], index: int) -> tuple[int, int]:
+def taker_of(steps: list[Instruction], index: int) -> tuple[int, int]:
     """Find the step that takes the value of step `index`, and how many values then lie above it."""
     above = 0
     while (index := index + 1) < len(steps) - 1:
@@ -108,13 +110,13 @@ def _reaches_down(name: str, argument: Any, effect: int, above: int) -> bool:
     return above + effect <= 0 and "POP" not in name
 
 
-def caller_of(steps: list[Step], index: int) -> int | None:
+def caller_of(steps: list[Instruction], index: int) -> int | None:
     """Find the step that calls what step `index` gave, and does not merely pass it on."""
     taker, above = taker_of(steps, index)
     return taker if steps[taker].name == "CALL" and above + steps[taker].effect >= -1 else None
 
 
-def callee_of(steps: list[Step], index: int) -> str | None:
+def callee_of(steps: list[Instruction], index: int) -> str | None:
     """Return the last name of what step `index` calls, if it calls something with a name."""
     if steps[index].name == "BEFORE_WITH":
         return "__enter__"
@@ -127,7 +129,7 @@ def callee_of(steps: list[Step], index: int) -> str | None:
     return None if at is None else str(steps[at].argument)
 
 
-def change_to(steps: list[Step], index: int, is_item: bool) -> Change | None:
+def change_to(steps: list[Instruction], index: int, is_item: bool) -> Change | None:
     """Return the change that the expression makes to what step `index` gave, if it makes one.
 
     `is_item` says that the value belongs to a container, so that even `pop` is meant as a change.

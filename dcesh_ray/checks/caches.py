@@ -18,7 +18,7 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from dcesh_ray._frames import is_installed
-from dcesh_ray.checks.bytecode import Step, change_to, steps_of
+from dcesh_ray.checks.bytecode import Instruction, change_to, steps_of
 from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.shipping.code_walk import parts_of
 
@@ -142,13 +142,13 @@ def _read_method(code: CodeType) -> _Method:
     return _Method(names, frozenset(assigned), frozenset(filled), is_a_query, has_a_test)
 
 
-def _is_blank(step: Step) -> bool:
+def _is_blank(step: Instruction) -> bool:
     """Tell whether a step gives None or an empty container, which resets an attribute."""
     is_empty = step.name.startswith("BUILD_") and not step.argument
     return is_empty or step[:2] == ("LOAD_CONST", None)
 
 
-def _is_filled(steps: list[Step], index: int) -> bool:
+def _is_filled(steps: list[Instruction], index: int) -> bool:
     """Tell whether what step `index` gives gets an item, directly or under a local name."""
     uses = [index]
     if (alias := steps[index + 1]).name == "STORE_FAST":

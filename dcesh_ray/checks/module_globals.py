@@ -221,7 +221,7 @@ def _is_users_module(module: Any) -> bool:
 # What a text changes
 
 
-class _Step(NamedTuple):
+class _Effect(NamedTuple):
     """A place in the source that changes an object, or calls a function of the same text."""
 
     scope: str
@@ -240,7 +240,7 @@ def _object_at(path: Path, space: dict[str, Any]) -> object:
     return value
 
 
-def _changed_before(steps: tuple[_Step, ...], scope: str, line: float) -> Iterator[Path]:
+def _changed_before(steps: tuple[_Effect, ...], scope: str, line: float) -> Iterator[Path]:
     """Yield what the function `scope` changes above `line`, also through those that it calls."""
     waiting, entered = [(scope, line)], {scope}
     for scope, line in waiting:
@@ -253,18 +253,18 @@ def _changed_before(steps: tuple[_Step, ...], scope: str, line: float) -> Iterat
 
 
 @functools.lru_cache(maxsize=256)
-def _steps_in(source: str) -> tuple[_Step, ...]:
+def _steps_in(source: str) -> tuple[_Effect, ...]:
     if (tree := parse_again(source)) is None:
         return ()
     # A decorator may make a function run elsewhere.
     plain = {f.name for f in tree.body if isinstance(f, ast.FunctionDef) and not f.decorator_list}
-    steps: list[_Step] = []
+    steps: list[_Effect] = []
     waiting: list[tuple[Any, str]] = [(tree, "<module>")]
     for node, scope in waiting:
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) in plain:
-            steps.append(_Step(scope, node.end_lineno or 0, _path_of(node.func), True))
+            steps.append(_Effect(scope, node.end_lineno or 0, _path_of(node.func), True))
         elif path := _path_of(_changed_by(node)):
-            steps.append(_Step(scope, node.end_lineno, path, False))
+            steps.append(_Effect(scope, node.end_lineno, path, False))
         inner = getattr(node, "name", "<lambda>") if isinstance(node, _FUNCTIONS) else scope
         waiting += ((child, inner) for child in ast.iter_child_nodes(node))
     return tuple(steps)

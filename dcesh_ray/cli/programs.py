@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Source:
+class ProgramFile:
     """A program as the command line names it, with its topology."""
 
     text: str
@@ -57,7 +57,7 @@ class Source:
 
 def read_source(
     file: str, topology: str | None, *, address: str | None = None, local: bool = False
-) -> Source:
+) -> ProgramFile:
     if file == topology == "-":
         raise click.UsageError("FILE and TOPOLOGY cannot both be standard input")
     if file.endswith((".yaml", ".yml")):
@@ -65,11 +65,11 @@ def read_source(
     text = read_text(file, SourceError)
     folder = Path(file).resolve().parent if file != "-" and Path(file).is_file() else None
     checked = read_topology(topology, address=address, local=local)
-    return Source(text, display_name(file), folder, checked)
+    return ProgramFile(text, display_name(file), folder, checked)
 
 
 def run_on_network(
-    source: Source,
+    source: ProgramFile,
     names: dict[str, Any],
     *,
     in_process: bool,
@@ -102,18 +102,25 @@ def run_on_network(
 
 
 def run_on_machine(
-    source: Source, machine: str, names: dict[str, Any], *, as_json: bool, timeout: float | None
+    source: ProgramFile,
+    machine: str,
+    names: dict[str, Any],
+    *,
+    as_json: bool,
+    timeout: float | None,
 ) -> None:
     with exits.running(timeout):
         run_machine(source.text, source.filename, machine, **_setting(source, names, as_json))
 
 
-def step_on_machine(source: Source, machine: str, *, as_json: bool, timeout: float | None) -> None:
+def step_on_machine(
+    source: ProgramFile, machine: str, *, as_json: bool, timeout: float | None
+) -> None:
     with exits.running(timeout):
         print_steps(source.text, source.filename, machine, **_setting(source, {}, as_json))
 
 
-def _setting(source: Source, names: dict[str, Any], as_json: bool) -> dict[str, Any]:
+def _setting(source: ProgramFile, names: dict[str, Any], as_json: bool) -> dict[str, Any]:
     return {"root": source.topology.root, "loci": source.loci, "names": names, "as_json": as_json}
 
 

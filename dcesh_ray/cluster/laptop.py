@@ -66,7 +66,7 @@ def is_running(name: str) -> bool:
         return True
 
 
-class Claim:
+class Registration:
     """The lock and the record of one network, as its Ray's process holds them."""
 
     def __init__(self, name: str) -> None:
@@ -247,7 +247,7 @@ def _lock_holders(name: str) -> list[int]:
     return found
 
 
-def _end_with_ray(session: Session, claim: Claim) -> None:
+def _end_with_ray(session: Session, claim: Registration) -> None:
     """Free the name if Ray dies. The main thread may be waiting for that Ray's answer by then."""
     while not session.has_lost_ray():
         time.sleep(_POLL_SECONDS)
@@ -259,7 +259,7 @@ def _end_with_ray(session: Session, claim: Claim) -> None:
 
 def _serve(name: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    claim = Claim(name)
+    claim = Registration(name)
     session = open_session(local=True)
     address = str(named.own_address())
     threading.Thread(target=_end_with_ray, args=(session, claim), daemon=True).start()

@@ -146,7 +146,7 @@ class Batcher:
             del self._lines[line.key]
 
 
-class _Place:
+class _Seat:
     """One caller's place in a line."""
 
     def __init__(
@@ -201,7 +201,7 @@ def _call(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -> Any:
         _serve(Batch(batcher.options, [item]), body)
         return item.result()
     with caller:
-        place = _Place(batcher, item)
+        place = _Seat(batcher, item)
         try:
             wait_until(place.is_called)
             if not item.is_done:
@@ -224,7 +224,7 @@ def _is_on_durable(batcher: Batcher, item: Item) -> bool:
     return resident is not None and resident.value is item.row[0]
 
 
-def _let_others_join(place: _Place) -> None:
+def _let_others_join(place: _Seat) -> None:
     task, seen = current_task(), 0
     # The calls that have come to this thread start first. Each turn may bring more.
     while task is not None and seen < len(place.line.waiting) and not task.worker.is_idle():
@@ -252,7 +252,7 @@ async def _call_async(batcher: Batcher, body: Any, args: Args, kwargs: Kwargs) -
     if _is_on_durable(batcher, item):
         await _serve_async(Batch(batcher.options, [item]), body)
         return item.result()
-    place = _Place(batcher, item, users_loop)
+    place = _Seat(batcher, item, users_loop)
     try:
         await until(place.is_called)
         if not item.is_done:

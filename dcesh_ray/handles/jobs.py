@@ -223,7 +223,7 @@ class Job(QuickFuture[T]):
 
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
         self._is_passed_on = True
-        own = _Source(self)
+        own = _JobAtHome(self)
         seconds = (self._finished if self.done() else monotonic()) - self._started
         return far_job, (JobInfo(keep(own), self._function, self._locus, seconds),)
 
@@ -361,7 +361,7 @@ class Job(QuickFuture[T]):
             raise
 
 
-class _Source:
+class _JobAtHome:
     """What another node holds of a job."""
 
     def __init__(self, job: Job[Any]) -> None:
@@ -453,4 +453,4 @@ def _note_read(_: Node, source: Any) -> None:
 
 
 def far_job(info: JobInfo) -> Job[Any]:
-    return info.source.job if type(info.source) is _Source else FarJob(current_node(), info)
+    return info.source.job if type(info.source) is _JobAtHome else FarJob(current_node(), info)

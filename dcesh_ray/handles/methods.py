@@ -203,7 +203,7 @@ def method_for(owner: Any, name: str, shape: Shape) -> Method:
 
 def step_for(owner: Any, name: str, shape: Shape) -> Method:
     """Return the method for one of `GENERATOR_STEPS`."""
-    return (_Step if shape.type_name == "generator" else _AwaitedStep)(owner, name)
+    return (_Advance if shape.type_name == "generator" else _AwaitedAdvance)(owner, name)
 
 
 class _Attempt(Method):
@@ -267,7 +267,7 @@ def _end_generator(step: Method, closer: str, error: BaseException) -> None:
         _Attempt(step.__self__, closer).mend(error, (), {})
 
 
-class _Step(Method):
+class _Advance(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
             return self._sender().outgoing.call(self._request, args, kwargs)
@@ -276,7 +276,7 @@ class _Step(Method):
             raise
 
 
-class _AwaitedStep(Method):
+class _AwaitedAdvance(Method):
     async def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
             return await awaited(self, args, kwargs)

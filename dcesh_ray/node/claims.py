@@ -22,7 +22,7 @@ from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import Export, Proxy, StateInfo
 
 
-class Claim:
+class StateClaim:
     """Stands for a pointer in a thread or a context, which may outlive the pointer's network."""
 
     __slots__ = ("__weakref__", "number")
@@ -32,7 +32,7 @@ class Claim:
 
 
 #: Claims by the node that has their state.
-ByNode = dict[NodeId, Claim]
+ByNode = dict[NodeId, StateClaim]
 
 _of_context: ContextVar[ByNode | None] = ContextVar("dcesh_claims", default=None)
 claims_of_context = _of_context.get
@@ -45,10 +45,10 @@ def with_claims(numbers: tuple[int, ...], claims: ByNode) -> tuple[int, ...]:
 class Claims:
     def __init__(self, membership: Membership, post: Post) -> None:
         self._membership, self._post = membership, post
-        self._pointers: WeakKeyDictionary[Claim, Any] = WeakKeyDictionary()
+        self._pointers: WeakKeyDictionary[StateClaim, Any] = WeakKeyDictionary()
 
-    def _claim(self, number: int, pointer: Any) -> Claim:
-        self._pointers[claim := Claim(number)] = pointer
+    def _claim(self, number: int, pointer: Any) -> StateClaim:
+        self._pointers[claim := StateClaim(number)] = pointer
         return claim
 
     def pass_up(self, call: Task, sender: NodeId, k: int, flags: int) -> None:

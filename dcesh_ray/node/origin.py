@@ -11,23 +11,23 @@ from dcesh_ray.scheduler import current_task
 from dcesh_ray.serialize.endpoint import NodeId
 
 #: A call that led here: its node, its `k` there, and whether that node still waits for it.
-Source = tuple[NodeId, int, bool]
+Ancestor = tuple[NodeId, int, bool]
 
 #: The nearest call that a driver made, and then the call whose node shows the output: the first
 #: driver's, or the keeper's for a job of the network's. If a thread of the user's on a locus began
 #: the chain, its call comes third. The origin of a call that none of these led to is ().
-Origin = tuple[Source, ...]
+Origin = tuple[Ancestor, ...]
 
-_NOBODY: Source = NodeId(""), 0, False
+_NOBODY: Ancestor = NodeId(""), 0, False
 
 
-def with_driver(origin: Origin, call: Source) -> Origin:
+def with_driver(origin: Origin, call: Ancestor) -> Origin:
     """Return the origin of a driver's call, which is made on behalf of `origin`."""
     has_other_reader = origin and origin[1][0] not in ("", call[0])
     return call, origin[1] if has_other_reader else call, *origin[2:]
 
 
-def with_thread(origin: Origin, call: Source) -> Origin:
+def with_thread(origin: Origin, call: Ancestor) -> Origin:
     """Return the origin of a call that a thread of the user's makes on a locus."""
     return *(origin[:2] or (_NOBODY, _NOBODY)), call
 

@@ -32,7 +32,7 @@ _MOST_FOLDERS = 1000
 Listing = dict[str, bool | None]
 
 
-class Source(NamedTuple):
+class ModuleSource(NamedTuple):
     """All that a node needs to import one module."""
 
     #: A namespace package has no file, and this is then "".
@@ -43,11 +43,11 @@ class Source(NamedTuple):
     folders: tuple[str, ...] = ()
 
 
-def read_source(file: str) -> Source:
+def read_source(file: str) -> ModuleSource:
     path = Path(file)
     if path.name != "__init__.py":
-        return Source(file, path.read_bytes())
-    return Source(file, path.read_bytes(), _list([path.parent]), (str(path.parent),))
+        return ModuleSource(file, path.read_bytes())
+    return ModuleSource(file, path.read_bytes(), _list([path.parent]), (str(path.parent),))
 
 
 def is_users_module(name: str, file: object) -> bool:
@@ -66,7 +66,7 @@ class Catalog(UserModules):
         #: The modules that the driver has imported. `Edits` fills this and the next three.
         self.modules: dict[str, ModuleType] = {}
         #: Each module's text when it was imported or first lent. A later edit needs a reload.
-        self.sources: dict[str, Source] = {}
+        self.sources: dict[str, ModuleSource] = {}
         #: The globals that were assigned from outside their modules, as (module, name).
         self.assigned: set[tuple[str, str]] = set()
         #: The modules whose top level made a call. No node imports one of these unless it must.
@@ -78,7 +78,7 @@ class Catalog(UserModules):
         folder = folder.absolute()
         self._added = [folder, *(other for other in self._added if other != folder)]
 
-    def add_module(self, name: str, module: ModuleType, source: Source) -> None:
+    def add_module(self, name: str, module: ModuleType, source: ModuleSource) -> None:
         self.modules[name], self.sources[name] = module, source
         is_package: bool | None = source.modules is not None
         while name:
@@ -99,25 +99,25 @@ class Catalog(UserModules):
             self._announced = names
             self._node.updates.announce(MODULES, tuple(names.difference(SENT_APART)))
 
-    def read(self, name: str) -> Source | None:
+    def read(self, name: str) -> ModuleSource | None:
         source = self.sources[name] if name in self.modules else self._read_unimported(name)
         if source is None or name not in self._children:
             return source
         return source._replace(modules=self._children[name] | (source.modules or {}))
 
-    def _read_unimported(self, name: str) -> Source | None:
+    def _read_unimported(self, name: str) -> ModuleSource | None:
         file = getattr(sys.modules.get(name), "__file__", None)
         if file is not None and not is_users_module(name, file):
             return None
         if (found := _find(name, self._folders())) is None:
             # A module that was loaded by its path may name a package that exists nowhere.
-            return Source("", b"", {}) if name in self._children else None
+            return ModuleSource("", b"", {}) if name in self._children else None
         known = self.sources.get(name)
         if known is None or known.file != found.file or not found.file:
             self.sources[name] = found
         return self.sources[name]
 
-    def read_all(self) -> dict[str, Source]:
+    def read_all(self) -> dict[str, ModuleSource]:
         imported = filter(None, [*self.modules, *self._children])
         found = {name: source for name in imported if (source := self.read(name)) is not None}
         size = sum(len(source.text) for source in found.values())
@@ -200,7 +200,7 @@ def _imported_by(texts: list[Facts], space: dict[str, Any]) -> Iterator[tuple[st
             yield name, dotted if is_module else dotted.rpartition(".")[0], is_module
 
 
-def _find(name: str, folders: list[Path]) -> Source | None:
+def _find(name: str, folders: list[Path]) -> ModuleSource | None:
     """Find a module as Python does: a file wins, and else all folders of its name are one."""
     first, _, rest = name.partition(".")
     stems = [folder / first for folder in folders]
@@ -211,7 +211,7 @@ def _find(name: str, folders: list[Path]) -> Source | None:
     if file is not None:
         return read_source(str(file))
     portions = dict.fromkeys(str(stem) for stem in stems if _list([stem]))
-    return Source("", b"", _list(stems), tuple(portions)) if portions else None
+    return ModuleSource("", b"", _list(stems), tuple(portions)) if portions else None
 
 
 def _list(folders: Iterable[Path]) -> Listing:

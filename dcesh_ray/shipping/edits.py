@@ -22,7 +22,7 @@ from dcesh_ray._frames import is_autoreloading, is_installed, warn_at_call_site
 from dcesh_ray.node import Node
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import current_task
-from dcesh_ray.shipping.catalog import Catalog, Source, is_users_module, read_source
+from dcesh_ray.shipping.catalog import Catalog, ModuleSource, is_users_module, read_source
 from dcesh_ray.shipping.code_walk import functions_in
 from dcesh_ray.shipping.facts import facts_about, is_setting
 from dcesh_ray.shipping.namespaces import Globals, Namespaces
@@ -54,7 +54,7 @@ class Edits(Step):
         self._codes: dict[str, list[CodeType]] = {}
         self._copies: dict[str, Globals] = {}
         #: The imports that have begun: each one's text, and whether `%autoreload` began it.
-        self._begun: dict[str, tuple[Source, bool]] = {}
+        self._begun: dict[str, tuple[ModuleSource, bool]] = {}
         #: The entries of `sys.modules` that have been examined, and its length at that time.
         self._examined: set[str] = set()
         self._count = 0
@@ -125,7 +125,9 @@ class Edits(Step):
         if not self._count:
             self.catalog.programs.update(_share_unfinished())
 
-    def _note_import(self, name: str, module: ModuleType, source: Source, is_patched: bool) -> bool:
+    def _note_import(
+        self, name: str, module: ModuleType, source: ModuleSource, is_patched: bool
+    ) -> bool:
         """Record an import or a reload. Return False if it has failed, so the old code stands."""
         self._specs[name] = module.__spec__
         if name in self._modules and not _compiles(source):
@@ -138,7 +140,7 @@ class Edits(Step):
         self._remember(name, module, source)
         return True
 
-    def _remember(self, name: str, module: ModuleType, source: Source) -> None:
+    def _remember(self, name: str, module: ModuleType, source: ModuleSource) -> None:
         self.catalog.add_module(name, module, source)
         self._watch.add(name, vars(module))
         self._copies[name], self._codes[name] = dict(vars(module)), _codes_in(module)
@@ -272,7 +274,7 @@ def _codes_in(module: ModuleType) -> list[CodeType]:
     return [function.__code__ for function in functions if function.__globals__ is vars(module)]
 
 
-def _compiles(source: Source) -> bool:
+def _compiles(source: ModuleSource) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
             compile(source.text, source.file, "exec", dont_inherit=True)

@@ -23,12 +23,12 @@ from typing import Any
 from dcesh_ray._frames import is_installed
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler.task import for_all_callers
-from dcesh_ray.shipping.catalog import Listing, Source, read_source
+from dcesh_ray.shipping.catalog import Listing, ModuleSource, read_source
 from dcesh_ray.shipping.namespaces import Namespaces
 
 OnImport = Callable[[ModuleType], None]
 #: Gets a module's source from a driver, with what to run once it has been imported.
-Fetch = Callable[[str], tuple[Source, OnImport] | None]
+Fetch = Callable[[str], tuple[ModuleSource, OnImport] | None]
 
 
 class Finder(MetaPathFinder):
@@ -61,7 +61,7 @@ class Finder(MetaPathFinder):
             spec.loader = _IntoMirror(spec.loader, spaces, self._after_import.get(name))  # type: ignore[assignment]
         return spec
 
-    def register(self, name: str, file: str, source: Source) -> None:
+    def register(self, name: str, file: str, source: ModuleSource) -> None:
         """Make a module's lines known to tracebacks, and a package's modules to importlib."""
         if file:
             text = importlib.util.decode_source(source.text)
@@ -80,15 +80,15 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
 
     def __init__(self, finder: Finder, spec: ModuleSpec) -> None:
         self._finder, self._spec = finder, spec
-        self._fetched: Source | None = None
+        self._fetched: ModuleSource | None = None
         self._on_import: OnImport | None = None
 
     @property
-    def _source(self) -> Source:
+    def _source(self) -> ModuleSource:
         self._fetched = self._fetched or self._fetch()
         return self._fetched
 
-    def _fetch(self) -> Source:
+    def _fetch(self) -> ModuleSource:
         """Get the source, and complete the spec. `find_spec` cannot, as it holds a global lock."""
         spec, local_folders = self._spec, self._spec.submodule_search_locations
         if (fetched := self._finder.fetch(spec.name)) is not None:
@@ -96,7 +96,7 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
         elif spec.origin is not None:
             source = read_source(spec.origin)
         elif local_folders is not None:
-            source = Source("", b"")
+            source = ModuleSource("", b"")
         else:
             raise ModuleNotFoundError(f"No module named {spec.name!r}", name=spec.name)
         spec.origin = spec.origin or source.file or None

@@ -25,7 +25,7 @@ from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.shipping.catalog import Source
+from dcesh_ray.shipping.catalog import ModuleSource
 from dcesh_ray.shipping.definitions import fetch_globals
 from dcesh_ray.shipping.finder import Finder, OnImport
 from dcesh_ray.shipping.namespaces import Namespaces, still_using
@@ -35,7 +35,7 @@ from dcesh_ray.shipping.pinned import load_travelling_code
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
 
 
-def _read_modules(node: Node, driver: NodeId, names: list[str]) -> list[Source | None]:
+def _read_modules(node: Node, driver: NodeId, names: list[str]) -> list[ModuleSource | None]:
     if node.node_id == driver or node.store is None:
         return [node.lender.modules.read(name) for name in names]
     return [node.store.modules.get(driver, {}).get(name) for name in names]
@@ -45,7 +45,7 @@ class _Version:
     """A module as one driver has it."""
 
     def __init__(self) -> None:
-        self.source: Source | None = None
+        self.source: ModuleSource | None = None
         #: For each global that the driver has assigned: how to load the value, and its digest.
         self.assigned: dict[str, tuple[Callable[[], Any], int]] = {}
         #: How the driver came by a new text, as in `_hear_of_edit`, until this node has followed.
@@ -111,7 +111,7 @@ class DriversModules(Step):
 
     # Fetching text
 
-    def _fetch_for_import(self, name: str) -> tuple[Source, OnImport] | None:
+    def _fetch_for_import(self, name: str) -> tuple[ModuleSource, OnImport] | None:
         if current_task() is not None:
             drivers = [driver_of(current_origin())]
         else:  # A thread of the user's imports for the latest call that is under way.
@@ -129,7 +129,7 @@ class DriversModules(Step):
 
         return source, on_import
 
-    def _fetch(self, driver: NodeId, names: list[str]) -> list[Source | None]:
+    def _fetch(self, driver: NodeId, names: list[str]) -> list[ModuleSource | None]:
         # The whole thread waits, as another task must not meet a module that is half made.
         call = self._ask_driver(driver, names)
         if call.has_failed:
@@ -174,7 +174,7 @@ class DriversModules(Step):
         version.assigned[name], version.has_warned = (load, digest), False
         self._follow(driver, module)
 
-    def _hear_of_edit(self, driver: NodeId, module: str, source: Source, how: str) -> None:
+    def _hear_of_edit(self, driver: NodeId, module: str, source: ModuleSource, how: str) -> None:
         """Follow a new text. `how` is "reload", "patch" for a change in place, or "both"."""
         version = self._versions[driver][module]
         version.source, version.edit, version.has_warned = source, how, False
@@ -267,7 +267,7 @@ class DriversModules(Step):
         except Exception as error:
             warnings.warn(f"{what} on `{self._node.locus}`: {error!r}", stacklevel=1)
 
-    def _edit(self, module: ModuleType, source: Source, how: str) -> None:
+    def _edit(self, module: ModuleType, source: ModuleSource, how: str) -> None:
         """Reload a module as the driver did. What pinned functions have stored in it stays."""
         name, space = module.__name__, vars(module)
         if how == "patch":
@@ -282,7 +282,7 @@ class DriversModules(Step):
         if how == "both":
             _patch_all(name, before, space)
 
-    def _patch(self, name: str, source: Source) -> None:
+    def _patch(self, name: str, source: ModuleSource) -> None:
         """Run a module's definitions alone, and give their code to the functions here."""
         spaces = Namespaces.of(self._node)
         if (space := spaces.existing_space(name)) is not None:
@@ -291,7 +291,7 @@ class DriversModules(Step):
             space.update({each: before[each] for each in _patch_all(name, before, space)})
             spaces.note_given(name, space, before)
 
-    def _run(self, space: dict[str, Any], source: Source, only: Any = ast.stmt) -> None:
+    def _run(self, space: dict[str, Any], source: ModuleSource, only: Any = ast.stmt) -> None:
         name, file = space["__name__"], space.get("__file__") or source.file
         with self._reporting(f"`{name}` could not be reloaded"):
             self._finder.register(name, file, source)

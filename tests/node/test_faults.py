@@ -113,14 +113,13 @@ def test_a_silent_driver_with_no_call_open_holds_up_no_other():
     net = NamedNetwork(["A"])
     silent, other, node = net.join(), net.join(), net.node("A")
     net.settle()
-    node.outlet.write(read_by(silent.node_id), "stdout", "unread")
-    del net.mail[node.node_id, silent.node_id]  # With no call open, the print cannot even leave.
-    job = net.submit_in(other, dc.at("A")(abs), -1)
-    net.settle()
-    assert not job.done()
+    while node.outlet.has_room.is_set():
+        node.outlet.write(read_by(silent.node_id), "stdout", "unread")
+    del net.mail[node.node_id, silent.node_id]  # With no call open, the prints cannot even leave.
+    assert net.finish(net.submit_in(other, dc.at("A")(abs), -1)) == 1
     for _ in range(3):
         net.channels[node.node_id].tick(1.0, lambda _: False)
-    assert net.finish(job) == 1
+    assert node.outlet.has_room.is_set(), "another driver's call could not print"
 
 
 def test_the_roster_does_not_grow_with_deaths_and_still_knows_them_all():

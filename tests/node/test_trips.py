@@ -81,3 +81,4 @@ def test_a_print_that_cannot_come_holds_other_nodes_up_only_for_a_while(capsys, 
         net.kill("A")
     net.settle()
     assert job.done() and capsys.readouterr().out == "abb"
+    assert job.exception() is None or fault == "death"

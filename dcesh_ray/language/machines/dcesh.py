@@ -20,7 +20,15 @@ from dcesh_ray.language.compiler.instructions import (
     VAR,
     Code,
 )
-from dcesh_ray.language.machines.networks import Node, Nodes, Step, receive, send, silent, update
+from dcesh_ray.language.machines.networks import (
+    Node,
+    Nodes,
+    Transition,
+    receive,
+    send,
+    silent,
+    update,
+)
 from dcesh_ray.language.machines.parts import A, Closure, Cont, Heap, List, Ptr, defined, lookup
 
 
@@ -63,7 +71,7 @@ def allocate(i: Node, h: Heap[A], x: A) -> tuple[Heap[A], RPtr]:
     return h1, RPtr(ptr, i)
 
 
-def step(i: Node, machine: Machine, msg: Remote | Appl | Ret | None) -> Step | None:
+def step(i: Node, machine: Machine, msg: Remote | Appl | Ret | None) -> Transition | None:
     thread, h_cl, h_cnt = machine
     match thread, msg:
         case (VAR(_, n, c), e, s, r), None if (v := lookup(n, e)) is not None:

@@ -18,7 +18,7 @@ from dcesh_ray.language.compiler.instructions import (
     VAR,
     Code,
 )
-from dcesh_ray.language.machines.networks import Node, Nodes, Step, receive, send, silent
+from dcesh_ray.language.machines.networks import Node, Nodes, Transition, receive, send, silent
 from dcesh_ray.language.machines.parts import Closure, Heap, List, Ptr, defined, lookup
 
 
@@ -43,7 +43,7 @@ def initial(c: Code, i: Node) -> Nodes:
     return {i: Machine((c, (), (), None), Heap(), Heap())}
 
 
-def step(i: Node, machine: Machine, msg: Appl | Ret | None) -> Step | None:
+def step(i: Node, machine: Machine, msg: Appl | Ret | None) -> Transition | None:
     thread, h_cl, h_cnt = machine
     match thread, msg:
         case (VAR(_, n, c), e, s, r), None if (v := lookup(n, e)) is not None:

@@ -13,7 +13,7 @@ Node: TypeAlias = str
 Nodes: TypeAlias = Mapping[Node, Any]
 
 
-class Step(NamedTuple):
+class Transition(NamedTuple):
     """The paper's `i ⊢ m --tag--> machine`, by `rule`."""
 
     rule: str
@@ -22,7 +22,7 @@ class Step(NamedTuple):
     machine: Any
 
 
-Relation: TypeAlias = Callable[[Node, Any, Any], Step | None]
+Relation: TypeAlias = Callable[[Node, Any, Any], Transition | None]
 """`relation(i, m, None)` is a silent step or a send. `relation(i, m, msg)` receives `msg`."""
 
 
@@ -31,32 +31,34 @@ class AsyncNetwork(NamedTuple):
     soup: tuple[Any, ...] = ()
 
 
-def silent(rule: str, machine: Any) -> Step:
-    return Step(rule, "silent", None, machine)
+def silent(rule: str, machine: Any) -> Transition:
+    return Transition(rule, "silent", None, machine)
 
 
-def send(rule: str, message: Any, machine: Any) -> Step:
-    return Step(rule, "send", message, machine)
+def send(rule: str, message: Any, machine: Any) -> Transition:
+    return Transition(rule, "send", message, machine)
 
 
-def receive(rule: str, message: Any, machine: Any) -> Step:
-    return Step(rule, "receive", message, machine)
+def receive(rule: str, message: Any, machine: Any) -> Transition:
+    return Transition(rule, "receive", message, machine)
 
 
 def update(nodes: Nodes, i: Node, machine: Any) -> Nodes:
     return {**nodes, i: machine}
 
 
-def sync_steps(relation: Relation, nodes: Nodes) -> Iterator[tuple[list[tuple[Node, Step]], Nodes]]:
+def sync_steps(
+    relation: Relation, nodes: Nodes
+) -> Iterator[tuple[list[tuple[Node, Transition]], Nodes]]:
     """Yield each possible step, as the moves that make it up and the network after it."""
     for s in nodes:
         match relation(s, nodes[s], None):
             # silent-step
-            case Step(_, "silent", _, machine) as step:
+            case Transition(_, "silent", _, machine) as step:
                 yield [(s, step)], update(nodes, s, machine)
 
             # comm-step
-            case Step(_, "send", msg, sender) as sent:
+            case Transition(_, "send", msg, sender) as sent:
                 nodes1 = update(nodes, s, sender)
                 for r in nodes1:
                     if received := relation(r, nodes1[r], msg):
@@ -65,7 +67,7 @@ def sync_steps(relation: Relation, nodes: Nodes) -> Iterator[tuple[list[tuple[No
 
 def async_steps(
     relation: Relation, network: AsyncNetwork, order: Random | None = None
-) -> Iterator[tuple[Node, Step, AsyncNetwork]]:
+) -> Iterator[tuple[Node, Transition, AsyncNetwork]]:
     """Yield each possible step, as the node that moves, its move, and the network after it.
 
     If `order` is given, it shuffles the steps.
