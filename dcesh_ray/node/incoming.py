@@ -208,8 +208,11 @@ class IncomingCall(Task, CallIn):
         return pack_result(self._calls.endpoint, self.sender, self.function, box[0], most_carried)
 
     def close_settings(self, error: BaseException | None) -> None:
-        self.settings.pass_back()
-        if self.is_wanted:
+        settings = self.settings
+        settings.pass_back()
+        # A variable that was there at the start may have been removed, which is a change too.
+        may_have_set = self.claims or self.context or self.states or settings.above.context
+        if self.is_wanted and (may_have_set or settings.modes is not settings.first_modes):
             self._calls.outgoing.claims.pass_up(self, self.sender, self.k, self.flags)
 
     def end(self, value: Any, error: BaseException | None) -> None:

@@ -549,7 +549,7 @@ class OutgoingCalls:
             call.flags |= follows.flags & (m.JOINED | m.DETACHED)
         node_id, message = self.packers[type(request)](call, request)
         if call.site is None and (call.context is not None or call.size):
-            call.site = call_site(3)
+            call.site = call_site(4)
         call.send(node_id, message, on_item is not None)
         return call
 

@@ -19,12 +19,13 @@ from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel, entries_of
-from dcesh_ray.serialize.pointers import Export, Proxy
+from dcesh_ray.serialize.pointers import Export, FunctionInfo, Proxy
 
 _BATCH_BYTES, _BATCH_MESSAGES = 4 * 2**20, 2048
 #: With more than this waiting for one node, whoever would add to it waits.
 _BACKLOG_BYTES, _BACKLOG_MESSAGES = 64 * 2**20, 20_000
 _POINTERS = (Export, Proxy)
+_new: Callable[..., Any] = tuple.__new__
 
 
 class Outbox(deque[Message]):
@@ -261,7 +262,9 @@ class Post:
         sealed: list[Any] = [parcel.data, parcel.size]
         for item in parcel.onward():
             if isinstance(item, _POINTERS):
-                sealed.append(self._heap.give(item, node_id))
+                owner, ptr, info = self._heap.give(item, node_id)
+                # As a bare tuple, a callback's info lets its batch be marshalled, which is quicker.
+                sealed.append((owner, ptr, info[:] if type(info) is FunctionInfo else info))
             else:
                 beside.append(item)
                 sealed.append(len(beside))
@@ -271,11 +274,18 @@ class Post:
         """Return a row's message. Its parcel's pointers are counted even if it is never opened."""
         try:
             data, size, *entries = fields[-1]
-            accept = self._heap.accept
-            objects = [batch[e] if type(e) is int else accept(e, sender) for e in entries]
+            objects = []
+            for index, entry in enumerate(entries):
+                if type(entry) is int:
+                    objects.append(batch[entry])
+                    continue
+                if type(entry[2]) is tuple:
+                    entry = entries[index] = entry[0], entry[1], _new(FunctionInfo, entry[2])
+                objects.append(self._heap.accept(entry, sender))
         except Exception as error:
             return undeliverable(number, fields, f"opened: {error!r}")
-        return tuple.__new__(KINDS[number], (*fields[:-1], Parcel(data, objects, size, entries)))
+        message: Message = _new(KINDS[number], (*fields[:-1], Parcel(data, objects, size, entries)))
+        return message
 
 
 def _bytes_in(message: Message) -> int:
