@@ -192,6 +192,7 @@ class IncomingAppl(IncomingCall):
                     scopes.suspended = self.settings
                 else:
                     scopes.open_block(self.chain, self.settings)
+                self.pass_claims_up()
                 return
         IncomingCall.close_settings(self, error)
 

@@ -212,7 +212,11 @@ class IncomingCall(Task, CallIn):
         settings.pass_back()
         # A variable that was there at the start may have been removed, which is a change too.
         may_have_set = self.claims or self.context or self.states or settings.above.context
-        if self.is_wanted and (may_have_set or settings.modes is not settings.first_modes):
+        if may_have_set or settings.modes is not settings.first_modes:
+            self.pass_claims_up()
+
+    def pass_claims_up(self) -> None:
+        if self.is_wanted:
             self._calls.outgoing.claims.pass_up(self, self.sender, self.k, self.flags)
 
     def end(self, value: Any, error: BaseException | None) -> None:

@@ -116,6 +116,36 @@ def test_a_variable_follows_its_chain_by_any_route(dc):
     return [*on_a_thread(walk), through(auth.by_context)]
 
 
+@twice(["alice", "bob", None])
+def test_a_generators_step_and_a_block_pass_on_what_their_own_calls_have_set(dc):
+    auth = dc.at("B")(Auth)()
+
+    @dc.at("A")
+    def log_in_each(auth, names):
+        for name in names:
+            yield auth.log_in(name)
+
+    @dc.at("A")
+    class Session:
+        def __init__(self, auth):
+            self.auth = auth
+
+        def __enter__(self):
+            self.auth.log_in("bob")
+
+        def __exit__(self, *_):
+            self.auth.log_in(None)
+
+    def run():
+        next(log_in_each(auth, ["alice"]))
+        seen = [auth.by_context()]
+        with Session(auth):
+            seen.append(auth.by_context())
+        return [*seen, auth.by_context()]
+
+    return on_a_thread(run)
+
+
 @twice(["0.33", "0.3333333333333333333333333333"])
 def test_a_change_in_place_to_the_decimal_context_is_one_threads(dc):
     third = dc.at("A")(lambda: str(decimal.Decimal(1) / 3))
