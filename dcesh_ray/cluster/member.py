@@ -123,7 +123,7 @@ class Member:
             return orphans.DriversTransport(
                 self._session, node_id, DriversSurroundings, None, self._hear_of_death
             )
-        links = RoamingTransport(node_id, DriversSurroundings, self._hear_of_death)
+        links = RoamingTransport(node_id, DriversSurroundings, None, self._hear_of_death)
         self._roaming.start(links)
         return links
 

@@ -70,7 +70,7 @@ class Roaming:
         while not self._over.wait(_PING_SECONDS):
             if monotonic() - reset_at > 2 * _MOST_PATIENCE:
                 patience = _FIRST_PATIENCE
-            if (has_answered := client.ping(patience)) and not self._transport.is_offline():
+            if (has_answered := client.ping(patience)) and not self._transport.calls.is_offline():
                 self._note(is_away=False)
             if has_answered is not False:
                 continue
@@ -141,5 +141,5 @@ class Roaming:
                 "the network does not know this driver any more: it was made anew, needed the "
                 f"driver's place, or had waited {AWAY_HOURS} hours for it"
             )
-        self._transport.resume()
+        self._transport.calls.resume()
         return keeper

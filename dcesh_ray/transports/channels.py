@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable
 
 from dcesh_ray._errors import NodeLostError
@@ -11,68 +12,119 @@ from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.outgoing import Continuation
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
+TICK_SECONDS = 0.2
 PROBE_SECONDS = 1.0
 NOTICE_SECONDS = 30.0
 GIVE_UP_SECONDS = 180.0
 _ABSENT_SECONDS = 2.0
+_IDLE_PROBES_A_SECOND = 50
 #: Once a link has been given up, each later call waits this long for it to come back.
 _GRACE_SECONDS = 10.0
 
 
 class Channels(dict[NodeId, Channel]):
-    """A node's channels, by the other node's id.
+    """A node's channels, by the other node's id. One is made when it is first asked for.
 
-    Any thread may add one, with or without the lock.
+    Any thread may add one, with or without the lock. A channel with nothing under way rests, and
+    costs a tick nothing until it is used again or its rest is over.
     """
 
     def __init__(self, node: Node) -> None:
         self._node = node
+        #: The nodes whose channels the next tick looks at.
+        self.in_use: set[NodeId] = set()
+        self._clock = 0.0
+        #: When each of the other channels began to rest, the earliest first.
+        self._resting: OrderedDict[NodeId, float] = OrderedDict()
         self._cut_for: dict[NodeId, float] = {}
         self._noticed: set[NodeId] = set()
         self._awaited_for: dict[NodeId, float] = {}
 
     def __missing__(self, node_id: NodeId) -> Channel:
-        return self.setdefault(node_id, Channel(self._node, node_id))
+        return self.setdefault(node_id, Channel(self._node, node_id, self.in_use))
+
+    def forget(self, node_id: NodeId) -> None:
+        """Drop the channel to a node that has died."""
+        for table in (self, self._resting, self._cut_for, self._awaited_for):
+            table.pop(node_id, None)
+        self.in_use.discard(node_id)
+        self._noticed.discard(node_id)
 
     def tick(self, seconds: float, is_cut: Callable[[NodeId], bool]) -> list[NodeId]:
         """Let time pass, and return the nodes that have mail.
 
         A silent node that is not cut off is taken to be busy.
         """
-        node = self._node
-        roster = node.roster
-        senders = {sender for sender, _ in list(node.incoming.calls)}
+        node, roster = self._node, self._node.roster
+        self._clock += seconds
         called = {call.node_id for call in list(node.outgoing.cells.values())}
-        # A node that nobody can call keeps its routes in order even when it is idle.
-        is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
-        for node_id, channel in list(self.items()):
+        busy = called | {sender for sender, _ in list(node.incoming.calls)}
+        self.in_use.update(filter(self.__contains__, busy))
+        self._end_rests()
+        # They are sorted so that a simulation does the same for the same seed.
+        for node_id in sorted(self.in_use):
+            self._resting.pop(node_id, None)
             if node_id in roster.dead:
-                del self[node_id]
-                self._cut_for.pop(node_id, None)
-                self._awaited_for.pop(node_id, None)
-                self._noticed.discard(node_id)
+                self.forget(node_id)
             elif node_id in roster.starting:
                 if roster.is_device(node_id) and node_id in called:
                     self._mind_absence(node_id, seconds)
-            else:
-                is_busy = node_id in senders or node_id in called
-                is_watched = is_watcher and roster.has_address(node_id)
-                if roster.is_device(node_id):  # Its link may be paid for by the byte.
-                    is_watched = bool(node.keeper and locus_in(node_id) in roster.lost_after)
-                idle_period = max(2 * PROBE_SECONDS, len(self) / 50) if is_watched else None
-                is_urgent = is_busy or not channel.is_settled
-                period = PROBE_SECONDS if is_urgent or idle_period is None else idle_period
-                if (limit := roster.lost_after.get(locus_in(node_id))) and node.keeper:
-                    period = min(period, limit / 4)
-                channel.tick(seconds, period, is_busy or idle_period is not None)
-                if not is_driver(node_id):
-                    self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
-                elif roster.is_named and channel.silence > PROBE_SECONDS:
-                    # One driver that is away must not hold up the others.
-                    node.outlet.printed(node_id)
-                    if node_id in roster.away:
-                        self._mind_silence(channel, seconds, is_busy, False)
-        return [node_id for node_id, channel in list(self.items()) if channel.has_mail()]
+            elif node_id in busy or not self._rest(self[node_id]):
+                self._tick_one(self[node_id], seconds, node_id in busy, is_cut)
+        return [node_id for node_id in sorted(self.in_use) if self[node_id].has_mail()]
+
+    def _rest(self, channel: Channel) -> bool:
+        """Let a channel rest if it can, and say whether it does."""
+        node_id = channel.node_id
+        if self._limit_for(node_id) is not None or not channel.rest():
+            return False
+        self._resting[node_id] = self._clock
+        self._cut_for.pop(node_id, None)
+        self._noticed.discard(node_id)
+        return True
+
+    def _end_rests(self) -> None:
+        began_by = self._clock - self._idle_period()
+        while self._resting and next(iter(self._resting.values())) <= began_by:
+            node_id, _ = self._resting.popitem(last=False)
+            if node_id not in self.in_use and self._is_watched(node_id):
+                self[node_id].probe()
+            self.in_use.add(node_id)
+
+    def _idle_period(self) -> float:
+        return max(2 * PROBE_SECONDS, len(self) / _IDLE_PROBES_A_SECOND)
+
+    def _limit_for(self, node_id: NodeId) -> float | None:
+        """Return the seconds of silence after which this node declares that one lost, if any."""
+        node = self._node
+        return None if node.keeper is None else node.roster.lost_after.get(locus_in(node_id))
+
+    def _is_watched(self, node_id: NodeId) -> bool:
+        """Say whether that node is probed even while nothing is expected of it."""
+        node, roster = self._node, self._node.roster
+        if roster.is_device(node_id):  # Its link may be paid for by the byte.
+            return self._limit_for(node_id) is not None
+        # A node that nobody can call keeps its routes in order even when it is idle.
+        is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
+        return is_watcher and roster.has_address(node_id) and node_id != node.node_id
+
+    def _tick_one(
+        self, channel: Channel, seconds: float, is_busy: bool, is_cut: Callable[[NodeId], bool]
+    ) -> None:
+        node, roster, node_id = self._node, self._node.roster, channel.node_id
+        is_watched = self._is_watched(node_id)
+        is_idle = is_watched and not is_busy and channel.is_settled
+        period = self._idle_period() if is_idle else PROBE_SECONDS
+        if limit := self._limit_for(node_id):
+            period = min(period, limit / 4)
+        channel.tick(seconds, period, is_busy or is_watched)
+        if not is_driver(node_id):
+            self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
+        elif roster.is_named and channel.silence > PROBE_SECONDS:
+            # One driver that is away must not hold up the others.
+            node.outlet.printed(node_id)
+            if node_id in roster.away:
+                self._mind_silence(channel, seconds, is_busy, False)
 
     def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
         """Say once that a call waits for a device which has not come."""
@@ -88,7 +140,7 @@ class Channels(dict[NodeId, Channel]):
 
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, node_id = self._node, channel.node_id
-        limit = node.roster.lost_after.get(locus_in(node_id))
+        limit = self._limit_for(node_id)
         if limit is not None and node.keeper is not None and channel.silence > limit:
             node.keeper.lose(node_id, f"it was silent for {limit:g} s (`lost_after`)")
         # A route that refuses a batch, as a full object store does, still lets probes through.

@@ -7,7 +7,6 @@ The node and its channels outlast any number of dialers, so an outage loses noth
 
 from __future__ import annotations
 
-import marshal
 import pickle
 import subprocess
 import sys
@@ -24,10 +23,9 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.scheduler import Timers
-from dcesh_ray.serialize.endpoint import NodeId, StashLost, with_absent_objects
-from dcesh_ray.transports.channels import Channels
-
-_TICK_SECONDS = 0.2
+from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.transports.channels import TICK_SECONDS, Channels
+from dcesh_ray.transports.sealing import Sealed, seal, unseal
 
 
 class Dialer:
@@ -64,6 +62,13 @@ class Dialer:
             pass
 
 
+def _only_data(sealed: Sealed) -> Sealed:
+    """Leave out any of Ray's own objects, which would mean nothing in the dialer's session."""
+    if isinstance(sealed, bytes):
+        return sealed
+    return sealed[0], [each if type(each) is list else None for each in sealed[1]]
+
+
 class DeviceTransport:
     """A device's `Transport`. It makes the node, too."""
 
@@ -94,17 +99,12 @@ class DeviceTransport:
                 channel.probe()
                 self.push(node_id, False)
 
-    def accept(self, packets: list[tuple[Any, ...]]) -> None:
-        for data, *beside in packets:
-            sender, packet = marshal.loads(data)
-            if beside:
-                packet = (*packet[:-1], (*packet[-1], *with_absent_objects(beside[0])))
+    def accept(self, packets: list[Sealed]) -> None:
+        for sender, packet in map(unseal, packets):
             with self.node.lock:
-                (channel := self._channels[sender]).accept(packet)
-                if channel.has_mail():
-                    self.push(sender, False)
+                self._channels[sender].accept(packet)
 
-    def push(self, node_id: NodeId, now: bool) -> None:
+    def push(self, node_id: NodeId, is_urgent: bool) -> None:
         if node_id not in self._asked and node_id != self.node.node_id:
             self._asked.add(node_id)
             self._to_send.put(node_id)
@@ -114,23 +114,19 @@ class DeviceTransport:
             self._asked.discard(node_id := self._to_send.get())
             with self.node.lock:
                 dialer, channel = self._dialer, self._channels[node_id]
+                self._channels.in_use.add(node_id)
                 if dialer is None or (packet := channel.take()) is None:
                     continue
-                if channel.has_mail():
-                    self.push(node_id, False)
-            batch, own = packet[-1], self.node.node_id
-            data = marshal.dumps((own, (*packet[:-1], batch[:1])))
-            beside = [each if type(each) is list else None for each in batch[1:]]
-            dialer.send([(node_id, (data, beside) if beside else (data,))])
+            dialer.send([(node_id, _only_data(seal(self.node.node_id, packet)))])
 
     def _tick(self, last: float) -> None:
         now, node = monotonic(), self.node
         with node.lock:
             if self._dialer is None:
                 node.outlet.printed(KEEPER)  # A job goes on, though its log cannot be reached.
-            for node_id in self._channels.tick(min(now - last, 2 * _TICK_SECONDS), lambda _: False):
+            for node_id in self._channels.tick(min(now - last, 2 * TICK_SECONDS), lambda _: False):
                 self.push(node_id, False)
-        self.later(_TICK_SECONDS, partial(self._tick, now))
+        self.later(TICK_SECONDS, partial(self._tick, now))
 
     def flush(self) -> None:
         """Do nothing, as the sender thread needs the GIL only for a moment."""

@@ -20,13 +20,15 @@ import threading
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from dcesh_ray.serialize.endpoint import NodeId
 
+_DO_NOT_WAIT = getattr(socket, "MSG_DONTWAIT", 0)
+HAS_SOCKETS = hasattr(socket, "AF_UNIX") and bool(_DO_NOT_WAIT)
 _READ_BYTES = 2**16
 _HELLO_SECONDS = 2.0
 _REST_SECONDS = 0.2
@@ -59,35 +61,45 @@ def _remove_stale(folder: str) -> None:
 class Route:
     """One connection. The node's lock is held around `send`."""
 
-    def __init__(self, node_id: NodeId, connection: socket.socket) -> None:
-        self.node_id, self.connection = node_id, connection
+    def __init__(self, node_id: NodeId, connection: socket.socket, lock: Any) -> None:
+        self.node_id, self.connection, self._lock = node_id, connection, lock
         self.unread = bytearray()
         self._unsent: deque[bytes] = deque()
 
-    def send(self, data: bytes, lock: Any) -> None:
+    def send(self, data: bytes) -> None:
         """Send a frame. This never waits and never fails, as the reader notices a broken socket."""
         frame = len(data).to_bytes(4) + data
-        if not self._unsent:
-            try:
-                frame = frame[self.connection.send(frame, socket.MSG_DONTWAIT) :]
-            except BlockingIOError:
-                pass
-            except OSError:
-                return
-            if not frame:
-                return
-            threading.Thread(target=self._send_the_rest, args=[lock], daemon=True).start()
-        self._unsent.append(frame)
+        if self._unsent:
+            self._unsent.append(frame)
+            return
+        try:
+            sent = self.connection.send(frame, _DO_NOT_WAIT)
+        except BlockingIOError:
+            sent = 0
+        except OSError:
+            return
+        if sent < len(frame):
+            self._unsent.append(frame[sent:])
+            threading.Thread(target=self._send_the_rest, daemon=True).start()
 
-    def _send_the_rest(self, lock: Any) -> None:
-        with lock:
+    def _send_the_rest(self) -> None:
+        with self._lock:
             frame = self._unsent[0]
         with suppress(OSError):
             while frame:
                 self.connection.sendall(frame)
-                with lock:
+                with self._lock:
                     self._unsent.popleft()
                     frame = self._unsent[0] if self._unsent else b""
+
+    def frames_ending_in(self, data: bytes) -> Iterator[bytes]:
+        """Yield the frames that these bytes complete, and keep the rest."""
+        unread = self.unread
+        unread += data
+        while len(unread) >= 4 and len(unread) >= (end := int.from_bytes(unread[:4]) + 4):
+            frame = bytes(unread[4:end])
+            del unread[:end]
+            yield frame
 
 
 class Sockets:
@@ -95,10 +107,10 @@ class Sockets:
         self,
         node_id: NodeId,
         lock: Any,
-        receive: Callable[[bytes], None],
+        receive: Callable[[NodeId, bytes], None],
         changed: Callable[[Route, bool], None],
     ) -> None:
-        """`changed(route, is_up)` and `receive` are called with the lock."""
+        """`changed(route, is_up)` and `receive(sender, frame)` are called with the lock."""
         self._node_id, self._lock, self._receive, self._changed = node_id, lock, receive, changed
         self.secret = b""
         self.path: str | None = None
@@ -146,7 +158,7 @@ class Sockets:
                 sender, receiver = marshal.loads(names)
                 if receiver == self._node_id:
                     connection.sendall(b"!")
-                    self._add(Route(sender, connection))
+                    self._add(Route(sender, connection, self._lock))
                     return
         connection.close()
 
@@ -163,7 +175,7 @@ class Sockets:
                 connection.connect(path)
                 connection.sendall(self.secret + marshal.dumps((self._node_id, node_id)))
                 if connection.recv(1):
-                    self._add(Route(node_id, connection))
+                    self._add(Route(node_id, connection, self._lock))
                     return
         connection.close()
 
@@ -185,19 +197,16 @@ class Sockets:
         if self._front is None or not self._turn.acquire(False):
             return
         try:
-            while not self._is_closed:
-                inbox.bell = self._ring
-                if not inbox.empty():
-                    return
+            inbox.bell = self._ring
+            while inbox.empty() and not self._is_closed:
                 events = self._front.poll(-1, 16)
-                inbox.bell = None
+                inbox.bell = None  # What this thread delivers to itself needs no ring.
                 for number, _ in events:
                     if number != self._bell:
                         self._read(number)
                     else:
                         os.eventfd_read(number)
-                if not inbox.empty():
-                    return
+                inbox.bell = self._ring
         finally:
             inbox.bell = None
             self._turn.release()
@@ -219,22 +228,18 @@ class Sockets:
             if (route := self._routes.get(number)) is None:
                 return
             try:
-                data = route.connection.recv(_READ_BYTES, socket.MSG_DONTWAIT)
+                data = route.connection.recv(_READ_BYTES, _DO_NOT_WAIT)
             except BlockingIOError:
                 return
             except OSError:
                 data = b""
-            if not data:
-                self.drop(route)
-            elif not route.unread and int.from_bytes(data[:4]) + 4 == len(data):
-                self._receive(data[4:])
+            if int.from_bytes(data[:4]) + 4 == len(data) and not route.unread:
+                self._receive(route.node_id, data[4:])
+            elif data:
+                for frame in route.frames_ending_in(data):
+                    self._receive(route.node_id, frame)
             else:
-                unread = route.unread
-                unread += data
-                while len(unread) >= 4 and len(unread) >= (end := int.from_bytes(unread[:4]) + 4):
-                    frame = bytes(unread[4:end])
-                    del unread[:end]
-                    self._receive(frame)
+                self.drop(route)
 
     def drop(self, route: Route) -> None:
         """Close a route. The caller has the lock."""

@@ -51,8 +51,8 @@ class LocusActor:
         self.hold, self.held_for = links.hold, links.held_for
         self._node = node = links.node
         node.rosters.belong_to(keeper)
-        if is_direct and (sockets := links.open_sockets()) is not None:
-            sockets.listen()
+        if is_direct and (direct := links.open_direct_links()) is not None:
+            direct.sockets.listen()
             node.scheduler.home.reader = links.reader
         self._journal: str | None = None
         if (opened := open_journal()) is not None:
@@ -74,7 +74,7 @@ class LocusActor:
             machine = ray.get_runtime_context().get_node_id()
             # Ray connects at the first question, and hangs the node if no descriptor is free then.
             is_draining(machine)
-        socket = self._links.sockets and self._links.sockets.path
+        socket = self._links.direct and self._links.direct.sockets.path
         return *place(), socket, self._journal, machine
 
     def _watch_files(self) -> None:

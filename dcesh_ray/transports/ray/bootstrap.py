@@ -73,8 +73,8 @@ class DceshNode:
         time.sleep(0.005)
         return threading.get_ident()
 
-    def exchange(self, *args: Any) -> Any:
-        return self.host.exchange(*args)
+    def exchange(self, sealed: Any) -> Any:
+        return self.host.exchange(sealed)
 
     def listen(self, *args: Any) -> Any:
         return self.host.listen(*args)

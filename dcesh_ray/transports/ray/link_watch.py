@@ -1,115 +1,52 @@
-"""The state of a node's links on Ray: which are silent, which are cut, and whose end has died."""
+"""Watching a node's links on Ray: which are silent, which are cut, and whose end has died."""
 
 from __future__ import annotations
 
 import re
-from collections import deque
 from collections.abc import Callable
-from math import inf
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ray
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.channels import Channel
 from dcesh_ray.node.membership import Place
-from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.transports.channels import PROBE_SECONDS, Channels
+from dcesh_ray.transports.channels import PROBE_SECONDS, TICK_SECONDS, Channels
+from dcesh_ray.transports.ray.link import MOST_UNANSWERED, Link, LinkTable
 from dcesh_ray.transports.ray.port_probe import PortProbe
-from dcesh_ray.transports.unix import Route
 
-# Probes to a node that is busy in compiled code queue up there, so few are sent.
-MOST_UNANSWERED = 16
+#: Has an action run on the transport's sender thread.
+Soon = Callable[[Callable[[], None]], None]
 
-
-class OpenCall(Bell):
-    """An actor call that is held open. It is rung when there is mail, or when it must return."""
-
-    __slots__ = ("is_dismissed",)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.is_dismissed = False
-
-    def dismiss(self) -> None:
-        self.is_dismissed = True
-        self.ring()
-
-
-class Link:
-    """The routes between this node and one other. The node's lock guards it."""
-
-    def __init__(self, channel: Channel) -> None:
-        self.node_id, self.channel = channel.node_id, channel
-        self.actor: Any = None
-        self.callers: dict[str, Callable[..., Any]] = {}
-        self.unanswered: set[object] = set()
-        self.is_listening = False
-        self.failed_at = -inf
-        self.probe: PortProbe | None = None
-        self.route: Route | None = None
-        #: When a direct link may next be tried, and how often that has been done.
-        self.dial_at, self.dials = 0.0, 0
-        #: The packets that only an actor call can carry: those with objects beside them, and those
-        #: that the keeper is passing on.
-        self.parked: deque[tuple[Any, ...]] = deque()
-        #: By number: Ray's objects that a node keeps alive for a driver. See `roaming.py`.
-        self.held: dict[int, Any] = {}
-        #: The other side's open calls, by method.
-        self.open: dict[str, OpenCall] = {}
-        #: Whether a thread is already on its way to take the mail.
-        self.is_served = False
-
-
-class LinkTable(dict[NodeId, Link]):
-    def __init__(self, channels: Channels) -> None:
-        self._channels = channels
-
-    def __missing__(self, node_id: NodeId) -> Link:
-        return self.setdefault(node_id, Link(self._channels[node_id]))
-
-
-TICK_SECONDS = 0.2
 # If a node's port cannot be probed, it counts as cut off for this long after each failed call.
 _FAILED_SECONDS = 30.0
 
 
 class LinkWatch:
-    def __init__(
-        self,
-        node: Node,
-        channels: Channels,
-        links: LinkTable,
-        soon: Callable[[Callable[[], None]], None],
-    ) -> None:
-        """`soon` has an action run on the thread that calls `tick`."""
-        self._node, self._channels, self._links, self._soon = node, channels, links, soon
+    """Only the sender thread uses it."""
+
+    def __init__(self, node: Node, channels: Channels, links: LinkTable) -> None:
+        self._node, self._channels, self._links = node, channels, links
+        self._probes: dict[NodeId, PortProbe] = {}
         self._ticked = monotonic()
 
     def tick(self) -> list[NodeId]:
-        """Let time pass on every link, and return the nodes that there is something to send to."""
+        """Let time pass on the links in use, and return the nodes that there is mail for."""
         now = monotonic()
         # A longer gap means that this process was stopped, which says nothing about the others.
         seconds, self._ticked = min(now - self._ticked, 2 * TICK_SECONDS), now
         with self._node.lock:
-            for node_id in filter(self._node.roster.dead.__contains__, list(self._links)):
-                del self._links[node_id]  # A late packet has made this link again.
-            links = list(self._links.values())
             with_mail = self._channels.tick(seconds, self._is_cut)
-        for link in links:
-            if link.actor is not None:
-                self._probe(link, seconds)
-        return [node_id for node_id in with_mail if _is_worth_a_call(self._links[node_id])]
+            links = {node_id: self._links[node_id] for node_id in list(self._channels.in_use)}
+        self._probe_ports([link for link in links.values() if _is_silent(link)], seconds)
+        return [node_id for node_id in with_mail if _is_worth_a_call(links[node_id])]
 
     def _is_cut(self, node_id: NodeId) -> bool:
-        link = self._links[node_id]
-        if link.probe is not None:
-            return link.probe.is_cut
-        return (
-            self._place_to_try(node_id) is None and monotonic() - link.failed_at < _FAILED_SECONDS
-        )
+        if node_id in self._probes:
+            return self._probes[node_id].is_cut
+        has_failed = monotonic() - self._links[node_id].failed_at < _FAILED_SECONDS
+        return has_failed and self._place_to_try(node_id) is None
 
     def _place_to_try(self, node_id: NodeId) -> Place | None:
         roster = self._node.roster
@@ -120,21 +57,23 @@ class LinkWatch:
             else place
         )
 
-    def _probe(self, link: Link, seconds: float) -> None:
-        if link.channel.silence < 2.5 * PROBE_SECONDS:
-            self.stop_probing(link)
-        elif (place := self._place_to_try(link.node_id)) is not None:
-            link.probe = probe = link.probe or PortProbe(place)
-            if probe.poll(seconds):
+    def _probe_ports(self, silent: list[Link], seconds: float) -> None:
+        for node_id in self._probes.keys() - {link.node_id for link in silent}:
+            self._probes.pop(node_id).close()
+        for link in silent:
+            if (place := self._place_to_try(link.node_id)) is None:
+                continue
+            if link.node_id not in self._probes:
+                self._probes[link.node_id] = PortProbe(place)
+            if self._probes[link.node_id].poll(seconds):
                 with self._node.lock:
                     link.channel.broke()
                     link.channel.probe()
                     link.unanswered.clear()
 
-    def stop_probing(self, link: Link) -> None:
-        if (probe := link.probe) is not None:
-            link.probe = None
-            self._soon(probe.close)
+
+def _is_silent(link: Link) -> bool:
+    return link.actor is not None and link.channel.silence >= 2.5 * PROBE_SECONDS
 
 
 def _is_worth_a_call(link: Link) -> bool:

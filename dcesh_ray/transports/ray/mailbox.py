@@ -25,15 +25,13 @@ from dcesh_ray.transports.ray.internals.shortcuts import (
     trim_actor_calls,
     when_answered,
 )
+from dcesh_ray.transports.sealing import Sealed
 
 #: An idle `carry` returns after this long, which shows both ends, and any NAT, that the link lives.
 HOLD_SECONDS = 20.0
 #: A device that has had no call open for this long is away.
 _AWAY_SECONDS = 5.0
 _MOST_WAITING, _MOST_UNANSWERED, _MOST_BYTES = 1024, 64, 4 * 2**20
-
-#: A packet as `links.py` sends it: its bytes, and perhaps a list of the objects beside them.
-Sealed = tuple[Any, ...]
 
 
 class Mailbox:
@@ -61,7 +59,7 @@ class Mailbox:
 
     # What other nodes call
 
-    def exchange(self, *sealed: Any) -> bytes:
+    def exchange(self, sealed: Sealed) -> bytes:
         with self._changed:
             if monotonic() - self._heard_at < HOLD_SECONDS + _AWAY_SECONDS:
                 self._for_device.append(sealed)
@@ -70,13 +68,12 @@ class Mailbox:
                 self._for_device.clear()
         return b""
 
-    def listen(self, sender: NodeId) -> Any:
+    def listen(self, sender: NodeId) -> Sealed:
         with self._changed:
             waiting = self._for_drivers[sender]
             # A caller that the roster lacks may be new or gone, so its call is held only briefly.
             self._hold(sender, lambda: waiting, None if sender in self._living else 1)
-            sealed = waiting.popleft() if waiting else (b"",)
-        return sealed[0] if len(sealed) == 1 else sealed
+            return waiting.popleft() if waiting else b""
 
     def _hold(self, name: str, has_mail: Callable[[], object], seconds: float | None) -> bool:
         """Wait for mail. Return False if a later call has taken this one's place."""
@@ -100,8 +97,8 @@ class Mailbox:
                 self._changed.notify_all()
             while is_latest and self._for_device and size < _MOST_BYTES:
                 taken.append(sealed := self._for_device.popleft())
-                size += len(sealed[0]) + _MOST_BYTES // 4 * (len(sealed) > 1)
-        return [(data, *([*map(_as_data, each)] for each in beside)) for data, *beside in taken]
+                size += _weight_of(sealed)
+        return list(map(_without_references, taken))
 
     def _pass_on(self, node_id: NodeId, sealed: Sealed) -> None:
         with self._changed:
@@ -112,14 +109,14 @@ class Mailbox:
             if self._unanswered[node_id] >= _MOST_UNANSWERED:
                 return
             self._unanswered[node_id] += 1
-        when_answered(answer := call(*sealed), partial(self._answered, node_id, answer))
+        when_answered(answer := call(sealed), partial(self._answered, node_id, answer))
 
     def _answered(self, node_id: NodeId, _: object, reply: Any) -> None:
         keep_thread_state()
         with self._changed:
             self._unanswered -= Counter([node_id])
         if not isinstance(reply, BaseException) and reply:
-            self.exchange(*((reply,) if isinstance(reply, bytes) else reply))
+            self.exchange(reply)
 
     # What the keeper calls
 
@@ -163,6 +160,15 @@ class Mailbox:
                 else:
                     self._changed.wait(None if left == inf else left)
             return self._is_away
+
+
+def _weight_of(sealed: Sealed) -> int:
+    """Estimate a packet's bytes. The sizes of its objects are unknown until they are fetched."""
+    return len(sealed) if isinstance(sealed, bytes) else len(sealed[0]) + _MOST_BYTES // 4
+
+
+def _without_references(sealed: Sealed) -> Sealed:
+    return sealed if isinstance(sealed, bytes) else (sealed[0], list(map(_as_data, sealed[1])))
 
 
 def _as_data(item: Any) -> list[bytes] | None:

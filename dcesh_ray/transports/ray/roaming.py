@@ -27,32 +27,32 @@ from typing import Any
 
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.transports.channels import TICK_SECONDS
+from dcesh_ray.transports.ray.actor_calls import ActorCalls, OnDeath
 from dcesh_ray.transports.ray.internals import client
 from dcesh_ray.transports.ray.internals.shortcuts import when_answered
-from dcesh_ray.transports.ray.link_watch import TICK_SECONDS, Link
+from dcesh_ray.transports.ray.link import Link, LinkTable
+from dcesh_ray.transports.ray.link_watch import Soon
 from dcesh_ray.transports.ray.links import RayTransport
+from dcesh_ray.transports.sealing import Sealed
 
 
-class RoamingTransport(RayTransport):
-    def __init__(
-        self,
-        node_id: NodeId,
-        make_surroundings: Callable[[Node], Step],
-        on_death: Callable[[NodeId, str, bool], None],
-    ) -> None:
+class RoamingCalls(ActorCalls):
+    def __init__(self, node: Node, links: LinkTable, soon: Soon, on_death: OnDeath | None) -> None:
+        super().__init__(node, links, soon, on_death)
         #: Says whether the latest session that the keeper has let in is over.
         self.is_offline = client.watch()
         self._has_resumed = False
         self._numbers = itertools.count()
-        #: By number: the objects that other nodes hold for this process, while it still uses them.
+        #: What each node holds for this process, by number. A later session keeps its copy here.
+        self._held: dict[Link, dict[int, Any]] = {}
+        #: By number: those of these objects that this process still uses.
         self._in_use: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         #: The present session's requests for held objects. A node that is busy answers late.
         self._fetches: list[Future[None]] = []
-        super().__init__(node_id, make_surroundings, None, on_death)
 
     # A new session
 
@@ -61,7 +61,7 @@ class RoamingTransport(RayTransport):
         is_offline, keeper = client.watch(), self._links[KEEPER]
         # The keeper comes first, as it holds the handles of the other nodes.
         self._fetch_held(keeper).result()
-        others = [link for link in list(self._links.values()) if link.held and link is not keeper]
+        others = [link for link, held in list(self._held.items()) if held and link is not keeper]
         self._fetches = list(map(self._fetch_held, others))
         self._has_resumed, self.is_offline = True, is_offline
 
@@ -70,66 +70,40 @@ class RoamingTransport(RayTransport):
             if (error := answer.exception()) is not None:
                 return kept.set_exception(error)
             # The server knows an id only while this session has an object with that id.
-            link.held.update(answer.result())
+            self._held.setdefault(link, {}).update(answer.result())
             kept.set_result(None)
 
         kept: Future[None] = Future()
-        link.actor.held_for.remote(self.node.node_id).future().add_done_callback(keep)
+        link.actor.held_for.remote(self._node.node_id).future().add_done_callback(keep)
         return kept
 
-    def _is_usable(self, item: Any) -> bool | None:
+    def is_usable(self, item: Any) -> bool | None:
         """Say whether an object works in this session, or return None if that is not known yet."""
         is_settled = all(fetch.done() for fetch in self._fetches)
         if not self._has_resumed or type(item) is list or client.is_known(item):
             return True
         return False if is_settled and not self.is_offline() else None
 
-    # Large values
-
-    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
-        return [buffer.raw().tobytes() for buffer in buffers]
-
-    def unstash(self, stashed: Any) -> list[Any]:
-        # Another thread downloads it, so that this wait obeys `timeout` and Ctrl-C in an outage.
-        # The bell keeps later calls on this thread from starting first.
-        buffers, bell = Future[list[Any]](), Bell()
-        buffers.add_done_callback(lambda _: bell.ring())
-        self.node.start_thread(self._download, stashed, buffers)
-        wait_until(buffers.done, bell=bell)
-        return buffers.result()
-
-    def _download(self, stashed: Any, buffers: Future[list[Any]]) -> None:
-        while not self._is_stopped:
-            is_offline = self.is_offline
-            try:
-                if (is_usable := self._is_usable(stashed)) is False:
-                    raise StashLost
-                if is_usable and not is_offline():
-                    return buffers.set_result(super().unstash(stashed))
-            except Exception as error:
-                time.sleep(TICK_SECONDS)  # Ray may fail a call just before it gives the session up.
-                if not is_offline():
-                    return buffers.set_exception(error)
-            time.sleep(TICK_SECONDS)
-        buffers.set_exception(closed())
-
     # Calling
 
-    def _call(self, link: Link, method: str, *args: Any) -> None:
+    def send(self, link: Link, sealed: Sealed) -> None:
         # A call blocks until the server has answered, so no thread of the user's may make one.
-        self._to_send.put(partial(self._call_now, link, method, *args))
+        self._soon(partial(self._send_now, link, sealed))
 
-    def _call_now(self, link: Link, method: str, *args: Any) -> None:
-        beside = args[-1] if type(args[-1]) is list else []
-        usable = list(map(self._is_usable, beside))
-        if self.is_offline() or None in usable:
-            return self._failed(link, method, ConnectionError())
-        if not all(usable):
-            args = (
-                *args[:-1],
-                [it if works else None for it, works in zip(beside, usable, strict=True)],
-            )
-        super()._call(link, method, *args)
+    def _send_now(self, link: Link, sealed: Sealed) -> None:
+        if not isinstance(sealed, bytes):
+            data, beside = sealed
+            usable = list(map(self.is_usable, beside))
+            if None in usable:
+                return self._failed(link, "exchange", ConnectionError())
+            sealed = data, [it if works else None for it, works in zip(beside, usable, strict=True)]
+        super().send(link, sealed)
+
+    def _call(self, link: Link, method: str, argument: Any) -> None:
+        if self.is_offline():
+            self._failed(link, method, ConnectionError())
+        else:
+            super()._call(link, method, argument)
 
     def _failed(self, link: Link, method: str, error: BaseException) -> None:
         super()._failed(link, method, error)
@@ -138,19 +112,13 @@ class RoamingTransport(RayTransport):
             with self._lock:
                 link.failed_at, link.channel.refusal = -inf, None
 
-    def _mind_links(self) -> None:
-        # No time passes while this process is away, so that it blames no other node.
-        if not self.is_offline():
-            super()._mind_links()
-            self._release_unused()
-
     # Having objects held
 
     def _answered(self, link: Link, method: str, answer: object, reply: Any) -> None:
         take_in = partial(super()._answered, link, method, answer)
         beside = reply[1] if isinstance(reply, tuple | list) else ()
-        if objects := [each for each in beside if isinstance(each, self.opaque)]:
-            self._to_send.put(partial(self._have_held, link, objects, take_in, reply))
+        if objects := [each for each in beside if isinstance(each, self._node.transport.opaque)]:
+            self._soon(partial(self._have_held, link, objects, take_in, reply))
         else:
             take_in(reply)
 
@@ -167,22 +135,66 @@ class RoamingTransport(RayTransport):
 
         numbered = {next(self._numbers): each for each in objects}
         self._in_use.update(numbered)
-        link.held.update(dict.fromkeys(numbered))
+        self._held.setdefault(link, {}).update(dict.fromkeys(numbered))
         try:
             receipt = self._change_held(link, numbered, [])
             when_answered(receipt, partial(on_receipt, receipt))
         except Exception as error:
             take_in(error)
 
-    def _release_unused(self) -> None:
-        for link in list(self._links.values()):
-            if unused := [number for number in list(link.held) if number not in self._in_use]:
+    def tick(self) -> None:
+        super().tick()
+        for link, held in list(self._held.items()):
+            if link.node_id in self._node.roster.dead:
+                del self._held[link]
+            elif unused := [number for number in list(held) if number not in self._in_use]:
                 with suppress(Exception):  # It is tried again at the next tick.
                     self._change_held(link, {}, unused)
                     for number in unused:
-                        del link.held[number]
+                        del held[number]
 
     def _change_held(self, link: Link, added: dict[int, Any], dropped: list[int]) -> Any:
-        if self.is_offline() or self._is_stopped:
+        if self.is_offline() or self.is_stopped:
             raise ConnectionError
-        return link.actor.hold.remote(self.node.node_id, added, dropped)
+        return link.actor.hold.remote(self._node.node_id, added, dropped)
+
+    def drain(self, seconds: float) -> None:
+        super().drain(seconds)
+        self._held.clear()
+
+
+class RoamingTransport(RayTransport):
+    calls: RoamingCalls
+    _make_calls = RoamingCalls
+
+    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
+        return [buffer.raw().tobytes() for buffer in buffers]
+
+    def unstash(self, stashed: Any) -> list[Any]:
+        # Another thread downloads it, so that this wait obeys `timeout` and Ctrl-C in an outage.
+        # The bell keeps later calls on this thread from starting first.
+        buffers, bell = Future[list[Any]](), Bell()
+        buffers.add_done_callback(lambda _: bell.ring())
+        self.node.start_thread(self._download, stashed, buffers)
+        wait_until(buffers.done, bell=bell)
+        return buffers.result()
+
+    def _download(self, stashed: Any, buffers: Future[list[Any]]) -> None:
+        while not self.calls.is_stopped:
+            is_offline = self.calls.is_offline
+            try:
+                if (is_usable := self.calls.is_usable(stashed)) is False:
+                    raise StashLost
+                if is_usable and not is_offline():
+                    return buffers.set_result(super().unstash(stashed))
+            except Exception as error:
+                time.sleep(TICK_SECONDS)  # Ray may fail a call just before it gives the session up.
+                if not is_offline():
+                    return buffers.set_exception(error)
+            time.sleep(TICK_SECONDS)
+        buffers.set_exception(closed())
+
+    def _mind_links(self) -> None:
+        # No time passes while this process is away, so that it blames no other node.
+        if not self.calls.is_offline():
+            super()._mind_links()

@@ -28,19 +28,20 @@ _COMPILED = ("cython_function_or_method", "method_descriptor")
 _this_thread = threading.local()
 
 
-def caller_of(actor: Any, method: str) -> Callable[..., Any]:
+def caller_of(actor: Any, method: str) -> Callable[[Any], Any]:
     """Return `actor.method.remote`, without its check of the same options at every call."""
-    _check(ray.is_initialized())
+    if not ray.is_initialized():
+        raise _shut_down()
     if release() in _TESTED and isinstance(actor, ray.actor.ActorHandle):
         with contextlib.suppress(AttributeError, KeyError):
             return _submitter(actor, method)
     return partial(_through_the_front_door, actor, method)
 
 
-def _submitter(actor: Any, method: str) -> Callable[..., Any]:
+def _submitter(actor: Any, method: str) -> Callable[[Any], Any]:
     worker = find("ray._private.worker:global_worker")
-    submit = worker.core_worker.submit_actor_task
-    target = (
+    submit = partial(
+        worker.core_worker.submit_actor_task,
         actor._ray_actor_language,
         actor._ray_actor_id,
         actor._ray_function_descriptor[method],
@@ -62,25 +63,25 @@ def _submitter(actor: Any, method: str) -> Callable[..., Any]:
     )
     positional = find("ray._common.signature").DUMMY_TYPE
 
-    def call(*args: Any) -> Any:
-        _check(worker.connected)
+    def call(argument: Any) -> Any:
+        if not worker.connected:
+            raise _shut_down()
         seed_this_thread()
-        flattened = [positional] * (2 * len(args))
-        flattened[1::2] = args
-        return submit(*target, flattened, *options)[0]
+        return submit([positional, argument], *options)[0]
 
     return call
 
 
-def _through_the_front_door(actor: Any, method: str, *args: Any) -> Any:
-    _check(ray.is_initialized())
+def _through_the_front_door(actor: Any, method: str, argument: Any) -> Any:
+    if not ray.is_initialized():
+        raise _shut_down()
     seed_this_thread()
-    return getattr(actor, method).remote(*args)
+    return getattr(actor, method).remote(argument)
 
 
-def _check(is_running: bool) -> None:
-    if not is_running:  # Any call would start a new Ray.
-        raise ConnectionError("Ray was shut down")
+def _shut_down() -> ConnectionError:
+    """Return the error for a call after Ray's end. Making the call would start a new Ray."""
+    return ConnectionError("Ray was shut down")
 
 
 def when_answered(answer: Any, callback: Callable[[Any], None]) -> None:
