@@ -7,7 +7,6 @@ and shows the keeper the driver's ticket. `attendance.py` is the keeper's side.
 from __future__ import annotations
 
 import pickle
-import random
 import threading
 import uuid
 from contextlib import ExitStack
@@ -16,6 +15,7 @@ from typing import Any
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.cluster.attendance import AWAY_HOURS, Farewell, Return
+from dcesh_ray.transports.dialling import Patience, Pause
 from dcesh_ray.transports.ray import address as addresses
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals import client
@@ -23,10 +23,9 @@ from dcesh_ray.transports.ray.last_will import LastWill
 from dcesh_ray.transports.ray.roaming import RoamingTransport
 from dcesh_ray.transports.ray.session import Session, open_session
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _PING_SECONDS = 5.0
-#: How late the answer to a ping may be.
-_FIRST_PATIENCE, _MOST_PATIENCE = 10.0, 600.0
+# Ray may fail a call this long before it gives a session up.
+_SETTLING_SECONDS = 0.5
 
 
 class NoWayBack(Exception):
@@ -66,21 +65,23 @@ class Roaming:
 
     def _keep_pinging(self) -> None:
         """Reset a connection that has gone silent, as when this machine's address changes."""
-        patience, reset_at = _FIRST_PATIENCE, monotonic()
+        patience, reset_at = Patience(), monotonic()
         while not self._over.wait(_PING_SECONDS):
-            if monotonic() - reset_at > 2 * _MOST_PATIENCE:
-                patience = _FIRST_PATIENCE
-            if (has_answered := client.ping(patience)) and not self._transport.calls.is_offline():
+            if monotonic() - reset_at > 2 * patience.most:
+                patience.reset()
+            has_answered = client.ping(patience.seconds)
+            if has_answered and not self._transport.calls.is_offline():
                 self._note(is_away=False)
             if has_answered is not False:
                 continue
             if addresses.fault_of(self._address) is not None:
                 self._note(is_away=True)
-                patience = _FIRST_PATIENCE
+                patience.reset()
             elif client.ping(_PING_SECONDS) is False and not self._over.is_set():
                 client.reset(self._servers)
                 # The link may only be slow, and a reset starts its transfer again.
-                patience, reset_at = min(2 * patience, _MOST_PATIENCE), monotonic()
+                patience.grow()
+                reset_at = monotonic()
 
     def _note(self, is_away: bool) -> None:
         node = self._transport.node
@@ -95,9 +96,8 @@ class Roaming:
         """Replace that lost session. Return the new one, and the keeper's handle in it."""
         self._note(is_away=True)
         session.close()
-        pause = _FIRST_PAUSE
-        while not self._over.wait(pause * random.SystemRandom().uniform(0.5, 1)):
-            pause = min(2 * pause, _LONGEST_PAUSE)
+        pause = Pause()
+        while not self._over.wait(pause.take()):
             fault = addresses.fault_of(self._address)
             if named.is_connected():
                 raise NoWayBack("another Ray has since been started in this process")
@@ -120,7 +120,7 @@ class Roaming:
         try:
             return session, self._show_ticket()
         except Exception as error:
-            self._over.wait(_FIRST_PAUSE)  # Ray may fail a call just before it gives a session up.
+            self._over.wait(_SETTLING_SECONDS)
             is_lost = session.has_lost_client()
             session.close()
             if is_lost:

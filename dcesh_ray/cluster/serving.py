@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-import random
 import signal
 import socket
 import sys
@@ -21,12 +20,11 @@ from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.sturdy.subjects import save_before_ending
-from dcesh_ray.transports.device import DeviceTransport, Dialer
+from dcesh_ray.transports.device import DeviceTransport
+from dcesh_ray.transports.dialling import Patience, Pause, SideProcess
 from dcesh_ray.transports.locus import LEAVING_SECONDS, SAVING_SECONDS, start_locus, wind_up
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
-#: How late an answer may be. This grows on a link that is up, but too slow for it.
-_FIRST_PATIENCE, _MOST_PATIENCE = 10.0, 600.0
+_DIALER = "dcesh_ray.transports.ray.dialer"
 _GOODBYE_SECONDS = 3.0
 
 
@@ -43,8 +41,8 @@ class Device:
         self._name, self._address = name, address
         self._hello = Hello(locus, uuid.uuid4().hex, socket.gethostname(), os.getpid(), False)
         self._transport: DeviceTransport | None = None
-        self._dialer: Dialer | None = None
-        self._patience, self._news = _FIRST_PATIENCE, ""
+        self._dialer: SideProcess | None = None
+        self._patience, self._news = Patience(), ""
         self._is_leaving = False
         #: Why the process is to end: an exception, or a signal's number.
         self._endings: SimpleQueue[BaseException | int] = SimpleQueue()
@@ -76,24 +74,25 @@ class Device:
                 os.write(self._streams[1], f"dcesh: {news}\n".encode(errors="replace"))
 
     def _keep_dialling(self) -> None:
-        pause = _FIRST_PAUSE
+        pause = Pause()
         try:
             while True:
                 started = time.monotonic()
                 self._run_session()
                 if self._is_leaving:
                     return
-                has_lasted = time.monotonic() - started > 2 * _LONGEST_PAUSE
-                pause = _FIRST_PAUSE if has_lasted else min(2 * pause, _LONGEST_PAUSE)
-                time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
+                if time.monotonic() - started > 2 * pause.most:
+                    pause.reset()
+                time.sleep(pause.take())
         except BaseException as error:
             self._endings.put(error)
 
     def _run_session(self) -> None:
         hello, is_back = pickle.dumps(self._hello), self._hello.is_back
-        self._dialer = dialer = Dialer(self._address, self._name, hello, is_back, self._patience)
+        orders = self._address, self._name, hello, is_back, self._patience.seconds
+        self._dialer = dialer = SideProcess(_DIALER, orders)
         try:
-            for what, value in dialer.events():
+            for what, value in dialer.messages():
                 if what == "packets" and self._transport is not None:
                     self._transport.accept(value)
                 elif what == "answer":
@@ -103,6 +102,7 @@ class Device:
         finally:
             if self._transport is not None:
                 self._transport.connect(None)
+            dialer.kill()
             dialer.close()
 
     def _hear(self, what: str, value: Any) -> None:
@@ -119,12 +119,14 @@ class Device:
                 f"{did_you_mean(self._name, value)}. Make it first, with dc.connect(..., name=...)"
             )
         # A stall is put down to a slow link, unless the next dialer finds the link down.
-        is_stalled = what == "stalled"
-        self._patience = min(2 * self._patience, _MOST_PATIENCE) if is_stalled else _FIRST_PATIENCE
-        why = "it has stopped answering" if is_stalled else value
+        if what == "stalled":
+            self._patience.grow()
+        else:
+            self._patience.reset()
+        why = "it has stopped answering" if what == "stalled" else value
         self._say(f"no link to {self._address} ({why}); trying again")
 
-    def _enter(self, answer: Admission | DceshError, dialer: Dialer) -> None:
+    def _enter(self, answer: Admission | DceshError, dialer: SideProcess) -> None:
         if isinstance(answer, DceshError):
             raise answer
         if answer.node_id is None:

@@ -8,14 +8,11 @@ The node and its channels outlast any number of dialers, so an outage loses noth
 from __future__ import annotations
 
 import pickle
-import subprocess
-import sys
-from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from functools import partial
 from queue import SimpleQueue
 from time import monotonic
-from typing import IO, Any, cast
+from typing import Any
 
 from dcesh_ray._assembly import make_node
 from dcesh_ray.node import Roster
@@ -25,41 +22,8 @@ from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.scheduler import Timers
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
 from dcesh_ray.transports.channels import TICK_SECONDS, Channels
+from dcesh_ray.transports.dialling import SideProcess
 from dcesh_ray.transports.sealing import Sealed, seal, unseal
-
-
-class Dialer:
-    """One process of `ray/dialer.py`."""
-
-    def __init__(
-        self, address: str, name: str, hello: bytes, has_worked: bool, patience: float
-    ) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "dcesh_ray.transports.ray.dialer"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,  # After Ctrl-C, it must still carry the device's goodbye.
-        )
-        self.send((address, name, hello, has_worked, patience))
-
-    def send(self, value: Any) -> None:
-        with suppress(OSError, ValueError):  # Its reader notices that it has ended.
-            pickle.dump(value, pipe := cast(IO[bytes], self._process.stdin))
-            pipe.flush()
-
-    def events(self) -> Iterator[tuple[str, Any]]:
-        with suppress(EOFError, pickle.UnpicklingError):
-            while True:
-                yield pickle.load(cast(IO[bytes], self._process.stdout))
-
-    def kill(self) -> None:
-        self._process.kill()
-
-    def close(self) -> None:
-        self.kill()
-        with suppress(OSError), self._process:
-            pass
 
 
 def _only_data(sealed: Sealed) -> Sealed:
@@ -77,7 +41,7 @@ class DeviceTransport:
 
     def __init__(self, node_id: NodeId, on_crash: Callable[[str], None]) -> None:
         self._on_crash = on_crash
-        self._dialer: Dialer | None = None
+        self._dialer: SideProcess | None = None
         self._timers = Timers()
         #: The nodes that have mail, and the queue in which each waits once for the sender thread.
         self._asked: set[NodeId] = set()
@@ -90,7 +54,7 @@ class DeviceTransport:
         start_upkeep(node)
         self._tick(monotonic())
 
-    def connect(self, dialer: Dialer | None) -> None:
+    def connect(self, dialer: SideProcess | None) -> None:
         """Send through this dialer from now on, or with None keep all mail."""
         with self.node.lock:
             self._dialer, self.node.outlet.is_offline = dialer, dialer is None

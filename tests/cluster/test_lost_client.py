@@ -246,3 +246,33 @@ def test_while_a_driver_is_away_a_pool_shrinks_unless_it_has_that_drivers_result
             assert output.startswith('["kept", "idle/'), errors
         finally:
             told_by(site, STOP, site.address)
+
+
+HANDS_OVER = """
+    import numpy as np
+    net = dc.connect(["a"], address=address, name="lab")
+    job = dc.submit(dc.at("a")(np.ones), 10**6)
+    while not job.done():
+        time.sleep(0.05)
+    tell("ready")
+    while "total" not in net.shared:
+        time.sleep(0.1)
+    with dc.timeout(60):
+        tell(net.shared["total"](job))
+    net.stop()
+"""
+
+OPENS = """
+    net = dc.connect(address=address, name="lab")
+    net.shared["total"] = lambda job: int(job.result().sum())
+    time.sleep(100)
+"""
+
+
+def test_a_client_opens_a_large_result_that_was_made_before_it_joined(site):
+    options = {"env": site.env, "cwd": site.folder}
+    with processes.running([*site.driver(PRELUDE + HANDS_OVER), site.address], **options) as first:
+        assert first.stdout.readline() == '["ready"]\n'
+        with processes.running([*site.driver(PRELUDE + OPENS), site.client_address], **options):
+            output, errors = first.communicate(timeout=100)
+    assert output == "[1000000]\n", errors

@@ -155,3 +155,33 @@ def test_calls_that_end_while_their_node_is_silent_are_dropped_and_never_sent(ru
     assert [net.finish(job) for job in kept] == [None] * 4
     assert runs == ["before", "first", 0, 100, 200] and net.delivered < delivered + 30
     assert not net.leftovers()
+
+
+def test_an_idle_channel_leaves_the_tick_and_its_next_use_brings_it_back(capsys):
+    net = MemoryNetwork(["A", "B"])
+    relay, on_b = dc.at("A")(lambda f, *args: f(*args)), dc.at("B")(abs)
+    channels, b = net.channels[net.node("A").node_id], net.node("B").node_id
+    assert net.call(relay, on_b, -1) == 1 and b in channels.in_use
+    wait(net, 4)
+    ticked = []
+    channels[b].tick = lambda *args: ticked.append(args)
+    wait(net, 10)
+    assert not ticked
+    del channels[b].tick
+    net.cut("A", "B")
+    job = net.submit(relay, on_b, -2)
+    wait(net, 35)
+    assert "`B` has been silent for 30 s" in capsys.readouterr().err
+    net.heal()
+    assert net.finish(job) == 2
+
+
+def test_the_driver_probes_an_idle_node_and_so_finds_that_it_is_cut_off():
+    net = MemoryNetwork(["A"])
+    net.call(dc.at("A")(abs), -1)
+    channel = net.channels[net.driver.node_id][net.node("A").node_id]
+    wait(net, 10)
+    assert channel.silence < 2
+    net.cut("driver", "A")
+    wait(net, 10)
+    assert channel.silence > 5

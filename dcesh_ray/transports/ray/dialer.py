@@ -2,14 +2,13 @@
 
 Ray Client cannot always be closed once its link is dead, and gRPC is not safe across a fork. So
 the device's node never imports it: this process passes packets between its standard streams and
-the device's mailbox, and exits at any failure. `transports/device.py` then starts another.
+the device's mailbox, and exits at any failure. `cluster/serving.py` then starts another.
 """
 
 from __future__ import annotations
 
 import os
 import pickle
-import random
 import sys
 import threading
 import time
@@ -19,9 +18,9 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from dcesh_ray._errors import PlacementError
+from dcesh_ray.transports.dialling import Pause
 from dcesh_ray.transports.ray import address as addresses
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _JOINING_SECONDS = 200.0
 # A packet that the device is about to send can open the next call, which saves one.
 _LINGER_SECONDS = 0.003
@@ -61,13 +60,12 @@ def main() -> None:
 def join(address: str, name: str, hello: bytes, has_worked: bool, report: Report) -> Any:
     """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
-    pause = _FIRST_PAUSE
+    pause = Pause()
     while (fault := addresses.fault_of(address)) is not None:
         if addresses.is_lasting(fault, has_worked):
             return report("refused", f"cannot connect to Ray at {address}: {fault}")
         report("away", fault)
-        time.sleep(pause * random.uniform(0.5, 1))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        time.sleep(pause.take())
     import ray
 
     from dcesh_ray.transports.ray import named, spawner

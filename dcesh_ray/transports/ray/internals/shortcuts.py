@@ -98,13 +98,33 @@ def _has_hook() -> bool:
 
 
 def trim_actor_calls() -> None:
-    """Stop Ray from retitling a node's process, and looking up its job, at each call."""
-    worker = find("ray._private.worker")
-    if release() in _TESTED and ModuleType in type(worker).__mro__:
-        nothing = contextlib.nullcontext()
-        worker._changeproctitle = lambda *_: nothing
-        own = worker.global_worker
-        own.get_serialization_context = itertools.repeat(own.get_serialization_context()).__next__
+    """In a node's own process, take out the work of Ray's that no call of ours needs."""
+    module = find("ray._private.worker")
+    if release() not in _TESTED or ModuleType not in type(module).__mro__:
+        return
+    worker, nothing = module.global_worker, contextlib.nullcontext()
+    module._changeproctitle = lambda *_: nothing
+    # This would keep Ray Client out of each call, and an actor is no client.
+    find("ray._raylet").disable_client_hook = lambda: nothing
+    # These mark each call's place in the log files, for task events, which are off.
+    worker.record_task_log_start = worker.record_task_log_end = lambda *_: None
+    worker.get_serialization_context = itertools.repeat(worker.get_serialization_context()).__next__
+    worker.deserialize_objects = _quick_for_bytes(worker.deserialize_objects)
+
+
+def _quick_for_bytes(deserialize: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """Wrap Ray's deserializer. Bare bytes need none of its locks, lookups and bookkeeping."""
+    raw = find("ray._private.ray_constants").OBJECT_METADATA_TYPE_RAW
+
+    def deserialize_objects(objects: list[Any], *args: Any, **kwargs: Any) -> list[Any]:
+        values = []
+        for data, metadata, _ in objects:
+            if metadata != raw or data is None:
+                return deserialize(objects, *args, **kwargs)
+            values.append(data.to_pybytes())
+        return values
+
+    return deserialize_objects
 
 
 def keep_thread_state() -> None:
