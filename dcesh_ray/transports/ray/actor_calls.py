@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from time import monotonic, sleep
 from typing import Any
+from weakref import WeakSet
 
 import ray
 
@@ -27,7 +28,8 @@ class ActorCalls:
     def __init__(self, node: Node, links: LinkTable, soon: Soon, on_death: OnDeath | None) -> None:
         self._node, self._lock, self._links = node, node.lock, links
         self._soon, self._on_death = soon, on_death
-        self._unanswered: set[object] = set()
+        #: Each link that has made a call. An open call keeps its link alive, even a dead node's.
+        self._called: WeakSet[Link] = WeakSet()
         #: The links whose `listen` has failed, and is made again at the next tick.
         self._deaf: set[Link] = set()
         self.is_stopped = False
@@ -54,8 +56,9 @@ class ActorCalls:
         try:
             if method not in link.callers:
                 link.callers[method] = caller_of(link.actor, method)
+                with self._lock:
+                    self._called.add(link)
             answer = link.callers[method](argument)
-            self._unanswered.add(answer)
             link.unanswered.add(answer)
             when_answered(answer, partial(self._answered, link, method, answer))
         except Exception as error:
@@ -68,7 +71,6 @@ class ActorCalls:
         does.
         """
         keep_thread_state()
-        self._unanswered.discard(answer)
         link.unanswered.discard(answer)
         if isinstance(reply, BaseException):
             self._failed(link, method, reply)
@@ -94,6 +96,8 @@ class ActorCalls:
     def drain(self, seconds: float) -> None:
         """Wait for open calls to fail: Ray must not call back into a Python that is exiting."""
         deadline = monotonic() + (seconds if ray.is_initialized() else 0)
-        while self._unanswered and monotonic() < deadline:
+        with self._lock:
+            links = list(self._called)
+        while any(link.unanswered for link in links) and monotonic() < deadline:
             sleep(0.002)
         self._deaf.clear()

@@ -32,6 +32,8 @@ class Link:
         self.actor: Any = None
         self.callers: dict[str, Callable[[Any], Any]] = {}
         self.unanswered: set[object] = set()
+        #: How many of those calls were made before an outage, and may never be answered.
+        self.written_off = 0
         self.failed_at = -inf
         self.route: Route | None = None
         #: When a direct link may next be tried, and how often that has been done.

@@ -69,7 +69,7 @@ class LinkWatch:
                 with self._node.lock:
                     link.channel.broke()
                     link.channel.probe()
-                    link.unanswered.clear()
+                    link.written_off = len(link.unanswered)
 
 
 def _is_silent(link: Link) -> bool:
@@ -77,7 +77,8 @@ def _is_silent(link: Link) -> bool:
 
 
 def _is_worth_a_call(link: Link) -> bool:
-    return len(link.unanswered) < MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS
+    waiting = len(link.unanswered) - link.written_off
+    return waiting < MOST_UNANSWERED or link.channel.silence < PROBE_SECONDS
 
 
 #: An actor that has met an error of ours raises a `RuntimeError` of this, and its report.
