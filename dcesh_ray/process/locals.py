@@ -2,6 +2,9 @@
 
 So are the items of a small list, dict or set that only the local holds, as libraries keep stacks
 of open `with` blocks there.
+
+A local counts only from its first change. So a call that imports a library, and thereby makes
+locals, leaves no state that its caller's later calls would have to carry.
 """
 
 from __future__ import annotations
@@ -15,6 +18,8 @@ from collections import Counter
 from itertools import chain
 from operator import attrgetter
 from typing import Any
+
+from dcesh_ray.scheduler import current_task
 
 _CONTAINERS = (list, dict, set)
 _MOST_WATCHED = 1000
@@ -73,6 +78,18 @@ class _View:
         self.boxes: dict[str, _Box] = {}
         self.initial: Entries = {}
         self.read(attributes, self.initial)
+        self._has_changed = False
+
+    def has_ever_changed(self, entries: Entries) -> bool:
+        """Say whether these entries, or any read earlier, differ from the initial ones."""
+        if self._has_changed or entries == self.initial:
+            return self._has_changed
+        # A container is watched only once its maker has let go of it, and that is no change.
+        marks = {key: True for key in entries if type(key[-1]) is _Box}
+        self._has_changed = entries != self.initial | marks
+        if not self._has_changed:
+            self.initial.update(marks)
+        return self._has_changed
 
     def read(self, attributes: dict[str, Any], entries: Entries) -> None:
         record = self.record
@@ -137,16 +154,23 @@ class _Reading:
             if (local := record.local()) is None:
                 del views[record]
                 continue
-            view.read(attributes := _attributes_of(local), self.entries)
+            own: Entries = {}
+            view.read(attributes := _attributes_of(local), own)
+            if view.has_ever_changed(own):
+                self.entries |= own
             self._holders.append(attributes)
             for box in view.boxes.values():
-                if (record, box) in self.entries:
+                if (record, box) in own:
                     self._holders.append(box.value)
                 elif type(box.value) in _CONTAINERS:
                     self._others.append(box)
-        self.state = [deaths, *self.state_now()[1:]]
+        self._state = [deaths, *self._state_now()[1:]]
 
-    def state_now(self) -> list[int]:
+    @property
+    def is_current(self) -> bool:
+        return not self._holders or self._state_now() == self._state
+
+    def _state_now(self) -> list[int]:
         """Return a list that changes whenever the entries would.
 
         No Python code runs for each local.
@@ -184,6 +208,14 @@ def _register(local: Local) -> _View:
     return view
 
 
+def _begin_on_this_thread(local: Local) -> None:
+    """Register a local. Every call sees what its module gave it, whichever thread runs the call."""
+    view = _register(local)
+    if view.record.imported is not None and current_task() is not None:
+        view.initial = view.record.imported
+        view.write(_attributes_of(local), {})
+
+
 class Local(_thread._local):
     """A `threading.local` that registers itself with each thread that uses it.
 
@@ -194,7 +226,7 @@ class Local(_thread._local):
     __qualname__ = "local"
 
     def __init__(self) -> None:
-        _register(self)
+        _begin_on_this_thread(self)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -203,7 +235,7 @@ class Local(_thread._local):
             @functools.wraps(init)
             def registering(self: Local, /, *args: Any, **kwargs: Any) -> None:
                 init(self, *args, **kwargs)
-                _register(self)
+                _begin_on_this_thread(self)
 
             cls.__init__ = registering  # type: ignore[assignment, method-assign]
 
@@ -217,7 +249,7 @@ class Local(_thread._local):
 class LocalsMode:
     def read(self) -> Entries:
         reading = _this_thread.reading
-        if reading is None or (reading.entries and reading.state_now() != reading.state):
+        if reading is None or not reading.is_current:
             # The old reading is dropped first, as its references would count among a container's
             # holders.
             reading = _this_thread.reading = None

@@ -48,3 +48,19 @@ def test_a_list_is_watched_once_only_the_local_holds_it():
     assert mode.read() != before
     mode.write(before)
     assert local.stack == []
+
+
+def test_a_local_is_no_setting_until_it_changes():
+    class Stack(Local):
+        def __init__(self):
+            self.items = []
+
+    mode = LocalsMode()
+    before = mode.read()
+    made, imported = Stack(), Local()
+    exec("imported.items = []", {"imported": imported})
+    assert mode.read() == before
+    made.items.append(1), imported.items.append(2)
+    assert mode.read() != before
+    mode.write(before)
+    assert made.items == imported.items == []
