@@ -71,7 +71,7 @@ _MOST_CAUSES = 20
 #: This key marks a node's copy of a module's globals. Its value's `home` is the original's node.
 MIRROR = "__dcesh_mirror__"
 
-_REBUILDING_MODULES = ("dcesh_ray.serialize.", "dcesh_ray.integrations.")
+_REBUILDING_MODULES = ("dcesh_ray.serialize", "dcesh_ray.integrations")
 #: By id, the functions and classes of those modules that pickles have named so far.
 _REBUILDERS: dict[int, Any] = {}
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})

@@ -50,13 +50,10 @@ class _Graph:
         _unspent.add(self)
 
     @calls_user_code
-    def backward(
-        self, grads: Tensors, fills_leaves: bool, keeps_graph: bool
-    ) -> tuple[Tensors, bool] | None:
-        """Return the inputs' gradients, and whether other gradients are lost.
+    def backward(self, grads: Tensors, fills_leaves: bool, keeps_graph: bool) -> Any:
+        """Return the inputs' gradients and whether other gradients are lost, made `_short`.
 
-        With neither to report, return None, which is quicker to send. `fills_leaves` is False under
-        `torch.autograd.grad`.
+        `fills_leaves` is False under `torch.autograd.grad`.
         """
         inputs, outer = self._inputs, _collected.get()
         pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
@@ -85,9 +82,20 @@ class _Graph:
                 if old is not None or not fills_leaves:
                     new = tensor.grad if fills_leaves else None
                     tensor.grad = old if new is None else old + new
-        if not (inputs or self._is_cut):
-            return None
-        return [found.get(id(tensor)) for tensor in inputs], self._is_cut
+        return _short([found.get(id(tensor)) for tensor in inputs], self._is_cut)
+
+
+def _short(grads: Tensors, is_cut: bool) -> Any:
+    """Return a lone gradient bare, and no gradients as None, as those are quicker to send."""
+    if is_cut or len(grads) > 1 or (grads and grads[0] is None):
+        return grads, is_cut
+    return grads[0] if grads else None
+
+
+def _in_full(short: Any) -> tuple[Tensors, bool]:
+    if type(short) is tuple:
+        return short
+    return [] if short is None else [short], False
 
 
 class _Remote(torch.autograd.Function):  # type: ignore[misc]
@@ -117,7 +125,7 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
         fills_leaves = internals.will_execute(ctx.next_functions[0][0])
         if not (keeps_graph := internals.keeps_graph()):
             ctx.backward_there = None
-        found, is_cut = there(list(grads), fills_leaves, keeps_graph) or ([], False)
+        found, is_cut = _in_full(there(list(grads), fills_leaves, keeps_graph))
         if is_cut:
             warn_of_cut()
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
