@@ -500,6 +500,8 @@ class OutgoingCalls:
         )
         if type(payload) is Parcel:
             call.size = payload.size
+            for step in self.steps.after_packing:
+                step(call, payload)
         return payload
 
     def _offer_code(self, code: Any, locus: str, node_id: NodeId | None) -> tuple[NodeId, int]:

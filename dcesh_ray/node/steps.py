@@ -84,6 +84,9 @@ class Step:
     def before_sending(self, call: CallOut, request: Any) -> None:
         """Run before a `Request` is packed. The later calls of a burst copy JOINED and DETACHED."""
 
+    def after_packing(self, call: Any, parcel: Any) -> None:
+        """Run before a call leaves, unless all its arguments are plain values."""
+
     # On the callee's node
 
     def before_loading(self, call: CallIn) -> None:
@@ -146,6 +149,7 @@ class Steps:
     def __init__(self) -> None:
         self.before_request: list[Callable[[], None]] = []
         self.before_sending: list[Callable[[CallOut, Any], None]] = []
+        self.after_packing: list[Callable[[Any, Any], None]] = []
         self.before_loading: list[Callable[[CallIn], None]] = []
         self.find_subject: list[Callable[[Any, Any], Callable[..., Any]]] = []
         self.before_unpacking: list[Callable[[CallIn], None]] = []

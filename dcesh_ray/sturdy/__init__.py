@@ -7,6 +7,7 @@ finds the object in a table, or else makes or loads it. Start at `subjects.py`, 
     durable.py    the caller's side of an object that is saved, and `Network.saved`
     arguments.py  whether it is opened with the arguments that made it
     visits.py     one call's use of it, and the pointers that lead into it
+    side_calls.py calls through the pointers that it has given to callbacks
     residents.py  such an object in memory, and when it is saved and its replies may leave
     outsiders.py  the threads and pointers that can change it between calls
     replies.py    the replies that are saved with it

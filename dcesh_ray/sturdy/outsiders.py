@@ -1,7 +1,8 @@
-"""What can change a durable object outside its calls: a thread, or a pointer given to a callback.
+"""What can change a durable object outside its calls: a thread, or a pointer with no tie.
 
-Nothing reports such a change. So each thread that starts and each pointer that leaves the node
-during one of the object's calls counts as the object's. One that is not costs only needless saves.
+Nothing reports such a change. So each thread that starts and each such pointer that leaves the node
+during one of the object's calls counts as the object's, as a job of that call may have sent it. One
+that is not costs only needless saves.
 """
 
 from __future__ import annotations

@@ -2,7 +2,8 @@
 
 Invariants:
 
-- A snapshot is taken only by a call that has the object's `Turn`.
+- A snapshot is taken only by a call that has the object's `Turn`, or by a side call. Snapshots are
+  stored in the order in which they were taken.
 - A snapshot and the reply of the call that led to it are stored in one write, or not at all.
 - With no interval, a reply leaves only after that write. Calls that end while a write is under way
   share the next one.
@@ -19,7 +20,8 @@ import time
 import warnings
 from _thread import allocate_lock
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol
 
 from dcesh_ray._errors import DceshError, LostChangeWarning, TransferError
 from dcesh_ray.node import Node
@@ -30,7 +32,7 @@ from dcesh_ray.sturdy.outsiders import Outsider
 from dcesh_ray.sturdy.records import Claim, Snapshot, Superseded
 from dcesh_ray.sturdy.replies import Replies, Reply, Table
 from dcesh_ray.sturdy.states import Names, take_snapshot
-from dcesh_ray.sturdy.turns import Turn
+from dcesh_ray.sturdy.turns import SavingLock, Turn
 
 #: Ray kills a node at once when its keeper dies, so an outsider's changes are saved this often.
 WATCH_SECONDS = 1.0
@@ -38,8 +40,13 @@ WATCH_SECONDS = 1.0
 _REST_RATIO = 10
 
 
+class Unfinished(Protocol):
+    def note_partly_saved(self, resident: Resident) -> None:
+        """Hear that the next save holds some of this call's changes."""
+
+
 class Resident:
-    """One loaded object. A method that may take a snapshot needs the object's turn."""
+    """One loaded object. A method that may take a snapshot needs the object's turn, or `saving`."""
 
     def __init__(
         self, node: Node, turn: Turn, claim: Claim, value: Any, names: Names, interval: float
@@ -47,6 +54,10 @@ class Resident:
         self.name, self.value, self.claim = claim.record.name, value, claim
         self._node, self.turn, self._names, self.interval = node, turn, names, interval
         self.replies = Replies(node, claim)
+        #: The calls that have its turn and have begun, the outermost first.
+        self.visits: list[Unfinished] = []
+        #: Held from a snapshot until it is stored. Until there are side calls, the turn is enough.
+        self.saving: AbstractContextManager[None] = nullcontext()
         #: What may change it at any time. It is emptied only by a save after the last one's end.
         self.outsiders: list[Outsider] = []
         self._watch_seconds = WATCH_SECONDS
@@ -80,6 +91,10 @@ class Resident:
     @property
     def is_saving(self) -> bool:
         return self._is_saver_busy or self._writing.locked()
+
+    def expect_side_calls(self) -> None:
+        if not isinstance(self.saving, SavingLock):
+            self.saving = SavingLock()
 
     def adopt(self, outsiders: list[Outsider]) -> None:
         """Keep saving the object for as long as any of these could change it."""
@@ -116,7 +131,8 @@ class Resident:
     ) -> None:
         """Send the reply once that is safe. Unless the call `is_last`, others share its write."""
         if not (self.interval or self._is_at_risk):
-            self._hold(reply, may_have_changed, is_last)
+            with self.saving:
+                self._hold(reply, may_have_changed, is_last)
             return
         try:
             if may_have_changed:
@@ -180,6 +196,10 @@ class Resident:
 
     def settle(self, verifies: bool = True) -> None:
         """Store all that has not been stored, or raise. The object stays if it may yet be saved."""
+        with self.saving:
+            self._settle(verifies)
+
+    def _settle(self, verifies: bool) -> None:
         self._flush()
         living, start = [exists for exists in self.outsiders if exists()], time.monotonic()
         try:

@@ -18,7 +18,7 @@ from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles.sturdy import OPEN, POINT, Itself
 from dcesh_ray.node import Node, housekeeping
-from dcesh_ray.node.code import Fragments
+from dcesh_ray.node.code import Fragments, exports_in
 from dcesh_ray.node.incoming import IncomingRemote
 from dcesh_ray.node.membership import Storage
 from dcesh_ray.node.steps import Step
@@ -43,6 +43,7 @@ from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.rebuilt import is_function
 from dcesh_ray.sturdy.records import Claim, Superseded
 from dcesh_ray.sturdy.residents import Resident
+from dcesh_ray.sturdy.side_calls import tie_arguments
 from dcesh_ray.sturdy.states import Names, load_state, name_of
 from dcesh_ray.sturdy.stores import open_store
 from dcesh_ray.sturdy.turns import Turn
@@ -64,6 +65,10 @@ class Subjects(Step):
         self.is_ending = self._is_known_to_keeper = False
         #: On the keeper: the nodes that have had a durable object.
         self.savers: set[NodeId] = set()
+
+    def after_packing(self, call: Any, parcel: Any) -> None:
+        if self._slots and exports_in(parcel):
+            tie_arguments(call.caller, parcel)
 
     @calls_user_code
     def find_subject(self, call: IncomingRemote, fragments: Fragments) -> Callable[..., Any]:
@@ -170,9 +175,8 @@ class Subjects(Step):
             claim.record = claim.record._replace(arguments=arguments.seal(given))
             value = invoke(fragments[CALL], args, kwargs)
             value = export_of(value).value if issubclass(type(value), ByReference) else value
-            resident = self._resident(slot, claim, value, names)
+            resident = slot.hold(self._resident(slot, claim, value, names))
             resident.save()
-            slot.hold(resident)
         resident.adopt(visit.census.newcomers())
         slot.warn_of_loss(visit.sender)
         return _info_of(resident.value)

@@ -11,9 +11,8 @@ from __future__ import annotations
 
 import time
 import warnings
-import weakref
-from collections.abc import Callable
 from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 from dcesh_ray._errors import DceshError, LostChangeWarning, NodeLostError
 from dcesh_ray.node import Node
@@ -21,6 +20,7 @@ from dcesh_ray.node.code import exports_in
 from dcesh_ray.node.incoming import IncomingCall
 from dcesh_ray.node.messages import Ret
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import CodeInfo
 from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.outsiders import Census
@@ -43,7 +43,8 @@ class Slot:
     def __init__(self, name: str, turn: Turn) -> None:
         self.name, self.turn = name, turn
         self._resident: Resident | None = None
-        self._tie: Callable[[], Tie | None] = lambda: None
+        #: For each kind of tie, the one that the loaded object's pointers have.
+        self._ties: WeakValueDictionary[type[Tie], Tie] = WeakValueDictionary()
         #: What a crash has lost, and the callers that have been told.
         self._loss = ""
         self._told: set[NodeId] = set()
@@ -55,20 +56,27 @@ class Slot:
         return self._resident
 
     def hold(self, resident: Resident) -> Resident:
-        self._resident, self._tie = resident, lambda: None
+        self._resident = resident
+        for kind, tie in list(self._ties.items()):
+            if tie.resident is None:
+                tie.bind(resident)
+            else:
+                del self._ties[kind]
         return resident
 
-    def tie(self, host: Host, resident: Resident) -> Tie:
-        if (tie := self._tie()) is None or tie.resident is not resident:
-            tie = Tie(host, self, resident)
-            self._tie = weakref.ref(tie)
+    def tie(self, kind: type[Tie], host: Host, resident: Resident | None) -> Tie:
+        """Return the tie to `resident`, or with None to the object that is being made or loaded."""
+        if (tie := self._ties.get(kind)) is None or tie.resident is not resident:
+            tie = self._ties[kind] = kind(host, self)
+            if resident is not None:
+                tie.bind(resident)
         return tie
 
     @property
     def is_in_use(self) -> bool:
         """Say whether a call, a pointer or a thread could still change the loaded object."""
         outsiders = resident.outsiders if (resident := self.resident) else ()
-        return self.turn.is_wanted or self._tie() is not None or any(it() for it in outsiders)
+        return self.turn.is_wanted or bool(self._ties) or any(it() for it in outsiders)
 
     def note_loss(self, record: Record) -> None:
         when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.time))
@@ -100,7 +108,7 @@ class Visit:
     def __init__(
         self, host: Host, slot: Slot, call: IncomingCall, receipt: Receipt | None = None
     ) -> None:
-        self._host, self.slot, self._call, self._receipt = host, slot, call, receipt
+        self.host, self.slot, self._call, self._receipt = host, slot, call, receipt
         self.sender = call.sender
         self._is_nested = slot.turn.enter(call)
         self.census = Census(host.node)
@@ -120,18 +128,21 @@ class Visit:
             self._digest_before = resident.current_digest()
             self._found_changes = self._digest_before != resident.digest
         self.resident, self.may_change = resident, may_change
+        with resident.saving:  # A side call's save must know of every call that it may cut in two.
+            resident.visits.append(self)
 
     def checkpoint(self) -> None:
         if (resident := self.resident) is None or self._is_inside_another or not resident.is_due:
             return
-        if self._is_partly_saved and self._receipt is not None:
-            resident.replies.forget(self.sender, self._receipt[0])
-            resident.digest = ""  # The replies must be written even if the state is the same.
-        try:
-            resident.save()
-        except DceshError as error:
-            raise public(error) from None
-        self._is_partly_saved = False
+        with resident.saving:
+            if self._is_partly_saved and self._receipt is not None:
+                resident.replies.forget(self.sender, self._receipt[0])
+                resident.digest = ""  # The replies must be written even if the state is the same.
+            try:
+                resident.save()
+            except DceshError as error:
+                raise public(error) from None
+            self._is_partly_saved = False
         resident.expect_changes()
 
     def release(self, ret: Ret | None) -> None:
@@ -142,11 +153,11 @@ class Visit:
         try:
             if resident is None:
                 if reply is not None:
-                    reply.send(self._host.node)
+                    reply.send(self.host.node)
                 return
             resident.adopt(self.census.newcomers())
-            if ret is not None and exports_in(ret.payload):
-                self.slot.tie(self._host, resident).extend_to(ret.payload)
+            if ret is not None and type(ret.payload) is Parcel and exports_in(ret.payload):
+                self.slot.tie(Tie, self.host, resident).extend_to(ret.payload)
             if self._is_cut_off(resident):
                 return
             if self._is_inside_another:
@@ -156,7 +167,12 @@ class Visit:
                 is_last = call.worker.is_idle() and not turn.queue
                 resident.end_call(reply, self.may_change, is_last)
         finally:
-            turn.leave(call)
+            self._leave()
+
+    def _leave(self) -> None:
+        if self.resident is not None:
+            self.resident.visits.remove(self)
+        self.slot.turn.leave(self._call)
 
     def end_step(self) -> None:
         """End one step of a stream, which takes the turn again for its next."""
@@ -171,7 +187,7 @@ class Visit:
         except DceshError as error:
             raise public(error) from None
         finally:
-            self.slot.turn.leave(self._call)
+            self._leave()
 
     def _prepare_nested_save(self, resident: Resident) -> bool:
         """Say whether this visit may have changed the object. If so, mark the unfinished ones."""
@@ -182,20 +198,20 @@ class Visit:
         outermost, *others = self.slot.turn.inside
         for call in [outermost, *others] if self._found_changes else others:
             if call is not self._call and (visit := visit_of(call)) is not None:
-                visit._note_partly_saved(resident)
+                visit.note_partly_saved(resident)
         return True
 
-    def _note_partly_saved(self, resident: Resident) -> None:
+    def note_partly_saved(self, resident: Resident) -> None:
         if self.may_change and not self._is_partly_saved:
-            self._is_partly_saved, node = True, self._host.node
+            self._is_partly_saved, node = True, self.host.node
             why = f"its node ended during this call of `{resident.name}`. {PARTLY_SAVED}"
             ret = failing(node, self.sender, 0, NodeLostError(node.locus, why))
             resident.replies.remember(Reply(self.sender, ret, self._receipt))
 
     def _is_cut_off(self, resident: Resident) -> bool:
         """Drop the object if the node's ending has stopped this call, which must leave no trace."""
-        if is_cut_off := self._call.cancelled and self._host.is_ending:
-            resident.drop(NodeLostError(self._host.node.locus, "it was ending"))
+        if is_cut_off := self._call.cancelled and self.host.is_ending:
+            resident.drop(NodeLostError(self.host.node.locus, "it was ending"))
         return is_cut_off
 
 
@@ -207,22 +223,32 @@ def visit_of(call: object) -> Visit | None:
 class Tie:
     """Ties the pointers that came out of a durable object to it. They keep it loaded."""
 
-    def __init__(self, host: Host, slot: Slot, resident: Resident) -> None:
-        self._host, self._slot, self.resident = host, slot, resident
+    #: It is None while the object is being made or loaded.
+    resident: Resident | None = None
+
+    def __init__(self, host: Host, slot: Slot) -> None:
+        self.host, self.slot = host, slot
+
+    def bind(self, resident: Resident) -> None:
+        self.resident = resident
+
+    def check(self) -> None:
+        if self.resident is not None and self.resident.error is not None:
+            raise DceshError(
+                f"this points into a copy of `{self.slot.name}` that has been dropped "
+                f"({self.resident.error}). Get it from the durable handle again"
+            )
 
     def extend_to(self, payload: Any) -> None:
         for export in exports_in(payload):
             if type(export.info) is not CodeInfo:
                 export.gates = self
 
-    def open(self, call: IncomingCall) -> Visit:
-        visit = Visit(self._host, self._slot, call)
+    def open(self, call: IncomingCall) -> Any:
+        assert self.resident is not None
+        visit = Visit(self.host, self.slot, call)
         try:
-            if self.resident.error is not None:
-                raise DceshError(
-                    f"this points into a copy of `{self._slot.name}` that has been dropped "
-                    f"({self.resident.error}). Get it from the durable handle again"
-                )
+            self.check()
             visit.begin(self.resident)
         except BaseException:
             visit.end_step()

@@ -6,6 +6,7 @@ import errno
 import os
 import stat
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -89,6 +90,9 @@ class Log:
 
     def attach(self, register):
         register(self.add)
+
+    def give(self, keep, *names):
+        keep([getattr(self, name) for name in names])
 
     def around(self, row, between):
         self.rows += [row] if row else []
@@ -281,7 +285,7 @@ def test_a_change_through_a_callbacks_argument_is_saved_and_outlives_eviction(
     connect, disk, monkeypatch
 ):
     monkeypatch.setattr(subjects, "_MOST_LOADED", 1)
-    monkeypatch.setattr(residents, "WATCH_SECONDS", 0.01)
+    monkeypatch.setattr(residents, "WATCH_SECONDS", 1000)
     connect()
     kept = []
     dc.durable("log", Log).attach(kept.append)
@@ -292,8 +296,76 @@ def test_a_change_through_a_callbacks_argument_is_saved_and_outlives_eviction(
 
     open_others()
     kept.pop()("pointer")
-    eventually(lambda: is_saved(disk, "pointer"))
+    assert is_saved(disk, "pointer")
     eventually(lambda: open_others() or not disk.saved().owner)
+
+
+def on_a_thread(action):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(action).result(timeout=20)
+
+
+def test_another_thread_may_call_a_given_pointer_while_its_giver_waits(connect, disk):
+    connect()
+    log, seen = dc.durable("log", Log), []
+    log.attach(lambda add: (on_a_thread(lambda: add("side")), seen.append(disk.saved())))
+    assert b"side" in seen[0].state and b"NodeLostError" in seen[0].replies
+
+
+def test_a_given_pointer_neither_waits_for_the_turn_nor_holds_it(connect, disk):
+    connect()
+    log, kept = dc.durable("log", Log), []
+    log.give(kept.extend, "add", "around")
+    add, around = kept
+    log.around("outer", lambda: on_a_thread(lambda: add("side")))
+    around("around", lambda: on_a_thread(lambda: log.add("inner")))
+    crash()
+    assert log.read() == ("outer", "side", "around", "inner")
+
+
+def test_a_given_pointer_saves_no_half_call_if_it_only_reads_or_is_awaited(connect, disk):
+    connect()
+    log, kept, seen = dc.durable("log", Log), [], []
+    log.give(kept.extend, "add", "read")
+    add, read = kept
+    log.around("outer", lambda: (add("own"), seen.extend([on_a_thread(read), disk.saved()])))
+    assert seen[0] == ("outer", "own") and b"outer" not in seen[1].state
+    assert is_saved(disk, "own")
+
+
+@dc.at("db")
+class Announced:
+    def __init__(self, keep):
+        self.rows = []
+        keep(self.pass_on)
+
+    def pass_on(self, keep):
+        keep(self.fill())
+        return self.rows.append
+
+    def fill(self):
+        self.rows.append("streamed")
+        yield
+
+
+def test_pointers_from_a_constructor_and_from_given_pointers_are_saved_too(connect, disk):
+    connect()
+    kept = []
+    dc.durable("log", Announced, kept.append)
+    append = kept[0](kept.append)
+    append("returned")
+    assert is_saved(disk, "returned")
+    next(kept[1])
+    assert is_saved(disk, "streamed")
+
+
+def test_a_given_pointer_refuses_calls_once_its_object_is_dropped(connect):
+    connect()
+    kept = []
+    dc.durable("log", Log).attach(kept.append)
+    crash()
+    with pytest.raises(dc.DceshError, match="has been dropped"):
+        kept[0]("lost")
 
 
 def test_changes_by_a_thread_and_through_a_callbacks_argument_are_saved_at_the_end(
