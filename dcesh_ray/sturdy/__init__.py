@@ -16,6 +16,7 @@ finds the object in a table, or else makes or loads it. Start at `subjects.py`, 
     names.py      finding the classes and functions that a save names
     reducers.py   the instances that pickle would save wrongly
     loading.py    making the instances again
+    manifests.py  when pickle's compiled unpickler can do that
     defaults.py   the fields that a class has gained since
     records.py    one owner at a time, and whether a write took effect
     layout.py     the saved format

@@ -75,7 +75,8 @@ class DurableSource:
         if method == OPEN:
             given = {arguments.KEYWORD: arguments.describe(self.make, args, kwargs)}
             return making._replace(subject=subject, kwargs={**kwargs, **given})
-        return making._replace(name=name, args=args, parameters=(), subject=subject)
+        what = name, making.target, args, kwargs, making.locus, making.fragment
+        return RemoteRequest(*what, retries=making.retries, subject=subject)
 
 
 def _arrive(key: str, make: Pinned, origin: int) -> DurableSource:

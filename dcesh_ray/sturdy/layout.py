@@ -11,6 +11,10 @@ from dcesh_ray._errors import DceshError
 
 FORMAT = 2
 _MAGIC = b"dcesh-object"
+_to_json = json.JSONEncoder(check_circular=False).encode
+
+#: For each class: its form, whether pickle imports it, its name, and its script or else None.
+Manifest = Sequence[Sequence[Any]]
 
 
 class Record(NamedTuple):
@@ -43,14 +47,17 @@ class Record(NamedTuple):
     reply_files: Sequence[str] = ()
     #: Salted digests of the arguments that made the object. None if it was made in format 1.
     arguments: Mapping[str, Any] | None = None
+    #: The classes in a large state, if the compiled unpickler may load it: see `manifests.py`.
+    manifest: Manifest | None = None
 
     @property
     def files(self) -> set[str]:
         return {*self.reply_files} if self.file is None else {self.file, *self.reply_files}
 
     def encode(self) -> bytes:
-        fields = self._asdict() | {"replies": len(self.replies), "state": len(self.state)}
-        body = b"".join((json.dumps(fields).encode(), b"\n", self.replies, self.state))
+        fields = dict(zip(self._fields, self, strict=True))
+        fields["replies"], fields["state"] = len(self.replies), len(self.state)
+        body = b"".join((_to_json(fields).encode(), b"\n", self.replies, self.state))
         return b"%s %d %s\n%s" % (_MAGIC, FORMAT, hashlib.sha256(body).hexdigest().encode(), body)
 
 

@@ -54,7 +54,9 @@ def pickle_omits_state(cls: type) -> bool:
 
 def is_positional(cls: type) -> bool:
     """Tell whether it is a frozen dataclass with slots, whose state is its values with no names."""
-    hooks = (getattr(cls, name, None) for name in ("__getstate__", "__setstate__"))
+    if (setstate := getattr(cls, "__setstate__", None)) is None:
+        return False
+    hooks = setstate, cls.__getstate__
     return all(getattr(hook, "__module__", None) == "dataclasses" for hook in hooks)
 
 

@@ -34,6 +34,8 @@ class Census:
         if (threads := threading.enumerate()) != self._threads:
             found += [it.is_alive for it in set(threads) - set(self._threads) if _is_the_users(it)]
         with self._lock:
+            if next(reversed(cells), 0) <= self._newest:
+                return found
             for ptr in takewhile(self._newest.__lt__, reversed(cells)):
                 # A call through a tied pointer is saved like any other.
                 if cells[ptr].gates is None and cells[ptr].key[1] not in (CodeInfo, StateInfo):

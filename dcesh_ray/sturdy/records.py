@@ -23,12 +23,13 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any, cast
 
 from dcesh_ray._errors import DceshError
-from dcesh_ray.sturdy.layout import Record, damaged, decode
+from dcesh_ray.sturdy.layout import Manifest, Record, damaged, decode
 from dcesh_ray.sturdy.stores import RECORD, Store, is_url
 
 #: A state of up to this size is copied, and is stored inside its record.
 MOST_INLINE = 256 * 1024
 _PIECE = 2**20
+_SAMPLED_BYTES = 1024
 _MOST_TRIES = 100
 #: A record remembers so many takeovers.
 _MOST_TAKEOVERS = 16
@@ -45,8 +46,10 @@ class InDoubt(DceshError):
 class Snapshot:
     """An object's pickle. A large one borrows the object's own memory, so write it at once."""
 
+    manifest: Manifest | None = None
+
     def __init__(self, class_name: str, pieces: list[memoryview]) -> None:
-        self.class_name, self.size = class_name, sum(piece.nbytes for piece in pieces)
+        self.class_name, self.size = class_name, sum(map(len, pieces))
         self.is_borrowed = self.size > MOST_INLINE
         self.pieces: list[Any] = pieces if self.is_borrowed else [b"".join(pieces)]
         self._digest = ""
@@ -58,6 +61,15 @@ class Snapshot:
                 digest.update(piece)
             self._digest = digest.hexdigest()
         return self._digest
+
+    def sample(self) -> bytes:
+        """Hash a few parts of a large state. A new sample proves a change, at a tiny cost."""
+        digest = hashlib.sha256()
+        for piece in self.pieces:
+            for start in range(0, len(piece), _PIECE):
+                digest.update(piece[start : start + _SAMPLED_BYTES])
+            digest.update(piece[-_SAMPLED_BYTES:])
+        return digest.digest()
 
 
 def key_of(name: str) -> str:
@@ -211,6 +223,8 @@ class Claim:
             replies=replies,
             state=snapshot.pieces[0] if file is None else b"",
             reply_files=tuple(reply_files),
+            manifest=snapshot.manifest,
+            stamp=self._new_stamp(),
         )
         try:
             self._swap(new)
@@ -221,7 +235,8 @@ class Claim:
             if isinstance(error, Superseded) or not is_url(self.store.path):
                 self._discard(written)
             raise
-        self._discard(sorted(old.files - new.files))
+        if old.file or old.reply_files:
+            self._discard(sorted(old.files - new.files))
 
     def _raise_if_superseded(self) -> None:
         try:
@@ -261,15 +276,17 @@ class Claim:
     def _amend(self, record: Record) -> None:
         """Write a record that holds no new call, so no caller need be in doubt if that fails."""
         try:
-            is_owner = self._swap(record)
+            is_owner = self._swap(record._replace(stamp=self._new_stamp()))
         except InDoubt as error:
             raise self._unsaved(cast(Exception, error.__cause__)) from error.__cause__
         if not is_owner:
             raise self._superseded()
 
+    def _new_stamp(self) -> str:
+        return f"{self._prefix}{next(self._writes)}"
+
     def _swap(self, record: Record) -> bool:
         """Replace the record, or raise. Return False if another owner has taken it over since."""
-        record = record._replace(stamp=f"{self._prefix}{next(self._writes)}")
         data = record.encode()
         #: For each failed try, whether the record was there afterwards.
         tries: list[bool] = []

@@ -67,8 +67,9 @@ class Replies:
     def find(self, sender: NodeId, number: int) -> Ret | None:
         """Return the reply of that call, or None if the call has left no trace."""
         lowest, own = self._table.get(sender, (0, {}))
-        kept = own.get(number)
-        if kept is None and 0 < number < lowest:
+        if (kept := own.get(number)) is None:
+            if not 0 < number < lowest:
+                return None
             # The caller has had the reply, but its large result ended with the earlier node.
             return self._lost(sender, "may have been saved, but its result was lost with that node")
         if isinstance(kept, _Filed):
@@ -92,8 +93,8 @@ class Replies:
 
     def copy(self) -> Table:
         """Return the replies of living callers, as they are now. The caller has the lock."""
-        dead = self._node.roster.dead
-        self._table = {to: entry for to, entry in self._table.items() if to not in dead}
+        if dead := self._node.roster.dead:
+            self._table = {to: entry for to, entry in self._table.items() if to not in dead}
         return {to: (lowest, dict(own)) for to, (lowest, own) in self._table.items()}
 
     def save_with(self, snapshot: Snapshot, table: Table) -> None:

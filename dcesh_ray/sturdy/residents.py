@@ -68,6 +68,8 @@ class Resident:
         self._held: list[Reply] = []
         #: The size and the digest of the latest snapshot.
         self._size, self.digest = claim.record.size, claim.record.digest
+        #: The sample of the latest large snapshot, if this node has taken one.
+        self._sample: bytes | None = None
         self._writing = allocate_lock()
         self._is_flush_asked = self._has_saver = self._is_saver_busy = self._is_due = False
         #: Whether results have left whose changes are only in this copy.
@@ -245,11 +247,20 @@ class Resident:
             raise self.error
         with shielded():
             snapshot = take_snapshot(self.name, self.value, self._names)
-        if self.digest and snapshot.size == self._size and snapshot.digest() == self.digest:
+        if self._is_unchanged(snapshot):
             return None
         # A large state is written at once, and gets its digest then.
         self._size, self.digest = snapshot.size, "" if snapshot.is_borrowed else snapshot.digest()
         return snapshot
+
+    def _is_unchanged(self, snapshot: Snapshot) -> bool:
+        if snapshot.is_borrowed:
+            before, self._sample = self._sample, snapshot.sample()
+            if before not in (None, self._sample):
+                return False
+        return (
+            bool(self.digest) and snapshot.size == self._size and snapshot.digest() == self.digest
+        )
 
     def _flush(self) -> None:
         """Write the latest snapshot, and send the replies that waited for it."""

@@ -232,7 +232,7 @@ class Subjects(Step):
             return None
         if found.at_risk:
             slot.note_loss(found)
-        value = load_state(slot.name, claim.open_state(), names)
+        value = load_state(slot.name, claim.open_state(), names, found.manifest)
         return slot.hold(self._resident(slot, claim, value, names))
 
     def _ask_to_hand_over(self, record: Record) -> None:

@@ -379,6 +379,17 @@ def test_changes_by_a_thread_and_through_a_callbacks_argument_are_saved_at_the_e
     assert dc.durable("log", Log).read() == ("pointer", "thread")
 
 
+@pytest.mark.parametrize("place", [0, LARGE // 2])
+def test_a_large_state_is_written_exactly_when_a_byte_of_it_changes(connect, disk, place):
+    connect()
+    log = dc.durable("log", Log)
+    log.run(dc.anywhere(lambda self: setattr(self, "padding", bytearray(LARGE))))
+    before = disk.saved().file
+    assert log.read() == () and disk.saved().file == before
+    log.run(dc.anywhere(lambda self: self.padding.__setitem__(place, 1)))
+    assert disk.saved().file != before and disk.saved().manifest
+
+
 # One owner
 
 

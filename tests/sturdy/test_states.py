@@ -11,6 +11,8 @@ import threading
 import tracemalloc
 import types
 import urllib.error
+import uuid
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -18,6 +20,7 @@ import pydantic
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray.sturdy import loading, records
 from dcesh_ray.sturdy.states import Names, load_state, take_snapshot
 
 
@@ -28,8 +31,20 @@ def names():
 
 
 @pytest.fixture
-def dump(names):
-    return lambda value: b"".join(take_snapshot("x", value, names).pieces)
+def manifests(monkeypatch):
+    """The manifest of each state that has been dumped. Here even the smallest gets one."""
+    monkeypatch.setattr(records, "MOST_INLINE", 0)
+    return {}
+
+
+@pytest.fixture
+def dump(names, manifests):
+    def dump(value):
+        snapshot = take_snapshot("x", value, names)
+        manifests[data := b"".join(snapshot.pieces)] = json.loads(json.dumps(snapshot.manifest))
+        return data
+
+    return dump
 
 
 @pytest.fixture(params=["now", "earlier"])
@@ -38,8 +53,8 @@ def any_dump(request, dump):
 
 
 @pytest.fixture
-def load(names):
-    return lambda data: load_state("x", io.BytesIO(data), names)
+def load(names, manifests):
+    return lambda data: load_state("x", io.BytesIO(data), names, manifests.get(data))
 
 
 class Refused(Exception):
@@ -76,6 +91,9 @@ class Percent(float):
 class Span(collections.namedtuple("Span", "start end")):
     def __new__(cls, length):
         return super().__new__(cls, 0, length)
+
+
+Pair = collections.namedtuple("Pair", "a b")
 
 
 class Sized:
@@ -238,6 +256,22 @@ def test_keys_in_a_cycle_are_hashed_once_they_are_whole(any_dump, load):
     assert [town.name for town in b.roads] == ["c", "a", "b"] and b.roads[a] == 1 and a in b.near
 
 
+class Counted(Town):
+    loads = 0
+
+    def __setstate__(self, state):
+        Counted.loads += 1
+        vars(self).update(state)
+
+
+def test_setstate_runs_once_though_a_key_is_in_a_cycle(dump, load, monkeypatch):
+    monkeypatch.setattr(Counted, "loads", 0)
+    town = Town("a")
+    town.roads = {town: 1}
+    load(dump([Counted("b"), town]))
+    assert Counted.loads == 1
+
+
 class Forgetful(Sized):
     def __reduce__(self):
         return Forgetful, ()
@@ -309,6 +343,14 @@ def test_a_new_field_gets_its_default_at_any_depth(define, any_dump, load, kind)
     [row] = state["rows"]
     assert (row.old, row.plain, row.made) == (5, 7, ()) and row == new
     assert state["keys"] is None or new in state["keys"]
+
+
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - {"frozen-slots", "exception"}))
+def test_an_unchanged_class_needs_no_unpickler_in_python(define, dump, load, monkeypatch, kind):
+    others = [Pair(1, 2), Path("a"), uuid.UUID(int=1), collections.Counter("a"), datetime.UTC]
+    state = [define(KINDS[kind][0], "old: int = 0")(old=5), *others * (kind == "plain")]
+    monkeypatch.setattr(loading.InstanceLoader, "load", None)
+    assert load(dump(state)) == state
 
 
 def test_each_object_gets_a_default_of_its_own_even_if_it_had_no_fields(define, any_dump, load):
