@@ -12,6 +12,7 @@ import numpy as np
 import ray
 
 import dcesh_ray as dc
+from benchmarks import pools
 from benchmarks.calls import TURNS, Plain, bouncer, count_up, successor, successor_on_b, touch_on_a
 from benchmarks.harness import duration, resident_bytes, seconds
 from dcesh_ray.language.compiler import compile_program
@@ -112,7 +113,8 @@ def main() -> None:
         idle = (sum(clock() for clock in clocks) - before) / 10 / len(names)
         memory = dc.at("P")(resident_bytes)() / 1e6
         print(f"An idle node: {memory:.0f} MB resident, {idle:.2%} of a core.")
-        print(f"A parked continuation: {parked_bytes() / 1e3:.1f} kB resident.")
+        print(f"A parked continuation: {parked_bytes() / 1e3:.1f} kB resident.\n")
+    pools.main()
 
 
 if __name__ == "__main__":

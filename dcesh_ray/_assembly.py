@@ -18,6 +18,7 @@ These join later, so that a call pays for them only on a node that needs them:
     Renewals              before_unpacking                              once a global is rebound
     DriversTurns          before_loading before_reply                   a named network's locus
     ModuleTurns           before_loading                                a named network's locus
+    Leaving               before_loading                                once it has begun to retire
 
 `Supervisor` and `Subjects` see only the calls that are theirs. A test holds this table.
 This file may import every layer below `transports/`.

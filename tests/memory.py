@@ -2,16 +2,19 @@
 
 import dataclasses
 import gc
-import itertools
 import random
 from collections import defaultdict, deque
 from functools import partial
 
-from dcesh_ray import submit
+from dcesh_ray import PlacementError, submit
 from dcesh_ray._assembly import make_node
+from dcesh_ray.cluster.events import Declare
+from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.language import builtins, compiler
-from dcesh_ray.node import DRIVER, Roster, cycles
+from dcesh_ray.node import DRIVER, cycles
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
+from dcesh_ray.node.membership import Place
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
@@ -51,9 +54,8 @@ class MemoryTransport:
         pass
 
     def adopt(self, roster, changed):
-        for node_id in roster.living():
-            if node_id != self.node_id and self.network.channels[self.node_id][node_id].has_mail():
-                self.push(node_id, False)
+        for node_id in sorted(filter(self.node.post.has_mail, changed)):
+            self.push(node_id, False)
 
     def stash(self, buffers, to):
         return Stashed(bytes(buffer.raw()) for buffer in buffers)
@@ -67,14 +69,92 @@ class MemoryTransport:
         return partial(self.network.timers.pop, timer, None)
 
 
+class SeededSpawner:
+    """Starts and ends the nodes of a network. A node's address is its id."""
+
+    def __init__(self, network):
+        self._network = network
+        self._journals = {}
+
+    def is_running(self):
+        return True
+
+    def _fail_at_times(self):
+        network = self._network
+        if network.starts_failed and network.random.random() < network.starts_failed:
+            raise PlacementError("there is no room")
+
+    def spawn(self, node_id, options, settings):
+        self._fail_at_times()
+        node = self._network._start(node_id)
+        node.rosters.belong_to(settings.keeper)
+        self._journals[node_id] = bytearray(JOURNAL_BYTES)
+        node.steps.add(Journal(self._journals[node_id]))
+        return node_id
+
+    def await_placed(self, nodes, patience):
+        try:
+            self._fail_at_times()
+        except PlacementError:
+            self.kill(node_id for node_id, _ in nodes.values())
+            raise
+        return {name: Place("host", 0, "", None, journal=it[0]) for name, it in nodes.items()}
+
+    def finish(self, keeper, node_ids, reader):
+        return []
+
+    def kill(self, addresses):
+        for node_id in addresses:
+            self._network.stop(node_id)
+
+    def read_journal(self, place):
+        # Its machine may have gone with it, and then nobody can read its journal.
+        is_lost = self._network.random.random() < self._network.machines_lost
+        return None if is_lost else read_progress(bytes(self._journals[place.journal]))
+
+    def clean_up(self, place):
+        del self._journals[place.journal]
+
+
+class SeededKeeper(Keeper):
+    """The real keeper with no thread. Its turns and its errands are moves of the network."""
+
+    def __init__(self, network, node_id):
+        self.errands, self._random = [], network.random
+        super().__init__(SeededSpawner(network), partial(network._start, node_id))
+
+    def _start_threads(self):
+        pass
+
+    def _aside(self, work, *args):
+        if self._state.is_founding:
+            work(*args)
+        else:
+            self.errands.append(partial(work, *args))
+
+    def _wait_for(self, bell):
+        while not bell.wait(0):
+            self._turn()
+
+    def moves(self):
+        return [self._turn] * bool(self._events) + [self._run_errand] * len(self.errands)
+
+    def _run_errand(self):
+        self.node.on_housekeeper(self.errands.pop(self._random.randrange(len(self.errands))))
+
+
 class MemoryNetwork:
-    """`loci` is a list of names, or a dict of name -> replicas (None for no pool).
+    """`loci` is a list of names, or a dict of name -> replicas (None for no pool) or `Locus`.
 
     `faults` is how often a packet is dropped, repeated or overtaken.
     """
 
     #: How often a node's machine dies with it.
     machines_lost = 0.3
+    #: How often a node cannot be asked for, and how often it then cannot be placed.
+    starts_failed = 0
+    keeper_id = DRIVER
+    storage = None
 
     def __init__(self, loci, seed=0, faults=0):
         loci = loci if isinstance(loci, dict) else dict.fromkeys(loci)
@@ -92,31 +172,17 @@ class MemoryNetwork:
         self.unnoticed = []
         self.delivered = 0
         self._killed = []
-        self._numbers = itertools.count(1)
-        self.driver = self._start_keeper()
-        pools = {name: [f"{name}/{i}" for i in range(n)] for name, n in loci.items() if n}
-        names = [replica for name in loci for replica in pools.get(name, [name])]
-        node_ids = {name: self._new_node_id(name) for name in names}
-        self.driver.rosters.publish(self._first_roster(node_ids, pools))
-
-    def _start_keeper(self):
-        return self._start(DRIVER)
-
-    def _first_roster(self, node_ids, pools):
-        return Roster({"driver": DRIVER, **node_ids}, pools)
+        self.keeper = SeededKeeper(self, self.keeper_id)
+        self.driver = self.keeper.node
+        self.driver.rosters.belong_to(self.keeper_id)
+        loci = {name: it if isinstance(it, Locus) else Locus(it) for name, it in loci.items()}
+        self.keeper.start(Topology(loci=loci), True, True, storage=self.storage)
 
     def _start(self, node_id, keeper=None):
         transport = MemoryTransport(self, node_id)
-        node = self.nodes[node_id] = make_node(node_id, transport, keeper, lambda _: Step())
-        self.channels[node_id] = Channels(node)
+        node = transport.node = make_node(node_id, transport, keeper, lambda _: Step())
+        self.nodes[node_id], self.channels[node_id] = node, Channels(node)
         return node
-
-    def _new_node_id(self, name):
-        node = self._start(f"{name}#{next(self._numbers)}")
-        node.rosters.belong_to(self.driver.node_id)
-        self.journals[node.node_id] = bytearray(JOURNAL_BYTES)
-        node.steps.add(Journal(self.journals[node.node_id]))
-        return node.node_id
 
     def node(self, name):
         return self.nodes[self.driver.roster.nodes[name]]
@@ -168,6 +234,8 @@ class MemoryNetwork:
                     moves.append(worker.step)
             if not node.collector.dropped.empty():
                 moves.append(node.collector.tidy)
+        if self.keeper._events or self.keeper.errands:
+            moves += self.keeper.moves()
         if self.unnoticed:
             moves.append(self._notice)
         is_flaky = self.faults or self._has_been_cut
@@ -202,9 +270,9 @@ class MemoryNetwork:
                 self.mail[node_id, peer] = None
 
     def cut(self, one, other):
-        """Drop all packets between two loci, until `heal`."""
+        """Drop all packets between two loci or nodes, until `heal`."""
         self._has_been_cut = True
-        self.cuts.add(frozenset(self.driver.roster.nodes[name] for name in (one, other)))
+        self.cuts.add(frozenset(self.driver.roster.nodes.get(n, n) for n in (one, other)))
 
     def heal(self):
         self.cuts.clear()
@@ -239,11 +307,18 @@ class MemoryNetwork:
             if channel.has_mail():
                 self.mail[receiver, sender] = None
 
-    def kill(self, name, restart=False):
-        """The node stops at once. Each of its links loses a tail, and the driver notices later."""
-        node = self.nodes.pop(self.driver.roster.nodes.get(name, name), None)
-        if node is None:
-            return
+    def kill(self, name, restart=False, is_drained=False):
+        """The node stops at once, and the keeper notices later.
+
+        With None for `restart`, the `max_restarts` of its locus decides.
+        """
+        if self.stop(node_id := self.driver.roster.nodes.get(name, name)):
+            self.unnoticed.append((node_id, restart, is_drained))
+
+    def stop(self, node_id):
+        """Each of the node's links loses a tail. Return whether it was running."""
+        if (node := self.nodes.pop(node_id, None)) is None:
+            return False
         self._killed.append(node)
         for pair, wire in list(self.wires.items()):
             if pair[0] == node.node_id:
@@ -251,17 +326,17 @@ class MemoryNetwork:
                     wire.pop()
                 if not wire:
                     del self.wires[pair]
-        self.unnoticed.append((node.node_id, restart))
+        return True
 
     def _notice(self):
-        node_id, restart = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
-        roster, name = self.driver.roster, locus_in(node_id)
-        node_ids = {**roster.nodes, name: self._new_node_id(name)} if restart else roster.nodes
-        dead = roster.with_deaths({node_id: "it was killed"}, node_ids.values())
-        # Its machine may have gone with it, and then nobody can read its journal.
-        journal = self.journals.pop(node_id) if self.random.random() >= self.machines_lost else b""
-        changes = {"nodes": node_ids, "dead": dead, "last_progress": read_progress(bytes(journal))}
-        self.driver.rosters.publish(dataclasses.replace(roster, **changes))
+        node_id, restart, is_drained = self.unnoticed.pop(
+            self.random.randrange(len(self.unnoticed))
+        )
+        name = locus_in(node_id).partition("/")[0]
+        if restart is not None and (locus := self.keeper.topology.loci.get(name)):
+            wanted = dataclasses.replace(locus, max_restarts=-1 if restart else 0)
+            self.keeper.report(Declare({name: wanted}))
+        self.keeper.lose(node_id, "it was killed", has_exited=True, is_preempted=is_drained)
 
     def settle(self):
         while self.step():

@@ -6,14 +6,16 @@ most drivers. One that *roams*, on Ray Client, is only away: it may come back in
 
 from __future__ import annotations
 
+import threading
 import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError
+from dcesh_ray.cluster.events import Away, Died, DriverCame
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.node import Node
-from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.endpoint import NodeId, number_in
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.links import MOST_DRIVERS
 
@@ -46,16 +48,17 @@ class Attendance:
     def __init__(self, keeper: Keeper) -> None:
         self._keeper = keeper
         self._drivers: dict[NodeId, _Driver] = {}
+        #: Held while a driver comes, goes or comes back.
+        self._lock = threading.Lock()
         keeper.node.start_thread(self._watch_drivers)
 
     def admit(self, network: str, token: Any, is_client: bool, ticket: str | None) -> NodeId:
         keeper = self._keeper
-        with keeper.changing:
+        with self._lock:
             if len(keeper.node.roster.drivers) >= MOST_DRIVERS:
                 self._make_room(network)
-            node_id, roster = keeper.new_node_id("driver"), keeper.node.roster
-            outside = roster.outside | ({node_id} if is_client else set())
-            keeper.publish(drivers=roster.drivers | {node_id}, outside=outside)
+            keeper.request(DriverCame(is_outside=is_client))
+            node_id = max(keeper.node.roster.drivers, key=number_in)
             self._drivers[node_id] = _Driver(token, ticket)
         return node_id
 
@@ -72,16 +75,16 @@ class Attendance:
 
     def readmit(self, ticket: str, token: Any) -> bool:
         """Let a driver back in. Return False if it has been given up."""
-        with self._keeper.changing:
+        with self._lock:
             if (node_id := self._holder_of(ticket)) is None:
                 return False
             driver = self._drivers[node_id]
             driver.token, driver.away_since = token, None
-            self._keeper.publish(away=self._keeper.node.roster.away - {node_id})
+            self._keeper.request(Away(node_id, False))
         return True
 
     def see_off(self, ticket: str) -> None:
-        with self._keeper.changing:
+        with self._lock:
             if (node_id := self._holder_of(ticket)) is not None:
                 dismiss(self._keeper.node, node_id, "its process has ended")
 
@@ -90,7 +93,7 @@ class Attendance:
             for node_id, driver in list(self._drivers.items()):
                 token = driver.token
                 has_died = driver.away_since is not None or named.has_died(token)
-                with self._keeper.changing:
+                with self._lock:
                     if node_id in self._keeper.node.roster.dead:
                         del self._drivers[node_id]
                     elif has_died and driver.token is token:
@@ -102,25 +105,14 @@ class Attendance:
             dismiss(node, node_id, "its process has ended")
         elif driver.away_since is None:
             driver.away_since = time.monotonic()
-            self._keeper.publish(away=node.roster.away | {node_id})
+            self._keeper.request(Away(node_id, True))
         elif time.monotonic() - driver.away_since > AWAY_HOURS * 3600:
             dismiss(node, node_id, f"it was away for {AWAY_HOURS} hours")
 
 
 def dismiss(node: Node, node_id: NodeId, why: str) -> None:
-    keeper = node.keeper
-    assert isinstance(keeper, Keeper)
-    with keeper.changing:
-        roster = node.roster
-        if node_id in roster.drivers:
-            drivers = roster.drivers - {node_id}
-            keeper.publish(
-                drivers=drivers,
-                outside=roster.outside - {node_id},
-                away=roster.away - {node_id},
-                dead=keeper.with_death(node_id, why),
-                is_tracing=roster.is_tracing and bool(drivers),
-            )
+    assert isinstance(node.keeper, Keeper)
+    node.keeper.request(Died(node_id, why))
 
 
 def leave(node: Node, node_id: NodeId) -> None:

@@ -12,6 +12,7 @@ import time
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
+from dcesh_ray.cluster.events import Away, GuestCame, Resize
 from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import Place
@@ -52,14 +53,14 @@ class Devices(Step):
         keeper.node.steps.add(self)
 
     def on_roster(self, roster: Roster) -> None:
-        if roster.devices:
+        if roster.dialled:
             self._keeper.node.on_housekeeper(self._tell_mailboxes)
 
     def _tell_mailboxes(self) -> None:
         from dcesh_ray.transports.ray.mailbox import tell_roster
 
         roster, number = self._keeper.node.roster, next(self._numbers)
-        for node_id in filter(roster.is_device, roster.loci()):
+        for node_id in filter(roster.is_guest, roster.loci()):
             if node_id in roster.addresses:
                 tell_roster(roster.addresses[node_id], number, roster.addresses, roster.living())
 
@@ -78,12 +79,10 @@ class Devices(Step):
             node_id = self._await_vacancy(self._make_room(hello))
             self._runs = {run: own for run, own in self._runs.items() if own not in dead}
             self._runs[hello.run], self._hosts[locus_in(node_id)] = node_id, hello.host
-            with keeper.changing:
-                roster = keeper.node.roster
-                expect_device(roster.addresses[node_id])
-                places = roster.places | {node_id: Place(hello.host, hello.pid, "", None)}
-                keeper.publish(starting=roster.starting - {node_id}, places=places)
-        keeper.node.start_thread(self._watch, node_id, roster.addresses[node_id])
+            mailbox = keeper.node.roster.addresses[node_id]
+            expect_device(mailbox)
+            keeper.request(GuestCame(node_id, Place(hello.host, hello.pid, "", None)))
+        keeper.node.start_thread(self._watch, node_id, mailbox)
         return Admission(node_id, threads)
 
     def _watch(self, node_id: NodeId, mailbox: Any) -> None:
@@ -93,19 +92,17 @@ class Devices(Step):
         keeper = self._keeper
         while node_id not in keeper.node.roster.dead and not keeper.closing.is_set():
             is_away = await_change(mailbox, node_id in keeper.node.roster.away)
-            with keeper.changing:
-                roster = keeper.node.roster
-                if is_away is not None and node_id not in roster.dead:
-                    keeper.publish(away=roster.away - {node_id} | ({node_id} if is_away else set()))
             if is_away is None:
                 keeper.closing.wait(_ANSWER_SECONDS)
+            else:
+                keeper.request(Away(node_id, is_away))
 
     def _check(self, locus: str) -> None:
         roster = self._keeper.node.roster
-        if locus not in roster.devices:
+        if locus not in roster.dialled:
             if not roster.has(locus):
                 raise roster.unknown(locus)
-            hint = did_you_mean(locus, roster.devices)
+            hint = did_you_mean(locus, roster.dialled)
             raise TopologyError(
                 f"the cluster itself runs `{locus}`. For a device to serve it, give it "
                 f"`dial_in: true` in the topology{hint}"
@@ -117,7 +114,8 @@ class Devices(Step):
 
         keeper, roster = self._keeper, self._keeper.node.roster
         names = roster.pools.get(hello.locus, [hello.locus])
-        taken = [name for name in names if roster.nodes[name] in roster.loci()]
+        serving = set(roster.loci())
+        taken = [name for name in names if roster.nodes[name] in serving]
         vacant = [name for name in names if name not in taken]
         own = [name for name in names if self._hosts.get(name) == hello.host]
         has_room = len(names) < (keeper.topology.loci[hello.locus].max_replicas or 1)
@@ -133,7 +131,8 @@ class Devices(Step):
         if vacant:
             return vacant[0]
         if has_room:
-            return keeper.add_mailbox(hello.locus)
+            keeper.request(Resize(hello.locus, len(names) + 1, len(names) + 1))
+            return f"{hello.locus}/{len(names)}"
         hosts = ", ".join(sorted({self._hosts[name] for name in taken}))
         raise DceshError(
             f"`{hello.locus}` is already served, from {hosts}. Stop that `dcesh serve` first, or "

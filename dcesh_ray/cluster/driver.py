@@ -13,6 +13,7 @@ from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER, Node
+from dcesh_ray.node.membership import Change
 from dcesh_ray.node.steps import Step
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
@@ -59,14 +60,12 @@ class Driver:
         try:
             self.surroundings.open()
             has_own_threads = session.is_local and THREADS_VARIABLE in os.environ
-            outside = frozenset([DRIVER] if session.is_client else [])
-            self._keeper.start(
-                topology,
-                has_own_threads,
-                session.is_local,
-                outside=outside,
-                storage=storage_for(topology),
-            )
+            if session.is_client:
+                row = self.node.roster.members["driver"]._replace(is_outside=True)
+                with self.node.lock:
+                    self.node.rosters.adopt(Change({"driver": row}))
+            storage = storage_for(topology)
+            self._keeper.start(topology, has_own_threads, session.is_local, storage=storage)
         except BaseException:
             self.close()
             raise

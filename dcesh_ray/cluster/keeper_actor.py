@@ -15,12 +15,13 @@ from dcesh_ray.cluster.keeper import Keeper
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.cluster.topology.reading import differences
 from dcesh_ray.handles import set_process_node
-from dcesh_ray.node import Node, Roster
-from dcesh_ray.node.membership import KEEPER, Storage
+from dcesh_ray.node import Node
+from dcesh_ray.node.membership import KEEPER, naming
 from dcesh_ray.node.steps import Step
 from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.sturdy.settings import Storage
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals.upload import keep_uploads
 from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
@@ -63,8 +64,8 @@ class KeeperActor:
         self.hold, self.held_for = links.hold, links.held_for
         self._door, self._devices = threading.Lock(), Devices(keeper)
         self._topology: Topology | None = None
-        addresses = {KEEPER: named.own_actor()}
-        keeper.node.rosters.publish(Roster(nodes={}, addresses=addresses, keeper=KEEPER))
+        with keeper.node.lock:
+            keeper.node.rosters.adopt(naming(KEEPER, named.own_actor()))
         set_process_node(keeper.node)
         self._attendance = Attendance(keeper)
         exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
@@ -104,7 +105,7 @@ class KeeperActor:
             if knock.uploaded is None:
                 return None
             address = f"ray://{named.own_ip()}:10001"
-            devices = {
+            commands = {
                 name: shlex.join(["dcesh", "serve", knock.name, name, "--address", address])
                 for name, locus in knock.uploaded.loci.items()
                 if locus.dial_in
@@ -114,7 +115,7 @@ class KeeperActor:
                 knock.has_own_threads,
                 knock.is_own_machine,
                 storage=knock.storage,
-                devices=devices,
+                commands=commands,
             )
             self._topology = knock.topology
             keeper.node.start_thread(self._keep_files, knock.uploaded)

@@ -21,8 +21,7 @@ from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
 from dcesh_ray.cluster.roaming import NetworkEnded, NoWayBack, Roaming
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
-from dcesh_ray.node import Roster
-from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.node.membership import KEEPER, naming
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
 from dcesh_ray.scheduler.waiting import Deadline
@@ -109,9 +108,7 @@ class Member:
         node.start_thread(self._watch_ray)
         try:
             with node.lock:
-                node.rosters.adopt(
-                    Roster(nodes={}, addresses={KEEPER: self._keeper}, keeper=KEEPER)
-                )
+                node.rosters.adopt(naming(KEEPER, self._keeper))
             self.surroundings.open()
             node.ask(KEEPER, keeper_actor.greet)  # The keeper's answer arrives after its roster.
         except BaseException:

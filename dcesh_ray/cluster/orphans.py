@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 from pickle import PickleBuffer
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import Node
+from dcesh_ray.node.membership import Change, Member, State
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.node.steps import CallOut, Step
 from dcesh_ray.serialize.endpoint import NodeId, StashLost
@@ -22,14 +22,21 @@ def lose_all(node: Node, why: str) -> None:
     """Fail every call to another node, now and later, with no call into Ray."""
     with node.lock:
         roster = node.roster
-        dead = roster.with_deaths(dict.fromkeys(set(roster.living()) - {node.node_id}, why))
+        ended = dict.fromkeys(set(roster.living()) - {node.node_id}, why)
         # No locus will return and no pool will grow, so no call may wait for either.
-        none = frozenset[str]()
-        node.rosters.adopt(
-            dataclasses.replace(roster, dead=dead, addresses={}, returning=none, elastic=none)
-        )
+        rows: dict[str, Member | None] = {
+            name: _as_lost(row)
+            for name, row in roster.members.items()
+            if row.node_id != node.node_id
+        }
+        node.rosters.adopt(Change(rows, ended, settings={"elastic": frozenset()}))
         supervisor_of(node).fail_waiting_calls(why)
         node.steps.add(_NoNewNodes(node, why))
+
+
+def _as_lost(row: Member) -> Member:
+    is_shed = row.state in (State.PENDING, State.RETIRING, State.SHED)
+    return row._replace(state=State.SHED if is_shed else State.LOST, address=None, place=None)
 
 
 class _NoNewNodes(Step):

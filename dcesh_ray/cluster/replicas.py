@@ -1,6 +1,8 @@
 """What the keeper asks the replicas of an elastic pool: their load, and whether one may end.
 
-The policy is in `scaling.py`.
+A replica asks only the nodes that have sent it something, as no other can be waiting for a result.
+It then stops in one step, if it has begun no call since it asked. So a call that is still open when
+the replica dies has never begun, and its caller sends it to another. The policy is in `scaling.py`.
 """
 
 from __future__ import annotations
@@ -9,8 +11,9 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from dcesh_ray.node import housekeeping
-from dcesh_ray.node.messages import MOVABLE, Appl
+from dcesh_ray.node.messages import MOVABLE, Appl, Remote, Start
 from dcesh_ray.node.node import Node
+from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.rebuilt import is_building
 
@@ -54,38 +57,53 @@ def _object_of(message: Any) -> Hashable:
     return message.subject[0] if message.subject else "this replica, by its name"
 
 
-def may_end(node: Node, replica: NodeId) -> bool:
-    """On the keeper: say whether a replica that has left its pool could end unnoticed.
+class Leaving(Step):
+    """What a retiring replica remembers between `may_end` and `stop`."""
 
-    Each node hears our question after the roster without that replica. So once none has a call
-    there, only a pointer can lead to a new one. Once it has no pointers either, nothing can, and
-    the second round sees that the last results have been opened.
+    has_begun_a_call = False
+    #: The nodes that were away, and so could not be asked.
+    unheard: tuple[NodeId, ...] = ()
 
-    A node that is away cannot answer, so the replica says whether it has results for that one.
+    def before_loading(self, call: CallIn) -> None:
+        self.has_begun_a_call = True
+
+
+def may_end(node: Node) -> bool:
+    """Say whether this replica could end unnoticed.
+
+    A node that is away cannot answer, so the replica sees whether it has results for that one.
     """
+    with node.lock:
+        if not _is_idle(node):
+            return False
+        node.steps.add(Leaving())
+        leaving, peers = node.steps.find(Leaving), list(node.post.opened)
+        leaving.has_begun_a_call = False
+    away = leaving.unheard = tuple(filter(node.roster.away.__contains__, peers))
+    if any(node.transport.has_results_for(each) for each in away):
+        return False
+    others = [each for each in peers if each not in away]
+    answers = housekeeping.ask_all(node, others, _needs, _ANSWER_SECONDS, args=(node.node_id,))
+    return all(answers.get(each) is False or each in node.roster.dead for each in others)
 
-    def is_unneeded() -> bool:
-        away = node.roster.away
-        others = [each for each in node.roster.living() if each not in node.roster.starting | away]
-        answers = housekeeping.ask_all(node, others, _needs, _ANSWER_SECONDS, args=(replica, away))
-        return all(answers.get(each) is False or each in node.roster.dead for each in others)
 
-    def is_idle() -> bool:
-        load = housekeeping.ask_all(node, [replica], load_of, _ANSWER_SECONDS).get(replica)
-        return load is not None and not (load.queued or load.running or load.pointers)
-
-    return is_idle() and is_unneeded() and is_idle() and is_unneeded()
-
-
-def _needs(node: Node, replica: NodeId, away: frozenset[NodeId]) -> bool:
-    if node.node_id == replica and any(node.transport.has_results_for(each) for each in away):
-        return True
+def _needs(node: Node, replica: NodeId) -> bool:
     with node.lock:
         is_called = any(call.node_id == replica for call in node.outgoing.users_calls())
         return is_called or replica in list(node.outgoing.unopened.values())
 
 
-def refuse_calls(node: Node) -> None:
-    """Begin no more calls, so that this node's journal is final."""
+def stop(node: Node) -> tuple[NodeId, ...] | None:
+    """Take no more calls, and return the unheard. If one has come since `may_end`, return None."""
+    leaving = node.steps.find(Leaving)
     with node.lock:
-        node.incoming.is_ending = True
+        if leaving.has_begun_a_call or not _is_idle(node):
+            return None
+        # An APPL can now only be a callback for one of its exit hooks, so that is still served.
+        node.incoming.refused = (Remote, Start)
+    return leaving.unheard
+
+
+def _is_idle(node: Node) -> bool:
+    has_calls = node.branches or node.incoming.has_users_calls() or node.outgoing.users_calls()
+    return not (has_calls or node.closures.count_pointed_to())

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dcesh_ray.node import Node, housekeeping
+from dcesh_ray.node.membership import State
 from dcesh_ray.scheduler import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
 
@@ -48,9 +49,9 @@ def status_of(node: Node) -> Status:
     roster = node.roster
     node_ids = [node_id for node_id in roster.loci() if node_id in roster.places]
     answers = housekeeping.ask_all(node, node_ids, housekeeping.describe, _ANSWER_SECONDS)
-    silent = [each for each in node_ids if roster.is_device(each) and each not in answers]
+    silent = [each for each in node_ids if roster.is_guest(each) and each not in answers]
     away = node.ask(roster.keeper, _seconds_away, silent) if silent else {}
-    roster, found = node.roster, Status()
+    roster, asked, found = node.roster, set(node_ids), Status()
     blank: dict[str, Any] = {
         "host": None,
         "pid": None,
@@ -63,26 +64,28 @@ def status_of(node: Node) -> Status:
         if node_id in roster.dead:
             state = "restarting" if name in roster.returning else "lost"
         else:
-            state = "unreachable" if node_id in node_ids else "restarting"
+            state = "unreachable" if node_id in asked else "restarting"
         own = found[name] = {"state": state, **blank} | answers.get(node_id, {})
         if (place := roster.places.get(node_id)) is not None:
             own.update(host=place.host, pid=place.pid)
-        if name in roster.returning:
-            own["note"] = " ".join(roster.failures.get(name, "").split()) or None
+        row = roster.members[name]
+        if row.state is State.RETURNING:
+            own["note"] = " ".join(row.failure.split()) or None
         pointers = own.pop("pointers", 0)
-        if roster.is_device(node_id):
+        if roster.is_guest(node_id):
             own["away"] = seconds = round(away.get(node_id, 0), 1)
             if node_id in roster.starting:
-                command = roster.devices[name.partition("/")[0]]
+                command = roster.extras["commands"][name.partition("/")[0]]
                 own.update(state="starting", note=f"it waits for a device to run `{command}`")
             elif seconds:
                 own["note"] = f"its device has been away for {age(seconds)}"
-        if node_id in roster.retiring:
+        if row.state is State.RETIRING:
             own.update(state="retiring", note=_why_it_stays(own["state"], pointers))
-    for name in sorted(roster.pending):
-        found[name] = {"state": "starting", **blank}
+    for name, row in roster.members.items():
+        if row.state is State.PENDING:
+            found[name] = {"state": "starting", **blank}
     for name, own in found.items():
-        own["restarts"] = roster.restarts.get(name, 0)
+        own["restarts"] = roster.members[name].restarts
     return found
 
 

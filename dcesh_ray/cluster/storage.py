@@ -9,7 +9,7 @@ import tempfile
 import time
 
 from dcesh_ray.cluster.topology import Locus, Topology
-from dcesh_ray.node.membership import Storage, StorageSettings
+from dcesh_ray.sturdy.settings import Storage, StorageSettings
 from dcesh_ray.sturdy.stores import is_url
 
 

@@ -13,7 +13,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from functools import partial
+from itertools import groupby
 from math import inf
+from operator import itemgetter
 from time import monotonic, thread_time
 from typing import Any
 
@@ -100,8 +102,8 @@ def free_cycles(node: Node, costs: dict[NodeId, float] | None = None) -> bool:
         return True
     second = survey_all({node_id for node_id, _ in suspects}, _survey_second)
     garbage = _unreachable(first, _without_late_holds(first, second))
-    for node_id in sorted({node_id for node_id, _ in garbage}):
-        node.tell(node_id, _free, [ptr for owner, ptr in garbage if owner == node_id])
+    for owner, cells in groupby(sorted(garbage), key=itemgetter(0)):
+        node.tell(owner, _free, [ptr for _, ptr in cells])
     return garbage == suspects
 
 

@@ -6,8 +6,15 @@ own off when Python frees its proxy. One node's ledgers arrive in order, but two
 count can be negative for a while. The cell is freed when *every* count is zero: a copy whose gift
 is still on its way has a giver whose own release is behind that gift.
 
-A dead node's last ledger may never come. So each survivor claims, as its own gift, the copies that
-it got from the dead, then sends `DeathsSeen`. An owner forgets the dead once all survivors have.
+A dead node's last ledger may never come, so an owner must in the end drop the counts that name it.
+Follow any living copy back through its givers, as far as the first that got it from the dead. That
+survivor has either released its own copy, behind all its gifts, or it now claims the copy as a gift
+from itself. So once its ledgers have arrived, the argument above holds with no count of the dead.
+
+Each survivor therefore sends CLAIMED, behind its ledger, to every owner whose pointers the dead
+gave it, and names those owners to the keeper in DEATHS SEEN. When all have reported, the keeper's
+DEATHS SETTLED tells each owner whose CLAIMED to expect. An owner drops the counts once those have
+come, unless there has been another death since, as that may have cut off a claimant.
 
 The node's lock is held around every method.
 """
@@ -17,13 +24,13 @@ from __future__ import annotations
 import itertools
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from types import BuiltinMethodType, MethodType, MethodWrapperType
 from typing import Any
 
-from dcesh_ray.node.membership import Membership
+from dcesh_ray.node.membership import Deaths, Membership
 from dcesh_ray.scheduler.scheduler import Scopes
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import CodeInfo, Export, Info, Proxy, StateInfo, address_of
@@ -94,12 +101,16 @@ class ClosureHeap:
         self._drop = drop
         self._pointers = itertools.count(1)
         self._by_identity: dict[tuple[Any, type, int], int] = {}
-        self._dead: Container[NodeId] = ()
-        self._deaths = 0
+        self._dead = Deaths()
         #: The dead whose copies are still counted, as a survivor may have yet to claim them.
         self._unclaimed: set[NodeId] = set()
-        self._survivors: list[NodeId] = []
-        self._deaths_seen: dict[NodeId, int] = {}
+        #: For each node, the third parties whose pointers it has given to this one.
+        self._passed_on: defaultdict[NodeId, set[NodeId]] = defaultdict(set)
+        #: The numbers of deaths in the latest DEATHS SETTLED, in each node's latest CLAIMED, and in
+        #: each CLAIMED that is still on its way.
+        self._settled = 0
+        self._claimed: dict[NodeId, int] = {}
+        self._expected: dict[NodeId, int] = {}
 
     def touch(self, ptr: int) -> Cell:
         cell = self.cells[ptr]
@@ -143,6 +154,8 @@ class ClosureHeap:
         if owner == self.node_id:
             return self.touch(ptr).value
         self.changes += 1
+        if giver != owner:
+            self._passed_on[giver].add(owner)
         old = self.holds.get((owner, ptr))
         proxy = None if old is None else old()
         if proxy is None:
@@ -178,28 +191,44 @@ class ClosureHeap:
         """Count the cells that a call could use. A caller's state alone keeps no replica alive."""
         return sum(cell.key[1] is not StateInfo for cell in self.cells.values())
 
-    def note_deaths(
-        self, lost: set[NodeId], dead: Container[NodeId], deaths: int, survivors: list[NodeId]
-    ) -> None:
-        """Claim the copies that the newly `lost` gave. There have been so many `deaths` in all."""
-        self._dead, self._deaths, self._survivors = dead, deaths, survivors
+    def note_deaths(self, lost: set[NodeId], dead: Deaths) -> list[NodeId]:
+        """Claim the copies that the newly `lost` gave. Return the owners that must get CLAIMED."""
+        self._dead = dead
         self._unclaimed |= lost
+        owners: set[NodeId] = set()
         for node_id in lost:
             self.ledgers.pop(node_id, None)
-            self._deaths_seen.pop(node_id, None)
+            self._claimed.pop(node_id, None)
+            self._expected.pop(node_id, None)
+            owners.update(self._passed_on.pop(node_id, ()))
+        for others in self._passed_on.values():
+            others -= lost
         for (owner, ptr), hold in self.holds.items():
             for giver in [giver for giver in hold.copies if giver in lost]:
                 copies = hold.copies.pop(giver)
                 _add(hold.copies, self.node_id, copies)
                 self._note(owner, (ptr, self.node_id, self.node_id), copies)
-        self.deaths_seen(self.node_id, deaths)
+        return sorted(owner for owner in owners if owner not in dead)
 
-    def deaths_seen(self, survivor: NodeId, deaths: int) -> None:
-        self._deaths_seen[survivor] = deaths
-        is_behind = (
-            self._deaths_seen.get(node_id, 0) < self._deaths for node_id in self._survivors
-        )
-        if not self._unclaimed or any(is_behind):
+    def note_claim(self, claimant: NodeId, deaths: int) -> None:
+        self._claimed[claimant] = deaths
+        if self._expected.get(claimant) == deaths:
+            del self._expected[claimant]
+            self._forget_the_dead()
+
+    def note_settled(self, deaths: int, claimants: dict[NodeId, int]) -> None:
+        self._settled = deaths
+        for claimant, latest in claimants.items():
+            if claimant not in self._dead and self._claimed.get(claimant, 0) < latest:
+                self._expected[claimant] = latest
+        self._forget_the_dead()
+
+    @property
+    def has_forgotten_the_dead(self) -> bool:
+        return not self._unclaimed
+
+    def _forget_the_dead(self) -> None:
+        if self.has_forgotten_the_dead or self._expected or self._settled < self._dead.count:
             return
         dead, self._unclaimed = self._unclaimed, set()
         self.changes += 1

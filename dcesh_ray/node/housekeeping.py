@@ -38,14 +38,20 @@ def ask_all(
     with caller:
         calls = {each: node.tell(each, question, *args, on_end=caller.wake) for each in node_ids}
 
-        def unanswered() -> list[NodeId]:
-            return [node_id for node_id, call in calls.items() if not call.is_over]
+        unanswered = list(calls)
+
+        def is_done() -> bool:
+            while unanswered and calls[unanswered[-1]].is_over:
+                unanswered.pop()
+            return not unanswered
+
+        def is_any_starting() -> bool:
+            return any(not calls[n].is_over and n not in node.roster.places for n in unanswered)
 
         try:
             while True:
-                was_starting = waits_for_start and not node.roster.places.keys() >= {*unanswered()}
-                is_done = wait_until(lambda: not unanswered(), seconds, obeys_timeout=False)
-                if is_done or not was_starting:
+                was_starting = waits_for_start and is_any_starting()
+                if wait_until(is_done, seconds, obeys_timeout=False) or not was_starting:
                     break
         finally:
             for call in calls.values():

@@ -346,8 +346,8 @@ class IncomingCalls:
     calls: dict[tuple[NodeId, int], IncomingCall] = field(default_factory=dict)
     #: For the latest calls that took a lock or entered a block, the call that undoes each.
     undoable: dict[tuple[NodeId, int], Undo] = field(default_factory=dict)
-    #: Set once the process has been told to end. A new call then fails with the node's loss.
-    is_ending: bool = False
+    #: The kinds of call that it leaves unanswered, as it is ending. They meet the node's loss.
+    refused: tuple[type, ...] = ()
 
     def __post_init__(self) -> None:
         self.lock, self.node_id = self.membership.lock, self.membership.node_id
@@ -355,7 +355,7 @@ class IncomingCalls:
 
     def serve(self, server: Callable[..., IncomingCall], sender: NodeId, message: m.Call) -> None:
         """Queue a call. `server` is the class for its kind of message."""
-        if self.is_ending and type(message) is not m.Ask:
+        if self.refused and type(message) in self.refused:
             return
         call = server(self, sender, message)
         if call.flags & m.IF_IDLE and self.scheduler.is_busy and call.claim():

@@ -1,10 +1,18 @@
-"""Who serves each locus. The keeper alone writes the roster, so all nodes see one history."""
+"""Who serves each locus: one table of members, each with a kind and a state.
+
+The keeper alone writes it, as a series of `Change`s, so all nodes see one history.
+
+    PENDING --> UP <--> RETIRING --> SHED           a replica of an elastic pool
+    STARTING --> UP <--> AWAY                       any locus; only a guest or a driver is away
+    death --> STARTING, RETURNING or LOST           with a new node, none yet, or none to come
+"""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
@@ -45,39 +53,19 @@ class Progress(NamedTuple):
     running: tuple[int, int] | None
     #: The function that was started last, if its call had not ended.
     function: str
+    #: Whether the node gave this account itself, as it retired.
+    is_own_account: bool = False
 
     def has_started(self, sender: NodeId, serial: int) -> bool:
         # A node that dies before its first call may be dying of that call's very arrival.
-        return not self.started or serial <= self.started.get(number_in(sender), 0)
+        if not (self.started or self.is_own_account):
+            return True
+        return serial <= self.started.get(number_in(sender), 0)
 
     def payload_of(self, key: tuple[int, int]) -> Any:
         """Turn one of `results` back into what its RET would have carried."""
         result = self.results[key]
         return Parcel(result[0], [], len(result[0])) if type(result) is list else result
-
-
-class StorageSettings(NamedTuple):
-    """Where and how often one locus saves its durable objects."""
-
-    #: An absolute folder, one that starts with `~`, or a URL. It is empty if none would be safe.
-    path: str
-    interval: float = 0
-    #: Whether the user gave no path, though the locus may restart on another machine.
-    may_lose_sight: bool = False
-
-
-class Storage(NamedTuple):
-    """What a network's nodes must know to save objects."""
-
-    #: Tells this network from all others. A later network's id sorts after an earlier one's.
-    network: str
-    #: The machine on which the network was made.
-    host: str
-    #: The settings of each declared locus or pool, and under "" those of any other locus.
-    loci: dict[str, StorageSettings]
-
-    def of(self, locus: str) -> StorageSettings:
-        return self.loci.get(locus.partition("/")[0]) or self.loci[""]
 
 
 class Deaths(dict[NodeId, str]):
@@ -116,83 +104,176 @@ class _AbridgedDeaths(Deaths):
         return is_old or dict.__contains__(self, node_id)
 
 
-@dataclass(frozen=True)
+class Kind(Enum):
+    #: A node that the keeper starts, and one that dials in from outside the cluster.
+    LOCUS = auto()
+    GUEST = auto()
+    DRIVER = auto()
+    KEEPER = auto()
+
+
+class State(Enum):
+    #: A node has been asked for, and joins only once it is placed.
+    PENDING = auto()
+    #: Its node cannot take calls yet. Calls wait for it, and pools avoid it.
+    STARTING = auto()
+    UP = auto()
+    #: It has lost its link to the cluster, and may come back.
+    AWAY = auto()
+    #: It has left its pool, and ends once nothing needs it.
+    RETIRING = auto()
+    #: Its node is dead, and another is being asked for. Calls fail meanwhile.
+    RETURNING = auto()
+    LOST = auto()
+    #: Its node is dead, and its pool goes on without it.
+    SHED = auto()
+
+
+ALIVE = (State.STARTING, State.UP, State.AWAY, State.RETIRING)
+_OUT_OF_POOL = (State.PENDING, State.RETIRING, State.SHED)
+_SERVING = (Kind.LOCUS, Kind.GUEST)
+
+
+class Member(NamedTuple):
+    """One row of the roster: a locus, a replica, a driver or the keeper."""
+
+    #: Its latest node, which may be dead. It is empty until it has had one.
+    node_id: NodeId
+    kind: Kind
+    state: State
+    #: What the transport needs to reach its node, and where that is. A dead node has neither.
+    address: Any = None
+    place: Place | None = None
+    #: How many of its nodes have been lost and replaced.
+    restarts: int = 0
+    #: The seconds of silence after which its node is lost.
+    lost_after: float | None = None
+    #: Whether it is a driver outside the cluster, and so shares no memory with it.
+    is_outside: bool = False
+    #: While it is RETURNING: why the last try has failed.
+    failure: str = ""
+
+
+def _only_the_driver() -> dict[str, Member]:
+    return {"driver": Member(DRIVER, Kind.DRIVER, State.UP)}
+
+
+@dataclass
+class Change:
+    """What turns one roster into the next."""
+
+    #: The rows that are new or different, or None for one that goes.
+    rows: dict[str, Member | None] = field(default_factory=dict)
+    #: The nodes that have died, each with the reason.
+    ended: dict[NodeId, str] = field(default_factory=dict)
+    #: With deaths: the nodes that have been asked for, and may join later.
+    unjoined: tuple[NodeId, ...] = ()
+    #: New values for the roster's other fields.
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: The next roster itself. It is never pickled, but the nodes of one process share it.
+    result: Roster | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"result": None}
+
+
+def naming(keeper: NodeId, address: Any = None) -> Change:
+    """Return the change that makes a new node's roster that of a named network."""
+    row = Member(keeper, Kind.KEEPER, State.UP, address)
+    return Change({"driver": None, keeper: row}, settings={"keeper": keeper})
+
+
+@dataclass
 class Roster:
-    #: The latest node of each locus or replica. That node may be dead.
-    nodes: dict[str, NodeId] = field(default_factory=lambda: {"driver": DRIVER})
-    #: The names of each pool's replicas that take its calls.
-    pools: dict[str, list[str]] = field(default_factory=dict)
-    #: The pools whose size the keeper minds. Their calls wait while they have no replica.
-    elastic: frozenset[str] = frozenset()
-    #: For each locus or pool that devices serve, the command that a device must run.
-    devices: dict[str, str] = field(default_factory=dict)
-    #: The replicas that have been asked for, and the nodes that have left their pools to end.
-    pending: frozenset[str] = frozenset()
-    retiring: frozenset[NodeId] = frozenset()
-    #: In the roster that announces it: a pool whose replica could not start, and why.
-    last_failure: tuple[str, str] | None = None
-    #: Why the last try to bring back each `returning` locus has failed.
-    failures: dict[str, str] = field(default_factory=dict)
-    #: How many nodes of each locus or replica have been lost and replaced.
-    restarts: dict[str, int] = field(default_factory=dict)
+    """It never changes once it is made. `changed` returns the next one."""
+
+    #: A named network's drivers and keeper are under their ids, and all else under its name.
+    members: dict[str, Member] = field(default_factory=_only_the_driver)
     dead: Deaths = field(default_factory=Deaths)
-    #: In the roster that announces a death: how far that node had got, if that is known.
-    last_progress: Progress | None = None
-    #: The nodes that cannot take calls yet. Calls wait for them, and pools avoid them.
-    starting: frozenset[NodeId] = frozenset()
-    #: What the transport needs to reach each node.
-    addresses: dict[NodeId, Any] = field(default_factory=dict)
-    places: dict[NodeId, Place] = field(default_factory=dict)
-    #: The loci that are lost, and for which a new node is still being asked.
-    returning: frozenset[str] = frozenset()
-    #: The seconds of silence after which each locus or replica is lost.
-    lost_after: dict[str, float] = field(default_factory=dict)
-    #: The drivers that are outside the cluster, and so share no memory with it.
-    outside: frozenset[NodeId] = frozenset()
     keeper: NodeId = DRIVER
-    #: In a named network: the drivers that are there, and those that have a job running.
-    drivers: frozenset[NodeId] = frozenset()
+    #: The loci that are pools, those whose size follows their load, and those that guests serve.
+    pooled: tuple[str, ...] = ()
+    elastic: frozenset[str] = frozenset()
+    dialled: frozenset[str] = frozenset()
+    #: The drivers that have a job running, and those whose code the keeper holds for the network.
     drivers_with_jobs: frozenset[NodeId] = frozenset()
-    #: The nodes outside the cluster that have lost their link to it, and may come back.
-    away: frozenset[NodeId] = frozenset()
-    #: The drivers whose code the keeper holds, so that their jobs and values outlast them.
     drivers_with_kept_code: frozenset[NodeId] = frozenset()
     #: What a node must know to be let in over a direct link.
     secret: bytes = b""
     is_tracing: bool = False
-    storage: Storage | None = None
+    #: What the layers above the core need on every node, by their own keys.
+    extras: dict[str, Any] = field(default_factory=dict)
+    #: Only in the roster that announces them: how far each dead node had got, if that is known,
+    #: and why a replica of each of these pools could not start.
+    progress: dict[NodeId, Progress] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Index the table, so that a call needs only one look-up."""
+        rows = self.members.items()
+        living = [row for _, row in rows if row.state in ALIVE]
+        #: The latest node of each locus or replica. That node may be dead.
+        self.nodes = {name: row.node_id for name, row in rows if row.node_id not in ("", name)}
+        #: The names of each pool's replicas that take its calls, in the order of their numbers.
+        self.pools: dict[str, list[str]] = {pool: [] for pool in self.pooled}
+        for name in sorted(self.nodes, key=lambda name: (len(name), name)):
+            if "/" in name and self.members[name].state not in _OUT_OF_POOL:
+                self.pools[name.partition("/")[0]].append(name)
+        self.returning = frozenset(name for name, row in rows if row.state is State.RETURNING)
+        self.starting = frozenset(row.node_id for row in living if row.state is State.STARTING)
+        self.away = frozenset(row.node_id for row in living if row.state is State.AWAY)
+        self.outside = frozenset(row.node_id for row in living if row.is_outside)
+        #: The drivers of a named network.
+        self.drivers = frozenset(
+            row.node_id for row in living if row.kind is Kind.DRIVER and self.is_named
+        )
+        self.addresses = {row.node_id: row.address for row in living if row.address is not None}
+        self.places = {row.node_id: row.place for row in living if row.place is not None}
+
+    def changed(self, change: Change) -> Roster:
+        rows = self.members | change.rows
+        members = {name: row for name, row in rows.items() if row is not None}
+        settings: dict[str, Any] = {"progress": {}, "failures": {}, **change.settings}
+        if change.ended:
+            living = [row.node_id for row in members.values() if row.state in ALIVE]
+            settings["dead"] = self.dead.adding(change.ended, [*living, *change.unjoined])
+        return replace(self, members=members, **settings)
+
+    def as_change(self) -> Change:
+        """Return the change that gives all of this roster to a node that has just joined."""
+        settings = {each.name: getattr(self, each.name) for each in fields(self)}
+        return Change(settings.pop("members"), settings=settings, result=self)
 
     @property
     def is_named(self) -> bool:
         return self.keeper != DRIVER
 
     def living(self) -> list[NodeId]:
-        others = (self.keeper, *sorted(self.drivers)) if self.is_named else ()
-        return [node_id for node_id in (*self.nodes.values(), *others) if node_id not in self.dead]
+        return [row.node_id for row in self.members.values() if row.state in ALIVE]
+
+    def present(self) -> list[NodeId]:
+        """Return the living nodes, except the guests that have yet to come, as they never may."""
+        return [n for n in self.living() if not (n in self.starting and self.is_guest(n))]
 
     def loci(self) -> list[NodeId]:
         """Return the nodes of the loci that can take calls now."""
-        away = (self.dead, self.starting, (DRIVER,))
-        return [
-            node_id for node_id in self.nodes.values() if not any(node_id in each for each in away)
-        ]
+        rows = (row for row in self.members.values() if row.kind in _SERVING)
+        return [r.node_id for r in rows if r.state in ALIVE and r.state is not State.STARTING]
 
     def listed(self) -> dict[str, NodeId]:
         """Return the latest node of each locus and replica, without those that a pool has shed."""
-        members = {name for names in self.pools.values() for name in names}
         return {
-            name: node_id
-            for name, node_id in self.nodes.items()
-            if node_id != DRIVER
-            and ("/" not in name or name in members or node_id in self.retiring)
+            name: row.node_id
+            for name, row in self.members.items()
+            if row.kind in _SERVING and row.state not in (State.PENDING, State.SHED)
         }
 
-    def is_device(self, node_id: NodeId) -> bool:
-        return bool(self.devices) and locus_in(node_id).partition("/")[0] in self.devices
+    def is_guest(self, node_id: NodeId) -> bool:
+        return bool(self.dialled) and locus_in(node_id).partition("/")[0] in self.dialled
 
-    def present(self) -> list[NodeId]:
-        """Return the living nodes, except those whose device has yet to come, as it never may."""
-        return [n for n in self.living() if not (n in self.starting and self.is_device(n))]
+    def lost_after(self, node_id: NodeId) -> float | None:
+        row = self.members.get(locus_in(node_id))
+        return None if row is None else row.lost_after
 
     def has_address(self, node_id: NodeId) -> bool:
         """Say whether other nodes can call that node. One that has no address must call them."""
@@ -201,10 +282,6 @@ class Roster:
     def is_gone(self, node_id: NodeId) -> bool:
         """Say whether that node has ended, and nobody can need its code any more."""
         return node_id in self.dead and node_id not in self.drivers_with_kept_code
-
-    def with_deaths(self, ended: Mapping[NodeId, str], unlisted: Iterable[NodeId] = ()) -> Deaths:
-        """Return `dead` with these too. The `unlisted` nodes have begun, and may join later."""
-        return self.dead.adding(ended, [*self.living(), *unlisted])
 
     def has(self, locus: str) -> bool:
         return locus in self.nodes or locus in self.pools

@@ -199,15 +199,30 @@ class Bulletin(NamedTuple):
 
 
 class NewRoster(NamedTuple):
-    """From the keeper: who serves each locus, and who is dead."""
+    """From the keeper: a `Change` to who serves each locus, and who is dead."""
 
     payload: Any
 
 
-class DeathsSeen(NamedTuple):
-    """I know of so many deaths, and have claimed the pointers that the dead gave me."""
+class Claimed(NamedTuple):
+    """To an owner: my ledgers so far count all that the first so many dead nodes gave me."""
 
     deaths: int
+
+
+class DeathsSeen(NamedTuple):
+    """To the keeper: I know of so many deaths, and have sent CLAIMED to these owners."""
+
+    deaths: int
+    owners: tuple[NodeId, ...]
+
+
+class DeathsSettled(NamedTuple):
+    """From the keeper: every survivor knows of so many deaths."""
+
+    deaths: int
+    #: The nodes that have sent you CLAIMED, each with the number in its latest.
+    claimants: dict[NodeId, int]
 
 
 Call = Remote | Appl | Ask
@@ -217,7 +232,7 @@ Message = tuple[Any, ...]
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
-    *(Undeliverable, Keep, After),
+    *(Undeliverable, Keep, After, Claimed, DeathsSettled),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.

@@ -230,7 +230,8 @@ class Continuation(CallOut):
     def lose(self, has_left: bool) -> None:
         """End the call, as its node is dead. Unless it `has_left`, that node never got it."""
         roster = self._calls.membership.roster
-        why, progress = roster.dead[self.node_id], roster.last_progress if has_left else None
+        why = roster.dead[self.node_id]
+        progress = roster.progress.get(self.node_id) if has_left else None
         if progress is not None and progress.function and self.kind is not m.Ask:
             is_own = progress.running == (number_in(self._calls.node_id), self.k)
             why += f". It was running {'this' if is_own else 'a'} call of `{progress.function}`"
@@ -604,12 +605,13 @@ class OutgoingCalls:
         """Settle the calls to the newly `lost`, and those that wait for a locus to return."""
         roster = self.membership.roster
         withdrawn = {k for node_id in lost for k in self.post.withdraw_calls(node_id)}
-        progress, own = roster.last_progress, number_in(self.node_id)
+        own = number_in(self.node_id)
         for call in [c for c in self.cells.values() if c.node_id and c.node_id in roster.dead]:
             if call.is_over:
                 continue
             if has_left := call.node_id in lost and call.k not in withdrawn:
                 self.recorder.call_ended(call.kind, call.node_id, call.k, "lost")
+            progress = roster.progress.get(call.node_id)
             if has_left and progress is not None and (own, call.k) in progress.results:
                 call.resume(None, progress.payload_of((own, call.k)))
             else:

@@ -1,7 +1,12 @@
-"""Sending the roster from the keeper, and what a node does when its roster changes."""
+"""Sending the roster's changes from the keeper, and what a node does with each.
+
+A death costs each survivor three messages, all to or from the keeper: the change, DEATHS SEEN and
+DEATHS SETTLED. `heap.py` says what the last two are for.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from threading import RLock
@@ -11,7 +16,7 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.code import CodeCache, Lender
 from dcesh_ray.node.heap import ClosureHeap, Collector
 from dcesh_ray.node.incoming import IncomingCalls
-from dcesh_ray.node.membership import DRIVER, Membership, Roster, is_driver
+from dcesh_ray.node.membership import DRIVER, Change, Membership, Roster, is_driver, naming
 from dcesh_ray.node.outgoing import OutgoingCalls
 from dcesh_ray.node.output import Outlet
 from dcesh_ray.node.post import Post
@@ -55,57 +60,102 @@ class Node(Protocol):
 
 
 class Rosters:
+    """The node's lock is held around every method but `publish` and `belong_to`."""
+
     def __init__(self, node: Node) -> None:
         self._node = node
+        #: On the keeper: the nodes that have the latest roster, and so need only its changes.
+        self._readers: set[NodeId] = set()
+        #: On the keeper: the nodes whose DEATHS SEEN is awaited, and for each node that is owed
+        #: DEATHS SETTLED, its claimants.
+        self._behind: set[NodeId] = set()
+        self._claimants: defaultdict[NodeId, dict[NodeId, int]] = defaultdict(dict)
         #: What each of its messages does.
         self.handlers: dict[type, Callable[[NodeId, Any], None]] = {
-            m.DeathsSeen: lambda sender, seen: node.closures.deaths_seen(sender, seen.deaths),
             m.NewRoster: lambda _, new: self.adopt(unpack(node.endpoint, new.payload)),
+            m.Claimed: lambda sender, claimed: node.closures.note_claim(sender, claimed.deaths),
+            m.DeathsSeen: self._gather,
+            m.DeathsSettled: lambda _, settled: node.closures.note_settled(*settled),
         }
 
-    def publish(self, roster: Roster) -> None:
-        """Make `roster` everyone's. Only the keeper calls this."""
+    # On the keeper
+
+    def publish(self, change: Change) -> None:
+        """Make a change to everyone's roster. Only the keeper's thread calls this."""
         node = self._node
-        message = m.NewRoster(Packer(node.endpoint, roster).pack_whole())
+        roster = change.result = node.roster.changed(change)
+        others = [node_id for node_id in roster.present() if node_id != node.node_id]
+        newcomers, self._readers = set(others) - self._readers, set(others)
+        news = self._packed(change)
+        whole = self._packed(roster.as_change()) if newcomers else news
         with node.lock:
-            for node_id in roster.present():
-                if node_id != node.node_id:
-                    node.post.send(node_id, message)
-            self.adopt(roster)
+            if self._behind:
+                self._behind |= newcomers
+            for node_id in others:
+                node.post.send(node_id, whole if node_id in newcomers else news)
+            self.adopt(change)
+
+    def _packed(self, change: Change) -> m.NewRoster:
+        return m.NewRoster(Packer(self._node.endpoint, change).pack_whole())
+
+    def _gather(self, sender: NodeId, seen: m.DeathsSeen) -> None:
+        dead = self._node.roster.dead
+        self._claimants.setdefault(sender, {})
+        for owner in seen.owners:
+            self._claimants[owner][sender] = seen.deaths
+        if seen.deaths == dead.count:
+            self._behind.discard(sender)
+        if not self._behind:
+            owed, self._claimants = self._claimants, defaultdict(dict)
+            for node_id, claimants in owed.items():
+                if node_id not in dead:
+                    self._node.post.send(node_id, m.DeathsSettled(dead.count, claimants))
+
+    # On every node
 
     def belong_to(self, keeper: NodeId) -> None:
         """Tell a new locus who its keeper is, as a call can overtake its first roster."""
         if keeper != DRIVER:
-            self._node.membership.roster = Roster(nodes={}, keeper=keeper)
+            self._node.membership.roster = Roster().changed(naming(keeper))
 
-    def adopt(self, roster: Roster) -> None:
-        node = self._node
-        changed = {*roster.living(), *roster.dead}
-        lost = roster.dead.keys() - node.roster.dead.keys()
-        gone = set(filter(roster.is_gone, lost | node.roster.drivers_with_kept_code))
-        has_news = lost or roster.returning != node.roster.returning
-        node.membership.roster = roster
+    def adopt(self, change: Change) -> None:
+        node, before = self._node, self._node.roster
+        roster = node.membership.roster = change.result or before.changed(change)
+        lost = roster.dead.keys() - before.dead.keys()
         node.recorder.trace(roster.is_tracing)
-        if has_news:
+        if lost or roster.returning != before.returning:
             node.incoming.cancel_calls_from(lost)
             node.incoming.close_blocks_of(lost)
             node.outgoing.settle_deaths(lost)
         for step in node.steps.on_roster:
             step(roster)
+        changed = lost.union(row.node_id for row in change.rows.values() if row and row.node_id)
         node.transport.adopt(roster, changed)
-        if gone:
+        if gone := set(filter(roster.is_gone, lost | before.drivers_with_kept_code)):
             node.collector.discard((node.code_cache.unload_from(gone), node.updates.forget(gone)))
             node.on_home_thread(partial(node.code_cache.forget, set(filter(is_driver, gone))))
-        if not lost:
-            return
+        if lost:
+            self._forget(lost)
+            self._claim_from(lost)
+
+    def _forget(self, lost: set[NodeId]) -> None:
+        node = self._node
         if node.store is not None:
             node.on_housekeeper(node.store.tidy)
-        survivors = [node_id for node_id in roster.present() if node_id != node.node_id]
-        node.closures.note_deaths(lost, roster.dead, roster.dead.count, survivors)
         for node_id in lost:
             node.post.discard(node_id)
             node.outlet.forget(node_id)
             node.order.forget(node_id)
             node.lender.guesses.pop(node_id, None)
-        for node_id in survivors:
-            node.post.send(node_id, m.DeathsSeen(roster.dead.count))
+
+    def _claim_from(self, lost: set[NodeId]) -> None:
+        node, roster = self._node, self._node.roster
+        owners = node.closures.note_deaths(lost, roster.dead)
+        for owner in owners:
+            node.post.send(owner, m.Claimed(roster.dead.count))
+        if node.node_id == roster.keeper:
+            self._behind = set(roster.present())
+        if roster.keeper in roster.dead:  # The whole network has gone with it.
+            node.closures.note_settled(roster.dead.count, {})
+        else:
+            node.post.send(roster.keeper, m.DeathsSeen(roster.dead.count, tuple(owners)))

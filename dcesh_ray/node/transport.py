@@ -66,4 +66,4 @@ class Keeper(Protocol):
         """Hear that so many of a node's calls wait for a pool that has no replica."""
 
     def publish(self, **changes: Any) -> None:
-        """Send every node the current roster, with these changes."""
+        """Give these fields of every node's roster new values."""

@@ -23,6 +23,7 @@ from dcesh_ray.shipping import ANY
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy import arguments, records
 from dcesh_ray.sturdy.layout import Record
+from dcesh_ray.sturdy.settings import storage_in
 from dcesh_ray.sturdy.stores import is_url, open_store
 
 #: The name is in every message and error, so it is bounded.
@@ -115,21 +116,21 @@ class Saved(Mapping[str, dict[str, Any]]):
 
     def _ask_each(self, question: Question, *args: Any) -> list[Any]:
         node, roster = self._node, self._node.roster
-        if node.is_closed or roster.storage is None:
+        if node.is_closed or (storage := storage_in(roster)) is None:
             raise closed()
         readers: dict[tuple[str, str], NodeId] = {}
         for node_id in roster.loci():
-            path, place = roster.storage.of(locus_in(node_id)).path, roster.places.get(node_id)
+            path, place = storage.of(locus_in(node_id)).path, roster.places.get(node_id)
             if path:
                 readers.setdefault((path, "" if is_url(path) or not place else place.host), node_id)
         # The driver reads a store whose loci are all lost, or have yet to be made.
-        paths = {it.path for name, it in roster.storage.loci.items() if name not in roster.devices}
+        paths = {it.path for name, it in storage.loci.items() if name not in roster.dialled}
         unread = paths - {path for path, _ in readers}
         far = [self._ask(node_id, question, path, *args) for (path, _), node_id in readers.items()]
         return far + [question(node, path, *args) for path in sorted(unread)]
 
     def _ask(self, node_id: NodeId, question: Question, *args: Any) -> Any:
-        if not self._node.roster.is_device(node_id):
+        if not self._node.roster.is_guest(node_id):
             return self._node.ask(node_id, question, *args)
         try:
             with Deadline(_DEVICE_SECONDS):

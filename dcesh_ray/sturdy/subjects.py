@@ -20,7 +20,6 @@ from dcesh_ray.handles.sturdy import OPEN, POINT, Itself
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.code import Fragments, exports_in
 from dcesh_ray.node.incoming import IncomingRemote
-from dcesh_ray.node.membership import Storage
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import current_caller, current_task, invoke
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
@@ -43,6 +42,7 @@ from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.rebuilt import is_function
 from dcesh_ray.sturdy.records import Claim, Superseded
 from dcesh_ray.sturdy.residents import Resident
+from dcesh_ray.sturdy.settings import Storage, storage_in
 from dcesh_ray.sturdy.side_calls import tie_arguments
 from dcesh_ray.sturdy.states import Names, load_state, name_of
 from dcesh_ray.sturdy.stores import open_store
@@ -128,9 +128,10 @@ class Subjects(Step):
 
     def _storage(self) -> Storage:
         # A call can overtake the node's first roster.
-        wait_until(lambda: self.node.roster.storage, poll=_POLL_SECONDS)
-        assert self.node.roster.storage is not None
-        return self.node.roster.storage
+        wait_until(lambda: storage_in(self.node.roster), poll=_POLL_SECONDS)
+        storage = storage_in(self.node.roster)
+        assert storage is not None
+        return storage
 
     def _claim(self, name: str) -> Claim:
         node, storage = self.node, self._storage()

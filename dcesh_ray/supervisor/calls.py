@@ -170,7 +170,7 @@ class SupervisedCall(Continuation):
 
     def _may_go_on(self, node: Node, has_left: bool) -> bool:
         """Account for the death of the call's node, and say whether the call goes to another."""
-        progress = node.roster.last_progress
+        progress = node.roster.progress.get(self.node_id)
         if not has_left or (
             progress and not progress.has_started(node.node_id, self.message.serial)
         ):
@@ -357,8 +357,8 @@ class Supervisor(Step):
         for call in cast(list[SupervisedCall], self._waiting.calls()):
             if self.has_living(call, call.locus):
                 self.attempt(call, call.locus)
-            elif roster.last_failure is not None and roster.last_failure[0] == call.locus:
-                call.resume(PlacementError(roster.last_failure[1]))
+            elif call.locus in roster.failures:
+                call.resume(PlacementError(roster.failures[call.locus]))
 
 
 def supervisor_of(node: Node) -> Supervisor:

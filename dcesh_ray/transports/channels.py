@@ -67,7 +67,7 @@ class Channels(dict[NodeId, Channel]):
             if node_id in roster.dead:
                 self.forget(node_id)
             elif node_id in roster.starting:
-                if roster.is_device(node_id) and node_id in called:
+                if roster.is_guest(node_id) and node_id in called:
                     self._mind_absence(node_id, seconds)
             elif node_id in busy or not self._rest(self[node_id]):
                 self._tick_one(self[node_id], seconds, node_id in busy, is_cut)
@@ -97,12 +97,12 @@ class Channels(dict[NodeId, Channel]):
     def _limit_for(self, node_id: NodeId) -> float | None:
         """Return the seconds of silence after which this node declares that one lost, if any."""
         node = self._node
-        return None if node.keeper is None else node.roster.lost_after.get(locus_in(node_id))
+        return None if node.keeper is None else node.roster.lost_after(node_id)
 
     def _is_watched(self, node_id: NodeId) -> bool:
         """Say whether that node is probed even while nothing is expected of it."""
         node, roster = self._node, self._node.roster
-        if roster.is_device(node_id):  # Its link may be paid for by the byte.
+        if roster.is_guest(node_id):  # Its link may be paid for by the byte.
             return self._limit_for(node_id) is not None
         # A node that nobody can call keeps its routes in order even when it is idle.
         is_watcher = not roster.has_address(node.node_id) or node.keeper is not None
@@ -136,7 +136,7 @@ class Channels(dict[NodeId, Channel]):
         if before < _ABSENT_SECONDS <= before + seconds:
             locus = locus_in(node_id).partition("/")[0]
             news = f"a call waits for a device to serve `{locus}`; on it, run "
-            _tell_caller(node, call, f"{news}`{node.roster.devices[locus]}`")
+            _tell_caller(node, call, f"{news}`{node.roster.extras['commands'][locus]}`")
 
     def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, node_id = self._node, channel.node_id
@@ -148,12 +148,12 @@ class Channels(dict[NodeId, Channel]):
         cut_for = self._cut_for.pop(node_id, 0.0) + seconds if is_cut else 0.0
         if max(channel.silence, cut_for) < NOTICE_SECONDS:
             self._noticed.discard(node_id)
-        elif node.roster.is_device(node.node_id):
+        elif node.roster.is_guest(node.node_id):
             pass  # It is far more likely that the device is away itself, which its callers say.
         elif node_id not in self._noticed and (call := _a_users_call(node, node_id)):
             self._noticed.add(node_id)
             why = "cannot be reached" if is_cut else "may be busy in compiled code, or frozen"
-            why = "its device may be away" if node.roster.is_device(node_id) else why
+            why = "its device may be away" if node.roster.is_guest(node_id) else why
             why = "has lost its link to Ray Client's server" if is_driver(node_id) else why
             _tell_caller(
                 node,

@@ -8,6 +8,7 @@ from typing import cast
 
 from dcesh_ray.handles import set_process_node
 from dcesh_ray.node import Node, housekeeping
+from dcesh_ray.node.messages import Appl, Remote, Start
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.process.takeover import act_as_main_thread, take_over_process
@@ -38,7 +39,7 @@ def start_locus(
 
 def wind_up(node: Node) -> None:
     """End the node's work as at the network's close, though the network goes on."""
-    node.incoming.is_ending = True
+    node.incoming.refused = (Remote, Start, Appl)
     save_before_ending(node, [node.node_id], SAVING_SECONDS)
     if housekeeping.ask_all(node, [node.node_id], ending.unwind, ending.UNWIND_SECONDS):
         ending.end_all(node, [node.node_id], None)

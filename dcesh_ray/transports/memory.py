@@ -19,7 +19,7 @@ from typing import Any, cast
 from dcesh_ray._assembly import make_node
 from dcesh_ray._cpython import is_owned
 from dcesh_ray.node import Keeper, Node, Roster
-from dcesh_ray.node.membership import Place, Progress, is_driver
+from dcesh_ray.node.membership import Change, Place, Progress, is_driver
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
@@ -38,7 +38,7 @@ class _Stashed(tuple[bytes, ...]):
 class MemoryTransport:
     """A node's `Transport` to the other nodes of this process. It makes that node, too."""
 
-    opaque: tuple[type, ...] = (_Stashed, Variables)
+    opaque: tuple[type, ...] = (_Stashed, Variables, Change)
     reader: Callable[[Any], None] | None = None
 
     def __init__(self, cluster: MemoryCluster, node_id: NodeId, keeper: Keeper | None) -> None:

@@ -1,14 +1,14 @@
 """A named network in memory, whose drivers join, start jobs, and leave or die at any point."""
 
-import dataclasses
 import random
 import warnings
 from collections import Counter
 
 import dcesh_ray as dc
+from dcesh_ray.cluster.events import DriverCame
 from dcesh_ray.handles import current_node, sharing
-from dcesh_ray.node import Roster
-from dcesh_ray.node.membership import KEEPER, is_driver
+from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.serialize.endpoint import number_in
 from tests.memory import MemoryNetwork, Stuck
 
 RUNS = Counter()
@@ -42,30 +42,15 @@ def main(shared, calls_back):
 class NamedNetwork(MemoryNetwork):
     """Its `driver` is the keeper."""
 
-    def _start_keeper(self):
-        return self._start(KEEPER, keeper=self)
-
-    def _first_roster(self, node_ids, pools):
-        return Roster(node_ids, pools, keeper=KEEPER)
-
-    def publish(self, **changes):
-        self.driver.rosters.publish(dataclasses.replace(self.driver.roster, **changes))
+    keeper_id = KEEPER
 
     def join(self):
-        node = self._start(f"driver#{next(self._numbers)}")
-        node.rosters.adopt(Roster(nodes={}, keeper=KEEPER))
-        self.publish(drivers=self.driver.roster.drivers | {node.node_id})
+        self.keeper.request(DriverCame(is_outside=False))
+        node = self._start(max(self.driver.roster.drivers, key=number_in))
+        node.rosters.belong_to(KEEPER)
         while node.node_id not in node.roster.drivers:
             assert self.step()
         return node
-
-    def _notice(self):
-        node_id, _ = self.unnoticed.pop(self.random.randrange(len(self.unnoticed)))
-        roster = self.driver.roster
-        assert is_driver(node_id)
-        self.publish(
-            drivers=roster.drivers - {node_id}, dead=roster.with_deaths({node_id: "it has gone"})
-        )
 
     def step(self):
         # Time stands still: a timer here would only give up on a driver that is slow.

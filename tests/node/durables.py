@@ -10,7 +10,6 @@ tenth schedule of `tests.node.simulation` is one of these. Each checks that:
 - the record names only files that exist, and holds no large result.
 """
 
-import dataclasses
 import itertools
 import pickle
 import random
@@ -21,8 +20,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import dcesh_ray as dc
-from dcesh_ray.node.membership import Storage, StorageSettings
 from dcesh_ray.sturdy import records
+from dcesh_ray.sturdy.settings import Storage, StorageSettings
 from dcesh_ray.sturdy.stores import Conflict, open_store
 from dcesh_ray.sturdy.subjects import subjects_of
 from tests.memory import MemoryNetwork, Stuck
@@ -132,6 +131,8 @@ class FaultyStore:
 
 
 class Network(MemoryNetwork):
+    wanted = LOCI
+
     def __init__(self, folder, seed, faults, fault_at, interval=0, is_bucket=False):
         """`fault_at` takes the number of a store's operation, and returns one of `FAULTS`."""
         self.storage = Storage("5-net", "host", {"": StorageSettings(folder, interval)})
@@ -140,10 +141,7 @@ class Network(MemoryNetwork):
         self.frozen, self.broken, self.failures = [], [], 0
         #: The network that has taken the object over, its rows, and whether it saw a loss coming.
         self.rival, self.rivals_rows, self.is_rival_warned = None, [], False
-        super().__init__(LOCI, seed, faults)
-
-    def _first_roster(self, node_ids, pools):
-        return dataclasses.replace(super()._first_roster(node_ids, pools), storage=self.storage)
+        super().__init__(self.wanted, seed, faults)
 
     def _start(self, node_id, keeper=None):
         node = super()._start(node_id, keeper)

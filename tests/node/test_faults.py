@@ -115,6 +115,7 @@ def test_a_silent_driver_with_no_call_open_holds_up_no_other():
     net.settle()
     while node.outlet.has_room.is_set():
         node.outlet.write(read_by(silent.node_id), "stdout", "unread")
+    assert net.channels[node.node_id][silent.node_id].has_mail()
     del net.mail[node.node_id, silent.node_id]  # With no call open, the prints cannot even leave.
     assert net.finish(net.submit_in(other, dc.at("A")(abs), -1)) == 1
     for _ in range(3):

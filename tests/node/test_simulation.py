@@ -6,9 +6,11 @@ from pathlib import Path
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray.handles import sharing
+from dcesh_ray.node.membership import KEEPER
 from tests.memory import MemoryNetwork
-from tests.node import durables
-from tests.node.simulation import quick_collections, simulate, simulate_many
+from tests.node import drivers, durables
+from tests.node.simulation import quick_collections, simulate_many
 
 PROGRAMS = Path(__file__).parents[1] / "programs"
 LOCI = ["main", "A", "B", "C"]
@@ -21,7 +23,23 @@ def test_the_promises_hold_under_seeded_delays_deaths_and_cancellations():
 
 
 def test_a_job_needs_no_driver_on_a_locus_that_has_yet_to_get_its_first_roster():
-    assert simulate(2559)["value"] == 3
+    net = drivers.NamedNetwork(["A", "B"])
+    late, script = net.node("B"), {"__name__": "__main__", "dc": dc, "sharing": sharing, "WHO": "d"}
+    exec(drivers.SCRIPT, script)
+    net.cut(KEEPER, "B")
+    driver = net.join()
+    net.submit_in(
+        driver, sharing.start, sharing.Shared(driver), "d-job", script["work"], ("d-job", None), {}
+    )
+    while not net.node("A").outgoing.users_calls():
+        assert net.step()
+    net.cut(driver.node_id, "B")
+    net.settle()
+    assert late.incoming.calls and not late.roster.nodes
+    net.kill(driver.node_id)
+    net.heal()
+    assert net.finish(net.submit_in(net.join(), drivers.collect)) == {("d-job", "value"): 1}
+    net.close()
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
