@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dcesh_ray._errors import DceshError
+from dcesh_ray._errors import DceshError, TransferError
 from dcesh_ray.node.incoming import IncomingCall
 from dcesh_ray.node.messages import Ret
 from dcesh_ray.sturdy.outsiders import Census
@@ -50,13 +50,21 @@ class SideCall:
         tie.check()
         if (resident := self._resident_to_save()) is not None:
             with resident.saving:
-                try:
-                    resident.admit(call.sender, True, may_save=not resident.visits)
-                except DceshError as error:
-                    raise public(error) from None
-                if resident.visits and not resident.interval:
-                    self._digest_before = resident.current_digest()
+                self._begin(resident)
         call.gate = self
+
+    def _begin(self, resident: Resident) -> None:
+        try:
+            resident.admit(self._call.sender, True, may_save=not resident.visits)
+        except DceshError as error:
+            raise public(error) from None
+        if resident.visits and not resident.interval:
+            self._digest_before = resident.current_digest()
+            if self._digest_before is None:  # A failed save would fail the running call too.
+                raise TransferError(
+                    f"this call is refused, as a running call has given `{resident.name}` a part "
+                    "that cannot be saved. Leave that part out in `__getstate__`"
+                )
 
     def _resident_to_save(self) -> Resident | None:
         """Return the object, unless it is yet to be made or a running call will save this one."""

@@ -94,6 +94,11 @@ class Log:
     def give(self, keep, *names):
         keep([getattr(self, name) for name in names])
 
+    def with_a_lock(self, between):
+        self.rows.append(threading.Lock())
+        between()
+        self.rows[-1] = "locked"
+
     def around(self, row, between):
         self.rows += [row] if row else []
         between()
@@ -331,6 +336,32 @@ def test_a_given_pointer_saves_no_half_call_if_it_only_reads_or_is_awaited(conne
     log.around("outer", lambda: (add("own"), seen.extend([on_a_thread(read), disk.saved()])))
     assert seen[0] == ("outer", "own") and b"outer" not in seen[1].state
     assert is_saved(disk, "own")
+
+
+def test_a_given_pointer_is_refused_while_a_running_call_makes_saving_impossible(connect):
+    connect()
+    log, kept = dc.durable("log", Log), []
+    log.attach(kept.append)
+
+    def add_on_a_thread():
+        with pytest.raises(dc.TransferError, match="a running call has given `log` a part"):
+            on_a_thread(lambda: kept[0]("side"))
+
+    log.with_a_lock(add_on_a_thread)
+    assert log.read() == ("locked",)
+
+
+def test_calls_on_other_threads_never_write_over_a_given_pointers_change(disk):
+    topology = {"storage_path": disk.path, "loci": {"db": {"max_concurrency": 4}}}
+    with dc.connect(topology, in_process=True), ThreadPoolExecutor(1) as pool:
+        log, kept = dc.durable("log", Log), []
+        log.attach(kept.append)
+        others = pool.submit(lambda: [log.add(n) for n in range(30)])
+        for n in range(30):
+            kept[0](f"side {n}")
+            assert is_saved(disk, f"side {n}")
+        others.result(), crash()
+        assert len(log.read()) == 60
 
 
 @dc.at("db")
