@@ -13,7 +13,7 @@ import pytest
 
 import dcesh_ray as dc
 from dcesh_ray.sturdy import records, residents, subjects
-from dcesh_ray.sturdy.stores import open_store
+from dcesh_ray.sturdy.stores import block_for, open_store
 from tests.waiting import eventually
 
 LARGE = 300_000
@@ -351,17 +351,37 @@ def test_a_given_pointer_is_refused_while_a_running_call_makes_saving_impossible
     assert log.read() == ("locked",)
 
 
-def test_calls_on_other_threads_never_write_over_a_given_pointers_change(disk):
-    topology = {"storage_path": disk.path, "loci": {"db": {"max_concurrency": 4}}}
+class Stall:
+    """Holds up the first snapshot that meets it, for long enough that another could overtake."""
+
+    def __init__(self, signal):
+        self.signal = signal
+
+    def __getstate__(self):
+        if not self.signal.exists():
+            self.signal.touch()
+            block_for(0.1)
+        return vars(self)
+
+
+def test_an_earlier_snapshot_never_replaces_a_given_pointers_change(disk, tmp_path):
+    topology = {"storage_path": disk.path, "loci": {"db": {"max_concurrency": 2}}}
     with dc.connect(topology, in_process=True), ThreadPoolExecutor(1) as pool:
-        log, kept = dc.durable("log", Log), []
-        log.attach(kept.append)
-        others = pool.submit(lambda: [log.add(n) for n in range(30)])
-        for n in range(30):
-            kept[0](f"side {n}")
-            assert is_saved(disk, f"side {n}")
-        others.result(), crash()
-        assert len(log.read()) == 60
+        log, kept, signal = dc.durable("log", Log), [], tmp_path / "saving"
+        log.give(kept.extend, "run")
+        started = tmp_path / "started"
+
+        @dc.anywhere
+        def add_during_the_save(self):
+            started.touch()
+            eventually(signal.exists)
+            self.rows.append("side")
+
+        side = pool.submit(kept[0], add_during_the_save)
+        eventually(started.exists)
+        log.run(dc.anywhere(lambda self: setattr(self, "last", Stall(signal))))
+        side.result()
+        assert is_saved(disk, "side")
 
 
 @dc.at("db")
