@@ -32,6 +32,7 @@ HAS_SOCKETS = hasattr(socket, "AF_UNIX") and bool(_DO_NOT_WAIT)
 _READ_BYTES = 2**16
 _HELLO_SECONDS = 2.0
 _REST_SECONDS = 0.2
+_GIVE_WAY_SECONDS = 0.001
 _MOST_HELLO_BYTES = 4096
 
 
@@ -118,6 +119,8 @@ class Sockets:
         self._is_closed = False
         self._turn = _thread.allocate_lock()
         self._front: Any = None
+        #: Whether `read_until` has run since the background reader last gave way to it.
+        self._has_reader = False
         if hasattr(select, "EPOLLEXCLUSIVE") and hasattr(os, "eventfd"):
             self._front, self._back = select.epoll(), select.epoll()
             self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
@@ -197,6 +200,7 @@ class Sockets:
         if self._front is None or not self._turn.acquire(False):
             return
         try:
+            self._has_reader = True
             inbox.bell = self._ring
             while inbox.empty() and not self._is_closed:
                 events = self._front.poll(-1, 16)
@@ -213,8 +217,24 @@ class Sockets:
 
     def _read_behind(self) -> None:
         while not self._is_closed:
-            for number, _ in self._back.poll(60, 16):
+            events = self._back.poll(60, 16)
+            if self._is_reader_sending():
+                time.sleep(_GIVE_WAY_SECONDS)  # Whatever it leaves unread is in the next poll.
+                continue
+            for number, _ in events:
                 self._read(number)
+
+    def _is_reader_sending(self) -> bool:
+        """Say whether a thread that reads for itself seems to be in a send, and so about to read.
+
+        When both ends share a core, the peer preempts that thread and answers before it can poll.
+        Reading for it would then cost four context switches on each call.
+        """
+        if self._lock.acquire(False):
+            self._lock.release()
+            return False
+        has_reader, self._has_reader = self._has_reader, False
+        return has_reader
 
     def _read_alone(self, number: int) -> None:
         with selectors.DefaultSelector() as selector, suppress(OSError, ValueError):
