@@ -37,6 +37,7 @@ class DirectLinks:
         link = self._links[route.node_id]
         if is_up:
             link.route, link.dials = link.route or route, 0
+            link.offer_mail()
         else:
             link.route = None if link.route is route else link.route
             link.channel.broke()

@@ -43,7 +43,7 @@ class Link:
         self.parked: deque[Sealed] = deque()
         #: The other side's open calls, by method.
         self.open: dict[str, OpenCall] = {}
-        #: Whether there was mail and no route for it. It then goes back with that node's next call.
+        #: Whether there was mail and no route for it. It then waits for `offer_mail`.
         self.is_stranded = False
 
     def take(self) -> Sealed | None:
@@ -53,6 +53,12 @@ class Link:
             return self.parked.popleft()
         packet = self.channel.take()
         return None if packet is None else seal(self._own, packet)
+
+    def offer_mail(self) -> None:
+        """Push whatever waits, as there may be a new route for it."""
+        self.is_stranded = False
+        if self.parked or self.channel.has_mail():
+            self._push(self.node_id, False)
 
 
 class LinkTable(dict[NodeId, Link]):

@@ -92,10 +92,11 @@ class RayTransport:
         if node_id in self._served:
             return
         link = self._links[node_id]
-        if not is_urgent:
+        if is_urgent:
+            if link.route is None or not self._write(link, link.route):
+                self._send_through_ray(link)
+        elif not link.is_stranded:
             self._send_soon(link)
-        elif link.route is None or not self._write(link, link.route):
-            self._send_through_ray(link)
 
     def _write(self, link: Link, route: Route) -> bool:
         """Send the next packet over a direct link. Return False if it needs Ray after all."""
@@ -158,7 +159,7 @@ class RayTransport:
     def _connect(self, link: Link) -> bool:
         """Give a link its actor, if the roster has one for it. The caller has the lock."""
         if link.actor is None and (actor := self._actor_of(link.node_id)) is not None:
-            link.actor = actor
+            link.actor, link.is_stranded = actor, False
             if self._is_watcher:
                 self.calls.listen(link)
         return link.actor is not None
@@ -192,8 +193,8 @@ class RayTransport:
                 continue
             if self._is_watcher and self._actor_of(node_id) is not None:
                 self._connect(self._links[node_id])
-            if node_id in self._links and self._links[node_id].channel.has_mail():
-                self.push(node_id, False)
+            if node_id in self._links:
+                self._links[node_id].offer_mail()
 
     def _drop(self, node_id: NodeId) -> None:
         """Forget a node that has died. The caller has the lock."""

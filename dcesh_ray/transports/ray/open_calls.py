@@ -48,7 +48,7 @@ class OpenCalls:
                 self._large[link] = call
             link.channel.accept(packet)
             if link.is_stranded:
-                self._offer_mail(link)
+                link.offer_mail()
         reply = call.get()
         return self._take_mail(link, "exchange", call) if reply is None else reply
 
@@ -64,7 +64,7 @@ class OpenCalls:
             if "listen" in link.open:
                 link.open["listen"].put(NOTHING)
             link.open["listen"] = call
-            self._offer_mail(link)
+            link.offer_mail()
         reply = call.get()
         return self._take_mail(link, "listen", call) if reply is None else reply
 
@@ -93,11 +93,6 @@ class OpenCalls:
                 call.put(NOTHING)
         return True
 
-    def _offer_mail(self, link: Link) -> None:
-        link.is_stranded = False
-        if link.parked or link.channel.has_mail():
-            self._push(link.node_id, False)
-
     def _take_mail(self, link: Link, method: str, call: OpenCall) -> Sealed:
         """Answer a call that was woken for mail. If none can leave, hold it open again."""
         reply = None
@@ -109,7 +104,7 @@ class OpenCalls:
                     return sealed
                 if not self._may_hold(link, method):
                     return NOTHING
-                link.open[method] = call
+                link.open[method], link.is_stranded = call, False
             reply = call.get()
         return reply
 
