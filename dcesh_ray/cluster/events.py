@@ -153,8 +153,10 @@ class ReadJournal(NamedTuple):
 
 
 class Kill(NamedTuple):
-    address: Any
-    place: Place | None = None
+    """End these nodes at once, and remove the files that are left at these places."""
+
+    addresses: list[Any]
+    places: list[Place]
 
 
 class Founded(NamedTuple):

@@ -175,11 +175,13 @@ class Keeper:
         waiters = [self._waiters.popleft() for _ in range(len(self._waiters))]
         events = [self._events.popleft() for _ in range(len(self._events))]
         with self._turning:
-            if self.closing.is_set():
+            if self.node.is_closed:
+                events.clear()
+            elif self.closing.is_set():
                 events.insert(0, e.Closing())
             elif events and self._state.has_cluster and not self._spawner.is_running():
                 events.insert(0, e.ClusterGone())
-            while events and not self.node.is_closed:
+            while events:
                 events = [news for it in step(self._state, events) if (news := self._perform(it))]
         for waiter in waiters:
             waiter.ring()
@@ -199,10 +201,8 @@ class Keeper:
                 self._aside(self._finish, node_ids)
             case e.ReadJournal():
                 self._aside(self._read_journal, action)
-            case e.Kill(address, place):
-                self._spawner.kill([address])
-                if place is not None:
-                    self._spawner.clean_up(place)
+            case e.Kill():
+                self._aside(self._kill, action)
             case e.Founded():
                 self._founded = action
                 self._founder.ring()
@@ -249,6 +249,11 @@ class Keeper:
 
     def _read_journal(self, action: e.ReadJournal) -> None:
         self.report(e.JournalRead(action.node_id, self._spawner.read_journal(action.place)))
+
+    def _kill(self, kill: e.Kill) -> None:
+        self._spawner.kill(kill.addresses)
+        for place in kill.places:
+            self._spawner.clean_up(place)
 
     def _finish(self, node_ids: list[NodeId]) -> None:
         save_before_ending(self.node, node_ids, WRITING_SECONDS)
@@ -308,9 +313,7 @@ class Keeper:
             roster = self.node.roster
             bare = {name: row._replace(address=None) for name, row in roster.members.items()}
             self.node.membership.roster = dataclasses.replace(roster, members=bare)
-        self._spawner.kill(state.addresses())
-        for place in roster.places.values():
-            self._spawner.clean_up(place)
+        self._kill(e.Kill(state.addresses(), list(roster.places.values())))
         self.node.transport.drain(UNWIND_SECONDS)
 
 

@@ -30,7 +30,14 @@ def step(state: KeeperState, events: Iterable[e.Event]) -> list[e.Action]:
     if state.is_founding and not any(slot.candidate for slot in state.slots.values()):
         state.is_founding = False
         state.actions.append(e.Founded(None))
+    return _take_actions(state)
+
+
+def _take_actions(state: KeeperState) -> list[e.Action]:
     change, actions, state.change, state.actions = state.change, state.actions, Change(), []
+    if state.kill.addresses:
+        actions.append(state.kill)
+        state.kill = e.Kill([], [])
     if change.ended:
         candidates = (slot.candidate for slot in state.slots.values())
         change.unjoined = tuple(each.node_id for each in candidates if each)
@@ -262,13 +269,14 @@ def _bury(state: KeeperState, slot: Slot, death: e.Died, has_lived: bool = True)
     is_replaced = may_restart or (want.bounds is not None and not is_retired)
     why = death.why
     if (place := row.place) is not None:
+        state.kill.places.append(place)
         why += f" (process {place.pid} on {place.host}{place.ip and ', '}{place.ip})"
         if not (is_replaced or is_retired) and state.has_cluster:
             has = f"has used up its {allowed}" if allowed else "has no"
             why += f". It {has} `max_restarts` in the topology, so it stays lost"
     state.change.ended[row.node_id] = why
     if row.address is not None:
-        state.actions.append(e.Kill(row.address, place))
+        state.kill.addresses.append(row.address)
     after = State.SHED if is_retired else State.RETURNING if may_restart else State.LOST
     restarts = row.restarts + (has_lived and is_replaced)
     state.write(slot, state=after, address=None, place=None, restarts=restarts)

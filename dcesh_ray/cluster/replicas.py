@@ -1,6 +1,6 @@
 """What the keeper asks the replicas of an elastic pool: their load, and whether one may end.
 
-A replica asks only the nodes that have sent it something, as no other can be waiting for a result.
+A replica asks only the nodes that have called it, as no other can be waiting for a result.
 It then stops in one step, if it has begun no call since it asked. So a call that is still open when
 the replica dies has never begun, and its caller sends it to another. The policy is in `scaling.py`.
 """
@@ -11,6 +11,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from dcesh_ray.node import housekeeping
+from dcesh_ray.node.journal import Journal
 from dcesh_ray.node.messages import MOVABLE, Appl, Remote, Start
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.steps import CallIn, Step
@@ -77,14 +78,21 @@ def may_end(node: Node) -> bool:
         if not _is_idle(node):
             return False
         node.steps.add(Leaving())
-        leaving, peers = node.steps.find(Leaving), list(node.post.opened)
+        leaving, callers = node.steps.find(Leaving), _callers_of(node)
         leaving.has_begun_a_call = False
-    away = leaving.unheard = tuple(filter(node.roster.away.__contains__, peers))
+    away = leaving.unheard = tuple(filter(node.roster.away.__contains__, callers))
     if any(node.transport.has_results_for(each) for each in away):
         return False
-    others = [each for each in peers if each not in away]
+    others = [each for each in callers if each not in away]
     answers = housekeeping.ask_all(node, others, _needs, _ANSWER_SECONDS, args=(node.node_id,))
     return all(answers.get(each) is False or each in node.roster.dead for each in others)
+
+
+def _callers_of(node: Node) -> list[NodeId]:
+    """With no journal to tell, any node that has sent this one a message may have called it."""
+    journal = node.steps.by_type.get(Journal)
+    callers = None if journal is None else journal.callers()
+    return list(node.post.opened) if callers is None else callers
 
 
 def _needs(node: Node, replica: NodeId) -> bool:

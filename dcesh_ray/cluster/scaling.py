@@ -121,7 +121,7 @@ def _shrink(state: KeeperState, want: Want, count: int) -> None:
     for slot in sorted(replicas, key=usefulness)[:count]:
         if slot.row.state is State.PENDING:
             if slot.candidate is not None:
-                state.actions.append(e.Kill(slot.candidate.address))
+                state.kill.addresses.append(slot.candidate.address)
             state.shed(slot)
         elif slot.row.state is State.UP:  # Calls may be waiting for one that is starting.
             slot.watch.ask_at = state.now

@@ -98,6 +98,7 @@ class KeeperState:
     #: What has changed since the last roster, and the actions that must follow the next one.
     change: Change = field(default_factory=Change)
     actions: list[Action] = field(default_factory=list)
+    kill: Kill = field(default_factory=lambda: Kill([], []))
 
     def new_node_id(self, name: str) -> NodeId:
         self.last_number += 1
@@ -124,8 +125,7 @@ class KeeperState:
         """Return the address of every node that has been asked for, and not yet killed."""
         slots = self.slots.values()
         found = [slot.candidate.address if slot.candidate else slot.row.address for slot in slots]
-        found += [action.address for action in self.actions if isinstance(action, Kill)]
-        return [address for address in found if address is not None]
+        return [address for address in found + self.kill.addresses if address is not None]
 
     def write(self, slot: Slot, **changes: Any) -> None:
         """Change a slot's row, for the next roster."""

@@ -80,6 +80,10 @@ class Journal(Step):
             self._bytes[start : start + len(entry)] = entry
             self._words[_FIRST_LENGTH + slot] = len(entry)
 
+    def callers(self) -> list[NodeId] | None:
+        """Return the living nodes of which a call has started here, or None if it cannot tell."""
+        return None if self._words[_IS_OVERFULL] else list(self._senders)
+
     def on_roster(self, roster: Roster) -> None:
         for sender in filter(roster.dead.__contains__, list(self._senders)):
             self._free.append(self._senders.pop(sender)[1])

@@ -8,7 +8,7 @@ import pytest
 
 import dcesh_ray as dc
 from dcesh_ray.cluster.events import Tick
-from dcesh_ray.node import DRIVER, messages
+from dcesh_ray.node import DRIVER, housekeeping, messages
 from dcesh_ray.node.wire import DECODERS
 from tests.memory import MemoryNetwork
 
@@ -77,7 +77,10 @@ def test_no_replica_opens_a_link_to_another():
 def test_a_node_that_is_cut_off_does_not_stop_an_unrelated_pool_from_shrinking():
     with closing(CountingNetwork({"pool": 3, "other": None})) as net:
         net.call(dc.parmap, DOUBLE, range(3))
-        net.call(dc.at("other")(abs), 1)
+        other = net.node("other")
+        for replica in net.replicas():  # As `status` does, it asks them and calls nothing.
+            net.finish(net.submit_in(other, lambda n=replica: other.ask(n, housekeeping.describe)))
+            net.cut("other", replica)
         net.cut("driver", "other")
         for size in (2, 0):
             net.keeper.resize("pool", size, size)
