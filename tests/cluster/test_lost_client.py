@@ -251,9 +251,8 @@ def test_while_a_driver_is_away_a_pool_shrinks_unless_it_has_that_drivers_result
 HANDS_OVER = """
     import numpy as np
     net = dc.connect(["a"], address=address, name="lab")
-    job = dc.submit(dc.at("a")(np.ones), 10**6)
-    while not job.done():
-        time.sleep(0.05)
+    job = dc.submit(dc.at("a")(lambda: time.sleep(2) or np.ones(10**6)))
+    dc.at("a")(lambda job: job.result().size)(job)  # Once it has crossed, it stays unopened.
     tell("ready")
     while "total" not in net.shared:
         time.sleep(0.1)
