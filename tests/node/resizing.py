@@ -1,8 +1,8 @@
 """The keeper's real step in memory, over a pool that grows and shrinks, even to zero.
 
-The seed resizes the pool, lets time pass and fails starts, under calls that have no retries. In
-some schedules it also kills and drains nodes. Every tenth of `tests.node.simulation` is one of
-these. Each checks that:
+The seed resizes the pool, lets time pass, cuts links and fails starts, under calls that have no
+retries. In some schedules it also kills and drains nodes. Every tenth of `tests.node.simulation`
+is one of these. Each checks that:
 
 - no call runs twice, and with no death none fails, unless it waited for a start that failed;
 - the pool reaches the size that is wanted, and every node that is not in the roster has ended;
@@ -31,7 +31,17 @@ def work(label, callback):
     return (callback and callback()), lambda: label
 
 
+@dc.at("pool")
+def answer(label):
+    """Its result has no pointer, which would keep its replica alive."""
+    import tests.node.resizing as outside
+
+    outside.RUNS[label] += 1
+    return label
+
+
 USE = dc.at("app")(lambda label, callback: work(label, callback)[1]())
+ASK = dc.at("app")(lambda label, _: answer(label))
 
 
 class Network(durables.Network):
@@ -72,6 +82,13 @@ def disturb(net, rng, hazard, losses):
         net.resize_at_random()
     if rng.random() < 0.02:
         net.keeper.report(Tick(rng.choice([0.25, 3.0])))
+    if net.faults and rng.random() < 0.1:
+        # What is under way between `app` and a replica then takes longer than retiring does.
+        for sender, receiver in list(net.wires):
+            if sender.startswith("pool/") and receiver.startswith("app"):
+                net.cut(sender, receiver)
+    if rng.random() < 0.002:
+        net.heal()
     if rng.random() < hazard and (node_ids := net.driver.roster.loci()):
         node_id, is_drained = rng.choice(node_ids), rng.random() < 0.5
         if node_id in net.nodes:
@@ -105,11 +122,16 @@ def simulate(seed):
         may_not_start = net.starts_failed = rng.choice([0, 0, 0.3])
         for label in range(rng.randint(3, 10)):
             callback = rng.choice([None, lambda: 0])
-            function = rng.choice([USE, log.add, lambda *args: work(*args)[1]()])
+            function = rng.choice([USE, ASK, log.add, lambda *args: work(*args)[1]()])
             jobs[label] = function == log.add, net.submit(function, label, callback)
             for _ in range(rng.choice([0, 10, 60])):
                 disturb(net, rng, hazard, losses)
         net.starts_failed = 0
+        if net.cuts:
+            net.keeper.resize("pool", 0, 0)
+            for _ in range(200):
+                net.step()
+            net.heal()
         net.keeper.resize("pool", 1, 1)
         net.run_until(lambda: all(job.done() for _, job in jobs.values()), "a call never ended")
         net.reach(1)

@@ -119,3 +119,23 @@ def test_a_replica_waits_for_a_caller_that_has_yet_to_get_its_result():
         net.keeper.report(Tick(1.0))
         net.settle()
         assert not net.replicas()
+
+
+def test_a_replica_that_serves_a_call_after_it_has_asked_its_callers_does_not_stop():
+    with closing(CountingNetwork({"pool": 1, "app": None})) as net:
+        app, replica = net.node("app"), net.node("pool/0")
+        net.call(DOUBLE, 0)
+        net.cut("driver", "app")  # So `app` goes on sending to the replica.
+        net.keeper.resize("pool", 0, 0)
+        while not net.keeper._state.slots["pool/0"].watch.is_stopping:
+            assert net.step()
+        net.cut("driver", "pool/0")
+        job = net.submit_in(app, dc.at("pool")(lambda: 4))
+        while replica.recorder.messages < 2:
+            assert net.step()
+        net.heal()
+        net.cut("app", "pool/0")
+        net.settle()
+        assert net.replicas() and not job.done()
+        net.heal()
+        assert net.finish(job) == 4
