@@ -133,15 +133,15 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
 
     closure = net.run("{λn. n + 1} @ B")
     loop = net.run(f"let rec up n = if n == {CALLS} then n else up({{n + 1}} @ B) in up")
-    for name, ours, peer in [
-        ("locus to locus, Python", count_up_on_a, from_actor),
-        ("locus to locus, `.dcesh`", partial(loop, 0), from_actor),
-        ("driver to locus, Python", partial(count_up, successor_on_b), from_driver),
-        ("driver to locus, `.dcesh`", partial(count_up, closure), from_driver),
+    for name, ours, peer, target in [
+        ("locus to locus, Python", count_up_on_a, from_actor, 1.13),
+        ("locus to locus, `.dcesh`", partial(loop, 0), from_actor, 1.13),
+        ("driver to locus, Python", partial(count_up, successor_on_b), from_driver, 1.05),
+        ("driver to locus, `.dcesh`", partial(count_up, closure), from_driver, 1.05),
     ]:
-        yield Row(f"one call, {name}", ours, peer, 1.0, CALLS, TURNS)
+        yield Row(f"one call, {name}", ours, peer, target, CALLS, TURNS)
 
-    yield _nested_row("", 0.7)
+    yield _nested_row("", 0.6)
 
     def pipelined() -> list[int]:
         return ray.get([b.successor.remote(n) for n in range(FAN_OUT)])
@@ -150,8 +150,8 @@ def call_rows(net: dc.Network) -> Iterator[Row]:
         return [job.result() for job in [dc.submit(successor_on_b, n) for n in range(FAN_OUT)]]
 
     mapped = partial(dc.parmap, successor_on_b, range(FAN_OUT))
-    yield Row(f"fan-out of {FAN_OUT:,}, `parmap`", mapped, pipelined, 0.07, FAN_OUT)
-    yield Row(f"fan-out of {FAN_OUT:,}, `submit`", submitted, pipelined, 0.07, FAN_OUT)
+    yield Row(f"fan-out of {FAN_OUT:,}, `parmap`", mapped, pipelined, 0.08, FAN_OUT)
+    yield Row(f"fan-out of {FAN_OUT:,}, `submit`", submitted, pipelined, 0.08, FAN_OUT)
     yield Row(
         f"{ITEMS:,} items from a generator",
         lambda: sum(count_on_a(ITEMS)),
@@ -189,7 +189,7 @@ def module_rows(net: dc.Network, label: str) -> Iterator[Row]:
                 f"{label}one call, with {MODULES} modules of {GLOBALS} globals",
                 partial(count_up, successor_on_b),
                 lambda: count_up(lambda n: ray.get(actor.successor.remote(n))),
-                0.17 if label else 1.0,
+                0.17 if label else 1.05,
                 CALLS,
                 TURNS,
             )

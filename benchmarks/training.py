@@ -78,4 +78,4 @@ def _row(name: str, width: int, steps: int) -> Row:
             ray.get(first.features_backward.remote(second.loss_backward.remote()))
         return round(loss, 5)
 
-    return Row(name, ours, by_hand, 1.15, steps, 30)
+    return Row(name, ours, by_hand, 1.2, steps, 30)

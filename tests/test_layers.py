@@ -138,13 +138,29 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_the_assembly_lists_every_step_that_a_plain_call_runs():
-    for module in ("transports.ray.actor", "transports.memory"):  # These import all the steps.
+    # These modules import all the steps.
+    for module in ("transports.ray.actor", "transports.memory", "cluster.replicas"):
         importlib.import_module(f"dcesh_ray.{module}")
     moments = [f"before_{it}" for it in ("request", "sending", "loading", "unpacking", "reply")]
     own = [step for step in Step.__subclasses__() if step.__module__.startswith("dcesh_ray.")]
     found = {step.__name__: [name for name in moments if name in vars(step)] for step in own}
     rows = re.findall(r"^    ([A-Z]\w+) +((?:before_\w+ )+)", _assembly.__doc__, re.MULTILINE)
     assert {name: listed.split() for name, listed in rows} == {n: m for n, m in found.items() if m}
+
+
+# `_release_save` is the name by which Python's `Condition` calls a lock.
+FEATURE = re.compile(r"device|mailbox|(?<!_release_)sav(e|ing)|gradient|warn", re.IGNORECASE)
+
+
+@pytest.mark.parametrize("layer", ["node", "scheduler"])
+def test_the_core_names_no_feature_that_lives_above_it(layer):
+    lines = {
+        f"{path.name}:{number}": line
+        for path in (PACKAGE / layer).rglob("*.py")
+        for number, line in enumerate(path.read_text().splitlines(), 1)
+    }
+    assert lines
+    assert {place: line for place, line in lines.items() if FEATURE.search(line)} == {}
 
 
 def is_private(name):

@@ -218,10 +218,8 @@ def _is_on_durable(batcher: Batcher, item: Item) -> bool:
     """Say whether this is a method of the durable object that the current call is using."""
     if not batcher.options.is_method or (task := current_task()) is None:
         return False
-    # A durable call's gate is its `Visit`, from a layer above this one.
     gate = task.owner.gate if isinstance(task.owner, CallIn) else None
-    resident = getattr(gate, "resident", None)
-    return resident is not None and resident.value is item.row[0]
+    return gate is not None and gate.guards(item.row[0])
 
 
 def _let_others_join(place: _Seat) -> None:

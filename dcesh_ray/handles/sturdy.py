@@ -32,7 +32,7 @@ _WITH_A_POINTER = frozenset((*BLOCK_METHODS, *protocols.FILLING))
 _CLOSING = (*protocols.EXITING, "release")
 
 
-class Source(Protocol):
+class HandleSource(Protocol):
     """Says which object a sturdy handle names, and how a call reaches it. It can cross."""
 
     node: Node
@@ -48,7 +48,7 @@ class Source(Protocol):
         """Describe a call of a method, or with None of the object itself. `name` is for errors."""
 
 
-def make_handle(source: Source, info: ObjectInfo | FunctionInfo) -> Any:
+def make_handle(source: HandleSource, info: ObjectInfo | FunctionInfo) -> Any:
     if isinstance(info, FunctionInfo):
         return SturdyFunction(source, info)
     return make_ref(SturdyRef, info.shape, source, info)
@@ -57,7 +57,7 @@ def make_handle(source: Source, info: ObjectInfo | FunctionInfo) -> Any:
 class _Kin:
     """What one node's refs to one object share: the parts of the latest of them."""
 
-    parts: tuple[Source, ObjectInfo]
+    parts: tuple[HandleSource, ObjectInfo]
 
 
 _kin: WeakValueDictionary[tuple[Node, str], _Kin] = WeakValueDictionary()
@@ -79,23 +79,29 @@ def _handle_or_pointer(key: str, pointer: Any) -> Any:
     return pointer if kin is None else make_handle(*kin.parts)
 
 
-def parts_of(handle: Any) -> tuple[Source, ObjectInfo | FunctionInfo]:
+def parts_of(handle: Any) -> tuple[HandleSource, ObjectInfo | FunctionInfo]:
     """Return the arguments from which `make_handle` has made this handle."""
     return handle._source, handle._info
 
 
-def apply(source: Source, name: str, method: str, args: Args = (), kwargs: Kwargs = {}) -> Any:  # noqa: B006
+def apply(
+    source: HandleSource,
+    name: str,
+    method: str,
+    args: Args = (),
+    kwargs: Kwargs = {},  # noqa: B006
+) -> Any:
     return source.node.outgoing.call(partial(source.request, name, method), args, kwargs)
 
 
-def _identity(source: Source) -> tuple[object, ...]:
+def _identity(source: HandleSource) -> tuple[object, ...]:
     return type(source), source.node, source.locus, source.key
 
 
 class SturdyRef(FarRef, Sturdy):
     __slots__ = ("__weakref__", "_anchor", "_hash", "_info", "_kin", "_node", "_source")
 
-    def __init__(self, source: Source, info: ObjectInfo) -> None:
+    def __init__(self, source: HandleSource, info: ObjectInfo) -> None:
         self._source, self._info, self._node = source, info, source.node
         self._hash = hash(source.key)
         #: The pointer through which blocks are entered and left, so that both reach one node.
@@ -153,7 +159,7 @@ class _AwaitedMethod(_Method):
 class SturdyFunction(RemoteCallable, Sturdy):
     # Its docstring is that of the function which it names.
 
-    def __init__(self, source: Source, info: FunctionInfo) -> None:
+    def __init__(self, source: HandleSource, info: FunctionInfo) -> None:
         self._source, self._info = source, info
         self.__name__, self.__qualname__, self.__doc__, self._is_async = info
 

@@ -74,6 +74,8 @@ class Continuation(CallOut):
     #: Whether `stats` counts it: it is one of the paper's messages, and first goes to another node.
     is_counted = True
     is_over = False
+    #: How often a supervisor has run its call again.
+    retried = 0
     #: Once it is over: whether its payload is its result, with nothing to open, raise or take in.
     is_plain = True
     #: The task that it is cancelled with.
@@ -244,7 +246,7 @@ class Continuation(CallOut):
         return f". `{self.locus}` is back, but {OUTLIVE_A_NODE}"
 
     def abandon(self) -> None:
-        """Cancel the call. If it has a result that nobody will see, its callee hears that too."""
+        """Cancel the call. If it has a result that nobody will see, its callee is told that too."""
         if self.is_over and not self.has_failed:
             self._calls.tell_unseen(self)
         self.cancel()
@@ -313,7 +315,7 @@ class Continuation(CallOut):
         return failure
 
 
-class Supervisor(Protocol):
+class Supervising(Protocol):
     """Takes the calls that may need more than one attempt. `supervisor/` gives it."""
 
     def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
@@ -325,7 +327,7 @@ class Supervisor(Protocol):
 class OutgoingCalls:
     """Makes calls, and ends each when its RET comes or its node dies."""
 
-    supervisor: Supervisor
+    supervisor: Supervising
 
     def __init__(
         self,

@@ -37,6 +37,9 @@ class Gate(Protocol):
     def release(self, ret: Ret | None) -> None:
         """Take the call's RET, or None if nobody waits for it, and send it or an error."""
 
+    def guards(self, value: object) -> bool:
+        """Say whether the reply is held back for what the call does to this object."""
+
 
 class CallIn:
     """What a step can see of a call that this node serves."""

@@ -65,7 +65,7 @@ class DetachedJob:
 
     @property
     def retries(self) -> int:
-        return self._retries if self.call is None else getattr(self.call, "retried", 0)
+        return self._retries if self.call is None else self.call.retried
 
     def info(self) -> JobInfo:
         is_over = self.ending is not None

@@ -45,12 +45,12 @@ def wait_pausing(condition: Any, timeout: float | None = None) -> bool:
         raise RuntimeError("cannot wait on un-acquired lock")
     event = _Notified(obeys_timeout=False)
     condition._waiters.append(event)
-    saved = condition._release_save()
+    held = condition._release_save()
     is_told = False
     try:
         is_told = event.wait(timeout)
     finally:
-        condition._acquire_restore(saved)
+        condition._acquire_restore(held)
         with suppress(ValueError):
             condition._waiters.remove(event)
         if event.is_set and not is_told:
@@ -146,8 +146,8 @@ class _AroundRLock(RLock):
         holds = super()._release_save() if self._holds else []
         return holds, self._gate._release_save() if is_owned(self._gate) else None
 
-    def _acquire_restore(self, saved: Any) -> None:
-        holds, direct = saved
+    def _acquire_restore(self, held: Any) -> None:
+        holds, direct = held
         super()._acquire_restore(holds)
         for _ in range(0 if direct is None else direct[0]):
             self._gate.acquire()

@@ -42,7 +42,7 @@ class Cancellable(Protocol):
 
 
 class Task:
-    """One call of user code. Subclasses say what it does, and who hears how it ended."""
+    """One call of user code. Subclasses say what it does, and who is told how it ended."""
 
     #: Whether it is one of several that `par`, `parmap` or `submit` started here.
     is_branch = False

@@ -27,7 +27,7 @@ _OUTERMOST, _INNERMOST = 20, 40
 _GAP: Frame = ("...", "(more frames, left out)", 1, 1, 0, 0)
 
 
-class _Place(tuple[str, str, int, int, int, int]):
+class _FrameMark(tuple[str, str, int, int, int, int]):
     """Marks the code of a rebuilt frame, as its last constant, with the `Frame` that it shows."""
 
 
@@ -187,7 +187,7 @@ def _entries_to_send(traceback: TracebackType | None) -> list[TracebackType]:
 
 def _describe(entry: TracebackType, locus: str) -> Frame:
     code = entry.tb_frame.f_code
-    if code.co_consts and type(code.co_consts[-1]) is _Place:
+    if code.co_consts and type(code.co_consts[-1]) is _FrameMark:
         return cast(Frame, tuple(code.co_consts[-1]))
     positions = itertools.islice(code.co_positions(), max(entry.tb_lasti, 0) // 2, None)
     line, last, column, end = next(positions, (None, None, None, None))
@@ -237,5 +237,7 @@ def _code_at(place: Frame) -> tuple[CodeType, int]:
             node.lineno, node.end_lineno = line, last
             node.col_offset, node.end_col_offset = column, end
     code = next(c for c in compile(tree, filename, "eval").co_consts if isinstance(c, CodeType))
-    code = code.replace(co_name=name, co_qualname=name, co_consts=(*code.co_consts, _Place(place)))
+    code = code.replace(
+        co_name=name, co_qualname=name, co_consts=(*code.co_consts, _FrameMark(place))
+    )
     return code, next(i.offset for i in dis.get_instructions(code) if i.opname == "YIELD_VALUE")

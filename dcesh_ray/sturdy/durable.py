@@ -50,7 +50,7 @@ def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
 
 
 class DurableSource:
-    """The `Source` of a durable handle."""
+    """The `HandleSource` of a durable handle."""
 
     def __init__(self, node: Node, key: str, make: Pinned, origin: int = RESTORED) -> None:
         self.node, self.key, self.make, self._origin = node, key, make, origin

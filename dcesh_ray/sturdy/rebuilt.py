@@ -66,7 +66,7 @@ def _keep_recipe(node: Node, parcel: Parcel) -> _Recipe:
 
 
 class RebuiltSource:
-    """The caller's side: the `Source` of a rebuilt handle."""
+    """The caller's side: the `HandleSource` of a rebuilt handle."""
 
     def __init__(
         self, node: Node, key: str, locus: str, retries: int, code: Code | Proxy, warm: set[NodeId]

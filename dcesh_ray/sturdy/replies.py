@@ -29,12 +29,12 @@ class Reply(NamedTuple):
     #: Whether a call that ran inside this one has saved some of this one's changes.
     is_partly_saved: bool = False
 
-    def send(self, node: Node, error: Exception | None = None, now: bool = True) -> None:
+    def send(self, node: Node, error: Exception | None = None, is_urgent: bool = True) -> None:
         """Send the reply, or `error` in its place."""
         if error is not None and self.is_partly_saved:
             error = DceshError(f"{error}. {PARTLY_SAVED}")
         ret = self.ret if error is None else failing(node, self.to, self.ret.k, error)
-        node.post.send(self.to, ret, now)
+        node.post.send(self.to, ret, is_urgent)
 
 
 def public(error: Exception) -> Exception:

@@ -145,7 +145,7 @@ class Resident:
                 reply.send(self._node, error)
         else:
             if reply is not None:
-                reply.send(self._node, self.error, now=is_last)
+                reply.send(self._node, self.error, is_urgent=is_last)
 
     def _hold(self, reply: Reply | None, may_have_changed: bool, is_last: bool) -> None:
         """Have the reply leave after the next write."""
@@ -276,7 +276,7 @@ class Resident:
             except Exception as failure:
                 self.drop(error := failure)
             for reply in held:
-                reply.send(self._node, error, now=reply is held[-1])
+                reply.send(self._node, error, is_urgent=reply is held[-1])
 
     def _write(self, snapshot: Snapshot | None, replies: Table, verifies: bool) -> None:
         claim = self.claim

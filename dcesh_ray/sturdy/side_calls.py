@@ -70,6 +70,9 @@ class SideCall:
         """Return the object, unless it is yet to be made or a running call will save this one."""
         return None if self.tie.slot.turn.waits_for(self._call) else self.tie.resident
 
+    def guards(self, value: object) -> bool:
+        return (resident := self.tie.resident) is not None and resident.value is value
+
     def release(self, ret: Ret | None) -> None:
         reply = ret and Reply(self._call.sender, ret, None)
         if ret is not None:

@@ -118,6 +118,9 @@ class Visit:
     def _is_inside_another(self) -> bool:
         return self._is_nested and len(self.slot.turn.inside) > 1
 
+    def guards(self, value: object) -> bool:
+        return self.resident is not None and self.resident.value is value
+
     def begin(self, resident: Resident, may_change: bool = True) -> None:
         """Let the call use the object, or raise before it has run."""
         try:

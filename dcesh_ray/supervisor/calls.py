@@ -47,9 +47,9 @@ class SupervisedCall(Continuation):
 
     #: Its REMOTE, for as long as it may be sent again.
     message: Any = None
-    #: Whether it is marked as safe to repeat, how often it still may be, and how often it has been.
+    #: Whether it is marked as safe to repeat, and how often it still may be.
     is_repeatable = False
-    retries = retried = 0
+    retries = 0
     among: Among | None = None
     #: The replicas that have given it back.
     tried: frozenset[NodeId] = frozenset()
