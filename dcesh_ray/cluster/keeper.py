@@ -27,7 +27,7 @@ from dcesh_ray.cluster.scaling import tick_seconds
 from dcesh_ray.cluster.state import KeeperState
 from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
 from dcesh_ray.node import Continuation, Node, closed, housekeeping
-from dcesh_ray.node.membership import Change
+from dcesh_ray.node.membership import Change, State
 from dcesh_ray.process import ending
 from dcesh_ray.process.surroundings import THREADS_VARIABLE
 from dcesh_ray.scheduler.timers import Bell
@@ -57,6 +57,8 @@ class Keeper:
         self._rest_until = 0.0
         self._founded: e.Founded | None = None
         self._founder = Bell()
+        #: For each locus whose latest node the spawner has refused outright, the error.
+        self._refusals: dict[str, Exception] = {}
         self.closing = threading.Event()
         self._has_own_threads = self._is_own_machine = False
         self.node = make_node(self)
@@ -128,6 +130,7 @@ class Keeper:
         shared = self.topology.runtime_env
         locus = Locus(options=Locus().options | ({"runtime_env": shared} if shared else {}))
         self.request(e.Declare(dict.fromkeys(missing, locus)))
+        self._raise_if_refused(*missing)
 
     def resize(self, name: str, least: int, most: int) -> None:
         """Give a pool new bounds, or bring back a single locus that is lost."""
@@ -143,8 +146,13 @@ class Keeper:
                 f"`{name}` is no pool, so its size can only be 1. To make it a pool, give it "
                 "`replicas` or `max_replicas` in the topology"
             )
-        else:
+        elif roster.members[name].state is State.LOST:
             self.request(e.Revive(name))
+            self._raise_if_refused(name)
+
+    def _raise_if_refused(self, *names: str) -> None:
+        for error in filter(None, map(self._refusals.get, names)):
+            raise error
 
     def is_being_placed(self, node_id: NodeId) -> bool:
         return self._state.awaiting(node_id) is not None
@@ -216,7 +224,10 @@ class Keeper:
                 addresses[node_id] = self._spawner.spawn(node_id, locus.options, settings)
         except Exception as error:
             self._spawner.kill(addresses.values())
+            self._refusals.update(dict.fromkeys(map(locus_in, start.nodes), error))
             return e.NotPlaced(tuple(start.nodes), error)
+        for node_id in addresses:
+            self._refusals.pop(locus_in(node_id), None)
         self._aside(self._await_placed, start, addresses)
         return e.Spawned(addresses)
 

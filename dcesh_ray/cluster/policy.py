@@ -194,6 +194,10 @@ def _give_up(state: KeeperState, slot: Slot, node_id: NodeId, why: str) -> None:
         want.grow_at = state.now + RETRY_SECONDS
         state.change.settings.setdefault("failures", {})[want.name] = why
         state.shed(slot)
+    elif slot.row.state is State.PENDING and want.locus.replicas is None:
+        # It was to be made on demand. Whoever names it next asks for it anew.
+        state.remove(slot)
+        del state.wanted[want.name]
     else:
         state.write(slot, node_id=node_id)
         _bury(state, slot, e.Died(node_id, why), has_lived=False)

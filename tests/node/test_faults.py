@@ -1,5 +1,6 @@
 """A fault in one call, one message or one driver stays there, and the past takes no room."""
 
+import dataclasses
 import enum
 from collections import Counter
 
@@ -155,3 +156,17 @@ def test_a_route_that_refuses_a_batch_is_named_and_kills_nobody(capsys):
     assert "ObjectStoreFullError" in str(job.exception(0))
     assert "ObjectStoreFullError" in capsys.readouterr().err
     assert net.call(dc.at("A")(abs), -2) == 2 and node_id not in net.driver.roster.dead
+
+
+def test_a_locus_that_cannot_be_asked_for_is_an_error_and_can_be_asked_for_again():
+    net = MemoryNetwork(["A"])
+    net.keeper.topology = dataclasses.replace(net.keeper.topology, open=True)
+    net.kill("A")
+    net.settle()
+    for locus, ask in [("B", net.keeper.locate), ("A", lambda it: net.keeper.resize(it, 1, 1))]:
+        net.starts_failed = 1
+        with pytest.raises(dc.PlacementError, match="no room"):
+            ask(locus)
+        net.starts_failed = 0
+        ask(locus)
+        assert net.call(dc.at(locus)(abs), -1) == 1
