@@ -19,6 +19,7 @@ These join later, so that a call pays for them only on a node that needs them:
     DriversTurns          before_loading before_reply                   a named network's locus
     ModuleTurns           before_loading                                a named network's locus
     Leaving               before_loading                                once it has begun to retire
+    NoNewNodes            before_sending                                once its keeper has died
 
 `Supervisor` and `Subjects` see only the calls that are theirs. A test holds this table.
 This file may import every layer below `transports/`.

@@ -57,7 +57,7 @@ class MemoryTransport:
         for node_id in sorted(filter(self.node.post.has_mail, changed)):
             self.push(node_id, False)
 
-    def stash(self, buffers, to):
+    def stash(self, buffers):
         return Stashed(bytes(buffer.raw()) for buffer in buffers)
 
     def unstash(self, stashed):

@@ -138,9 +138,9 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_the_assembly_lists_every_step_that_a_plain_call_runs():
-    # These modules import all the steps.
-    for module in ("transports.ray.actor", "transports.memory", "cluster.replicas"):
-        importlib.import_module(f"dcesh_ray.{module}")
+    for module, tree in TREES.items():
+        if "dcesh_ray.node.steps" in imported(tree):
+            importlib.import_module(module)
     moments = [f"before_{it}" for it in ("request", "sending", "loading", "unpacking", "reply")]
     own = [step for step in Step.__subclasses__() if step.__module__.startswith("dcesh_ray.")]
     found = {step.__name__: [name for name in moments if name in vars(step)] for step in own}

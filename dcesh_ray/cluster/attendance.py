@@ -83,7 +83,7 @@ class Attendance:
             self._keeper.request(Away(node_id, False))
         return True
 
-    def see_off(self, ticket: str) -> None:
+    def dismiss_holder_of(self, ticket: str) -> None:
         with self._lock:
             if (node_id := self._holder_of(ticket)) is not None:
                 dismiss(self._keeper.node, node_id, "its process has ended")

@@ -1,4 +1,4 @@
-"""What the keeper's `step` hears, and what it asks for. All of it is plain data."""
+"""The events and the actions of the keeper's `step`. All are plain data."""
 
 from __future__ import annotations
 

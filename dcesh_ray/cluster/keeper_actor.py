@@ -78,7 +78,7 @@ class KeeperActor:
             return pickle.dumps(self._attendance.readmit(hello.ticket, token[0]))
         if isinstance(hello, Farewell):
             with self._door:  # A driver may have ended while it was being let in.
-                self._attendance.see_off(hello.ticket)
+                self._attendance.dismiss_holder_of(hello.ticket)
             return b"", None  # A last will dials as a device does, and gets no mailbox.
         with self._door:
             try:

@@ -10,7 +10,7 @@ from dcesh_ray.node import Node
 from dcesh_ray.node.membership import Change, Member, State
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.node.steps import CallOut, Step
-from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.serialize.endpoint import StashLost
 from dcesh_ray.supervisor import supervisor_of
 from dcesh_ray.transports.ray.links import RayTransport
 from dcesh_ray.transports.ray.session import Session
@@ -31,7 +31,7 @@ def lose_all(node: Node, why: str) -> None:
         }
         node.rosters.adopt(Change(rows, ended, settings={"elastic": frozenset()}))
         supervisor_of(node).fail_waiting_calls(why)
-        node.steps.add(_NoNewNodes(node, why))
+        node.steps.add(NoNewNodes(node, why))
 
 
 def _as_lost(row: Member) -> Member:
@@ -39,7 +39,7 @@ def _as_lost(row: Member) -> Member:
     return row._replace(state=State.SHED if is_shed else State.LOST, address=None, place=None)
 
 
-class _NoNewNodes(Step):
+class NoNewNodes(Step):
     """Fails a call to a locus that has no node, not even a dead one, as none will be started."""
 
     def __init__(self, node: Node, why: str) -> None:
@@ -62,9 +62,9 @@ class DriversTransport(RayTransport):
         self._session = session
         super().__init__(*args)
 
-    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
+    def stash(self, buffers: list[PickleBuffer]) -> Any:
         # Nothing is lost with the value, as its call is about to fail with the callee's loss.
-        return super().stash(buffers, to) if self._session.is_up() else None
+        return super().stash(buffers) if self._session.is_up() else None
 
     def unstash(self, stashed: Any) -> list[Any]:
         if not self._session.is_up():

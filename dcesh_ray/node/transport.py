@@ -35,8 +35,8 @@ class Transport(Protocol):
     def crash(self, report: str) -> None:
         """Tell the keeper of an error of ours, and end the process unless it is the user's."""
 
-    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
-        """Copy large buffers, as they are now, into one opaque object, for `to` or for anyone."""
+    def stash(self, buffers: list[PickleBuffer]) -> Any:
+        """Copy large buffers, as they are now, into one opaque object."""
 
     def unstash(self, stashed: Any) -> list[Any]:
         """Return those buffers, perhaps read-only.

@@ -200,7 +200,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         size = sum(buffer.raw().nbytes for buffer in buffers)
         if size <= self.most_carried:
             return Parcel(None, [*self.objects, [bytes(buffer.raw()) for buffer in buffers]], size)
-        return Parcel(None, [*self.objects, self.endpoint.stash(buffers, self._to)], size)
+        return Parcel(None, [*self.objects, self.endpoint.stash(buffers)], size)
 
     def pack_whole(self) -> Parcel:
         """Pack with nothing stashed, so that the parcel outlasts this node."""

@@ -54,8 +54,8 @@ class Endpoint:
     node_id: NodeId
     #: The transport carries instances of these types itself, beside the pickled bytes.
     opaque: tuple[type, ...]
-    #: Copies large buffers into one opaque object, for the given node or (with None) for any.
-    stash: Callable[[list[PickleBuffer], NodeId | None], Any]
+    #: Copies large buffers into one opaque object.
+    stash: Callable[[list[PickleBuffer]], Any]
     #: Returns the buffers of such an object, which may be read-only.
     unstash: Callable[[Any], list[Any]]
     #: Returns the number by which other nodes ask for a piece of this node's `Code`.

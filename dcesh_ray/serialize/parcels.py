@@ -119,4 +119,4 @@ def restashed(endpoint: Endpoint, payload: Any) -> Any:
     if type(payload) is not Parcel or not payload.is_stashed:
         return payload
     buffers = list(map(pickle.PickleBuffer, endpoint.unstash(payload.objects[-1])))
-    return payload.with_stash(endpoint.stash(buffers, None))
+    return payload.with_stash(endpoint.stash(buffers))

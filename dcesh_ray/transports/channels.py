@@ -68,7 +68,7 @@ class Channels(dict[NodeId, Channel]):
                 self.forget(node_id)
             elif node_id in roster.starting:
                 if roster.is_guest(node_id) and node_id in called:
-                    self._mind_absence(node_id, seconds)
+                    self._report_absence(node_id, seconds)
             elif node_id in busy or not self._rest(self[node_id]):
                 self._tick_one(self[node_id], seconds, node_id in busy, is_cut)
         return [node_id for node_id in sorted(self.in_use) if self[node_id].has_mail()]
@@ -119,14 +119,14 @@ class Channels(dict[NodeId, Channel]):
             period = min(period, limit / 4)
         channel.tick(seconds, period, is_busy or is_watched)
         if not is_driver(node_id):
-            self._mind_silence(channel, seconds, is_busy, is_cut(node_id))
+            self._check_silence(channel, seconds, is_busy, is_cut(node_id))
         elif roster.is_named and channel.silence > PROBE_SECONDS:
             # One driver that is away must not hold up the others.
             node.outlet.printed(node_id)
             if node_id in roster.away:
-                self._mind_silence(channel, seconds, is_busy, False)
+                self._check_silence(channel, seconds, is_busy, False)
 
-    def _mind_absence(self, node_id: NodeId, seconds: float) -> None:
+    def _report_absence(self, node_id: NodeId, seconds: float) -> None:
         """Say once that a call waits for a device which has not come."""
         node = self._node
         if (call := _a_users_call(node, node_id)) is None:
@@ -138,7 +138,7 @@ class Channels(dict[NodeId, Channel]):
             news = f"a call waits for a device to serve `{locus}`; on it, run "
             _tell_caller(node, call, f"{news}`{node.roster.extras['commands'][locus]}`")
 
-    def _mind_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
+    def _check_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, node_id = self._node, channel.node_id
         limit = self._limit_for(node_id)
         if limit is not None and node.keeper is not None and channel.silence > limit:

@@ -107,7 +107,7 @@ class DeviceTransport:
     def crash(self, report: str) -> None:
         self._on_crash(report)
 
-    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
+    def stash(self, buffers: list[pickle.PickleBuffer]) -> Any:
         # A list rides in its batch, where it counts against the link's limits.
         return [buffer.raw().tobytes() for buffer in buffers]
 

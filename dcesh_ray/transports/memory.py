@@ -93,7 +93,7 @@ class MemoryTransport:
         if not is_driver(self.node.node_id):
             self._cluster.keeper.lose(self.node.node_id, report)
 
-    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
+    def stash(self, buffers: list[PickleBuffer]) -> Any:
         return _Stashed(buffer.raw().tobytes() for buffer in buffers)
 
     def unstash(self, stashed: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from dcesh_ray.serialize.parcels import Parcel, unpack
 from dcesh_ray.serialize.payloads import pack_arguments
 from dcesh_ray.serialize.pointers import Export, keep
 
-HERE = Endpoint("A#1", (), lambda buffers, _: [bytes(b.raw()) for b in buffers], list, id)
+HERE = Endpoint("A#1", (), lambda buffers: [bytes(b.raw()) for b in buffers], list, id)
 
 
 @dataclasses.dataclass

@@ -176,7 +176,7 @@ def _count_for_compiled_holders() -> int:
         return sys.getrefcount(tensor) - before if user.requires_grad else 0
 
 
-class Link(NamedTuple):
+class LeafOrigin(NamedTuple):
     """Leads from a leaf back to the argument of which it is a copy."""
 
     #: A pointer to the function that gives the original, or None if the caller no longer keeps it.
@@ -216,7 +216,7 @@ def _safe_to_hold(tensor: Any) -> Any:
 
 def note_start(arrived: Arrived) -> None:
     for place, tensor in enumerate(arrived.tensors):
-        _links[tensor] = Link(arrived.origin, place)
+        _links[tensor] = LeafOrigin(arrived.origin, place)
 
 
 def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
@@ -224,7 +224,7 @@ def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
         return
     for place, tensor in enumerate(arrived.tensors):
         if not has_pointers and arrived.are_computed[place]:
-            _links[tensor] = Link(None, place)
+            _links[tensor] = LeafOrigin(None, place)
         elif not has_pointers or isinstance(tensor, torch.nn.Parameter):
             _links.pop(tensor, None)  # a leaf that is kept now belongs to the locus
 
@@ -234,7 +234,7 @@ def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list
 
     The last value tells whether there are also some whose gradients cannot go back.
     """
-    groups: dict[int, list[tuple[Any, Link]]] = {}
+    groups: dict[int, list[tuple[Any, LeafOrigin]]] = {}
     own = set(map(id, inputs))
     for leaf in _leaves_under(outputs) if len(_links) > len(own) else ():
         if id(leaf) not in own and (link := _links.get(leaf)) is not None:

@@ -20,7 +20,7 @@ from dcesh_ray.transports.ray.link import Link, LinkTable
 from dcesh_ray.transports.ray.link_watch import Soon, cause_of_death
 from dcesh_ray.transports.sealing import Sealed, unseal
 
-#: Hears that an actor has ended: its node's id, and the fields of a `Death`.
+#: Is called when an actor has ended, with its node's id, and the fields of a `Death`.
 OnDeath = Callable[[NodeId, str, bool], None]
 
 

@@ -214,7 +214,7 @@ class RayTransport:
 
     # Large values
 
-    def stash(self, buffers: list[PickleBuffer], to: NodeId | None) -> Any:
+    def stash(self, buffers: list[PickleBuffer]) -> Any:
         return stashes.put(buffers, self.node.node_id in self.node.roster.outside)
 
     def unstash(self, stashed: Any) -> list[Any]:
@@ -231,10 +231,10 @@ class RayTransport:
         return self._timers.later(seconds, action)
 
     def _tick(self) -> None:
-        self._mind_links()
+        self._check_links()
         self.later(TICK_SECONDS, partial(self._to_send.put, self._tick))
 
-    def _mind_links(self) -> None:
+    def _check_links(self) -> None:
         with self._lock:
             self._open_calls.dismiss_large()
             # A late packet or call may have made a dead node's link again.

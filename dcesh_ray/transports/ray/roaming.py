@@ -29,7 +29,7 @@ from dcesh_ray.node import Node, closed
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.scheduler.waiting import wait_until
-from dcesh_ray.serialize.endpoint import NodeId, StashLost
+from dcesh_ray.serialize.endpoint import StashLost
 from dcesh_ray.transports.channels import TICK_SECONDS
 from dcesh_ray.transports.ray.actor_calls import ActorCalls, OnDeath
 from dcesh_ray.transports.ray.internals import client
@@ -167,7 +167,7 @@ class RoamingTransport(RayTransport):
     calls: RoamingCalls
     _make_calls = RoamingCalls
 
-    def stash(self, buffers: list[pickle.PickleBuffer], to: NodeId | None) -> Any:
+    def stash(self, buffers: list[pickle.PickleBuffer]) -> Any:
         return [buffer.raw().tobytes() for buffer in buffers]
 
     def unstash(self, stashed: Any) -> list[Any]:
@@ -194,7 +194,7 @@ class RoamingTransport(RayTransport):
             time.sleep(TICK_SECONDS)
         buffers.set_exception(closed())
 
-    def _mind_links(self) -> None:
+    def _check_links(self) -> None:
         # No time passes while this process is away, so that it blames no other node.
         if not self.calls.is_offline():
-            super()._mind_links()
+            super()._check_links()
