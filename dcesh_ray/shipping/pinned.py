@@ -87,9 +87,8 @@ def pin(
     pinned.__name__ = pinned.__qualname__ = type(function).__name__
     functools.update_wrapper(pinned, function, updated=())
     pinned._original, pinned._locus, pinned._identity = function, locus, uuid.uuid4().hex
-    pinned._is_async = is_async(function)
     pinned._parameters, pinned._retries, pinned._instead = (), retries, instead
-    pinned._is_sent_plainly = not (locus == ANY or instead or pinned._is_async)
+    pinned._set_async(is_async(function))
     if pinned._is_class:
         if locus == ANY:
             raise TypeError("a class is data, and travels as it is: it needs no `anywhere`")
@@ -177,6 +176,10 @@ class Pinned(RemoteCallable):
         #: Its content changes when a method is patched, which outdates the code that calls it.
         self._edition = CellType()
         self._captured: tuple[Any, ...] = ()
+
+    def _set_async(self, is_async: bool) -> None:
+        self._is_async = is_async
+        self._is_sent_plainly = not (is_async or self._locus == ANY or self._instead)
 
     def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
         """Return its code as it now stands, and what it captures."""
@@ -436,7 +439,7 @@ class PinnedClass(Pinned):
 @functools.lru_cache(maxsize=64)
 def _method_caller(locus: str, is_awaited: bool, find_node: Callable[[], Node]) -> Pinned:
     caller = pin(_call_method, locus, sys._getframe(), find_node)
-    caller._is_async = is_awaited
+    caller._set_async(is_awaited)
     return caller
 
 
