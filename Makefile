@@ -10,6 +10,8 @@ OLDER_RAYS := 2.49.2 2.52.1
 NEWEST_PYTHON := 3.14
 # `test-all` runs tests/python and tests/torch together on Ray, in the order that this seed gives.
 SEED ?= 1
+# The tests start hundreds of processes. With this variable, each would compile Ray and us again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all soak check bench install install-all clean
 

@@ -30,7 +30,7 @@ pytestmark = pytest.mark.timeout(SECONDS + 120)
 def run_tests(python, *arguments, **variables):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     done = subprocess.run(
-        [python, "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider", *arguments],
+        [python, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *arguments],
         cwd=ROOT,
         env=inherited | variables,
         capture_output=True,
