@@ -312,6 +312,9 @@ class Continuation(CallOut):
                 return thrown
             return unpack_error(self._calls.endpoint, failure, payload)
         assert failure is not None
+        if type(failure) is Cancelled and this_thread.task is not None:
+            # The call may have ended with its caller, which must get Ctrl-C if that was the cause.
+            this_thread.task.checkpoint()
         return failure
 
 

@@ -7,12 +7,14 @@ import os
 import queue
 import select
 import signal
+import sys
 import threading
 import time
 
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray.scheduler import current_task
 from tests import processes
 from tests.waiting import eventually
 
@@ -230,6 +232,30 @@ def test_ctrl_c_arrives_as_a_keyboard_interrupt_whose_handler_runs_to_its_end(ne
     with pytest.raises(KeyboardInterrupt):
         dc.at("A")(lambda *args: train(*args))(note, ENDLESS[body])
     eventually(lambda: notes == ["started", "saved"])
+
+
+@pytest.mark.parametrize("way", ["call", "parmap"])
+def test_ctrl_c_that_comes_as_a_call_is_sent_is_still_a_keyboard_interrupt(net, way):
+    notes = []
+
+    @dc.at("B")
+    def train(note):
+        def interrupt(frame, event, _):
+            if frame.f_code.co_qualname == "Continuation.send":
+                sys.setprofile(None)
+                task.is_interrupted = True
+                task.cancel()
+
+        task, echo = current_task(), dc.at("C")(lambda x: x)
+        try:
+            sys.setprofile(interrupt)
+            echo(1) if way == "call" else dc.parmap(echo, [1])
+        except KeyboardInterrupt:
+            note("saved")
+
+    job = dc.submit(train, notes.append)
+    eventually(lambda: notes == ["saved"], 5)
+    job.cancel()
 
 
 @pytest.mark.needs_processes("takeover")
