@@ -171,12 +171,18 @@ class Keeper:
                 ticked_at = time.monotonic()
             else:
                 self._bell.wait(ticked_at + tick_seconds(self._state) - time.monotonic())
-            while not self._waiters and (rest := self._rest_until - time.monotonic()) > 0:
-                self._bell.wait(rest)
+            self._rest()
             if (seconds := time.monotonic() - ticked_at) >= tick_seconds(self._state):
                 self._events.append(e.Tick(seconds))
                 ticked_at += seconds
             self._turn()
+
+    def _rest(self) -> None:
+        """Let events gather, unless somebody is waiting for the next turn."""
+        while not (self._waiters or self._state.is_founding or self.closing.is_set()):
+            if (seconds := self._rest_until - time.monotonic()) <= 0:
+                return
+            self._bell.wait(seconds)
 
     def _turn(self) -> None:
         """Take in all the events so far, and do what follows from them."""
