@@ -115,6 +115,9 @@ class SeededSpawner:
     def clean_up(self, place):
         del self._journals[place.journal]
 
+    def abandon(self):
+        """Do nothing, as the network stops its own nodes."""
+
 
 class SeededKeeper(Keeper):
     """The real keeper with no thread. Its turns and its errands are moves of the network."""

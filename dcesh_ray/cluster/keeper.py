@@ -306,6 +306,12 @@ class Keeper:
             idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
         return self._spawner.finish(self.node, list(idle), reader)
 
+    def unwind_to_be_killed(self, reader: NodeId | None = None) -> list[str]:
+        """Unwind in a process that will get no `close`. Its death then needs no last save."""
+        late = self.unwind(reader)
+        self._spawner.abandon()
+        return late
+
     def _await_ctrl_c_handlers(self, loci: list[NodeId]) -> bool:
         """Give code that saves its work on Ctrl-C all the time it needs. Tell if there was any."""
         for turn in itertools.count():
@@ -325,6 +331,7 @@ class Keeper:
         self.node.close()
         self.node.transport.stop()
         self._bell.ring()
+        self._spawner.abandon()
         with self._turning:
             state, self._state = self._state, KeeperState()
             roster = self.node.roster

@@ -68,7 +68,7 @@ class KeeperActor:
             keeper.node.rosters.adopt(naming(KEEPER, named.own_actor()))
         set_process_node(keeper.node)
         self._attendance = Attendance(keeper)
-        exit_on_sigterm(keeper.unwind, 2 * UNWIND_SECONDS + ENDING_SECONDS)
+        exit_on_sigterm(keeper.unwind_to_be_killed, 2 * UNWIND_SECONDS + ENDING_SECONDS)
 
     def welcome(self, knock: bytes, token: list[Any]) -> Any:
         """Admit a driver or a device. It is pickled here, as Ray Client may lack this package."""
@@ -144,7 +144,7 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
 
 def unwind(node: Node, driver: NodeId) -> list[str]:
     assert isinstance(node.keeper, Keeper)
-    return node.keeper.unwind(driver)
+    return node.keeper.unwind_to_be_killed(driver)
 
 
 def greet(node: Node) -> None:

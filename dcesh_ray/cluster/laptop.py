@@ -26,7 +26,7 @@ from dcesh_ray._frames import is_installed
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.parts import release
-from dcesh_ray.transports.ray.session import Session, open_session
+from dcesh_ray.transports.ray.session import SPARED_SECONDS, Session, open_session
 
 FORMAT = 1
 
@@ -278,6 +278,9 @@ def _serve(name: str) -> None:
             rest()
         claim.withdraw()
         time.sleep(_LAST_SECONDS)
+        deadline = time.monotonic() + SPARED_SECONDS
+        while named.has_wardens() and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
     finally:
         claim.withdraw()
         session.close()

@@ -44,7 +44,7 @@ class Spawner(Protocol):
         """Say whether the cluster can still be asked for anything."""
 
     def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
-        """Ask for a node, and return its address without waiting. Raise `PlacementError`."""
+        """Ask for a node, and return its address before it is placed. Raise `PlacementError`."""
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
@@ -65,3 +65,6 @@ class Spawner(Protocol):
 
     def clean_up(self, place: Place) -> None:
         """Remove the files that a node which was killed has left."""
+
+    def abandon(self) -> None:
+        """The network is ending, so keep no node for a last save, and wait for no `spawn`."""

@@ -158,6 +158,9 @@ class MemoryCluster:
     def clean_up(self, place: Place) -> None:
         """Do nothing, as a node here has no files."""
 
+    def abandon(self) -> None:
+        """Do nothing, as no node here can outlive its keeper."""
+
     def close(self) -> None:
         """Stop the shared threads, and wait for those of the nodes, which have been closed."""
         self.timers.stop()

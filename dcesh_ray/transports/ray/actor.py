@@ -17,7 +17,7 @@ from dcesh_ray.process.surroundings import THREADS_VARIABLE, LocusSurroundings
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
-from dcesh_ray.transports.locus import LEAVING_SECONDS, start_locus, wind_up
+from dcesh_ray.transports.locus import LEAVING_SECONDS, SAVING_SECONDS, start_locus, wind_up
 from dcesh_ray.transports.ray.internals import descriptors
 from dcesh_ray.transports.ray.internals.identity import is_draining, place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
@@ -76,6 +76,10 @@ class LocusActor:
             is_draining(machine)
         socket = self._links.direct and self._links.direct.sockets.path
         return *place(), socket, self._journal, machine
+
+    def save(self) -> None:
+        """Save the durable objects, as the keeper has died and the warden is about to exit."""
+        save_before_ending(self._node, [self._node.node_id], SAVING_SECONDS)
 
     def _watch_files(self) -> None:
         seconds = 0

@@ -88,6 +88,9 @@ class DceshNode:
     def held_for(self, *args: Any) -> Any:
         return self.host.held_for(*args)
 
+    def save(self) -> None:
+        self.host.save()
+
     def mail(self, action: str, *args: Any) -> Any:
         """Call one of a mailbox's own methods."""
         return getattr(self.host, action)(*args)

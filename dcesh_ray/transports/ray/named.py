@@ -39,8 +39,17 @@ def own_actor() -> Any:
 
 def names() -> list[str]:
     """Return the names of the networks on the Ray that this process is connected to."""
+    return _names_in(_NAMESPACE)
+
+
+def has_wardens() -> bool:
+    """Say whether any network on this Ray still has nodes, even one whose keeper has died."""
+    return bool(_names_in(spawner.WARDENS))
+
+
+def _names_in(namespace: str) -> list[str]:
     actors = ray.util.list_named_actors(all_namespaces=True)
-    return sorted(actor["name"] for actor in actors if actor["namespace"] == _NAMESPACE)
+    return sorted(actor["name"] for actor in actors if actor["namespace"] == namespace)
 
 
 def find_keeper(name: str) -> Any:

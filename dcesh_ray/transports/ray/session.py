@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import logging
 import os
 import signal
@@ -10,6 +11,8 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
 
 import ray
 
@@ -23,37 +26,74 @@ from dcesh_ray.transports.ray.address import (
 from dcesh_ray.transports.ray.internals import client, identity, starting
 from dcesh_ray.transports.ray.internals.survival import RayletWatch
 
+#: After its keeper's death, a network's own Ray is kept at most this long for the nodes to save.
+SPARED_SECONDS = 12
+
+# Each line names the process to wait for, and an empty one names none.
+_SWEEP = f"""
+sweep() {{
+    for _ in $(seq {10 * SPARED_SECONDS}); do kill -0 "$last" && sleep 0.1 || break; done
+    kill -s KILL 0
+}}
+last=
+trap sweep TERM
+while read line && last=$line && [ "$last" ]; do :; done
+sweep
+"""
+_PR_SET_PDEATHSIG = 1
+
 
 class Sweeper:
-    """A shell that leads a process group, and kills that group when its input closes.
+    """A shell that leads the process group of a local Ray, and kills that group when we end.
 
-    If this process is killed, Linux ends Ray's two main processes at once. But their agents would
-    then spend a minute trying to report it.
+    Ray would have Linux end its two main processes at once, so no node could save. And their agents
+    would then spend a minute trying to report it.
     """
 
+    #: A process has one Ray, and so at most one sweeper.
+    current: ClassVar[Sweeper | None] = None
+
     def __init__(self) -> None:
+        prctl = ctypes.CDLL(None).prctl
         self._shell = subprocess.Popen(
-            ["/bin/sh", "-c", "read _; kill -s KILL 0"],
+            ["/bin/sh", "-c", _SWEEP],
+            bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             process_group=0,
+            # The end of its input would not do, as a forked child may hold the pipe open.
+            preexec_fn=partial(_signal_at_parents_death, prctl),
         )
+        Sweeper.current = self
 
-    def joining(self, prepare: Callable[[], None]) -> Callable[[], None]:
-        """Extend what a child runs before its program, so that it joins the group."""
+    def join(self) -> None:
+        """Join the group. A new process of Ray's runs this before its program."""
+        os.setpgid(0, self._shell.pid)
+        # Reading the terminal then fails, where it would stop this whole background group.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTTIN, signal.SIGTTOU})
 
-        def join_and_prepare() -> None:
-            os.setpgid(0, self._shell.pid)
-            # Reading the terminal then fails, where it would stop this whole background group.
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTTIN, signal.SIGTTOU})
-            prepare()
-
-        return join_and_prepare
+    def wait_for(self, pid: int) -> None:
+        assert self._shell.stdin is not None
+        with contextlib.suppress(OSError, ValueError):  # It may have swept already.
+            self._shell.stdin.write(b"%d\n" % pid)
 
     def sweep(self) -> None:
-        # Closing the pipe would not do, as a forked child may hold it open.
+        Sweeper.current = None
         self._shell.communicate(b"\n")
+
+
+def _signal_at_parents_death(prctl: Callable[..., int]) -> None:
+    # A shell cannot trap a signal that it has inherited as ignored or blocked.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
+    prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
+
+
+def keep_ray_for(pid: int) -> None:
+    """If this process is killed, let the Ray that it has started run until that one has ended."""
+    if (sweeper := Sweeper.current) is not None:
+        sweeper.wait_for(pid)
 
 
 _GOODBYE_SECONDS = 6.0
@@ -152,7 +192,7 @@ def open_session(
 class _SessionThread(threading.Thread):
     """Calls `ray.init`, and lives as long as the session.
 
-    On Linux, Ray's processes die with the *thread* that started them, and the caller's may be
+    On Linux, the sweeper ends Ray with the *thread* that started it, and the caller's may be
     short-lived. Off the main thread, Ctrl-C also cannot leave Ray half started, and Ray sets no
     signal handler.
     """
@@ -190,7 +230,7 @@ class _SessionThread(threading.Thread):
         if self._address is None:
             # Only on Linux does Ray run the hook by which its processes join the sweeper's group.
             self._sweeper = sweeper = Sweeper() if sys.platform == "linux" else None
-            starting.start_local(sweeper.joining if sweeper else lambda prepare: prepare)
+            starting.start_local(sweeper.join if sweeper else lambda: None)
         else:
             starting.join(self._address, is_loopback(self._address))
 

@@ -14,7 +14,8 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
+import uuid
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -28,13 +29,15 @@ from dcesh_ray.node import Node
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.membership import Place, Progress
 from dcesh_ray.process import ending
-from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.transports import LocusSettings, Options
-from dcesh_ray.transports.ray import bootstrap
+from dcesh_ray.transports.locus import SAVING_SECONDS
+from dcesh_ray.transports.ray import bootstrap, warden
 from dcesh_ray.transports.ray.internals import identity, survey
 from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import THREADS
+from dcesh_ray.transports.ray.session import keep_ray_for
 from dcesh_ray.transports.ray.shortage import Shortage, find_shortage
 
 _PREFIX = "dcesh-journal-"
@@ -89,6 +92,13 @@ def read_journal(place: Place) -> Progress | None:
 
 
 _ACTOR = {"max_concurrency": THREADS, "max_restarts": 0, "enable_task_events": False}
+WARDENS = "dcesh-wardens"
+_WARDEN = _ACTOR | {
+    "max_concurrency": 1,
+    "num_cpus": 0,
+    "lifetime": "detached",
+    "namespace": WARDENS,
+}
 _NEWER_OPTIONS = {"fallback_strategy": (2, 52)}
 _NEWER_ENVIRONMENTS = ("preload_modules",)
 _POLL = 0.5
@@ -103,6 +113,7 @@ _WAY_OUT = (
 
 ray.cloudpickle.register_pickle_by_value(bootstrap)
 ray.cloudpickle.register_pickle_by_value(survey)
+ray.cloudpickle.register_pickle_by_value(warden)
 _parcel = functools.cache(bootstrap.pack)
 #: A connection to Ray, with the actor class and the packed sources that it has been given.
 _given: tuple[object, Any, Any] = (None, None, None)
@@ -113,7 +124,8 @@ class RaySpawner:
 
     def __init__(self, threads: int = THREADS) -> None:
         """Give each actor so many `threads` for the calls that other nodes hold open."""
-        self._options = {"max_concurrency": threads}
+        self._options = _ACTOR | {"max_concurrency": threads}
+        self._custody = _Custody()
 
     def is_running(self) -> bool:
         return bool(ray.is_initialized())
@@ -123,13 +135,11 @@ class RaySpawner:
         *own, is_dialled = settings
         if (is_dialled or "/" not in node_id) and not _asks_for_anything(options):
             # Ray would pick any machine, even a flaky one. The keeper's own is no further risk.
-            # The affinity is hard, as Ray ignores a soft one for an actor that reserves nothing.
-            _require_ray()
-            here = ray.get_runtime_context().get_node_id()
-            options = options | {"scheduling_strategy": NodeAffinitySchedulingStrategy(here, False)}
-        if is_dialled:
-            return spawn(node_id, options | self._options, bootstrap.MAILBOX)
-        return spawn(node_id, options | self._options, bootstrap.LOCUS, *own)
+            options = options | _on_this_machine()
+        options = options | self._options
+        if is_dialled:  # A mailbox has nothing to save, so it may die with the keeper.
+            return spawn(node_id, options, bootstrap.MAILBOX)
+        return spawn(node_id, options, bootstrap.LOCUS, *own, create=self._custody.create)
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
@@ -151,6 +161,66 @@ class RaySpawner:
                 with contextlib.suppress(OSError):
                     os.unlink(path)
 
+    def abandon(self) -> None:
+        self._custody.end()
+
+
+class _Custody:
+    """The keeper's side of `warden.py`. Only `end` is called from another thread."""
+
+    def __init__(self) -> None:
+        #: Each warden that it has started, the latest last, and the object that they watch.
+        self._wardens: list[Any] = []
+        self._token: Any = None
+        self._has_ended = False
+
+    def create(self, options: Options, node_id: NodeId, *arguments: Any) -> Any:
+        """Have the warden create a node's actor. One that has died is replaced."""
+        request = locus_in(node_id), options, [node_id, *arguments]
+        if self._wardens:
+            with suppress(ray.exceptions.RayActorError):
+                return self._answer(self._wardens[-1].spawn.remote(*request))
+        return self._answer(self._start_warden().spawn.remote(*request))
+
+    def _start_warden(self) -> Any:
+        self._require_network()
+        if self._token is None:
+            self._token = ray.put(None)
+        options = _WARDEN | _on_this_machine() | {"name": uuid.uuid4().hex}
+        warden_class = ray.remote(**options)(warden.DceshWarden)
+        actor = warden_class.remote(bootstrap.DceshNode, [self._token], SAVING_SECONDS)
+        self._wardens.append(actor)
+        keep_ray_for(self._answer(actor.pid.remote()))
+        return actor
+
+    def _answer(self, call: Any) -> Any:
+        """Wait in steps, as the call would never end if Ray died."""
+        started, next_word = time.monotonic(), _QUIET
+        while True:
+            self._require_network()
+            if ray.wait([call], timeout=_POLL)[0]:
+                return ray.get(call)
+            if (waited := time.monotonic() - started) >= next_word:
+                next_word = waited + _REMIND
+                say(f"Ray is still starting the network's first actor ({waited:.0f} s so far)")
+
+    def _require_network(self) -> None:
+        _require_ray()
+        if self._has_ended:
+            kill(self._wardens)  # `end` may have missed the latest.
+            raise PlacementError("the network was closed while it was starting a node")
+
+    def end(self) -> None:
+        self._has_ended = True
+        kill(self._wardens)
+
+
+def _on_this_machine() -> Options:
+    # The affinity is hard, as Ray ignores a soft one for an actor that reserves nothing.
+    _require_ray()
+    here = ray.get_runtime_context().get_node_id()
+    return {"scheduling_strategy": NodeAffinitySchedulingStrategy(here, False)}
+
 
 def kill(actors: Iterable[Any]) -> None:
     for actor in actors:
@@ -160,15 +230,24 @@ def kill(actors: Iterable[Any]) -> None:
                 ray.kill(actor)
 
 
-def spawn(node_id: NodeId, options: Options, *settings: Any) -> Any:
-    """Ask Ray for a node's actor, and give its handle without waiting."""
+def _create_as_owner(options: Options, *arguments: Any) -> Any:
+    actor_class, _ = _on_this_ray()
+    return actor_class.options(**options).remote(*arguments)
+
+
+def spawn(
+    node_id: NodeId, options: Options, *settings: Any, create: Callable[..., Any] = _create_as_owner
+) -> Any:
+    """Ask Ray for a node's actor, and give its handle without waiting for it to be placed."""
     _require_ray()
     _refuse_what_is_too_new(node_id.partition("#")[0], options)
     try:
         if "runtime_env" in options:
-            options = options | {"runtime_env": uploaded(options["runtime_env"])}
-        actor_class, parcel = _on_this_ray()
-        return actor_class.options(**options).remote(node_id, parcel, *settings)
+            # `RuntimeEnv` reads a file of requirements, which the warden's machine may lack.
+            whole = ray.runtime_env.RuntimeEnv(**uploaded(options["runtime_env"]))
+            options = options | {"runtime_env": dict(whole)}
+        _, parcel = _on_this_ray()
+        return create(options, node_id, parcel, *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = node_id.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None

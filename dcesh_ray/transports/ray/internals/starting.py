@@ -35,14 +35,13 @@ _CLIENT_TRIES = 4
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
-def start_local(joining: Callable[[Any], Any]) -> None:
+def start_local(tie: Callable[[], None]) -> None:
     """Start a private Ray.
 
-    `joining` wraps the function that Ray runs in each of its new processes.
+    On Linux, each of its new processes runs `tie`, which must see that it ends with this one.
     """
     node, utils = find("ray._private.node:Node"), find("ray._private.utils")
     services = find("ray._private.services")
-    tie = joining(getattr(utils, "set_kill_on_parent_death_linux", _skip))
     turn_tokens_on()
     with (
         environment(**{CLUSTER_SWITCH: "0"}, RAY_USAGE_STATS_ENABLED="0"),
