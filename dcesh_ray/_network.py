@@ -33,12 +33,12 @@ from dcesh_ray.sturdy.durable import Saved
 if TYPE_CHECKING:
     from dcesh_ray.cluster.driver import Driver
     from dcesh_ray.cluster.in_process import InProcessDriver
-    from dcesh_ray.cluster.member import Member
+    from dcesh_ray.cluster.named_driver import NamedDriver
     from dcesh_ray.cluster.topology import Topology
     from dcesh_ray.language.compiler import Program
     from dcesh_ray.trace import Trace
 
-    AnyDriver = Driver | Member | InProcessDriver
+    AnyDriver = Driver | NamedDriver | InProcessDriver
 
 # Every node imports this package as it starts, so what only the driver needs is imported late.
 
@@ -132,9 +132,9 @@ def _driver_on_ray(
 
             import_ray(wanted.address, wanted.local)
             from dcesh_ray.cluster.driver import Driver
-            from dcesh_ray.cluster.member import Member
+            from dcesh_ray.cluster.named_driver import NamedDriver
 
-        return Driver(wanted) if name is None else Member(name, wanted, made, is_onlooker)
+        return Driver(wanted) if name is None else NamedDriver(name, wanted, made, is_onlooker)
 
 
 def _is_wanted(driver: AnyDriver, name: str | None, wanted: Topology, is_given: bool) -> bool:

@@ -9,12 +9,12 @@ from functools import partial
 from dcesh_ray import PlacementError, submit
 from dcesh_ray._assembly import make_node
 from dcesh_ray.cluster.events import Declare
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.language import builtins, compiler
 from dcesh_ray.node import DRIVER, cycles
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.membership import NodePlace
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import BackgroundTask
 from dcesh_ray.serialize.endpoint import locus_in
@@ -98,7 +98,7 @@ class SeededSpawner:
         except PlacementError:
             self.kill(node_id for node_id, _ in nodes.values())
             raise
-        return {name: Place("host", 0, "", None, journal=it[0]) for name, it in nodes.items()}
+        return {name: NodePlace("host", 0, "", None, journal=it[0]) for name, it in nodes.items()}
 
     def finish(self, keeper, node_ids, reader):
         return []
@@ -119,7 +119,7 @@ class SeededSpawner:
         """Do nothing, as the network stops its own nodes."""
 
 
-class SeededKeeper(Keeper):
+class SeededKeeper(KeeperLoop):
     """The real keeper with no thread. Its turns and its errands are moves of the network."""
 
     def __init__(self, network, node_id):

@@ -8,14 +8,14 @@ import sys
 
 from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._network import jobs_of, keepers_status_of, open_network
-from dcesh_ray.cluster import member
+from dcesh_ray.cluster import named_driver
 from dcesh_ray.cluster.status import age, as_text
 from dcesh_ray.cluster.topology import read_topology
 from dcesh_ray.handles.sharing import NetworkJob
 
 
 def list_networks(address: str | None, as_json: bool) -> None:
-    names = member.known_names(address)
+    names = named_driver.known_names(address)
     print(json.dumps(names) if as_json else "\n".join(names) or "There is no named network.")
 
 
@@ -56,7 +56,7 @@ def show_log(name: str, job_name: str, address: str | None, follow: bool) -> Non
 
 
 def stop(name: str, address: str | None) -> None:
-    member.stop_by_name(name, read_topology(None, address=address))
+    named_driver.stop_by_name(name, read_topology(None, address=address))
     print(f"Stopped {name}.")
 
 

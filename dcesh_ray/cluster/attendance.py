@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray.cluster.events import Away, Died, DriverCame
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.endpoint import NodeId, number_in
 from dcesh_ray.transports.ray import named
@@ -45,7 +45,7 @@ class _Driver:
 
 
 class Attendance:
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, keeper: KeeperLoop) -> None:
         self._keeper = keeper
         self._drivers: dict[NodeId, _Driver] = {}
         #: Held while a driver comes, goes or comes back.
@@ -111,7 +111,7 @@ class Attendance:
 
 
 def dismiss(node: Node, node_id: NodeId, why: str) -> None:
-    assert isinstance(node.keeper, Keeper)
+    assert isinstance(node.keeper, KeeperLoop)
     node.keeper.request(Died(node_id, why))
 
 

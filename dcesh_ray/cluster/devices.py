@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 from dcesh_ray.cluster.events import Away, GuestCame, Resize
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.node import Roster
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.membership import NodePlace
 from dcesh_ray.node.steps import Step
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 
@@ -43,7 +43,7 @@ class Admission(NamedTuple):
 
 
 class Devices(Step):
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, keeper: KeeperLoop) -> None:
         self._keeper = keeper
         self._door = threading.Lock()
         self._runs: dict[str, NodeId] = {}
@@ -81,7 +81,7 @@ class Devices(Step):
             self._runs[hello.run], self._hosts[locus_in(node_id)] = node_id, hello.host
             mailbox = keeper.node.roster.addresses[node_id]
             expect_device(mailbox)
-            keeper.request(GuestCame(node_id, Place(hello.host, hello.pid, "", None)))
+            keeper.request(GuestCame(node_id, NodePlace(hello.host, hello.pid, "", None)))
         keeper.node.start_thread(self._watch, node_id, mailbox)
         return Admission(node_id, threads)
 

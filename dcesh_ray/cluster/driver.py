@@ -9,7 +9,7 @@ from typing import cast
 
 from dcesh_ray._errors import TopologyError
 from dcesh_ray.cluster import orphans
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER, Node
@@ -31,9 +31,9 @@ def keeper_on_ray(
     make_surroundings: Callable[[Node], Step],
     threads: int = THREADS,
     make_transport: Callable[..., RayTransport] = RayTransport,
-) -> Keeper:
+) -> KeeperLoop:
     """Return a keeper whose nodes are Ray actors with so many `threads`."""
-    return Keeper(
+    return KeeperLoop(
         RaySpawner(threads),
         lambda keeper: make_transport(node_id, make_surroundings, keeper, keeper.lose).node,
     )

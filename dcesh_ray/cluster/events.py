@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from dcesh_ray.cluster.topology import Locus
-from dcesh_ray.node.membership import Change, Place, Progress
+from dcesh_ray.node.membership import Change, NodePlace, Progress
 from dcesh_ray.node.request import Question
 from dcesh_ray.serialize.endpoint import NodeId
 
@@ -64,7 +64,7 @@ class Spawned(NamedTuple):
 
 
 class Placed(NamedTuple):
-    places: dict[NodeId, Place]
+    places: dict[NodeId, NodePlace]
 
 
 class NotPlaced(NamedTuple):
@@ -111,7 +111,7 @@ class DriverCame(NamedTuple):
 
 class GuestCame(NamedTuple):
     node_id: NodeId
-    place: Place
+    place: NodePlace
 
 
 class Away(NamedTuple):
@@ -149,14 +149,14 @@ class Finish(NamedTuple):
 
 class ReadJournal(NamedTuple):
     node_id: NodeId
-    place: Place
+    place: NodePlace
 
 
 class Kill(NamedTuple):
     """End these nodes at once, and remove the files that are left at these places."""
 
     addresses: list[Any]
-    places: list[Place]
+    places: list[NodePlace]
 
 
 class Founded(NamedTuple):

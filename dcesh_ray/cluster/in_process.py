@@ -7,7 +7,7 @@ import sys
 from functools import partial
 from typing import cast
 
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node import DRIVER
@@ -27,7 +27,7 @@ class InProcessDriver:
         self._is_closed = False
         _say_what_is_left_out(topology)
         cluster = MemoryCluster()
-        self._keeper = Keeper(cluster, partial(cluster.make_keepers_node, DRIVER))
+        self._keeper = KeeperLoop(cluster, partial(cluster.make_keepers_node, DRIVER))
         self.node = self._keeper.node
         self.surroundings = cast(SharedProcess, self.node.surroundings)
         try:

@@ -42,10 +42,10 @@ _REST_SECONDS = 0.001
 _POLL_SECONDS = 0.5
 
 
-class Keeper:
+class KeeperLoop:
     topology: Topology
 
-    def __init__(self, spawner: Spawner, make_node: Callable[[Keeper], Node]) -> None:
+    def __init__(self, spawner: Spawner, make_node: Callable[[KeeperLoop], Node]) -> None:
         self._spawner = spawner
         self._state = KeeperState()
         self._events: deque[e.Event] = deque()
@@ -342,5 +342,5 @@ class Keeper:
 
 
 def resize(node: Node, name: str, least: int, most: int) -> None:
-    assert isinstance(node.keeper, Keeper)
+    assert isinstance(node.keeper, KeeperLoop)
     node.keeper.resize(name, least, most)

@@ -11,7 +11,7 @@ from dcesh_ray._errors import DceshError, TopologyError
 from dcesh_ray.cluster.attendance import Attendance, Farewell, Return
 from dcesh_ray.cluster.devices import Devices, Hello
 from dcesh_ray.cluster.driver import keeper_on_ray
-from dcesh_ray.cluster.keeper import Keeper
+from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.cluster.topology.reading import differences
 from dcesh_ray.handles import set_process_node
@@ -143,7 +143,7 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
 
 
 def unwind(node: Node, driver: NodeId) -> list[str]:
-    assert isinstance(node.keeper, Keeper)
+    assert isinstance(node.keeper, KeeperLoop)
     return node.keeper.unwind_to_be_killed(driver)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import Node
-from dcesh_ray.node.membership import Change, Member, State
+from dcesh_ray.node.membership import Change, RosterRow, State
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.node.steps import CallOut, Step
 from dcesh_ray.serialize.endpoint import StashLost
@@ -24,7 +24,7 @@ def lose_all(node: Node, why: str) -> None:
         roster = node.roster
         ended = dict.fromkeys(set(roster.living()) - {node.node_id}, why)
         # No locus will return and no pool will grow, so no call may wait for either.
-        rows: dict[str, Member | None] = {
+        rows: dict[str, RosterRow | None] = {
             name: _as_lost(row)
             for name, row in roster.members.items()
             if row.node_id != node.node_id
@@ -34,7 +34,7 @@ def lose_all(node: Node, why: str) -> None:
         node.steps.add(NoNewNodes(node, why))
 
 
-def _as_lost(row: Member) -> Member:
+def _as_lost(row: RosterRow) -> RosterRow:
     is_shed = row.state in (State.PENDING, State.RETIRING, State.SHED)
     return row._replace(state=State.SHED if is_shed else State.LOST, address=None, place=None)
 

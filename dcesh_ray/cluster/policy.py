@@ -15,8 +15,8 @@ from typing import Any
 
 from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster import scaling
-from dcesh_ray.cluster.state import RETRY_SECONDS, Candidate, KeeperState, Slot, Want, Watch
-from dcesh_ray.node.membership import Change, Kind, Member, Progress, State
+from dcesh_ray.cluster.state import RETRY_SECONDS, Candidate, KeeperState, NodeWatch, Slot, Want
+from dcesh_ray.node.membership import Change, Kind, Progress, RosterRow, State
 from dcesh_ray.serialize.endpoint import NodeId, number_in
 
 
@@ -74,7 +74,7 @@ def _add_slots(state: KeeperState, want: Want, count: int) -> None:
         # Calls wait for it. A locus that is made on demand counts as running from the first.
         joins_as = State.STARTING if locus.dial_in else State.UP
     kind = Kind.GUEST if locus.dial_in else Kind.LOCUS
-    row = Member(NodeId(""), kind, State.PENDING, lost_after=locus.lost_after)
+    row = RosterRow(NodeId(""), kind, State.PENDING, lost_after=locus.lost_after)
     names = (f"{want.name}/{index}" for index in itertools.count())
     free = (n for n in names if n not in want.slots or want.slots[n].row.state is State.SHED)
     for name in itertools.islice([want.name] if locus.replicas is None else free, count):
@@ -284,7 +284,7 @@ def _bury(state: KeeperState, slot: Slot, death: e.Died, has_lived: bool = True)
     after = State.SHED if is_retired else State.RETURNING if may_restart else State.LOST
     restarts = row.restarts + (has_lived and is_replaced)
     state.write(slot, state=after, address=None, place=None, restarts=restarts)
-    slot.candidate, slot.watch = None, Watch()
+    slot.candidate, slot.watch = None, NodeWatch()
     if may_restart and has_lived and state.has_cluster:
         slot.start_at, slot.joins_as = state.now, State.STARTING
     elif may_restart:
@@ -296,7 +296,7 @@ def _bury(state: KeeperState, slot: Slot, death: e.Died, has_lived: bool = True)
 
 def _driver_came(state: KeeperState, event: e.DriverCame) -> None:
     node_id = state.new_node_id("driver")
-    slot = state.slots[node_id] = Slot(node_id, Member(node_id, Kind.DRIVER, State.UP))
+    slot = state.slots[node_id] = Slot(node_id, RosterRow(node_id, Kind.DRIVER, State.UP))
     state.write(slot, is_outside=event.is_outside)
 
 

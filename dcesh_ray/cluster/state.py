@@ -9,7 +9,7 @@ from typing import Any
 from dcesh_ray.cluster.events import Action, Died, Kill
 from dcesh_ray.cluster.replicas import Load
 from dcesh_ray.cluster.topology import Locus
-from dcesh_ray.node.membership import ALIVE, Change, Member, State, is_driver
+from dcesh_ray.node.membership import ALIVE, Change, RosterRow, State, is_driver
 from dcesh_ray.serialize.endpoint import NodeId, locus_in, number_in
 
 #: After a node has failed to start, no other is asked for in its place during this time.
@@ -27,7 +27,7 @@ class Candidate:
 
 
 @dataclass
-class Watch:
+class NodeWatch:
     """What the keeper knows of one node. A new node gets a new one."""
 
     #: The first report of its death, which is not yet published.
@@ -51,9 +51,9 @@ class Slot:
     """One row of the roster, and what only the keeper knows of it."""
 
     name: str
-    row: Member
+    row: RosterRow
     candidate: Candidate | None = None
-    watch: Watch = field(default_factory=Watch)
+    watch: NodeWatch = field(default_factory=NodeWatch)
     #: How many of its nodes have died, not counting those that were pre-empted or retired.
     deaths: int = 0
     #: While it has no node: when to ask for one, and how that is to join.

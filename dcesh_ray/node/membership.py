@@ -26,7 +26,7 @@ KEEPER = NodeId("keeper#0")
 _MOST_LISTED = 64
 
 
-class Place(NamedTuple):
+class NodePlace(NamedTuple):
     """Where a node's process is."""
 
     host: str
@@ -134,7 +134,7 @@ _OUT_OF_POOL = (State.PENDING, State.RETIRING, State.SHED)
 _SERVING = (Kind.LOCUS, Kind.GUEST)
 
 
-class Member(NamedTuple):
+class RosterRow(NamedTuple):
     """One row of the roster: a locus, a replica, a driver or the keeper."""
 
     #: Its latest node, which may be dead. It is empty until it has had one.
@@ -143,7 +143,7 @@ class Member(NamedTuple):
     state: State
     #: What the transport needs to reach its node, and where that is. A dead node has neither.
     address: Any = None
-    place: Place | None = None
+    place: NodePlace | None = None
     #: How many of its nodes have been lost and replaced.
     restarts: int = 0
     #: The seconds of silence after which its node is lost.
@@ -154,8 +154,8 @@ class Member(NamedTuple):
     failure: str = ""
 
 
-def _only_the_driver() -> dict[str, Member]:
-    return {"driver": Member(DRIVER, Kind.DRIVER, State.UP)}
+def _only_the_driver() -> dict[str, RosterRow]:
+    return {"driver": RosterRow(DRIVER, Kind.DRIVER, State.UP)}
 
 
 @dataclass
@@ -163,7 +163,7 @@ class Change:
     """What turns one roster into the next."""
 
     #: The rows that are new or different, or None for one that goes.
-    rows: dict[str, Member | None] = field(default_factory=dict)
+    rows: dict[str, RosterRow | None] = field(default_factory=dict)
     #: The nodes that have died, each with the reason.
     ended: dict[NodeId, str] = field(default_factory=dict)
     #: With deaths: the nodes that have been asked for, and may join later.
@@ -179,7 +179,7 @@ class Change:
 
 def naming(keeper: NodeId, address: Any = None) -> Change:
     """Return the change that makes a new node's roster that of a named network."""
-    row = Member(keeper, Kind.KEEPER, State.UP, address)
+    row = RosterRow(keeper, Kind.KEEPER, State.UP, address)
     return Change({"driver": None, keeper: row}, settings={"keeper": keeper})
 
 
@@ -188,7 +188,7 @@ class Roster:
     """It never changes once it is made. `changed` returns the next one."""
 
     #: A named network's drivers and keeper are under their ids, and all else under its name.
-    members: dict[str, Member] = field(default_factory=_only_the_driver)
+    members: dict[str, RosterRow] = field(default_factory=_only_the_driver)
     dead: Deaths = field(default_factory=Deaths)
     keeper: NodeId = DRIVER
     #: The loci that are pools, those whose size follows their load, and those that guests serve.

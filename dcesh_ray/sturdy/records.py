@@ -24,7 +24,7 @@ from typing import IO, Any, cast
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray.sturdy.layout import Manifest, Record, damaged, decode
-from dcesh_ray.sturdy.stores import RECORD, Store, is_url
+from dcesh_ray.sturdy.stores import RECORD, RecordStore, is_url
 
 #: A state of up to this size is copied, and is stored inside its record.
 MOST_INLINE = 256 * 1024
@@ -76,13 +76,13 @@ def key_of(name: str) -> str:
     return hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:40]
 
 
-def _explain(store: Store, what: str, error: Exception) -> str:
+def _explain(store: RecordStore, what: str, error: Exception) -> str:
     why = str(error).partition("\n")[0] or type(error).__name__
     return f"{what} in {store.path}: {why}. Check `storage_path`"
 
 
 @contextmanager
-def _explaining(store: Store, what: str) -> Iterator[None]:
+def _explaining(store: RecordStore, what: str) -> Iterator[None]:
     try:
         yield
     except DceshError:
@@ -91,7 +91,7 @@ def _explaining(store: Store, what: str) -> Iterator[None]:
         raise DceshError(_explain(store, what, error)) from error
 
 
-def read(store: Store, name: str) -> tuple[Record | None, Any]:
+def read(store: RecordStore, name: str) -> tuple[Record | None, Any]:
     """Return the record of that name, if there is one, and its version."""
     with _explaining(store, f"`{name}` could not be read"):
         found = store.read(key := key_of(name))
@@ -100,7 +100,7 @@ def read(store: Store, name: str) -> tuple[Record | None, Any]:
     return decode(found[0], f"the save of `{name}` in {store.path}/{key}"), found[1]
 
 
-def read_all(store: Store) -> Iterator[Record | DceshError]:
+def read_all(store: RecordStore) -> Iterator[Record | DceshError]:
     with _explaining(store, "the saved objects could not be listed"):
         for key in store.keys():  # noqa: SIM118
             try:
@@ -110,7 +110,7 @@ def read_all(store: Store) -> Iterator[Record | DceshError]:
                 yield error
 
 
-def delete(store: Store, name: str) -> bool:
+def delete(store: RecordStore, name: str) -> bool:
     """Remove a save, even a damaged one. Return False if there was none."""
     with _explaining(store, f"`{name}` could not be deleted"):
         files = store.files(key := key_of(name))
@@ -122,7 +122,7 @@ def delete(store: Store, name: str) -> bool:
 class Claim:
     """One node's right to save one name. Use it from one thread at a time."""
 
-    def __init__(self, store: Store, name: str, network: str, owner: str) -> None:
+    def __init__(self, store: RecordStore, name: str, network: str, owner: str) -> None:
         self.store, self._key = store, key_of(name)
         #: The record as this node last wrote it.
         self.record = Record(name, network=network, owner=owner)

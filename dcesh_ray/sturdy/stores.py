@@ -33,7 +33,7 @@ class Conflict(Exception):
     """The record is no longer the one that the writer knows."""
 
 
-class Store(Protocol):
+class RecordStore(Protocol):
     path: str
 
     def read(self, key: str) -> tuple[bytes, Any] | None:
@@ -65,7 +65,7 @@ def is_url(path: str) -> bool:
     return "://" in path
 
 
-def open_store(path: str) -> Store:
+def open_store(path: str) -> RecordStore:
     if not is_url(path):
         return _Folder(os.path.expanduser(path))
     from dcesh_ray.sturdy.buckets import Bucket

@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.node.membership import NodePlace, Progress
 from dcesh_ray.serialize.endpoint import NodeId
 
 #: What a locus asks of the cluster, as Ray's actor options.
@@ -48,7 +48,7 @@ class Spawner(Protocol):
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
-    ) -> dict[str, Place]:
+    ) -> dict[str, NodePlace]:
         """Wait until these loci's nodes are ready. If one cannot be, kill them all and raise."""
 
     def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
@@ -60,10 +60,10 @@ class Spawner(Protocol):
     def kill(self, addresses: Iterable[Any]) -> None:
         """End these nodes at once. They may be dead already."""
 
-    def read_journal(self, place: Place) -> Progress | None:
+    def read_journal(self, place: NodePlace) -> Progress | None:
         """Return how far a node had got when its process ended, if that can be found out."""
 
-    def clean_up(self, place: Place) -> None:
+    def clean_up(self, place: NodePlace) -> None:
         """Remove the files that a node which was killed has left."""
 
     def abandon(self) -> None:

@@ -19,7 +19,7 @@ from typing import Any, cast
 from dcesh_ray._assembly import make_node
 from dcesh_ray._cpython import is_owned
 from dcesh_ray.node import Keeper, Node, Roster
-from dcesh_ray.node.membership import Change, Place, Progress, is_driver
+from dcesh_ray.node.membership import Change, NodePlace, Progress, is_driver
 from dcesh_ray.node.upkeep import start_upkeep
 from dcesh_ray.process.shared import SharedProcess, use_class_tables
 from dcesh_ray.scheduler import Timers
@@ -141,8 +141,8 @@ class MemoryCluster:
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
-    ) -> dict[str, Place]:
-        return dict.fromkeys(nodes, Place(socket.gethostname(), os.getpid(), "127.0.0.1", None))
+    ) -> dict[str, NodePlace]:
+        return dict.fromkeys(nodes, NodePlace(socket.gethostname(), os.getpid(), "127.0.0.1", None))
 
     def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
         return SharedProcess.finish_all(keeper, node_ids)
@@ -152,10 +152,10 @@ class MemoryCluster:
             if (transport := self.transports.pop(node_id, None)) is not None:
                 transport.node.close()
 
-    def read_journal(self, place: Place) -> Progress | None:
+    def read_journal(self, place: NodePlace) -> Progress | None:
         return None
 
-    def clean_up(self, place: Place) -> None:
+    def clean_up(self, place: NodePlace) -> None:
         """Do nothing, as a node here has no files."""
 
     def abandon(self) -> None:

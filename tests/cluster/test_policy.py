@@ -7,9 +7,9 @@ from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster.policy import needs_ticks, step
 from dcesh_ray.cluster.state import RETRY_SECONDS, KeeperState
 from dcesh_ray.cluster.topology import Locus
-from dcesh_ray.node.membership import Change, Place, Roster
+from dcesh_ray.node.membership import Change, NodePlace, Roster
 
-PLACE, NO_ROOM = Place("host", 1, "", None), PlacementError("there is no room")
+PLACE, NO_ROOM = NodePlace("host", 1, "", None), PlacementError("there is no room")
 
 
 class Bench:

@@ -184,7 +184,7 @@ class LeafOrigin(NamedTuple):
     place: int
 
 
-_links: Any = WeakIdKeyDictionary()
+_leaf_origins: Any = WeakIdKeyDictionary()
 
 
 def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
@@ -216,7 +216,7 @@ def _safe_to_hold(tensor: Any) -> Any:
 
 def note_start(arrived: Arrived) -> None:
     for place, tensor in enumerate(arrived.tensors):
-        _links[tensor] = LeafOrigin(arrived.origin, place)
+        _leaf_origins[tensor] = LeafOrigin(arrived.origin, place)
 
 
 def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
@@ -224,9 +224,9 @@ def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
         return
     for place, tensor in enumerate(arrived.tensors):
         if not has_pointers and arrived.are_computed[place]:
-            _links[tensor] = LeafOrigin(None, place)
+            _leaf_origins[tensor] = LeafOrigin(None, place)
         elif not has_pointers or isinstance(tensor, torch.nn.Parameter):
-            _links.pop(tensor, None)  # a leaf that is kept now belongs to the locus
+            _leaf_origins.pop(tensor, None)  # a leaf that is kept now belongs to the locus
 
 
 def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Earlier], bool]:
@@ -236,12 +236,12 @@ def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list
     """
     groups: dict[int, list[tuple[Any, LeafOrigin]]] = {}
     own = set(map(id, inputs))
-    for leaf in _leaves_under(outputs) if len(_links) > len(own) else ():
-        if id(leaf) not in own and (link := _links.get(leaf)) is not None:
-            groups.setdefault(id(link.origin), []).append((leaf, link))
+    for leaf in _leaves_under(outputs) if len(_leaf_origins) > len(own) else ():
+        if id(leaf) not in own and (found := _leaf_origins.get(leaf)) is not None:
+            groups.setdefault(id(found.origin), []).append((leaf, found))
     is_cut = groups.pop(id(None), None) is not None
     leaves = [leaf for group in groups.values() for leaf, _ in group]
-    earlier = [Earlier(g[0][1].origin, [link.place for _, link in g]) for g in groups.values()]
+    earlier = [Earlier(g[0][1].origin, [found.place for _, found in g]) for g in groups.values()]
     return leaves, earlier, is_cut
 
 

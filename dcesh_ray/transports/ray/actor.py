@@ -67,7 +67,7 @@ class LocusActor:
         exit_on_sigterm(self._end, LEAVING_SECONDS)
 
     def place(self) -> tuple[Any, ...]:
-        """Finish starting, and return the fields of this node's `Place`."""
+        """Finish starting, and return the fields of this node's `NodePlace`."""
         machine = ""
         if ray.is_initialized():  # Otherwise either call would start a Ray.
             descriptors.seed_actor_threads(NAMED_THREADS if self._node.roster.is_named else THREADS)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import ray
 
 from dcesh_ray.node import Node
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.membership import NodePlace
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.channels import PROBE_SECONDS, TICK_SECONDS, Channels
 from dcesh_ray.transports.ray.link import MOST_UNANSWERED, Link, LinkTable
@@ -48,7 +48,7 @@ class LinkWatch:
         has_failed = monotonic() - self._links[node_id].failed_at < _FAILED_SECONDS
         return has_failed and self._place_to_try(node_id) is None
 
-    def _place_to_try(self, node_id: NodeId) -> Place | None:
+    def _place_to_try(self, node_id: NodeId) -> NodePlace | None:
         roster = self._node.roster
         place = roster.places.get(node_id)
         return (

@@ -14,7 +14,7 @@ import sys
 from collections import deque
 from contextlib import suppress
 
-from dcesh_ray.node.membership import Place
+from dcesh_ray.node.membership import NodePlace
 
 _TRY_SECONDS, _REST_SECONDS = 1.0, 5.0
 _MOST_TRIES = 3
@@ -25,7 +25,7 @@ _KIND = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
 class PortProbe:
     """Probes one node's port, for as long as that node is silent."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: NodePlace) -> None:
         self._address = place.ip, place.port
         self._tries: deque[socket.socket] = deque()
         self._wait = 0.0

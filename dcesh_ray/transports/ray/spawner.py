@@ -27,7 +27,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node import Node
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
-from dcesh_ray.node.membership import Place, Progress
+from dcesh_ray.node.membership import NodePlace, Progress
 from dcesh_ray.process import ending
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.transports import LocusSettings, Options
@@ -69,7 +69,7 @@ def _remove_stale() -> None:
                     path.unlink()
 
 
-def read_journal(place: Place) -> Progress | None:
+def read_journal(place: NodePlace) -> Progress | None:
     """Fetch and remove the journal of a process that has ended. None if it is out of reach."""
 
     def take(path: str) -> bytes:  # It is nested so that Ray sends it by value.
@@ -143,7 +143,7 @@ class RaySpawner:
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
-    ) -> dict[str, Place]:
+    ) -> dict[str, NodePlace]:
         return await_placed(nodes, patience)
 
     def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
@@ -152,10 +152,10 @@ class RaySpawner:
     def kill(self, addresses: Iterable[Any]) -> None:
         kill(addresses)
 
-    def read_journal(self, place: Place) -> Progress | None:
+    def read_journal(self, place: NodePlace) -> Progress | None:
         return read_journal(place)
 
-    def clean_up(self, place: Place) -> None:
+    def clean_up(self, place: NodePlace) -> None:
         if place.host == socket.gethostname():
             for path in filter(None, (place.journal, place.socket)):
                 with contextlib.suppress(OSError):
@@ -268,7 +268,7 @@ def _refuse_what_is_too_new(locus: str, options: Options) -> None:
 
 def await_placed(
     actors: dict[str, tuple[Any, Options]], wait_for_resources: float
-) -> dict[str, Place]:
+) -> dict[str, NodePlace]:
     """Return where these actors are, once all are ready. Otherwise kill them all, and say why."""
     try:
         return _watch(actors, wait_for_resources)
@@ -293,7 +293,7 @@ def _on_this_ray() -> tuple[Any, Any]:
     return _given[1:]
 
 
-def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, Place]:
+def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, NodePlace]:
     started = time.monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
     pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
@@ -365,9 +365,9 @@ def _asks_for_anything(options: Options) -> bool:
     return any(value for key, value in options.items() if key != "runtime_env")
 
 
-def _place(name: str, answer: Any) -> Place:
+def _place(name: str, answer: Any) -> NodePlace:
     try:
-        return Place(*ray.get(answer))
+        return NodePlace(*ray.get(answer))
     except (ray.exceptions.RayError, ConnectionError) as error:
         raise PlacementError(f"locus `{name}` did not start: {gist(error)}") from None
 

@@ -14,7 +14,7 @@ _CLIENT = "ray.util.client:ray"
 
 
 def place() -> tuple[str, int, str, int | None]:
-    """Return this process's host, id, IP address and port: the first fields of a `Place`."""
+    """Return this process's host, id, IP address and port: the first fields of a `NodePlace`."""
     return socket.gethostname(), os.getpid(), ray.util.get_node_ip_address(), own_port()
 
 

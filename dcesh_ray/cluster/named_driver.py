@@ -78,7 +78,7 @@ def unknown(name: str, known: list[str]) -> DceshError:
 _KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
 
 
-class Member:
+class NamedDriver:
     is_in_process = False
 
     def __init__(
@@ -307,4 +307,4 @@ def stop_by_name(name: str, way: Topology) -> None:
 
 def _stop_politely(name: str, way: Topology) -> None:
     with suppress(Exception):
-        Member(name, way, None)._leave(keeper_actor.unwind)
+        NamedDriver(name, way, None)._leave(keeper_actor.unwind)
