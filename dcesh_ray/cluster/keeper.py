@@ -42,6 +42,16 @@ _REST_SECONDS = 0.001
 _POLL_SECONDS = 0.5
 
 
+@dataclasses.dataclass
+class _Request:
+    """An event whose sender waits for the end of the turn that takes it in."""
+
+    event: e.Event
+    done: Bell = dataclasses.field(default_factory=Bell)
+    #: For each locus whose node the spawner has refused outright in that turn, the error.
+    refused: dict[str, Exception] = dataclasses.field(default_factory=dict)
+
+
 class KeeperLoop:
     topology: Topology
 
@@ -49,16 +59,13 @@ class KeeperLoop:
         self._spawner = spawner
         self._state = KeeperState()
         self._events: deque[e.Event] = deque()
-        #: The bell of its thread, and those of the threads that wait for the end of its next turn.
+        self._requests: deque[_Request] = deque()
         self._bell = Bell()
-        self._waiters: deque[Bell] = deque()
         #: Held during each turn, so that `close` misses no node.
         self._turning = threading.Lock()
         self._rest_until = 0.0
         self._founded: e.Founded | None = None
         self._founder = Bell()
-        #: For each locus whose latest node the spawner has refused outright, the error.
-        self._refusals: dict[str, Exception] = {}
         self.closing = threading.Event()
         self._has_own_threads = self._is_own_machine = False
         self.node = make_node(self)
@@ -90,12 +97,16 @@ class KeeperLoop:
         self._events.append(event)
         self._bell.ring()
 
-    def request(self, event: e.Event) -> None:
-        """Return once the roster shows this event. The caller must not have the node's lock."""
-        self._events.append(event)
-        self._waiters.append(done := Bell())
+    def request(self, event: e.Event, *loci: str) -> None:
+        """Return once the roster shows this event. The caller must not have the node's lock.
+
+        If the event starts `loci`, raise the error with which the spawner refuses any of them.
+        """
+        self._requests.append(request := _Request(event))
         self._bell.ring()
-        self._wait_for(done)
+        self._wait_for(request.done)
+        for error in filter(None, map(request.refused.get, loci)):
+            raise error
 
     def _wait_for(self, bell: Bell) -> None:
         while not (self.node.is_closed or bell.wait(_POLL_SECONDS)):
@@ -129,8 +140,7 @@ class KeeperLoop:
             )
         shared = self.topology.runtime_env
         locus = Locus(options=Locus().options | ({"runtime_env": shared} if shared else {}))
-        self.request(e.Declare(dict.fromkeys(missing, locus)))
-        self._raise_if_refused(*missing)
+        self.request(e.Declare(dict.fromkeys(missing, locus)), *missing)
 
     def resize(self, name: str, least: int, most: int) -> None:
         """Give a pool new bounds, or bring back a single locus that is lost."""
@@ -147,12 +157,7 @@ class KeeperLoop:
                 "`replicas` or `max_replicas` in the topology"
             )
         elif roster.members[name].state is State.LOST:
-            self.request(e.Revive(name))
-            self._raise_if_refused(name)
-
-    def _raise_if_refused(self, *names: str) -> None:
-        for error in filter(None, map(self._refusals.get, names)):
-            raise error
+            self.request(e.Revive(name), name)
 
     def is_being_placed(self, node_id: NodeId) -> bool:
         return self._state.awaiting(node_id) is not None
@@ -179,15 +184,17 @@ class KeeperLoop:
 
     def _rest(self) -> None:
         """Let events gather, unless somebody is waiting for the next turn."""
-        while not (self._waiters or self._state.is_founding or self.closing.is_set()):
+        while not (self._requests or self._state.is_founding or self.closing.is_set()):
             if (seconds := self._rest_until - time.monotonic()) <= 0:
                 return
             self._bell.wait(seconds)
 
     def _turn(self) -> None:
         """Take in all the events so far, and do what follows from them."""
-        waiters = [self._waiters.popleft() for _ in range(len(self._waiters))]
+        requests = [self._requests.popleft() for _ in range(len(self._requests))]
         events = [self._events.popleft() for _ in range(len(self._events))]
+        events += [request.event for request in requests]
+        refused: dict[str, Exception] = {}
         with self._turning:
             if self.node.is_closed:
                 events.clear()
@@ -197,8 +204,10 @@ class KeeperLoop:
                 events.insert(0, e.ClusterGone())
             while events:
                 events = [news for it in step(self._state, events) if (news := self._perform(it))]
-        for waiter in waiters:
-            waiter.ring()
+                refused |= _refusals_in(events)
+        for request in requests:
+            request.refused = refused
+            request.done.ring()
 
     def _perform(self, action: e.Action) -> e.Event | None:
         """Carry out an action. Return what the step must hear at once."""
@@ -230,10 +239,7 @@ class KeeperLoop:
                 addresses[node_id] = self._spawner.spawn(node_id, locus.options, settings)
         except Exception as error:
             self._spawner.kill(addresses.values())
-            self._refusals.update(dict.fromkeys(map(locus_in, start.nodes), error))
             return e.NotPlaced(tuple(start.nodes), error)
-        for node_id in addresses:
-            self._refusals.pop(locus_in(node_id), None)
         self._aside(self._await_placed, start, addresses)
         return e.Spawned(addresses)
 
@@ -339,6 +345,11 @@ class KeeperLoop:
             self.node.membership.roster = dataclasses.replace(roster, members=bare)
         self._kill(e.Kill(state.addresses(), list(roster.places.values())))
         self.node.transport.drain(UNWIND_SECONDS)
+
+
+def _refusals_in(events: list[e.Event]) -> dict[str, Exception]:
+    failures = [event for event in events if isinstance(event, e.NotPlaced)]
+    return {locus_in(node_id): each.error for each in failures for node_id in each.node_ids}
 
 
 def resize(node: Node, name: str, least: int, most: int) -> None:
