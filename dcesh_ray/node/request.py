@@ -33,7 +33,7 @@ class RemoteRequest(NamedTuple):
     #: See `Remote.subject`.
     subject: Any = None
     #: Selects those of a pool's nodes that should get the call. It runs under the node's lock.
-    among: Callable[[list[NodeId]], list[NodeId]] | None = None
+    among: Callable[[frozenset[NodeId]], frozenset[NodeId]] | None = None
 
 
 class ApplRequest(NamedTuple):

@@ -75,8 +75,8 @@ class RebuiltSource:
         self._retries, self._code = retries, code
         #: A pool's nodes that have tried to build the object, and those that have been asked to.
         self._warm, self._asked = warm, set(warm)
-        #: The pool's latest list of nodes, once all of them are warm.
-        self._all_warm: list[NodeId] | None = None
+        #: The pool's latest set of nodes, once all of them are warm.
+        self._all_warm: frozenset[NodeId] | None = None
         #: The replicas that died as they built. Callers must see that, if it happens again.
         self._suspects: set[str] = set()
 
@@ -134,22 +134,22 @@ class RebuiltSource:
     def _opening(self, name: str, node_id: NodeId | None) -> RemoteRequest:
         """Describe a call that only builds: on that replica, for as long as it is in its pool."""
 
-        def among(node_ids: list[NodeId]) -> list[NodeId]:
-            return [each for each in node_ids if each == node_id] or node_ids
+        def among(node_ids: frozenset[NodeId]) -> frozenset[NodeId]:
+            return node_ids & {node_id} or node_ids
 
         return self.request(name, OPEN, (), {})._replace(among=among)
 
-    def _prefer_warm(self, node_ids: list[NodeId]) -> list[NodeId]:
+    def _prefer_warm(self, node_ids: frozenset[NodeId]) -> frozenset[NodeId]:
         """Select the replicas that have built the object, and have the others build it."""
         if node_ids is self._all_warm or self._warm.issuperset(node_ids):
             self._all_warm = node_ids
             return node_ids
         self._warm.intersection_update(self.node.roster.nodes.values())
         self._warm.update(each for each in node_ids if locus_in(each) in self._suspects)
-        for node_id in set(node_ids) - self._warm - self._asked:
+        for node_id in node_ids - self._warm - self._asked:
             self.node.on_housekeeper(partial(self._warm_up, node_id))
         self._asked = set(node_ids)
-        return [node_id for node_id in node_ids if node_id in self._warm] or node_ids
+        return node_ids & self._warm or node_ids
 
     def _warm_up(self, node_id: NodeId) -> None:
         def on_end(call: Continuation) -> None:

@@ -21,7 +21,7 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.pointers import Proxy
 
 #: Selects those of a pool's nodes that should get a call. It returns its argument to select all.
-Among = Callable[[list[NodeId]], list[NodeId]]
+Among = Callable[[frozenset[NodeId]], frozenset[NodeId]]
 
 _MOST_REMEMBERED = 10_000
 
@@ -111,12 +111,12 @@ class Pool:
     ) -> tuple[NodeId, bool]:
         """Return the node for a call, and whether it should bounce the call if it is busy."""
         ranking = self._ranking_by_pointers() if function in self._makers else self._by_calls
-        node_ids = self.nodes if among is None else among(self.nodes)
-        if node_ids is self.nodes:
-            untried = len(node_ids) - len(tried & self._members)
+        node_ids = self._members if among is None else among(self._members)
+        if node_ids is self._members:
+            untried = len(node_ids) - len(tried & node_ids)
             node_id = ranking.first(tried if untried else ())
         else:
-            others = [each for each in node_ids if each not in tried]
+            others = node_ids - tried
             node_id, untried = ranking.first_of(others or node_ids), len(others)
         return node_id, untried > 1 and node_id not in self._load
 
