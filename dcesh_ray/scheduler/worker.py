@@ -119,6 +119,8 @@ class Worker:
                 self.step()
         except BaseException as error:
             self._crash(error)
+        # If a thread's main greenlet outlives it, greenlet searches the whole heap for its holder.
+        self.lane.hub = None
         for lane in self.side_lanes:
             lane.stop()
 

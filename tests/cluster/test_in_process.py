@@ -268,6 +268,16 @@ def test_closing_leaves_no_thread(work):
     assert set(threading.enumerate()) <= before
 
 
+def test_closing_does_not_make_greenlet_search_the_heap():
+    code = """
+        import greenlet, dcesh_ray as dc
+        with dc.connect(["A"], in_process=True):
+            dc.at("A")(int)()
+        print(greenlet.get_clocks_used_doing_optional_cleanup())
+    """
+    assert processes.run(processes.python(code)).stdout == "0\n"
+
+
 def test_files_in_cycles_are_flushed_though_several_loci_collect_at_once(tmp_path):
     class Log:
         def __init__(self, path):
