@@ -502,17 +502,19 @@ def current_task() -> Task | None:
     return this_thread.task  # type: ignore[no-any-return]
 
 
-@contextmanager
-def shielded() -> Iterator[None]:
-    """Hold cancellation back, during work for the whole node that must not be left half done."""
-    if (task := current_task()) is None or task.is_shielded:
-        yield
-        return
-    task.is_shielded = True
-    try:
-        yield
-    finally:
-        task.is_shielded = False
+class shielded:
+    """Holds cancellation back, during work for the whole node that must not be left half done."""
+
+    #: The task that this block has shielded. An inner block has none.
+    _task: Task | None = None
+
+    def __enter__(self) -> None:
+        if (task := this_thread.task) is not None and not task.is_shielded:
+            self._task, task.is_shielded = task, True
+
+    def __exit__(self, *_: object) -> None:
+        if self._task is not None:
+            self._task.is_shielded = False
 
 
 @contextmanager

@@ -13,8 +13,8 @@ import re
 import sys
 import time
 from _thread import allocate_lock
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -137,8 +137,10 @@ class _Folder:
     def _create(self, key: str, file: str) -> int:
         path, flags = f"{self.path}/{key}/{file}", os.O_WRONLY | os.O_CREAT | os.O_EXCL | _BINARY
         if self._is_hidden:
-            with suppress(FileNotFoundError):
+            try:
                 return os.open(path, flags, 0o600)
+            except FileNotFoundError:
+                pass
         for folder in (Path(self.path), Path(self.path, key)):
             if not folder.is_dir():
                 folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -186,34 +188,43 @@ if sys.platform == "win32":
 
 else:
 
-    @contextmanager
-    def _locked(path: str) -> Iterator[None]:
-        """Hold the lock of one name. It is a file, as NFS locks a folder for one machine only."""
-        deadline = time.monotonic() + _LOCK_SECONDS
-        while time.monotonic() < deadline:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-            try:
-                if _try_lock(descriptor):
-                    try:
-                        yield
-                    finally:
-                        # Closing is not enough if a child has been forked meanwhile.
-                        fcntl.flock(descriptor, fcntl.LOCK_UN)
-                    return
-            finally:
-                os.close(descriptor)
-            block_for(0.001)
-        raise TimeoutError(
-            f"another process has held {path} for {_LOCK_SECONDS} s: resume or end it"
-        )
+    class _locked:
+        """Holds the lock of one name. It is a file, as NFS locks a folder for one machine only."""
 
-    def _try_lock(descriptor: int) -> bool:
+        def __init__(self, path: str) -> None:
+            self._path = path
+
+        def __enter__(self) -> None:
+            deadline = time.monotonic() + _LOCK_SECONDS
+            while (descriptor := _try_lock(self._path)) is None:
+                if time.monotonic() >= deadline:
+                    raise TimeoutError(
+                        f"another process has held {self._path} for {_LOCK_SECONDS} s: resume or "
+                        "end it"
+                    )
+                block_for(0.001)
+            self._descriptor = descriptor
+
+        def __exit__(self, *_: object) -> None:
+            try:
+                # Closing is not enough if a child has been forked meanwhile.
+                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+            finally:
+                os.close(self._descriptor)
+
+    def _try_lock(path: str) -> int | None:
+        """Return the descriptor of that file once it is locked, or None if another has it."""
+        descriptor, is_locked = os.open(path, os.O_RDWR | os.O_CREAT, 0o600), False
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have removed the file, and a lock on that one keeps nobody out.
+            is_locked = os.fstat(descriptor).st_nlink > 0
         except BlockingIOError:
-            return False
-        # The last holder may have removed the file, and a lock on that one keeps nobody out.
-        return os.fstat(descriptor).st_nlink > 0
+            pass
+        finally:
+            if not is_locked:
+                os.close(descriptor)
+        return descriptor if is_locked else None
 
 
 def _flush(descriptor: int) -> None:

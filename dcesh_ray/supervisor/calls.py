@@ -18,7 +18,6 @@ import itertools
 from collections.abc import Hashable
 from functools import partial
 from typing import Any, cast
-from weakref import WeakValueDictionary
 
 from dcesh_ray._errors import NodeLostError, PlacementError
 from dcesh_ray.node import Continuation, Node, Roster, closed
@@ -83,8 +82,13 @@ class SupervisedCall(Continuation):
         message = self.message
         return message.home, message.code, message.fragment, message.subject
 
+    @property
+    def ordering_thread(self) -> int:
+        """Return the thread among whose calls it keeps its order. A job's is its submitter."""
+        return thread_of(submitter_of(self.chain) or self.chain)
+
     def send(self, node_id: NodeId | None, message: m.Call, is_urgent: bool = False) -> None:
-        roster = self._supervisor.node.roster
+        roster = self._supervisor.node.membership.roster
         if node_id is not None and self._locus not in roster.nodes:  # It is for a named driver.
             Continuation.send(self, node_id, message, is_urgent)
             return
@@ -95,7 +99,7 @@ class SupervisedCall(Continuation):
         pool = self.counted_in
         is_dry = self._supervisor.end_attempt(self, self._locus)
         if self.unsettled is not None:
-            self.unsettled.remove(self.number)
+            self._supervisor.settle(self, self.unsettled)
         if type(payload) is Parcel and payload.objects and pool is not None:
             self._count_pointers(pool, payload)
         # A large result is stashed on the callee's node, and can still be lost with that node.
@@ -211,7 +215,8 @@ class Supervisor(Step):
         self._pools: dict[str, Pool] = {}
         self._waiting = WaitingCalls(node)
         self._receipts = itertools.count(1)
-        self._unsettled: WeakValueDictionary[str, Unsettled] = WeakValueDictionary()
+        #: By durable name. A name is here only while it has calls under way.
+        self._unsettled: dict[str, Unsettled] = {}
         self._roster = node.roster
 
     def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
@@ -238,17 +243,18 @@ class Supervisor(Step):
 
     def _choose(self, call: SupervisedCall, locus: str) -> NodeId | None:
         """Give the call its next node and message. Return None if it must wait for a replica."""
-        node, pool = self.node, self._pool(locus)
-        self.end_attempt(call, locus)
+        node, roster, pool = self.node, self.node.membership.roster, self._pool(locus)
+        if is_under_way := call.k in node.outgoing.cells:
+            self.end_attempt(call, locus)
         if call.node_id:
             call.is_counted = False
-        if locus in node.roster.elastic and not self.has_living(call, locus):
+        if locus in roster.elastic and not self.has_living(call, locus):
             self._hold(call, locus)
             return None
         if call.durable is not None:
             call.node_id, changes = self._route_to_object(call, locus, pool)
         elif pool is None:
-            call.node_id, changes = node.roster.nodes[locus], {}
+            call.node_id, changes = roster.nodes[locus], {}
         else:
             call.node_id, seems_idle = pool.choose(call.function, call.among, call.tried)
             flags = call.message.flags & ~m.IF_IDLE | m.MOVABLE
@@ -258,7 +264,7 @@ class Supervisor(Step):
             pool.add_call(call.node_id)
         if call.node_id == node.node_id:
             call.is_counted = False
-        if call.k in node.outgoing.cells:
+        if is_under_way:
             changes["serial"] = next(node.outgoing.pointers)
         elif call.message.serial != call.k:  # Its message was made for another continuation.
             changes["serial"] = call.k
@@ -278,25 +284,31 @@ class Supervisor(Step):
         self, call: SupervisedCall, locus: str, pool: Pool | None
     ) -> tuple[NodeId, dict[str, Any]]:
         """Return the node for a durable call, and what its message must say."""
-        name, roster = str(call.durable), self.node.roster
-        thread = thread_of(submitter_of(call.chain) or call.chain)
         if (unsettled := call.unsettled) is None:
-            unsettled = call.unsettled = self._unsettled.setdefault(name, Unsettled())
+            unsettled = call.unsettled = self._unsettled.setdefault(str(call.durable), Unsettled())
             call.number = next(self._receipts)
-            unsettled.add(call.number, thread)
+            unsettled.add(call.number, None if pool is None else call.ordering_thread)
         if pool is None:
-            node_id = roster.nodes[locus]
-        elif (earlier := unsettled.node_for(thread)) is not None and earlier not in roster.dead:
-            node_id = earlier
+            node_id = self.node.membership.roster.nodes[locus]
         else:
-            node_id = roster.nodes[str(pool.owner_of(name))]
-            unsettled.note_node(thread, node_id)
+            node_id = self._replica_for(call, pool, unsettled)
         receipt = call.number, unsettled.lowest(call.number), not call.inquiries
-        message = call.message
-        return node_id, {
-            "flags": message.flags & ~m.MOVABLE,
-            "subject": (*message.subject[:3], receipt),
-        }
+        return node_id, {"subject": (*call.message.subject[:3], receipt)}
+
+    def _replica_for(self, call: SupervisedCall, pool: Pool, unsettled: Unsettled) -> NodeId:
+        roster, thread = self.node.roster, call.ordering_thread
+        if (earlier := unsettled.node_for(thread)) is not None and earlier not in roster.dead:
+            return earlier
+        node_id = roster.nodes[str(pool.owner_of(str(call.durable)))]
+        unsettled.note_node(thread, node_id)
+        return node_id
+
+    def settle(self, call: SupervisedCall, unsettled: Unsettled) -> None:
+        """Note that a durable call has ended, so that its saved reply may be dropped."""
+        unsettled.remove(call.number)
+        # A call that is made again still has the table of its first time, which may be gone.
+        if not unsettled.threads and self._unsettled.get(name := str(call.durable)) is unsettled:
+            del self._unsettled[name]
 
     def end_attempt(self, call: SupervisedCall, locus: str) -> bool:
         """Stop counting the call where it is. Return whether its replica has now run dry."""

@@ -19,18 +19,19 @@ class Unsettled:
     """The calls to one object whose replies this node may still ask for."""
 
     def __init__(self) -> None:
-        #: The thread of each call, by the call's number, oldest first.
-        self._threads: OrderedDict[int, int] = OrderedDict()
+        #: The thread of each call, by the call's number, oldest first. Only a pool needs to know.
+        self.threads: OrderedDict[int, int | None] = OrderedDict()
         #: For each thread with such calls: how many it has, and the node that got its latest.
         self._counts: dict[int, int] = {}
         self._nodes: dict[int, NodeId] = {}
 
-    def add(self, number: int, thread: int) -> None:
-        self._threads[number] = thread
-        self._counts[thread] = self._counts.get(thread, 0) + 1
+    def add(self, number: int, thread: int | None) -> None:
+        self.threads[number] = thread
+        if thread is not None:
+            self._counts[thread] = self._counts.get(thread, 0) + 1
 
     def remove(self, number: int) -> None:
-        if (thread := self._threads.pop(number, None)) is None:
+        if (thread := self.threads.pop(number, None)) is None:
             return
         self._counts[thread] -= 1
         if not self._counts[thread]:
@@ -39,7 +40,7 @@ class Unsettled:
 
     def lowest(self, number: int) -> int:
         """Return the lowest number whose reply is still needed, as the call `number` leaves."""
-        return min(next(iter(self._threads), number), number)
+        return min(next(iter(self.threads), number), number)
 
     def node_for(self, thread: int) -> NodeId | None:
         """Return the node that has a thread's earlier calls.
