@@ -35,7 +35,10 @@ class Journal(Step):
         #: Sender -> its number, and the index of the word that holds its highest serial.
         self._senders: dict[NodeId, tuple[int, int]] = {}
         self._free = list(range(_FIRST_LENGTH - 1, _FIRST_SENDER, -2))
-        self._slots = itertools.cycle(range(_MOST_RESULTS))
+        #: For each result in turn: the index of the word that holds its length, and its offset.
+        self._slots = itertools.cycle(
+            enumerate(range(_RESULTS_AT, JOURNAL_BYTES, _RESULT_BYTES), _FIRST_LENGTH)
+        )
         self._code: object = None
 
     def before_loading(self, call: CallIn) -> None:
@@ -73,12 +76,11 @@ class Journal(Step):
                 return
             payload = [payload.data]
         entry = marshal.dumps((self._senders.get(sender, (-1,))[0], k, payload))
-        if len(entry) <= _RESULT_BYTES:
-            slot = next(self._slots)
-            start = _RESULTS_AT + slot * _RESULT_BYTES
-            self._words[_FIRST_LENGTH + slot] = 0
-            self._bytes[start : start + len(entry)] = entry
-            self._words[_FIRST_LENGTH + slot] = len(entry)
+        if (length := len(entry)) <= _RESULT_BYTES:
+            index, start = next(self._slots)
+            self._words[index] = 0
+            self._bytes[start : start + length] = entry
+            self._words[index] = length
 
     def callers(self) -> list[NodeId] | None:
         """Return the living nodes of which a call has started here, or None if it cannot tell."""

@@ -46,24 +46,25 @@ class MemoryTransport:
         #: The nodes whose mail the carrier thread has been asked to take.
         self._asked: set[NodeId] = set()
         self.node = make_node(node_id, self, keeper, SharedProcess, cluster.lock)
-        self._lock, self._post, self._transports = cluster.lock, self.node.post, cluster.transports
+        self._own, self._lock, self._living = node_id, cluster.lock, cluster.living
+        self._take, self._outboxes = self.node.post.take, self.node.post.outboxes
         cast(SharedProcess, self.node.surroundings).open()
-        cluster.transports[node_id] = self
+        cluster.living[node_id] = self.node
         start_upkeep(self.node)
 
     def push(self, node_id: NodeId, is_urgent: bool) -> None:
         if not is_urgent or is_owned(self._lock):
             self._ask_carrier(node_id)
             return
-        if (receiver := self._transports.get(node_id)) is None:
+        if (receiver := self._living.get(node_id)) is None:
             return
         with self._lock:
             try:
-                if batch := self._post.take(node_id):
-                    receiver.node.receive(self.node.node_id, batch)
+                if batch := self._take(node_id):
+                    receiver.receive(self._own, batch)
             except Exception as error:
-                receiver.node.crash(error)
-            if self._post.outboxes[node_id]:
+                receiver.crash(error)
+            if self._outboxes[node_id]:
                 self._ask_carrier(node_id)
 
     def _ask_carrier(self, node_id: NodeId) -> None:
@@ -112,7 +113,7 @@ class MemoryCluster:
     keeper: Keeper
 
     def __init__(self) -> None:
-        self.transports: dict[NodeId, MemoryTransport] = {}
+        self.living: dict[NodeId, Node] = {}
         self.timers, self.lock = Timers(), threading.RLock()
         #: What the carrier thread is to do for nodes that could not send at once.
         self.errands: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
@@ -149,8 +150,8 @@ class MemoryCluster:
 
     def kill(self, addresses: Iterable[Any]) -> None:
         for node_id in addresses:
-            if (transport := self.transports.pop(node_id, None)) is not None:
-                transport.node.close()
+            if (node := self.living.pop(node_id, None)) is not None:
+                node.close()
 
     def read_journal(self, place: NodePlace) -> Progress | None:
         return None
@@ -165,7 +166,7 @@ class MemoryCluster:
         """Stop the shared threads, and wait for those of the nodes, which have been closed."""
         self.timers.stop()
         self.errands.put(None)
-        self.transports.clear()
+        self.living.clear()
         deadline, nodes, self._nodes = time.monotonic() + _JOIN_SECONDS, self._nodes, []
         for thread in [thread for node in nodes for thread in node.scheduler.started]:
             if thread is not threading.current_thread():
