@@ -9,14 +9,14 @@ import tempfile
 from pathlib import Path
 
 import dcesh_ray as dc
-from benchmarks import calls, cold_start, in_process, serving, sockets, streams, sturdy
+from benchmarks import calls, cold_start, in_process, loans, serving, sockets, streams, sturdy
 from benchmarks.harness import compare, heading
 
 LOCI = {"A": None, "B": None, "pool": {"replicas": 2}}
 GROUPS = {
     "local": calls.local_rows,
     "calls": calls.call_rows,
-    "payloads": calls.payload_rows,
+    "loans": loans.rows,
     "pool": calls.pool_rows,
     "streams": streams.rows,
     "sockets": sockets.rows,

@@ -19,6 +19,7 @@ from dcesh_ray._api import (
 )
 from dcesh_ray._api import load_ipython_extension as load_ipython_extension
 from dcesh_ray._errors import (
+    ConflictError,
     DceshError,
     LostChangeWarning,
     NodeLostError,
@@ -32,6 +33,7 @@ from dcesh_ray._network import Network, connect
 from dcesh_ray.handles import Job, fetch, here, live, ref, stream
 
 __all__ = [
+    "ConflictError",
     "DceshError",
     "Executor",
     "Job",

@@ -108,7 +108,8 @@ def batch(
 def broadcast(value: T) -> T:
     """An equal value whose arrays are read-only, and cross only once to each machine.
 
-    The nodes of one machine share that memory. It is freed with its last user.
+    The nodes of one machine share that memory. It is freed with its last user. Any value will do,
+    as a promise that it does not change, so no call compares it.
     """
     return cast(T, broadcasts.broadcast(value))
 

@@ -4,24 +4,21 @@ Each part is a `Step` (`node/steps.py`). A plain call runs only the moments that
 
     step                  moments of a plain call                       on which node
     SharedProcess         before_request                                all, in one process
-    RebindingWatch        before_request                                the driver, in one process
     DriversSurroundings   before_request                                a driver
     Edits                 before_request                                a driver
     LocusSurroundings     before_request before_unpacking before_reply  a locus
     GradientStep          before_sending                                all
-    LostChangeChecks      before_sending                                all
     Journal               before_loading before_unpacking before_reply  a locus on Ray
 
 These join later, so that a call pays for them only on a node that needs them:
 
-    GradientNotes         before_unpacking before_reply                 once it has seen PyTorch
-    Renewals              before_unpacking                              once a global is rebound
+    GradientNotes         before_unpacking before_reply                 once gradients have come
     DriversTurns          before_loading before_reply                   a named network's locus
     ModuleTurns           before_loading                                a named network's locus
     Leaving               before_loading                                once it has begun to retire
     NoNewNodes            before_sending                                once its keeper has died
 
-`Supervisor` and `Subjects` see only the calls that are theirs. A test holds this table.
+`Supervisor`, `Subjects` and loans see only the calls that are theirs. A test holds this table.
 This file may import every layer below `transports/`.
 """
 
@@ -30,9 +27,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from dcesh_ray.checks.lost_changes import LostChangeChecks
+from dcesh_ray.checks.result_changes import ResultChecks
 from dcesh_ray.handles import make_proxy
 from dcesh_ray.handles.gradients import GradientStep
+from dcesh_ray.loans.upkeep import LoanUpkeep
 from dcesh_ray.node import Keeper, Node, Transport
 from dcesh_ray.node.steps import Step
 from dcesh_ray.serialize.endpoint import NodeId
@@ -49,12 +47,14 @@ def make_node(
 ) -> Node:
     """Return a node for any transport. Its surroundings are the step for the process around it."""
     node = Node(node_id, transport, make_proxy, keeper, lock)
+    loans = LoanUpkeep(node)
     node.surroundings = make_surroundings(node)
     node.outgoing.supervisor = supervisor = Supervisor(node)
     steps = node.steps
     steps.add(node.surroundings)
     steps.add(GradientStep(steps))
-    steps.add(LostChangeChecks(node))
+    steps.add(ResultChecks())
     steps.add(Subjects(node))
     steps.add(supervisor)
+    steps.add(loans)
     return node

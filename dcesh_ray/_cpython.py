@@ -202,52 +202,34 @@ def set_initializing(spec: Any, flag: object) -> None:
     spec._initializing = flag
 
 
-class DictWatch:
-    """Tells which of many dicts have changed, at a cost that does not depend on their sizes.
+# Memory
 
-    Before Python 3.14 each dict has a number that changes with it (PEP 509), and one call in C
-    reads all those numbers. Later versions have none, and there every value is compared.
-    """
-
-    def __init__(self) -> None:
-        self._keys: dict[str, int] = {}
-        self._dicts: list[dict[str, Any]] = []
-        self._views: list[Any] = []
-        self._last: Any = b"" if _HAS_DICT_VERSIONS else []
-
-    def add(self, key: str, watched: dict[str, Any]) -> None:
-        index = self._keys.setdefault(key, len(self._keys))
-        self._dicts[index : index + 1] = [watched]  # This keeps the view's memory alive.
-        self._views[index : index + 1] = [_version_of(watched)]
-
-    def changed(self) -> list[str]:
-        """List the keys of the dicts that may have changed since this was last called."""
-        last = self._last
-        if not _HAS_DICT_VERSIONS:
-            values = self._last = gc.get_referents(*self._dicts)
-            is_same = len(values) == len(last) and all(map(operator.is_, values, last))
-            return [] if is_same else list(self._keys)
-        now = self._last = b"".join(self._views)
-        if now == last:
-            return []
-        pairs = itertools.zip_longest(memoryview(now).cast("Q"), memoryview(last).cast("Q"))
-        return list(itertools.compress(self._keys, itertools.starmap(operator.ne, pairs)))
+_compare = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
+    ("memcmp", ctypes.cdll.msvcrt if sys.platform == "win32" else ctypes.CDLL(None))
+)
 
 
-def _version_of(watched: dict[str, Any]) -> memoryview:
-    """Return a live view of `ma_version_tag`, which follows the header and the length."""
-    address = id(watched) + object.__basicsize__ + ctypes.sizeof(ctypes.c_ssize_t)
-    return memoryview((ctypes.c_char * 8).from_address(address))
+def is_same_memory(first: int, second: int, size: int) -> bool:
+    return not size or not _compare(first, second, size)
 
 
-def _has_dict_versions() -> bool:
-    probe = {"key": 0}
-    before = bytes(_version_of(probe))
-    probe["key"] = 1
-    return bytes(_version_of(probe)) != before
+def are_identical(old: list[Any], new: list[Any]) -> bool:
+    """Tell whether two lists hold the very same objects, by comparing the addresses in them."""
+    if len(old) != len(new):
+        return False
+    if len(old) < 64:
+        return all(map(operator.is_, old, new))
+    size = ctypes.sizeof(ctypes.c_void_p)
+    # A list has its header, its length, and then the address of its items.
+    places = (id(each) + object.__basicsize__ + size for each in (old, new))
+    first, second = (ctypes.c_void_p.from_address(place).value or 0 for place in places)
+    return is_same_memory(first, second, size * len(old))
 
 
-_HAS_DICT_VERSIONS = _has_dict_versions()
+def dict_of(cls: type) -> dict[str, Any]:
+    """Return the dict behind `vars(cls)`, which is quicker to read. Never write to it."""
+    found: dict[str, Any] = gc.get_referents(vars(cls))[0]
+    return found
 
 
 # Classes

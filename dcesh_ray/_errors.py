@@ -45,6 +45,12 @@ class TransferError(DceshError):
     __module__ = "dcesh_ray"
 
 
+class ConflictError(DceshError):
+    """Calls on two nodes have changed the same thing at once."""
+
+    __module__ = "dcesh_ray"
+
+
 class NodeLostError(DceshError):
     """The node that served `locus` is gone. The call ran once, in part, or not at all."""
 

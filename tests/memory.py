@@ -12,6 +12,7 @@ from dcesh_ray.cluster.events import Declare
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.topology import Locus, Topology
 from dcesh_ray.language import builtins, compiler
+from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.node import DRIVER, cycles
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.membership import NodePlace
@@ -184,6 +185,7 @@ class MemoryNetwork:
     def _start(self, node_id, keeper=None):
         transport = MemoryTransport(self, node_id)
         node = transport.node = make_node(node_id, transport, keeper, lambda _: Step())
+        Namespaces.of(node).shares_process = True
         self.nodes[node_id], self.channels[node_id] = node, Channels(node)
         return node
 

@@ -104,9 +104,9 @@ def plain(): return {n}
 @dc.at("gpu")
 def keep():
     global model
-    model = "kept"
+    model = "kept" * 300_000
 @dc.at("gpu")
-def step(): return {n}, model
+def step(): return {n}, model and model[:4]
 @dc.at("gpu")
 class Server:
     def answer(self): return {n}
@@ -134,10 +134,9 @@ by_year(), by_day()
     "alter it": "rates.BY_YEAR[1] = 2",
     "read it again": "by_year()",
     "alter it between calls": """
-by_day()
-print("now", file=sys.stderr)
+before = str(by_day())
 rates.BY_DAY[1] = 2
-by_day()
+print(before, dc.at("gpu")(lambda: str(rates.BY_DAY))())
 """,
     "other topology": "dc.connect(['<b>&'])",
     "old actor": """
@@ -245,8 +244,6 @@ def test_under_autoreload_the_next_cell_runs_the_new_code_and_the_model_stays(ou
     assert printed(outputs["edited"]) == f"{expected}\n"
 
 
-def test_a_modules_global_that_a_cell_changes_in_place_is_a_warning(outputs):
-    assert printed(outputs["read a module"]) == ""
-    assert "changes `rates.BY_YEAR` in place" in printed(outputs["read it again"])
-    before, after = printed(outputs["alter it between calls"]).split("now\n")
-    assert (before, "changes `rates.BY_DAY` in place" in after) == ("", True)
+def test_a_modules_global_that_a_cell_changes_in_place_is_followed(outputs):
+    assert shown(outputs["read it again"]) == "{1: 2}"
+    assert printed(outputs["alter it between calls"]) == "{} {1: 2}\n"

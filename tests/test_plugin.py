@@ -16,11 +16,10 @@ import dcesh_ray as dc
 
 @dc.at("db")
 class Counter:
-    made = 0
-    def __init__(self):
-        Counter.made += 1
+    calls = 0
     def count(self):
-        return Counter.made
+        self.calls += 1
+        return self.calls
 
 def test_that_leaves_a_network_open(dcesh_network):
     other = dc.connect(["other"])

@@ -32,6 +32,7 @@ SIGNATURES = {
 
 def test_the_public_names_and_signatures_are_these():
     classes = [
+        "ConflictError",
         "DceshError",
         "NodeLostError",
         *ERRORS,

@@ -27,7 +27,8 @@ def observe(program, dc, kwargs):
 def compare(program, **kwargs):
     """Gives the value that `program(dc, **kwargs)` has both ways. Its prints must agree too."""
     alone = observe(program, unmarked, kwargs)
-    assert observe(program, dcesh_ray, kwargs) == alone
+    marked = observe(program, dcesh_ray, kwargs)
+    assert marked == alone, (marked, alone)
     return alone[0]
 
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 import builtins
 import inspect
 import itertools
+import logging
 import sys
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from types import CodeType, FrameType, FunctionType
+from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
 from dcesh_ray._errors import LostChangeWarning
@@ -30,9 +31,14 @@ from dcesh_ray.checks.bytecode import (
     steps_of,
     taker_of,
 )
-from dcesh_ray.checks.watch import NO_COPIES
+from dcesh_ray.handles import Job
 from dcesh_ray.integrations import loaded_integrations
+from dcesh_ray.node.steps import CallOut, Step
+from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import is_data, is_immutable
+from dcesh_ray.serialize.pointers import ByReference, Proxy, StandIn, Sturdy
+
+NO_COPIES = (type, ModuleType, logging.Logger, Proxy, ByReference, StandIn, Sturdy, Job)
 
 #: Calls whose result is still in its container at home.
 _GIVING_ITEMS = frozenset(
@@ -54,6 +60,11 @@ _MOST_ITEMS, _MOST_CALLERS = 100, 256
 
 
 _readers: dict[int, _Reader] = {}
+
+
+class ResultChecks(Step):
+    def after_result(self, call: CallOut, value: Any) -> None:
+        check_result(value, call.name, locus_in(call.node_id))
 
 
 def check_result(result: Any, function: str, locus: str) -> None:

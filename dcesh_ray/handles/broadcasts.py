@@ -11,13 +11,14 @@ import ctypes
 import io
 import pickle
 import socket
+import sys
 import uuid
 import weakref
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
-from types import ModuleType
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError, TransferError
 from dcesh_ray.handles.context import current_node, load
@@ -25,9 +26,9 @@ from dcesh_ray.integrations import Span, loaded_integrations
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.serialize.kinds import FUNCTIONS
+from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable
 from dcesh_ray.serialize.pointers import ByReference, Code, Proxy, StandIn, Sturdy, is_homebound
-from dcesh_ray.serialize.segments import Lease, Mapping, Segment, array_in, reduce_shared
+from dcesh_ray.serialize.segments import Lease, Mapping, Segment, array_in, lease_of, reduce_shared
 from dcesh_ray.serialize.walk import SCALARS
 
 _ALIGNMENT, _PIECE = 64, 8 * 2**20
@@ -39,6 +40,21 @@ _segments: weakref.WeakValueDictionary[str, Segment] = weakref.WeakValueDictiona
 _coming: set[str] = set()
 
 
+class Promise(NamedTuple):
+    """A value that is said never to change, so that no call compares it."""
+
+    value: Any
+    #: The classes and functions inside it, whose globals may change all the same.
+    code: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return promise, (self.value, self.code)
+
+
+#: By the id of each value.
+promised: dict[int, Promise] = {}
+
+
 class _Taker(pickle.Pickler):
     """Pickles a value without its arrays, and without what must not be copied."""
 
@@ -46,6 +62,7 @@ class _Taker(pickle.Pickler):
         super().__init__(file, 5)
         #: By id: each object that is left out, and its memory if it is an array to be shared.
         self.taken: dict[int, tuple[Any, Span | None]] = {}
+        self.code: dict[int, Any] = {}
         self._spans = loaded_integrations().spans
 
     def persistent_id(self, obj: Any) -> bytes | None:
@@ -55,6 +72,8 @@ class _Taker(pickle.Pickler):
             span = self._spans[kind](obj, True) if kind in self._spans else None
             if span is None and not (issubclass(kind, _KEPT_AS_THEY_ARE) or is_homebound(obj)):
                 return None
+            if issubclass(kind, type | FunctionType):
+                self.code[id(obj)] = obj
             self.taken[id(obj)] = obj, None if reduce_shared(span) else span
         return id(obj).to_bytes(8)
 
@@ -75,7 +94,25 @@ def broadcast(value: Any) -> Any:
     giver = _Giver(io.BytesIO(file.getvalue()))
     spans = {key: span for key, (_, span) in taker.taken.items() if span is not None}
     giver.given = {key: obj for key, (obj, _) in taker.taken.items()} | _shared(spans)
-    return giver.load()
+    copy = giver.load()
+    if not is_immutable(copy):
+        promise(copy, tuple(taker.code.values()))
+    return copy
+
+
+def promise(value: Any, code: tuple[Any, ...]) -> None:
+    promised[id(value)] = Promise(value, code)
+
+
+def forget_dropped() -> list[Promise]:
+    """Remove and return the promises whose values nothing else holds."""
+    keys = [key for key, each in list(promised.items()) if sys.getrefcount(each.value) <= 2]
+    return [each for key in keys if (each := promised.pop(key, None))]
+
+
+def is_in_a_segment(array: Any) -> bool:
+    span_of = loaded_integrations().spans.get(type(array))
+    return span_of is not None and lease_of(span_of(array, False)) is not None
 
 
 def _shared(spans: dict[int, Span]) -> dict[int, Any]:
@@ -134,7 +171,7 @@ class _Kept(Code):
         self.segment = segment
         self.holders: defaultdict[str, list[NodeId]] = defaultdict(list)
 
-    def part(self, locus: str, have: Any) -> Any:
+    def part(self, locus: str) -> Any:
         return partial(_install, self.segment.name, self.segment.size)
 
 

@@ -42,7 +42,8 @@ class GradientStep(Step):
         arrivals, inputs = call.notes.get(GradientStep, _NO_NOTE)
         wanted = None if call.flags & DETACHED else list(inputs.tensors if inputs else ())
         is_closure = call.kind is Appl and call.method is None
-        box[0] = join_result(box, autograd, wanted, arrivals, is_closure)
+        is_lent = call.frame.is_lent if call.frame is not None else lambda _: False
+        box[0] = join_result(box, autograd, wanted, arrivals, is_closure, is_lent)
 
 
 class GradientNotes(Step):

@@ -79,9 +79,19 @@ class Branch(Task):
             self.starter.adopt(self)
 
     def work(self) -> Any:
-        return invoke(*self._call)
+        if self.starter is not None and self.starter.frame is not None:
+            self.frame = self.starter.frame
+            self.frame.resume()
+        try:
+            return invoke(*self._call)
+        finally:
+            if self.frame is not None and self.frame.task is self and not self.cancelled:
+                self.frame.finish([])
 
     def end(self, value: Any, error: BaseException | None) -> None:
+        frame, self.frame = self.frame, None
+        if frame is not None and frame.task is self:
+            frame.close()
         self._value, self._error = value, error
         self._node.branches.discard(self)
         if self.starter is not None:
@@ -417,7 +427,13 @@ class FarJob(Job[T]):
             is_whole = isinstance(failure, BaseException)
             raise failure if is_whole else unpack_error(endpoint, failure, payload)
         what = f"the result of `{self._function}`"
-        return _Unopened(payload, lambda kept: open_result(endpoint, kept, what, self._home))
+
+        def open_here(kept: Any) -> Any:
+            value = open_result(endpoint, kept, what, self._home)
+            self._node.outgoing.loans.take_up(value)
+            return value
+
+        return _Unopened(payload, open_here)
 
     def _watch_error(self, call: Call, error: BaseException) -> None:
         """Do nothing, as the job's owner shows an error that nobody has read."""

@@ -126,8 +126,10 @@ def _gather(
 
     with caller:
         try:
+            launcher = None
             while has_more or under_way:
-                launcher = None
+                if launcher is not None and launcher.is_sent:
+                    node.outgoing.begin_burst()  # Callbacks may have run meanwhile.
                 while has_more and not failures and len(under_way) < window:
                     if size > _MOST_BYTES and len(under_way) >= least:
                         break

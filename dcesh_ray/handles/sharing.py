@@ -224,7 +224,8 @@ class Shared(MutableMapping[str, Any], Sturdy):
         _check_name(name)
         endpoint = self._node.endpoint
         try:
-            parcel = Packer(endpoint, value).pack()
+            with self._node.outgoing.loans.detaching():
+                parcel = Packer(endpoint, value).pack()
         except Exception as error:
             part = (f"shared[{name!r}]", "value", value)
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
@@ -272,7 +273,8 @@ class Shared(MutableMapping[str, Any], Sturdy):
         if not (node.roster.is_named and isinstance(function, RemoteCallable) and is_sent):
             return self._start_here(name, f, args, kwargs)
         node.outgoing.begin_burst()
-        draft = drafts.draft(node.outgoing, function._request(all_args, all_kwargs))
+        with node.outgoing.loans.detaching():
+            draft = drafts.draft(node.outgoing, function._request(all_args, all_kwargs))
         self._outlast(f"the job `{name}`", draft.payload, [draft.target])
         with node.lock:
             node.updates.tell(node.roster.keeper)

@@ -233,7 +233,7 @@ class RemoteStream(Stream[T]):
     @hiding_our_frames
     def close(self) -> None:
         """Stop the producer, and let its `finally` blocks run."""
-        was_over, self._is_done = self._call.is_over, True
+        was_over, was_done, self._is_done = self._call.is_over, self._is_done, True
         try:
             self._credit(-1, 0)
             has_ended = partial(self._listen_for, lambda: self._call.is_over)
@@ -241,8 +241,9 @@ class RemoteStream(Stream[T]):
         finally:
             self._call.cancel()
             self._arrivals.clear()
-        if not was_over and self._call.has_failed and not self._call.is_cancelled:
-            self._call.result()
+        call = self._call
+        if not (was_done or call.is_cancelled or (was_over and call.has_failed)):
+            call.result()  # This brings its changes back, and raises what closing it has raised.
 
     def __del__(self) -> None:
         # A finalizer can run anywhere, so it leaves the cancelling to a timer.

@@ -8,7 +8,6 @@ libraries, and no other folder of ours.
 from __future__ import annotations
 
 import importlib
-import pickle
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -50,7 +49,7 @@ class Gradients(Protocol):
     """Joins the tensors that come back from a call to those that went in."""
 
     tensor: type
-    #: A model is copied whole, and its parameters are no results.
+    #: A model or an optimiser is copied whole, and its parameters are no results.
     model: type
     optimiser: type
     are_on: Callable[[], bool]
@@ -58,8 +57,13 @@ class Gradients(Protocol):
     def is_computed(self, tensor: Any) -> bool:
         """Tell whether an autograd graph leads to `tensor`."""
 
-    def is_handed_back(self, tensor: Any) -> bool:
-        """Tell whether a tensor that went in and comes back is a result, and no parameter."""
+    def arrivals(self) -> int:
+        """Return a number that is below that of every parameter which arrives from now on."""
+
+    def check_result(
+        self, optimisers: list[Any], others: list[Any], since: int, is_lent: Callable[[Any], bool]
+    ) -> None:
+        """Raise if a result's optimiser has copies of parameters that have arrived `since`."""
 
     def hidden_references(self, tensor: Any) -> int:
         """Return how much of the tensor's reference count is the library's own."""
@@ -86,14 +90,55 @@ class Gradients(Protocol):
     ) -> None:
         """Join `outputs` to the caller's graph. With no `backward`, they need no gradients."""
 
-    def check_result(self, optimisers: list[Any], others: list[Any], since: int) -> None:
-        """Raise if an optimiser in a result would train copies that arrived after `since`."""
-
     def explain(self, error: BaseException) -> None:
         """Add a note to `error` if it was caused by the copying of arguments with gradients."""
 
-    def arrivals(self) -> int:
-        """Return a number that grows as parameters and optimisers arrive."""
+
+class Elements(Protocol):
+    """Copies, compares and writes the memory of one kind of array. Bits are compared, not values.
+
+    `places` are flat indexes, or None for the whole array with its shape and type.
+    """
+
+    def copy(self, array: Any) -> Any: ...
+
+    def over(self, array: Any, buffers: dict[int, Any]) -> Any:
+        """Return an array like this one over the buffer that its address maps to, or None."""
+
+    def size(self, array: Any) -> int: ...
+
+    def objects_in(self, array: Any) -> Sequence[Any]:
+        """List its elements if they are Python objects."""
+
+    def are_same(self, old: Any, new: Any, places: Any = None) -> bool: ...
+
+    def places(self, old: Any, new: Any) -> Any:
+        """Return where the two differ."""
+
+    def take(self, array: Any, places: Any) -> Any: ...
+
+    def digest(self, array: Any, places: Any) -> bytes:
+        """Sum up those elements, alike on every machine."""
+
+    def refusal(self, array: Any, places: Any, values: Any) -> str | None:
+        """Say why `put` would fail, if it would."""
+
+    def put(self, array: Any, places: Any, values: Any) -> None: ...
+
+    def edited(self, copy: Any, places: Any, values: Any) -> Any:
+        """Return what `put` would make of a copy, and leave that copy as it is."""
+
+    def attributes(self, array: Any) -> dict[str, Any]:
+        """Return the rest of its state."""
+
+    def assign(self, array: Any, attributes: dict[str, Any], gone: Sequence[str] = ()) -> None: ...
+
+    def reduce(self, array: Any, copy: Any, attributes: dict[str, Any]) -> Any:
+        """Tell pickle how to make the array with that state, or return None."""
+
+
+#: Gives an object the state of another of its type.
+Whole = Callable[[Any, Any], None]
 
 
 #: An object, a function and a key, such that `function(object, key)` gives the class on any node.
@@ -148,19 +193,20 @@ class Integration:
     handle_types: tuple[type, ...] = ()
     #: Types that pickle would copy, though a copy is never what was meant.
     uncopyable_types: tuple[type, ...] = ()
-    #: For each type of random generator: a function that reads an instance's state. The types are
+    #: For each type of array, and its subclasses: how to compare and write its memory.
+    elements: Mapping[type, Elements] = field(default_factory=dict)
+    #: Types, and their subclasses, whose changes must be written back as a whole.
+    wholes: Mapping[type, Whole] = field(default_factory=dict)
+    #: Types that no method changes, but for counts of their own use. These and the next two are
     #: given by their full names, as they may not be imported yet.
-    random_types: Mapping[str, Callable[[Any], bytes]] = field(default_factory=dict)
-    #: For each type: a function whose result changes when an instance does. It may only sample.
-    fingerprints: Mapping[type, Callable[[Any], object]] = field(default_factory=dict)
-    #: For a type whose fingerprint is too slow for every call: makes a quick probe of an instance.
-    #: The probe's result may also change when the instance has not.
-    glances: Mapping[type, Callable[[Any], Callable[[], object]]] = field(default_factory=dict)
+    constant_types: frozenset[str] = frozenset()
+    #: For each type: whether two of its pickled states differ only in what each use sets first.
+    settled: Mapping[str, Callable[[Any, Any], bool]] = field(default_factory=dict)
+    #: For each type: the attributes that are notes of one process, so that any value will do.
+    scratch: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     #: Patterns for the modules whose functions only compute, and for the full names of exceptions.
     pure_modules: tuple[str, ...] = ()
     effects: str = "$^"
-    #: Modules of the library that call a function only for what it does to its argument.
-    callers_for_effect: tuple[str, ...] = ()
     #: Tells how the library has made a class on demand. It answers None for any other class.
     class_origin: Callable[[type], ClassOrigin | None] | None = None
     gradients: Gradients | None = None
@@ -168,7 +214,10 @@ class Integration:
 
 #: Each of these libraries has a module of its own here, and each of the others is in `small.py`.
 _WITH_A_MODULE = ("numpy", "pandas", "torch")
-LIBRARIES = (*_WITH_A_MODULE, "ctypes", "decimal", "pyarrow", "pydantic", "scipy", "tqdm")
+LIBRARIES = (
+    *_WITH_A_MODULE,
+    *("ctypes", "decimal", "pyarrow", "pydantic", "scipy", "sklearn", "tokenizers", "tqdm"),
+)
 # The search for a solver ends at twice Python's usual recursion limit. Otherwise a deep recursion
 # that waits at every level would take quadratic time.
 _MOST_FRAMES = 2000
@@ -193,13 +242,13 @@ class LoadedIntegrations:
         self.data_types = tuple(kind for a in each for kind in a.data_types)
         self.handle_types = tuple(kind for a in each for kind in a.handle_types)
         self.uncopyable_types = tuple(kind for a in each for kind in a.uncopyable_types)
-        self.random_types = {name: read for a in each for name, read in a.random_types.items()}
-        self.random_types["random.Random"] = pickle.dumps
-        self.fingerprints = {kind: take for a in each for kind, take in a.fingerprints.items()}
-        self.glances = {kind: make for a in each for kind, make in a.glances.items()}
+        self.elements = {kind: way for a in each for kind, way in a.elements.items()}
+        self.wholes = {kind: assign for a in each for kind, assign in a.wholes.items()}
+        self.constant_types = frozenset(name for a in each for name in a.constant_types)
+        self.settled = {name: test for a in each for name, test in a.settled.items()}
+        self.scratch = {name: own for a in each for name, own in a.scratch.items()}
         self.class_origins = tuple(a.class_origin for a in each if a.class_origin)
         self.gradients = next((a.gradients for a in each if a.gradients), None)
-        self.callers_for_effect = tuple(name for a in each for name in a.callers_for_effect)
         self._solver_tests = {name: a.is_solver for name, a in integrations.items() if a.is_solver}
         self.has_solvers = bool(self._solver_tests)
         #: For each module, whether each of its functions is a solver.

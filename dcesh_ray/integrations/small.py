@@ -5,6 +5,7 @@ A function imports its own library, as it is called only once the user's program
 
 from __future__ import annotations
 
+import json
 import operator
 from importlib.machinery import ExtensionFileLoader
 from types import CodeType, ModuleType
@@ -67,9 +68,11 @@ def pyarrow() -> Integration:
             return NotImplemented
 
     bases = pyarrow.Array, pyarrow.ChunkedArray, pyarrow.RecordBatch, pyarrow.Table
+    constant = pyarrow.Buffer, pyarrow.DataType, pyarrow.Field, pyarrow.Scalar, pyarrow.Schema
     kinds = [k for k in vars(pyarrow).values() if isinstance(k, type) and issubclass(k, bases)]
     return Integration(
         reducers=dict.fromkeys(kinds, reduce),
+        constant_types=frozenset(f"pyarrow.lib.{kind.__name__}" for kind in (*bases, *constant)),
         spans=dict.fromkeys((pyarrow.Buffer, pyarrow.ResizableBuffer), span_of),
     )
 
@@ -89,6 +92,26 @@ def pydantic() -> Integration:
         return None if origin is None else (origin, operator.getitem, generic["args"])
 
     return Integration(class_origin=origin_of)
+
+
+def sklearn() -> Integration:
+    """Point out the trees that count their queries, which would otherwise conflict on a pool."""
+    trees = ("_kd_tree.KDTree", "_ball_tree.BallTree")
+    names = (f"sklearn.neighbors.{tree}{bits}" for tree in trees for bits in ("", "32", "64"))
+    return Integration(
+        scratch={"sklearn.feature_extraction.text._VectorizerMixin": ("_stop_words_id",)},
+        constant_types=frozenset(names),
+    )
+
+
+def tokenizers() -> Integration:
+    """Tell what Transformers sets on a tokenizer before each text, so that it is no conflict."""
+
+    def are_settled(*states: bytes) -> bool:
+        ours, theirs = (json.loads(state) | {"padding": 0, "truncation": 0} for state in states)
+        return bool(ours == theirs)
+
+    return Integration(settled={"tokenizers.Tokenizer": are_settled})
 
 
 def tqdm() -> Integration:

@@ -243,6 +243,10 @@ class IncomingAppl(IncomingCall):
             self.thrown = args[0]
         return args, kwargs
 
+    @property
+    def target(self) -> Any:
+        return None if self._cell is None else self._cell.value
+
     def credit(self, items: int, size: int) -> None:
         if self._feeder is not None:
             self._feeder.credit(items, size)
@@ -258,7 +262,7 @@ class IncomingAppl(IncomingCall):
             self.undo = self._undo_by("release", cell)
 
     def _undo_by(self, method: str, cell: Cell, *args: Any) -> Undo:
-        message = Appl(0, (), self.chain, (), 0, cell.ptr, method, args)
+        message = Appl(0, (), self.chain, (), 0, cell.ptr, method, None, args)
         try:
             return Undo(message, weakref.ref(cell.value))
         except TypeError:

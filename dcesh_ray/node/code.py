@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
 from typing import Any
@@ -74,8 +73,8 @@ class OwnCode:
 class _Entry:
     def __init__(self) -> None:
         self.fragments: Fragments | None = None
-        #: The code, if its home has sent it unasked, and what that home assumed to be loaded here.
-        self.ahead: tuple[Any, dict[Any, int]] | None = None
+        #: The code, if its home has sent it unasked.
+        self.ahead: Any = None
         #: The callers that wait for the fetch which is under way, or None if no fetch is.
         self.waiting: list[Caller] | None = None
 
@@ -89,17 +88,14 @@ class CodeCache:
     def __init__(
         self,
         membership: Membership,
-        fetch: Callable[[NodeId, int, Any], Callable[[], Fragments]],
+        fetch: Callable[[NodeId, int], Callable[[], Fragments]],
         open_part: Callable[[Any], Callable[[], Fragments]],
     ) -> None:
-        """`fetch(home, number, have)` must return this node's `Code.part` of that code."""
+        """`fetch(home, number)` must return this node's `Code.part` of that code."""
         self._lock = membership.lock
         self._locus = locus_in(membership.node_id)
         self._fetch, self._open_part = fetch, open_part
         self.loaded: dict[tuple[NodeId, int], _Entry] = {}
-        #: The versions of what a front end has loaded already, so that `Code.part` can leave it
-        #: out.
-        self.have: dict[Any, int] = {}
         #: What a front end keeps on this node from one piece of code to the next.
         self.state: dict[str, Any] = {}
 
@@ -124,13 +120,12 @@ class CodeCache:
     def accept(self, home: NodeId, ahead: Ahead) -> None:
         entry = self.loaded.setdefault((home, ahead.code), _Entry())
         if entry.fragments is None:
-            entry.ahead = ahead.payload, ahead.needs
+            entry.ahead = ahead.payload
 
     def _fill(self, entry: _Entry, home: NodeId, number: int) -> None:
         try:
-            (part, needs), entry.ahead = entry.ahead or (None, {}), None
-            is_good = part and all(self.have.get(key, 0) >= least for key, least in needs.items())
-            fetched = None if is_good else self._fetch(home, number, dict(self.have))
+            part, entry.ahead = entry.ahead, None
+            fetched = None if part else self._fetch(home, number)
             try:
                 entry.fragments = (fetched or self._open_part(part))()
             except Exception as error:
@@ -178,6 +173,9 @@ class UserModules:
     def read(self, name: str) -> Any:
         """Return what a node needs to import that module, or None if it is not the user's."""
 
+    def read_for_import(self, name: str) -> Any:
+        """Do as `read` does, and add what the module's top level is to see of other modules."""
+
     def read_all(self) -> dict[str, Any]:
         """Read as many of the modules as a keeper takes."""
         return {}
@@ -196,8 +194,6 @@ class Lender:
         self._membership, self._endpoint, self._own = membership, endpoint, own
         self._post, self._updates, self._ask = post, updates, ask
         self.modules = UserModules()
-        #: What each node should have loaded by now, going by what has been sent to it.
-        self.guesses: defaultdict[NodeId, dict[Any, int]] = defaultdict(dict)
 
     # At the code's home
 
@@ -210,20 +206,18 @@ class Lender:
             if reader in roster.dead or reader in self._own.records[code.number].readers:
                 continue
             try:
-                part, needs = code.small_part(locus_in(reader), self.guesses[reader], _SMALL)
-                parcel = self._packed(part, _SMALL)
+                parcel = self._packed(code.small_part(locus_in(reader), _SMALL), _SMALL)
             except TooLarge:
                 return
             self._own.lend(code.number, reader)
-            self._post.queue(reader, Ahead(code.number, needs, parcel))
+            self._post.queue(reader, Ahead(code.number, parcel))
 
-    def lend(self, number: int, reader: NodeId, have: dict[Any, int]) -> Parcel:
+    def lend(self, number: int, reader: NodeId) -> Parcel:
         code = self._own.lend(number, reader)
         self.modules.announce_names()
         with self._membership.lock:
             self._updates.tell_modules(reader)
-        self.guesses[reader] = have
-        return self._packed(code.part(locus_in(reader), have), None)
+        return self._packed(code.part(locus_in(reader)), None)
 
     def _packed(self, part: Any, most: int | None) -> Parcel:
         if type(part) is Parcel:
@@ -244,7 +238,7 @@ class Lender:
             for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.nodes:
                 # A call that needs this code will say what is wrong with it.
                 with suppress(Exception):
-                    parts[locus] = self._packed(code.part(locus, {}), None)
+                    parts[locus] = self._packed(code.part(locus), None)
                     waiting += codes_in(parts[locus])
         return found
 
@@ -265,17 +259,20 @@ class Lender:
     def open(self, parcel: Parcel) -> Any:
         return unpack(self._endpoint, parcel, is_code=True)
 
-    def fetch(self, home: NodeId, number: int, have: Any) -> Any:
+    def fetch(self, home: NodeId, number: int) -> Any:
         if not (self._membership.roster.is_named and is_driver(home)):
-            return self._ask(home, _lend, number, self._endpoint.node_id, have)
+            return self._ask(home, _lend, number, self._endpoint.node_id)
         is_for_a_job = is_networks_job(current_origin())
         try:
             with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
-                return self._ask(home, _lend, number, self._endpoint.node_id, have)
+                return self._ask(home, _lend, number, self._endpoint.node_id)
         except (NodeLostError, TimeoutError):
             if current_deadline() is not None and home not in self._membership.roster.dead:
                 raise
-            return self._ask(KEEPER, _lend_kept, home, number, self._endpoint.locus)
+            return self.fetch_from_keeper(home, number)
+
+    def fetch_from_keeper(self, home: NodeId, number: int) -> Any:
+        return self._ask(KEEPER, _lend_kept, home, number, self._endpoint.locus)
 
 
 def codes_in(payload: Any) -> list[Code]:
@@ -288,8 +285,8 @@ def exports_in(payload: Any) -> list[Export]:
     return [item for item in objects if type(item) is Export]
 
 
-def _lend(node: Any, number: int, reader: NodeId, have: Any) -> Any:
-    return node.lender.lend(number, reader, have)
+def _lend(node: Any, number: int, reader: NodeId) -> Any:
+    return node.lender.lend(number, reader)
 
 
 def _lend_kept(node: Any, home: NodeId, number: int, locus: str) -> Any:

@@ -31,6 +31,7 @@ from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.code import CodeCache
 from dcesh_ray.node.heap import ClosureHeap
+from dcesh_ray.node.loans import Frame
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.origin import driver_of
 from dcesh_ray.node.outgoing import Continuation, OutgoingCalls
@@ -83,6 +84,8 @@ class IncomingCall(Task, CallIn):
     _steps = _NO_STEPS
     #: Its arguments, once they are unpacked, unless the message has them as they are.
     _arguments: Any = None
+    #: What packs its error, if that may hold lent objects.
+    _error_packer: Any = None
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
         self._calls, self.sender, self.message = calls, sender, message
@@ -141,11 +144,22 @@ class IncomingCall(Task, CallIn):
         self._steps = steps = calls.steps
         for step in steps.before_loading:
             step(self)
+        if self.message[-2] is not None or calls.outgoing.loans.keeping:
+            self.frame = calls.outgoing.loans.open(self)
         self.find_function()
         for step in steps.before_unpacking:
             step(self)
-        if type(self.message.payload) is Parcel:
+        if self.frame is not None:
+            self._take_loans(self.frame, self.message.payload)
+        elif type(self.message.payload) is Parcel:
             self._arguments = self.unpack(self.message.payload)
+
+    def _take_loans(self, frame: Frame, payload: Any) -> None:
+        parcel = payload if type(payload) is Parcel else None
+        frame.begin(parcel)
+        if parcel is not None:
+            self._arguments = self.unpack(parcel)
+        frame.take_arguments(parcel, self._arguments)
 
     def _catch_up(self) -> None:
         """Wait for room for the reply, and take in the bulletins that came before the call."""
@@ -180,32 +194,36 @@ class IncomingCall(Task, CallIn):
                 value = self._calls.batching.invoke(self, args, kwargs)
             else:
                 value = invoke(self.function, args, kwargs)
-        except Exception as error:
-            self._after_running(None, error)
+        except BaseException as error:
+            if self.frame is not None and not self.cancelled:
+                self._error_packer = self.frame.finish([error], error)
             raise
         del args, kwargs
         if self.method is not None:
             self.note_result(value)
-        if self.notes:
-            self._after_running(value, None)
         if type(value) in ATOMS or is_plain(value):
+            if self.frame is not None:
+                self.frame.finish([])
             return value
         box = [value]
         del value
         return self.pack(box)
 
-    def _after_running(self, value: Any, error: Exception | None) -> None:
-        for step in self._steps.after_running:
-            step(self, value, error)
-
     def note_result(self, value: Any) -> None:
         """See what a method has returned, before it is packed."""
 
     def pack(self, box: list[Any], most_carried: int = 0) -> Any:
-        """Pack the value in `box`. Nothing else of ours may hold it: see `Step.before_packing`."""
+        """Pack the value in `box`. Nothing else of ours may hold it: see `Step.before_packing`.
+
+        Only a stream's item has `most_carried`.
+        """
         for step in self._steps.before_packing:
             step(self, box)
-        return pack_result(self._calls.endpoint, self.sender, self.function, box[0], most_carried)
+        calls, packer = self._calls, None
+        if not most_carried and self.kind is not m.Ask:
+            frame = self.frame or calls.outgoing.loans.open_for_result(self, box)
+            packer = frame and frame.finish(box)
+        return pack_result(calls.endpoint, self.sender, self.function, box[0], most_carried, packer)
 
     def close_settings(self, error: BaseException | None) -> None:
         settings = self.settings
@@ -225,6 +243,8 @@ class IncomingCall(Task, CallIn):
             self._leave_caller(self._called_back_by)
         if self.cancelled:
             error = self.verdict or CancelledError(f"it was cancelled on `{calls.endpoint.locus}`")
+        if self.frame is not None:
+            self.frame.close()
         for step in self._steps.before_reply:
             step(self, value, error)
         ret = failure = None
@@ -257,7 +277,10 @@ class IncomingCall(Task, CallIn):
             return None, None
         endpoint, self.has_failed = self._calls.endpoint, True
         failure = summarise(error, endpoint.locus)
-        return failure, None if error is self.thrown else pack_error(endpoint, self.sender, error)
+        packer, self._error_packer = self._error_packer, None
+        if error is self.thrown:
+            return failure, None
+        return failure, pack_error(endpoint, self.sender, error, packer)
 
     def _leave_caller(self, call: Continuation) -> None:
         self._called_back_by = None

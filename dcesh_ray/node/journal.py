@@ -64,7 +64,7 @@ class Journal(Step):
             self._bytes[_NAME_AT:_RESULTS_AT] = padded[:_NAME_BYTES]
 
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
-        if error is None and call.kind is Remote and call.gate is None:
+        if error is None and call.kind is Remote and call.gate is call.remark is None:
             self._note_result(call.sender, call.k, payload)
         self._words[_UNDER_WAY] -= 1
         self._words[_RUNNING_K] = 0

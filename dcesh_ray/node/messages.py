@@ -14,8 +14,8 @@ from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.serialize.endpoint import NodeId
 
 #: A call's `flags`. A step may ask that the result be JOINED to the arguments that it was computed
-#: from, or else be DETACHED from them. A call FOR_EFFECT is made only to have an argument changed.
-JOINED, DETACHED, FOR_EFFECT = 1, 2, 4
+#: from, or else be DETACHED from them.
+JOINED, DETACHED = 1, 2
 #: The context variables of a BRANCH end with it. So do those of a JOB, and its modes too.
 BRANCH, JOB = 8, 16
 #: A MOVABLE call may be recalled until it starts. With IF_IDLE it also bounces if its node is busy.
@@ -41,6 +41,8 @@ class Remote(NamedTuple):
     serial: int
     #: If it is not None, `Step.find_subject` finds the function from this and from the code.
     subject: Any
+    #: What the call has on loan, or None: see `Loans`.
+    ticket: Any
     payload: Any
 
 
@@ -54,6 +56,7 @@ class Appl(NamedTuple):
     flags: int
     ptr: int
     method: str | None
+    ticket: Any
     payload: Any
 
 
@@ -65,8 +68,16 @@ class Ret(NamedTuple):
 
     k: int
     failure: Any
-    #: What a `Step` on the callee has to say to its counterpart on the caller, or None.
+    #: What the callee has to say about the call's loans, or None.
     remark: Any
+    payload: Any
+
+
+class Changes(NamedTuple):
+    """This is what I have changed in the data that you lent. It may be for your call `k`."""
+
+    k: int
+    header: Any
     payload: Any
 
 
@@ -112,13 +123,9 @@ class Credit(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """Here is your part of my code, which my next REMOTE names.
-
-    Use it only if you have already loaded what it `needs`.
-    """
+    """Here is your part of my code, which my next REMOTE names."""
 
     code: int
-    needs: Any
     payload: Any
 
 
@@ -232,7 +239,7 @@ Message = tuple[Any, ...]
 KINDS: tuple[type[Message], ...] = (
     *(Remote, Appl, Ret, Start, Ask, Cancel, Recall, Bounce),
     *(Output, Printed, Ledger, Forget, NewRoster, DeathsSeen, Bulletin, Item, Credit, Ahead),
-    *(Undeliverable, Keep, After, Claimed, DeathsSettled),
+    *(Undeliverable, Keep, After, Claimed, DeathsSettled, Changes),
 )
 
 #: The paper's calls. They and their RETs are what `stats` counts and traces show.

@@ -122,6 +122,7 @@ class Node:
             steps=self.steps,
             transport=transport,
             in_background=self.on_home_thread,
+            discard=self.collector.discard,
         )
         self.incoming = IncomingCalls(
             membership=membership,
@@ -156,6 +157,7 @@ class Node:
             **{kind: partial(self.incoming.serve, server) for kind, server in _SERVED_BY.items()},
             m.Ret: self.outgoing.receive_ret,
             m.Keep: self.outgoing.receive_keep,
+            m.Changes: lambda sender, changes: self.outgoing.loans.accept(sender, changes),
             m.Item: self.outgoing.receive_item,
             m.Bounce: self.outgoing.receive_bounce,
             m.Credit: self.incoming.credit,
@@ -352,6 +354,7 @@ class Node:
             self.cancel_all()
             self.closures.cells.clear()
             self.code_cache.clear()
+            self.outgoing.loans.clear()
             self.post.close()
         self.scheduler.stop()
         self.closing.ring()

@@ -33,6 +33,7 @@ from dcesh_ray.node import messages as m
 from dcesh_ray.node.claims import ByNode, Claims, claims_of_context, with_claims
 from dcesh_ray.node.code import Lender, OwnCode
 from dcesh_ray.node.finalizers import NoResult, collection, is_in_our_way
+from dcesh_ray.node.loans import Loans
 from dcesh_ray.node.membership import Membership, Roster, closed, is_driver
 from dcesh_ray.node.origin import Origin, unwaited, with_driver, with_thread
 from dcesh_ray.node.post import Post
@@ -103,6 +104,14 @@ class Continuation(CallOut):
     inputs: Sequence[Any] = ()
     #: The exception that it carries into an `__exit__` or a generator, and may get back.
     thrown: BaseException | None = None
+    #: What it has lent, until its result is opened, and what its callee has to say about that.
+    loan: Any = None
+    remark: Any = None
+    #: What the calls of one burst share of their loans, and whether nobody waits in `call`.
+    burst: Any = None
+    is_started = False
+    #: Whether some of its changes have come back already, so that it must not run again.
+    has_changed_data = False
     _failure: Failure | BaseException | None = None
     _payload: Any = None
 
@@ -209,6 +218,8 @@ class Continuation(CallOut):
         self.is_over = True  # A waiter reads this without the lock, so it comes after the outcome.
         if self.remark is None:
             self.target = None
+            if self.loan is not None:
+                self._end_loan()
         for call_off in self.timers:
             call_off()
         if self.parent is not None:
@@ -217,6 +228,13 @@ class Continuation(CallOut):
         on_end, self.frame = self._on_end, None
         del self._on_end, self.caller
         on_end(self)
+
+    def _end_loan(self) -> None:
+        """Let go of the arguments, but not under the lock. A caller that waits does it itself."""
+        if self.is_started:
+            self._calls.discard(vars(self).pop("loan"))
+        else:
+            self.is_plain = False
 
     def cancel(self, error: BaseException | None = None) -> None:
         """End the call with `error`, and have its callee unwind."""
@@ -280,9 +298,8 @@ class Continuation(CallOut):
         """Return the call's value, or raise its exception. Call it once."""
         payload, self._payload = self._payload, None
         inputs, self.inputs = self.inputs, ()
-        if self.remark is not None:
-            for step in self._calls.steps.on_remark:
-                step(self)
+        if self.remark or self.loan or (type(payload) is Parcel and self._calls.loans.keeping):
+            self._calls.loans.settle(self, payload)
         if self._failure is not None:
             del inputs
             raise self._take_error(payload)
@@ -331,6 +348,7 @@ class OutgoingCalls:
     """Makes calls, and ends each when its RET comes or its node dies."""
 
     supervisor: Supervising
+    loans: Loans
 
     def __init__(
         self,
@@ -345,6 +363,7 @@ class OutgoingCalls:
         steps: Steps,
         transport: Transport,
         in_background: Callable[[Callable[[], object]], None],
+        discard: Callable[[Any], None],
     ) -> None:
         #: The calls that are under way, by `k`.
         self.cells: dict[int, Continuation] = {}
@@ -357,7 +376,7 @@ class OutgoingCalls:
         self.membership, self.post = membership, post
         self._own_code, self._lender, self._locate = own_code.records, lender, locate
         self.recorder, self.updates, self.transport = recorder, updates, transport
-        self._in_background = in_background
+        self._in_background, self.discard = in_background, discard
         self.claims = Claims(membership, post)
         #: Each takes a call and its request, and returns its node, or None for a pool, and message.
         self.packers: dict[type, Callable[[Continuation, Any], tuple[NodeId | None, Any]]] = {
@@ -413,10 +432,9 @@ class OutgoingCalls:
         """Return the result of a call that was waited for, if it is more than a plain value."""
         if call.claims:
             self.claims.add_to_context(call.claims)
-        if call.remark is not None:
-            call.site = call_site()
-        is_copy = type(call._payload) is Parcel and not call._payload.has_pointers
+        parcel = call._payload
         value = call.result()
+        is_copy = type(parcel) is Parcel and not (parcel.has_pointers or parcel.has_lent_data)
         for after_result in self.steps.after_result if is_copy and call.kind is not m.Ask else ():
             after_result(call, value)
         return value
@@ -439,9 +457,7 @@ class OutgoingCalls:
     def _pack_remote(
         self, call: Continuation, request: RemoteRequest
     ) -> tuple[NodeId | None, m.Remote]:
-        name, code, args, kwargs, locus, fragment, parameters, retries, kind, live, subject, _ = (
-            request
-        )
+        name, code, args, kwargs, locus, fragment, _, _, kind, _, subject, _, wants = request
         call.name, call.target = name, code
         if kind is not m.Remote:
             call.kind, call.is_counted = kind, False
@@ -452,9 +468,9 @@ class OutgoingCalls:
             home, number = self.node_id, code.number
         else:
             home, number = self._offer_code(code, locus, node_id)
-        if kwargs or not ATOMS.issuperset(map(type, args)):
-            to = None if retries or subject else node_id
-            args = self._pack_arguments(call, to, args, kwargs, parameters, live)
+        ticket = None
+        if wants or kwargs or subject or self.loans.frames or not ATOMS.issuperset(map(type, args)):
+            ticket, args = self.loans.lend(call, request, node_id)
         return node_id, _new(
             kind,
             (
@@ -468,12 +484,13 @@ class OutgoingCalls:
                 fragment,
                 call.k,
                 subject,
+                ticket,
                 args,
             ),
         )
 
     def _pack_appl(self, call: Continuation, request: ApplRequest) -> tuple[NodeId, m.Appl]:
-        call.name, pointer, args, kwargs, method, live, call.thrown, is_closing = request
+        call.name, pointer, args, kwargs, method, _, call.thrown, is_closing = request
         call.target, call.kind, origin = pointer, m.Appl, call.origin
         _, node_id, ptr, _ = address_of(pointer)
         if call.parent is None and call.thread is not None and not self.is_driver:
@@ -483,27 +500,21 @@ class OutgoingCalls:
             call.is_closing, call.parent = True, None
         if method is not None and type(method) is not str:
             method = str.__str__(method)  # `marshal` would take a NumPy string for bytes.
-        payload: Any = args
-        if kwargs or not ATOMS.issuperset(map(type, args)):
-            payload = self._pack_arguments(call, node_id, args, kwargs, (), live)
-        fields = call.k, origin, call.chain, call.states, call.flags, ptr, method, payload
+        ticket, loans = None, self.loans
+        if kwargs or loans.frames or loans.keeping or not ATOMS.issuperset(map(type, args)):
+            ticket, args = loans.lend(call, request, node_id)
+        fields = call.k, origin, call.chain, call.states, call.flags, ptr, method, ticket, args
         return node_id, _new(m.Appl, fields)
 
-    def _pack_arguments(
-        self,
-        call: Continuation,
-        to: NodeId | None,
-        args: Args,
-        kwargs: Kwargs,
-        parameters: Sequence[str],
-        live: Any,
+    def pack_arguments(
+        self, call: Continuation, request: Request, to: NodeId | None, lent: Any = None
     ) -> Any:
+        """Pack a call's arguments. `lent` has what `pack_arguments` takes for a loan."""
         inputs: list[Any] | None = None
         if call.flags & m.JOINED:
             call.inputs = inputs = []
-        payload = pack_arguments(
-            self.endpoint, to, call.name, args, kwargs, parameters, live, inputs
-        )
+        what = call.name, request.args, request.kwargs, getattr(request, "parameters", ())
+        payload = pack_arguments(self.endpoint, to, *what, request.by_reference, inputs, lent)
         if type(payload) is Parcel:
             call.size = payload.size
             for step in self.steps.after_packing:
@@ -548,12 +559,12 @@ class OutgoingCalls:
         A call that `follows` another with none of the user's code between is part of one burst.
         """
         call = self._continuation_for(request, caller, on_end, chain, is_job)
-        call.on_item = on_item
+        call.on_item, call.is_started = on_item, True
         if follows is None:
             for step in self.steps.before_sending:
                 step(call, request)
         else:
-            call.site = follows.site
+            call.site, call.burst = follows.site, follows.burst
             call.flags |= follows.flags & (m.JOINED | m.DETACHED)
         node_id, message = self.packers[type(request)](call, request)
         if call.site is None and (call.context is not None or call.size):

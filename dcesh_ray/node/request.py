@@ -34,6 +34,8 @@ class RemoteRequest(NamedTuple):
     subject: Any = None
     #: Selects those of a pool's nodes that should get the call. It runs under the node's lock.
     among: Callable[[frozenset[NodeId]], frozenset[NodeId]] | None = None
+    #: The globals that the code names, if it names any: see `Loans`.
+    wants: Any = None
 
 
 class ApplRequest(NamedTuple):

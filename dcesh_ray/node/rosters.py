@@ -146,7 +146,6 @@ class Rosters:
             node.post.discard(node_id)
             node.outlet.forget(node_id)
             node.order.forget(node_id)
-            node.lender.guesses.pop(node_id, None)
 
     def _claim_from(self, lost: set[NodeId]) -> None:
         node, roster = self._node, self._node.roster

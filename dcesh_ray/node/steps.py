@@ -27,8 +27,6 @@ class CallOut:
     flags = 0
     #: The user's line that made it, if a message to the user may have to point there.
     site: Site | None = None
-    #: What a step on the callee has left for its counterpart here.
-    remark: Any = None
 
 
 class Gate(Protocol):
@@ -58,8 +56,10 @@ class CallIn:
     code: Hashable
     #: The exception that an `__exit__` or a generator is given.
     thrown: BaseException | None = None
-    #: A step may set this to built-in data, which the RET carries to `Step.on_remark`.
+    #: Built-in data about its loans, which the RET carries to `Loans.settle`.
     remark: Any = None
+    #: What it has on loan, if it has anything.
+    frame: Any = None
     #: A step may set this. The reply then goes to the gate, and not to the outbox.
     gate: Gate | None = None
     #: What each step wants to remember about this call, by step.
@@ -105,9 +105,6 @@ class Step:
     def after_unpacking(self, call: CallIn, args: Any, kwargs: dict[str, Any]) -> None:
         """Run just before the function, unless all its arguments are plain values."""
 
-    def after_running(self, call: CallIn, value: Any, error: Exception | None) -> None:
-        """Run just after the function, if a step has made a note and the call was not cancelled."""
-
     def before_packing(self, call: CallIn, box: list[Any]) -> None:
         """Run for a result or a stream's item that is not plain. A step may replace `box[0]`.
 
@@ -119,16 +116,13 @@ class Step:
 
     # On the caller's node again
 
-    def on_remark(self, call: CallOut) -> None:
-        """Run before the result is opened, if the RET has a remark."""
-
     def after_result(self, call: CallOut, value: Any) -> None:
         """Run when a caller that waited is given a result that is wholly a copy."""
 
     # Apart from any call
 
-    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
-        """Follow a change in a driver's process. Equal values have equal digests."""
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
+        """Follow a change in a driver's process."""
 
     def on_output(self, stream: str, value: Any, site: Site | None) -> None:
         """In a driver: show a node's output that is not text, for the call made at `site`."""
@@ -157,12 +151,10 @@ class Steps:
         self.find_subject: list[Callable[[Any, Any], Callable[..., Any]]] = []
         self.before_unpacking: list[Callable[[CallIn], None]] = []
         self.after_unpacking: list[Callable[[CallIn, Any, dict[str, Any]], None]] = []
-        self.after_running: list[Callable[[CallIn, Any, Exception | None], None]] = []
         self.before_packing: list[Callable[[CallIn, list[Any]], None]] = []
         self.before_reply: list[Callable[[CallIn, Any, BaseException | None], None]] = []
-        self.on_remark: list[Callable[[CallOut], None]] = []
         self.after_result: list[Callable[[CallOut, Any], None]] = []
-        self.on_bulletin: list[Callable[[NodeId, Any, Callable[[], Any], int], None]] = []
+        self.on_bulletin: list[Callable[[NodeId, Any, Callable[[], Any]], None]] = []
         self.on_output: list[Callable[[str, Any, Site | None], None]] = []
         self.on_roster: list[Callable[[Roster], None]] = []
         self.on_tick: list[Callable[[float], None]] = []

@@ -92,7 +92,7 @@ class DriverUpdates:
                             self._keep(bulletin)
                         load = partial(unpack, self._endpoint, parcel)
                         for step in self._steps.on_bulletin:
-                            step(origin, topic, load, hash(parcel.data))
+                            step(origin, topic, load)
                 finally:
                     self.applied += 1
 

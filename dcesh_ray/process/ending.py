@@ -244,6 +244,7 @@ def drop_heap_and_code(node: Node) -> None:
         freed, node.closures.freed = node.closures.freed, []
     freed.clear()
     node.code_cache.clear()
+    node.outgoing.loans.clear()
 
 
 def unbind(spaces: list[dict[str, Any]]) -> None:

@@ -15,6 +15,7 @@ import gc
 import sys
 import weakref
 from collections import Counter
+from collections.abc import Callable
 from itertools import chain
 from operator import attrgetter
 from typing import Any
@@ -231,13 +232,18 @@ class Local(_thread._local):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if (init := vars(cls).get("__init__")) is not None:
+            cls.__init__ = cls.__dcesh_init__(init)  # type: ignore[method-assign]
 
-            @functools.wraps(init)
-            def registering(self: Local, /, *args: Any, **kwargs: Any) -> None:
-                init(self, *args, **kwargs)
-                _begin_on_this_thread(self)
+    @staticmethod
+    def __dcesh_init__(init: Callable[..., None]) -> Callable[..., None]:
+        """Wrap a subclass's `__init__`, also one that a driver lends in place of the first."""
 
-            cls.__init__ = registering  # type: ignore[assignment, method-assign]
+        @functools.wraps(init)
+        def registering(self: Local, /, *args: Any, **kwargs: Any) -> None:
+            init(self, *args, **kwargs)
+            _begin_on_this_thread(self)
+
+        return registering
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

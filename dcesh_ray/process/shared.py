@@ -17,6 +17,7 @@ from typing import Any, cast
 
 from dcesh_ray._cpython import imports_under_way, share_own_imports
 from dcesh_ray.handles import find_node, set_process_node
+from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.steps import Step
@@ -26,9 +27,7 @@ from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.coroutines import stop_event_loops
 from dcesh_ray.serialize import internals
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
-from dcesh_ray.shipping.namespaces import Namespaces
 from dcesh_ray.shipping.pinned import load_travelling_code
-from dcesh_ray.shipping.rebinding import RebindingWatch, Renewals
 
 
 class SharedProcess(Step):
@@ -41,12 +40,9 @@ class SharedProcess(Step):
     def open(self) -> None:
         node = self._node
         Namespaces.of(node).shares_process = True
-        if is_driver(node.node_id):
-            node.steps.add(RebindingWatch(node))
-        else:
+        if not is_driver(node.node_id):
             node.scheduler.hands_down_owner = True
             self.classes = weakref.WeakValueDictionary()
-            Renewals.of(node).listen()
 
     def before_request(self) -> None:
         if imports_under_way:  # The callee may need a module that makes this call as it loads.

@@ -28,7 +28,6 @@ from dcesh_ray.process.printing import Streams
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
-from dcesh_ray.shipping.rebinding import Renewals
 
 
 class DriversSurroundings(Step):
@@ -97,7 +96,6 @@ class LocusSurroundings(Step):
         self._streams.take_over()
         logs.forward_records(self._node, self._streams)
         logs.forward_warnings(self._node, self._streams)
-        Renewals.of(self._node).listen()
         DriversModules(self._node, {DISPLAY_MODULE: self._display.replace_in}).open()
         sys.breakpointhook = _break
         if self._node.roster.is_named:
@@ -128,7 +126,7 @@ class LocusSurroundings(Step):
             self._imported = len(sys.modules)
             logs.set_levels({name: level for name, level in self._levels.items() if name}, {})
 
-    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
         match topic:
             case (setting,):
                 value = self._settings[driver][setting] = load()

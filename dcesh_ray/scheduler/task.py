@@ -78,6 +78,8 @@ class Task:
     settings: CallSettings
     #: The locks that others wait for it to release.
     wanted_locks: set[Any] | None = None
+    #: What it has on loan. Only the layers above use it, but for its `resume`.
+    frame: Any = None
     _is_loading = False
     #: Whether a cancellation has to wait: see `shielded`.
     is_shielded = False
@@ -376,6 +378,8 @@ class Task:
         self.checkpoint()
         self.pause_regardless()
         self.checkpoint()
+        if self.frame is not None:
+            self.frame.resume()
 
     def pause_regardless(self) -> None:
         """Do as `pause` does, but never raise `Cancelled`."""

@@ -3,8 +3,7 @@
 Such a class is first made empty, as a skeleton, and then filled with its members. cloudpickle would
 refill it at every arrival, even at home, with methods that see copies of their globals. Here a
 class is filled once, and again only if its home has changed it. Its methods are filled once more
-when it comes as part of loaded code, so that they see the locus's globals. After that, a change at
-home renews those globals, and the attributes that were assigned there.
+when its attributes are lent, so that they see the locus's globals.
 """
 
 from __future__ import annotations
@@ -14,29 +13,18 @@ import copyreg
 import enum
 import functools
 import inspect
+import sys
 import types
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from types import FunctionType
 from typing import Any, NamedTuple
 
 from dcesh_ray._cpython import add_enum_member
+from dcesh_ray._frames import is_installed
 from dcesh_ray.serialize import internals, on_demand
-from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.hints import with_plain_annotations
-from dcesh_ray.serialize.kinds import is_plain, is_same
-from dcesh_ray.serialize.pointers import is_made_in_python
-
-#: Fetches again the globals that a class uses, given the class's home and its id there.
-Renewer = Callable[[NodeId, int], None]
-
-
-class Origin(NamedTuple):
-    home: NodeId
-    key: int
-    #: The class's attributes that are numbers or text.
-    settings: dict[str, Any]
+from dcesh_ray.serialize.kinds import is_plain
+from dcesh_ray.serialize.pointers import StandIn, is_made_in_python
 
 
 class Skeleton(NamedTuple):
@@ -47,20 +35,11 @@ class Skeleton(NamedTuple):
     state: tuple[dict[str, Any], Any]
 
 
-class Filling(NamedTuple):
-    #: A class is filled again only by a higher rank.
-    rank: int
-    renew: Renewer | None
-
-
 #: The ranks of a class: still empty, filled from a value, filled from loaded code, or defined here.
 UNFILLED, AS_DATA, AS_CODE, AT_HOME = range(4)
 
 _ranks: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
 _digests: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
-_settings: weakref.WeakKeyDictionary[type, dict[str, Any]] = weakref.WeakKeyDictionary()
-_sent: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
-_renewers: weakref.WeakKeyDictionary[type, Renewer] = weakref.WeakKeyDictionary()
 
 
 def is_at_home(cls: type) -> bool:
@@ -68,72 +47,14 @@ def is_at_home(cls: type) -> bool:
     return _ranks.setdefault(cls, AT_HOME) == AT_HOME
 
 
-def origin(node_id: NodeId, cls: type) -> Origin:
-    _sent[id(cls)] = cls
-    return Origin(node_id, id(cls), _settings_among(vars(cls)))
-
-
-def _settings_among(members: Any) -> dict[str, Any]:
-    kinds = (int, float, bool, str, type(None))
-    return {name: value for name, value in members.items() if type(value) in kinds}
-
-
-def sent_class(key: int) -> type | None:
-    """Return the class that left this process with `key` in its `Origin`, if it still exists."""
-    return _sent.get(key)
-
-
-def fill(cls: type, parts: tuple[Any, int, Renewer | None]) -> None:
-    """Fill a class that has arrived with those of its members that this process should take."""
-    (members, slots), rank, renew = parts
-    had = _ranks.get(cls, UNFILLED)
-    if had == rank == AS_CODE:
-        _set_state(cls, (_edited_members(cls, members), slots))
-    elif had < rank:
-        if had != UNFILLED:  # class attributes may hold what this node has built up
-            methods = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
-            members = methods | _edited_members(cls, members)
-        else:
-            _settings[cls] = _settings_among(members)
+def fill(cls: type, parts: tuple[Any, int]) -> None:
+    """Fill a class that has arrived, unless it has that rank or a higher one."""
+    (members, slots), rank = parts
+    if (had := _ranks.get(cls, UNFILLED)) < rank:
+        if had != UNFILLED:  # Its other attributes may hold what this node has built up.
+            members = {name: m for name, m in members.items() if hasattr(type(m), "__get__")}
         _set_state(cls, (members, slots))
         _ranks[cls] = rank
-        if renew is not None:
-            _renewers[cls] = renew
-
-
-def _edited_members(cls: type, members: dict[str, Any]) -> dict[str, Any]:
-    """Select the methods that were edited at home, and the registries of subclasses that grew."""
-    family, own = set(map(id, family_of(cls))), vars(cls)
-
-    def is_edited(name: str, member: Any) -> bool:
-        code = _code_of(member)
-        return code is not None and code != _code_of(own.get(name))
-
-    def has_grown(name: str, member: Any) -> bool:
-        return is_registry(member, family) and len(member) > len(own.get(name) or ())
-
-    return {n: m for n, m in members.items() if is_edited(n, m) or has_grown(n, m)}
-
-
-def _code_of(member: Any) -> Any:
-    inner: Any = member.fget if type(member) is property else member
-    inner = inner.__func__ if type(inner) in (staticmethod, classmethod) else inner
-    return getattr(inspect.unwrap(inner), "__code__", None) if type(inner) is FunctionType else None
-
-
-def family_of(cls: type) -> list[type]:
-    """List `cls` and all the classes that derive from it."""
-    family = [cls]
-    for each in family:
-        family += type.__subclasses__(each)
-    return family
-
-
-def is_registry(value: Any, family: set[int]) -> bool:
-    """Tell whether `value` is a container that holds one of the classes in `family`, by id."""
-    if type(value) not in (list, set, dict, OrderedDict):
-        return False
-    return not family.isdisjoint(map(id, value.values() if isinstance(value, dict) else value))
 
 
 def copied_classes(module: str) -> list[type]:
@@ -143,28 +64,14 @@ def copied_classes(module: str) -> list[type]:
     ]
 
 
-def fill_from_pickle(
-    cls: type, parts: tuple[Callable[[bytes], object], bytes, Origin | None]
-) -> None:
+def fill_from_pickle(cls: type, parts: tuple[Callable[[bytes], object], bytes, bool]) -> None:
     """Load the members of a class that has arrived as data, unless this process has them."""
-    load, pickled, origin = parts
+    load, pickled, is_from_home = parts
     rank = _ranks.get(cls, UNFILLED)
-    is_changed = origin is not None and _digests.get(cls) != hash(pickled)
+    is_changed = is_from_home and _digests.get(cls) != hash(pickled)
     if rank == UNFILLED or (rank == AS_DATA and is_changed):
         _ranks[cls], _digests[cls] = UNFILLED, hash(pickled)
         load(pickled)
-        announce(cls)
-    elif rank == AS_CODE and is_changed and origin is not None:
-        _renew(cls, *origin)
-        _digests[cls] = hash(pickled)
-
-
-def _renew(cls: type, home: NodeId, key: int, settings: dict[str, Any]) -> None:
-    before, _settings[cls] = _settings[cls], settings
-    for name, value in settings.items():
-        if not name.startswith("__") and not is_same(before.get(name, cls), value):
-            setattr(cls, name, value)
-    _renewers[cls](home, key)
 
 
 def has_usual_state(cls: type) -> bool:
@@ -192,9 +99,6 @@ def _set_attributes(obj: Any, state: Any) -> None:
 
 _MEMBERS = "__dcesh_members__"
 
-#: The new classes whose bases have yet to hear of them.
-_unannounced: weakref.WeakSet[type] = weakref.WeakSet()
-
 
 def skeleton_of(cls: type, parts: internals.ClassParts) -> Skeleton:
     """Say how to make `cls` empty on another node, and how to fill it there.
@@ -205,7 +109,9 @@ def skeleton_of(cls: type, parts: internals.ClassParts) -> Skeleton:
     members, slots = parts.state
     members = {n: m for n, m in members.items() if not inspect.ismemberdescriptor(m)}
     members = with_plain_annotations(cls, members)
-    bases, tracking_id = parts.bases, internals.tracking_id_of(cls)
+    # A pinned base stands for its class, which the receiver could not ask for while it loads this.
+    bases = tuple(b.__mro_entries__(())[0] if isinstance(b, StandIn) else b for b in parts.bases)  # type: ignore[attr-defined]
+    tracking_id = internals.tracking_id_of(cls)
     if isinstance(cls, enum.EnumMeta):
         if not {"name", "value"}.isdisjoint(cls.__members__):
             return Skeleton(parts.make, parts.args, (members, slots))
@@ -275,16 +181,21 @@ def _attributes_of(member: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(member).items() if name != "__objclass__"}
 
 
+def _is_users(cls: type) -> bool:
+    file = getattr(sys.modules.get(cls.__module__), "__file__", None)
+    return internals.is_tracked(cls) or bool(file and not is_installed(file))
+
+
 @contextlib.contextmanager
-def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
-    """Turn off `__init_subclass__` in the bases that came by value. Tell whether any had one."""
+def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[None]:
+    """Turn off `__init_subclass__` in the user's bases, as its effects are lent."""
     ancestors = {cls for base in types.resolve_bases(bases) for cls in base.__mro__}
-    hooks = {c: vars(c).get("__init_subclass__") for c in ancestors if internals.is_tracked(c)}
+    hooks = {c: vars(c).get("__init_subclass__") for c in ancestors if _is_users(c)}
     hooks = {cls: hook for cls, hook in hooks.items() if hook is not None}
     for cls in hooks:
         type.__delattr__(cls, "__init_subclass__")
     try:
-        yield bool(hooks)
+        yield
     finally:
         for cls, hook in hooks.items():
             type.__setattr__(cls, "__init_subclass__", hook)
@@ -292,21 +203,16 @@ def _hooks_muted(bases: tuple[Any, ...]) -> Iterator[bool]:
 
 def _make_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
     if (cls := internals.tracked_class(tracking_id)) is None:
-        with _hooks_muted(bases) as has_hooks:
+        with _hooks_muted(bases):
             cls = _new_class(kind, name, bases, namespace, tracking_id)
-        if has_hooks:
-            _unannounced.add(cls)
     return cls
 
 
 def _new_class(kind: type, name: str, bases: Any, namespace: Any, tracking_id: str) -> Any:
-    try:
+    if not _is_users(kind):
         return internals.make_skeleton(kind, name, bases, namespace, tracking_id)
-    except Exception:
-        if not internals.is_tracked(kind):
-            raise
-    # A script's metaclass may need globals that are yet to load. Its work is in the state.
-    usual: Any = next(each for each in kind.__mro__ if not internals.is_tracked(each))
+    # The user's metaclass has run once, and its work is in the state and in what is lent.
+    usual: Any = next(each for each in kind.__mro__ if not _is_users(each))
     cls = usual.__new__(kind, name, types.resolve_bases(bases), dict(namespace))
     return internals.track(tracking_id, cls)
 
@@ -328,14 +234,3 @@ def _set_state(cls: Any, state: tuple[dict[str, Any], Any]) -> None:
     for name, attributes in members.pop(_MEMBERS, {}).items():
         vars(cls[name]).update(attributes)
     internals.fill_skeleton(cls, (members, state[1]))
-
-
-def announce(cls: type) -> None:
-    """Run its bases' `__init_subclass__` for a class that has just been filled.
-
-    The class came without their registries, and the hook was muted while it was empty.
-    """
-    if cls in _unannounced:
-        _unannounced.discard(cls)
-        with contextlib.suppress(Exception):  # the keywords of its `class` line are not known
-            super(cls, cls).__init_subclass__()  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import io
 import marshal
 import pickle
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import (
     AsyncGeneratorType,
     CodeType,
@@ -71,7 +71,7 @@ _MOST_CAUSES = 20
 #: This key marks a node's copy of a module's globals. Its value's `home` is the original's node.
 MIRROR = "__dcesh_mirror__"
 
-_REBUILDING_MODULES = ("dcesh_ray.serialize", "dcesh_ray.integrations")
+_REBUILDING_MODULES = ("dcesh_ray.serialize", "dcesh_ray.integrations", "dcesh_ray.loans")
 #: By id, the functions and classes of those modules that pickles have named so far.
 _REBUILDERS: dict[int, Any] = {}
 _CYTHON_FUNCTIONS = frozenset({"cython_function_or_method", "fused_cython_function"})
@@ -86,6 +86,19 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     **hints.REDUCERS,
     **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
+
+
+def has_own_way(kind: type) -> bool:
+    """Tell whether instances cross by a rule of ours or cloudpickle's, not by their state."""
+    libraries = loaded_integrations()
+    return (
+        hasattr(kind, "__dcesh_reduce__")
+        or kind in (object, TracebackType, GeneratorType, AsyncGeneratorType, *_REDUCERS)
+        or (kind in cloudpickle.Pickler.dispatch_table and kind not in copyreg.dispatch_table)
+        or kind.__name__ in _CYTHON_FUNCTIONS | libraries.function_types
+        or issubclass(kind, libraries.uncopyable_types)
+        or str(kind.__module__).partition(".")[0] in ("typing", "typing_extensions", "ray")
+    )
 
 
 class TooLarge(Exception):
@@ -139,9 +152,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     Pickle calls `reducer_override` for every object but numbers, strings and built-in containers.
     """
 
-    #: How classes are filled where they arrive. With None, a class's members are pickled apart,
-    #: and loaded only if that node does not have them yet.
-    class_filling: classes.Filling | None = None
+    #: The rank with which classes are filled where they arrive. With None, a class's members are
+    #: pickled apart, and loaded only if that node does not have them yet.
+    class_filling: int | None = None
     #: Whether the pickle goes inside another one, and so must hold its own buffers.
     is_nested = False
     #: For a `live` call: all that its arguments hold, by id. Only the data among them is copied.
@@ -190,6 +203,16 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         self._integrations = loaded_integrations()
         self._data_types: set[type] = set()
         self._cause_depth: dict[int, int] = {}
+
+    def name(self, objects: Sequence[Any]) -> None:
+        """Have these objects cross as their indexes, which `Parcel.named` gives a meaning.
+
+        They go into pickle's memo at both ends, so other objects pay nothing for this.
+        """
+        self.memo = {id(obj): (index, obj) for index, obj in enumerate(objects)}
+        keep = pickle.BINPERSID + pickle.MEMOIZE + pickle.POP
+        indexes = (index.to_bytes(4, "little") for index in range(len(objects)))
+        self.file.write(b"".join(pickle.BININT + index + keep for index in indexes))
 
     def pack(self) -> Parcel:
         self.dump(self.root)
@@ -275,9 +298,6 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return self._carry(Export(obj, object_info(obj, INNER)))
         if issubclass(kind, self._integrations.uncopyable_types):
             raise TypeError("a copy would not be the one that you see")
-        for find_reducer in self.endpoint.reducer_finders:
-            if reduce := find_reducer(kind):
-                return reduce(obj)
         if names := identities.singletons_of(kind):
             return identities.reduce_singleton(obj, names)
         if hasattr(kind, "__getattr__") and classes.has_usual_state(kind):
@@ -351,12 +371,11 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         make, args, state = skeleton
         is_at_home = classes.is_at_home(cls)
         if self.class_filling is not None:
-            return make, args, (state, *self.class_filling), None, None, classes.fill
+            return make, args, (state, self.class_filling), None, None, classes.fill
         apart = _ClassPacker(self.endpoint, cls, to=self._to, pointers={})
         apart.objects = self.objects
         apart.dump(cls)
-        origin = classes.origin(self.endpoint.node_id, cls) if is_at_home else None
-        members = (parcels.loads, apart.file.getvalue(), origin)
+        members = (parcels.loads, apart.file.getvalue(), is_at_home)
         return make, args, members, None, None, classes.fill_from_pickle
 
     def _carry(self, item: Any) -> tuple[Any, ...]:
@@ -410,7 +429,7 @@ class _NestedPacker(Packer):
 class _ClassPacker(_NestedPacker):
     """Packs a class by itself, as a method is a pointer among arguments but a copy in its class."""
 
-    class_filling = classes.Filling(classes.AS_DATA, None)
+    class_filling = classes.AS_DATA
 
 
 def _keep_in_band(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:

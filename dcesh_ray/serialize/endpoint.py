@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pickle import PickleBuffer
 from typing import Any, NewType, NoReturn
@@ -60,10 +60,6 @@ class Endpoint:
     unstash: Callable[[Any], list[Any]]
     #: Returns the number by which other nodes ask for a piece of this node's `Code`.
     number_of: Callable[[Any], int]
-    #: With these, a higher layer takes over the copying of a type: each gives a reducer, or None.
-    reducer_finders: list[Callable[[type], Callable[[Any], Any] | None]] = field(
-        default_factory=list
-    )
 
     @cached_property
     def locus(self) -> str:

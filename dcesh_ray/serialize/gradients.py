@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
@@ -125,7 +125,12 @@ _OVERHEAD = next(map(sys.getrefcount, [[]]))
 
 
 def join_result(
-    box: list[Any], autograd: Gradients, inputs: list[Any] | None, since: int, is_closure: bool
+    box: list[Any],
+    autograd: Gradients,
+    inputs: list[Any] | None,
+    since: int,
+    is_closure: bool,
+    is_lent: Callable[[Any], bool],
 ) -> Any:
     """Return what to send for the result in `box`, which nothing else of ours may hold.
 
@@ -137,14 +142,15 @@ def join_result(
         others = [
             part for part in parts if issubclass(type(part), (autograd.tensor, autograd.model))
         ]
-        autograd.check_result(optimisers, others, since)
+        autograd.check_result(optimisers, others, since, is_lent)
         del others
     came_in = set(map(id, inputs or ()))
     places = [
         place
         for place, part in enumerate(parts)
         if issubclass(type(part), autograd.tensor)
-        and (autograd.is_computed(part) or (id(part) in came_in and autograd.is_handed_back(part)))
+        and autograd.is_computed(part)
+        and not is_lent(part)
     ]
     if places and inputs is not None:
         # Training that is split by hand keeps a tensor, and calls its `backward` itself.

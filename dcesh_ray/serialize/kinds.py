@@ -9,7 +9,14 @@ import operator
 import sys
 from array import array
 from collections import deque
-from types import BuiltinFunctionType, FunctionType, MethodType, MethodWrapperType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    CellType,
+    FunctionType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+)
 from typing import Any
 
 from dcesh_ray._cpython import LruCacheWrapper
@@ -70,7 +77,7 @@ def _way_into_immutable(kind: type) -> Way:
         return operator.attrgetter("start", "stop", "step")
     if getattr(getattr(kind, "__dataclass_params__", None), "frozen", False):
         return _fields_of
-    is_fixed = issubclass(kind, loaded_integrations().immutable_types) or _never_changes(kind)
+    is_fixed = issubclass(kind, loaded_integrations().immutable_types) or never_changes(kind)
     return SKIP if is_fixed else LEAF
 
 
@@ -91,7 +98,7 @@ def is_same(old: Any, new: Any) -> bool:
         return False
 
 
-def _never_changes(kind: type) -> bool:
+def never_changes(kind: type) -> bool:
     return issubclass(kind, _IMMUTABLE) or any(
         base.__name__ in _IMMUTABLE_NAMES and _is_of_the_standard_library(base)
         for base in kind.__mro__
@@ -127,7 +134,7 @@ def inside(root: Any) -> dict[int, Any]:
 
 def way_into_container(kind: type) -> Way:
     """Enter containers and dataclasses, and no other object. This is the rule of `inside`."""
-    if kind in _SEQUENCES or kind is dict or issubclass(kind, Container):
+    if kind in _SEQUENCES or kind in (dict, CellType) or issubclass(kind, Container):
         return REFERENTS
     if issubclass(kind, dict):
         return lambda table: [*dict.keys(table), *dict.values(table)]

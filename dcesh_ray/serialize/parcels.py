@@ -6,6 +6,7 @@ import functools
 import io
 import pickle
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 from dcesh_ray._errors import TransferError
@@ -16,7 +17,11 @@ from dcesh_ray.serialize.pointers import Address, Export, Proxy, address_of
 class Parcel:
     """Holds a packed value: its pickle, and the pointers and buffers that travel beside it."""
 
-    __slots__ = ("__weakref__", "_entries", "data", "objects", "size")
+    #: Once it has arrived: the lent objects that its pickle names, and whether any is not code.
+    named: Sequence[Any] = ()
+    has_lent_data = False
+    #: If this is a dict, it gets each large buffer as it came, by the address of its copy.
+    originals: dict[int, Any] | None = None
 
     def __init__(self, data: Any, objects: list[Any], size: int, entries: Any = None) -> None:
         """Make a parcel. For one that has arrived, `entries` has each object as it travelled.
@@ -75,6 +80,7 @@ def beside(index: int) -> Any:
 
 class _Unpacker(pickle.Unpickler):
     objects: list[Any]
+    named: Sequence[Any]
 
     def find_class(self, module: str, name: str) -> Any:
         if module == __name__ and name == "beside":
@@ -84,12 +90,12 @@ class _Unpacker(pickle.Unpickler):
         return super().find_class(module, name)
 
     def persistent_load(self, found: Any) -> Any:
-        return found
+        return self.named[found] if type(found) is int else found
 
 
-def loads(data: Any, buffers: Any = (), objects: Any = ()) -> Any:
+def loads(data: Any, buffers: Any = (), objects: Any = (), named: Sequence[Any] = ()) -> Any:
     unpacker = _Unpacker(io.BytesIO(data), buffers=buffers)
-    unpacker.objects = objects
+    unpacker.objects, unpacker.named = objects, named
     return unpacker.load()
 
 
@@ -101,17 +107,22 @@ def unpack(endpoint: Endpoint, parcel: Parcel, *, is_code: bool = False) -> Any:
     if data is None:
         last = parcel.objects[-1]
         data, *buffers = last if type(last) is list else endpoint.unstash(last)
-        buffers = [_writable(buffer) for buffer in buffers]
-    if not (is_code or parcel.has_pointers):
+        buffers = [_writable(buffer, parcel.originals) for buffer in buffers]
+    if not (is_code or parcel.has_pointers or parcel.named):
         return pickle.loads(data, buffers=buffers)
-    return loads(data, buffers, parcel.objects)
+    return loads(data, buffers, parcel.objects, parcel.named)
 
 
-def _writable(buffer: Any) -> Any:
+def _writable(buffer: Any, originals: dict[int, Any] | None) -> Any:
     view = pickle.PickleBuffer(buffer).raw()
     numpy = sys.modules.get("numpy")
+    if numpy is None:
+        return bytearray(view)
     # NumPy asks for huge pages, which makes a large copy several times faster.
-    return bytearray(view) if numpy is None else numpy.frombuffer(view, "uint8").copy().data
+    copy = numpy.frombuffer(view, "uint8").copy()
+    if originals is not None:
+        originals[copy.__array_interface__["data"][0]] = view
+    return copy.data
 
 
 def restashed(endpoint: Endpoint, payload: Any) -> Any:

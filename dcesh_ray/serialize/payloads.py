@@ -33,9 +33,9 @@ class Fetched(NamedTuple):
     value: Any
 
 
-def try_packing(endpoint: Endpoint, value: Any) -> None:
+def try_packing(endpoint: Endpoint, value: Any, make_packer: Any = Packer) -> None:
     """Raise what packing `value` would raise, and stash nothing."""
-    Packer(endpoint, value).dump(value)
+    make_packer(endpoint, value).dump(value)
 
 
 def pack_arguments(
@@ -47,29 +47,34 @@ def pack_arguments(
     parameters: Sequence[str] = (),
     by_reference: Any = None,
     tensors: list[Any] | None = None,
+    lent: tuple[Callable[..., Packer] | None, Kwargs] | None = None,
 ) -> Args | Parcel:
     """Pack a call's arguments. `function` and `parameters` are names for an error message.
 
     The objects inside `by_reference` stay here, as for a `live` call. If `tensors` is a list, it
-    gets the tensors that need gradients, and the callee is told of them.
+    gets the tensors that need gradients, and the callee is told of them. `lent` has what makes the
+    packer, and more keywords for the callee's node.
     """
     if not kwargs and ATOMS.issuperset(map(type, args)):
         return args
-    if not kwargs and (simple := pack_simple(endpoint, args)) is not None:
+    if not (kwargs or lent) and (simple := pack_simple(endpoint, args)) is not None:
         return simple
     autograd = None if tensors is None else loaded_integrations().gradients
-    with_inputs = kwargs
+    make_packer, extra = (lent[0] or Packer, lent[1]) if lent else (Packer, None)
+    with_inputs = kwargs | extra if extra else kwargs
     if autograd is not None and tensors is not None:
-        with_inputs = {**kwargs, INPUTS: Inputs(autograd, tensors)}
+        with_inputs = {**with_inputs, INPUTS: Inputs(autograd, tensors)}
     try:
-        packer = Packer(endpoint, (args, with_inputs), to=to)
+        packer = make_packer(endpoint, (args, with_inputs), to=to)
         packer.inputs = tensors
         if by_reference is not None:
             packer.by_reference = inside(by_reference)
         return packer.pack()
     except Exception as error:
         parts = _arguments(function, args, kwargs, parameters)
-        raise cannot_pack(parts, partial(try_packing, endpoint), error) from None
+        raise cannot_pack(
+            parts, partial(try_packing, endpoint, make_packer=make_packer), error
+        ) from None
 
 
 def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str]) -> Iterator[Part]:
@@ -83,7 +88,12 @@ def _arguments(name: str, args: Args, kwargs: Kwargs, parameters: Sequence[str])
 
 
 def pack_result(
-    endpoint: Endpoint, to: NodeId, function: Any, value: Any, most_carried: int = 0
+    endpoint: Endpoint,
+    to: NodeId,
+    function: Any,
+    value: Any,
+    most_carried: int = 0,
+    make_packer: Any = None,
 ) -> Any:
     """Pack what `function` has returned, for the node `to`."""
     if is_plain(value) or type(value) is Parcel:
@@ -91,7 +101,7 @@ def pack_result(
     is_fetched = type(value) is Fetched
     value = value.value if is_fetched else value
     try:
-        packer = Packer(endpoint, value, to=to)
+        packer = (make_packer or Packer)(endpoint, value, to=to)
         packer.fetched, packer.most_carried = value if is_fetched else None, most_carried
         packer.is_of_the_language = (
             type(function) is FunctionType and "__dcesh__" in function.__globals__
@@ -104,14 +114,17 @@ def pack_result(
         raise cannot_pack([part], partial(try_packing, endpoint), error) from None
 
 
-def pack_error(endpoint: Endpoint, to: NodeId, error: BaseException) -> Parcel | str:
+def pack_error(
+    endpoint: Endpoint, to: NodeId, error: BaseException, make_packer: Any = None
+) -> Parcel | str:
     """Pack an exception, whole if possible, and else with text for the parts that cannot cross.
 
     If that fails too, return the reason as a string.
     """
     for lenient in (False, True):
         try:
-            return Packer(endpoint, error, to=to, lenient=lenient).pack()
+            packer: Packer = (make_packer or Packer)(endpoint, error, to=to, lenient=lenient)
+            return packer.pack()
         except Exception as failed:
             why = f"{type(failed).__name__}: {failed}"
     return why

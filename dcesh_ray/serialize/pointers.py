@@ -229,7 +229,6 @@ class Code:
 
     #: The code's number on its home node, which it gets when it is first used.
     number = 0
-    has_lost_changes = False
     #: The nodes and pools to which it was sent ahead of a call, or was too large to be sent.
     offered: frozenset[str] = frozenset()
     #: Whether the keeper of a named network has said that it holds this code.
@@ -237,20 +236,16 @@ class Code:
     #: Whether `part` gives the same for every locus.
     is_one_part = False
 
-    def part(self, locus: str, have: Any) -> Any:
+    def part(self, locus: str) -> Any:
         """Return what `locus` must load: a function that, called there, gives the fragments.
 
-        The fragments are functions, by number. `have` lists what that node has already, and gets
-        what this part brings.
+        The fragments are functions, by number.
         """
         raise NotImplementedError
 
-    def small_part(self, locus: str, have: Any, most: int) -> tuple[Any, dict[Any, int]]:
-        """Return `part`, and the entries of `have` that it counts on.
-
-        Raise `TooLarge` if the part would take more than `most` bytes.
-        """
-        return self.part(locus, have), {}
+    def small_part(self, locus: str, most: int) -> Any:
+        """Return `part`. It may raise `TooLarge` if that would take more than `most` bytes."""
+        return self.part(locus)
 
     def describe(self, fragment: int) -> str:
         return "block"

@@ -89,17 +89,24 @@ class Lease:
         return all(own[piece] == pristine[piece] for piece in pieces)
 
 
-def reduce_shared(span: Span | None) -> tuple[Any, ...] | None:
-    """Tell pickle how to send an array as its place in a segment, if it lies in one."""
+def lease_of(span: Span | None) -> Lease | None:
+    """Return the lease of the mapping that an array lies in, if it lies in one."""
     for reference in list(leases.values()) if span is not None else ():
         if span is None or (lease := reference()) is None or lease.is_writable != span.is_writable:
             continue
-        start = span.address - lease.mapping.address
-        if 0 <= start <= lease.mapping.segment.size - span.size:
-            if lease.is_writable and not lease.is_unchanged(start, start + span.size):
-                return None
-            return array_in, (lease, start, span.size, span.rebuild, span.fields)
+        if 0 <= span.address - lease.mapping.address <= lease.mapping.segment.size - span.size:
+            return lease
     return None
+
+
+def reduce_shared(span: Span | None) -> tuple[Any, ...] | None:
+    """Tell pickle how to send an array as its place in a segment, if it lies in one."""
+    if span is None or (lease := lease_of(span)) is None:
+        return None
+    start = span.address - lease.mapping.address
+    if lease.is_writable and not lease.is_unchanged(start, start + span.size):
+        return None
+    return array_in, (lease, start, span.size, span.rebuild, span.fields)
 
 
 def array_in(lease: Lease, start: int, size: int, rebuild: Callable[..., Any], fields: Any) -> Any:

@@ -1,16 +1,15 @@
 """The user's code, globals and modules on a node.
 
-`pinned.py` has what `at` makes of a function or a class. A call sends its `Definition`, with the
-globals that `uses.py` finds, and `namespaces.py` keeps a version of each of those on both nodes.
+`pinned.py` has what `at` makes of a function or a class. A call names its `Definition`, and borrows
+the globals that it wants: see `loans/`.
 
-Before each call, a driver scans for what the user has changed (`edits.py`) and announces it. A
-locus then follows the driver's modules (`importing.py`) and its script (`rebinding.py`). Only the
-modules need a locus that owns its process.
+Before each call, a driver scans for the modules that the user has imported or reloaded
+(`edits.py`), and announces them. A locus that owns its process follows those (`importing.py`).
 
-This layer may import the core and `handles`.
+This layer may import the core, `handles` and `loans`.
 """
 
-from dcesh_ray.shipping.definitions import ANY
+from dcesh_ray.loans.snapshots import ANY
 from dcesh_ray.shipping.pinned import pin
 
 __all__ = ["ANY", "pin"]

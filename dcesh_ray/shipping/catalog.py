@@ -1,4 +1,4 @@
-"""The user's own modules as a driver has them: where they are, their text, and what they own."""
+"""The user's own modules as a driver has them: where they are, and their text."""
 
 from __future__ import annotations
 
@@ -15,14 +15,13 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray._frames import is_installed
+from dcesh_ray.loans.variables import SENT_APART, is_users_module
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import UserModules
 from dcesh_ray.node.updates import MODULES
-from dcesh_ray.serialize.kinds import FUNCTIONS, is_plain
+from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.shipping.facts import Facts, facts_about
 
-#: The driver sends these itself, as each node starts.
-SENT_APART = ("dcesh_ray", "cloudpickle", "__main__", "__mp_main__")
 #: A named network keeps this much of the modules that its driver has not imported.
 MOST_MODULE_BYTES = 16 * 2**20
 _MOST_FOLDERS = 1000
@@ -41,6 +40,10 @@ class ModuleSource(NamedTuple):
     #: Only a package has these.
     modules: Listing | None = None
     folders: tuple[str, ...] = ()
+    #: For an import: whether the driver has run the module, and the numbers and text in the
+    #: modules that it imports, by module and name. Its top level may make things from those.
+    has_run: bool = True
+    settings: dict[tuple[str, str], Any] | None = None
 
 
 def read_source(file: str) -> ModuleSource:
@@ -50,12 +53,6 @@ def read_source(file: str) -> ModuleSource:
     return ModuleSource(file, path.read_bytes(), _list([path.parent]), (str(path.parent),))
 
 
-def is_users_module(name: str, file: object) -> bool:
-    if not isinstance(file, str) or not file.endswith(".py"):
-        return False
-    return name.partition(".")[0] not in SENT_APART and not is_installed(file)
-
-
 class Catalog(UserModules):
     """Lends the modules in the user's folders, and those that the driver got by any other way."""
 
@@ -63,12 +60,10 @@ class Catalog(UserModules):
         self._node = node
         self._added: list[Path] = []
         self._announced: frozenset[str] = frozenset()
-        #: The modules that the driver has imported. `Edits` fills this and the next three.
+        #: The modules that the driver has imported. `Edits` fills this and the next two.
         self.modules: dict[str, ModuleType] = {}
         #: Each module's text when it was imported or first lent. A later edit needs a reload.
         self.sources: dict[str, ModuleSource] = {}
-        #: The globals that were assigned from outside their modules, as (module, name).
-        self.assigned: set[tuple[str, str]] = set()
         #: The modules whose top level made a call. No node imports one of these unless it must.
         self.programs: set[str] = set()
         #: The names in each package that lead to an imported module. The top level is "".
@@ -151,16 +146,21 @@ class Catalog(UserModules):
 
     # What a node gets by importing
 
-    def owners(self) -> dict[int, tuple[str, str]]:
-        """Map the id of each object that a module makes on import to (module, name)."""
-        found: dict[int, tuple[str, str]] = {}
-        for module in sorted(self.modules.keys() - self.programs):
-            facts, space = facts_about(self.sources[module].text), vars(self.modules[module])
-            for name in sorted((facts.made - facts.own) & space.keys()):
-                is_code = issubclass(type(space[name]), (type, ModuleType, *FUNCTIONS))
-                if not (is_code or is_plain(space[name]) or (module, name) in self.assigned):
-                    found.setdefault(id(space[name]), (module, name))
-        return found
+    def read_for_import(self, name: str) -> ModuleSource | None:
+        if (source := self.read(name)) is None:
+            return None
+        package = name if source.modules is not None else name.rpartition(".")[0]
+        imported = {
+            each
+            for _, each, _ in _imported_by([facts_about(source.text)], {"__package__": package})
+        }
+        settings = {
+            (module, key): value
+            for module in imported & self.modules.keys() - {name}
+            for key, value in list(vars(self.modules[module]).items())
+            if is_plain(value) and not key.startswith("__")
+        }
+        return source._replace(has_run=name in self.modules, settings=settings)
 
     def imported_for_effect(self, space: dict[str, Any], file: str) -> list[str]:
         """List the imports that code with these globals may count on without naming them.

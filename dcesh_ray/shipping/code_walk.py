@@ -1,20 +1,15 @@
-"""The one walk over code, and what it reads in a function: its globals, cells and wrappers."""
+"""A walk over code: through a function's cells and wrappers, and a class's members."""
 
 from __future__ import annotations
 
-import dis
 import functools
 from collections.abc import Callable, Iterable
-from types import CellType, CodeType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
+from dcesh_ray.loans.forms import MISSING
 from dcesh_ray.serialize.pointers import StandIn
 from dcesh_ray.serialize.walk import Way, walk
-from dcesh_ray.shipping.namespaces import Unbound
-
-# A function that only assigns a global uses it too: a later load must not overwrite what it stored.
-_GLOBAL_OPS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
-_OWN_NAMES = ("__name__", "__file__", "__builtins__", "__package__")
 
 
 def walk_code(
@@ -73,17 +68,4 @@ def content(cell: CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:
-        return Unbound
-
-
-@functools.lru_cache(maxsize=4096)
-def names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """Return the globals that `code` uses, and every name in it."""
-    names = {i.argval for i in dis.get_instructions(code) if i.opname in _GLOBAL_OPS}
-    attributes = set(code.co_names)
-    for nested in code.co_consts:
-        if isinstance(nested, CodeType):
-            more_names, more_attributes = names_in(nested)
-            names |= more_names
-            attributes |= more_attributes
-    return frozenset(names.difference(_OWN_NAMES)), frozenset(attributes)
+        return MISSING

@@ -1,300 +1,192 @@
-"""A pinned function as it stands at one moment, and how it is loaded on another node."""
+"""The code of a pinned function, and how it is loaded on another node.
+
+Code has no data in it. It says what it wants of its driver's globals, and each call borrows that.
+A class, or a function with state of its own, is itself borrowed, as a `Root`.
+"""
 
 from __future__ import annotations
 
-import functools
 import importlib
-import itertools
-import operator
 import sys
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from functools import partial
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
-from dcesh_ray._errors import NodeLostError
+from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import current_node
+from dcesh_ray.loans import exchange, functions, snapshots
+from dcesh_ray.loans.frames import Frame
+from dcesh_ray.loans.ledger import Ledger, Search
+from dcesh_ray.loans.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.loans.packing import Call, LoanPacker
+from dcesh_ray.loans.snapshots import ANY, Freezer
+from dcesh_ray.loans.tables import tables_of
+from dcesh_ray.loans.variables import is_users_space
+from dcesh_ray.loans.wants import Root, Wants, home_of, is_lent, roots, wants_of
 from dcesh_ray.node import Node
-from dcesh_ray.scheduler import current_task
+from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS
+from dcesh_ray.node.membership import is_driver
+from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize import classes
 from dcesh_ray.serialize.crossing import TooLarge
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.identities import is_importable
+from dcesh_ray.serialize.kinds import inside
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Part, cannot_pack
 from dcesh_ray.serialize.pointers import Code, homebound_classes
-from dcesh_ray.shipping.code_walk import content
+from dcesh_ray.shipping.code_walk import content, functions_in
 from dcesh_ray.shipping.instances import constructor_of
-from dcesh_ray.shipping.namespaces import Binding, Module, Namespaces, Unbound, is_new
-from dcesh_ray.shipping.observer import observer_of
-from dcesh_ray.shipping.packing import (
-    CodePacker,
-    Contents,
-    Delivery,
-    StandsFor,
-    Substitute,
-    by_name,
-    fill_cells,
-    in_table,
-    make_cell,
-    packer_for,
-)
-from dcesh_ray.shipping.uses import Uses
-
-#: The locus of a function that runs wherever it is called.
-ANY = "any"
-
-_ages = itertools.count(1)
-_is_replaced = operator.attrgetter("is_replaced")
 
 #: A loaded definition has two fragments: what a call runs, and the function or class itself.
 CALL, ORIGINAL = range(2)
 
-#: The methods that were deleted from each pinned class, which its locus must delete too.
-deleted_methods: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
 
+class Source(NamedTuple):
+    """What has been pinned."""
 
-class Piece(NamedTuple):
-    """One pinned function or class that a definition reaches, with all that it uses."""
-
-    root: Any
-    inner: FunctionType | None
+    value: Any
+    #: The function under its decorators.
+    inner: Any
+    #: With none, `value` is copied, and the variables that `inner` captures come with each call.
+    root: Root | None
+    name: str
     locus: str
-    uses: Uses
-    #: What the node's `Observer` remembers about it. This lasts from one definition to the next.
-    notes: dict[Any, Any]
+
+    @property
+    def functions(self) -> list[FunctionType]:
+        members = list(vars(self.value).values()) if isinstance(self.value, type) else []
+        return [self.inner] if self.inner else functions_in(members)
 
 
 class Definition(Code):
-    """A pinned function with the globals that it reaches.
-
-    It never changes. When one of those globals is bound again, a new definition takes its place.
-    """
-
     is_one_part = True
-    #: The node's `Observer` clears this if nothing that it reaches can be changed in place.
-    may_go_stale = True
 
-    def __init__(
-        self,
-        node: Node,
-        root: Any,
-        inner: FunctionType | None,
-        name: str,
-        locus: str = ANY,
-        notes: dict[Any, Any] | None = None,
-    ) -> None:
-        """`inner` is the function under the decorators of `root`. `notes` are for its `Piece`."""
-        #: What the node's `Observer` remembers about it.
-        self.notes: dict[Any, Any] = {}
-        self.node = node
-        self.age = next(_ages)
-        self._root, self._inner, self.name = root, inner, name
+    def __init__(self, node: Node, source: Source, freezer: Freezer | None = None) -> None:
+        """With a `freezer`, it takes along copies of its globals, and borrows none."""
+        self.node, self.source, self._freezer = node, source, freezer
         self._spaces = spaces = Namespaces.of(node)
-        self._edits = spaces.edits
-        self._uses = Uses(spaces, self._root, self._inner)
-        # A change behind another pinned function counts too: our node must learn to call it anew.
-        watched = dict(self._uses.bindings)
-        seen = set()
-        #: Its own piece, and then those of the pinned functions that it leads to.
-        self.pieces = [Piece(root, inner, locus, self._uses, {} if notes is None else notes)]
-        self._cells: list[tuple[CellType, Any]] = []
-        waiting = list(self._uses.pinned)
-        while waiting:
-            other = waiting.pop()
-            if id(other) in seen or other._original is root:
-                continue
-            seen.add(id(other))
-            if other._original is not None:
-                uses = Uses(spaces, other._original, other._inner)
-                watched.update(uses.bindings)
-                self.pieces.append(
-                    Piece(other._original, other._inner, other._locus, uses, other._notes)
-                )
-                self._cells += [(cell, content(cell)) for cell in (*other._cells, other._edition)]
-                waiting += uses.pinned
-        #: The globals that any of those pieces uses.
-        self.bindings = list(watched.values())
-        self._places = [b.space for b in self.bindings], [b.name for b in self.bindings]
-        self._values = [binding.value for binding in self.bindings]
-        self._families = [(*family, p) for p in self.pieces for family in p.uses.families]
-        self._is_self_contained = not (self.bindings or self._families or self._cells)
+        value, inner, root, _, locus = source
+        #: The code that it was made from, which `%autoreload` may replace.
+        self.code = inner and inner.__code__
+        self._home: NodeId | None = node.node_id if is_driver(node.node_id) else None
+        if is_driver(node.node_id) and not spaces.shares_process and not is_importable(value):
+            own = (each.__globals__ for each in source.functions)
+            names = (s["__name__"] for s in own if is_of_a_module(s) and is_users_space(s))
+            spaces.mirrored.update(name for name in names if name == (inner or value).__module__)
+        wants = root.wants if root else self._wants_of_copy()
+        self.wanted = wants if wants and wants.now else None
+        self._snapshot = freezer and freezer.add(locus, self.wanted)
+        #: What each call is to borrow.
+        self.wants = None if freezer else self.wanted
+        #: Whether a job of the network's could be made of it, which needs a frozen one instead.
+        self.is_shareable = node.roster.is_named
 
-    def is_current(self) -> bool:
-        if self._is_self_contained:
-            return self._edits == self._spaces.edits
-        for base, size, piece in self._families:
-            if len(classes.family_of(base)) != size:
-                observer_of(self.node).on_class_resent(piece)
-                _resend_registries(base, piece.uses)
-                return False
-        if self._edits != self._spaces.edits or any(map(_is_replaced, self.bindings)):
-            return False
-        # Every call runs this, so it does what `Binding.is_current` does without a Python call.
-        now = map(dict.get, *self._places, itertools.repeat(Unbound))
-        return all(map(operator.is_, now, self._values)) and (
-            not self._cells or all(content(cell) is value for cell, value in self._cells)
-        )
+    def _wants_of_copy(self) -> Wants | None:
+        value, inner = self.source[:2]
+        if inner is not None:
+            self._home = self._home or home_of(inner.__globals__, self._spaces)
+        if value is inner:
+            return wants_of(value, self._spaces)
+        lending = tables_of(self.node)
+        search = Search(Ledger((self.node.node_id, -1)), (), self._captured)
+        search.keeps_looks = search.copies_arrays = False
+        frame = lending.current_frame(False)
+        return lending.wants_in(search.run([value]), frame and frame.view)[0]
 
-    def part(self, locus: str, have: Any) -> Parcel:
-        return self._pack(have, None)[0]
+    def _captured(self) -> dict[int, Any]:
+        """Return what its functions capture. Functions among that stay here, as arguments do."""
+        return inside([each.__closure__ for each in self.source.functions])
 
-    def small_part(self, locus: str, have: Any, most: int) -> tuple[Parcel, dict[Any, int]]:
-        return self._pack(have, most)
-
-    def _pack(self, have: Any, most: int | None) -> tuple[Parcel, dict[Any, int]]:
-        uses = self._uses
-        new = [
-            binding
-            for binding in uses.bindings.values()
-            if binding.value is not Unbound
-            and is_new(have, binding.module, binding.name, binding.version)
-        ]
-        tables = self._spaces.keep_current_tables(have)
-        shared = {
-            id(item): in_table(table, index)
-            for table, items in tables.items()
-            for index, item in enumerate(items)
-        }
-        # This is a tuple, as a list would count among the contents of its first item.
-        bindings = tuple(sorted(map(Delivery, new), key=Delivery.rank))
-        # Unpickling these is all that is needed: it imports the modules, and renews the functions.
-        loaded = (list(uses.submodules.values()), uses.pinned, self._deletions())
-        is_homebound = isinstance(self._root, type) and self._root in homebound_classes
-        first = (self._imports_for_effect(), Contents(None), bindings)
-        install = functools.partial(_install, first, self._root, self._inner, loaded, is_homebound)
-        packer = self._packer(install, (lambda obj: shared.get(id(obj))) if shared else None, most)
+    def part(self, locus: str) -> Parcel:
+        lending = tables_of(self.node)
+        if locus == ANY_LOCUS and self.wants is not None and lending.globals is not None:
+            # This is for the keeper, which lends it once the driver has gone.
+            return Definition(self.node, self.source, Freezer(lending)).part(locus)
         try:
-            parcel = packer.pack()
+            return self._pack(None)
+        except Exception as error:
+            raise cannot_pack(
+                self._parts(), lambda v: self._packer(v, None).dump(v), error
+            ) from None
+
+    def small_part(self, locus: str, most: int) -> Parcel:
+        try:
+            return self._pack(most)
         except Exception:
-            if most is not None:
-                raise TooLarge from None  # The node will ask, and then get the second try.
-            named = self._naming_uncopyables()
-            packer = self._packer(install, lambda obj: shared.get(id(obj)) or named(obj), None)
-            try:
-                parcel = packer.pack()
-            except Exception as error:
-                raise cannot_pack(self._parts(new), lambda v: self._try(v, named), error) from None
-        keys = [(b.module, b.name, b.version[0]) for b in uses.bindings.values()]
-        needs = {key: have[key] for key in (*keys, *tables) if key in have}
-        have.update(((b.module, b.name, b.version[0]), b.version[1]) for b in new)
-        observer_of(self.node).on_sent(self, new)
-        for binding, table, items in packer.tables:
-            binding.sent[table] = items
-            have.update({table: 1} if items else {})
-        return parcel, needs
+            raise TooLarge from None  # The node will ask, and then be told what is wrong.
 
-    def _imports_for_effect(self) -> StandsFor | None:
-        """Return what imports, as it is unpickled, the modules whose effects the code may need."""
-        if (catalog := self._spaces.catalog) is None:
-            return None
-        mirrored = (function for function, is_mirrored in self._uses.copied.items() if is_mirrored)
-        files = {function.__code__.co_filename: function.__globals__ for function in mirrored}
-        names = [
-            n for file, space in files.items() for n in catalog.imported_for_effect(space, file)
-        ]
-        return StandsFor(_import_if_possible, *dict.fromkeys(names)) if names else None
+    def _pack(self, most: int | None) -> Parcel:
+        value, inner, root, name, locus = self.source
+        is_homebound = isinstance(value, type) and value in homebound_classes
+        number = self.node.own_code.number_of(self)
+        terms = _Terms(
+            self._home, number, self.wanted, root.name if root else None, name, is_homebound
+        )
+        frozen = self._freezer and (self._snapshot, self._freezer.name if locus == ANY else None)
+        copied = (None, None) if root else (value, inner)
+        install = partial(_install, self._imports_for_effect(), terms, frozen, *copied)
+        with snapshots.freezing(self._freezer):
+            return self._packer(install, most).pack()
 
-    def _deletions(self) -> StandsFor | None:
-        cls = self._root
-        names = deleted_methods.get(cls) if isinstance(cls, type) else None
-        return StandsFor(_delete_members, cls, *names.difference(vars(cls))) if names else None
-
-    def _naming_uncopyables(self) -> Substitute:
-        """Make a substitute that sends a module's object by its name, if it cannot be copied."""
-        catalog = self._spaces.catalog
-        owners = {} if catalog is None else catalog.owners()
-        names: dict[int, StandsFor] = {}
-
-        def substitute(obj: Any) -> StandsFor | None:
-            if (owner := owners.pop(id(obj), None)) is not None:
-                try:
-                    self._try(obj, None)
-                except Exception:
-                    names[id(obj)] = by_name(*owner)
-            return names.get(id(obj))
-
-        return substitute
-
-    def _try(self, value: Any, substitute: Substitute | None) -> None:
-        self._packer(value, substitute, None).dump(value)
-
-    def _packer(self, value: Any, substitute: Substitute | None, most: int | None) -> CodePacker:
-        packer = packer_for(self.node, value, self._uses, self._inner, substitute, most)
-        packer.class_filling = classes.Filling(classes.AS_CODE, _renew_globals)
+    def _packer(self, value: Any, most: int | None) -> LoanPacker:
+        packer = _CodePacker(self._spaces, (), self.node.endpoint, value, most=most)
+        packer.inner, packer.find_pointers = self.source.inner, self._captured
+        packer.class_filling = classes.AS_CODE if isinstance(self.source.value, type) else None
         return packer
 
-    def _parts(self, bindings: list[Binding]) -> Iterator[Part]:
-        for binding in bindings:
-            yield (
-                f"the global `{binding.name}`, which `{self.name}` uses,",
-                binding.name,
-                binding.value,
-            )
-        for function in self._uses.copied:
-            for name, cell in zip(
-                function.__code__.co_freevars, function.__closure__ or (), strict=True
-            ):
-                if function is not self._inner and name != "__class__":
+    def _imports_for_effect(self) -> Call | None:
+        """Return what imports, as it is unpickled, the modules whose effects the code may need."""
+        find = getattr(self.node.lender.modules, "imported_for_effect", None)
+        spaces = self._spaces
+        own = (each for each in self.source.functions if find and is_lent(each.__globals__, spaces))
+        files = {
+            each.__code__.co_filename: space
+            for each in own
+            if not is_of_a_module(space := each.__globals__) or space["__name__"] in spaces.mirrored
+        }
+        names = [name for file, space in files.items() for name in find(space, file)]  # type: ignore[misc]
+        return Call(_import_if_possible, tuple(dict.fromkeys(names))) if names else None
+
+    def _parts(self) -> Iterator[Part]:
+        for function in self.source.functions:
+            cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+            for name, cell in cells if function is not self.source.inner else ():
+                if name != "__class__":
                     yield f"`{name}`, which `{function.__name__}` captures,", name, content(cell)
             yield f"a default of `{function.__name__}`", "defaults", function.__defaults__
-        yield f"`{self.name}`", self.name, self._root
+        yield f"`{self.source.name}`", self.source.name, self.source.value
 
 
-def _resend_registries(base: type, uses: Uses) -> None:
-    """Send again each list or dict in which a new subclass may have entered itself."""
-    family = set(map(id, classes.family_of(base)))
-    for binding in uses.bindings.values():
-        is_registry = classes.is_registry(binding.value, family)
-        if is_registry or id(binding.value) in family:
-            binding.is_replaced = True
+class _CodePacker(LoanPacker):
+    inner: Any = None
+
+    def copy_function(self, function: Any) -> Any:
+        space = getattr(function, "__globals__", {})
+        is_ours = is_lent(space, self.spaces) or is_of_a_module(space)
+        if function is not self.inner or not (function.__closure__ or not is_importable(function)):
+            return super().copy_function(function)
+        if not is_ours:
+            return super().copy_function(function)
+        # What it captures comes with each call.
+        empty = tuple(CellType() for _ in function.__closure__ or ())
+        return functions.copy_of(
+            function, functions.FUNCTION.read(function) | {"__closure__": empty}, self.spaces
+        )
 
 
-def _renew_globals(home: NodeId, key: int) -> None:
-    """Load again the globals that a class uses, as it has changed at its home."""
-    if (task := current_task()) is not None:
-        with task.loading(), suppress(NodeLostError):
-            fetch_globals(current_node(), home, key)
-
-
-#: A global by (module, name); a class's globals, by its id at home; or a function or class of
-#: the script that no pinned code has named, by its name.
-Wanted = tuple[Module, str] | int | str
-
-
-def fetch_globals(node: Node, home: NodeId, wanted: Wanted, seconds: float | None = None) -> None:
-    """Ask `home` for globals as they now stand, and load them with all that they need."""
-    with nullcontext() if seconds is None else Deadline(seconds):
-        install = node.ask(home, _lend_globals, wanted, node.node_id, dict(node.code_cache.have))
-    if install is not None:
-        install()
-
-
-def _lend_globals(node: Node, wanted: Wanted, reader: NodeId, have: Any) -> Parcel | None:
-    """Answer with the definition of a function that does nothing but use what is wanted."""
-    user: Any
-    if isinstance(wanted, int):
-        if (cls := classes.sent_class(wanted)) is None:
-            return None
-        name, user = cls.__name__, functools.partial(type, cls)
-        user.__module__ = cls.__module__
-    else:
-        if isinstance(wanted, str):
-            name, space = wanted, vars(sys.modules["__main__"])
-            if not (name.isidentifier() and callable(space.get(name))):
-                return None
-        else:
-            name, space = wanted[1], Namespaces.of(node).space_of(wanted[0])
-        user = FunctionType(compile(name, "<global>", "eval"), space)
-    definition = Definition(node, user, None, name)
-    return node.lender.lend(node.own_code.number_of(definition), reader, have)
-
-
-def _delete_members(cls: type, *names: str) -> None:
-    for name in vars(cls).keys() & names:
-        delattr(cls, name)
+class _Terms(NamedTuple):
+    #: The driver whose globals it wants, if only one can have them, and its number there.
+    home: NodeId | None
+    number: int
+    wants: Wants | None
+    root: str | None
+    name: str
+    is_homebound: bool
 
 
 def _import_if_possible(*modules: str) -> None:
@@ -304,37 +196,124 @@ def _import_if_possible(*modules: str) -> None:
             importlib.import_module(module)
 
 
-def _install(
-    _first: object, root: Any, inner: FunctionType | None, _last: object, is_homebound: bool
-) -> Any:
+def _install(_: object, terms: _Terms, frozen: Any, value: Any, inner: FunctionType | None) -> Any:
+    fragments = None if terms.root else _fragments(value, inner, terms.is_homebound)
+    return fragments if terms.wants is None else _Loaded(current_node(), terms, frozen, fragments)
+
+
+def _fragments(value: Any, inner: FunctionType | None, is_homebound: bool) -> dict[int, Any]:
     if is_homebound:
-        homebound_classes.add(root)
-    if isinstance(root, type):
-        return {CALL: constructor_of(root), ORIGINAL: root}
+        homebound_classes.add(value)
+    if isinstance(value, type):
+        return {CALL: constructor_of(value), ORIGINAL: value}
     if inner is None or not inner.__closure__:
-        return {CALL: root, ORIGINAL: root}
-    return {CALL: _taking_captured(root, inner), ORIGINAL: root}
+        return {CALL: value, ORIGINAL: value}
+    return {CALL: _taking_captured(value, inner), ORIGINAL: value}
+
+
+class _Loaded:
+    """The fragments of code that wants globals. Asking for one borrows those."""
+
+    def __init__(self, node: Node, terms: _Terms, frozen: Any, fragments: Any) -> None:
+        self._lending, self._terms, self._frozen = tables_of(node), terms, frozen
+        self._fragments: dict[int, Any] | None = fragments
+        #: The same code as the keeper has it, once its driver has failed to answer.
+        self._kept: Any = None
+
+    def __getitem__(self, fragment: int) -> Any:
+        terms, task = self._terms, this_thread.task
+        assert terms.wants is not None
+        if self._kept is not None:
+            return self._kept[fragment]
+        frame = task and task.frame
+        if self._frozen is not None:
+            shelf = snapshots.occupy(*self._frozen)
+        elif (
+            frame
+            and not frame.is_over
+            and frame.view
+            and frame.view[0] == terms.home != self._lending.node_id
+        ):
+            frame.wanted_by = terms.name
+            frame.need(terms.wants)
+            shelf = frame.shelves[terms.home, 0]
+        else:
+            try:
+                shelf = borrow(self._lending.node, terms.home, terms.wants, terms.name)
+            except (NodeLostError, TimeoutError):
+                node = self._lending.node
+                if not node.roster.is_named or terms.home is None:
+                    raise
+                self._kept = node.lender.fetch_from_keeper(terms.home, terms.number)()
+                return self._kept[fragment]
+        if terms.root is None:
+            return self._fragments[fragment]  # type: ignore[index]
+        variable = shelf and shelf.objects.get((terms.root, ""))
+        if variable is None and shelf is not None and self._fragments is None:
+            raise ReferenceError("the code was unloaded, as nobody waits for this call any more")
+        if variable is not None or shelf is None:
+            value = variable.value if shelf is not None else roots[terms.root].space[""]
+            if self._fragments is None or self._fragments[ORIGINAL] is not value:
+                self._fragments = _fragments(value, None, terms.is_homebound)
+        return self._fragments[fragment]  # type: ignore[index]
+
+
+def borrow(node: Node, home: NodeId | None, wants: Wants, user: str = "") -> Any:
+    """Bring some of a driver's globals to this node, for the calling code. Return their shelf."""
+    lending = tables_of(node)
+    if home == node.node_id or (home is None and lending.globals is not None):
+        return None
+    frame = None if node.is_closed else lending.current_frame(True)
+    if frame is not None and frame.view is not None and home in (None, frame.view.home):
+        frame.wanted_by = user or frame.wanted_by
+        frame.need(wants)
+        return frame.shelves.get((frame.view.home, 0))
+    if home is None:
+        return next(iter(lending.drivers.values()), None)
+    # The call is not that driver's, so it uses this node's copies as they are.
+    shelf = lending.globals_shelf(home)
+    if wants not in shelf.entries and not node.is_closed:
+        other = Frame(lending, ((home, 0, 0, 0, None, ()), (), (), (), False))
+        with Deadline(DRIVER_SECONDS) if node.roster.is_named else nullcontext():
+            exchange.need(other, wants)
+    if (entry := shelf.entries.get(wants)) is not None:
+        lending.tenancy.claim(shelf, [each for each in shelf.aside if each.key in entry.objects])
+    return shelf
+
+
+def borrow_name(node: Node, driver: NodeId, name: str) -> None:
+    """Bring a global of a driver's script that no pinned code has named, if that can be done."""
+    wanted = frozenset([("__main__", (name,), True)])
+    if name.isidentifier() and "__main__" in sys.modules:
+        with suppress(DceshError, TimeoutError):
+            borrow(node, driver, Wants(wanted, wanted, True))
 
 
 def _taking_captured(root: Any, inner: FunctionType) -> Callable[..., Any]:
     """Wrap `root` so that its first arguments are the variables that `inner` captures."""
-    count = len(inner.__code__.co_freevars)
+    code = inner.__code__
+    count = len(code.co_freevars)
 
     @calls_user_code
     def call(*args: Any, **kwargs: Any) -> Any:
-        function = root
+        cells = tuple(each if type(each) is CellType else CellType(each) for each in args[:count])
         if root is inner:
-            # The cells are fresh, so that calls that overlap keep their own copies.
-            cells = tuple(map(make_cell, args[:count]))
-            function = FunctionType(
-                inner.__code__, inner.__globals__, None, inner.__defaults__, cells
-            )
+            function = FunctionType(code, inner.__globals__, None, inner.__defaults__, cells)
             function.__kwdefaults__ = inner.__kwdefaults__
-        else:
-            # A decorator holds `inner` itself, and its own state must last from call to call.
-            fill_cells(inner, args)
-        return function(*args[count:], **kwargs)
+            return function(*args[count:], **kwargs)
+        # A decorator holds `inner` itself, and its own state must last from call to call.
+        _copy_cells(cells, inner.__closure__)
+        try:
+            return root(*args[count:], **kwargs)
+        finally:
+            _copy_cells(inner.__closure__, cells)
 
     call.__name__ = inner.__name__
-    vars(call).update(__dcesh_captured__=inner.__code__.co_freevars, __dcesh_inner__=root)
+    vars(call)["__dcesh_parameters__"] = code.co_freevars + code.co_varnames[: code.co_argcount]
     return call
+
+
+def _copy_cells(sources: Any, targets: Any) -> None:
+    for source, target in zip(sources, targets, strict=True):
+        with suppress(ValueError):  # The variable has no value yet.
+            target.cell_contents = source.cell_contents

@@ -21,10 +21,11 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray._frames import is_installed
+from dcesh_ray.loans.namespaces import Namespaces
+from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.shipping.catalog import Listing, ModuleSource, read_source
-from dcesh_ray.shipping.namespaces import Namespaces
 
 OnImport = Callable[[ModuleType], None]
 #: Gets a module's source from a driver, with what to run once it has been imported.
@@ -111,7 +112,8 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
         self.get_filename(spec.name)  # importlib is about to copy the spec into the module.
 
     def exec_module(self, module: ModuleType) -> None:
-        with for_all_callers():
+        source, tenancy = self._source, tables_of(self._finder.node).tenancy
+        with for_all_callers(), tenancy.as_imported(source.settings or {}, source.has_run):
             super().exec_module(module)
         module.__package__ = self._spec.parent  # A reload has read the spec before it was whole.
         if self._on_import is not None:
@@ -181,19 +183,14 @@ class _IntoMirror:
         return made or self._spaces.mirrors.get(spec.name)
 
     def exec_module(self, module: Any) -> None:
-        name, space = module.__name__, vars(module)
+        space = vars(module)
         module.__loader__ = module.__spec__.loader = self._loader
         state = {each: value for each, value in space.items() if not each.startswith("__")}
-        given = [each for each in state if not self._spaces.is_own(name, space, each)]
         try:
             with for_all_callers():
                 self._loader.exec_module(module)
-            # A class that is put back after a patch is found by its name, so the stand-in must go.
-            for each in given:
-                if (name, each) in self._spaces.assigned and isinstance(space.get(each), type):
-                    del state[each]
+            self._spaces.originals.update(((id(space), each), space.get(each)) for each in state)
         finally:
             space.update(state)
-        self._spaces.note_given(name, space, state)
         if self._after_import is not None:
             self._after_import(module)

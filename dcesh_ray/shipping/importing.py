@@ -1,4 +1,4 @@
-"""A locus keeps its modules as the driver has them, through reloads and assignments.
+"""A locus keeps its modules as the driver has them, through reloads.
 
 In a named network several drivers share one locus's modules. The locus remembers each driver's
 version of a module, and turns to it before that driver's call, unless another still uses the old.
@@ -17,6 +17,9 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
+from dcesh_ray.loans.computed_imports import follow_computed_imports
+from dcesh_ray.loans.namespaces import Namespaces, still_using
+from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.node import DRIVER, Continuation, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.origin import current_origin, driver_of
@@ -26,9 +29,8 @@ from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import ModuleSource
-from dcesh_ray.shipping.definitions import fetch_globals
+from dcesh_ray.shipping.definitions import borrow_name
 from dcesh_ray.shipping.finder import Finder, OnImport
-from dcesh_ray.shipping.namespaces import Namespaces, still_using
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
 
@@ -37,7 +39,7 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import,
 
 def _read_modules(node: Node, driver: NodeId, names: list[str]) -> list[ModuleSource | None]:
     if node.node_id == driver or node.store is None:
-        return [node.lender.modules.read(name) for name in names]
+        return [node.lender.modules.read_for_import(name) for name in names]
     return [node.store.modules.get(driver, {}).get(name) for name in names]
 
 
@@ -46,8 +48,6 @@ class _Version:
 
     def __init__(self) -> None:
         self.source: ModuleSource | None = None
-        #: For each global that the driver has assigned: how to load the value, and its digest.
-        self.assigned: dict[str, tuple[Callable[[], Any], int]] = {}
         #: How the driver came by a new text, as in `_hear_of_edit`, until this node has followed.
         self.edit: str | None = None
         self.has_warned = self.is_asked = False
@@ -58,8 +58,6 @@ class _Imported:
 
     def __init__(self, text: bytes, driver: NodeId) -> None:
         self.text, self.users = text, {driver}
-        #: For each global that a driver has assigned: the digest, and the value before, if any.
-        self.assigned: dict[str, tuple[int, tuple[Any, ...]]] = {}
 
 
 class DriversModules(Step):
@@ -85,6 +83,7 @@ class DriversModules(Step):
         sys.meta_path.insert(0, self._finder)
         Namespaces.of(node).shares_modules = True
         self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], _make_main(node)
+        follow_computed_imports(node)
         node.steps.add(self)
         node.code_cache.state[__name__] = self
         if node.roster.is_named:
@@ -96,11 +95,9 @@ class DriversModules(Step):
         if current_task() is not None:
             load_travelling_code(self._node)
 
-    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any], digest: int) -> None:
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
         self._changes += 1
         match topic:
-            case ("global", module, name):
-                self._hear_of_global(driver, module, name, load, digest)
             case ("reload" | "patch", module):
                 self._hear_of_edit(driver, module, *load())
 
@@ -125,7 +122,6 @@ class DriversModules(Step):
             self._imported[name] = _Imported(source.text, driver)
             version = self._versions[driver][name]
             version.source, version.edit = source, None
-            self._assign(module, version)
 
         return source, on_import
 
@@ -167,19 +163,10 @@ class DriversModules(Step):
 
     # Following changes
 
-    def _hear_of_global(
-        self, driver: NodeId, module: str, name: str, load: Callable[[], Any], digest: int
-    ) -> None:
-        version = self._versions[driver][module]
-        version.assigned[name], version.has_warned = (load, digest), False
-        self._follow(driver, module)
-
     def _hear_of_edit(self, driver: NodeId, module: str, source: ModuleSource, how: str) -> None:
         """Follow a new text. `how` is "reload", "patch" for a change in place, or "both"."""
         version = self._versions[driver][module]
         version.source, version.edit, version.has_warned = source, how, False
-        if how != "patch":
-            version.assigned.clear()
         if module in self._imported:
             self._follow(driver, module)
         elif how != "reload" and not self._node.roster.drivers_with_jobs:
@@ -212,10 +199,7 @@ class DriversModules(Step):
         version, here = self._versions[driver][name], self._imported.get(name)
         if here is None or version.source is None or (module := sys.modules.get(name)) is None:
             return
-        is_edited = version.edit is not None or version.source.text != here.text
-        wanted = {each: digest for each, (_, digest) in version.assigned.items()}
-        has = {each: digest for each, (digest, _) in here.assigned.items()}
-        if version.source.text == here.text and wanted == has and not version.edit:
+        if version.source.text == here.text and not version.edit:
             here.users.add(driver)
         elif users := still_using(self._node, here.users, driver):
             self._changes += 1  # The next call must try again.
@@ -223,9 +207,7 @@ class DriversModules(Step):
         else:
             here.users, how, version.edit = {driver}, version.edit or "reload", None
             here.text = version.source.text
-            if is_edited:
-                self._edit(module, version.source, how)
-            self._assign(module, version)
+            self._edit(module, version.source, how)
 
     def _say_held(self, driver: NodeId, name: str, version: _Version, users: set[NodeId]) -> None:
         if driver == driver_of(current_origin()) and not version.has_warned:
@@ -239,25 +221,6 @@ class DriversModules(Step):
                 "it is free; to run both, use two networks",
                 stacklevel=1,
             )
-
-    def _assign(self, module: ModuleType, version: _Version) -> None:
-        """Bind what the driver has assigned, and undo what only another driver had."""
-        space, assigned = vars(module), self._imported[module.__name__].assigned
-        as_found = dict(space)
-        for name in assigned.keys() - version.assigned.keys():
-            _bind(space, name, assigned.pop(name)[1])
-        for name, (load, digest) in version.assigned.items():
-            had, before = assigned.get(name, (None, (space[name],) if name in space else ()))
-            if had != digest:
-                assigned[name] = digest, before
-                if any(map(callable, before)):
-                    # A function that is being put back is pickled as this very name.
-                    _bind(space, name, before)
-                with self._reporting(f"`{module.__name__}.{name}` could not be loaded"):
-                    _bind(space, name, load())
-        spaces = Namespaces.of(self._node)
-        spaces.assigned.update((module.__name__, name) for name in assigned)
-        spaces.note_given(module.__name__, space, as_found)
 
     @contextmanager
     def _reporting(self, what: str) -> Iterator[None]:
@@ -273,23 +236,19 @@ class DriversModules(Step):
         if how == "patch":
             self._patch(name, source)
             return
-        spaces, before = Namespaces.of(self._node), dict(space)
-        stored = [each for each in spaces.received_names(name) if spaces.is_own(name, space, each)]
-        self._imported[name].assigned.clear()
-        self._run(space, source)
-        space.update({each: before[each] for each in stored})
-        spaces.note_given(name, space, before)
-        if how == "both":
-            _patch_all(name, before, space)
+        before = dict(space)
+        with tables_of(self._node).reloading(space):
+            self._run(space, source)
+            if how == "both":
+                _patch_all(name, before, space)
 
     def _patch(self, name: str, source: ModuleSource) -> None:
         """Run a module's definitions alone, and give their code to the functions here."""
-        spaces = Namespaces.of(self._node)
-        if (space := spaces.existing_space(name)) is not None:
+        if (space := Namespaces.of(self._node).existing_space(name)) is not None:
             before = dict(space)
-            self._run(space, source, _DEFINITIONS)
-            space.update({each: before[each] for each in _patch_all(name, before, space)})
-            spaces.note_given(name, space, before)
+            with tables_of(self._node).reloading(space):
+                self._run(space, source, _DEFINITIONS)
+                space.update({each: before[each] for each in _patch_all(name, before, space)})
 
     def _run(self, space: dict[str, Any], source: ModuleSource, only: Any = ast.stmt) -> None:
         name, file = space["__name__"], space.get("__file__") or source.file
@@ -298,13 +257,6 @@ class DriversModules(Step):
             tree = ast.parse(source.text, file)
             tree.body = [statement for statement in tree.body if isinstance(statement, only)]
             exec(compile(tree, file, "exec", dont_inherit=True), space)
-
-
-def _bind(space: dict[str, Any], name: str, value: tuple[Any, ...]) -> None:
-    if value:
-        space[name] = value[0]
-    else:
-        space.pop(name, None)
 
 
 def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> list[str]:
@@ -341,8 +293,7 @@ def _make_main(node: Node) -> ModuleType:
         if (key := (current_task(), name)) not in loading:
             loading.add(key)
             try:
-                with suppress(NodeLostError):
-                    fetch_globals(node, driver, name)
+                borrow_name(node, driver, name)
             finally:
                 loading.discard(key)
 

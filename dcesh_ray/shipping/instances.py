@@ -66,7 +66,6 @@ def constructor_of(cls: type) -> Callable[..., Any]:
         return result
 
     construct.__name__ = cls.__name__
-    vars(construct).update(__dcesh_captured__=(), __dcesh_inner__=cls)
     return construct
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 import sys
 import uuid
 import weakref
@@ -19,25 +20,23 @@ from dcesh_ray.handles import FarRef, RemoteCallable, context, current_node, loa
 from dcesh_ray.handles.callables import new_request
 from dcesh_ray.handles.context import find_node, is_here
 from dcesh_ray.handles.refs import shape_of
+from dcesh_ray.loans.mentions import mentions_in
+from dcesh_ray.loans.namespaces import Namespaces, is_of_a_module
+from dcesh_ray.loans.snapshots import ANY, current_freezer
+from dcesh_ray.loans.variables import is_users_class, is_users_space
+from dcesh_ray.loans.wants import Root, Wants
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
+from dcesh_ray.serialize.identities import is_importable
+from dcesh_ray.serialize.kinds import is_immutable, is_plain
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import (
-    Proxy,
-    Shape,
-    homebound_classes,
-    is_async,
-    known_class,
-)
+from dcesh_ray.serialize.pointers import Proxy, homebound_classes, is_async
 from dcesh_ray.shipping import instances
-from dcesh_ray.shipping.code_walk import content, functions_in
-from dcesh_ray.shipping.definitions import ANY, CALL, ORIGINAL, Definition, deleted_methods
-from dcesh_ray.shipping.namespaces import Namespaces, Unbound, is_of_a_module
-from dcesh_ray.shipping.observer import observer_of
+from dcesh_ray.shipping.code_walk import content
+from dcesh_ray.shipping.definitions import CALL, ORIGINAL, Definition, Source
 from dcesh_ray.shipping.patching import mend_supers, patch
-from dcesh_ray.shipping.rebinding import Renewals
 
 #: What other nodes are told about a pinned function.
 _FACE = (
@@ -54,14 +53,15 @@ _OWN = (
     *_FACE,
     "_original",
     "_inner",
+    "_root",
     "_cells",
     "_code",
+    "_wants",
     "_age",
-    "_captured",
     "_find_node",
-    "_notes",
-    "_edition",
+    "_is_apart",
 )
+_ages = itertools.count(1)
 _NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
 
 
@@ -95,27 +95,37 @@ def pin(
         if instances.is_being_decorated(function, caller):
             homebound_classes.add(function)
         mend_supers(function, caller.f_globals, _super)
-        _classes[id(function)] = pinned
     elif (inner := _under_decorators(function, caller)) is not None:
-        code = inner.__code__
-        pinned._inner, pinned._cells = inner, inner.__closure__ or ()
-        pinned._parameters = code.co_freevars + code.co_varnames[: code.co_argcount]
-    if caller.f_code.co_name == "<module>" and is_of_a_module(caller.f_globals):
+        pinned._inner, code = inner, inner.__code__
+        pinned._parameters = code.co_varnames[: code.co_argcount]
+    is_at_top_level = caller.f_code.co_name == "<module>" and is_of_a_module(caller.f_globals)
+    if _has_state(function, pinned._inner) and _is_a_drivers(is_at_top_level):
+        pinned._root = Root(function, pinned._inner)
+    elif pinned._inner is not None and pinned._inner.__closure__:
+        pinned._cells = pinned._inner.__closure__
+        pinned._parameters = pinned._inner.__code__.co_freevars + pinned._parameters
+    if is_at_top_level:
         _follow_autoreload(pinned)
     return pinned
 
 
-#: The latest mark of each class, by the class's id.
-_classes: weakref.WeakValueDictionary[int, Pinned] = weakref.WeakValueDictionary()
+def _has_state(function: Any, inner: Any) -> bool:
+    """Tell whether a call could change it, or the user could, apart from what it captures."""
+    if isinstance(function, type):
+        return is_users_class(function) or not is_importable(function)
+    if function is not inner:
+        module = sys.modules.get(getattr(function, "__module__", None) or "")
+        return not is_importable(function) or is_users_space(vars(module))
+    own = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    return is_users_space(function.__globals__) and not is_immutable(
+        (*own, *vars(function).values())
+    )
 
 
-def definition_of_class(node: Node, shape: Shape) -> Definition | None:
-    """Return the current definition of an instance's class, if that class was pinned here."""
-    cls = known_class(shape.lineage[0])
-    if (pinned := _classes.get(id(cls))) is None or pinned._original is not cls:
-        return None
-    code = pinned._sendable(node)[0]
-    return code if isinstance(code, Definition) else None
+def _is_a_drivers(is_at_top_level: bool) -> bool:
+    """Tell whether what is being pinned belongs to a driver. In one process, all modules do."""
+    node = context.find_node()
+    return node is None or is_driver(node.node_id) or (is_at_top_level and _is_a_guest(node))
 
 
 def _is_a_guest(node: Node) -> bool:
@@ -144,6 +154,7 @@ def _follow_autoreload(pinned: Pinned) -> None:
         for old in earlier:
             if not patch(old._original, pinned._original):
                 old._original, old._inner = pinned._original, pinned._inner
+                old._root, old._cells = pinned._root, pinned._cells
             old._code, old._parameters, old._retries = None, pinned._parameters, pinned._retries
     earlier.add(pinned)
 
@@ -162,49 +173,67 @@ class Pinned(RemoteCallable):
     _parameters: tuple[str, ...]
     #: Whether a call from another locus is simply sent and waited for.
     _is_sent_plainly = False
+    #: Whether it is one of several copies that a node may have of one function.
+    _is_apart = False
 
     def __init__(self, find_node: Callable[[], Node]) -> None:
         self._find_node = find_node
         self._is_async = False
         self._original: Any = None
-        #: The function under the decorators. Its captured variables cross with each call.
+        #: The function under the decorators.
         self._inner: Any = None
+        self._root: Root | None = None
+        #: The captured variables that cross with each call, as its first arguments.
         self._cells: tuple[CellType, ...] = ()
         self._code: Definition | Proxy | None = None
+        #: On other nodes: what its code wants, and how new that code is.
+        self._wants: Wants | None = None
         self._age = 0
-        self._notes: dict[Any, Any] = {}
-        #: Its content changes when a method is patched, which outdates the code that calls it.
-        self._edition = CellType()
-        self._captured: tuple[Any, ...] = ()
 
     def _set_async(self, is_async: bool) -> None:
         self._is_async = is_async
         self._is_sent_plainly = not (is_async or self._locus == ANY or self._instead)
 
-    def _sendable(self, node: Node) -> tuple[Definition | Proxy, tuple[Any, ...]]:
-        """Return its code as it now stands, and what it captures."""
-        code = self._code
-        if self._original is None:
+    def _sendable(self, node: Node) -> Definition | Proxy:
+        """Return its code as it now stands."""
+        code, original = self._code, self._original
+        if original is None:
             assert code is not None
-            return code, self._captured
-        if not (isinstance(code, Definition) and code.node is node and code.is_current()):
-            if _is_a_guest(node):
-                code = self._definition_for_guest(node)
+            return code
+        table: Any = None
+        if (freezer := current_freezer()) is not None:
+            table = freezer.codes
+        elif _is_a_guest(node):  # Nodes in one process all find this same object.
+            table = Namespaces.of(node).definitions
+        code = code if table is None else table.get(self)
+        is_current = (
+            type(code) is Definition and code.source.value is original and code.node is node
+        )
+        if not is_current or code.code is not (self._inner and self._inner.__code__):  # type: ignore[union-attr]
+            source = Source(original, self._inner, self._root, self.__name__, self._locus)
+            code = Definition(node, source, freezer)
+            if table is None:
+                self._code, self._age = code, next(_ages)
             else:
-                self._code = code = self._define(node, self._notes)
-                self._age = code.age
-        return code, tuple(map(content, self._cells)) if self._cells else ()
+                table[self] = code
+        return code  # type: ignore[return-value]
 
-    def _define(self, node: Node, notes: dict[Any, Any]) -> Definition:
-        return Definition(node, self._original, self._inner, self.__name__, self._locus, notes)
+    # These are for `loans/`.
 
-    def _definition_for_guest(self, node: Node) -> Definition:
-        """Return the code as a locus sends it. Nodes in one process all find this same object."""
-        definitions, edition = Namespaces.of(node).definitions, content(self._edition)
-        known: tuple[Definition, object] | None = definitions.get(self)
-        if known is None or known[1] is not edition or not known[0].is_current():
-            known = definitions[self] = self._define(node, {}), edition
-        return known[0]
+    def __dcesh_look__(self) -> tuple[Any, tuple[CellType, ...]]:
+        return self._root or (self._inner and self._inner.__code__), self._cells
+
+    def __dcesh_wants__(self) -> Wants | None:
+        if self._original is None:
+            return self._wants
+        return self._sendable(self._find_node()).wanted  # type: ignore[union-attr]
+
+    def __dcesh_locus__(self) -> str:
+        return self._locus
+
+    def __dcesh_local__(self) -> Any:
+        """Return what a call from this node runs here, if this node has that."""
+        return self._original if self._runs_here(False) else None
 
     def _node_to_wait_on(self) -> Node | None:
         node = find_node() if self._is_sent_plainly else None
@@ -226,22 +255,26 @@ class Pinned(RemoteCallable):
             return cast(Callable[..., Any], self._original)
         assert self._code is not None
         function: Callable[..., Any] = load(self._code)[CALL]
-        Renewals.of(current_node()).renew((self._identity, self._age), function, ())
-        return functools.partial(function, *self._captured) if self._captured else function
+        return functools.partial(function, *self._cells) if self._cells else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
         code: Any = self._code
-        if self._cells or not (
-            type(code) is Definition and code.node is find_node() and code.is_current()
+        if (
+            type(code) is Definition
+            and code.node is find_node()
+            and (self._inner is None or self._inner.__code__ is code.code)
+            and not code.is_shareable
         ):
-            code, captured = self._sendable(self._find_node())
-            args = captured + args
+            wants = code.wants
+        else:
+            code = self._sendable(self._find_node())
+            wants = self._wants if self._original is None else code.wants
         return new_request(
             RemoteRequest,
             (
                 self.__name__,
                 code,
-                args,
+                self._with_captured(args, kwargs, wants) if self._cells else args,
                 kwargs,
                 self._locus,
                 CALL,
@@ -251,19 +284,32 @@ class Pinned(RemoteCallable):
                 None,
                 None,
                 None,
+                wants,
             ),
         )
 
+    def _with_captured(self, args: Args, kwargs: Kwargs, wants: Wants | None) -> Args:
+        """Put its variables before the arguments, or their values if the call cannot change any."""
+        values = (*map(content, self._cells), *args)
+        is_alone = self._inner is not None and not (wants or kwargs) and all(map(is_plain, values))
+        if is_alone and not mentions_in(self._inner.__code__).assigns_captured:
+            return values
+        return self._cells + args
+
     def __dcesh_reduce__(self, _: object) -> tuple[Any, ...]:
-        node = current_node()
-        Namespaces.of(node).pinned[self._identity] = self
+        node, freezer = current_node(), current_freezer()
+        if self._original is not None:
+            Namespaces.of(node).pinned[self._identity] = self
         face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
-        code, captured = self._sendable(node)
-        age = self._age
-        if isinstance(code, Definition):
-            observer_of(node).on_passed(code)
-            age = code.age
-        return _arrive, (face,), (code, captured, age), None, None, _renew
+        code = self._sendable(node)
+        wants = code.wants if isinstance(code, Definition) else self._wants
+        # Each copy has its own variables, or its own copies of its globals.
+        is_apart = (
+            self._is_apart
+            or bool(self._cells)
+            or (isinstance(code, Definition) and freezer is not None)
+        )
+        return _arrive, (face, is_apart), (code, wants, self._cells, self._age), None, None, _renew
 
     def __reduce__(self) -> str:
         return self.__qualname__
@@ -332,13 +378,6 @@ class PinnedClass(Pinned):
         own = super().__dict__
         return own if own.get("_original") is None else ChainMap(own, vars(own["_original"]))
 
-    def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
-        is_patched = self._code is None and content(self._edition) is not Unbound
-        request = super()._request(args, kwargs)
-        if is_patched and isinstance(self._code, Definition):
-            observer_of(self._code.node).on_class_resent(self._code.pieces[0])
-        return request
-
     def _body(self) -> Callable[..., Any]:
         if self._original is None:
             return super()._body()
@@ -347,13 +386,13 @@ class PinnedClass(Pinned):
     def _itself(self) -> Any:
         """Return the class. In one process, a locus has a copy of its own, with its own state."""
         if self._is_shared_here():
-            return load(self._definition_for_guest(current_node()))[ORIGINAL]
+            return load(self._sendable(current_node()))[ORIGINAL]
         return super()._itself()
 
     def _is_shared_here(self) -> bool:
         """Say whether a locus has found this very object in a module that it shares."""
         node = context.find_node()
-        return self._original is not None and node is not None and _is_a_guest(node)
+        return self._root is not None and node is not None and _is_a_guest(node)
 
     @hiding_our_frames
     def __getattr__(self, name: str) -> Any:
@@ -399,23 +438,12 @@ class PinnedClass(Pinned):
             is_ours = type(value) in (FunctionType, functools.partial)
             member = _members.get(value, value) if is_ours else value
             setattr(self._itself(), name, member)
-            self._note_patch(member)
 
     def __delattr__(self, name: str) -> None:
         if name.startswith("__") or name in _OWN:
             super().__delattr__(name)
         else:
-            member = vars(cls := self._itself()).get(name)
-            delattr(cls, name)
-            if self._note_patch(member):  # This is how a patch of an inherited method ends.
-                deleted_methods.setdefault(cls, set()).add(name)
-
-    def _note_patch(self, member: Any) -> bool:
-        """Have the class sent again if the member that has changed is a method."""
-        if self._original is None or not functions_in([member]):
-            return False
-        self._code, self._edition.cell_contents = None, object()
-        return True
+            delattr(self._itself(), name)
 
     def __instancecheck__(self, instance: object) -> bool:
         if isinstance(instance, FarRef):
@@ -447,17 +475,21 @@ def _call_method(cls: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
     return getattr(cls, name)(*args, **kwargs)
 
 
-def _arrive(face: dict[str, Any]) -> Pinned:
-    fresh = (PinnedClass if face["_is_class"] else Pinned)(current_node)
-    vars(fresh).update(face)
-    found: Pinned = Namespaces.of(current_node()).pinned.setdefault(face["_identity"], fresh)
+def _arrive(face: dict[str, Any], is_apart: bool) -> Pinned:
+    known = Namespaces.of(current_node()).pinned
+    found: Pinned | None = known.get(face["_identity"])
+    if found is None or (is_apart and found._original is None):
+        found = (PinnedClass if face["_is_class"] else Pinned)(current_node)
+        vars(found).update(face)
+        known[uuid.uuid4().hex if is_apart else face["_identity"]] = found
+        found._is_apart = is_apart
     return found
 
 
-def _renew(pinned: Pinned, state: tuple[Any, tuple[Any, ...], int]) -> None:
+def _renew(pinned: Pinned, state: tuple[Any, Wants | None, tuple[CellType, ...], int]) -> None:
     # The change is made in place, so that it reaches a copy deep inside loaded code or data.
-    if pinned._original is None and state[2] >= pinned._age:
-        pinned._code, pinned._captured, pinned._age = state
+    if pinned._original is None and state[3] >= pinned._age:
+        pinned._code, pinned._wants, pinned._cells, pinned._age = state
 
 
 def _under_decorators(function: Any, caller: FrameType) -> FunctionType | None:
@@ -483,4 +515,4 @@ def load_travelling_code(node: Node) -> None:
     for pinned in list(Namespaces.of(node).pinned.values()):
         if pinned._locus == ANY and pinned._original is None and pinned._code is not None:
             with suppress(DceshError, ReferenceError):
-                load(pinned._code)
+                load(pinned._code)[CALL]

@@ -20,6 +20,8 @@ from typing import Any
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.sturdy import make_handle
+from dcesh_ray.loans.mentions import mentions_in
+from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.node import Node
 from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.membership import is_driver
@@ -29,9 +31,8 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.identities import is_importable
 from dcesh_ray.serialize.pointers import GIVEN, ClassName, FunctionInfo, ObjectInfo, Shape
 from dcesh_ray.shipping import pin
-from dcesh_ray.shipping.code_walk import content, names_in, walk_code, wrapped_by
-from dcesh_ray.shipping.definitions import fetch_globals
-from dcesh_ray.shipping.namespaces import Namespaces
+from dcesh_ray.shipping.code_walk import content, walk_code, wrapped_by
+from dcesh_ray.shipping.definitions import borrow_name
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy.durable import DurableSource
 from dcesh_ray.sturdy.rebuilt import RebuiltSource, rebuilt
@@ -64,7 +65,7 @@ class Names:
 
         def enter_function(function: FunctionType) -> list[Any]:
             space = function.__globals__
-            names = names_in(function.__code__)[0] if MIRROR in space else ()
+            names = {path[0] for path in mentions_in(function.__code__).paths if MIRROR in space}
             cells = map(content, function.__closure__ or ())
             return [*cells, *map(space.get, names), *wrapped_by(function)]
 
@@ -134,8 +135,7 @@ class Names:
 
     def _ask_the_script(self, name: str) -> Any:
         if (driver := _calling_driver()) is not None:
-            with suppress(NodeLostError):
-                fetch_globals(self._node, driver, name)
+            borrow_name(self._node, driver, name)
         return Namespaces.of(self._node).main_space(driver)[name]
 
     def _ask_driver(self, question: Callable[..., Any], *args: Any) -> Any:

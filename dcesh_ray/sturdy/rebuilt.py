@@ -57,7 +57,7 @@ class _Recipe(Code):
     def __init__(self, parcel: Parcel) -> None:
         self._parcel = parcel
 
-    def part(self, locus: str, have: Any) -> Parcel:
+    def part(self, locus: str) -> Parcel:
         return self._parcel
 
 

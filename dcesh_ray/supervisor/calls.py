@@ -60,8 +60,8 @@ class SupervisedCall(Continuation):
     unsettled: Unsettled | None = None
     #: How often it has been sent only to ask for its saved reply.
     inquiries = 0
-    #: While its large result could still be lost: its target, and its arguments' tensors.
-    _for_repeat: tuple[Any, Any] | None = None
+    #: While its large result could still be lost: its target, its tensors and its loan.
+    _for_repeat: tuple[Any, Any, Any] | None = None
 
     def __init__(self, supervisor: Supervisor, request: RemoteRequest, *common: Any) -> None:
         Continuation.__init__(self, supervisor.node.outgoing, *common)
@@ -105,7 +105,7 @@ class SupervisedCall(Continuation):
         # A large result is stashed on the callee's node, and can still be lost with that node.
         is_stashed = type(payload) is Parcel and payload.is_stashed
         if is_stashed and (self.retries or self.durable is not None):
-            self._for_repeat = self.target, self.inputs
+            self._for_repeat = self.target, self.inputs, self.loan
         else:
             self.message = None
         Continuation.end(self, failure, payload)
@@ -130,16 +130,18 @@ class SupervisedCall(Continuation):
         try:
             return Continuation.result(self)
         except NodeLostError:
-            pass
+            if self.has_changed_data:
+                raise
         return self._repeat(*self._for_repeat)
 
-    def _repeat(self, target: Any, inputs: Any) -> Any:
+    def _repeat(self, target: Any, inputs: Any, loan: Any) -> Any:
         """Make the call again, as its large result was lost before it was opened."""
         request = RemoteRequest(self.name, target, (), {}, self._locus, 0, among=self.among)
         caller = current_caller()
         with caller:
             call = SupervisedCall(self._supervisor, request, caller, caller.wake)
             call.name, call.target, call.inputs, call.kind = self.name, target, inputs, self.kind
+            call.loan = loan
             call.is_repeatable, call.tried = self.is_repeatable, frozenset([self.node_id])
             call.durable, call.number, call.unsettled = self.durable, self.number, self.unsettled
             if self.durable is None:
@@ -179,6 +181,8 @@ class SupervisedCall(Continuation):
             progress and not progress.has_started(node.node_id, self.message.serial)
         ):
             return True
+        if self.has_changed_data:
+            return False
         # If another call was the only one under way, this one had ended, and is not to blame.
         is_suspect = progress is None or progress.running in (
             None,
@@ -202,6 +206,8 @@ class SupervisedCall(Continuation):
                 self.resume(NodeLostError(self.locus, node.roster.dead[node_id]))
 
     def advice(self, roster: Roster) -> str:
+        if self.has_changed_data and self.is_repeatable:
+            return ". It is not run again, as a call that it made has needed some of its changes"
         if self.durable is None:
             return ""
         return ". No node is there to tell whether the call was saved before that"

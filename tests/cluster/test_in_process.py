@@ -81,7 +81,7 @@ def test_ray_is_never_imported():
     assert (done.stdout, done.stderr) == ("[0, 2, 4] 1 idle\nFalse\n", "")
 
 
-def test_each_locus_has_its_own_script_globals_and_each_network_starts_empty():
+def test_the_scripts_globals_outlast_a_network_and_shared_does_not():
     space = script("""
         seen = []
         def note():
@@ -91,13 +91,13 @@ def test_each_locus_has_its_own_script_globals_and_each_network_starts_empty():
     """)
     for _ in range(2):
         with connect() as net:
-            assert [space[name]() for name in ("on_a", "on_b", "on_a")] == [["A"], ["B"], ["A"] * 2]
+            assert all(space[name]() is space["seen"] for name in ("on_a", "on_b"))
             assert not net.shared
             net.shared["left"] = "behind"
-    assert space["seen"] == []
+    assert space["seen"] == list("ABAB")
 
 
-def test_a_scripts_pinned_class_has_its_state_on_its_locus_alone():
+def test_a_scripts_pinned_class_has_its_attributes_lent():
     space = script("""
         @dc.at("A")
         class Ticket:
@@ -107,19 +107,19 @@ def test_a_scripts_pinned_class_has_its_state_on_its_locus_alone():
                 cls.issued += 1
                 return cls.issued
     """)
-    for _ in range(2):
+    for first in (1, 3):
         with connect():
-            assert [space["Ticket"].take() for _ in range(2)] == [1, 2]
-    assert space["Ticket"].issued == 0
+            assert [space["Ticket"].take() for _ in range(2)] == [first, first + 1]
+    assert space["Ticket"].issued == 4
 
 
-def test_a_modules_pinned_class_has_its_state_on_its_locus_alone():
-    for _ in range(2):
+def test_so_has_a_modules():
+    for count in (3, 6):
         with connect():
             Counter()
             dc.at("A")(lambda: Counter())()
-            assert dc.at("B")(lambda: Counter().read())() == (3, ("A",) * 3)
-    assert (Counter.made, Counter.seen) == (0, ())
+            assert dc.at("B")(lambda: Counter().read())() == (count, ("A",) * count)
+    assert (Counter.made, Counter.seen) == (6, ("A",) * 6)
 
 
 def test_a_module_can_make_its_pinned_class_as_it_is_imported(network, tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 """Real nodes in memory, under lost packets, cut links, deaths, cancellations and locks.
 
 Every tenth schedule is of a named network, whose drivers come and go. Another tenth is of durable
-objects, and another of a pool that is resized.
+objects, another of a pool that is resized, and another of lent data.
 
 python -m tests.node.simulation 100000
 python -m tests.node.simulation 1000 --first 4 --step 10  # only those of durable objects
@@ -15,7 +15,7 @@ import random
 import sys
 import time
 import traceback
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, redirect_stderr, suppress
 
@@ -25,7 +25,7 @@ from dcesh_ray.scheduler import current_task
 from dcesh_ray.scheduler.locks import RLock
 from tests.generate import whole_language_program
 from tests.memory import MemoryNetwork, Stuck
-from tests.node import drivers, durables, resizing
+from tests.node import drivers, durables, lending, resizing
 
 LOCI = {"main": None, "A": None, "B": None, "C": None, "pool": 2}
 NODES = ["main", "A", "B", "C", "pool/0", "pool/1"]
@@ -33,8 +33,8 @@ TARGETS = ["A", "B", "C", "pool"]
 #: One process runs so many schedules.
 SHARE = 250
 
-#: Each node's own copy holds the pointers that plans have told it to keep.
-KEPT = []
+#: The pointers that plans have told each node to keep.
+KEPT = defaultdict(list)
 
 
 class Planned(Exception):
@@ -50,9 +50,7 @@ class Unloadable:
 
 def note(label):
     """Counts runs outside the network, so that a death loses no count."""
-    import tests.node.simulation as outside
-
-    outside.RUNS[label] += 1
+    RUNS[label] += 1
 
 
 RUNS = Counter()
@@ -60,11 +58,13 @@ RUNS = Counter()
 GUARDS = {}
 
 
+def kept():
+    return KEPT[current_node().node_id]
+
+
 def guarded(plan, tokens):
     """Only a plan of the same job may be inside the lock too. One lock, so there is no deadlock."""
-    import tests.node.simulation as outside
-
-    lock, inside = outside.GUARDS.setdefault(current_node().node_id, (RLock(), []))
+    lock, inside = GUARDS.setdefault(current_node().node_id, (RLock(), []))
     entry = job_in(plan[0]), current_task()
     with lock:
         assert all(job == entry[0] for job, _ in inside), "two jobs are inside one lock"
@@ -95,9 +95,9 @@ def perform(plan, tokens):
         elif step == "drop" and len(tokens) > 1:
             del tokens[pick % len(tokens)]
         elif step == "keep":
-            KEPT.append((name, token))
-        elif step == "fetch" and KEPT:
-            tokens.append(KEPT.pop(pick % len(KEPT)))
+            kept().append((name, token))
+        elif step == "fetch" and kept():
+            tokens.append(kept().pop(pick % len(kept())))
         elif step == "call":
             tokens += PERFORM[target](inner, tokens)
         elif step == "callback":
@@ -143,7 +143,7 @@ FORWARD = dc.anywhere(lambda f: lambda *args: f(*args))
 PERFORM = {target: dc.at(target)(lambda plan, tokens: perform(plan, tokens)) for target in TARGETS}
 GUARDED = dc.at("A")(lambda plan, tokens: guarded(plan, tokens))
 CALL = {target: dc.at(target)(lambda f, *args: f(*args)) for target in TARGETS}
-EMPTY = {name: dc.at(name)(lambda: KEPT.clear()) for name in NODES}
+EMPTY = {name: dc.at(name)(lambda: kept().clear()) for name in NODES}
 
 STEPS = ["make", "use", "drop", "keep", "fetch"] * 4 + ["raise", "unloadable", "cycle", "cycle"]
 NESTED = ["call", "call", "callback", "catch", "locked", "parmap", "submit", "abandon"] * 2
@@ -174,7 +174,12 @@ def outcome(job):
 def simulate(seed):
     """Run one schedule, check the promises, and say how its calls ended."""
     try:
-        kinds = {9: drivers.simulate, 4: durables.simulate, 7: resizing.simulate}
+        kinds = {
+            2: lending.simulate,
+            9: drivers.simulate,
+            4: durables.simulate,
+            7: resizing.simulate,
+        }
         return kinds.get(seed % 10, _simulate)(seed)
     except BaseException as error:
         error.add_note(f"to see this again: simulate({seed})")

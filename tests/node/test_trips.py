@@ -9,9 +9,6 @@ from dcesh_ray.handles import current_node
 from dcesh_ray.scheduler import current_task
 from tests.memory import MemoryNetwork, workers
 
-TABLE = {"a": [1, 2]}
-LARGE = list(range(100_000))
-
 
 def trips(net, function, *args):
     net.settle()
@@ -35,12 +32,14 @@ def say(text):
     node.outlet.write(current_task().origin, "stdout", text)
 
 
-def test_the_first_call_of_a_small_function_is_one_trip_and_a_large_one_is_fetched():
-    net = MemoryNetwork({"A": None, "pool": 2})
-    assert trips(net, dc.at("A")(lambda: TABLE["a"])) == 1
-    assert trips(net, dc.at("pool")(lambda: len(TABLE))) == 1
-    assert trips(net, dc.at("A")(lambda: len(LARGE))) == 2
-    assert trips(net, dc.at("A")(lambda: LARGE[0] + len(TABLE))) == 1
+def test_a_call_is_one_trip_but_for_the_first_that_needs_a_global_or_its_new_value():
+    net, script = MemoryNetwork({"A": None, "pool": 2}), {"table": {"a": 1}, "count": 0}
+    exec("def add():\n global count\n count += table['a']", script)
+    add = dc.at("A")(script["add"])
+    assert trips(net, dc.at("A")(lambda: 1)) == trips(net, dc.at("pool")(lambda: 1)) == 1
+    assert [trips(net, add) for _ in range(3)] == [2, 1, 1]
+    script["table"]["a"] = 2
+    assert [trips(net, add) for _ in range(2)] == [2, 1]
     assert net.finish(net.start("1 + 1")) == 2
 
 

@@ -14,4 +14,5 @@ def cell(net):
         exec(text, space)
         return space.get("out")
 
-    return run
+    yield run
+    space.clear()

@@ -168,7 +168,6 @@ def test_any_other_use_of_a_result_is_not_reported(net, body):
         "config = model.settings()\nconfig['stop'].append(1)",
         "for name, part in model.parts():\n    part.append(name)",
         "with model as config:\n    config['lr'] = 1",
-        "echo({})['lr'] = 1",
     ],
 )
 def test_so_is_a_change_to_any_result_that_is_never_read(net, body):

@@ -1,5 +1,6 @@
 """Everything that is no function is copied."""
 
+import copy
 import enum
 
 import numpy as np
@@ -16,25 +17,20 @@ def echo(value):
 
 @pytest.mark.parametrize("size", [10, 300_000])
 @pytest.mark.parametrize("writable", [True, False])
-def test_arrays_arrive_writable_and_as_copies(net, size, writable):
-    @dc.at("A")
-    def bump(array):
-        array += 1
-        return array
-
+def test_arrays_arrive_writable(net, size, writable):
     array = np.arange(size).reshape(2, -1).T
     array.flags.writeable = writable
-    bumped = bump(array)
-    bumped -= 1
-    assert np.array_equal(bumped, array)
-    assert array[0, 0] == 0
+    assert dc.at("A")(lambda array: array.flags.writeable)(array)
+    doubled = dc.at("A")(lambda array: array * 2)(array)
+    doubled -= array
+    assert np.array_equal(doubled, array)
 
 
 def test_a_submitted_array_is_copied_as_it_was(net):
     array = np.zeros(300_000)
-    job = dc.submit(echo, array)
+    job = dc.submit(dc.at("A")(np.sum), array)
     array += 1
-    assert not job.result().any()
+    assert (job.result(), array.min()) == (0, 1)
 
 
 def test_frames_enums_classes_and_large_values_arrive_as_data(net):
@@ -53,9 +49,10 @@ def test_frames_enums_classes_and_large_values_arrive_as_data(net):
 def test_shared_and_cyclic_data_keep_their_shape(net):
     shared = [len]
     shared.append(shared)
-    a, b = echo((shared, shared))
+    a, b = dc.at("A")(lambda pair: copy.deepcopy(pair))((shared, shared))
     assert a is b is a[1]
     assert a is not shared
+    assert echo(shared) is shared
 
 
 @pytest.mark.needs_processes("ray")

@@ -17,7 +17,7 @@ def test_defining_again_takes_effect_and_the_locus_keeps_its_state(cell):
     cell("@dc.at('A')\ndef load():\n global model\n model = 'loaded'; calls.append(1)\nload()")
     assert cell("@dc.at('A')\ndef use(): return model, calls\nout = use()") == ("loaded", [1])
     assert cell("@dc.at('A')\ndef use(): return model * 2\nout = use()") == "loadedloaded"
-    assert cell("out = model, calls") == (None, [])
+    assert cell("out = model, calls") == ("loaded", [1])
 
 
 def test_a_rebound_global_takes_effect_through_helpers_and_other_pinned_functions(cell):
@@ -42,9 +42,8 @@ def test_each_submitted_call_sees_the_globals_of_its_moment(cell):
 
 
 def test_a_global_is_copied_once_however_many_calls_and_functions_use_it(cell):
-    cell("copies = []\nclass Big:\n def __reduce__(self): copies.append(1); return int, ('7',)")
-    cell("big = Big()\nf = dc.at('A')(lambda: big)\ng = dc.at('A')(lambda: big + 1)")
-    assert cell("out = f(), f(), g(), copies") == (7, 7, 8, [1])
+    cell("big = [0] * 1000\nf = dc.at('A')(lambda: id(big))\ng = dc.at('A')(lambda: +id(big))")
+    assert cell("first = f(); big.append(1); out = {first, f(), g()}") == {cell("out = first")}
 
 
 def test_a_function_pinned_on_a_node_shares_the_state_of_its_locus(cell):
@@ -70,13 +69,14 @@ def test_old_code_is_unloaded(net, cell):
 
 @pytest.mark.parametrize("binding", ["it = [{}]", "def it(): return {}", "class it: n = {}"])
 def test_the_sender_keeps_nothing_of_a_global_that_was_bound_again(net, cell, binding):
-    def remembered_after(numbers):
+    before = len(net._node.outgoing.loans.globals.objects)
+
+    def bind(numbers):
         for n in numbers:
             assert cell(f"{binding.format(n)}\nout = dc.at('A')(lambda: bool(it))()")
-        return sum(map(len, net._node.lender.guesses.values()))
 
-    before = remembered_after(range(3))
-    assert remembered_after(range(3, 30)) <= before
+    bind(range(30))
+    eventually(lambda: len(net._node.outgoing.loans.globals.objects) <= before + 8)
 
 
 def shouting(function):
@@ -143,11 +143,10 @@ def test_what_a_nested_function_captures_crosses_like_an_argument(net):
         data.append(2)
         note(data)
 
-    with pytest.warns(dc.LostChangeWarning, match="`data`"):
-        use()
+    use()
     data.append(3)
     use()
-    assert (log, data) == ([[1, 2], [1, 3, 2]], [1, 3])
+    assert (log, data) == ([data, data], [1, 2, 3, 2])
 
 
 def test_a_function_that_a_nested_class_captures_stays_home(net):
@@ -214,7 +213,7 @@ def test_globals_that_share_an_object_share_it_on_the_locus_whichever_loads_firs
     cell("evaluate = dc.at('A')(lambda: (model['weights'][:], MISSING and None))")
     cell("train = dc.at('A')(lambda: optimiser[0].append(1) or is_missing())")
     assert cell("out = evaluate()[0], train(), evaluate()[0]") == ([0], True, [0, 1])
-    assert cell("model['weights'].append(5); model = dict(model); out = evaluate()[0]") == [0, 5]
+    assert cell("model['weights'].append(5); model = dict(model); out = evaluate()[0]") == [0, 1, 5]
 
 
 def test_a_helper_module_has_one_set_of_globals_on_a_locus(cell, tmp_path, monkeypatch):
@@ -248,7 +247,7 @@ def test_a_class_that_crosses_as_data_follows_its_home(cell):
 def test_a_returned_instance_leaves_the_nodes_globals_behind(cell):
     cell("import threading\nlock = None\nclass Row:\n def save(self): return lock")
     cell("@dc.at('A')\ndef make():\n global lock\n lock = threading.Lock()\n return Row()")
-    assert cell("out = make().save()") is None
+    assert "lock at a" in cell("out = repr(make().save()).lower(); lock = None")
 
 
 def test_helpers_keep_their_annotations_and_standard_decorators(cell):

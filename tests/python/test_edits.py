@@ -41,9 +41,9 @@ SHOP = """
     @dc.at("A")
     def load():
         global model
-        model = "loaded"
+        model = "loaded" * 200_000
     @dc.at("A")
-    def pinned(): return {0}, model
+    def pinned(): return {0}, model and model[:6]
 """
 
 
@@ -161,21 +161,61 @@ def test_a_patch_that_is_undone_is_undone_on_the_locus(module, monkeypatch, name
     assert not is_patched()
 
 
-def test_what_a_module_binds_for_itself_is_each_processes_own(module):
-    settings = module(SETTINGS)
-    look = dc.at("A")(lambda: (settings.PID, settings.connection(), os.getpid()))
-    assert settings.connection() == os.getpid()
-    assert len(set(look())) == 1
+@pytest.mark.needs_processes("modules")
+@pytest.mark.parametrize("is_open_here", [False, True])
+def test_a_modules_connection_is_each_processes_own(module, is_open_here):
+    db = module("""
+        import os, sqlite3
+        _connection, pool = None, {}
+        def connection():
+            global _connection
+            _connection = _connection or (sqlite3.connect(":memory:"), os.getpid())
+            return pool.setdefault("main", _connection)
+    """)
+    if is_open_here:
+        db.connection()
+    for locus in "ABA":
+        assert dc.at(locus)(lambda: db.connection()[1] == os.getpid())()
+    assert db.connection()[1] == os.getpid()
 
 
 @pytest.mark.needs_processes("modules")
-def test_an_assigned_value_that_cannot_be_copied_is_a_warning(module):
+def test_a_modules_top_level_sees_the_drivers_settings_and_registers_nothing_twice(
+    module, tmp_path
+):
+    settings = module("URL, PLUGINS = 'production', []")
+    settings.URL = "test"
+    text = "import threading, {} as s\nengine = threading.Lock(), s.URL\ns.PLUGINS.append('db')"
+    (tmp_path / f"{settings.__name__}_db.py").write_text(text.format(settings.__name__))
+    db = importlib.import_module(f"{settings.__name__}_db")
+    assert dc.at("A")(lambda: list(settings.PLUGINS))() == ["db"]
+    assert dc.at("A")(lambda: (db.engine[1], list(settings.PLUGINS)))() == ("test", ["db"])
+    assert settings.PLUGINS == ["db"]
+
+
+@pytest.mark.needs_processes("modules")
+def test_a_module_that_only_a_locus_imports_sees_the_drivers_other_modules(module, tmp_path):
+    settings = module("OPTIONS = {'rate': 1}")
+    name = settings.__name__
+    (tmp_path / f"{name}_fit.py").write_text(
+        f"import {name} as s\ndef rate(): return s.OPTIONS['rate']"
+    )
+    exec(f"def rate():\n import {name}_fit as fit\n return fit.rate()", script := {})
+    assert [dc.at("A")(script["rate"])() for settings.OPTIONS["rate"] in (2, 3)] == [2, 3]
+
+
+@pytest.mark.needs_processes("modules")
+def test_an_assigned_value_that_cannot_be_copied_stops_the_call(module):
     settings = module(SETTINGS)
     look = dc.at("A")(lambda: settings.RATE)
     look()
     settings.RATE = threading.Lock()
-    with pytest.warns(UserWarning, match=r"RATE` was assigned here, but cannot be copied"):
-        assert look() == 1
+    with pytest.raises(
+        dc.TransferError, match=r"RATE` has been given a lock that cannot be copied"
+    ):
+        look()
+    settings.RATE = 2
+    assert look() == 2
 
 
 def test_modules_see_the_drivers_arguments_and_what_it_assigned_before_it_connected(

@@ -43,8 +43,8 @@ def test_a_loss_deep_in_a_chain_can_be_caught_on_the_way_and_the_locus_comes_bac
         except dc.NodeLostError as error:
             return error.locus, remember(int)[0]
 
-    _, _, stale = remember(int)
-    assert careful() == ("B", 1)
+    count, _, stale = remember(int)
+    assert careful() == ("B", count + 1)  # The lost call has brought no change back.
     fresh = remember(int)[2]
     with pytest.raises(dc.NodeLostError, match="`B`"):
         stale()

@@ -13,7 +13,6 @@ from unittest import mock
 import pytest
 
 import dcesh_ray as dc
-from dcesh_ray._cpython import DictWatch
 
 _numbers = itertools.count()
 ON_RAY = pytest.mark.needs_processes("modules")
@@ -84,9 +83,7 @@ def test_a_package_lists_its_modules_and_reads_its_data_or_names_the_fix(write, 
         ("import NAME_plugin", "NAME_library.TABLE.update(key=1)", {"key": 1}),
         ("from NAME_plugin import KEY; KEY", "NAME_library.register(KEY)", {"key": 1}),
         ("NAME_library.register('key')", "", {"key": 1}),
-        pytest.param(
-            "from NAME_plugin import KEY; KEY", "NAME_library.TABLE.update(key=1)", {}, marks=ON_RAY
-        ),
+        ("from NAME_plugin import KEY; KEY", "NAME_library.TABLE.update(key=1)", {"key": 1}),
     ],
 )
 def test_an_import_for_its_effect_comes_before_the_function(write, name, line, plugin, expected):
@@ -115,7 +112,7 @@ def test_what_a_module_owns_crosses_by_name_if_it_cannot_be_copied(write, name, 
     cell(f"import os, {name} as db\nfrom {name} import pool\npools = [pool]")
     cell("f = dc.at('A')(lambda: (pool is db.pool is pools[0], pool.pid == os.getpid()))")
     assert cell("out = f()") == (True, True)
-    with pytest.raises(dc.TransferError, match="the global `lazy`"):
+    with pytest.raises(dc.TransferError, match=r"lazy` is a Pool that cannot be copied"):
         cell("db.connect()\nlazy = db.lazy\ndc.at('A')(lambda: lazy)()")
 
 
@@ -172,11 +169,3 @@ def test_a_patch_of_a_pinned_class_is_followed_and_undone(net, tool, method, is_
         during = getattr(Model(), method)()
         patcher.stop()
     assert (during, getattr(Model(), method)()) == ("fake", "real")
-
-
-def test_a_watch_names_the_dicts_that_have_changed():
-    watch, one, two = DictWatch(), {"x": 1}, {"x": 1}
-    watch.add("one", one), watch.add("two", two)
-    assert (watch.changed(), watch.changed()) == (["one", "two"], [])
-    two["x"] = 1.0
-    assert watch.changed() == (["two"] if sys.version_info < (3, 14) else ["one", "two"])

@@ -1,4 +1,4 @@
-"""A locus imports a module's class itself, so a patch that a test makes here gives a warning."""
+"""A locus imports a module's class itself, and follows a patch that a test makes here."""
 
 import importlib
 import sys
@@ -41,35 +41,38 @@ def app(net, tmp_path, monkeypatch):
     del sys.modules[name]
 
 
-def warned_of(call):
-    """Return the members that two calls warn of."""
-    with warnings.catch_warnings(record=True, action="always") as told:
-        assert call() == call() == "real"
-    assert all(each.category is dc.LostChangeWarning for each in told)
-    return [str(each.message).split("`")[1].partition(".")[2] for each in told]
+@pytest.mark.parametrize("first", [[], ["clean_up"], ["load"]])
+def test_each_patch_is_followed_and_undone(app, first):
+    assert [getattr(app, name)() for name in first] == ["real"] * len(first)
+    for fake in ("one", "two"):
+        with mock.patch.object(app.Bucket, "delete", lambda _, fake=fake: fake):
+            assert app.clean_up() == app.use(app.Bucket()) == fake
+        assert app.clean_up() == app.use(app.Bucket()) == "real"
 
 
-@pytest.mark.needs_processes("modules")
-def test_each_patch_warns_once_also_before_the_first_call(app):
-    for _ in range(2):
-        with mock.patch.object(app.Bucket, "delete", len):
-            assert warned_of(app.other) == []
-            assert warned_of(app.clean_up) == ["Bucket.delete"]
-    assert warned_of(app.clean_up) == []
-
-
-@pytest.mark.needs_processes("modules")
-def test_a_monkeypatch_warns_and_the_classs_own_changes_do_not(app, monkeypatch):
-    for app.Bucket.made in range(3):
-        assert warned_of(app.clean_up) == []
+def test_a_class_attribute_is_lent_both_ways(app, monkeypatch):
     monkeypatch.setattr(app.Bucket, "region", ["south"])
-    assert warned_of(app.clean_up) == ["Bucket.region"]
+
+    @dc.at("A")
+    def make():
+        app.Bucket.made += 1
+        app.Bucket.region.append("east")
+
+    make(), make()
+    assert (app.Bucket.made, app.Bucket.region) == (2, ["south", "east", "east"])
 
 
-@pytest.mark.needs_processes("modules")
-def test_an_argument_of_a_patched_class_warns(app):
-    with mock.patch.object(app.Bucket, "delete"):
-        assert warned_of(lambda: app.use(app.Bucket())) == ["Bucket.delete"]
+def test_a_mock_answers_and_counts_its_calls(app):
+    with mock.patch.object(app.Bucket, "delete", return_value="mocked") as delete:
+        assert app.clean_up() == "mocked"
+    assert (delete.call_count, app.clean_up()) == (1, "real")
+
+
+def test_a_module_that_is_imported_by_a_computed_name_is_followed(app):
+    read = dc.at("A")(lambda name: importlib.import_module(name).Bucket.made)
+    for made in (1, 2):
+        app.Bucket.made = made
+        assert read(app.__name__) == made
 
 
 @pytest.mark.parametrize("before", [[], ["other"], ["clean_up"]])
@@ -82,7 +85,7 @@ def test_replacing_the_whole_class_is_followed(app, before, during):
     assert [getattr(app, name)() for name in before] == ["real"] * len(before)
     with warnings.catch_warnings(action="error"), mock.patch.object(app, "Bucket", Fake):
         assert [getattr(app, name)() for name in during] == ["fake"] * len(during)
-    assert warned_of(app.clean_up) == warned_of(app.load) == []
+    assert app.clean_up() == app.load() == "real"
 
 
 def test_a_function_that_is_replaced_before_the_first_call_is_followed(app):

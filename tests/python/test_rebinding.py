@@ -147,21 +147,18 @@ def test_a_running_job_keeps_its_globals(cell):
     assert cell("out = job.result(); del job") == (1, 1, 1)
 
 
-def test_a_value_that_cannot_be_copied_is_one_warning(cell):
+def test_a_value_that_cannot_be_copied_is_unbound_for_the_methods_that_read_it(cell):
     cell(MODEL + "import threading\nrate = 1\nm = Model()\nrate = threading.Lock()")
-    with pytest.warns(dc.LostChangeWarning, match="`rate` was bound again, but `A` keeps") as seen:
-        assert cell("out = m.other(), m.other()") == ("other", "other")
-    assert len(seen) == 1
+    assert cell("out = m.other(), m.other()") == ("other", "other")
+    with pytest.raises(NameError, match="rate"):
+        cell("m.get()")
     assert cell("rate = 2\nout = m.get(); del m") == 2
 
 
-def test_a_method_call_warns_of_a_global_that_was_changed_in_place(cell):
+def test_a_method_sees_a_global_that_was_changed_in_place(cell):
     cell(MODEL + "rate = [1]\nm = Model()")
-    for text in ("rate.append(2)", "rate = [3]; m.get(); rate.append(4)"):
-        cell(text)
-        with pytest.warns(dc.LostChangeWarning, match="`rate` was changed in place, but `Model`"):
-            cell("m.get()")
-    assert cell("out = m.get(); del m") == [3]
+    assert cell("rate.append(2); out = len(m.get())") == 2
+    assert cell("rate = [3]; m.get(); rate.append(4); out = m.get() is rate; del m")
 
 
 def test_closures_of_one_code_are_each_renewed(cell):
@@ -179,7 +176,7 @@ class Base:
 @dc.at('A')
 class Model(Base):
     rate, options = 1, {}
-    def get(self): return self.rate
+    def get(self): return self.options.get('rate', self.rate)
     @classmethod
     def set_rate(cls, rate): cls.rate = rate
 
@@ -187,22 +184,25 @@ through = dc.at('B')(lambda: Model().get())
 """
 
 
-@pytest.mark.filterwarnings("ignore:the global `Base`")
-@pytest.mark.parametrize("call", ["m.get()", "Model()", "through()"])
+@pytest.mark.parametrize("call", ["m.get()", "Model().get()", "through()"])
 @pytest.mark.parametrize(
-    "change", ["Model.rate = 2", "Model.options['a'] = 1", "Model.get = len", "Base.depth = 2"]
+    "change",
+    [
+        "Model.rate = 2",
+        "Model.options['rate'] = 2",
+        "Model.get = lambda _: 2",
+        "del Model.rate; Base.rate = 2",
+    ],
 )
-def test_a_change_to_a_pinned_class_that_has_left_is_a_warning(cell, change, call):
+def test_a_change_to_a_pinned_class_that_has_left_is_followed(cell, change, call):
     cell(WITH_ATTRIBUTES + "m = Model()\n" + change)
-    with pytest.warns(dc.LostChangeWarning, match="the pinned class `Model` was changed here"):
-        cell(call)
-    cell("del m")
+    assert cell(f"out = {call}; del m") == 2
 
 
 @pytest.mark.filterwarnings("error")
-def test_changes_to_a_pinned_class_that_do_cross_give_no_warning(cell):
+def test_what_a_class_method_assigns_is_the_drivers_too(cell):
     assert cell(WITH_ATTRIBUTES + "Model.rate = 2\nm = Model()\nout = m.get()") == 2
-    assert cell("Model.set_rate(3)\nout = m.get(), through()") == (3, 3)
+    assert cell("Model.set_rate(3)\nout = m.get(), through(), Model.rate") == (3, 3, 3)
     assert cell("class Other(Base): pass\nout = through(), m.get(), Model().get()") == (3, 3, 3)
     cell("del m")
 
@@ -214,7 +214,7 @@ def test_a_new_subclass_reaches_a_registry_behind_another_pinned_function(cell):
     assert cell("class Other(Base): pass\nout = outer()") == 2
 
 
-def test_binding_a_variable_that_a_pinned_class_captures_is_a_warning(net):
+def test_binding_a_variable_that_a_pinned_class_captures_is_followed(net):
     rate = 1
 
     @dc.at("A")
@@ -225,5 +225,4 @@ def test_binding_a_variable_that_a_pinned_class_captures_is_a_warning(net):
     model = Model()
     assert model.get() == 1
     rate = 2
-    with pytest.warns(dc.LostChangeWarning, match="captured variable `rate` of the pinned class"):
-        model.get()
+    assert model.get() == 2

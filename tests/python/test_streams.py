@@ -11,6 +11,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 import dcesh_ray as dc
+from dcesh_ray.loans.packing import Call
 from dcesh_ray.node.application import STREAM_BYTES
 from tests.waiting import eventually
 
@@ -129,23 +130,35 @@ def test_a_passed_job_gives_its_error_and_can_be_cancelled_there(net):
     assert dc.at("B")(lambda job: job.cancel())(endless) and endless.cancelled()
 
 
-class Opened:
-    """Says where it has been unpacked."""
+@dc.at("A")
+def make_large(note):
+    """Gives a result that says where it is unpacked."""
+    time.sleep(0.2)
+    return np.ones(10**6), Call(note.append, (Call(dc.here, ()),))
 
-    def __init__(self, note):
-        self.note, self.data = note, np.ones(10**6)
 
-    def __setstate__(self, state):
-        vars(self).update(state)
-        self.note.append(dc.here())
+@dc.at("A")
+def make_with_code():
+    class Large:
+        data = np.ones(10**6)
+
+        def place(self):
+            return dc.here()
+
+    time.sleep(0.2)
+    return Large()
+
+
+def test_the_code_in_a_passed_jobs_result_finds_its_globals(net):
+    assert dc.at("B")(lambda job: job.result().place())(dc.submit(make_with_code)) == "B"
 
 
 def test_the_large_result_of_a_passed_job_does_not_pass_through_the_driver(net):
     places = []
-    job = dc.submit(dc.at("A")(lambda note: time.sleep(0.2) or Opened(note)), dc.ref(places))
-    assert dc.at("B")(lambda job: job.result().data.sum())(job) == 10**6
+    job = dc.submit(make_large, dc.ref(places))
+    assert dc.at("B")(lambda job: job.result()[0].sum())(job) == 10**6
     assert places == ["B"]
-    assert (job.result().data.sum(), places) == (10**6, ["B", "driver"])
+    assert (job.result()[0].sum(), places) == (10**6, ["B", "driver"])
 
 
 class Scaled:

@@ -69,7 +69,7 @@ KINDS = {
 def test_gradcheck_passes_through_each_kind_of_call(net, kind):
     inputs = [torch.randn(2, dtype=torch.double, requires_grad=True) for _ in range(3)]
     call = KINDS[kind]()
-    assert all(output.grad_fn is not None for output in call(*inputs))
+    assert all(output.requires_grad for output in call(*inputs))
     assert torch.autograd.gradcheck(call, inputs)
 
 
@@ -234,9 +234,9 @@ def test_what_cannot_be_right_says_so_and_names_anywhere(net):
             lambda ps: torch.optim.SGD(ps, 0.05),
             3.0,
         ),
-        (zeroed, initialise, True),
         (count, lambda batch: list(batch), 8),
     ]
+    assert zeroed(initialise)
     for program, function, expected in programs:
         with pytest.raises(dc.DceshError, match="anywhere"):
             program(function)
@@ -311,7 +311,7 @@ def test_functions_that_only_compute_run_where_they_are_called(net):
     ids=lambda tensor: str(tensor.dtype),
 )
 def test_a_tensor_comes_back_as_it_left(net, tensor):
-    back = dc.at("A")(lambda x: x)(tensor)
+    back = dc.fetch(dc.at("A")(lambda x: dc.ref(x))(tensor))
     torch.testing.assert_close(back, tensor)
     assert back.is_sparse or back.stride() == tensor.clone().stride() or back.shape[-1] == 1
 

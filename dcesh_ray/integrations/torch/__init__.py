@@ -14,6 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from dcesh_ray._frames import is_within
 from dcesh_ray.integrations import Integration
 from dcesh_ray.integrations.torch import internals, submodules, tensors  # noqa: F401 (a hook)
+from dcesh_ray.integrations.torch.elements import TensorElements
 from dcesh_ray.integrations.torch.gradients import TorchGradients
 from dcesh_ray.integrations.torch.modes import TorchMode
 
@@ -34,16 +35,12 @@ INTEGRATION = Integration(
     reducers=dict.fromkeys(tensors.PLAIN, tensors.reduce) | _STORAGES,
     savers=dict.fromkeys(tensors.PLAIN, tensors.save) | _STORAGES,
     spans=dict.fromkeys(tensors.PLAIN, tensors.span_of),
-    # Its pickle holds a tensor's address, which differs from one time to the next.
-    random_types={"torch._C.Generator": lambda rng: bytes(rng.get_state().tolist())},
-    fingerprints={torch.Tensor: tensors.fingerprint, torch.nn.Module: tensors.model_fingerprint},
-    glances={torch.nn.Module: tensors.glance_at_model},
+    elements={torch.Tensor: TensorElements()},
     pure_modules=(
         r"torch(\.(functional|_tensor|linalg|special|fft|_C\._(nn|linalg|special|fft)))?",
         r"torch\.(nn|optim|distributions|utils\.data)\b.*",
     ),
     effects=r"\.(_|set_|get_|use_|is_\w+_(enabled|available)|save|load|rand|normal$|bernoulli$)\w*$"
     r"|seed|rng|register_|\.(multinomial|poisson|compile|from_file)$",
-    callers_for_effect=("torch.nn.modules.module",),
     gradients=TorchGradients(),
 )

@@ -205,13 +205,18 @@ def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
 
 
 def _safe_to_hold(tensor: Any) -> Any:
-    """Return `tensor`, or a clone if it retains its gradient.
+    """Return `tensor` or a view of it, or a clone if it retains its gradient.
 
     Another thread will let go of the tensor, and that can crash the hook of `retain_grad`.
     """
     base = internals.base_of(tensor)
     is_retained = tensor.retains_grad or (base is not None and base.retains_grad)
-    return tensor.clone() if is_retained else tensor
+    if is_retained:
+        return tensor.clone()
+    # A computed tensor that is held here would count as one that the user's code keeps.
+    return (
+        tensor if tensor.is_leaf or tensor.layout is not torch.strided else tensor.view_as(tensor)
+    )
 
 
 def note_start(arrived: Arrived) -> None:
@@ -282,10 +287,6 @@ class TorchGradients:
 
     def is_computed(self, tensor: Any) -> bool:
         return tensor.grad_fn is not None
-
-    def is_handed_back(self, tensor: Any) -> bool:
-        is_untouched = internals.version_of(tensor) == 0 and tensor.grad is None
-        return tensor.requires_grad and is_untouched and not isinstance(tensor, torch.nn.Parameter)
 
     def hidden_references(self, tensor: Any) -> int:
         return self._held_count if internals.use_count(tensor) > 1 else 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -42,15 +42,18 @@ def _parameters_of(optimiser: Any) -> Iterator[Any]:
     return (parameter for group in optimiser.param_groups for parameter in group["params"])
 
 
-def check_result(optimisers: list[Any], others: list[Any], since: int) -> None:
+def check_result(
+    optimisers: list[Any], others: list[Any], since: int, is_lent: Callable[[Any], bool]
+) -> None:
     parts = (each.parameters() if isinstance(each, torch.nn.Module) else [each] for each in others)
     returned = set(map(id, itertools.chain.from_iterable(parts)))
     for parameter in itertools.chain.from_iterable(map(_parameters_of, optimisers)):
-        if _arrived.get(parameter, -1) > since and id(parameter) not in returned:
+        is_a_copy = _arrived.get(parameter, -1) > since and not is_lent(parameter)
+        if is_a_copy and id(parameter) not in returned:
             raise TransferError(
                 "this optimiser was built over copies of the caller's parameters, so it "
-                "would never train the model. Make the function that builds it "
-                "dc.anywhere(...), so that it runs where the model is"
+                "would never train the model. Pass list(model.parameters()), or make the "
+                "function that builds it dc.anywhere(...), so that it runs where the model is"
             )
 
 

@@ -13,7 +13,6 @@ import torch
 from dcesh_ray.integrations import Span, ThisProcess
 from dcesh_ray.integrations.torch import internals, optimisers
 
-_SAMPLE, _MOST_GLANCED = 1024, 32
 _CPU = torch.device("cpu")
 PLAIN = (torch.Tensor, torch.nn.Parameter)
 
@@ -22,7 +21,7 @@ def reduce(tensor: Any, is_leaving: bool = True) -> Any:
     """Tell pickle how to copy a tensor or a parameter."""
     with internals.no_overrides():
         is_cpu, requires_grad = tensor.is_cpu, tensor.requires_grad
-        if not (_is_dense(tensor) and (is_cpu or tensor.is_cuda or tensor.is_mps)):
+        if not (is_dense(tensor) and (is_cpu or tensor.is_cuda or tensor.is_mps)):
             if tensor.layout is torch.strided:
                 return NotImplemented
             return _rebuild_sparse, (*tensor.__reduce_ex__(5), requires_grad)
@@ -33,10 +32,12 @@ def reduce(tensor: Any, is_leaving: bool = True) -> Any:
         # The usual tensor is sent as it lies, as each operation on it would cost microseconds.
         is_ready = is_cpu and tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
         packed, order = (tensor, None) if is_ready else _packed(tensor)
-        data = PickleBuffer(_memory_of(packed))
+        data = PickleBuffer(memory_of(packed))
         device = "cpu" if is_cpu else str(tensor.device)
         details = _name_of_dtype(tensor.dtype), tuple(tensor.shape), order, device, requires_grad
     reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
+    if is_leaving and tensor.is_leaf and tensor.grad is not None:
+        return *reduced, (tensor.grad, vars(tensor)), None, None, _fill_with_grad
     return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
 
 
@@ -61,7 +62,7 @@ def restore(*fields: Any) -> Any:
 
 def span_of(tensor: Any, may_copy: bool) -> Span | None:
     with internals.no_overrides():
-        if not (_is_dense(tensor) and tensor.is_cpu and tensor.is_leaf and tensor.nbytes):
+        if not (is_dense(tensor) and tensor.is_cpu and tensor.is_leaf and tensor.nbytes):
             return None
         is_ready = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
         if not (is_ready or may_copy):
@@ -95,7 +96,7 @@ def _rebuild_sparse(make: Callable[..., Any], args: tuple[Any, ...], requires_gr
     return tensor.requires_grad_(requires_grad)
 
 
-def _is_dense(tensor: Any) -> bool:
+def is_dense(tensor: Any) -> bool:
     is_usual = tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_nested)
     return bool(is_usual and not tensor.is_meta)
 
@@ -106,7 +107,7 @@ def _packed(tensor: Any) -> tuple[Any, list[int]]:
     return tensor.detach().permute(order).resolve_conj().resolve_neg().cpu().contiguous(), order
 
 
-def _memory_of(tensor: Any) -> memoryview:
+def memory_of(tensor: Any) -> memoryview:
     """Return the bytes of a dense tensor on the CPU, without copying them.
 
     `numpy()` would do this too, but the tensor's storage could then never be resized.
@@ -159,6 +160,11 @@ def _fill(tensor: Any, attributes: dict[str, Any]) -> None:
     vars(tensor).update(attributes)
 
 
+def _fill_with_grad(tensor: Any, state: tuple[Any, dict[str, Any]]) -> None:
+    tensor.grad = state[0]
+    _fill(tensor, state[1])
+
+
 def reduce_storage(storage: Any) -> Any:
     """Send a GPU's storage by way of the CPU. A subclass of tensor is pickled with its storage."""
     raw = internals.untyped(storage)
@@ -187,25 +193,3 @@ def nearest_device(device: str, gpus: int) -> str:
     if not gpus:
         return "cpu"
     return device if int(device.partition(":")[2] or 0) < gpus else "cuda"
-
-
-def fingerprint(tensor: Any) -> object:
-    return None if tensor.is_inference() else internals.version_of(tensor)
-
-
-def model_fingerprint(model: Any) -> object:
-    """Sample a model's values themselves, as a change through `.data` leaves no other mark."""
-    own = [
-        tensor
-        for tensor in (*model.parameters(), *internals.saved_buffers(model))
-        if type(tensor) in PLAIN and _is_dense(tensor)
-    ]
-    samples = (p.detach().flatten()[:_SAMPLE].cpu().contiguous() for p in own)
-    contents = tuple(bytes(_memory_of(sample)) for sample in samples)
-    return contents, tuple(p.requires_grad for p in own)
-
-
-def glance_at_model(model: Any) -> Callable[[], object]:
-    """Make a probe of a model's last parameters, as the first are the ones that get frozen."""
-    last = list(model.parameters())[-_MOST_GLANCED:]
-    return lambda: list(map(fingerprint, last))

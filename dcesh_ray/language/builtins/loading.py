@@ -48,7 +48,7 @@ class _ProgramCode(Code):
         super().__init__()
         self._program = program
 
-    def part(self, locus: str, have: object) -> Callable[[], Mapping[int, Any]]:
+    def part(self, locus: str) -> Callable[[], Mapping[int, Any]]:
         units, fragments = self._program.part(locus)
         return partial(_load, marshal.dumps(units), fragments)
 
