@@ -107,6 +107,9 @@ class Elements(Protocol):
 
     def size(self, array: Any) -> int: ...
 
+    def on_host(self, array: Any) -> Any:
+        """Return a NumPy array over its very memory, or None if there can be none."""
+
     def objects_in(self, array: Any) -> Sequence[Any]:
         """List its elements if they are Python objects."""
 

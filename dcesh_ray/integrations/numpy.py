@@ -70,6 +70,9 @@ class _Elements:
     def size(self, array: Any) -> int:
         return int(array.nbytes)
 
+    def on_host(self, array: Any) -> Any:
+        return _plain(array)
+
     def objects_in(self, array: Any) -> Sequence[Any]:
         return list(array.flat) if array.dtype.kind == "O" else ()
 

@@ -6,7 +6,7 @@ Both ends keep a *look* of each object, and send the *edits* between two looks.
 
     how to read and write each type     forms standard reduced arrays functions variables kinds
     what an object or code leads to     ledger mentions wants following
-    what has changed                    watch edits
+    what has changed                    watch edits views
     the two ends                        stock lasting own_values shelf tenancy
     what crosses, and when              packing changes sending names exchange
     one call, and one node              frames leaving serving later tables lending

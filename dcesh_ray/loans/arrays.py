@@ -52,6 +52,9 @@ class Array(Form):
     def size(self, obj: Any) -> int:
         return self._library.size(obj)
 
+    def on_host(self, obj: Any) -> Any:
+        return self._library.on_host(obj)
+
     def parts(self, look: Look) -> Iterable[Any]:
         inside = () if look.elements is None else self._library.objects_in(look.elements)
         return (*look.attributes.values(), *inside)

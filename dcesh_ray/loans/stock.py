@@ -21,6 +21,7 @@ from dcesh_ray.loans.ledger import Ledger, Name, Search, StockId, direct_parts, 
 from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.loans.packing import LookPacker, NameOf
 from dcesh_ray.loans.variables import NAMES, Key
+from dcesh_ray.loans.views import find_overlap
 from dcesh_ray.loans.wants import Wants
 from dcesh_ray.loans.watch import Watch
 from dcesh_ray.scheduler.locks import RLock
@@ -291,6 +292,7 @@ class Stock(Ledger):
     ) -> Search | None:
         """Write a reader's changes, or none of them. Return the search for what they newly hold."""
         merged = self._merged(reader, commit)
+        self._refuse_shared_memory(merged, reader, commit, how)
         seen, objects = reader.seen, self.objects
         if len(_authors) > _MOST_AUTHORS:
             _authors.clear()
@@ -355,6 +357,27 @@ class Stock(Ledger):
             except Unwritable as why:
                 raise unwritable(self.path_to(obj), here, str(why)) from None
         return merged
+
+    def _refuse_shared_memory(
+        self, merged: dict[Key, Edit], reader: Reader, commit: Commit, how: Any
+    ) -> None:
+        written = {
+            id(obj)
+            for key, obj in self.at(merged).items()
+            if isinstance(form_of(obj), Array) and merged[key][0] is not None
+        }
+        if not written:
+            return
+        # Of the globals that the reader has, only those that this call can reach matter.
+        watches = how.term.watches if how.term is not None and not self.id[1] else None
+        reach = set().union(*(each.objects for each in watches)) if watches else self.objects
+        if pair := find_overlap(written, self.at(filter(reader.seen.__contains__, reach)).values()):
+            one, other = map(self.path_to, pair)
+            raise TransferError(
+                f"`{one}` was changed on `{locus_in(commit.sender)}`, and it shares memory with "
+                f"`{other}`, which had a copy of its own there. Pass one array and take its views "
+                "on the locus, make one of them a .copy(), or use dc.ref(...)"
+            )
 
     def path_to(self, obj: Any) -> str:
         return path_to(self, self.titles(), obj)

@@ -366,3 +366,20 @@ def test_one_item_that_has_changed_is_all_that_goes_back(make):
     before = form.read(value)
     value[5] = 1
     assert len(pickle.dumps(form.diff(before, form.read(value)))) < 1000
+
+
+@pytest.mark.parametrize(
+    "views",
+    [lambda a: (a, a[:2]), lambda a: (a[1:], a), lambda a: (a.T, a[:, 0]), lambda a: (a[::-1], a)],
+)
+def test_a_change_to_one_of_two_views_is_refused_and_writes_nothing(net, views):
+    whole = np.zeros((3, 3))
+    with pytest.raises(dc.TransferError, match=r"`one` was changed on `A`.*memory with `other`"):
+        dc.at("A")(lambda one, other: one.fill(1) or other.sum())(*views(whole))
+    assert not whole.any()
+
+
+def test_views_that_are_only_read_or_share_no_element_are_lent(net):
+    whole = np.zeros((2, 2))
+    dc.at("A")(lambda one, other: one.fill(1) or other.fill(2))(whole[:, 0], whole[:, 1])
+    assert dc.at("A")(lambda one, other: one.sum() + other.sum())(whole, whole[0]) == 9

@@ -75,3 +75,10 @@ def test_a_module_in_eval_mode_serves_a_pool(net):
     script = {"__name__": "__main__", "model": model, "torch": torch}
     predict = eval("lambda n: model(torch.full((1, 2), n / 9)).tolist()", script)
     assert dc.parmap(dc.at("workers")(predict), range(40)) == list(map(predict, range(40)))
+
+
+def test_a_change_to_one_of_two_views_of_a_tensor_is_refused(net):
+    whole = torch.zeros(4, dtype=torch.bfloat16)
+    with pytest.raises(dc.TransferError, match=r"`one` was changed on `A`.*memory with `other`"):
+        dc.at("A")(lambda one, other: one.add_(1).sum() + other.sum())(whole[1:], whole)
+    assert whole.resize_(100).shape == (100,)

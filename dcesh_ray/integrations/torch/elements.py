@@ -6,7 +6,9 @@ A tensor's version is no help: fused optimisers, `.data` and batch norm all chan
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -63,6 +65,21 @@ class TensorElements:
 
     def size(self, array: Any) -> int:
         return int(array.numel() * array.element_size())
+
+    def on_host(self, array: Any) -> Any:
+        array, numpy = _bare(array), sys.modules.get("numpy")
+        if numpy is None or not (is_dense(array) and array.is_cpu and array.numel()):
+            return None
+        # PyTorch's own `numpy()` would leave the tensor unable to be resized.
+        size = array.element_size()
+        layout = {
+            "version": 3,
+            "data": (array.data_ptr(), True),
+            "typestr": f"|V{size}",
+            "shape": tuple(array.shape),
+            "strides": tuple(step * size for step in array.stride()),
+        }
+        return numpy.asarray(SimpleNamespace(__array_interface__=layout, tensor=array))
 
     def objects_in(self, array: Any) -> Sequence[Any]:
         return ()
