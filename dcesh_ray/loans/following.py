@@ -67,6 +67,8 @@ class Following(Search):
         #: The submodules of libraries that the code names, and the modules that are not imported.
         self.imports: set[str] = set()
         self.missing: set[str] = set()
+        #: The globals that the code names. It finds the others only by looking through them all.
+        self.named: set[Key] = set()
         self._wanted: set[Want] = set()
         self._lasting: set[Want] = set()
         #: What each function wants, and the ids of those that are called, or used in other ways.
@@ -135,6 +137,7 @@ class Following(Search):
                 yield (found := self._global(space, name))
                 if name == EVERY:
                     return
+                self.named.add(found.key)
                 (look,) = self.looks_at([found.key])
                 value = look.get(None, MISSING)
             else:

@@ -21,7 +21,7 @@ from dcesh_ray.loans.following import Following
 from dcesh_ray.loans.forms import MISSING, Edit, Look
 from dcesh_ray.loans.kinds import form_of
 from dcesh_ray.loans.ledger import Name, Search
-from dcesh_ray.loans.namespaces import Namespaces
+from dcesh_ray.loans.namespaces import Module, Namespaces
 from dcesh_ray.loans.own_values import OwnValues
 from dcesh_ray.loans.packing import Call, LookPacker
 from dcesh_ray.loans.shelf import Delivery
@@ -249,13 +249,14 @@ class Globals(Stock):
                 try:
                     return self.supply(reader, search, shown), search, is_covered
                 except Exception as error:
-                    self._leave_out(search, shown, skipped if is_lenient else None, user, error)
+                    self._leave_out(search, shown, skipped, is_lenient, user, error)
 
     def _leave_out(
         self,
         search: Following,
         shown: Callable[[Key], Look],
-        skipped: dict[int, Any] | None,
+        skipped: dict[int, Any],
+        is_lenient: bool,
         user: str,
         error: Exception,
     ) -> None:
@@ -271,7 +272,10 @@ class Globals(Stock):
         ):
             return
         failing = [(each, value) for each, value in values if _fails(pack, value)]
-        if skipped is not None and any(id(value) not in skipped for _, value in failing):
+        if not is_lenient:
+            failing = [pair for pair in failing if _is_needed(pair[0], search)] or failing
+            is_lenient = not any(_is_needed(each, search) for each, _ in failing)
+        if is_lenient and any(id(value) not in skipped for _, value in failing):
             skipped.update((id(value), value) for _, value in failing)
             return
         # A class fails if one of its attributes does, so the attribute is the better to name.
@@ -326,6 +330,11 @@ class Globals(Stock):
         self._set_looks({variable.key: {None: value}}, (), how, {})
         for plan in self.watching([variable.key]):
             plan.is_loose = True
+
+
+def _is_needed(variable: Variable, search: Following) -> bool:
+    """Tell it from a global that the code could reach only as `eval` does, and may well not use."""
+    return variable.key in search.named or not isinstance(variable.owner, Module)
 
 
 def _fails(pack: Callable[[Any], None], value: Any) -> bool:

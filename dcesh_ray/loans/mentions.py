@@ -21,7 +21,7 @@ _READING = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 _BINDING = ("STORE_GLOBAL", "DELETE_GLOBAL")
 _OWN_NAMES = frozenset({"__name__", "__file__", "__builtins__", "__package__"})
 #: Code that calls one of these can use globals that it does not name.
-_SEEING_ALL = frozenset({"globals", "eval", "exec", "__import__"})
+_SEEING_ALL = frozenset({"globals", "eval", "exec"})
 _RUN_AT_ONCE = ("<listcomp>", "<setcomp>", "<dictcomp>")
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR | inspect.CO_COROUTINE
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
@@ -44,7 +44,9 @@ def mentions_in(code: CodeType) -> Mentions:
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     found = list(_paths(steps))
     paths, held = {path for path, _ in found}, {path for path, is_called in found if not is_called}
-    if any(path[0] in _SEEING_ALL or path[:2] == ("sys", "modules") for path in paths):
+    has_modules = any(path[0] == "__import__" or path[:2] == ("sys", "modules") for path in paths)
+    finds_own_module = has_modules and "__name__" in code.co_names
+    if finds_own_module or any(path[0] in _SEEING_ALL for path in paths):
         paths.add((EVERY,))
     imports = set(_imports(steps))
     lasting: set[Path] = set()

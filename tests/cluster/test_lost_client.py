@@ -114,7 +114,7 @@ LARGE_VALUES = """
     call_in_order(lambda data: order.append(len(data)))
     frames = dc.stream(dc.at("a")(lambda: (bytes([n]) * 10**7 for n in range(3)))())
     own, name_of = ray.put("ours"), dc.at("a")(lambda ref: ref.hex())
-    dc.at("a")(time.sleep)(2)  # Meanwhile the frames are announced, but not downloaded.
+    time.sleep(2)  # Meanwhile the frames are announced, but not downloaded.
     kill_server()
     with dc.timeout(0.2):
         late = error_of(next, frames)

@@ -1,6 +1,7 @@
 """A call has the script's globals as they are, and what it does to them is done in the driver."""
 
 import gc
+import threading
 import time
 import weakref
 
@@ -9,6 +10,7 @@ import pytest
 import dcesh_ray as dc
 from tests.waiting import eventually
 
+LOOP = " while True: time.sleep(0.01)"
 GATE = """
 import queue, threading, time
 import numpy as np
@@ -73,7 +75,7 @@ def test_a_job_sees_what_its_callback_changes_and_nothing_else_of_the_drivers(ce
 
 
 def test_a_cancelled_call_brings_nothing_back_and_leaves_nothing(cell):
-    cell(GATE + "log = []\n@dc.at('A')\ndef work(): log.append(1); gate.put(0); time.sleep(30)")
+    cell(GATE + "log = []\n@dc.at('A')\ndef work():\n log.append(1); gate.put(0)\n" + LOOP)
     cell("job = dc.submit(work); gate.get(); job.cancel()")
     cell("read = dc.at('A')(lambda: list(log))")
     eventually(lambda: cell("out = dc.at('A')(int)() or read()") == [])
@@ -140,3 +142,14 @@ def test_one_notice_names_a_value_whose_comparison_takes_most_of_the_time(capfd)
             size()
     (line,) = (said + capfd.readouterr().err).splitlines()
     assert all(word in line for word in ("`table`", "dc.broadcast", "dc.ref", "pinned class"))
+
+
+@pytest.mark.parametrize("look_up", ["eval(name)", "globals()[name]"])
+def test_a_global_is_found_by_its_name_beside_one_that_cannot_be_copied(net, look_up):
+    script = {"__name__": "__main__", "dc": dc, "lock": threading.Lock(), "rate": 1}
+    exec(f"read = dc.at('A')(lambda name: {look_up})", script)
+    assert script["read"]("rate") == 1
+    script["rate"] = 2
+    assert script["read"]("rate") == 2
+    with pytest.raises((NameError, KeyError), match="lock"):
+        script["read"]("lock")
