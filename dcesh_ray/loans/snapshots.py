@@ -7,6 +7,7 @@ A node that loads one has a shelf that never sends anything back.
 from __future__ import annotations
 
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -134,6 +135,8 @@ def _install(home: NodeId, name: str, supply: Supply) -> dict[int, _Loaded]:
     shelf.take(supply._replace(has_copiers=False), [], [])
     shelf.remove([key for key in shelf.objects if type(key) is int])
     shelf.looks = {key: {} for key in shelf.looks}
+    variables = list(shelf.objects.values())
+    weakref.finalize(shelf, lending.tenancy.vacate, variables).atexit = False
     return {0: shelf}
 
 

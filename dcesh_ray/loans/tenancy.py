@@ -8,6 +8,7 @@ compared and edited.
 from __future__ import annotations
 
 import sys
+import weakref
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -32,7 +33,7 @@ class Landlord(Protocol):
 class Tenancy:
     def __init__(self, spaces: Namespaces) -> None:
         self._spaces = spaces
-        self._tenants: dict[Any, tuple[Landlord, Variable]] = {}
+        self._tenants: dict[Any, tuple[weakref.ref[Landlord], Variable]] = {}
         #: By place: what this node has loaded for a global that was None. Every driver may use it.
         self.loaded: dict[Any, Any] = {}
 
@@ -50,28 +51,32 @@ class Tenancy:
     def claim(self, shelf: Landlord, variables: Collection[Variable]) -> None:
         """Put these variables in their places. Calls on two threads at once must share one."""
         for variable in variables:
-            other, tenant = self._tenants.get(variable.place, (shelf, None))
-            if tenant is not None and tenant is not variable:
-                if other is not shelf and other.is_in_use():
+            landlord, tenant = self._tenants.get(variable.place, (None, None))
+            if landlord is not None and tenant is not None and tenant is not variable:
+                other = None if landlord() is shelf else landlord()
+                if other is not None and other.is_in_use():
                     continue
                 _step_aside(tenant)
-                if other is not shelf:
+                if other is not None:
                     other.aside.add(tenant)
             _step_in(variable)
             shelf.aside.discard(variable)
-            self._tenants[variable.place] = shelf, variable
+            self._tenants[variable.place] = weakref.ref(shelf), variable
 
     def leave(self, shelf: Landlord, variables: Collection[Variable]) -> None:
         """Give up these places. Their values stay, as the node's own threads may use them."""
+        shelf.aside.difference_update(variables)
+        self.vacate(variables)
+
+    def vacate(self, variables: Collection[Variable]) -> None:
         for variable in variables:
-            shelf.aside.discard(variable)
             if self._tenants.get(variable.place, (None, None))[1] is variable:
-                del self._tenants[variable.place]
+                self._tenants.pop(variable.place, None)
 
     @contextmanager
     def reloading(self, space: dict[str, Any]) -> Iterator[None]:
         """Keep the lent values of a module's variables while its top level runs again."""
-        own = [each for _, each in self._tenants.values() if each.home is space]
+        own = [each for _, each in list(self._tenants.values()) if each.home is space]
         values = [each.value for each in own]
         originals = self._spaces.originals
         for place in [place for place in originals if place[0] == id(space)]:
