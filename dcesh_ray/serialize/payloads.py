@@ -55,7 +55,7 @@ def pack_arguments(
     gets the tensors that need gradients, and the callee is told of them. `lent` has what makes the
     packer, and more keywords for the callee's node.
     """
-    if not kwargs and ATOMS.issuperset(map(type, args)):
+    if not (kwargs or lent) and ATOMS.issuperset(map(type, args)):
         return args
     if not (kwargs or lent) and (simple := pack_simple(endpoint, args)) is not None:
         return simple
