@@ -98,6 +98,9 @@ class Leaving:
             self._open_term(wanted, uses_kept)
         if has_data:
             self._find_data()
+            if frame is not None and self.stock and frame.publish(self.stock.keys):
+                self._holders = frame.pass_on(call.is_started)
+                self._find_data()
             assert self._search is not None
             search = self._search
             pinned = (

@@ -12,14 +12,15 @@ A ticket and a remark cross as bare tuples, which marshal quickly.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import nullcontext
 from functools import cache, partial
 from time import monotonic
-from types import AsyncGeneratorType, GeneratorType
+from types import AsyncGeneratorType, GeneratorType, MappingProxyType
 from typing import Any
 
 from dcesh_ray.loans import exchange
+from dcesh_ray.loans.following import Walk
 from dcesh_ray.loans.frames import ARGUMENTS, GLOBALS, Frame
 from dcesh_ray.loans.lasting import Globals
 from dcesh_ray.loans.later import linger
@@ -56,6 +57,8 @@ class TaskFrame(Frame):
     #: The tasks that are fetching or releasing for it, and so are not at the user's code.
     _busy: tuple[Any, ...] = ()
     _own_named: Any = ()
+    #: The globals that it had changed, and not released, as it made its latest call.
+    _unsent: Mapping[Shelf, set[Any]] = MappingProxyType({})
     #: What it has of snapshots, which it uses in the place of the driver's globals.
     snapshots: tuple[Any, ...] = ()
 
@@ -273,11 +276,29 @@ class TaskFrame(Frame):
         dirty = {shelf.id for shelf in changed} | {
             each.ledger.id for each in watches if each not in due
         }
+        self._unsent = {shelf: keys for shelf, keys in changed.items() if not shelf.id[1]}
         holders = dict(self.holders)
         if dirty or any(stock_id[1] for stock_id in self.shelves):
             node_id = self.lending.node_id
             holders[node_id] = tuple(dirty.union(holders.pop(node_id, ())))
         return holders
+
+    def publish(self, ids: Collection[int]) -> bool:
+        """Release its changes now, if they have put one of these objects in a global.
+
+        Otherwise the driver could get that object twice: as a callback's argument, and later as
+        the global's value. Return whether it has released them.
+        """
+        unsent, self._unsent = self._unsent, {}
+        if not unsent:
+            return False
+        walk = Walk()
+        walk.run(obj for shelf, keys in unsent.items() for obj in shelf.at(keys).values())
+        older = (each.keys for each in self.ledgers())
+        if not (walk.met.keys() & ids).difference(*older):
+            return False
+        self._waiting(self._release_early, changed_in(self, list(self.all_watches())))
+        return True
 
     def _release_early(self, changed: dict[Shelf, set[Any]]) -> None:
         before, self.stirred = self.stirred, 0

@@ -153,3 +153,10 @@ def test_a_global_is_found_by_its_name_beside_one_that_cannot_be_copied(net, loo
     assert script["read"]("rate") == 2
     with pytest.raises((NameError, KeyError), match="lock"):
         script["read"]("lock")
+
+
+@pytest.mark.parametrize("call", ["keep(rows)", "relay(keep, rows)", "keep([rows][0])"])
+def test_a_globals_new_value_is_the_object_that_a_callback_has_kept(cell, call):
+    cell("rows, kept = [], []\nrelay = dc.at('B')(lambda f, x: f(x))")
+    cell(f"@dc.at('A')\ndef work(keep):\n global rows\n rows = [1]\n {call}\n rows.append(2)")
+    assert cell("work(lambda x: kept.append(x)); out = kept, kept[0] is rows") == ([[1, 2]], True)
