@@ -64,7 +64,8 @@ def test_old_code_is_unloaded(net, cell):
         assert cell(f"@dc.at('C')\ndef f(n): return f(n - 1) if n else {n}\nout = f(1)") == n
         assert net.run(f"{{{n} @ B}} @ C") == n
     # A recursive function is a cycle, which Python frees when it next collects.
-    eventually(lambda: gc.collect() >= 0 and loaded() <= before + 1)
+    # The driver sweeps its lent globals less often the more of them there are.
+    eventually(lambda: gc.collect() >= 0 and loaded() <= before + 1, 50)
 
 
 @pytest.mark.parametrize("binding", ["it = [{}]", "def it(): return {}", "class it: n = {}"])

@@ -112,7 +112,7 @@ def test_what_a_module_owns_crosses_by_name_if_it_cannot_be_copied(write, name, 
     cell(f"import os, {name} as db\nfrom {name} import pool\npools = [pool]")
     cell("f = dc.at('A')(lambda: (pool is db.pool is pools[0], pool.pid == os.getpid()))")
     assert cell("out = f()") == (True, True)
-    with pytest.raises(dc.TransferError, match=r"lazy` is a Pool that cannot be copied"):
+    with pytest.raises(dc.TransferError, match=r"`lazy.lock` is a lock, which cannot be copied"):
         cell("db.connect()\nlazy = db.lazy\ndc.at('A')(lambda: lazy)()")
 
 

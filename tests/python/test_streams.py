@@ -149,8 +149,12 @@ def make_with_code():
     return Large()
 
 
-def test_the_code_in_a_passed_jobs_result_finds_its_globals(net):
-    assert dc.at("B")(lambda job: job.result().place())(dc.submit(make_with_code)) == "B"
+@pytest.mark.parametrize("has_ended", [True, False])
+def test_the_code_in_a_passed_jobs_result_finds_its_globals(net, has_ended):
+    job = dc.submit(make_with_code)
+    if has_ended:
+        job.result()
+    assert dc.at("B")(lambda job: job.result().place())(job) == "B"
 
 
 def test_the_large_result_of_a_passed_job_does_not_pass_through_the_driver(net):
