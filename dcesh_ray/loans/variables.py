@@ -48,13 +48,14 @@ def is_users_space(space: dict[str, Any]) -> bool:
 def is_users_class(cls: type) -> bool:
     module = sys.modules.get(name := str(cls.__module__))
     if name == "__main__" or module is None:
-        return name not in ("builtins", "types") and not _is_of_a_package(name)
+        return name not in ("builtins", "types") and not _is_of_a_library(name)
     return is_users_module(name, getattr(module, "__file__", None))
 
 
-def _is_of_a_package(name: str) -> bool:
-    """Tell whether a module that is not imported is a part of one that is, as C code may claim."""
-    return "." in name and name.partition(".")[0] in sys.modules
+def _is_of_a_library(name: str) -> bool:
+    """Tell whether a module that is not imported is a part of a library, as C code may claim."""
+    package = sys.modules.get(name.partition(".")[0]) if "." in name else None
+    return package is not None and not is_users(package)
 
 
 class Variable:

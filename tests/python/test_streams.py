@@ -151,6 +151,7 @@ def make_with_code():
 
 @pytest.mark.parametrize("has_ended", [True, False])
 def test_the_code_in_a_passed_jobs_result_finds_its_globals(net, has_ended):
+    dc.at("B")(lambda: __import__("tests.waiting") and None)()  # B then knows our package.
     job = dc.submit(make_with_code)
     if has_ended:
         job.result()
