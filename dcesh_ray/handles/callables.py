@@ -225,11 +225,6 @@ def _wait_for_room(node: Node, call: Continuation) -> None:
     node.outgoing.begin_burst()  # Callbacks may have run meanwhile.
 
 
-def pinned_locus(function: RemoteCallable) -> str | None:
-    """Return the locus that `function` is pinned to, or None for a pointer."""
-    return function._locus
-
-
 def is_at_hand(items: object) -> bool:
     """Say whether going through `items` runs none of the user's code, and takes no time."""
     return type(items) in (list, tuple, range)

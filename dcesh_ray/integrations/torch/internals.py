@@ -5,7 +5,7 @@ Most are bare aliases, as every call reads the modes and a wrapper would slow it
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from operator import attrgetter, methodcaller
 from typing import Any
 
@@ -53,14 +53,6 @@ def untyped(storage: Any) -> Any:
 
 def typed(storage: Any, dtype: Any) -> Any:
     return torch.TypedStorage(wrap_storage=storage, dtype=dtype, _internal=True)
-
-
-def saved_buffers(model: Any) -> Iterator[Any]:
-    """Give the buffers that a model's state has. Its other buffers are caches."""
-    for part in model.modules():
-        for name, buffer in part._buffers.items():
-            if name not in part._non_persistent_buffers_set:
-                yield buffer
 
 
 def has_part(model: Any, name: str) -> bool:
