@@ -293,9 +293,11 @@ def watch_own(frame: Frame, stock: Stock, objects: dict[Key, Any]) -> None:
         return
     with stock.lock:
         stock.fill_in(objects)
-        term = frame.term
-        if isinstance(stock, Globals) and (term is None or term.moment is not None):
-            stock.scan(Watch(stock, objects))  # The driver has gone on since it made the call.
+        if stock.is_jobs:
+            watched = frame.watches.get(stock.id)
+            stock.note_drift(stock.at(objects.keys() - (watched.objects if watched else ())))
+        elif frame.has_gone_on(stock):
+            stock.scan(Watch(stock, objects))
         frame.watch(stock, objects)
 
 

@@ -157,6 +157,12 @@ class Frame:
         is_home = own is not None and self.view is not None and self.view.home == own.id[0]
         return own.terms.get(self.view.k) if is_home else None  # type: ignore[union-attr]
 
+    def has_gone_on(self, ledger: Ledger) -> bool:
+        """Tell whether this node has lent that data to a job, and so may be changing it still."""
+        if isinstance(ledger, Globals):
+            return (term := self.term) is None or term.moment is not None
+        return isinstance(ledger, Stock) and ledger.is_jobs
+
     def ids_in(self, ledger: Ledger) -> list[Collection[int]]:
         """Return the ids of a ledger's objects, but of a driver's only those that the term has."""
         term = self.term if isinstance(ledger, Globals) else None

@@ -29,7 +29,7 @@ from dcesh_ray.loans.stock import Commit, Reader, Stock, Supply
 from dcesh_ray.loans.variables import Key, Variable
 from dcesh_ray.loans.wants import Want, Wants, joined
 from dcesh_ray.loans.watch import Watch
-from dcesh_ray.node import Node
+from dcesh_ray.node import Continuation, Node
 from dcesh_ray.serialize import classes
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.payloads import cannot_pack
@@ -88,6 +88,8 @@ class Globals(Stock):
         self.jobs: weakref.WeakSet[Term] = weakref.WeakSet()
         self.history: dict[Key, list[list[Any]]] = {}
         self.marked: dict[Mark, dict[Key, Look]] = {}
+        #: The classes that each call has been given by their keys, which no variable need hold.
+        self.named: weakref.WeakKeyDictionary[Continuation, set[Key]] = weakref.WeakKeyDictionary()
         #: For each locus or pool: what the objects that it keeps can want.
         self.kept: dict[str, Wants] = {}
         self._node, self.own = node, OwnValues(self, node)
@@ -146,10 +148,13 @@ class Globals(Stock):
             table.clear()
         self.own = OwnValues(self, self._node)
 
-    def key_of_class(self, cls: type) -> Key:
+    def key_of_class(self, cls: type, call: Continuation | None) -> Key:
+        """Return a key for a class. No sweep drops it while that call of the driver's lasts."""
         with self.lock:
             if id(cls) not in self.keys:
                 self.add([cls], [form_of(cls).read(cls)])
+            if call is not None:
+                self.named.setdefault(call, set()).add(self.keys[id(cls)])
             return self.keys[id(cls)]
 
     def drop(self, keys: set[Key]) -> list[str]:

@@ -195,12 +195,12 @@ class Leaving:
         self._named = {name: obj for obj in search.foreign.values() if (name := name_of(obj))}
         is_drivers = lending.globals is not None
         self._wants, classes = lending.wants_in(
-            search, None if is_drivers or frame is None else frame.view
+            search, None if is_drivers or frame is None else frame.view, self._call
         )
         self._named |= classes
         self.stock = stock if stock.objects else None
         if stock.objects:
-            stock.frame, stock.callee = frame, self._node_id
+            stock.frame, stock.callee, stock.is_jobs = frame, self._node_id, self._call.is_started
             stock.titles = partial(titles_of, None, *given, getattr(request, "parameters", ()))
             lending.stocks[stock.id] = stock
             shared = [each for each in borrowed if not each.keys.keys().isdisjoint(stock.keys)]

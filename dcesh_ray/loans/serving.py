@@ -205,7 +205,8 @@ class TaskFrame(Frame):
         is_calm = not any(self.holders.values()) and not (
             self.is_stirred and any(each[0] != self.lending.node_id for each in ids)
         )
-        if is_calm and all(each.is_small for each in known):
+        # What a job's lender changes meanwhile would be taken for this call's change.
+        if is_calm and all(each.is_small and not self.has_gone_on(each.ledger) for each in known):
             for each in known:  # To compare all of it is quicker than to find what can be reached.
                 if isinstance(each.ledger, Stock):
                     exchange.watch_own(self, each.ledger, dict(each.objects))

@@ -124,12 +124,16 @@ class Stock(Ledger):
     has_borrowed = False
     #: Whether supplies must outlast this node, and so hold their own buffers.
     packs_whole = False
+    #: Whether it has a job's arguments, so that the lender goes on while they are on loan.
+    is_jobs = False
 
     def __init__(self, stock_id: StockId, endpoint: Endpoint, spaces: Namespaces) -> None:
         super().__init__(stock_id)
         self.endpoint, self.spaces = endpoint, spaces
         self.readers: dict[str, Reader] = {}
         self.inboxes: defaultdict[NodeId, Inbox] = defaultdict(Inbox)
+        #: The real looks of the objects that the lender has changed since it started the job.
+        self.drift: dict[Key, Look] = {}
         self._born = next(_ticks)
 
     def _note_callee(self) -> None:
@@ -171,17 +175,36 @@ class Stock(Ledger):
 
     def scan(self, watch: Watch, older: Sequence[Collection[int]] = (), how: Any = None) -> bool:
         """Bring the looks of these objects up to date. Return whether any has changed."""
-        changed = watch.changed()
-        has_changed = bool(changed)
+        changed, has_changed = watch.changed(), False
         while changed:
             self._note_callee()
-            looks = {key: form_of(self.objects[key]).read(self.objects[key]) for key in changed}
+            looks = self._next_looks(changed)
+            has_changed |= bool(looks)
             before = watch.objects
             search = self._set_looks(looks, older, how, {})
             # What they have come to hold may have changed while nobody watched it.
             old = search.found.keys() - before.keys() - set(search.added)
             changed = Watch(self, self.at(old)).changed() if old else []
         return has_changed
+
+    def note_drift(self, objects: dict[Key, Any]) -> None:
+        """Set aside what the lender has done to these objects so far. Its job must not see that."""
+        for key in objects.keys() & self.drift.keys():
+            del self.drift[key]
+        for key, obj in self.at(Watch(self, objects).changed()).items():
+            self.drift[key] = form_of(obj).read(obj)
+
+    def _next_looks(self, keys: Iterable[Key]) -> dict[Key, Look]:
+        """Read these objects' looks, less their drift. Leave out those that have only drifted."""
+        looks = {}
+        for key, obj in self.at(keys).items():
+            form = form_of(obj)
+            now = form.read(obj)
+            if key not in self.drift:
+                looks[key] = now
+            elif (edit := form.diff(self.drift[key], now)) is not None:
+                self.drift[key], looks[key] = now, form.after(self.looks[key], edit)
+        return looks
 
     def _set_looks(
         self,
@@ -219,6 +242,8 @@ class Stock(Ledger):
         self.set_look(key, look)
         if edit is None:
             _authors.pop(id(self.objects[key]), None)
+        elif key in self.drift:
+            self.drift[key] = form_of(self.objects[key]).after(self.drift[key], edit)
 
     # Supplying
 

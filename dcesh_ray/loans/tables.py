@@ -21,7 +21,7 @@ from dcesh_ray.loans.tenancy import Tenancy
 from dcesh_ray.loans.variables import functions_of
 from dcesh_ray.loans.wants import Want, Wants, wants_of
 from dcesh_ray.loans.watch import Watch
-from dcesh_ray.node import Node
+from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.identities import is_importable
@@ -93,8 +93,13 @@ class Tables:
             [True] if has_kept or self.lingering or (self.globals and self.globals.kept) else []
         )
 
-    def wants_in(self, search: Search, view: Any) -> tuple[Wants | None, dict[Name, Any]]:
-        """Return what the code that a search has met wants, and the names of the lent classes."""
+    def wants_in(
+        self, search: Search, view: Any, call: Continuation | None = None
+    ) -> tuple[Wants | None, dict[Name, Any]]:
+        """Return what the code that a search has met wants, and the names of the lent classes.
+
+        In a driver, those names hold for as long as `call`, or else the call that has this `view`.
+        """
         code = [each for each in search.foreign.values() if form_of(each).is_code]
         if not (code := search.code + code):
             return None, {}
@@ -114,7 +119,8 @@ class Tables:
                 wants.classes[id(each)] = each
                 found.add(id(each))
                 if not is_importable(each):
-                    named[own.id, own.key_of_class(each)] = each
+                    user = call or (view and self.node.outgoing.cells.get(view.k))
+                    named[own.id, own.key_of_class(each, user)] = each
             elif shelf is not None and each in shelf.classes and id(each) in shelf.keys:
                 found.add(shelf.classes[each])
                 named[shelf.id, shelf.keys[id(each)]] = each

@@ -34,7 +34,7 @@ class LoanUpkeep(Step):
         self._lending = node.outgoing.loans = Lending(node)
         node.code_cache.state[__name__] = self
         self._is_due = False
-        self._swept, self._next_sweep = 0, 0.0
+        self._swept, self._next_sweep = (0, 0, 0), 0.0
         self._has_deaths = False
         self._deaths = 0
 
@@ -109,9 +109,10 @@ class LoanUpkeep(Step):
             variables = list(stock.at(stock.places.values()).values())
             is_idle = not (self._lending.frames or self._node.outgoing.users_calls())
             stale = {each.key for each in variables if self._is_stale(stock, each, is_idle)}
-            if not stale and stock.version == self._swept:
+            state = stock.version, len(stock.objects), len(stock.named)
+            if not stale and state == self._swept:
                 return
-            self._swept = stock.version
+            self._swept = state
             dropped = self._unreachable(
                 stock, [each for each in variables if each.key not in stale], stale
             )
@@ -147,6 +148,7 @@ class LoanUpkeep(Step):
             for each in term.watches
             for key in each.objects
         }
+        in_use.update(*list(stock.named.values()))
         older = [(key, look) for key, entries in stock.history.items() for _, look in entries]
         older += (pair for looks in stock.marked.values() for pair in looks.items())
         for reader in stock.readers.values():
