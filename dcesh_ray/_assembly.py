@@ -7,14 +7,16 @@ Each part is a `Step` (`node/steps.py`). A plain call runs only the moments that
     DriversSurroundings   before_request                                a driver
     Edits                 before_request                                a driver
     LocusSurroundings     before_request before_unpacking before_reply  a locus
-    GradientStep          before_sending                                all
+    CallersModes          before_sending                                all
     Journal               before_loading before_unpacking before_reply  a locus on Ray
 
-These join later, so that a call pays for them only on a node that needs them:
+These join later or leave, so that a call pays for them only where they are needed:
 
+    FirstCall             before_sending                                a driver, for one call
     GradientNotes         before_unpacking before_reply                 once gradients have come
     DriversTurns          before_loading before_reply                   a named network's locus
     ModuleTurns           before_loading                                a named network's locus
+    FailedReloads         before_loading                                once a reload has failed
     Leaving               before_loading                                once it has begun to retire
     NoNewNodes            before_sending                                once its keeper has died
 
@@ -30,6 +32,7 @@ from typing import Any
 from dcesh_ray.checks.result_changes import ResultChecks
 from dcesh_ray.handles import make_proxy
 from dcesh_ray.handles.gradients import GradientStep
+from dcesh_ray.handles.modes import CallersModes
 from dcesh_ray.loans.upkeep import LoanUpkeep
 from dcesh_ray.node import Keeper, Node, Transport
 from dcesh_ray.node.steps import Step
@@ -52,7 +55,8 @@ def make_node(
     node.outgoing.supervisor = supervisor = Supervisor(node)
     steps = node.steps
     steps.add(node.surroundings)
-    steps.add(GradientStep(steps))
+    steps.add(gradients := GradientStep(steps))
+    steps.add(CallersModes(gradients))
     steps.add(ResultChecks())
     steps.add(Subjects(node))
     steps.add(supervisor)

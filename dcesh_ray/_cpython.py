@@ -19,6 +19,7 @@ import importlib
 import itertools
 import logging
 import operator
+import os
 import pickle
 import sys
 import threading
@@ -29,6 +30,9 @@ from types import FrameType, SimpleNamespace
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+#: The dict under `os.environ`. Comparing it decodes nothing, and so takes a microsecond.
+raw_environment: dict[Any, Any] = os.environ._data  # type: ignore[attr-defined]
 
 # Other threads
 

@@ -65,7 +65,7 @@ class NodeLostError(DceshError):
 
 
 class LostChangeWarning(UserWarning):
-    """A call changed its copy of an argument, and the caller will not see that."""
+    """A durable object with a `checkpoint_interval` has changes that are not saved."""
 
     __module__ = "dcesh_ray"
 

@@ -1,23 +1,24 @@
-"""Noticing code that changes a call's result, a copy, as if it were the original.
+"""Refuses code that changes a call's result, a copy, as if it were the original.
 
 `r["tags"].append(x)` can only be meant for the original. So can a change to a result that is never
-read, or to a container's item that is never used as a whole. The caller's bytecode shows all three.
+read, or to one that its home keeps and that is never used as a whole.
+The caller's bytecode shows all three.
 """
 
 from __future__ import annotations
 
 import builtins
+import gc
 import inspect
 import itertools
 import logging
 import sys
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
-from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._errors import TransferError
 from dcesh_ray._frames import PACKAGE
 from dcesh_ray.checks.bytecode import (
     ITEM,
@@ -36,23 +37,12 @@ from dcesh_ray.integrations import loaded_integrations
 from dcesh_ray.node.steps import CallOut, Step
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import is_data, is_immutable
+from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.pointers import ByReference, Proxy, StandIn, Sturdy
 
 NO_COPIES = (type, ModuleType, logging.Logger, Proxy, ByReference, StandIn, Sturdy, Job)
+_NO_PARTS = (*NO_COPIES, FunctionType)
 
-#: Calls whose result is still in its container at home.
-_GIVING_ITEMS = frozenset(
-    {
-        *(f"{kind}.__getitem__" for kind in ("list", "tuple", "deque")),
-        *(f"{kind}_iterator.__next__" for kind in ("list", "tuple", "_deque", "odict")),
-        *("dict_valueiterator.__next__", "dict_itemiterator.__next__"),
-        *(
-            f"{kind}.{method}"
-            for kind in ("dict", "defaultdict", "OrderedDict")
-            for method in ("__getitem__", "get", "setdefault")
-        ),
-    }
-)
 #: A loop over a call of one of these may get other items than its arguments gave.
 _COMPILED = frozenset({*vars(builtins), *vars(itertools), None})
 _LOADS = {"STORE_FAST": "LOAD_FAST", "STORE_NAME": "LOAD_NAME"}
@@ -63,37 +53,49 @@ _readers: dict[int, _Reader] = {}
 
 
 class ResultChecks(Step):
-    def after_result(self, call: CallOut, value: Any) -> None:
-        check_result(value, call.name, locus_in(call.node_id))
+    def after_result(self, call: CallOut, value: Any, parcel: Parcel) -> None:
+        """Raise if the code that waited for `value`, a copy, is about to change it in vain."""
+        # `setdefault` gives the caller's own object back, but has kept a copy of it.
+        if parcel.has_lent_data and not call.name.endswith(".setdefault"):
+            return
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
+            frame = frame.f_back
+        # A generator's own variable holds what it has yielded.
+        holders = 0 if call.name.startswith(("generator.", "async_generator.")) else parcel.holders
+        try:
+            lost = frame and _lost_changes(frame, call.name, value, holders)
+        except Exception:  # Odd code, or an odd object, is no reason for a call to fail.
+            return
+        if lost:
+            raise TransferError(
+                f"`{call.name}` has run and given a copy. Line {lost[0].line} would change that "
+                f"copy, and leave the original on `{locus_in(call.node_id)}` as it is. Assign the "
+                "changed copy back, or reach the original through an attribute, a dc.ref(...) of "
+                "its own, or an item of dc.live(...)"
+            )
 
 
-def check_result(result: Any, function: str, locus: str) -> None:
-    """Warn if the code that waited for `result`, a copy, is about to change it in vain."""
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
-        frame = frame.f_back
-    if frame is None:
-        return
-    code, place = frame.f_code, (frame.f_lasti, function)
-    try:
-        if (reader := _readers.get(id(code))) is None:
-            if len(_readers) >= _MOST_CALLERS:
-                _readers.clear()
-            reader = _readers[id(code)] = _Reader(code)
-        if (changes := reader.changes.get(place)) is None:
-            changes = reader.changes[place] = reader.changes_after(*place)
-        lost = changes and [change for change in changes if _is_lost(change, result)]
-    except Exception:  # Odd code, or an odd object, is no reason for a call to fail.
-        return
-    if lost:
-        reader.changes[place] = []
-        message = (
-            f"this line changes the copy that `{function}` gave, and the original on `{locus}` "
-            "stays as it is. Assign the changed copy back, or reach the original through an "
-            "attribute, a dc.ref(...) of its own, or an item of dc.live(...)"
-        )
-        module = str(frame.f_globals.get("__name__"))
-        warnings.warn_explicit(message, LostChangeWarning, code.co_filename, lost[0].line, module)
+def _lost_changes(frame: FrameType, function: str, result: Any, holders: int) -> list[Change]:
+    if (reader := _readers.get(id(frame.f_code))) is None:
+        if len(_readers) >= _MOST_CALLERS:
+            _readers.clear()
+        reader = _readers[id(frame.f_code)] = _Reader(frame.f_code)
+    changes = reader.changes_after(frame.f_lasti, function, holders > 0)
+    if changes and holders and holders <= _references_within(result):
+        changes = reader.changes_after(frame.f_lasti, function, False)
+    return [change for change in changes if _is_lost(change, result)]
+
+
+def _references_within(value: Any) -> int:
+    """Count the references to a value that its own parts hold, as a tree's children may."""
+    count, seen, level = 0, {id(value)}, [value]
+    while level := gc.get_referents(*level):
+        count += sum(part is value for part in level)
+        fresh = {id(part): part for part in level if id(part) not in seen}
+        seen.update(fresh)
+        level = [part for part in fresh.values() if not issubclass(type(part), _NO_PARTS)]
+    return count
 
 
 class _Reader:
@@ -103,17 +105,22 @@ class _Reader:
         self._code = code  # While we hold it, no other code gets its id.
         self._steps = steps_of(code)
         #: What `changes_after` has found, by its arguments.
-        self.changes: dict[tuple[int, str], list[Change]] = {}
+        self._changes: dict[tuple[int, str, bool], list[Change]] = {}
 
-    def changes_after(self, offset: int, callee: str) -> list[Change]:
-        """List the changes to the result of the call of `callee` that is made at `offset`."""
+    def changes_after(self, offset: int, callee: str, is_item: bool) -> list[Change]:
+        """List the changes to the result of the call of `callee` that is made at `offset`.
+
+        The result `is_item` if something at its home still holds the original.
+        """
+        if (found := self._changes.get(place := (offset, callee, is_item))) is None:
+            found = self._changes[place] = self._read(*place)
+        return found
+
+    def _read(self, offset: int, callee: str, is_item: bool) -> list[Change]:
         steps, method = self._steps, callee.rpartition(".")[2]
-        index, is_item = index_at(steps, offset), callee in _GIVING_ITEMS
-        step, before = steps[index], steps[index - 1]
-        if step.name == "FOR_ITER":
+        index = index_at(steps, offset)
+        if steps[index].name == "FOR_ITER":
             return self._in_loop(index, is_item) if method == "__next__" else []
-        is_slice = "SLICE" in step.name + before.name or type(before.argument) is slice
-        is_item = is_item and not is_slice
         if (change := change_to(steps, index, is_item)) is not None:
             found = [change]
         else:  # Only a local is followed, as a notebook's next cell may assign a global back.

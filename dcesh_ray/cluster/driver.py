@@ -16,7 +16,8 @@ from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.membership import Change
 from dcesh_ray.node.steps import Step
 from dcesh_ray.process import ending
-from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
+from dcesh_ray.process.environment import THREADS_VARIABLE
+from dcesh_ray.process.surroundings import DriversSurroundings
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.links import THREADS, RayTransport
 from dcesh_ray.transports.ray.session import open_session

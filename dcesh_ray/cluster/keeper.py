@@ -29,7 +29,7 @@ from dcesh_ray.cluster.topology import Locus, Topology, check_locus_name
 from dcesh_ray.node import Continuation, Node, closed, housekeeping
 from dcesh_ray.node.membership import Change, State
 from dcesh_ray.process import ending
-from dcesh_ray.process.surroundings import THREADS_VARIABLE
+from dcesh_ray.process.environment import THREADS_VARIABLE
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending

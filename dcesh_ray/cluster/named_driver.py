@@ -23,7 +23,8 @@ from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.node.membership import KEEPER, naming
 from dcesh_ray.process import ending
-from dcesh_ray.process.surroundings import THREADS_VARIABLE, DriversSurroundings
+from dcesh_ray.process.environment import THREADS_VARIABLE
+from dcesh_ray.process.surroundings import DriversSurroundings
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending

@@ -20,6 +20,7 @@ from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.sturdy.subjects import save_before_ending
+from dcesh_ray.transports import hashing
 from dcesh_ray.transports.device import DeviceTransport
 from dcesh_ray.transports.dialling import Patience, Pause, SideProcess
 from dcesh_ray.transports.locus import LEAVING_SECONDS, SAVING_SECONDS, start_locus, wind_up
@@ -51,6 +52,9 @@ class Device:
         self._start = os.getcwd(), dict(os.environ), [sys.executable, *sys.orig_argv[1:]]
 
     def serve(self) -> NoReturn:
+        if hashing.own_seed() is None:  # Python reads the seed only as it starts.
+            self._start[1][hashing.VARIABLE] = hashing.seed_of_network(self._name)
+            self._start_afresh()
         self._handle_signals()
         self._dial_until_admitted()
         self._handle_signals()  # Taking the process over has replaced them.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 from dcesh_ray.integrations import Gradients, loaded_integrations
@@ -24,8 +23,9 @@ class GradientStep(Step):
         if GradientNotes not in self._steps.by_type:
             self._steps.add(GradientNotes(autograd))
 
-    def before_sending(self, call: CallOut, request: Any) -> None:
-        if "torch" not in sys.modules or (autograd := loaded_integrations().gradients) is None:
+    def set_flags(self, call: CallOut) -> None:
+        """Have a call that leaves say whether its caller wants gradients."""
+        if (autograd := loaded_integrations().gradients) is None:
             return
         self._begin(autograd)
         call.flags |= JOINED if autograd.are_on() and not call.flags & DETACHED else DETACHED

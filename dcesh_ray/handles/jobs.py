@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import sys
 import weakref
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future, InvalidStateError
@@ -26,6 +27,8 @@ from dcesh_ray.scheduler.chains import Chain
 from dcesh_ray.scheduler.coroutines import loop_for_waiting
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.locks import solver_deadlock
+from dcesh_ray.scheduler.native_locks import Turns, locks_held_in
+from dcesh_ray.scheduler.passed_modes import modes_to_pass, under
 from dcesh_ray.scheduler.waiting import (
     PausingEvent,
     await_in_time,
@@ -66,6 +69,8 @@ class Branch(Task):
         super().__init__(node.scheduler, worker, origin, chain, copy_context())
         self._on_end = on_end
         self._is_job = is_job
+        # A job runs on another thread, and gets its caller's modes as it would on another node.
+        self._modes = modes_to_pass() if is_job else None
 
     def start(self, function: Callable[..., Any], args: Args, kwargs: Kwargs) -> None:
         self._call, self.function = (function, args, kwargs), function
@@ -78,17 +83,40 @@ class Branch(Task):
         if self.starter is not None:
             self.starter.adopt(self)
 
+    def _start(self) -> None:
+        if (turns := self.worker.turns) is None or not turns.defers(self, self._start):
+            super()._start()
+
+    def _resume(self) -> None:
+        if (turns := self.worker.turns) is None or not turns.defers(self, self._resume):
+            super()._resume()
+
+    def pause_regardless(self) -> None:
+        worker = self.worker
+        # A node that has modes of its own has taken its process over, and so has its own locks.
+        locks = [] if self.scheduler.modes else locks_held_in(sys._getframe(1))
+        if locks and worker.turns is None:
+            worker.turns = Turns(worker.inbox.put, self.scheduler.later)
+        if worker.turns is not None:
+            worker.turns.note_wait(self, locks)
+        super().pause_regardless()
+
     def work(self) -> Any:
         if self.starter is not None and self.starter.frame is not None:
             self.frame = self.starter.frame
             self.frame.resume()
         try:
-            return invoke(*self._call)
+            if self._modes is None:
+                return invoke(*self._call)
+            with under(self._modes):
+                return invoke(*self._call)
         finally:
             if self.frame is not None and self.frame.task is self and not self.cancelled:
                 self.frame.finish([])
 
     def end(self, value: Any, error: BaseException | None) -> None:
+        if self.started_at and self.worker.turns is not None:
+            self.worker.turns.note_wait(self, [])
         frame, self.frame = self.frame, None
         if frame is not None and frame.task is self:
             frame.close()

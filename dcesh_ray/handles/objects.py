@@ -11,10 +11,10 @@ from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.callables import Pointer, RemoteCallable
 from dcesh_ray.handles.context import here
 from dcesh_ray.handles.methods import Method
-from dcesh_ray.handles.refs import FarRef, LocalRef, Ref, RefBase, make_ref
+from dcesh_ray.handles.refs import FarRef, LocalRef, Ref, RefBase, local_ref, make_ref
 from dcesh_ray.node import Node
 from dcesh_ray.node.request import Request
-from dcesh_ray.serialize import operations
+from dcesh_ray.serialize import copies, operations
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.kinds import FUNCTIONS, Container
 from dcesh_ray.serialize.payloads import Args, Kwargs, cannot_fetch
@@ -30,7 +30,6 @@ from dcesh_ray.serialize.pointers import (
     address_of,
     export_of,
     is_async,
-    object_info,
 )
 
 T = TypeVar("T")
@@ -43,14 +42,9 @@ def make_proxy(node: Node, address: Address) -> Proxy:
     return Pointer(node, address) if isinstance(info, FunctionInfo) else Proxy(address)
 
 
-def _at_home(obj: Any, ref_mode: int) -> Any:
-    info = object_info(obj, ref_mode)
-    return make_ref(LocalRef, info.shape, obj, info)
-
-
 def ref(obj: T) -> T:
     """Keep `obj` on this node. Elsewhere its public attributes and methods can be used."""
-    return obj if isinstance(obj, Proxy | ByReference | Sturdy) else cast(T, _at_home(obj, GIVEN))
+    return obj if isinstance(obj, Proxy | ByReference | Sturdy) else cast(T, local_ref(obj, GIVEN))
 
 
 @hiding_our_frames
@@ -60,8 +54,9 @@ def fetch(r: T) -> T:
         return cast(T, r.__dcesh_fetch__())
     if not isinstance(r, LocalRef):
         return r
+    memo: dict[Any, Any] = {copies.KEEPS_REFS: True}
     try:
-        return cast(T, copy.deepcopy(export_of(r).value))
+        return cast(T, copy.deepcopy(export_of(r).value, memo))
     except Exception as error:
         raise cannot_fetch(export_of(r).value, here(), error) from None
 
@@ -79,7 +74,7 @@ def live(obj: T) -> T:
         return cast(T, obj._apply(operations.MAKE_LIVE))
     if issubclass(type(obj), (RemoteCallable, *FUNCTIONS)):
         return obj if isinstance(obj, Live) else cast(T, Live(obj))
-    return cast(T, _at_home(export_of(obj).value if isinstance(obj, ByReference) else obj, LIVE))
+    return cast(T, local_ref(export_of(obj).value if isinstance(obj, ByReference) else obj, LIVE))
 
 
 class Live(RemoteCallable, Container):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import sys
-import warnings
 from collections import abc
 from collections.abc import Callable
 from types import MethodType
@@ -15,8 +15,6 @@ from dcesh_ray._frames import (
     calls_user_code,
     hide_our_frames,
     hiding_our_frames,
-    is_installed,
-    is_ours,
     is_within,
 )
 from dcesh_ray.handles.context import here
@@ -34,7 +32,7 @@ from dcesh_ray.handles.methods import (
 )
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
-from dcesh_ray.serialize import operations, protocols
+from dcesh_ray.serialize import copies, operations, protocols
 from dcesh_ray.serialize.endpoint import locus_in
 from dcesh_ray.serialize.pointers import (
     INNER,
@@ -50,6 +48,7 @@ from dcesh_ray.serialize.pointers import (
     export_of,
     is_made_in_python,
     known_class,
+    object_info,
 )
 
 #: These modules choose what to do by `__class__`, and must see that a ref is a ref.
@@ -87,6 +86,12 @@ class RefBase:
 
     def _is_for(self, other: object) -> bool:
         """Say whether `other` is the same object, or a ref to it."""
+        raise NotImplementedError
+
+    def _shallow_copy(self) -> Any:
+        raise NotImplementedError
+
+    def _deep_copy(self, memo: dict[Any, Any]) -> Any:
         raise NotImplementedError
 
     def _has(self, *methods: str) -> bool:
@@ -238,12 +243,20 @@ class FarRef(RefBase):
     def __dcesh_fetch__(self) -> Any:
         return self._apply(operations.FETCH)
 
+    @hiding_our_frames
     def __copy__(self) -> Any:
-        """Fetch the object if it is a part of another, as a copy must not change the whole."""
-        return self.__dcesh_fetch__() if self._info.ref_mode == INNER else _no_copy(self)
+        """Copy the object at its home. A part of another object is fetched, as it is data."""
+        if self._info.ref_mode == INNER:
+            return self.__dcesh_fetch__()
+        return self._pointer()._shallow_copy()
 
-    def __deepcopy__(self, memo: object) -> Any:
-        return self.__copy__()
+    @hiding_our_frames
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Any:
+        if copies.KEEPS_REFS in memo:
+            return self
+        if self._info.ref_mode == INNER:
+            return self.__dcesh_fetch__()
+        return self._pointer()._deep_copy(memo)
 
 
 class Ref(FarRef, Proxy):
@@ -282,6 +295,16 @@ class Ref(FarRef, Proxy):
     def _apply(self, operation: str, *args: Any) -> Any:
         build = functools.partial(method_request, self, operation)
         return self._node.outgoing.call(build, args, {})
+
+    def _shallow_copy(self) -> Any:
+        return self._apply(operations.COPY, self._info.ref_mode)
+
+    def _deep_copy(self, memo: dict[Any, Any]) -> Any:
+        own, home = self._node.node_id, address_of(self).node_id
+        given = self._info.ref_mode, home, copies.memos_from(memo, own)
+        made, memos = self._apply(operations.DEEP_COPY, *given)
+        copies.note_memos(memo, own, memos)
+        return made
 
     def _home(self) -> str:
         return locus_in(address_of(self).node_id)
@@ -343,26 +366,25 @@ class LocalRef(RefBase, ByReference):
     def _mimicked_class(self) -> type | None:
         return type(export_of(self).value)
 
+    def _shallow_copy(self) -> Any:
+        return self._to_copy(copy.copy(export_of(self).value))
+
+    def _deep_copy(self, memo: dict[Any, Any]) -> Any:
+        return self._to_copy(copy.deepcopy(export_of(self).value, memo))
+
+    def _to_copy(self, made: Any) -> Any:
+        return local_ref(copies.as_homebound(export_of(self).value, made), self._info.ref_mode)
+
     def __copy__(self) -> Any:
-        return _no_copy(self)
+        return self._shallow_copy()
 
-    def __deepcopy__(self, memo: object) -> Any:
-        return _no_copy(self)
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Any:
+        return self if copies.KEEPS_REFS in memo else self._deep_copy(memo)
 
 
-def _no_copy(ref: Any) -> Any:
-    """Return the ref itself, as libraries copy what holds one. Warn a user who asks for it."""
-    frame: Any = sys._getframe(1)
-    while is_ours(frame.f_code):
-        frame = frame.f_back
-    asker = frame.f_back if frame.f_globals.get("__name__") == "copy" else None
-    if asker is not None and not is_installed(asker.f_code.co_filename):
-        module = str(asker.f_globals.get("__name__"))
-        if module.partition(".")[0] not in sys.stdlib_module_names:
-            message = f"a copy of {ref!r} is that same ref. dc.fetch(...) copies its object"
-            site = asker.f_code.co_filename, asker.f_lineno, module
-            warnings.warn_explicit(message, UserWarning, *site)
-    return ref
+def local_ref(obj: Any, ref_mode: int) -> Any:
+    info = object_info(obj, ref_mode)
+    return make_ref(LocalRef, info.shape, obj, info)
 
 
 # Each ref has a class with the special methods that its object's class has.

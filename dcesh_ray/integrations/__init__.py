@@ -28,14 +28,31 @@ class Mode(Protocol):
         """Give this thread the settings that `read` once returned, here or on another thread."""
 
 
+class PassedMode(Protocol):
+    """Settings that go with a call. Their values are built-in, and never None."""
+
+    def read(self) -> dict[str, Any]:
+        """Return the calling code's settings that differ from their defaults."""
+
+    def write(self, settings: dict[str, Any]) -> Callable[[], object]:
+        """Set these, and the rest to their defaults. Return a function that undoes that."""
+
+
 class Arrived(NamedTuple):
     """Holds the copies of those arguments of a call that need gradients."""
 
     tensors: Sequence[Any]
-    #: For each tensor, whether a graph leads to its original.
-    are_computed: Sequence[bool]
     #: A pointer to a function that gives the originals, by their places in `tensors`.
     origin: Any
+
+
+class Unlent(tuple[Any, ...]):
+    """An argument of one of our own calls. Nothing changes its items, so they are only copied."""
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (tuple(self),)
 
 
 class Earlier(NamedTuple):
@@ -45,10 +62,22 @@ class Earlier(NamedTuple):
     places: list[int]
 
 
+class Graph(NamedTuple):
+    """Stands for the part of a result's autograd graph that is on other nodes."""
+
+    #: Runs that part of a backward pass. It gives the gradients of the call's arguments, and then
+    #: those of the `earlier` ones.
+    backward: Any
+    earlier: Sequence[Earlier]
+    #: The nodes that such a pass would go through.
+    behind: frozenset[str]
+
+
 class Gradients(Protocol):
     """Joins the tensors that come back from a call to those that went in."""
 
     tensor: type
+    parameter: type
     #: A model or an optimiser is copied whole, and its parameters are no results.
     model: type
     optimiser: type
@@ -74,21 +103,24 @@ class Gradients(Protocol):
     def note_start(self, arrived: Arrived) -> None:
         """Note the arguments at the callee, as other calls' results may come to depend on them."""
 
-    def note_end(self, arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
-        """Note the call's end. The flags describe its result, and decide what stays noted."""
+    def note_end(self, arrived: Arrived, is_generator: bool) -> None:
+        """Note the call's end. If its result is a generator, its work has only begun."""
 
     def keep(
-        self, inputs: list[Any], outputs: list[Any], is_shared: bool
-    ) -> tuple[Callable[..., Any], list[Earlier]]:
-        """Make the function that runs this call's part of a backward pass, at the callee.
-
-        That function gives the gradients of `inputs`, and then those of earlier calls' arguments.
-        """
+        self, inputs: list[Any], outputs: list[Any], is_shared: bool, is_lent: Callable[[Any], bool]
+    ) -> Graph:
+        """Keep a call's part of the graph, at the callee."""
 
     def join(
-        self, inputs: list[Any], outputs: list[Any], backward: Any, earlier: Sequence[Earlier]
+        self, inputs: list[Any], outputs: list[Any], graph: Graph | None, is_circular: bool
     ) -> None:
-        """Join `outputs` to the caller's graph. With no `backward`, they need no gradients."""
+        """Join `outputs` to the caller's graph. With no `graph`, they need no gradients.
+
+        The graph `is_circular` if it leads back to the caller's node.
+        """
+
+    def seal(self, parameter: Any) -> None:
+        """Make the copy of a parameter that its own node keeps refuse every change."""
 
     def explain(self, error: BaseException) -> None:
         """Add a note to `error` if it was caused by the copying of arguments with gradients."""
@@ -100,6 +132,9 @@ class Elements(Protocol):
     `places` are flat indexes, or None for the whole array with its shape and type.
     """
 
+    #: The library's own class of arrays.
+    plain: type
+
     def copy(self, array: Any) -> Any: ...
 
     def over(self, array: Any, buffers: dict[int, Any]) -> Any:
@@ -109,6 +144,9 @@ class Elements(Protocol):
 
     def on_host(self, array: Any) -> Any:
         """Return a NumPy array over its very memory, or None if there can be none."""
+
+    def is_bare(self, array: Any) -> bool:
+        """Tell whether it is of the `plain` class, and holds no other object."""
 
     def objects_in(self, array: Any) -> Sequence[Any]:
         """List its elements if they are Python objects."""
@@ -186,6 +224,7 @@ class Integration:
     #: It is asked only about the library's own code, and once for each function.
     is_solver: Callable[[CodeType, dict[str, Any]], bool] | None = None
     modes: tuple[Mode, ...] = ()
+    passed_mode: PassedMode | None = None
     #: For each type of a context variable's value: the attributes that code changes in place.
     context_values: Mapping[type, tuple[str, ...]] = field(default_factory=dict)
     #: Types whose instances never change, so that a ref's attribute of such a type is a copy.
@@ -216,10 +255,10 @@ class Integration:
 
 
 #: Each of these libraries has a module of its own here, and each of the others is in `small.py`.
-_WITH_A_MODULE = ("numpy", "pandas", "torch")
+_WITH_A_MODULE = ("decimal", "numpy", "pandas", "torch")
 LIBRARIES = (
     *_WITH_A_MODULE,
-    *("ctypes", "decimal", "pyarrow", "pydantic", "scipy", "sklearn", "tokenizers", "tqdm"),
+    *("ctypes", "pyarrow", "pydantic", "scipy", "sklearn", "tokenizers", "tqdm"),
 )
 # The search for a solver ends at twice Python's usual recursion limit. Otherwise a deep recursion
 # that waits at every level would take quadratic time.
@@ -240,6 +279,7 @@ class LoadedIntegrations:
         self.spans = {kind: span_of for a in each for kind, span_of in a.spans.items()}
         self.savers = {kind: save for a in each for kind, save in a.savers.items()}
         self.modes: tuple[Mode, ...] = tuple(mode for a in each for mode in a.modes)
+        self.passed_modes = {n: a.passed_mode for n, a in integrations.items() if a.passed_mode}
         self.context_values = {k: names for a in each for k, names in a.context_values.items()}
         self.immutable_types = tuple(kind for a in each for kind in a.immutable_types)
         self.data_types = tuple(kind for a in each for kind in a.data_types)

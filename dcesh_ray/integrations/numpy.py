@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import operator
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy
@@ -58,6 +59,8 @@ def _is_bare(array: Any) -> bool:
 
 
 class _Elements:
+    plain: type = numpy.ndarray
+
     def copy(self, array: Any) -> Any:
         return _plain(array).copy("K")
 
@@ -72,6 +75,9 @@ class _Elements:
 
     def on_host(self, array: Any) -> Any:
         return _plain(array)
+
+    def is_bare(self, array: Any) -> bool:
+        return type(array) is numpy.ndarray and not array.dtype.hasobject
 
     def objects_in(self, array: Any) -> Sequence[Any]:
         return list(array.flat) if array.dtype.kind == "O" else ()
@@ -149,7 +155,28 @@ def _assign_masked(array: Any, other: Any) -> None:
     array.data[...], array.mask, array.fill_value = other.data, other.mask, other.fill_value
 
 
+_USUAL_ERRORS: dict[str, Any] = {
+    "divide": "warn",
+    "over": "warn",
+    "under": "ignore",
+    "invalid": "warn",
+}
+
+
+class _ErrorState:
+    def read(self) -> dict[str, Any]:
+        state = numpy.geterr()
+        return {} if state == _USUAL_ERRORS else dict(state.items() - _USUAL_ERRORS.items())
+
+    def write(self, settings: dict[str, Any]) -> Callable[[], object]:
+        # Unlike `seterr`, leaving the block leaves no trace in the context.
+        block = numpy.errstate(**_USUAL_ERRORS | settings)
+        block.__enter__()
+        return partial(block.__exit__, None, None, None)
+
+
 INTEGRATION = Integration(
+    passed_mode=_ErrorState(),
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
     spans={numpy.ndarray: _span_of},

@@ -36,14 +36,6 @@ def _pointer_type(target: Any, _: None) -> Any:
     return POINTER(target)
 
 
-def decimal() -> Integration:
-    """Name the settings of a context, as code sets the precision by changing one in place."""
-    from decimal import Context
-
-    settings = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
-    return Integration(context_values={Context: settings})
-
-
 def pyarrow() -> Integration:
     """Tell how slices cross, and point out the buffers that `broadcast` shares."""
     import pyarrow

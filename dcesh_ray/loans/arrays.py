@@ -32,6 +32,7 @@ class _OfArray(Attributes):
 class Array(Form):
     def __init__(self, library: Elements) -> None:
         self._library, self._attributes = library, _OfArray(library)
+        self.is_bare = library.is_bare
 
     def read(self, obj: Any) -> Look:
         return ArrayLook(self._library.copy(obj), self._library.attributes(obj))
@@ -57,7 +58,9 @@ class Array(Form):
 
     def parts(self, look: Look) -> Iterable[Any]:
         inside = () if look.elements is None else self._library.objects_in(look.elements)
-        return (*look.attributes.values(), *inside)
+        # The library's own class leads nowhere, and a search would take a level to learn that.
+        parts = (each for each in look.attributes.values() if each is not self._library.plain)
+        return (*parts, *inside)
 
     def paths(self, look: Look) -> Iterable[tuple[str, Any]]:
         return (*self._attributes.paths(look.attributes), *Form.paths(self, look))

@@ -6,7 +6,7 @@ changed their copies. Nothing moves until a call needs it: see `exchange.py`.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from dcesh_ray.loans.lasting import Globals, Mark, Shared, Term
@@ -186,9 +186,8 @@ class Frame:
             watch.add(objects)
         return watch
 
-    def all_watches(self) -> Iterator[Watch]:
-        yield from list(self.entries.values())
-        yield from list(self.watches.values())
+    def all_watches(self) -> list[Watch]:
+        return [*self.entries.values(), *self.watches.values()]
 
     def is_watching(self, stock_id: StockId, key: Key) -> bool:
         return any(key in each.objects for each in self.all_watches() if each.ledger.id == stock_id)

@@ -8,6 +8,7 @@ from functools import cache, partial
 from types import FunctionType
 from typing import Any
 
+from dcesh_ray.integrations import Unlent
 from dcesh_ray.loans import exchange, snapshots
 from dcesh_ray.loans.frames import Frame, bare_context
 from dcesh_ray.loans.kinds import form_of
@@ -187,6 +188,7 @@ def _are_simple(args: Iterable[Any], kwargs: dict[str, Any]) -> bool:
         kind = type(each)
         if not (
             is_plain(each)
+            or kind is Unlent
             or issubclass(kind, Proxy)
             or (kind is FunctionType and not travels(each))
         ):

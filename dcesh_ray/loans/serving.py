@@ -20,8 +20,10 @@ from types import AsyncGeneratorType, GeneratorType, MappingProxyType
 from typing import Any
 
 from dcesh_ray.loans import exchange
+from dcesh_ray.loans.arrays import Array
 from dcesh_ray.loans.following import Walk
 from dcesh_ray.loans.frames import ARGUMENTS, GLOBALS, Frame
+from dcesh_ray.loans.kinds import form_of
 from dcesh_ray.loans.lasting import Globals
 from dcesh_ray.loans.later import linger
 from dcesh_ray.loans.ledger import Ledger, Name, Search, StockId, read_all
@@ -236,10 +238,12 @@ class TaskFrame(Frame):
             snapshot.claim()
         if (view := self.view) is None or (shelf := self.shelves.get((view.home, 0))) is None:
             return
-        entries: Any = [each for each in self.all_watches() if each.ledger is shelf]
         common, own = view.tokens
-        if any(common not in each.tokens and own not in each.tokens for each in entries):
-            self._waiting(exchange.refresh, self, GLOBALS)  # This resumes again as it ends.
+        entries: Any = *self.entries.values(), self.watches.get(shelf.id)
+        for each in entries:
+            if each is not None and common not in each.tokens and own not in each.tokens:
+                self._waiting(exchange.refresh, self, GLOBALS)  # This resumes again as it ends.
+                break
         if shelf.aside:  # type: ignore[attr-defined]
             due = [each for each in shelf.aside if self.is_watching(shelf.id, each.key)]  # type: ignore[attr-defined]
             self.lending.tenancy.claim(shelf, due)  # type: ignore[arg-type]
@@ -259,7 +263,7 @@ class TaskFrame(Frame):
         """Return the holders for a call that it makes. A job has the globals of its moment."""
         if self.carried:
             self._waiting(self._release_early, {})
-        watches = list(self.all_watches())
+        watches = self.all_watches()
         due = [
             each
             for each in watches
@@ -298,7 +302,7 @@ class TaskFrame(Frame):
         older = (each.keys for each in self.ledgers())
         if not (walk.met.keys() & ids).difference(*older):
             return False
-        self._waiting(self._release_early, changed_in(self, list(self.all_watches())))
+        self._waiting(self._release_early, changed_in(self, self.all_watches()))
         return True
 
     def _release_early(self, changed: dict[Shelf, set[Any]]) -> None:
@@ -321,6 +325,9 @@ class TaskFrame(Frame):
     def finish(self, box: list[Any], error: BaseException | None = None) -> Any:
         task: Any = self.task
         lending, self._busy = self.lending, (*self._busy, task)
+        has_data = box or self.entries or self.watches or lending.lingering
+        if not (has_data or self.stirred or self.carried):
+            return None
         call = task if isinstance(task, IncomingCall) else None
         lingers: Any = (
             bool(box)
@@ -374,11 +381,16 @@ class TaskFrame(Frame):
         lending = self.lending
         if type(value) is Fetched:
             return None, [], None
-        if type(value) is Joined and value.backward is not None:
-            self._keep_all()  # The backward pass will write to what this call has read.
+        if type(value) is Joined:
+            if value.graph is not None:
+                self._keep_all()  # The backward pass will write to what this call has read.
+            value = value.value
         ledgers = self.ledgers()
         watched = [each.ids for each in self.all_watches()]
         watched += (each.keys for each in ledgers if each.id[1])
+        is_bare = type(form := form_of(value)) is Array and form.is_bare(value)
+        if is_bare and not any(id(value) in ids for ids in watched):
+            return None, [], None
         search = Search(Ledger((lending.node_id, -1)), watched, cache(partial(inside, value)))
         search.keeps_looks = search.copies_arrays = False
         search.run([value])

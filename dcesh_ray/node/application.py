@@ -262,7 +262,7 @@ class IncomingAppl(IncomingCall):
             self.undo = self._undo_by("release", cell)
 
     def _undo_by(self, method: str, cell: Cell, *args: Any) -> Undo:
-        message = Appl(0, (), self.chain, (), 0, cell.ptr, method, None, args)
+        message = Appl(0, (), self.chain, (), 0, None, cell.ptr, method, None, args)
         try:
             return Undo(message, weakref.ref(cell.value))
         except TypeError:

@@ -24,6 +24,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
+from sys import getrefcount
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ from dcesh_ray.node.recorder import Recorder
 from dcesh_ray.node.steps import CallIn, Steps
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Scheduler, StallWatch, Task, UserThread, invoke
+from dcesh_ray.scheduler.passed_modes import under
 from dcesh_ray.scheduler.waiting import soon_if_open
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.exceptions import Failure, summarise
@@ -54,6 +56,8 @@ _MOST_UNDOABLE = 1024
 _QUICK_SECONDS = 0.001
 _MOST_QUICK = 10_000
 _NO_STEPS = Steps()
+#: What `getrefcount(box[0])` gives if only the box holds the value.
+_IN_A_BOX = 2
 _new: Callable[..., Any] = tuple.__new__
 
 
@@ -86,10 +90,11 @@ class IncomingCall(Task, CallIn):
     _arguments: Any = None
     #: What packs its error, if that may hold lent objects.
     _error_packer: Any = None
+    _modes: Any = None
 
     def __init__(self, calls: IncomingCalls, sender: NodeId, message: m.Remote | m.Appl) -> None:
         self._calls, self.sender, self.message = calls, sender, message
-        self.k, origin, chain, self.states, self.flags = message[:5]
+        self.k, origin, chain, self.states, self.flags, self._modes = message[:6]
         self.notes = {}
         #: How many bulletins came before it. It takes those in before it runs.
         self._bulletins = calls.updates.arrived
@@ -190,7 +195,9 @@ class IncomingCall(Task, CallIn):
                 step(self, args, kwargs)
         self.message = None  # type: ignore[assignment]
         try:
-            if self.worker.has_results_waiting:
+            if self._modes is not None:
+                value = self._invoke_under_modes(args, kwargs)
+            elif self.worker.has_results_waiting:
                 value = self._calls.batching.invoke(self, args, kwargs)
             else:
                 value = invoke(self.function, args, kwargs)
@@ -209,6 +216,12 @@ class IncomingCall(Task, CallIn):
         del value
         return self.pack(box)
 
+    def _invoke_under_modes(self, args: Any, kwargs: dict[str, Any]) -> Any:
+        with under(self._modes):
+            if self.worker.has_results_waiting:
+                return self._calls.batching.invoke(self, args, kwargs)
+            return invoke(self.function, args, kwargs)
+
     def note_result(self, value: Any) -> None:
         """See what a method has returned, before it is packed."""
 
@@ -217,13 +230,19 @@ class IncomingCall(Task, CallIn):
 
         Only a stream's item has `most_carried`.
         """
+        holders = getrefcount(box[0]) - _IN_A_BOX
         for step in self._steps.before_packing:
             step(self, box)
         calls, packer = self._calls, None
         if not most_carried and self.kind is not m.Ask:
             frame = self.frame or calls.outgoing.loans.open_for_result(self, box)
             packer = frame and frame.finish(box)
-        return pack_result(calls.endpoint, self.sender, self.function, box[0], most_carried, packer)
+        packed = pack_result(
+            calls.endpoint, self.sender, self.function, box[0], most_carried, packer
+        )
+        if holders and type(packed) is Parcel:
+            packed.holders = holders
+        return packed
 
     def close_settings(self, error: BaseException | None) -> None:
         settings = self.settings
@@ -313,7 +332,7 @@ class IncomingRemote(IncomingCall):
         return not self.is_claimed and bool(self.flags & m.MOVABLE)
 
     def find_function(self) -> None:
-        home, number, fragment = self.code = self.message[5:8]
+        home, number, fragment = self.code = self.message[6:9]
         fragments = self._calls.code_cache.load(home, number)
         if self.message.subject is None:
             self.function = fragments[fragment]

@@ -34,6 +34,8 @@ class Remote(NamedTuple):
     #: The numbers of the states that the caller's context has on any node: see `claims.py`.
     states: tuple[int, ...]
     flags: int
+    #: The caller's modes that go with the call, or None: see `scheduler/passed_modes.py`.
+    modes: Any
     home: NodeId
     code: int
     fragment: int
@@ -54,6 +56,7 @@ class Appl(NamedTuple):
     chain: Chain
     states: tuple[int, ...]
     flags: int
+    modes: Any
     ptr: int
     method: str | None
     ticket: Any

@@ -434,9 +434,9 @@ class OutgoingCalls:
             self.claims.add_to_context(call.claims)
         parcel = call._payload
         value = call.result()
-        is_copy = type(parcel) is Parcel and not (parcel.has_pointers or parcel.has_lent_data)
+        is_copy = type(parcel) is Parcel and not parcel.has_pointers
         for after_result in self.steps.after_result if is_copy and call.kind is not m.Ask else ():
-            after_result(call, value)
+            after_result(call, value, parcel)
         return value
 
     def _continuation_for(self, request: Request | AskRequest, *common: Any) -> Continuation:
@@ -468,8 +468,8 @@ class OutgoingCalls:
             home, number = self.node_id, code.number
         else:
             home, number = self._offer_code(code, locus, node_id)
-        ticket = None
-        if wants or kwargs or subject or self.loans.frames or not ATOMS.issuperset(map(type, args)):
+        ticket = None  # Code that names no variable and gets only numbers can reach nothing lent.
+        if wants or kwargs or subject or not ATOMS.issuperset(map(type, args)):
             ticket, args = self.loans.lend(call, request, node_id)
         return node_id, _new(
             kind,
@@ -479,6 +479,7 @@ class OutgoingCalls:
                 call.chain,
                 call.states,
                 call.flags,
+                call.modes,
                 home,
                 number,
                 fragment,
@@ -503,8 +504,21 @@ class OutgoingCalls:
         ticket, loans = None, self.loans
         if kwargs or loans.frames or loans.keeping or not ATOMS.issuperset(map(type, args)):
             ticket, args = loans.lend(call, request, node_id)
-        fields = call.k, origin, call.chain, call.states, call.flags, ptr, method, ticket, args
-        return node_id, _new(m.Appl, fields)
+        return node_id, _new(
+            m.Appl,
+            (
+                call.k,
+                origin,
+                call.chain,
+                call.states,
+                call.flags,
+                call.modes,
+                ptr,
+                method,
+                ticket,
+                args,
+            ),
+        )
 
     def pack_arguments(
         self, call: Continuation, request: Request, to: NodeId | None, lent: Any = None
@@ -564,7 +578,7 @@ class OutgoingCalls:
             for step in self.steps.before_sending:
                 step(call, request)
         else:
-            call.site, call.burst = follows.site, follows.burst
+            call.site, call.burst, call.modes = follows.site, follows.burst, follows.modes
             call.flags |= follows.flags & (m.JOINED | m.DETACHED)
         node_id, message = self.packers[type(request)](call, request)
         if call.site is None and (call.context is not None or call.size):

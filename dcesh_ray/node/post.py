@@ -259,7 +259,7 @@ class Post:
 
     def _seal(self, parcel: Parcel, node_id: NodeId, beside: list[Any]) -> list[Any]:
         """Count a parcel's pointers, and return it as a list, which no other field is."""
-        sealed: list[Any] = [parcel.data, parcel.size]
+        sealed: list[Any] = [parcel.data, parcel.size, parcel.holders]
         for item in parcel.onward():
             if isinstance(item, _POINTERS):
                 owner, ptr, info = self._heap.give(item, node_id)
@@ -273,7 +273,7 @@ class Post:
     def unseal(self, number: int, fields: Any, sender: NodeId, batch: Batch) -> Message:
         """Return a row's message. Its parcel's pointers are counted even if it is never opened."""
         try:
-            data, size, *entries = fields[-1]
+            data, size, holders, *entries = fields[-1]
             objects = []
             for index, entry in enumerate(entries):
                 if type(entry) is int:
@@ -284,7 +284,9 @@ class Post:
                 objects.append(self._heap.accept(entry, sender))
         except Exception as error:
             return undeliverable(number, fields, f"opened: {error!r}")
-        message: Message = _new(KINDS[number], (*fields[:-1], Parcel(data, objects, size, entries)))
+        parcel = Parcel(data, objects, size, entries)
+        parcel.holders = holders
+        message: Message = _new(KINDS[number], (*fields[:-1], parcel))
         return message
 
 

@@ -25,6 +25,7 @@ class CallOut:
     node_id = NodeId("")
     #: They travel with the call: see `messages.py`.
     flags = 0
+    modes: Any = None
     #: The user's line that made it, if a message to the user may have to point there.
     site: Site | None = None
 
@@ -85,7 +86,7 @@ class Step:
         """
 
     def before_sending(self, call: CallOut, request: Any) -> None:
-        """Run before a `Request` is packed. The later calls of a burst copy JOINED and DETACHED."""
+        """Run before a `Request` is packed. The later calls of a burst copy its flags and modes."""
 
     def after_packing(self, call: Any, parcel: Any) -> None:
         """Run before a call leaves, unless all its arguments are plain values."""
@@ -116,8 +117,8 @@ class Step:
 
     # On the caller's node again
 
-    def after_result(self, call: CallOut, value: Any) -> None:
-        """Run when a caller that waited is given a result that is wholly a copy."""
+    def after_result(self, call: CallOut, value: Any, parcel: Any) -> None:
+        """Run when a caller that waited is given a result with no pointer in it."""
 
     # Apart from any call
 
@@ -153,7 +154,7 @@ class Steps:
         self.after_unpacking: list[Callable[[CallIn, Any, dict[str, Any]], None]] = []
         self.before_packing: list[Callable[[CallIn, list[Any]], None]] = []
         self.before_reply: list[Callable[[CallIn, Any, BaseException | None], None]] = []
-        self.after_result: list[Callable[[CallOut, Any], None]] = []
+        self.after_result: list[Callable[[CallOut, Any, Any], None]] = []
         self.on_bulletin: list[Callable[[NodeId, Any, Callable[[], Any]], None]] = []
         self.on_output: list[Callable[[str, Any, Site | None], None]] = []
         self.on_roster: list[Callable[[Roster], None]] = []
@@ -169,6 +170,14 @@ class Steps:
         for moment, default in vars(Step).items():
             if callable(default) and getattr(type(step), moment) is not default:
                 getattr(self, moment).append(getattr(step, moment))
+
+    def remove(self, step: Step) -> None:
+        """Remove a step. A call that is going through a moment's list keeps the old list."""
+        del self.by_type[type(step)]
+        for moment, default in vars(Step).items():
+            if callable(default):
+                own = getattr(step, moment)
+                setattr(self, moment, [each for each in getattr(self, moment) if each != own])
 
     def find(self, kind: type[S]) -> S:
         step: S = self.by_type[kind]

@@ -1,7 +1,8 @@
 """The process around a node, as a step of each call.
 
 The driver's process is the user's, so it is watched and never changed. A locus's process is made
-to follow it: in `sys.argv`, log levels and warning filters.
+to follow it: in `sys.argv`, log levels and warning filters, and in a network with no name also in
+its environment variables, working folder and seeds.
 """
 
 from __future__ import annotations
@@ -19,12 +20,15 @@ from pathlib import Path
 from typing import Any
 
 from dcesh_ray._frames import Site, hide_our_frames
+from dcesh_ray.integrations.generators import GENERATORS
 from dcesh_ray.node import DRIVER, Node, Roster
 from dcesh_ray.node.origin import Origin, driver_of
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.process import logs
 from dcesh_ray.process.display import DISPLAY_MODULE, Display, Figures, show_display
+from dcesh_ray.process.environment import THREADS_VARIABLE, EnvironmentFollower, EnvironmentWatch
 from dcesh_ray.process.printing import Streams
+from dcesh_ray.process.seeds import FirstCall, RandomStreams
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
@@ -38,10 +42,14 @@ class DriversSurroundings(Step):
         self._level_watch = logs.LevelWatch()
         self._levels: logs.Levels | None = None
         self._records, self._figures = logs.Inlet(), Figures(node)
+        self._environment: EnvironmentWatch | None = None
         self._lock = _thread.RLock()
 
     def open(self) -> None:
         self.modules = Edits(self._node)
+        if self._node.node_id == DRIVER:  # A named network's loci belong to no one script.
+            self._environment = EnvironmentWatch()
+            self._node.steps.add(FirstCall(self._node))
         self.before_request()
         self.modules.open()
 
@@ -65,6 +73,8 @@ class DriversSurroundings(Step):
                 self._node.updates.announce(("levels",), levels)
             if (filters := self._filters.changed_filters()) is not None:
                 self._node.updates.announce(("filters",), filters)
+            if self._environment and (environment := self._environment.changed_environment()):
+                self._node.updates.announce(("environment",), environment)
 
     def on_output(self, stream: str, value: Any, site: Site | None) -> None:
         if stream == "log":
@@ -89,6 +99,7 @@ class LocusSurroundings(Step):
         self._levels: logs.Levels = {}
         self._filters: list[logs.Filter] | None = None
         self._imported, self._is_notebook = 0, False
+        self.environment, self._random = EnvironmentFollower(), RandomStreams(node.node_id)
         #: Maps each driver to its arguments, levels and filters, by topic.
         self._settings: defaultdict[NodeId, dict[str, Any]] = defaultdict(dict)
 
@@ -96,7 +107,9 @@ class LocusSurroundings(Step):
         self._streams.take_over()
         logs.forward_records(self._node, self._streams)
         logs.forward_warnings(self._node, self._streams)
-        DriversModules(self._node, {DISPLAY_MODULE: self._display.replace_in}).open()
+        after_import: dict[str, Any] = dict.fromkeys(GENERATORS, self._random.seed)
+        after_import[DISPLAY_MODULE] = self._display.replace_in
+        DriversModules(self._node, after_import, self._random.kept).open()
         sys.breakpointhook = _break
         if self._node.roster.is_named:
             self._node.steps.add(DriversTurns(self.turn_to))
@@ -141,6 +154,10 @@ class LocusSurroundings(Step):
         elif topic == "levels":
             before, self._levels = self._levels, value
             logs.set_levels(value, before)
+        elif topic == "environment":
+            self.environment.follow(value)
+        elif topic == "seeds":
+            self._random.take(value)
         else:
             old, self._filters = self._filters, value
             logs.set_filters(value, old)
@@ -183,10 +200,6 @@ def _break(*args: Any, **options: Any) -> None:
     except BaseException as error:
         hide_our_frames(error)
         raise
-
-
-#: How many threads BLAS and OpenMP get. They read it when they are first imported.
-THREADS_VARIABLE = "OMP_NUM_THREADS"
 
 
 def has_user_set_threads() -> bool:

@@ -23,6 +23,7 @@ from dcesh_ray.scheduler.caller_state import CallerSettings
 from dcesh_ray.scheduler.chains import Chain, submitter_of
 from dcesh_ray.scheduler.interrupts import Cancelled, Interrupted, is_handling
 from dcesh_ray.scheduler.lanes import Lane, this_thread
+from dcesh_ray.scheduler.passed_modes import without_passed_modes
 from dcesh_ray.scheduler.scheduler import Scheduler
 from dcesh_ray.scheduler.settings import (
     CallSettings,
@@ -527,7 +528,7 @@ def for_all_callers() -> Iterator[None]:
     if (task := current_task()) is None or type(task.worker) is UserThread:
         yield
         return
-    with task:
+    with task, without_passed_modes():
         own = task.scheduler.modes
         context, modes = private_copy(copy_context()), task.lane.read(own)
         yield

@@ -91,6 +91,8 @@ class Worker:
         self.is_plain = False
         #: Whether results of its calls have yet to be sent. Only the layers above use it.
         self.has_results_waiting = False
+        #: Made once a branch waits here with a lock: see `native_locks.py`.
+        self.turns: Any = None
         self._stopped = False
 
     def is_idle(self) -> bool:

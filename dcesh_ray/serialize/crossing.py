@@ -24,7 +24,7 @@ import cloudpickle
 from dcesh_ray._cpython import LruCacheWrapper
 from dcesh_ray._errors import TransferError
 from dcesh_ray._frames import is_within
-from dcesh_ray.integrations import loaded_integrations
+from dcesh_ray.integrations import Unlent, loaded_integrations
 from dcesh_ray.serialize import (
     classes,
     hints,
@@ -247,7 +247,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
                 return reduce(obj)
         if kind is ByReference:
             return self._carry(export_of(obj))
-        if kind is Inputs:
+        if kind is Inputs or kind is Unlent:
             return obj.__reduce__()
         if kind is Joined:
             return Joined, tuple(obj)

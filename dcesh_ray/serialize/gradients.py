@@ -9,7 +9,7 @@ from itertools import chain
 from types import AsyncGeneratorType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
-from dcesh_ray.integrations import Arrived, Earlier, Gradients, loaded_integrations
+from dcesh_ray.integrations import Arrived, Gradients, Graph, loaded_integrations
 from dcesh_ray.serialize.heap_graph import closure
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.parcels import Parcel
@@ -43,8 +43,7 @@ class Inputs:
     def __reduce__(self) -> tuple[Any, ...]:
         if not (tensors := self.tensors):
             return list, ()
-        are_computed = list(map(self._gradients.is_computed, tensors))
-        return Arrived, (tensors, are_computed, _pointer_to(self._gradients.origin_of(tensors)))
+        return Arrived, (tensors, _pointer_to(self._gradients.origin_of(tensors)))
 
 
 def _pointer_to(function: Any) -> Any:
@@ -71,7 +70,7 @@ def close_inputs(arrived: Arrived, result: Any, error: BaseException | None) -> 
         autograd.explain(error)
     has_pointers = type(result) is Parcel and result.has_pointers
     kinds = set(map(type, result.come_home())) if has_pointers else set()
-    autograd.note_end(arrived, has_pointers, bool(kinds & {GeneratorType, AsyncGeneratorType}))
+    autograd.note_end(arrived, bool(kinds & {GeneratorType, AsyncGeneratorType}))
 
 
 class Joined(NamedTuple):
@@ -79,9 +78,19 @@ class Joined(NamedTuple):
 
     value: Any
     outputs: list[Any]
-    #: The pointer to call in a backward pass, or None if the caller wants no gradients.
-    backward: Any
-    earlier: Sequence[Earlier] = ()
+    #: It is None if the caller wants no gradients.
+    graph: Graph | None
+    #: The parameters inside it that its sender keeps.
+    kept: Sequence[Any] = ()
+
+    def open(self, autograd: Gradients, inputs: Sequence[Any], sender: str, receiver: str) -> Any:
+        """Return the result. `inputs` are the tensors that went into the call."""
+        graph = self.graph and self.graph._replace(behind=self.graph.behind | {sender})
+        is_circular = graph is not None and receiver in graph.behind
+        autograd.join(list(inputs), self.outputs, graph, is_circular)
+        for parameter in self.kept:
+            autograd.seal(parameter)
+        return self.value
 
 
 def _parts_of(box: list[Any], autograd: Gradients) -> list[Any]:
@@ -144,24 +153,27 @@ def join_result(
         ]
         autograd.check_result(optimisers, others, since, is_lent)
         del others
-    came_in = set(map(id, inputs or ()))
-    places = [
-        place
-        for place, part in enumerate(parts)
-        if issubclass(type(part), autograd.tensor)
-        and autograd.is_computed(part)
-        and not is_lent(part)
-    ]
-    if places and inputs is not None:
-        # Training that is split by hand keeps a tensor, and calls its `backward` itself.
-        kept = _kept(box, parts, autograd) - came_in
-        places = [place for place in places if id(parts[place]) not in kept]
-    if not places:
+    kept = _kept_parameters(box, parts, autograd, is_lent)
+    tensors = (part for part in parts if issubclass(type(part), autograd.tensor))
+    outputs = [each for each in tensors if autograd.is_computed(each) and not is_lent(each)]
+    if not (outputs or kept):
         return box[0]
-    outputs = [parts[place] for place in places]
-    if inputs is None:
-        return Joined(box[0], outputs, None)
-    return _joined(box[0], autograd, inputs, outputs, is_closure)
+    is_wanted = outputs and inputs is not None
+    graph = _keep(autograd, inputs or [], outputs, is_closure, is_lent) if is_wanted else None
+    return Joined(box[0], outputs, graph, kept)
+
+
+def _kept_parameters(
+    box: list[Any], parts: list[Any], autograd: Gradients, is_lent: Callable[[Any], bool]
+) -> list[Any]:
+    """List the parameters of a result that belong to something which stays here."""
+    kinds = set(map(type, parts))
+    if autograd.parameter not in kinds:
+        return []
+    if any(issubclass(kind, (autograd.model, autograd.optimiser)) for kind in kinds):
+        return []  # Their holder may be copied with them.
+    kept = _kept(box, parts, autograd)
+    return [p for p in parts if type(p) is autograd.parameter and id(p) in kept and not is_lent(p)]
 
 
 def join_shared(value: Any) -> Any:
@@ -170,12 +182,12 @@ def join_shared(value: Any) -> Any:
         return value
     tensors = (p for p in _parts_of([value], autograd) if issubclass(type(p), autograd.tensor))
     outputs = list(filter(autograd.is_computed, tensors))
-    return _joined(value, autograd, [], outputs, True) if outputs else value
+    if not outputs:
+        return value
+    return Joined(value, outputs, _keep(autograd, [], outputs, True, lambda _: False))
 
 
-def _joined(
-    value: Any, autograd: Gradients, inputs: list[Any], outputs: list[Any], is_shared: bool
-) -> Joined:
-    backward, earlier = autograd.keep(inputs, outputs, is_shared)
+def _keep(autograd: Gradients, *call: Any) -> Graph:
+    backward, earlier, behind = autograd.keep(*call)
     earlier = [each._replace(origin=_pointer_to(each.origin)) for each in earlier]
-    return Joined(value, outputs, _pointer_to(backward), earlier)
+    return Graph(_pointer_to(backward), earlier, behind)

@@ -199,10 +199,15 @@ def make_pure(recipe: bytes, pointer: Any) -> Any:
     return function if bound is None else functools.partial(function, *bound[0], **bound[1])
 
 
+@functools.lru_cache(maxsize=256)
+def _is_packing(package: str | None) -> bool:
+    return is_within(package, _PACKING)
+
+
 def is_for_the_language() -> bool:
     """Tell whether a `.dcesh` program is making the call, as there every function stays home."""
     frame: Any = sys._getframe()
-    while frame is not None and is_within(frame.f_globals.get("__package__"), _PACKING):
+    while frame is not None and _is_packing(frame.f_globals.get("__package__")):
         if frame.f_code.co_filename.startswith(_LANGUAGE):
             return True
         frame = frame.f_back

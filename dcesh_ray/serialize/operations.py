@@ -11,7 +11,7 @@ from typing import Any
 from dcesh_ray._errors import TransferError, did_you_mean
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.integrations import loaded_integrations
-from dcesh_ray.serialize import protocols
+from dcesh_ray.serialize import copies, protocols
 from dcesh_ray.serialize.kinds import FUNCTIONS, is_immutable, is_plain
 from dcesh_ray.serialize.payloads import Fetched
 from dcesh_ray.serialize.pointers import (
@@ -29,7 +29,7 @@ from dcesh_ray.serialize.pointers import (
 
 #: These names start with a dot, so that no method has them.
 GET, SET, DELETE, FETCH, MAKE_LIVE, DIR = ".get", ".set", ".delete", ".fetch", ".live", ".dir"
-STREAM, FILL = ".stream", ".fill"
+STREAM, FILL, COPY, DEEP_COPY = ".stream", ".fill", ".copy", ".deepcopy"
 
 
 @calls_user_code
@@ -89,6 +89,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     DIR: _dir,
     FETCH: Fetched,
     FILL: _fill,
+    COPY: copies.shallow_copy,
+    DEEP_COPY: copies.deep_copy,
     MAKE_LIVE: lambda obj: keep(obj, LIVE),
     "__str__": str,
     "__repr__": repr,

@@ -20,6 +20,8 @@ class Parcel:
     #: Once it has arrived: the lent objects that its pickle names, and whether any is not code.
     named: Sequence[Any] = ()
     has_lent_data = False
+    #: For a result: how many references to the value its sender had, beside the call's own.
+    holders = 0
     #: If this is a dict, it gets each large buffer as it came, by the address of its copy.
     originals: dict[int, Any] | None = None
 

@@ -158,8 +158,7 @@ def open_result(
     except Exception as error:
         raise cannot_load(what, sender, endpoint.locus, error)  # noqa: B904
     if type(value) is Joined and (autograd := loaded_integrations().gradients) is not None:
-        autograd.join(list(inputs), value.outputs, value.backward, value.earlier)
-        return value.value
+        return value.open(autograd, inputs, sender, endpoint.node_id)
     return value
 
 

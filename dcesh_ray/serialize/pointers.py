@@ -295,7 +295,7 @@ class Proxy:
     def __copy__(self) -> Proxy:
         return self
 
-    def __deepcopy__(self, memo: object) -> Proxy:
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Proxy:
         return self
 
     def __reduce__(self) -> NoReturn:

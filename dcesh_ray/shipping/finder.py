@@ -12,6 +12,7 @@ import linecache
 import os
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.resources.abc import Traversable, TraversableResources
@@ -28,13 +29,20 @@ from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.shipping.catalog import Listing, ModuleSource, read_source
 
 OnImport = Callable[[ModuleType], None]
+Around = Callable[[], AbstractContextManager[object]]
 #: Gets a module's source from a driver, with what to run once it has been imported.
 Fetch = Callable[[str], tuple[ModuleSource, OnImport] | None]
 
 
 class Finder(MetaPathFinder):
-    def __init__(self, node: Node, fetch: Fetch, after_import: dict[str, OnImport]) -> None:
-        """`after_import` has what to do once some libraries are imported."""
+    def __init__(
+        self, node: Node, fetch: Fetch, after_import: dict[str, OnImport], repeating: Around
+    ) -> None:
+        """`after_import` has what to do once some libraries are imported.
+
+        A module whose top level has run in the driver runs again inside `repeating()`.
+        """
+        self.repeating = repeating
         self.node, self.fetch, self._after_import = node, fetch, after_import
         self._submodules: set[str] = set()
 
@@ -113,7 +121,11 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
 
     def exec_module(self, module: ModuleType) -> None:
         source, tenancy = self._source, tables_of(self._finder.node).tenancy
-        with for_all_callers(), tenancy.as_imported(source.settings or {}, source.has_run):
+        with (
+            for_all_callers(),
+            tenancy.as_imported(source.settings or {}, source.has_run),
+            self._finder.repeating() if source.has_run else nullcontext(),
+        ):
             super().exec_module(module)
         module.__package__ = self._spec.parent  # A reload has read the spec before it was whole.
         if self._on_import is not None:

@@ -11,12 +11,12 @@ import os
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
-from dcesh_ray._errors import NodeLostError
+from dcesh_ray._errors import NodeLostError, TransferError
 from dcesh_ray.loans.computed_imports import follow_computed_imports
 from dcesh_ray.loans.namespaces import Namespaces, still_using
 from dcesh_ray.loans.tables import tables_of
@@ -28,9 +28,10 @@ from dcesh_ray.scheduler.task import current_task, shielded
 from dcesh_ray.scheduler.timers import Bell
 from dcesh_ray.serialize.classes import copied_classes
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.serialize.protocols import EXITING
 from dcesh_ray.shipping.catalog import ModuleSource
 from dcesh_ray.shipping.definitions import borrow_name
-from dcesh_ray.shipping.finder import Finder, OnImport
+from dcesh_ray.shipping.finder import Around, Finder, OnImport
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
 
@@ -63,10 +64,11 @@ class _Imported:
 class DriversModules(Step):
     """Follows the drivers' modules, on a locus that owns its process."""
 
-    def __init__(self, node: Node, after_import: dict[str, OnImport]) -> None:
-        """`after_import` has what to do once some libraries are imported."""
+    def __init__(self, node: Node, after_import: dict[str, OnImport], repeating: Around) -> None:
+        """See `Finder` for the last two."""
         self._node = node
-        self._finder = Finder(node, self._fetch_for_import, after_import)
+        self._finder = Finder(node, self._fetch_for_import, after_import, repeating)
+        self._failed = FailedReloads(node.locus)
         self._imported: dict[str, _Imported] = {}
         self._versions: defaultdict[NodeId, defaultdict[str, _Version]] = defaultdict(
             lambda: defaultdict(_Version)
@@ -222,14 +224,6 @@ class DriversModules(Step):
                 stacklevel=1,
             )
 
-    @contextmanager
-    def _reporting(self, what: str) -> Iterator[None]:
-        try:
-            with shielded():
-                yield
-        except Exception as error:
-            warnings.warn(f"{what} on `{self._node.locus}`: {error!r}", stacklevel=1)
-
     def _edit(self, module: ModuleType, source: ModuleSource, how: str) -> None:
         """Reload a module as the driver did. What pinned functions have stored in it stays."""
         name, space = module.__name__, vars(module)
@@ -252,11 +246,16 @@ class DriversModules(Step):
 
     def _run(self, space: dict[str, Any], source: ModuleSource, only: Any = ast.stmt) -> None:
         name, file = space["__name__"], space.get("__file__") or source.file
-        with self._reporting(f"`{name}` could not be reloaded"):
-            self._finder.register(name, file, source)
-            tree = ast.parse(source.text, file)
-            tree.body = [statement for statement in tree.body if isinstance(statement, only)]
-            exec(compile(tree, file, "exec", dont_inherit=True), space)
+        self._failed.errors.pop(name, None)
+        try:
+            with shielded(), self._finder.repeating():
+                self._finder.register(name, file, source)
+                tree = ast.parse(source.text, file)
+                tree.body = [statement for statement in tree.body if isinstance(statement, only)]
+                exec(compile(tree, file, "exec", dont_inherit=True), space)
+        except Exception as error:
+            self._failed.errors[name] = driver_of(current_origin()), repr(error)
+            self._node.steps.add(self._failed)
 
 
 def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> list[str]:
@@ -264,6 +263,25 @@ def _patch_all(module: str, before: dict[str, Any], space: dict[str, Any]) -> li
     for cls in copied_classes(module):
         patch(cls, space.get(cls.__qualname__, cls))
     return [name for name, old in before.items() if name in space and patch(old, space[name])]
+
+
+class FailedReloads(Step):
+    """Refuses a driver's calls while a module here is partly as it was before its edit."""
+
+    def __init__(self, locus: str) -> None:
+        self._locus = locus
+        #: For each such module: that driver, and what the reload raised.
+        self.errors: dict[str, tuple[NodeId | None, str]] = {}
+
+    def before_loading(self, call: CallIn) -> None:
+        if call.method in (*EXITING, "release"):
+            return
+        for name, (driver, error) in self.errors.items():
+            if driver == driver_of(call.origin):
+                raise TransferError(
+                    f"`{name}` could not be reloaded on `{self._locus}`, which still has some of "
+                    f"its old code: {error}. Mend the module, and reload it again"
+                )
 
 
 class ModuleTurns(Step):

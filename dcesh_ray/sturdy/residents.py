@@ -314,7 +314,8 @@ class Resident:
             if self._is_due and self.error is None:
                 self.settle(verifies=False)
         except DceshError as error:
-            warnings.warn(f"changes are unsaved: {error}", LostChangeWarning, stacklevel=1)
+            category = LostChangeWarning if self.interval else RuntimeWarning
+            warnings.warn(f"changes are unsaved: {error}", category, stacklevel=1)
         finally:
             self._is_saver_busy = False
             self.turn.leave(caller)

@@ -21,8 +21,6 @@ import dcesh_ray as dc
 from tests import processes
 from tests.waiting import eventually
 
-pytestmark = pytest.mark.filterwarnings("error::dcesh_ray.LostChangeWarning")
-
 TOPOLOGY = {"loci": {"A": None, "B": None, "threaded": {"max_concurrency": 2}}}
 
 

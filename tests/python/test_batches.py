@@ -116,7 +116,6 @@ def test_a_batch_that_raises_runs_once_and_each_caller_gets_an_error_of_its_own(
         assert "split_on_error=True" in option and item == f"in item {index} of parmap: {index}"
 
 
-@pytest.mark.filterwarnings("ignore::dcesh_ray.LostChangeWarning")
 def test_halves_run_on_fresh_copies_and_keep_their_functions(net):
     @dc.at("A")
     @dc.batch(4, 100, split_on_error=True)

@@ -1,10 +1,10 @@
-"""A change to a result that can only be meant for the original is reported, and no other is."""
+"""A change to a result that can only be meant for the original is refused, and no other is."""
 
 import collections
 import dataclasses
 import functools
 import logging
-import warnings
+import re
 
 import numpy as np
 import pytest
@@ -76,17 +76,18 @@ def fresh_rows():
 
 
 def told_by(body, **more):
-    """The lines of `body`, counted from 1, that get a warning when it is run twice."""
+    """The line of `body`, counted from 1, that an error names at each of two runs."""
     names = make_refs() | {"echo": echo, "fresh_rows": fresh_rows, "dc": dc} | more
     source = "def run():\n" + "".join(f"    {line}\n" for line in body.splitlines())
     exec(compile(source, "program.py", "exec"), names)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        names["run"]()
-        names["run"]()
-    lost = [warning for warning in told if warning.category is dc.LostChangeWarning]
-    assert all(warning.filename == "program.py" for warning in lost)
-    return [warning.lineno - 1 for warning in lost]
+    lines = []
+    for _ in range(2):
+        try:
+            names["run"]()
+        except dc.TransferError as error:
+            lines.append(int(re.search(r"Line (\d+) would change", str(error))[1]) - 1)
+    assert lines[:1] == lines[1:]
+    return lines[:1]
 
 
 #: The change is on the last line.
@@ -149,7 +150,7 @@ KEPT = [
 
 
 @pytest.mark.parametrize("body", LOST)
-def test_a_change_that_was_meant_for_the_original_is_reported_once_at_its_line(net, body):
+def test_a_change_that_was_meant_for_the_original_is_refused_with_its_line(net, body):
     alone = make()
     exec(body, dict(alone))
     assert repr(alone | {"clients": 0}) != repr(make() | {"clients": 0})
@@ -168,9 +169,11 @@ def test_any_other_use_of_a_result_is_not_reported(net, body):
         "config = model.settings()\nconfig['stop'].append(1)",
         "for name, part in model.parts():\n    part.append(name)",
         "with model as config:\n    config['lr'] = 1",
+        "config = model.settings()\nconfig['stop'] = config['stop'] + [1]",
+        "config = model.settings()\nn = len(config['stop'])\nconfig['n'] = n",
     ],
 )
-def test_so_is_a_change_to_any_result_that_is_never_read(net, body):
+def test_so_is_a_change_to_a_result_that_is_thrown_away(net, body):
     assert told_by(body, model=Model()) == [body.count("\n") + 1]
 
 
@@ -183,23 +186,45 @@ def test_a_result_that_something_else_keeps_is_not_reported(net):
 
 def test_a_cell_may_leave_it_to_the_next_to_assign_the_copy_back(net):
     names = make_refs()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        exec("tags = d['tags']; tags.append(2)", names)
-        with pytest.raises(dc.LostChangeWarning):
-            exec("for row in rows: row['n'] = 1", names)
+    exec("tags = d['tags']; tags.append(2)", names)
+    with pytest.raises(dc.TransferError):
+        exec("for row in rows: row['n'] = 1", names)
 
 
-def test_on_a_node_the_warning_reaches_the_caller_and_names_the_fix(net):
+def test_on_a_node_the_error_reaches_the_caller_and_names_the_fix(net):
     @dc.at("A")
     def count(words, tally):
         for word in words:
             tally[word[0]].append(word)
 
     tally = collections.defaultdict(list)
-    with pytest.warns(dc.LostChangeWarning, match=r"original on `driver`.*dc\.live") as told:
+    with pytest.raises(dc.TransferError, match=r"original on `driver`.*dc\.live"):
         count(["ant", "asp"], dc.ref(tally))
-    assert [warning.filename for warning in told] == [__file__]
 
     count(["ant", "asp"], dc.live(tally))
     assert tally == {"a": ["ant", "asp"]}
+
+
+class Tree:
+    def __init__(self, parent=None):
+        self.name, self.parent = "", parent
+        self.children = [] if parent else [Tree(self), Tree(self)]
+
+
+@dc.at("A")
+class Maker:
+    def fresh(self):
+        return Tree()
+
+    async def later(self):
+        return Tree(Tree())
+
+    @dc.batch()
+    def batched(self, items):
+        return [Tree(Tree()) for _ in items]
+
+
+@pytest.mark.parametrize("call", ["maker.fresh()", "maker.later()", "maker.batched(1)", "plain()"])
+def test_a_result_that_its_locus_does_not_keep_may_be_changed_and_read(net, call):
+    body = f"tree = {call}\ntree.name = 'root'\nassert tree.name == 'root'"
+    assert told_by(body, maker=Maker(), plain=dc.at("B")(lambda: Tree())) == []

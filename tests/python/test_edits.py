@@ -264,3 +264,21 @@ def test_the_script_is_no_module_of_the_users_under_multiprocessings_name(tmp_pa
         print(dc.at("A")(int)())
     """
     assert script_twice(tmp_path, address, script) == "0\n"
+
+
+@pytest.mark.needs_processes("modules")
+def test_a_reload_that_fails_on_a_locus_stops_its_calls_until_the_next(module):
+    text = """
+        import dcesh_ray as dc
+        if {1} and dc.here() != "driver": import not_installed_there
+        def fee(): return {0}
+    """
+    shop = module(text.format(1, False))
+    fee = dc.at("A")(lambda: shop.fee())
+    assert fee() == 1
+    importlib.reload(module(text.format(2, True)))
+    for _ in range(2):
+        with pytest.raises(dc.TransferError, match=r"could not be reloaded.*not_installed_there"):
+            fee()
+    importlib.reload(module(text.format(3, False)))
+    assert fee() == 3

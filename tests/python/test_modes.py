@@ -1,5 +1,7 @@
 """What a call sets for its thread is its own while it waits, and its caller's when it ends."""
 
+import asyncio
+import contextlib
 import contextvars
 import decimal
 import threading
@@ -133,6 +135,82 @@ def test_a_with_block_on_a_ref_sets_modes_for_its_own_chain_only(dc):
     with dc.at("A")(lambda: dc.ref(np.errstate(divide="raise")))():
         inside, beside = divide(), dc.submit(divide).result()
     return inside, beside, divide()
+
+
+def settings():
+    return str(decimal.Decimal(1) / 3), np.geterr()["divide"]
+
+
+def steps_of_settings():
+    while True:
+        yield settings()
+
+
+async def settings_later():
+    await asyncio.sleep(0)
+    return settings()
+
+
+WAYS = {
+    "call": lambda dc: dc.at("A")(settings),
+    "pointer": lambda dc: dc.at("A")(lambda: lambda: settings())(),
+    "chain": lambda dc: dc.at("A")(lambda: dc.at("B")(settings)()),
+    "callback": lambda dc: lambda: dc.at("A")(lambda f: f())(settings),
+    "generator": lambda dc: dc.at("A")(steps_of_settings)().__next__,
+    "stream": lambda dc: lambda: next(dc.stream(dc.at("A")(steps_of_settings)())),
+    "coroutine": lambda dc: dc.at("A")(settings_later),
+    "job": lambda dc: lambda: dc.submit(dc.at("A")(settings)).result(),
+    "pool": lambda dc: lambda: dc.parmap(dc.at("workers")(lambda _: settings()), range(5))[-1],
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_callers_modes_hold_in_a_call_and_no_longer(net, way):
+    call = WAYS[way](dc)
+    with decimal.localcontext(prec=4), np.errstate(divide="raise"):
+        assert call() == ("0.3333", "raise")
+    assert call() == settings() == ("0." + "3" * 28, "warn")
+
+
+@twice(["raise", "warn", "warn", "raise"])
+def test_a_callback_gets_the_default_back_if_its_caller_has_gone_back_to_that(dc):
+    @dc.at("A")
+    def relay(look):
+        with np.errstate(divide="warn"):
+            inside = [look(), dc.at("B")(lambda: look())()]
+        return [look(), *inside]
+
+    with np.errstate(divide="raise"):
+        return [*relay(lambda: settings()[1]), settings()[1]]
+
+
+def test_what_a_callee_sets_lasts_beside_what_its_caller_passes(net):
+    errors = dc.at("A")(lambda **new: (np.seterr(**new), np.geterr())[1])
+    with np.errstate(divide="raise"):
+        errors(over="ignore")
+        assert (errors()["divide"], errors()["over"]) == ("raise", "ignore")
+    assert (errors()["divide"], errors()["over"]) == ("warn", "ignore")
+    errors(over="warn")
+
+
+@twice("stopped")
+def test_a_trap_of_the_callers_holds_too(dc):
+    with decimal.localcontext(traps=[decimal.Inexact]), contextlib.suppress(decimal.Inexact):
+        return dc.at("A")(settings)()
+    return "stopped"
+
+
+def test_a_rebuilt_object_is_not_built_under_the_modes_of_whoever_calls_first(net):
+    @dc.at("workers", rebuild=True)
+    class Model:
+        def __init__(self):
+            self.built = settings()
+
+        def both(self, _):
+            return self.built[1], settings()[1]
+
+    with np.errstate(divide="raise"):
+        assert set(dc.parmap(Model().both, range(8))) == {("warn", "raise")}
 
 
 def test_generators_that_interleave_leave_no_mode_behind(net):

@@ -303,13 +303,3 @@ def test_a_hook_that_a_live_object_does_not_override_costs_no_trip(net):
     before = net.stats()["A"]["messages"]
     assert fit(dc.live(Mine())) == (None, 1, True)
     assert net.stats()["A"]["messages"] - before == 1
-
-
-@pytest.mark.parametrize("locus", ["A", "driver"])
-@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
-def test_copying_a_ref_warns_that_it_is_the_same_ref(net, locus, duplicate):
-    weights = dc.at(locus)(lambda: dc.ref([1]))()
-    with pytest.warns(UserWarning, match="dc.fetch") as told:
-        assert duplicate(weights) is weights
-        assert duplicate({"held": weights})["held"] is weights
-    assert [warning.filename for warning in told] == [__file__]

@@ -311,10 +311,13 @@ def test_that_of_a_pinned_instance_would_lose_its_locus_and_refuses(net):
 
 
 @pytest.mark.parametrize("value", [[1], {"a": 1}, (1,)])
-def test_asdict_leaves_a_ref_as_it_is(net, value):
+def test_asdict_copies_a_refs_object_at_its_home(net, value):
     far = dc.at("A")(lambda: dc.ref(value))()
     record = dataclasses.make_dataclass("Record", ["part"])(far)
-    assert dataclasses.asdict(record)["part"] is far is dataclasses.astuple(record)[0]
+    for part in dataclasses.asdict(record)["part"], dataclasses.astuple(record)[0]:
+        assert (repr(part), dc.fetch(part)) == (repr(far), value)
+        part.clear()
+    assert dc.fetch(far) == value
 
 
 @pytest.mark.parametrize("module", ["dataclasses_json", "json.encoder_tools", "IPythonic"])

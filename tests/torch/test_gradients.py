@@ -163,40 +163,56 @@ def test_the_graph_at_home_is_kept_only_while_it_can_be_used(net):
 
 
 @pytest.mark.parametrize("keeps", ["tensor", "container"])
-def test_training_that_is_split_by_hand_goes_on_working(net, keeps):
+def test_gradients_flow_through_a_tensor_that_the_callee_keeps_too(net, keeps):
+    def program(dc):
+        @dc.at("A")
+        class Front(Layer):
+            def forward(self, x):
+                self.saved = {"hidden": self.run(x)}
+                return self.saved if keeps == "container" else dict(self.saved)
+
+        front, x = Front(0), torch.ones(3, requires_grad=True)
+        (front.forward(x)["hidden"].pow(2) + x).sum().backward()
+        return front.gradient(), x.grad.round(decimals=4).tolist()
+
+    assert compare(program)[0] is not None
+
+
+def test_a_kept_tensor_that_was_changed_in_place_since_is_refused(net):
     @dc.at("A")
-    class Front(Layer):
-        def forward(self, x):
-            self.saved = {"hidden": self.run(x)}
-            return self.saved if keeps == "container" else dict(self.saved)
+    class Cell:
+        def step(self, x):
+            self.hidden = x + 1
+            return self.hidden
 
-        def backward(self, gradient):
-            self.saved["hidden"].backward(gradient)
+        def decay(self):
+            self.hidden.mul_(0.5)
 
-    front, whole = Front(0), Layer(0)
-    hidden = front.forward(torch.ones(3))["hidden"]
-    hidden.pow(2).sum().backward()
-    front.backward(hidden.grad)
-    whole.run(torch.ones(3)).pow(2).sum().backward()
-    assert front.gradient() == whole.gradient()
-    joined = front.run(torch.ones(3))
-    joined.sum().backward()
-    assert joined.grad.tolist() == [1, 1, 1]
+    cell = Cell()
+    hidden = cell.step(torch.ones(1, requires_grad=True))
+    cell.decay()
+    with pytest.raises(dc.DceshError, match=r"changed in place .* Return its \.clone"):
+        hidden.backward()
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("is_asked_for", [False, True])
-def test_a_results_grad_adds_up_as_a_leafs_does(net, is_asked_for):
-    hidden = dc.at("A")(torch.sin)(torch.zeros(2, requires_grad=True))
-    if is_asked_for:
-        hidden.retain_grad()
-    seen = []
-    for weight in (1, 2, 4, 8):
-        (hidden * weight).sum().backward(retain_graph=True)
-        seen.append(hidden.grad.tolist())
-        if weight == 2:
-            hidden.grad = None
-    assert seen == [[1, 1], [3, 3], [4, 4], [12, 12]]
+def test_training_can_be_split_by_hand_with_detached_tensors(net):
+    def program(dc):
+        @dc.at("A")
+        class Front(Layer):
+            def forward(self, x):
+                self.saved = self.run(x)
+                return self.saved.detach().requires_grad_()
+
+            def backward(self, gradient):
+                self.saved.backward(gradient)
+
+        front = Front(0)
+        hidden = front.forward(torch.ones(3))
+        dc.at("B")(lambda h: h.pow(2).sum().backward())(hidden)
+        front.backward(hidden.grad)
+        return front.gradient()
+
+    assert compare(program) is not None
 
 
 @pytest.mark.parametrize("part", [lambda t: t, lambda t: t[:1]], ids=["whole", "view"])

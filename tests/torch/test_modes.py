@@ -2,7 +2,9 @@
 
 import asyncio
 import time
+import types
 
+import pytest
 import torch
 
 import dcesh_ray as dc
@@ -50,6 +52,53 @@ def test_callbacks_and_branches_are_inside_their_callers_no_grad(dc):
         return [*inside, state()[0]]
 
     return look(lambda f: f())
+
+
+async def state_later():
+    await asyncio.sleep(0)
+    return state()
+
+
+WAYS = {
+    "call": lambda: dc.at("A")(state)(),
+    "chain": lambda: dc.at("A")(lambda: dc.at("B")(state)())(),
+    "coroutine": lambda: dc.at("A")(state_later)(),
+    "job": lambda: dc.submit(dc.at("A")(state)).result(),
+    "job here": lambda: dc.submit(state).result(),
+    "pool": lambda: dc.parmap(dc.at("workers")(lambda _: state()), range(4))[-1],
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", ["no_grad", "inference", "autocast"])
+def test_the_callers_modes_hold_in_a_call_and_no_longer(net, name, way):
+    block, inside = BLOCKS[name]
+    with block():
+        assert WAYS[way]() == inside
+    assert WAYS[way]() == USUAL
+
+
+@twice([True, False])
+def test_a_callee_can_turn_gradients_on_again_for_its_callback(dc):
+    @dc.at("A")
+    def relay(look):
+        with torch.enable_grad():
+            inside = look()
+        return [inside, look()]
+
+    with torch.no_grad():
+        return relay(lambda: state()[0])
+
+
+@pytest.mark.needs_processes("modules")
+def test_modes_hold_for_a_function_that_imports_pytorch_itself(ray_address):
+    def look():
+        import torch
+
+        return torch.is_grad_enabled()
+
+    with dc.connect(["A"]), torch.no_grad():
+        assert dc.at("A")(types.FunctionType(look.__code__, {}))() is False
 
 
 @twice([False, True])

@@ -67,18 +67,29 @@ def test_calls_modes_and_checkpoints_reach_the_part(net, join):
 @pytest.mark.parametrize(
     "walk", [lambda m: list(m.parameters()), nn.Module.double, lambda m: m.apply(id)]
 )
-def test_what_leaves_the_part_out_says_so_once_and_works_on_the_rest(net, walk):
+def test_what_would_leave_the_part_out_is_refused(net, walk):
     model = Whole(linear(1.0), far_part(dc, 1.0))
-    with pytest.warns(dc.LostChangeWarning, match="leaves out .* Back at A") as told:
-        walk(model)
-    assert [warning.filename for warning in told] == [__file__]
-    assert list(model.parameters()) == [model.front.weight, model.front.bias]
+    for _ in range(2):
+        with pytest.raises(dc.TransferError, match=r"leave out .* Back at A"):
+            walk(model)
+    walk(model.front)
+
+
+def test_a_deep_copy_of_the_whole_has_a_part_of_its_own(net):
+    def program(dc):
+        model = Whole(linear(1.0), far_part(dc, 1.0)).eval()
+        best = copy.deepcopy(model)
+        model.back.scale = 2
+        return best(X).tolist(), model(X).tolist(), list(best.state_dict())
+
+    best, latest, _ = compare(program)
+    assert best != latest
 
 
 def test_the_attribute_is_the_ref_itself_for_as_long_as_it_is_set(net):
     first, second, near = far_part(dc, 1.0), far_part(dc, 2.0), linear(1.0)
     model = Whole(linear(1.0), first)
-    assert model.back is first is copy.deepcopy(model).back
+    assert model.back is first
     for value in (second, None, first, near, second):
         model.back = value
         assert model.back is value
@@ -116,11 +127,17 @@ def test_gradients_reach_both_parts_of_a_whole_that_is_passed_on(net, locus):
     assert compare(program) == ([4, 4], [2, 2])
 
 
-def test_a_checkpoint_of_the_near_parts_alone_loads_with_a_warning(net):
-    model = Whole(linear(1.0), far_part(dc, 1.0))
-    with pytest.warns(dc.LostChangeWarning, match="nothing for .* Back at A"):
-        model.load_state_dict(linear(2.0).state_dict(prefix="front."))
-    assert model.front.bias.tolist() == [2, 2]
+def test_a_checkpoint_of_the_near_parts_alone_lacks_the_far_parts_keys(net):
+    def program(dc):
+        model, state = (
+            Whole(linear(1.0), far_part(dc, 1.0)),
+            linear(2.0).state_dict(prefix="front."),
+        )
+        with pytest.raises(RuntimeError, match="Missing key"):
+            model.load_state_dict(state)
+        return model.load_state_dict(state, strict=False).missing_keys
+
+    assert compare(program) == ["back.layer.weight", "back.layer.bias"]
 
 
 def test_a_hook_is_removed_by_its_handle(net):
@@ -157,10 +174,39 @@ def overwrite(model):
     model.state_dict()["layer.bias"].copy_(X[0])
 
 
-@pytest.mark.parametrize("change", [freeze, freeze_by_name, clear, overwrite])
-def test_changing_copies_of_its_parameters_is_a_warning(net, change):
-    with pytest.warns(dc.LostChangeWarning, match="changes the copy"):
-        change(far_part(dc, 1.0))
+def step_by_hand(model):
+    with torch.no_grad():
+        for parameter in list(model.parameters()):
+            parameter -= 0.1 * parameter.grad
+
+
+CHANGES = [freeze, freeze_by_name, clear, overwrite, step_by_hand]
+CHANGES += [
+    lambda model: nn.utils.clip_grad_norm_(model.parameters(), 0.001),
+    lambda model: [nn.init.uniform_(each) for each in model.parameters()],
+    lambda model: [each.detach()[0].zero_() for each in model.parameters()],
+    lambda model: [setattr(each, "grad", None) for each in model.parameters()],
+    lambda model: torch.optim.SGD(model.parameters(), 0.1).step(),
+    lambda model: sum(each.norm() for each in model.parameters()).backward(),
+]
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_changing_copies_of_its_parameters_is_refused(net, change):
+    model = far_part(dc, 1.0).eval()
+    model(X).sum().backward()
+    with pytest.raises(dc.TransferError, match="copy"):
+        change(model)
+
+
+def test_they_can_be_cloned_saved_and_passed_on(net, tmp_path):
+    weight, _ = parameters = list(far_part(dc, 1.0).parameters())
+    torch.save(parameters, tmp_path / "saved")
+    copies = weight.clone(), copy.deepcopy(weight), torch.load(tmp_path / "saved")[0]
+    with torch.no_grad():
+        assert [each.add_(1).sum().item() for each in copies] == [8, 8, 8]
+    assert dc.at("B")(lambda w: w.sum().item())(weight) == 4
+    assert repr(weight) == repr(linear(1.0).weight)
 
 
 def test_reading_them_is_not(net):

@@ -29,6 +29,10 @@ class Cell:
         mine = self.hidden.clone()
         return mine * later[0](mine.sin(), *later[1:]) if later else mine
 
+    def step_in_place(self, x):
+        self.step(x)
+        return self.hidden
+
     def read(self):
         return self.hidden.sin()
 
@@ -65,6 +69,17 @@ def fed_by_another_locus(a, b):
     return dc.at("B")(lambda cell, a: cell.step(a.exp()).sum())(cell, a) * cell.step(b)
 
 
+def stored(a, b):
+    first, second = cell_on("A"), cell_on("A")
+    first.store(a), second.store(b.exp())
+    return first.read() * second.read() + a
+
+
+def state_itself(a, b):
+    cell = cell_on("A")
+    return sum(cell.step_in_place(x) for x in (a, b.exp(), a * b))
+
+
 def closure(a, b):
     times = dc.at("A")(lambda a: lambda b: a * b)(a)
     return times(b) + dc.at("B")(lambda f, b: f(b.sin()))(times, b)
@@ -83,6 +98,7 @@ def job_passed_on(a, b):
 WAYS = {
     **{way.__name__: way for way in (last_output, every_output, fed_by_another_locus, closure)},
     **{way.__name__: way for way in (called_back_in_a_later_call, job_passed_on)},
+    **{way.__name__: way for way in (stored, state_itself)},
     "generator": lambda a, b: sum(dc.at("A")(powers)(a * b)),
     "stream": lambda a, b: sum(dc.stream(dc.at("A")(powers)(a * b))),
 }
@@ -107,7 +123,9 @@ def test_backward_gives_the_numerical_gradients(net, way):
                 assert x.grad[index].item() == pytest.approx((up - down).item() / 2e-6, abs=1e-5)
 
 
-@pytest.mark.parametrize("way", ["last_output", "every_output", "generator", "stream"])
+@pytest.mark.parametrize(
+    "way", ["last_output", "every_output", "stored", "state_itself", "generator", "stream"]
+)
 def test_gradcheck_passes(net, way):
     inputs = [torch.rand(2, dtype=torch.double, requires_grad=True) for _ in range(2)]
     assert torch.autograd.gradcheck(WAYS[way], inputs)
@@ -140,16 +158,13 @@ def test_an_argument_is_held_only_while_its_copy_is(net):
     eventually(lambda: held() is None)
 
 
-def test_a_call_that_gives_no_tensor_holds_nothing_and_backward_says_so(net):
-    cell, x = cell_on("A"), torch.ones(2, dtype=torch.double, requires_grad=True) * 2
-    held = weakref.ref(x)
+def test_a_stored_leaf_that_has_been_stepped_since_is_refused(net):
+    cell, x = cell_on("A"), torch.ones(2, dtype=torch.double, requires_grad=True)
     cell.store(x)
-    del x
-    eventually(lambda: held() is None)
-    loss = cell.read().sum()
-    with pytest.warns(dc.LostChangeWarning, match="gradients stop") as told:
-        loss.backward()
-    assert [each.filename for each in told] == [__file__]
+    with torch.no_grad():
+        x -= 0.1
+    with pytest.raises(dc.DceshError, match="changed in place since"):
+        cell.read().sum().backward()
 
 
 def test_a_model_that_a_locus_was_given_to_keep_is_its_own(net):

@@ -16,7 +16,7 @@ from dcesh_ray.integrations import Integration
 from dcesh_ray.integrations.torch import internals, submodules, tensors  # noqa: F401 (a hook)
 from dcesh_ray.integrations.torch.elements import TensorElements
 from dcesh_ray.integrations.torch.gradients import TorchGradients
-from dcesh_ray.integrations.torch.modes import TorchMode
+from dcesh_ray.integrations.torch.modes import PassedTorchMode, TorchMode
 
 
 def _is_solver(code: CodeType, space: dict[str, Any]) -> bool:
@@ -29,6 +29,7 @@ _STORAGES = dict.fromkeys((torch.TypedStorage, torch.UntypedStorage), tensors.re
 INTEGRATION = Integration(
     is_solver=_is_solver,
     modes=(TorchMode(),),
+    passed_mode=PassedTorchMode(),
     immutable_types=(torch.dtype, torch.device, torch.layout),
     data_types=(torch.Tensor,),
     handle_types=(RemovableHandle,),

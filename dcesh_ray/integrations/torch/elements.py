@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from dcesh_ray._cpython import is_same_memory
-from dcesh_ray.integrations.torch import internals
+from dcesh_ray.integrations.torch import cuts, internals, partial_passes, sealed
 from dcesh_ray.integrations.torch.tensors import PLAIN, is_dense, memory_of
 
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -57,6 +57,8 @@ def _indexes(tensor: Any, places: Any) -> Any:
 
 
 class TensorElements:
+    plain: type = torch.Tensor
+
     def copy(self, array: Any) -> Any:
         return _bare(array).clone()
 
@@ -80,6 +82,10 @@ class TensorElements:
             "strides": tuple(step * size for step in array.stride()),
         }
         return numpy.asarray(SimpleNamespace(__array_interface__=layout, tensor=array))
+
+    def is_bare(self, array: Any) -> bool:
+        is_plain = type(array) is torch.Tensor and not vars(array)
+        return is_plain and not (array.is_leaf and array.grad is not None)
 
     def objects_in(self, array: Any) -> Sequence[Any]:
         return ()
@@ -120,6 +126,8 @@ class TensorElements:
         return digest.digest()
 
     def refusal(self, array: Any, places: Any, values: Any) -> str | None:
+        if isinstance(array, sealed.Sealed):
+            return sealed.WHY
         if array.requires_grad and not array.is_leaf:
             return "it is the result of an operation that needs gradients; change its .clone()"
         return None
@@ -153,11 +161,18 @@ class TensorElements:
     def reduce(self, array: Any, copy: Any, attributes: dict[str, Any]) -> Any:
         if type(array) not in PLAIN or copy is None:
             return None
-        return _from_copy, (copy, type(array) is not torch.Tensor), attributes, None, None, _assign
+        if needs_gradients := attributes["requires_grad"]:
+            partial_passes.lent[array] = True
+        is_cut = needs_gradients and cuts.is_computed(array)
+        fields = copy, type(array) is not torch.Tensor, needs_gradients, is_cut
+        return _from_copy, fields, attributes, None, None, _assign
 
 
-def _from_copy(copy: Any, is_parameter: bool) -> Any:
+def _from_copy(copy: Any, is_parameter: bool, needs_gradients: bool, is_cut: bool) -> Any:
+    partial_passes.Seen.has_far_graphs |= needs_gradients
     with torch.inference_mode(False):
+        if is_cut:
+            return cuts.cut(copy.requires_grad_())
         return torch.nn.Parameter(copy, False) if is_parameter else copy
 
 

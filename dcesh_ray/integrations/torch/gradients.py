@@ -10,26 +10,21 @@ later caller joins that original beside its own arguments.
 
 from __future__ import annotations
 
-import re
 import sys
-import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from dcesh_ray._errors import DceshError, LostChangeWarning
-from dcesh_ray._frames import calls_user_code, is_installed, is_ours
-from dcesh_ray.integrations import Arrived, Earlier
-from dcesh_ray.integrations.torch import internals, optimisers
+from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import calls_user_code
+from dcesh_ray.integrations import Arrived, Earlier, Graph, Unlent
+from dcesh_ray.integrations.torch import cuts, internals, optimisers, partial_passes, sealed
 
 Tensors = list[Any]
-
-_IGNORE_OURS = ("ignore", None, UserWarning, re.compile(re.escape(__name__)), 0)
 
 #: The graphs here that a backward pass may still reach.
 _unspent: weakref.WeakSet[_Graph] = weakref.WeakSet()
@@ -40,32 +35,31 @@ _collected: ContextVar[frozenset[int]] = ContextVar("collected", default=frozens
 class _Graph:
     """Holds one call's part of a backward pass, on the callee's node."""
 
-    def __init__(self, inputs: Tensors, outputs: Tensors, is_shared: bool, is_cut: bool) -> None:
-        """Keep a graph. It `is_shared` if this node may itself go backward through a part of it.
-
-        It `is_cut` if it depends on an earlier call's argument whose gradients cannot go back.
-        """
-        self._inputs, self._outputs = inputs, outputs
-        self._is_shared, self._is_cut = is_shared, is_cut
+    def __init__(self, inputs: Tensors, outputs: Tensors, is_shared: bool) -> None:
+        """Keep a graph. It `is_shared` if this node may itself go backward through a part of it."""
+        self._inputs, self.outputs, self._is_shared = inputs, outputs, is_shared
+        self._sources = [output.grad_fn for output in outputs]
+        self.is_running = False
         _unspent.add(self)
 
     @calls_user_code
     def backward(self, grads: Tensors, fills_leaves: bool, keeps_graph: bool) -> Any:
-        """Return the inputs' gradients and whether other gradients are lost, made `_short`.
+        """Return the inputs' gradients, made `_short`.
 
         `fills_leaves` is False under `torch.autograd.grad`.
         """
         inputs, outer = self._inputs, _collected.get()
-        pairs = [(out, g) for out, g in zip(self._outputs, grads, strict=True) if g is not None]
-        outputs, grads = [out for out, _ in pairs], [g.to(out.device) for out, g in pairs]
+        outputs, grads = self._started_by(grads)
         if not keeps_graph:
-            self._inputs, self._outputs = [], []
+            self._inputs, self.outputs, self._sources = [], [], []
             _unspent.discard(self)
         wanted = [t for t in inputs if t.requires_grad and t.is_leaf and id(t) not in outer]
-        before = [tensor.grad for tensor in wanted]
+        before, ids = [tensor.grad for tensor in wanted], frozenset(map(id, wanted))
         for tensor in wanted:
             tensor.grad = None
-        token = _collected.set(outer.union(map(id, wanted))) if fills_leaves and wanted else None
+        token = _collected.set(outer | ids) if fills_leaves and wanted else None
+        cuts.collecting.append(ids)
+        self.is_running = True
         try:
             # On a GPU, PyTorch's own threads would make the calls that this part leads to.
             with torch.autograd.set_multithreading_enabled(False):
@@ -76,36 +70,55 @@ class _Graph:
                     torch.autograd.backward(outputs, grads, retain, inputs=only)
             found = {id(tensor): tensor.grad for tensor in wanted}
         finally:
+            self.is_running = False
+            cuts.collecting.remove(ids)
             if token is not None:
                 _collected.reset(token)
             for tensor, old in zip(wanted, before, strict=True):
                 if old is not None or not fills_leaves:
                     new = tensor.grad if fills_leaves else None
                     tensor.grad = old if new is None else old + new
-        return _short([found.get(id(tensor)) for tensor in inputs], self._is_cut)
+        return _short([found.get(id(tensor)) for tensor in inputs])
+
+    def _started_by(self, grads: Tensors) -> tuple[Tensors, Tensors]:
+        """Return the outputs that have gradients, and those gradients on their devices."""
+        rows = [
+            row
+            for row in zip(self.outputs, grads, self._sources, strict=True)
+            if row[1] is not None
+        ]
+        if any(output.grad_fn is not source for output, _, source in rows):
+            raise DceshError(
+                "a tensor that a call has returned and kept has since been changed in place on its "
+                "locus, so gradients cannot go through it. Return its .clone()"
+            )
+        return [output for output, _, _ in rows], [g.to(output.device) for output, g, _ in rows]
 
 
-def _short(grads: Tensors, is_cut: bool) -> Any:
+def _served() -> Tensors:
+    return [t for graph in list(_unspent) if not graph.is_running for t in graph.outputs]
+
+
+def _short(grads: Tensors) -> Any:
     """Return a lone gradient bare, and no gradients as None, as those are quicker to send."""
-    if is_cut or len(grads) > 1 or (grads and grads[0] is None):
-        return grads, is_cut
+    if len(grads) > 1 or (grads and grads[0] is None):
+        return grads
     return grads[0] if grads else None
 
 
-def _in_full(short: Any) -> tuple[Tensors, bool]:
-    if type(short) is tuple:
+def _in_full(short: Any) -> Tensors:
+    if type(short) is list:
         return short
-    return [] if short is None else [short], False
+    return [] if short is None else [short]
 
 
 class _Remote(torch.autograd.Function):  # type: ignore[misc]
     """Stands for a call in the caller's graph. Its anchor stands for the callee's parameters."""
 
     @staticmethod
-    def forward(ctx: Any, far: tuple[Any, Tensors], anchor: Any, *inputs: Any) -> Any:
-        ctx.backward_there, outputs = far
+    def forward(ctx: Any, far: tuple[Any, ...], anchor: Any, *inputs: Any) -> Any:
+        ctx.backward_there, ctx.behind, ctx.is_circular, outputs = far
         ctx.devices = [tensor.device for tensor in inputs]
-        ctx.results = list(map(weakref.ref, outputs))
         ctx.set_materialize_grads(False)
         return tuple(outputs)
 
@@ -121,43 +134,17 @@ class _Remote(torch.autograd.Function):  # type: ignore[misc]
                 "Trying to backward through the graph a second time, after another locus has "
                 "freed its part. Specify retain_graph=True the first time"
             )
-        _fill_results(ctx, grads)
         fills_leaves = internals.will_execute(ctx.next_functions[0][0])
         if not (keeps_graph := internals.keeps_graph()):
             ctx.backward_there = None
-        found, is_cut = _in_full(there(list(grads), fills_leaves, keeps_graph))
-        if is_cut:
-            warn_of_cut()
+        # The engine has turned gradients off, and the callee's will too. That need not cross.
+        internals.set_grad_enabled(True)
+        try:
+            found = _in_full(there(Unlent(grads), fills_leaves, keeps_graph))
+        finally:
+            internals.set_grad_enabled(False)
         moved = (g if g is None else g.to(d) for g, d in zip(found, ctx.devices, strict=True))
         return None, None, *moved
-
-
-def _fill_results(ctx: Any, grads: Sequence[Any]) -> None:
-    """Set each result's `.grad`, which training that is split by hand reads.
-
-    `retain_grad` would do this, but its hook crashes the process if another thread frees the tensor
-    just as it runs. A node's threads do that when a release arrives.
-    """
-    for held, grad in zip(ctx.results, grads, strict=True):
-        result = held()
-        if grad is None or result is None or result.retains_grad or result.grad_fn is not ctx:
-            continue
-        before = _grad_of(result)
-        result.grad = grad.clone() if before is None else before + grad
-
-
-def _grad_of(result: Any) -> Any:
-    """Read `result.grad` without the warning that PyTorch gives if it is None.
-
-    `catch_warnings` would make warnings that have been shown show again.
-    """
-    filters: Any = warnings.filters
-    filters.insert(0, _IGNORE_OURS)
-    try:
-        return result.grad
-    finally:
-        with suppress(ValueError):  # another thread has reset the filters
-            filters.remove(_IGNORE_OURS)
 
 
 def _failing_with(error: DceshError) -> Callable[..., Any]:
@@ -179,7 +166,7 @@ def _count_for_compiled_holders() -> int:
 class LeafOrigin(NamedTuple):
     """Leads from a leaf back to the argument of which it is a copy."""
 
-    #: A pointer to the function that gives the original, or None if the caller no longer keeps it.
+    #: A pointer to the function that gives the original.
     origin: Any
     place: int
 
@@ -189,34 +176,34 @@ _leaf_origins: Any = WeakIdKeyDictionary()
 
 def origin_of(tensors: list[Any]) -> Callable[[list[int]], list[Any]]:
     """Make the function that gives these arguments again, to any node. This runs at the caller."""
-    sent = [(tensor, tensor.grad_fn) for tensor in map(_safe_to_hold, tensors)]
+    sent = [(tensor, _state_of(tensor)) for tensor in map(_safe_to_hold, tensors)]
 
     def originals(places: list[int]) -> list[Any]:
         wanted = [sent[place] for place in places]
-        if any(tensor.grad_fn is not source for tensor, source in wanted):
+        if any(_state_of(tensor) != state for tensor, state in wanted):
             raise DceshError(
                 "this result depends on an argument of an earlier call, and that tensor has been "
                 "changed in place since. Change its .clone()"
             )
-        # These are new tensors, as a tensor that is kept here would cross as a plain copy.
+        # These are new tensors, as a leaf would cross as a plain copy.
         return [t.view_as(t) if t.layout is torch.strided else t.clone() for t, _ in wanted]
 
     return originals
 
 
+def _state_of(tensor: Any) -> Any:
+    """Return something that differs once the tensor has been changed in place."""
+    return tensor.grad_fn or (tensor.is_inference() or internals.version_of(tensor))
+
+
 def _safe_to_hold(tensor: Any) -> Any:
-    """Return `tensor` or a view of it, or a clone if it retains its gradient.
+    """Return `tensor`, or a clone if it retains its gradient.
 
     Another thread will let go of the tensor, and that can crash the hook of `retain_grad`.
     """
     base = internals.base_of(tensor)
     is_retained = tensor.retains_grad or (base is not None and base.retains_grad)
-    if is_retained:
-        return tensor.clone()
-    # A computed tensor that is held here would count as one that the user's code keeps.
-    return (
-        tensor if tensor.is_leaf or tensor.layout is not torch.strided else tensor.view_as(tensor)
-    )
+    return tensor.clone() if is_retained else tensor
 
 
 def note_start(arrived: Arrived) -> None:
@@ -224,58 +211,38 @@ def note_start(arrived: Arrived) -> None:
         _leaf_origins[tensor] = LeafOrigin(arrived.origin, place)
 
 
-def note_end(arrived: Arrived, has_pointers: bool, is_generator: bool) -> None:
-    if is_generator:  # the call has only begun
-        return
-    for place, tensor in enumerate(arrived.tensors):
-        if not has_pointers and arrived.are_computed[place]:
-            _leaf_origins[tensor] = LeafOrigin(None, place)
-        elif not has_pointers or isinstance(tensor, torch.nn.Parameter):
-            _leaf_origins.pop(tensor, None)  # a leaf that is kept now belongs to the locus
+def note_end(arrived: Arrived, is_generator: bool) -> None:
+    for tensor in () if is_generator else arrived.tensors:
+        if isinstance(tensor, torch.nn.Parameter):
+            _leaf_origins.pop(tensor, None)  # A model that is kept now belongs to the locus.
 
 
-def reached_from(outputs: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Earlier], bool]:
-    """Find other calls' arguments that `outputs` depend on, and their origins in the same order.
+def _beyond(
+    outputs: Tensors, inputs: Tensors, is_lent: Callable[[Any], bool]
+) -> tuple[Tensors, list[Earlier], frozenset[str]]:
+    """Find what else `outputs` depend on, beside `inputs` and this node's own tensors.
 
-    The last value tells whether there are also some whose gradients cannot go back.
+    Return other calls' arguments, their origins in the same order, and `Graph.behind`.
     """
     groups: dict[int, list[tuple[Any, LeafOrigin]]] = {}
-    own = set(map(id, inputs))
-    for leaf in _leaves_under(outputs) if len(_leaf_origins) > len(own) else ():
-        if id(leaf) not in own and (found := _leaf_origins.get(leaf)) is not None:
+    own, behind = set(map(id, inputs)), set[str]()
+    for step in partial_passes.steps_under(output.grad_fn for output in outputs):
+        if (leaf := getattr(step, "variable", None)) is None:
+            behind.update(getattr(step, "behind", ()))
+        elif id(leaf) in own:
+            continue
+        elif (found := _leaf_origins.get(leaf)) is not None:
             groups.setdefault(id(found.origin), []).append((leaf, found))
-    is_cut = groups.pop(id(None), None) is not None
+        elif is_lent(leaf):
+            behind.add(partial_passes.LENT)
     leaves = [leaf for group in groups.values() for leaf, _ in group]
     earlier = [Earlier(g[0][1].origin, [found.place for _, found in g]) for g in groups.values()]
-    return leaves, earlier, is_cut
-
-
-def _leaves_under(outputs: list[Any]) -> Iterator[Any]:
-    seen = {None}
-    waiting = [output.grad_fn for output in outputs]
-    while waiting:
-        if (step := waiting.pop()) not in seen:
-            seen.add(step)
-            if below := step.next_functions:
-                waiting += [each for each, _ in below]
-            elif (leaf := getattr(step, "variable", None)) is not None:
-                yield leaf
-
-
-def warn_of_cut() -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and (is_ours(frame.f_code) or is_installed(frame.f_code.co_filename)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(
-        "gradients stop at a tensor that an earlier call left on another locus, as that call gave "
-        "back no tensor. Pass it to the call that uses it, or .detach() it",
-        LostChangeWarning,
-        stacklevel=level,
-    )
+    return leaves, earlier, frozenset(behind)
 
 
 class TorchGradients:
     tensor: type = torch.Tensor
+    parameter: type = torch.nn.Parameter
     model: type = torch.nn.Module
     optimiser: type = torch.optim.Optimizer
 
@@ -292,20 +259,26 @@ class TorchGradients:
         return self._held_count if internals.use_count(tensor) > 1 else 0
 
     def keep(
-        self, inputs: Tensors, outputs: Tensors, is_shared: bool
-    ) -> tuple[Callable[..., Any], list[Earlier]]:
-        leaves, earlier, is_cut = reached_from(outputs, inputs)
-        return _Graph(inputs + leaves, outputs, is_shared, is_cut).backward, earlier
+        self, inputs: Tensors, outputs: Tensors, is_shared: bool, is_lent: Callable[[Any], bool]
+    ) -> Graph:
+        if not (partial_passes.Seen.has_far_graphs or len(_leaf_origins) > len(inputs)):
+            return Graph(_Graph(inputs, outputs, is_shared).backward, (), frozenset())
+        leaves, earlier, behind = _beyond(outputs, inputs, is_lent)
+        return Graph(_Graph(inputs + leaves, outputs, is_shared).backward, earlier, behind)
 
     def join(
-        self, inputs: Tensors, outputs: Tensors, backward: Any, earlier: Sequence[Earlier]
+        self, inputs: Tensors, outputs: Tensors, graph: Graph | None, is_circular: bool
     ) -> None:
         if torch.is_inference_mode_enabled() or not torch.is_grad_enabled():
             with torch.inference_mode(False), torch.enable_grad():
-                return self.join(inputs, outputs, backward, earlier)
+                return self.join(inputs, outputs, graph, is_circular)
         for output in outputs:
             output.requires_grad_(False)
-        if backward is not None:
+        if graph is not None:
+            backward, earlier, behind = graph
+            partial_passes.Seen.has_far_graphs = True
+            if is_circular or partial_passes.LENT in behind:
+                partial_passes.start_checking(_served)
             try:
                 inputs = inputs + [t for origin, places in earlier for t in origin(places)]
             except DceshError as error:  # the result itself is good
@@ -315,7 +288,7 @@ class TorchGradients:
                 # with this node blocked. The setting is this thread's, and it stays.
                 torch.autograd.set_multithreading_enabled(False)
             # The outputs are no inputs of `_Remote`, so it makes these very tensors its own.
-            _Remote.apply((backward, outputs), self._anchor, *inputs)
+            _Remote.apply((backward, behind, is_circular, outputs), self._anchor, *inputs)
 
     def explain(self, error: BaseException) -> None:
         if isinstance(error, RuntimeError) and "leaf Variable that requires grad" in str(error):
@@ -328,6 +301,7 @@ class TorchGradients:
         return next(optimisers.arrivals)
 
     check_result = staticmethod(optimisers.check_result)
+    seal = staticmethod(sealed.seal)
     origin_of = staticmethod(origin_of)
     note_start = staticmethod(note_start)
     note_end = staticmethod(note_end)

@@ -13,6 +13,7 @@ import torch
 from torch.autograd import forward_ad
 
 from dcesh_ray._errors import DceshError
+from dcesh_ray._frames import calls_user_code
 
 if torch.__version__ < "2.5":  # PyTorch's version is a string that compares as a version.
     raise DceshError(f"dcesh-ray needs PyTorch 2.5 or later, and this is {torch.__version__}")
@@ -31,8 +32,16 @@ version_of: Callable[[Any], int] = attrgetter("_version")
 base_of: Callable[[Any], Any] = attrgetter("_base")
 #: Return how many holders a tensor has in compiled code. Its Python object is one of them.
 use_count: Callable[[Any], int] = methodcaller("_use_count")
-#: Inside this context manager, no `__torch_function__` of a subclass or a mode runs.
+#: Inside the first context manager, no `__torch_function__` of a subclass or a mode runs. In the
+#: second, those of modes do.
 no_overrides: Callable[[], Any] = _C.DisableTorchFunction
+
+
+no_subclass_overrides: Callable[[], Any] = _C.DisableTorchFunctionSubclass
+
+
+def accumulation_hooks(tensor: Any) -> Any:
+    return (tensor._post_accumulate_grad_hooks or {}).values()
 
 
 def has_tangent(tensor: Any) -> bool:
@@ -76,6 +85,24 @@ class LoadsItsOwnState(torch.nn.Module):  # type: ignore[misc]
 
 will_execute: Callable[[Any], bool] = _C._will_engine_execute_node
 keeps_graph: Callable[[], bool] = _C._autograd._get_current_graph_task_keep_graph
+
+
+def before_partial_passes(check: Callable[[Any, Any], None]) -> None:
+    """Have `check` see the outputs and targets of each pass that names its targets.
+
+    PyTorch has no hook for that, so this wraps the function through which all its passes start.
+    """
+    autograd: Any = torch.autograd
+    run = autograd._engine_run_backward
+
+    @calls_user_code
+    def run_backward(outputs: Any, *args: Any, **options: Any) -> Any:
+        if targets := args[3] if len(args) > 3 else options.get("inputs"):
+            check(outputs, targets)
+        return run(outputs, *args, **options)
+
+    autograd._engine_run_backward = run_backward
+
 
 # The modes of a thread
 

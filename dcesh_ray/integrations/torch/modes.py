@@ -10,6 +10,8 @@ import torch
 from dcesh_ray.integrations.torch import internals
 
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
+#: The devices whose autocast `is_any_autocast_enabled` leaves out.
+_UNCOUNTED = ("mps",) if torch.backends.mps.is_built() else ()
 _DTYPES = {"cpu": torch.bfloat16}
 _MAY_HAVE_CUDA = torch.backends.cuda.is_built()
 
@@ -57,6 +59,38 @@ class TorchMode:
         _put_hooks(settings.get("saved tensor hooks", ()))
         if _MAY_HAVE_CUDA and torch.cuda.is_initialized():  # setting a stream also sets its device
             torch.cuda.set_stream(settings.get("cuda") or torch.cuda.default_stream(0))
+
+
+class PassedTorchMode:
+    """The modes that change what code computes. A device or a stream belongs to its machine."""
+
+    def read(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if not torch.is_grad_enabled():
+            found["no grad"] = True
+        if torch.is_inference_mode_enabled():
+            found["inference"] = True
+        for device in _DEVICES if internals.is_any_autocast_enabled() else _UNCOUNTED:
+            if torch.is_autocast_enabled(device):
+                found[device] = str(torch.get_autocast_dtype(device)).removeprefix("torch.")
+        return found
+
+    def write(self, settings: dict[str, Any]) -> Callable[[], object]:
+        before = self.read()
+        _switch(before, settings)
+        return lambda: _switch(self.read(), before)
+
+
+def _switch(old: dict[str, Any], new: dict[str, Any]) -> None:
+    if old.get("inference") != new.get("inference"):
+        internals.set_inference_mode("inference" in new)
+    internals.set_grad_enabled("no grad" not in new)
+    for device in _DEVICES:
+        if old.get(device) != (name := new.get(device)):
+            torch.set_autocast_enabled(device, name is not None)
+            dtype = _DTYPES.get(device, torch.half) if name is None else getattr(torch, name)
+            torch.set_autocast_dtype(device, dtype)
+            torch.clear_autocast_cache()
 
 
 def _autocast_nesting() -> int:

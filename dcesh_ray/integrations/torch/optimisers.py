@@ -1,9 +1,8 @@
-"""Notices an optimiser that can never train, as its parameters and their gradients are apart."""
+"""Stops an optimiser that can never train, as its parameters and their gradients are apart."""
 
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +10,8 @@ import torch
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from dcesh_ray._errors import LostChangeWarning, TransferError
+from dcesh_ray._errors import TransferError
+from dcesh_ray.integrations.torch import sealed
 
 #: One idle step is an idiom: it quiets a scheduler, or opens a loop that steps first.
 _IDLE_STEPS = 2
@@ -21,7 +21,6 @@ _arrived: Any = WeakIdKeyDictionary()
 arrivals = itertools.count()
 #: The leaves that need gradients, and of which a copy has left.
 _departed: Any = WeakIdKeyDictionary()
-_has_activation_left = False
 #: For each optimiser: how many more of its steps are checked.
 _checks_left: Any = WeakIdKeyDictionary()
 
@@ -31,11 +30,7 @@ def note_arrival(parameter: Any) -> None:
 
 
 def note_departure(tensor: Any) -> None:
-    global _has_activation_left
-    if tensor.is_leaf:
-        _departed[tensor] = True
-    else:
-        _has_activation_left = True
+    _departed[tensor] = True
 
 
 def _parameters_of(optimiser: Any) -> Iterator[Any]:
@@ -60,21 +55,19 @@ def check_result(
 def _before_step(optimiser: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     if torch.compiler.is_compiling() or not (checks := _checks_left.get(optimiser, _IDLE_STEPS)):
         return
+    if any(isinstance(each, sealed.Sealed) for each in _parameters_of(optimiser)):
+        raise TransferError(f"this optimiser has a tensor that it cannot train: {sealed.WHY}")
     has_closure = any(map(callable, (*args[1:], *kwargs.values())))  # which makes the gradients
     trained = [parameter for parameter in _parameters_of(optimiser) if parameter.requires_grad]
     crossed = [each for each in trained if each in _arrived or each in _departed]
-    suspects = crossed or (trained if _has_activation_left else [])
-    is_idle = bool(suspects) and not has_closure and all(each.grad is None for each in suspects)
-    _checks_left[optimiser] = checks - 1 if is_idle else 0
+    is_idle = bool(crossed) and not has_closure and all(each.grad is None for each in crossed)
     if is_idle and checks == 1:
-        warnings.warn(
+        raise TransferError(
             "this optimiser trains nothing: its parameters get no gradients here, as those go to "
-            "a copy on another locus. Keep each optimiser on the locus that uses its parameters. "
-            "Gradients come back only to a call's arguments, from the tensors that it returns: "
-            "pass the model, return the loss, or make the function dc.anywhere(...)",
-            LostChangeWarning,
-            stacklevel=3,
+            "a copy that another locus keeps. Keep each optimiser on the locus that uses its "
+            "parameters, or pass the model to each call"
         )
+    _checks_left[optimiser] = checks - 1 if is_idle else 0
 
 
 register_optimizer_step_pre_hook(_before_step)

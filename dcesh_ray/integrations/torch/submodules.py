@@ -7,7 +7,6 @@ given a module that stands for the ref, while the user's attribute stays the ref
 from __future__ import annotations
 
 import sys
-import warnings
 import weakref
 from collections.abc import Iterator
 from types import FrameType
@@ -16,7 +15,7 @@ from typing import Any
 from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from dcesh_ray._errors import LostChangeWarning
+from dcesh_ray._errors import TransferError
 from dcesh_ray._frames import is_ours
 from dcesh_ray.integrations.torch import internals
 
@@ -25,7 +24,7 @@ class RemotePart(internals.LoadsItsOwnState):
     def __init__(self, ref: Any) -> None:
         super().__init__()
         # This bypasses PyTorch's `__setattr__`, which would take the ref for a part again.
-        self.__dict__.update(_target=ref, _has_warned=False)
+        self.__dict__["_target"] = ref
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self._target(*args, **kwargs)
@@ -59,11 +58,8 @@ class RemotePart(internals.LoadsItsOwnState):
     ) -> None:
         own = {key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)}
         found = self._target.load_state_dict(own, strict=False)
-        if own:
-            missing += [prefix + key for key in found.missing_keys]
-            unexpected += [prefix + key for key in found.unexpected_keys]
-        elif found.missing_keys:  # a checkpoint of the local parts alone must still load
-            _warn(f"this state has nothing for the model's part {self._target!r}")
+        missing += [prefix + key for key in found.missing_keys]
+        unexpected += [prefix + key for key in found.unexpected_keys]
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Any:
         walk = self._target.named_modules if self._can_walk() else super().named_modules
@@ -77,14 +73,11 @@ class RemotePart(internals.LoadsItsOwnState):
             return False
         if issubclass(type(self._target), nn.Module):  # the whole model is on the part's node
             return True
-        if not self.__dict__["_has_warned"]:
-            self._has_warned = True
-            _warn(
-                f"this leaves out the model's part {self._target!r}: `parameters`, `to`, `apply` "
-                "and their like reach only the parts that are here. Give that part an optimiser "
-                "of its own, and set it up, on its locus"
-            )
-        return False
+        raise TransferError(
+            f"this would leave out the model's part {self._target!r}: `parameters`, `to`, `apply` "
+            "and their like cannot reach another locus. Call them on each part that is here, and "
+            "give that part an optimiser of its own, and set it up, on its locus"
+        )
 
 
 def _asker() -> FrameType:
@@ -93,12 +86,6 @@ def _asker() -> FrameType:
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith(("torch.", __name__)):
         frame = frame.f_back
     return frame
-
-
-def _warn(message: str) -> None:
-    frame = _asker()
-    site = frame.f_code.co_filename, frame.f_lineno, str(frame.f_globals.get("__name__"))
-    warnings.warn_explicit(message, LostChangeWarning, *site)
 
 
 def _on_registration(parent: nn.Module, name: str, part: Any) -> RemotePart | None:

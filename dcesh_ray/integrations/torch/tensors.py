@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from dcesh_ray.integrations import Span, ThisProcess
-from dcesh_ray.integrations.torch import internals, optimisers
+from dcesh_ray.integrations.torch import cuts, internals, optimisers
 
 _CPU = torch.device("cpu")
 PLAIN = (torch.Tensor, torch.nn.Parameter)
@@ -24,10 +24,12 @@ def reduce(tensor: Any, is_leaving: bool = True) -> Any:
         if not (is_dense(tensor) and (is_cpu or tensor.is_cuda or tensor.is_mps)):
             if tensor.layout is torch.strided:
                 return NotImplemented
-            return _rebuild_sparse, (*tensor.__reduce_ex__(5), requires_grad)
+            is_cut = requires_grad and is_leaving and cuts.is_computed(tensor)
+            return _rebuild_sparse, (*tensor.__reduce_ex__(5), requires_grad, is_cut)
         if internals.has_tangent(tensor):
             raise TypeError("forward-mode derivatives do not cross loci")
-        if requires_grad and is_leaving:
+        is_cut = requires_grad and is_leaving and cuts.is_computed(tensor)
+        if requires_grad and is_leaving and not is_cut:
             optimisers.note_departure(tensor)
         # The usual tensor is sent as it lies, as each operation on it would cost microseconds.
         is_ready = is_cpu and tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
@@ -35,7 +37,10 @@ def reduce(tensor: Any, is_leaving: bool = True) -> Any:
         data = PickleBuffer(memory_of(packed))
         device = "cpu" if is_cpu else str(tensor.device)
         details = _name_of_dtype(tensor.dtype), tuple(tensor.shape), order, device, requires_grad
-    reduced = _rebuild, (data, *details, type(tensor) is torch.nn.Parameter)
+    reduced = (
+        _rebuild_cut if is_cut else _rebuild,
+        (data, *details, type(tensor) is torch.nn.Parameter),
+    )
     if is_leaving and tensor.is_leaf and tensor.grad is not None:
         return *reduced, (tensor.grad, vars(tensor)), None, None, _fill_with_grad
     return (*reduced, vars(tensor), None, None, _fill) if vars(tensor) else reduced
@@ -89,11 +94,14 @@ def _name_of_dtype(dtype: Any) -> str:
     return str(dtype).removeprefix("torch.")
 
 
-def _rebuild_sparse(make: Callable[..., Any], args: tuple[Any, ...], requires_grad: bool) -> Any:
+def _rebuild_sparse(
+    make: Callable[..., Any], args: tuple[Any, ...], requires_grad: bool, is_cut: bool
+) -> Any:
     """Rebuild a sparse tensor by PyTorch's own pickle, and restore the flag that this drops."""
     tensor = make(*args)
     internals.forget_loaded_sparse_tensors()
-    return tensor.requires_grad_(requires_grad)
+    tensor.requires_grad_(requires_grad)
+    return cuts.cut(tensor) if is_cut else tensor
 
 
 def is_dense(tensor: Any) -> bool:
@@ -154,6 +162,10 @@ def _rebuild(
         parameter = torch.nn.Parameter(tensor, requires_grad)
     optimisers.note_arrival(parameter)
     return parameter
+
+
+def _rebuild_cut(*fields: Any) -> Any:
+    return cuts.cut(_rebuild(*fields))
 
 
 def _fill(tensor: Any, attributes: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import atexit
 import time
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import ray
 
@@ -13,7 +13,8 @@ from dcesh_ray.integrations import ThisProcess
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import DRIVER
 from dcesh_ray.process import ending
-from dcesh_ray.process.surroundings import THREADS_VARIABLE, LocusSurroundings
+from dcesh_ray.process.environment import THREADS_VARIABLE, EnvironmentFollower
+from dcesh_ray.process.surroundings import LocusSurroundings
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
@@ -41,15 +42,16 @@ class LocusActor:
         may_use_gpus: bool = True,
     ) -> None:
         ThisProcess.may_use_gpus = may_use_gpus
-        if (
-            ray.is_initialized()
-            and THREADS_VARIABLE in ray.get_runtime_context().runtime_env.env_vars()
-        ):
+        given = ray.get_runtime_context().runtime_env if ray.is_initialized() else {}
+        variables = given.get("env_vars") or {}
+        if THREADS_VARIABLE in variables:
             cpus = None  # The job has set its own number of threads.
         self._links = links = RayTransport(node_id, partial(LocusSurroundings, cpus))
         self.exchange, self.listen = links.exchange, links.listen
         self.hold, self.held_for = links.hold, links.held_for
         self._node = node = links.node
+        follower = EnvironmentFollower(set(variables), bool(given.get("working_dir")))
+        cast(LocusSurroundings, node.surroundings).environment = follower
         node.rosters.belong_to(keeper)
         if is_direct and (direct := links.open_direct_links()) is not None:
             direct.sockets.listen()

@@ -10,6 +10,7 @@ import ray
 
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.node.membership import KEEPER
+from dcesh_ray.transports import hashing
 from dcesh_ray.transports.ray import bootstrap, spawner
 from dcesh_ray.transports.ray.links import NAMED_THREADS
 
@@ -73,6 +74,8 @@ def start_keeper(name: str, runtime_env: dict[str, Any]) -> Any:
     # The cluster cannot outlive its head anyway, so only there is the keeper no new risk.
     options |= {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
     options |= {"runtime_env": runtime_env} if runtime_env else {}
+    # The keeper passes its own seed on to its nodes.
+    options = spawner.with_hash_seed(options, hashing.seed_of_network(name))
     return spawner.spawn(KEEPER, options, bootstrap.KEEPER)
 
 

@@ -30,10 +30,10 @@ from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
 from dcesh_ray.node.membership import NodePlace, Progress
 from dcesh_ray.process import ending
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
-from dcesh_ray.transports import LocusSettings, Options
+from dcesh_ray.transports import LocusSettings, Options, hashing
 from dcesh_ray.transports.locus import SAVING_SECONDS
 from dcesh_ray.transports.ray import bootstrap, warden
-from dcesh_ray.transports.ray.internals import identity, survey
+from dcesh_ray.transports.ray.internals import identity, starting, survey
 from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import THREADS
@@ -241,6 +241,8 @@ def spawn(
     """Ask Ray for a node's actor, and give its handle without waiting for it to be placed."""
     _require_ray()
     _refuse_what_is_too_new(node_id.partition("#")[0], options)
+    if not starting.has_one_hash_seed():
+        options = with_hash_seed(options, hashing.seed_for_nodes())
     try:
         if "runtime_env" in options:
             # `RuntimeEnv` reads a file of requirements, which the warden's machine may lack.
@@ -251,6 +253,13 @@ def spawn(
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = node_id.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
+
+
+def with_hash_seed(options: Options, seed: str) -> Options:
+    """Add the seed to an actor's environment, unless the topology gives one."""
+    environment = options.get("runtime_env", {})
+    variables = {hashing.VARIABLE: seed} | environment.get("env_vars", {})
+    return options | {"runtime_env": environment | {"env_vars": variables}}
 
 
 def _refuse_what_is_too_new(locus: str, options: Options) -> None:

@@ -75,7 +75,7 @@ def environment(**values: str) -> Iterator[None]:
     try:
         yield
     finally:
-        for name in [name for name in os.environ if name.startswith(("RAY_", "PYTHONBREAKPOINT"))]:
+        for name in [name for name in os.environ if name.startswith(("RAY_", "PYTHON"))]:
             if name in before:
                 os.environ[name] = before[name]
             else:

@@ -15,6 +15,8 @@ from typing import Any
 
 import ray
 
+from dcesh_ray.transports import hashing
+from dcesh_ray.transports.ray.internals import identity
 from dcesh_ray.transports.ray.internals.loading import (
     CLUSTER_SWITCH,
     CONSTANTS,
@@ -32,6 +34,8 @@ from dcesh_ray.transports.ray.internals.parts import (
 from dcesh_ray.transports.ray.internals.survival import outliving_ray
 
 _CLIENT_TRIES = 4
+#: The connection to the latest Ray that `start_local` has started.
+_seeded: object = None
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
 
 
@@ -40,11 +44,13 @@ def start_local(tie: Callable[[], None]) -> None:
 
     On Linux, each of its new processes runs `tie`, which must see that it ends with this one.
     """
+    global _seeded
+    seed = hashing.seed_for_nodes()
     node, utils = find("ray._private.node:Node"), find("ray._private.utils")
     services = find("ray._private.services")
     turn_tokens_on()
     with (
-        environment(**{CLUSTER_SWITCH: "0"}, RAY_USAGE_STATS_ENABLED="0"),
+        environment(**{CLUSTER_SWITCH: "0"}, RAY_USAGE_STATS_ENABLED="0", PYTHONHASHSEED=seed),
         # Ray read its environment when it was imported, which may have been long ago.
         replaced(find(CONSTANTS), ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
         # Ray has no switch for these three processes. Even with no dashboard and no statistics,
@@ -65,6 +71,12 @@ def start_local(tie: Callable[[], None]) -> None:
             _temp_dir=_private_folder(),
             _system_config={"enable_metrics_collection": False},
         )
+    _seeded = identity.connection()
+
+
+def has_one_hash_seed() -> bool:
+    """Tell whether this process is on the Ray that it started, whose workers agree on `hash`."""
+    return _seeded == identity.connection()
 
 
 def _private_folder() -> str | None:
