@@ -17,6 +17,7 @@ from dcesh_ray import handles, shipping
 from dcesh_ray._errors import TopologyError
 from dcesh_ray._frames import hide_our_frames, hiding_our_frames
 from dcesh_ray._network import connected_node, current_network, run_text
+from dcesh_ray.groups import every
 from dcesh_ray.handles import broadcasts
 from dcesh_ray.handles.batches import batched
 from dcesh_ray.scheduler.waiting import Timeout
@@ -164,6 +165,18 @@ def parmap(
     With `return_exceptions`, an item's exception takes its place among the results.
     """
     return handles.parmap(connected_node, f, items, progress, return_exceptions)
+
+
+@hiding_our_frames
+def each(f: Callable[P, R], *, keep: bool = False) -> Callable[P, dict[str, R]]:
+    """A function that calls `f` on every replica, and gives the results by replica's name.
+
+    With `keep`, `f` is a method of a rebuilt object. Its latest such call is made again on every
+    replica that starts or returns later, before that takes other calls.
+    """
+    if not isinstance(keep, bool):
+        raise TypeError(f"keep is True or False, not {keep!r}")
+    return every.each(f, keep)
 
 
 @hiding_our_frames

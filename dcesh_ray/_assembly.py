@@ -17,6 +17,7 @@ These join later or leave, so that a call pays for them only where they are need
     DriversTurns          before_loading before_reply                   a named network's locus
     ModuleTurns           before_loading                                a named network's locus
     FailedReloads         before_loading                                once a reload has failed
+    Rank                  before_loading                                a rank of a group
     Leaving               before_loading                                once it has begun to retire
     NoNewNodes            before_sending                                once its keeper has died
 
@@ -30,6 +31,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dcesh_ray.checks.result_changes import ResultChecks
+from dcesh_ray.groups.calls import call_for
 from dcesh_ray.handles import make_proxy
 from dcesh_ray.handles.gradients import GradientStep
 from dcesh_ray.handles.modes import CallersModes
@@ -52,7 +54,7 @@ def make_node(
     node = Node(node_id, transport, make_proxy, keeper, lock)
     loans = LoanUpkeep(node)
     node.surroundings = make_surroundings(node)
-    node.outgoing.supervisor = supervisor = Supervisor(node)
+    node.outgoing.supervisor = supervisor = Supervisor(node, call_for)
     steps = node.steps
     steps.add(node.surroundings)
     steps.add(gradients := GradientStep(steps))

@@ -30,7 +30,17 @@ MAY_IMPORT = {
     "shipping": {*CORE, "handles", "loans"},
     "process": {*CORE, "handles", "loans", "shipping", "IPython"},
     "checks": {*CORE, "handles"},
-    "sturdy": {*CORE, "supervisor", "handles", "loans", "shipping", "filelock", "obstore"},
+    "groups": {*CORE, "supervisor", "handles", "shipping", "process"},
+    "sturdy": {
+        *CORE,
+        "groups",
+        "supervisor",
+        "handles",
+        "loans",
+        "shipping",
+        "filelock",
+        "obstore",
+    },
     "transports": {
         "_assembly",
         *CORE,

@@ -27,6 +27,7 @@ SIGNATURES = {
     "parmap": "(f, items, *, progress=False, return_exceptions=False)",
     "batch": "(max_batch_size=10, batch_wait_timeout_s=0, *, split_on_error=False)",
     "broadcast": "(value)",
+    "each": "(f, *, keep=False)",
 }
 
 

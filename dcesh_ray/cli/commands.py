@@ -214,9 +214,10 @@ def resize(name: str, locus: str, least: int, most: int | None, address: str | N
 @click.argument("name")
 @click.argument("locus")
 @click.option("--address", metavar="ray://HOST:PORT", required=True, help="Ray Client's port.")
-def serve(name: str, locus: str, address: str) -> None:
+@click.option("--as", "own_name", metavar="NAME", help="Be the replica LOCUS/NAME of a pool.")
+def serve(name: str, locus: str, address: str, own_name: str | None) -> None:
     """Serve a `dial_in` locus of a named network from this machine. It opens no port."""
     from dcesh_ray.cluster.serving import Device
 
     sys.stdout = sys.__stdout__  # The node takes over the real one.
-    Device(name, locus, address).serve()
+    Device(name, locus, address, own_name).serve()

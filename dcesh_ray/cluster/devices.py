@@ -12,7 +12,7 @@ import time
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
-from dcesh_ray.cluster.events import Away, GuestCame, Resize
+from dcesh_ray.cluster.events import Away, GuestCame
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import NodePlace
@@ -34,6 +34,10 @@ class Hello(NamedTuple):
     pid: int
     #: Whether this run has been let in before, and so has a node with state.
     is_back: bool
+    #: Tells its machine from any other, also from one with the same host name.
+    machine: str = ""
+    #: Its name in its pool, if the user has given it one.
+    name: str = ""
 
 
 class Admission(NamedTuple):
@@ -47,8 +51,8 @@ class Devices(Step):
         self._keeper = keeper
         self._door = threading.Lock()
         self._runs: dict[str, NodeId] = {}
-        #: The host that last served each locus or replica. Its durable objects are there.
-        self._hosts: dict[str, str] = {}
+        #: The device that last served each locus or replica. Its durable objects are there.
+        self._latest: dict[str, Hello] = {}
         self._numbers = itertools.count(1)
         keeper.node.steps.add(self)
 
@@ -78,10 +82,11 @@ class Devices(Step):
         with self._door:
             node_id = self._await_vacancy(self._make_room(hello))
             self._runs = {run: own for run, own in self._runs.items() if own not in dead}
-            self._runs[hello.run], self._hosts[locus_in(node_id)] = node_id, hello.host
+            self._runs[hello.run], self._latest[locus_in(node_id)] = node_id, hello
             mailbox = keeper.node.roster.addresses[node_id]
             expect_device(mailbox)
-            keeper.request(GuestCame(node_id, NodePlace(hello.host, hello.pid, "", None)))
+            place = NodePlace(hello.host, hello.pid, "", None, machine=hello.machine)
+            keeper.request(GuestCame(node_id, place))
         keeper.node.start_thread(self._watch, node_id, mailbox)
         return Admission(node_id, threads)
 
@@ -110,32 +115,63 @@ class Devices(Step):
 
     def _make_room(self, hello: Hello) -> str:
         """Return the locus or replica that this device gets, and free it if need be."""
-        from dcesh_ray.transports.ray.mailbox import silences_of
-
         keeper, roster = self._keeper, self._keeper.node.roster
         names = roster.pools.get(hello.locus, [hello.locus])
+        used = [name for name in names if name in self._latest]
+        has_room = len(used) < (keeper.topology.loci[hello.locus].max_replicas or 1)
+        if hello.name:
+            return self._make_room_by_name(hello, has_room)
+        # A device with no name never takes the place of one that has a name.
+        names = [name for name in names if name.partition("/")[2].isdigit() or "/" not in name]
         serving = set(roster.loci())
         taken = [name for name in names if roster.nodes[name] in serving]
-        vacant = [name for name in names if name not in taken]
-        own = [name for name in names if self._hosts.get(name) == hello.host]
-        has_room = len(names) < (keeper.topology.loci[hello.locus].max_replicas or 1)
+        vacant = [name for name in names if name not in taken and (has_room or name in used)]
+        own = [
+            name for name in used if name in names and self._latest[name].machine == hello.machine
+        ]
         for name in set(own) & set(vacant):
             return name
         # A device that is away keeps its place for as long as another place can be found.
         rivals = own if vacant or has_room else sorted(taken, key=lambda name: name not in own)
-        mailboxes = [roster.addresses[roster.nodes[name]] for name in rivals]
-        for name, silence in zip(rivals, silences_of(mailboxes, _ANSWER_SECONDS), strict=True):
+        if (found := self._take_from_silent(rivals, hello) or next(iter(vacant), None)) is not None:
+            return found
+        if not has_room:
+            raise self._full(hello.locus, used)
+        numbered = (f"{hello.locus}/{index}" for index in itertools.count())
+        keeper.expect_device(name := next(each for each in numbered if each not in names))
+        return name
+
+    def _make_room_by_name(self, hello: Hello, has_room: bool) -> str:
+        name, roster = f"{hello.locus}/{hello.name}", self._keeper.node.roster
+        if hello.locus in roster.pools and not (has_room or name in self._latest):
+            used = [each for each in roster.pools[hello.locus] if each in self._latest]
+            raise self._full(hello.locus, used)
+        self._keeper.expect_device(name)
+        is_taken = roster.nodes.get(name) in roster.loci()
+        if is_taken and self._take_from_silent([name], hello) is None:
+            raise DceshError(
+                f"`{name}` is already served, from {self._latest[name].host}. Stop that "
+                "`dcesh serve` first, or give this device another name"
+            )
+        return name
+
+    def _take_from_silent(self, names: list[str], hello: Hello) -> str | None:
+        """Free the first of these whose device does not answer, and return its name."""
+        from dcesh_ray.transports.ray.mailbox import silences_of
+
+        roster = self._keeper.node.roster
+        mailboxes = [roster.addresses[roster.nodes[name]] for name in names]
+        for name, silence in zip(names, silences_of(mailboxes, _ANSWER_SECONDS), strict=True):
             if silence:
-                keeper.lose(roster.nodes[name], f"its device has started again, on {hello.host}")
+                why = f"its device has started again, on {hello.host}"
+                self._keeper.lose(roster.nodes[name], why)
                 return name
-        if vacant:
-            return vacant[0]
-        if has_room:
-            keeper.request(Resize(hello.locus, len(names) + 1, len(names) + 1))
-            return f"{hello.locus}/{len(names)}"
-        hosts = ", ".join(sorted({self._hosts[name] for name in taken}))
-        raise DceshError(
-            f"`{hello.locus}` is already served, from {hosts}. Stop that `dcesh serve` first, or "
+        return None
+
+    def _full(self, locus: str, names: list[str]) -> DceshError:
+        hosts = ", ".join(sorted({self._latest[name].host for name in names}))
+        return DceshError(
+            f"`{locus}` is already served, from {hosts}. Stop that `dcesh serve` first, or "
             "give the locus more `max_replicas`"
         )
 

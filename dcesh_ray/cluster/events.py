@@ -38,6 +38,18 @@ class Revive(NamedTuple):
     name: str
 
 
+class Renew(NamedTuple):
+    """Give a group new nodes, as a call is stuck in its present ones."""
+
+    group: str
+
+
+class AddGuest(NamedTuple):
+    """Give a pool of devices a replica with that name."""
+
+    name: str
+
+
 class Configure(NamedTuple):
     """Give these fields of the roster new values."""
 
@@ -80,6 +92,8 @@ class Died(NamedTuple):
     has_exited: bool = False
     #: A pre-emption uses up no restart.
     is_preempted: bool = False
+    #: Nor does a renewal, which is followed by a new node even if the locus may not restart.
+    is_renewal: bool = False
 
 
 class JournalRead(NamedTuple):
@@ -120,7 +134,7 @@ class Away(NamedTuple):
 
 
 Event = (
-    (Found | Declare | Resize | Revive | Configure | Closing)
+    (Found | Declare | Resize | Revive | Renew | AddGuest | Configure | Closing)
     | (Tick | ClusterGone | Spawned | Placed | NotPlaced | Died | JournalRead | Answered)
     | (Waiting | DriverCame | GuestCame | Away)
 )

@@ -7,6 +7,7 @@ import sys
 from functools import partial
 from typing import cast
 
+from dcesh_ray._errors import TopologyError
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -25,6 +26,11 @@ class InProcessDriver:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self._is_closed = False
+        for name in [name for name, locus in topology.loci.items() if locus.is_group]:
+            raise TopologyError(
+                f"`{name}` is a group, and each rank needs a process of its own. Use local=True, "
+                "which runs all ranks on this machine, in place of running in one process"
+            )
         _say_what_is_left_out(topology)
         cluster = MemoryCluster()
         self._keeper = KeeperLoop(cluster, partial(cluster.make_keepers_node, DRIVER))

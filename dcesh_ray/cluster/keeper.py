@@ -120,6 +120,9 @@ class KeeperLoop:
     ) -> None:
         self.report(e.Died(node_id, why, has_exited, is_preempted))
 
+    def renew(self, group: str) -> None:
+        self.request(e.Renew(group))
+
     def note_waiting(self, pool: str, sender: NodeId, count: int) -> None:
         self.report(e.Waiting(pool, sender, count))
 
@@ -127,7 +130,12 @@ class KeeperLoop:
         """See that these loci exist. With no topology, they are made; calls wait for them."""
         roster = self.node.roster
         missing = [name for name in dict.fromkeys(names) if not roster.has(name)]
-        if not missing or self.closing.is_set():
+        if self.closing.is_set():
+            return
+        for name in [name for name in missing if name.partition("/")[0] in roster.dialled]:
+            self.expect_device(name)
+            missing.remove(name)
+        if not missing:
             return
         if not self.topology.open:
             raise roster.unknown(missing[0])
@@ -142,12 +150,31 @@ class KeeperLoop:
         locus = Locus(options=Locus().options | ({"runtime_env": shared} if shared else {}))
         self.request(e.Declare(dict.fromkeys(missing, locus)), *missing)
 
+    def expect_device(self, name: str) -> None:
+        """Give a pool of devices a replica with that name. Calls wait there for its device."""
+        pool, _, own = name.partition("/")
+        check_locus_name(own)
+        if (replicas := self.node.roster.pools.get(pool)) is None:
+            raise TopologyError(
+                f"`{pool}` has one device, which needs no name. For several, give it `max_replicas`"
+            )
+        # A name that was mistyped in a call must not keep a device out.
+        if name not in replicas and len(replicas) > 2 * (
+            self.topology.loci[pool].max_replicas or 1
+        ):
+            raise self.node.roster.unknown(name)
+        self.request(e.AddGuest(name), name)
+
     def resize(self, name: str, least: int, most: int) -> None:
         """Give a pool new bounds, or bring back a single locus that is lost."""
         roster = self.node.roster
         if name in roster.dialled:
             raise TopologyError(f"`{name}` has the devices that dial in, so it cannot be resized")
-        if name in roster.pools:
+        if name in roster.groups:
+            if (least, most) != (size := len(roster.pools[name]), size):
+                raise TopologyError(f"`{name}` is a group, so its size can only be {size}")
+            self.request(e.Revive(name), *roster.pools[name])
+        elif name in roster.pools:
             self.request(e.Resize(name, least, most))
         elif name not in roster.listed() or "/" in name:
             raise roster.unknown(name)
@@ -254,6 +281,7 @@ class KeeperLoop:
             may_restart=locus.max_restarts != 0,
             may_use_gpus=self._is_own_machine or bool(locus.options.get("num_gpus")),
             is_dialled=locus.dial_in,
+            ranks=(locus.replicas or 0) if locus.is_group else 0,
         )
 
     # What runs aside, as it waits

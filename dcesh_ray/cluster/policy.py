@@ -16,7 +16,15 @@ from typing import Any
 from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster import scaling
 from dcesh_ray.cluster.state import RETRY_SECONDS, Candidate, KeeperState, NodeWatch, Slot, Want
-from dcesh_ray.node.membership import Change, Kind, Progress, RosterRow, State
+from dcesh_ray.node.membership import (
+    ALIVE,
+    LOST_WITH_ITS_GROUP,
+    Change,
+    Kind,
+    Progress,
+    RosterRow,
+    State,
+)
 from dcesh_ray.serialize.endpoint import NodeId, number_in
 
 
@@ -57,27 +65,37 @@ def _reconcile(state: KeeperState) -> list[e.Action]:
     """Return the starts that are due."""
     starts: list[e.Start] = []
     for want in state.wanted.values():
-        for slot in want.slots.values():
-            if slot.watch.death is not None:
-                _see_to_death(state, slot)
-        _add_slots(state, want, scaling.fit(state, want))
-        starts += [_start(state, s) for s in want.slots.values() if s.start_at <= state.now]
-    if state.is_founding and starts:
-        nodes = {node_id: locus for start in starts for node_id, locus in start.nodes.items()}
-        return [e.Start(nodes, state.patience)]
-    return [*starts]
+        dead = [slot for slot in want.slots.values() if slot.watch.death is not None]
+        if dead and want.locus.is_group:
+            _see_to_group(state, want, dead[0])
+        for slot in () if want.locus.is_group else dead:
+            _see_to_death(state, slot)
+        _add_slots(state, want, _free_names(want, scaling.fit(state, want)))
+        due = [_start(state, s) for s in want.slots.values() if s.start_at <= state.now]
+        starts += _together(state, due) if want.locus.is_group else due
+    return [*(_together(state, starts) if state.is_founding else starts)]
 
 
-def _add_slots(state: KeeperState, want: Want, count: int) -> None:
+def _together(state: KeeperState, starts: list[e.Start]) -> list[e.Start]:
+    """Have these nodes placed all together, or not at all."""
+    nodes = {node_id: locus for start in starts for node_id, locus in start.nodes.items()}
+    return [e.Start(nodes, state.patience)] if nodes else []
+
+
+def _free_names(want: Want, count: int) -> list[str]:
+    names = (f"{want.name}/{index}" for index in itertools.count())
+    free = (n for n in names if n not in want.slots or want.slots[n].row.state is State.SHED)
+    return list(itertools.islice([want.name] if want.locus.replicas is None else free, count))
+
+
+def _add_slots(state: KeeperState, want: Want, names: list[str]) -> None:
     locus, joins_as = want.locus, None
     if not (state.is_founding or want.bounds):
         # Calls wait for it. A locus that is made on demand counts as running from the first.
         joins_as = State.STARTING if locus.dial_in else State.UP
     kind = Kind.GUEST if locus.dial_in else Kind.LOCUS
     row = RosterRow(NodeId(""), kind, State.PENDING, lost_after=locus.lost_after)
-    names = (f"{want.name}/{index}" for index in itertools.count())
-    free = (n for n in names if n not in want.slots or want.slots[n].row.state is State.SHED)
-    for name in itertools.islice([want.name] if locus.replicas is None else free, count):
+    for name in names:
         slot = state.slots[name] = want.slots.setdefault(name, Slot(name, row))
         slot.start_at, slot.joins_as = state.now, joins_as
         state.write(slot, state=State.PENDING)
@@ -113,9 +131,6 @@ def _declare(state: KeeperState, event: e.Declare) -> None:
 
 def _resize(state: KeeperState, event: e.Resize) -> None:
     want = state.wanted[event.pool]
-    if want.locus.dial_in:
-        want.size = event.least
-        return
     is_new, want.bounds, want.grow_at = not want.bounds, (event.least, event.most), 0
     if is_new:
         want.clear_at = state.now
@@ -129,13 +144,26 @@ def _describe_loci(state: KeeperState) -> None:
         pooled=tuple(want.name for want in wanted if want.locus.replicas is not None),
         elastic=frozenset(want.name for want in wanted if want.bounds),
         dialled=frozenset(want.name for want in wanted if want.locus.dial_in),
+        groups=frozenset(want.name for want in wanted if want.locus.is_group),
     )
 
 
 def _revive(state: KeeperState, event: e.Revive) -> None:
-    slot = state.slots[event.name]
-    if slot.row.state is State.LOST and slot.candidate is None:
-        slot.deaths, slot.start_at, slot.joins_as = 0, state.now, State.STARTING
+    for slot in state.wanted[event.name].having(State.LOST):
+        if slot.candidate is None:
+            slot.deaths, slot.start_at, slot.joins_as = 0, state.now, State.STARTING
+
+
+def _renew(state: KeeperState, event: e.Renew) -> None:
+    why = "a call of its group did not unwind, so all ranks were given new processes"
+    for slot in state.wanted[event.group].having(State.UP):
+        _died(state, e.Died(slot.row.node_id, why, is_renewal=True))
+
+
+def _add_guest(state: KeeperState, event: e.AddGuest) -> None:
+    want = state.wanted[event.name.partition("/")[0]]
+    if event.name not in want.slots or want.slots[event.name].row.state is State.SHED:
+        _add_slots(state, want, [event.name])
 
 
 def _close(state: KeeperState, _: e.Closing) -> None:
@@ -223,6 +251,17 @@ def _died(state: KeeperState, event: e.Died) -> None:
         slot.watch.death = event
 
 
+def _see_to_group(state: KeeperState, want: Want, first: Slot) -> None:
+    """End all ranks with the one that has died. A collective cannot take in a new one."""
+    death = first.watch.death
+    if death is None or any(slot.candidate for slot in want.slots.values()):
+        return
+    along = f"{LOST_WITH_ITS_GROUP} `{first.name}`, as {death.why}"
+    for slot in want.having(*ALIVE):
+        why = slot.watch.death.why if slot.watch.death else along
+        _bury(state, slot, death._replace(why=why))
+
+
 def _see_to_death(state: KeeperState, slot: Slot) -> None:
     row, watch = slot.row, slot.watch
     # Wait to learn whether a successor ever lived, as only then has it used up a restart.
@@ -267,9 +306,9 @@ def _bury(state: KeeperState, slot: Slot, death: e.Died, has_lived: bool = True)
     """
     row, want = slot.row, state.want_of(slot)
     is_retired = row.state is State.RETIRING
-    slot.deaths += has_lived and not (death.is_preempted or is_retired)
+    slot.deaths += has_lived and not (death.is_preempted or death.is_renewal or is_retired)
     allowed = 0 if is_retired else want.locus.max_restarts
-    may_restart = allowed != 0 and (allowed < 0 or slot.deaths <= allowed)
+    may_restart = death.is_renewal or (allowed != 0 and (allowed < 0 or slot.deaths <= allowed))
     is_replaced = may_restart or (want.bounds is not None and not is_retired)
     why = death.why
     if (place := row.place) is not None:
@@ -282,7 +321,7 @@ def _bury(state: KeeperState, slot: Slot, death: e.Died, has_lived: bool = True)
     if row.address is not None:
         state.kill.addresses.append(row.address)
     after = State.SHED if is_retired else State.RETURNING if may_restart else State.LOST
-    restarts = row.restarts + (has_lived and is_replaced)
+    restarts = row.restarts + (has_lived and is_replaced and not death.is_renewal)
     state.write(slot, state=after, address=None, place=None, restarts=restarts)
     slot.candidate, slot.watch = None, NodeWatch()
     if may_restart and has_lived and state.has_cluster:
@@ -303,6 +342,14 @@ def _driver_came(state: KeeperState, event: e.DriverCame) -> None:
 def _guest_came(state: KeeperState, event: e.GuestCame) -> None:
     if (slot := state.living(event.node_id)) is not None:
         state.write(slot, state=State.UP, place=event.place)
+        slot.has_had_guest = True
+        for unused in state.want_of(slot).having(State.STARTING):
+            # A pool starts with a place for a device with no name, and calls may wait there.
+            is_placeholder = unused.name.endswith("/0") and not unused.has_had_guest
+            if is_placeholder and not slot.name.partition("/")[2].isdigit():
+                unused.watch.unheard = ()
+                unused.watch.death = e.Died(unused.row.node_id, "a device with a name came first")
+                state.write(unused, state=State.RETIRING)
 
 
 def _away(state: KeeperState, event: e.Away) -> None:
@@ -315,6 +362,8 @@ _HANDLERS: dict[type, Callable[[KeeperState, Any], None]] = {
     e.Declare: _declare,
     e.Resize: _resize,
     e.Revive: _revive,
+    e.Renew: _renew,
+    e.AddGuest: _add_guest,
     e.Configure: lambda state, event: state.change.settings.update(event.settings),
     e.Closing: _close,
     e.ClusterGone: _lose_cluster,

@@ -16,7 +16,7 @@ from dcesh_ray.node.messages import MOVABLE, Appl, Remote, Start
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.sturdy.rebuilt import is_building
+from dcesh_ray.sturdy.built import is_building
 
 _ANSWER_SECONDS = 5.0
 

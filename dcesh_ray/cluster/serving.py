@@ -11,11 +11,15 @@ import threading
 import time
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, NoReturn
 
+from filelock import FileLock
+
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
 from dcesh_ray.cluster.devices import Admission, Hello
+from dcesh_ray.cluster.topology import check_locus_name
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.waiting import Deadline
@@ -29,18 +33,33 @@ _DIALER = "dcesh_ray.transports.ray.dialer"
 _GOODBYE_SECONDS = 3.0
 
 
+def _machine(host: str) -> str:
+    """Return an id that this machine keeps beside its saves, and so has again when it returns."""
+    path = Path("~/.dcesh/device").expanduser()
+    with suppress(OSError):
+        path.parent.mkdir(0o700, exist_ok=True)
+        with FileLock(f"{path}.lock"):
+            if not (path.exists() and path.read_text()):
+                path.write_text(uuid.uuid4().hex)
+            return f"{host}/{path.read_text()}"
+    return host  # With no disk to write to, it has no saves to come back to either.
+
+
 class _Lost(Exception):
     """The network has given this run's node up, so the process must start afresh."""
 
 
 class Device:
-    def __init__(self, name: str, locus: str, address: str) -> None:
+    def __init__(self, name: str, locus: str, address: str, own_name: str | None = None) -> None:
         if not address.startswith("ray://"):
             raise DceshError(
                 f"a device dials Ray Client's port, as in ray://HOST:10001, and not {address}"
             )
         self._name, self._address = name, address
-        self._hello = Hello(locus, uuid.uuid4().hex, socket.gethostname(), os.getpid(), False)
+        if own_name is not None:
+            check_locus_name(own_name)
+        host, run = socket.gethostname(), uuid.uuid4().hex
+        self._hello = Hello(locus, run, host, os.getpid(), False, _machine(host), own_name or "")
         self._transport: DeviceTransport | None = None
         self._dialer: SideProcess | None = None
         self._patience, self._news = Patience(), ""

@@ -56,6 +56,7 @@ class Slot:
     watch: NodeWatch = field(default_factory=NodeWatch)
     #: How many of its nodes have died, not counting those that were pre-empted or retired.
     deaths: int = 0
+    has_had_guest: bool = False
     #: While it has no node: when to ask for one, and how that is to join.
     start_at: float = math.inf
     joins_as: State | None = None

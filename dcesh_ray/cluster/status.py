@@ -10,6 +10,7 @@ from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.membership import State
 from dcesh_ray.scheduler import wait_until
 from dcesh_ray.serialize.endpoint import NodeId
+from dcesh_ray.transports.channels import command_for
 
 _ANSWER_SECONDS, _POLL_SECONDS = 2.0, 0.01
 _MOST_SHOWN = 10
@@ -75,7 +76,7 @@ def status_of(node: Node) -> Status:
         if roster.is_guest(node_id):
             own["away"] = seconds = round(away.get(node_id, 0), 1)
             if node_id in roster.starting:
-                command = roster.extras["commands"][name.partition("/")[0]]
+                command = command_for(roster, name)[1]
                 own.update(state="starting", note=f"it waits for a device to run `{command}`")
             elif seconds:
                 own["note"] = f"its device has been away for {age(seconds)}"

@@ -212,6 +212,7 @@ class FarRef(RefBase):
     __slots__ = ()
     _node: Node
     _hash: int
+    _is_on_every_rank = False
 
     def _pointer(self) -> RefBase:
         """Return a plain ref to the object as it is on one node, which may be this one."""

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
 from time import monotonic
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.methods import method_request
@@ -49,7 +49,9 @@ def stream(iterable: Iterable[T] | AsyncIterable[T], *, ahead: int = 64) -> Stre
         raise ValueError(f"ahead is 1 or more, not {ahead}")
     if not any(hasattr(type(iterable), name) for name in ("__iter__", "__aiter__", "__getitem__")):
         raise TypeError(f"stream needs a generator or an iterable, and got {iterable!r:.80}")
-    if isinstance(iterable, FarRef) and isinstance(pointer := iterable._pointer(), Ref):
+    # The ranks of a group take each step together, so none can run ahead.
+    is_on_one = isinstance(iterable, FarRef) and not iterable._is_on_every_rank
+    if is_on_one and isinstance(pointer := cast(FarRef, iterable)._pointer(), Ref):
         return RemoteStream(pointer, int(ahead))
     return LocalStream(iterable)
 

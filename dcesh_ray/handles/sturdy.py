@@ -39,8 +39,8 @@ class HandleSource(Protocol):
     key: str
     locus: str
 
-    def is_here(self, is_branch: bool) -> bool:
-        """Say whether a call from here is a plain call on `value()`."""
+    def is_here(self, is_branch: bool, method: str | None = None) -> bool:
+        """Say whether a call of that method from here is a plain call on `value()`."""
 
     def value(self) -> Any: ...
 
@@ -124,7 +124,7 @@ class SturdyRef(FarRef, Sturdy):
         return anchor._method(name)
 
     def _apply(self, operation: str, *args: Any) -> Any:
-        if self._source.is_here(False):
+        if self._source.is_here(False, operation):
             return self._pointer()._apply(operation, *args)
         name = name_of_call(self._info.shape.type_name, operation, args)
         return apply(self._source, name, operation, args)
@@ -141,7 +141,7 @@ class SturdyRef(FarRef, Sturdy):
 
 class _Method(Method):
     def _runs_here(self, is_branch: bool) -> bool:
-        return bool(self.__self__._source.is_here(is_branch))
+        return bool(self.__self__._source.is_here(is_branch, self.__name__))
 
     def _function(self) -> Any:
         return self.__self__._pointer()._method(self.__name__)

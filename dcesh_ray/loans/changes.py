@@ -159,6 +159,21 @@ class ChangePacker:
             for watch in shelf.watching([key]):
                 watch.needs_kept = True
 
+    def keep_loaded(self, keys: Collection[Key]) -> set[Key]:
+        """For a follower: keep what it has loaded for globals that were None. Return their keys."""
+        shelf, kept = self._shelf, set()
+        assert isinstance(shelf, GlobalsShelf)
+        for key, variable in shelf.at(keys).items():
+            if type(variable) is not Variable or (value := variable.value) is MISSING:
+                continue
+            was_none = shelf.looks[key].get(None, MISSING) is None
+            if (was_none or variable.place in shelf.tenancy.loaded) and self.must_stay(value):
+                shelf.set_stay(key, value)
+                shelf.set_look(key, {None: value})
+                shelf.tenancy.loaded[variable.place] = value
+                kept.add(key)
+        return kept
+
     def must_stay(self, value: Any) -> bool:
         """Tell whether a global's new value is too large to come back, or cannot be copied."""
         if is_plain(value) or self._name_of(value):

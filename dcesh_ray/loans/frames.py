@@ -90,6 +90,8 @@ class Frame:
     title = "a call"
     #: Whether it has fetched arguments, which may turn out to be among its own.
     is_mixed = False
+    #: Whether its changes stay on this node, and are undone at its end.
+    is_follower = False
     #: The time that it has spent comparing.
     seconds = 0.0
 

@@ -64,6 +64,8 @@ class Term:
         self.ticket: Any = None
         #: Whether its plan has what the objects that loci keep can want.
         self.uses_kept = False
+        #: For each node that has called back: the number of commits that it has been told of.
+        self.told: dict[NodeId, int] = {}
 
 
 class Shared(NamedTuple):

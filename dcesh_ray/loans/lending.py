@@ -22,7 +22,7 @@ from dcesh_ray.loans.serving import TaskFrame
 from dcesh_ray.loans.tables import Tables
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.incoming import IncomingCall
-from dcesh_ray.node.messages import Appl, Ask, Changes
+from dcesh_ray.node.messages import FOLLOWER, Appl, Ask, Changes
 from dcesh_ray.node.origin import driver_of
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.scheduler import current_caller, current_task
@@ -53,6 +53,8 @@ class Lending(Tables):
         if (ticket := call.message[-2]) is None and not uses_kept:
             return None
         frame = TaskFrame(self, call, ticket[0] if ticket else bare_context(call.origin), ticket)
+        if call.flags & FOLLOWER:
+            frame.is_follower = True
         if uses_kept:
             frame.take_kept()
         return frame

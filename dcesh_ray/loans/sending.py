@@ -44,8 +44,10 @@ def changed_in(frame: Frame, watches: Iterable[Watch]) -> dict[Shelf, set[Key]]:
     for watch in watches:
         if isinstance(ledger := watch.ledger, Stock):
             frame.scan(ledger, watch)
-        elif (keys := watch.changed()) and (own := set(keys) - ledger.own):  # type: ignore[attr-defined]
-            changed.setdefault(ledger, set()).update(own)  # type: ignore[arg-type]
+        elif (keys := watch.changed()) and isinstance(ledger, Shelf):
+            own = set(keys) - ledger.own
+            if own and not ledger.has_follower:
+                changed.setdefault(ledger, set()).update(own)
         frame.seconds += watch.seconds
     return changed
 

@@ -21,6 +21,7 @@ from typing import Any
 
 from dcesh_ray.loans import exchange
 from dcesh_ray.loans.arrays import Array
+from dcesh_ray.loans.changes import ChangePacker
 from dcesh_ray.loans.following import Walk
 from dcesh_ray.loans.frames import ARGUMENTS, GLOBALS, Frame
 from dcesh_ray.loans.kinds import form_of
@@ -32,13 +33,13 @@ from dcesh_ray.loans.packing import LoanPacker
 from dcesh_ray.loans.reduced import is_fresh
 from dcesh_ray.loans.sending import changed_in
 from dcesh_ray.loans.shelf import GlobalsShelf, Shelf
-from dcesh_ray.loans.stock import CALLEE, Stock
+from dcesh_ray.loans.stock import CALLEE, ONE_OF_SEVERAL, Stock
 from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.loans.wants import Want, Wants
 from dcesh_ray.loans.watch import Watch
 from dcesh_ray.node import Node
 from dcesh_ray.node.incoming import IncomingCall
-from dcesh_ray.node.messages import Remote
+from dcesh_ray.node.messages import ONE_OF_MANY, Remote
 from dcesh_ray.scheduler import Task
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.serialize.endpoint import NodeId
@@ -175,7 +176,9 @@ class TaskFrame(Frame):
         self, parcel: Parcel, arguments: Any, objects: list[Any], has_copiers: bool, _: Any
     ) -> None:
         assert self.own_id is not None
-        shelf = self.lending.shelves[self.own_id] = Shelf(self.own_id, CALLEE, self.lending.spaces)
+        lending, is_shared = self.lending, self.task.flags & ONE_OF_MANY  # type: ignore[attr-defined]
+        reader_id = ONE_OF_SEVERAL + lending.node_id if is_shared else CALLEE
+        shelf = lending.shelves[self.own_id] = Shelf(self.own_id, reader_id, lending.spaces)
         shelf.put(range(len(objects)), objects, read_all(objects, parcel.originals))
         parcel.originals = None
         args, kwargs = arguments
@@ -356,18 +359,42 @@ class TaskFrame(Frame):
             lingering.take_from(self)
         if call is None:
             return None
+        if lending.globals is not None and self.globals_id in self.watches:
+            self._tell_of_commits(lending.globals, call.sender)
         packer, names, wants = self._describe(box[0]) if box else (None, [], None)
         if is_held:
             self._batches.hold(self, call)
-        seconds = self.seconds if self.seconds > _NOTABLE_SECONDS else 0.0
+        # Small data can seem slow too, if the thread was held up. A remark would keep the result
+        # out of the node's journal.
+        is_slow = self.seconds > _NOTABLE_SECONDS and not all(each.is_small for each in watches)
+        seconds = self.seconds if is_slow else 0.0
         if receipts or self.stirred or names or wants or lingers or seconds:
             call.remark = receipts, self.stirred, names, wants and tuple(wants), lingers, seconds
         return packer
 
+    def _tell_of_commits(self, own: Globals, sender: NodeId) -> None:
+        """Have a callback's caller take in what other calls have changed.
+
+        The callback may have set a value that another call had just set, which shows as no change.
+        """
+        if (term := self.term) is None or term.moment is not None or self.view is None:
+            return
+        stamps = self.view.stamps
+        if own.committed != term.told.get(sender, stamps and stamps[0]):
+            term.told[sender] = own.committed
+            self.stirred |= GLOBALS
+
     def _may_hold(self, call: IncomingCall, watches: list[Watch], box: list[Any]) -> bool:
         """Tell whether its large globals can be compared later, once for a batch of results."""
         seconds = sum(each.seconds for each in self.entries.values())
-        if seconds < _NOTABLE_SECONDS / 10 or call.kind is not Remote or call.gate is not None:
+        if (
+            seconds < _NOTABLE_SECONDS / 10
+            or self.is_follower
+            or call.kind is not Remote
+            or call.gate is not None
+        ):
+            return False
+        if all(each.is_small for each in self.entries.values()):
             return False
         is_direct = self.view is not None and self.view.home == call.sender and not self.view.marks
         is_quick = monotonic() - call.started_at < 4 * seconds
@@ -410,7 +437,7 @@ class TaskFrame(Frame):
     def close(self) -> None:
         task, lending = self.task, self.lending
         # After Ctrl-C a program goes on from what has been done so far, as in one process.
-        if task.cancelled and not (task.is_interrupted or self.is_over):
+        if (self.is_follower or (task.cancelled and not task.is_interrupted)) and not self.is_over:
             self._undo()
         task.frame = None
         lending.frames.pop(self, None)
@@ -426,6 +453,8 @@ class TaskFrame(Frame):
                 try:
                     others = [each for each in list(shelf.frames) if each is not self]
                     keys = set(watch.changed()) - shelf.own
+                    if self.is_follower and not self.task.cancelled:
+                        keys -= ChangePacker(self.lending.node, shelf, ()).keep_loaded(keys)
                     if not self.lending.held:
                         shelf.forget_state(
                             [

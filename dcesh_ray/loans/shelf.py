@@ -60,6 +60,10 @@ class Shelf(Ledger):
         self.unknown: set[Key] = set()
         self.notes = Notes.empty()
 
+    @property
+    def has_follower(self) -> bool:
+        return any(frame.is_follower for frame in list(self.frames))
+
     def take_notes(self) -> tuple[Any, ...]:
         notes, self.notes = self.notes, Notes.empty()
         return tuple(notes)
@@ -148,6 +152,9 @@ class Shelf(Ledger):
         self.note_arrival(supply.new)
         edits = {key: self.adapted(key, edit) for key, edit in edits.items() if key in self.objects}
         merged = {key: self._merged(key, edit) for key, edit in edits.items()}
+        if any(edit is None for edit in merged.values()):
+            merged = {key: edit for key, edit in merged.items() if edit is not None}
+            edits = {key: edits[key] for key in merged}
         for key, (look, _) in write_all(self, self.looks, edits, merged).items():
             self.set_look(key, look)
         self.outdate(edits.keys() | supply.new)
@@ -168,6 +175,8 @@ class Shelf(Ledger):
             elif key not in self.own and form.has_changed(obj, look):
                 raise Clash("")
         except Clash as clash:
+            if self.has_follower:  # It goes on with its own change, until that is undone.
+                return None
             here = locus_in(self.spaces.node_id)
             raise conflict(self.path_to(obj) + str(clash), here, locus_in(self.id[0])) from None
         return merged

@@ -31,6 +31,8 @@ from dcesh_ray.serialize.parcels import Parcel
 
 #: The id of the reader that has got a call's arguments along with the call.
 CALLEE = ""
+#: If several have, the id of each starts with this.
+ONE_OF_SEVERAL = "*"
 
 #: For the message of a conflict: when a call last changed each object, and on which locus.
 _authors: dict[int, tuple[int, str]] = {}
@@ -143,7 +145,9 @@ class Stock(Ledger):
 
     def reader(self, reader_id: str, notes: Notes) -> Reader:
         self._note_callee()
-        reader = self.readers.get(reader_id) or self.readers.setdefault(reader_id, Reader({}))
+        if (reader := self.readers.get(reader_id)) is None:
+            first = self.readers[CALLEE].seen if reader_id.startswith(ONE_OF_SEVERAL) else {}
+            reader = self.readers.setdefault(reader_id, Reader(dict(first)))
         for key in notes.lacking:
             reader.seen.pop(key, None)
         reader.seen.update(dict.fromkeys(self.at(notes.unknown)))

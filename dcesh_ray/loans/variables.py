@@ -232,6 +232,10 @@ class OfNames(Form):
     def diff(self, old: Look | None, new: Look, same: Same = same) -> Edit | None:
         return None if old is not None and set(old) == set(new) else ()
 
+    def has_changed(self, obj: Any, look: Look) -> bool:
+        # Python adds names of its own, as pickle does `__slotnames__`. Those are no call's change.
+        return bool(obj.names(set(obj.space).symmetric_difference(look or ())))
+
 
 def variable(key: Key, owner: Module | type | None, space: dict[str, Any]) -> Variable:
     assert not isinstance(key, int)

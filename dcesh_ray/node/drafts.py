@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dcesh_ray._errors import DceshError
 from dcesh_ray.node import messages as m
 from dcesh_ray.node.origin import of_networks_job
 from dcesh_ray.node.outgoing import Continuation, OnEnd, OutgoingCalls
@@ -28,6 +29,8 @@ class Draft(NamedTuple):
 
 def draft(calls: OutgoingCalls, request: Request) -> Draft:
     """Pack a call. It may outlast its caller, so its result is not joined to its arguments."""
+    if isinstance(request, RemoteRequest) and request.is_for_all:
+        raise DceshError("`start` cannot take dc.each(...). Start a pinned function that calls it")
     call = Continuation(calls, current_caller(), lambda _: None, new_chain(), True)
     call.flags |= m.DETACHED
     for step in calls.steps.before_sending:

@@ -24,6 +24,8 @@ DRIVER = NodeId("driver#0")
 #: The keeper of a named network.
 KEEPER = NodeId("keeper#0")
 _MOST_LISTED = 64
+#: The reason for a death starts with this if the node was ended because another rank had died.
+LOST_WITH_ITS_GROUP = "its group has lost"
 
 
 class NodePlace(NamedTuple):
@@ -195,6 +197,8 @@ class Roster:
     pooled: tuple[str, ...] = ()
     elastic: frozenset[str] = frozenset()
     dialled: frozenset[str] = frozenset()
+    #: The pools whose nodes start, run each call, and end together.
+    groups: frozenset[str] = frozenset()
     #: The drivers that have a job running, and those whose code the keeper holds for the network.
     drivers_with_jobs: frozenset[NodeId] = frozenset()
     drivers_with_kept_code: frozenset[NodeId] = frozenset()

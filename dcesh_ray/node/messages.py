@@ -20,6 +20,9 @@ JOINED, DETACHED = 1, 2
 BRANCH, JOB = 8, 16
 #: A MOVABLE call may be recalled until it starts. With IF_IDLE it also bounces if its node is busy.
 MOVABLE, IF_IDLE = 32, 64
+#: Other nodes get the same message as one that is ONE_OF_MANY. A FOLLOWER's changes to lent data do
+#: not go back, and nobody wants the result of one that is UNHEARD.
+ONE_OF_MANY, FOLLOWER, UNHEARD = 128, 256, 512
 
 #: A batch is its encoded messages, followed by the objects that the transport must carry itself.
 Batch = tuple[Any, ...]

@@ -284,6 +284,10 @@ class Continuation(CallOut):
         return self._failure is not None
 
     @property
+    def failure_text(self) -> str:
+        return self._failure.text if isinstance(self._failure, Failure) else ""
+
+    @property
     def is_ready(self) -> bool:
         """Say whether `result` is certain to run no code of the user's, and not to wait."""
         return type(self._payload) is not Parcel and self.remark is None
@@ -441,7 +445,10 @@ class OutgoingCalls:
 
     def _continuation_for(self, request: Request | AskRequest, *common: Any) -> Continuation:
         if type(request) is RemoteRequest and (
-            request.locus not in self.membership.roster.nodes or request.retries or request.subject
+            request.locus not in self.membership.roster.nodes
+            or request.retries
+            or request.subject
+            or request.among
         ):
             return self.supervisor.supervise(request, *common)
         return Continuation(self, *common)

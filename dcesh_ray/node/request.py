@@ -37,6 +37,11 @@ class RemoteRequest(NamedTuple):
     #: The globals that the code names, if it names any: see `Loans`.
     wants: Any = None
 
+    @property
+    def is_for_all(self) -> bool:
+        """Say whether every node of the locus is to get the call. Its `among` then says so."""
+        return getattr(self.among, "selects_all", False)
+
 
 class ApplRequest(NamedTuple):
     """Call the closure that a pointer names, or a method of the object that it names."""

@@ -62,6 +62,9 @@ class Keeper(Protocol):
     ) -> None:
         """Publish soon a roster in which that node is dead. A pre-emption uses up no restart."""
 
+    def renew(self, group: str) -> None:
+        """Publish a roster in which a group has new nodes. That uses up no restart."""
+
     def note_waiting(self, pool: str, sender: NodeId, count: int) -> None:
         """Hear that so many of a node's calls wait for a pool that has no replica."""
 

@@ -100,6 +100,9 @@ class LocusSurroundings(Step):
         self._filters: list[logs.Filter] | None = None
         self._imported, self._is_notebook = 0, False
         self.environment, self._random = EnvironmentFollower(), RandomStreams(node.node_id)
+        #: What to do once some libraries are imported.
+        self.after_import: dict[str, Any] = dict.fromkeys(GENERATORS, self._random.seed)
+        self.after_import[DISPLAY_MODULE] = self._display.replace_in
         #: Maps each driver to its arguments, levels and filters, by topic.
         self._settings: defaultdict[NodeId, dict[str, Any]] = defaultdict(dict)
 
@@ -107,9 +110,7 @@ class LocusSurroundings(Step):
         self._streams.take_over()
         logs.forward_records(self._node, self._streams)
         logs.forward_warnings(self._node, self._streams)
-        after_import: dict[str, Any] = dict.fromkeys(GENERATORS, self._random.seed)
-        after_import[DISPLAY_MODULE] = self._display.replace_in
-        DriversModules(self._node, after_import, self._random.kept).open()
+        DriversModules(self._node, self.after_import, self._random.kept).open()
         sys.breakpointhook = _break
         if self._node.roster.is_named:
             self._node.steps.add(DriversTurns(self.turn_to))

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dcesh_ray._errors import DceshError, did_you_mean
+from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles import current_node
 from dcesh_ray.handles.sturdy import OPEN, apply, make_handle
@@ -45,7 +45,13 @@ def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
             f"durable needs a pinned class or function, which says where `{name}` lives, and got "
             f"{make!r:.60}. Pin it with dc.at(...), and pass it uncalled: durable(name, Meter, 1)"
         )
-    source = DurableSource(Mark(make).find_node(), str.__str__(name), make, OPENED)
+    node = Mark(make).find_node()
+    if (group := Mark(make).locus.partition("/")[0]) in node.roster.groups:
+        raise TopologyError(
+            f"`{group}` is a group, whose ranks are replaced together, so `{name}` cannot live "
+            "there. Keep it on another locus, and have rank 0 call it with each checkpoint"
+        )
+    source = DurableSource(node, str.__str__(name), make, OPENED)
     return make_handle(source, apply(source, name_of(make), OPEN, args, kwargs))
 
 
@@ -62,7 +68,7 @@ class DurableSource:
             raise closed()
         return _arrive, (self.key, self.make, self._origin)
 
-    def is_here(self, is_branch: bool) -> bool:
+    def is_here(self, is_branch: bool, method: str | None = None) -> bool:
         return False  # Even on its own node, a call must wait for its turn and be saved.
 
     def value(self) -> Any:
@@ -121,8 +127,9 @@ class Saved(Mapping[str, dict[str, Any]]):
         readers: dict[tuple[str, str], NodeId] = {}
         for node_id in roster.loci():
             path, place = storage.of(locus_in(node_id)).path, roster.places.get(node_id)
-            if path:
-                readers.setdefault((path, "" if is_url(path) or not place else place.host), node_id)
+            if path:  # Two machines may have one host name, but never one of Ray's ids.
+                disk = "" if is_url(path) or not place else place.machine or place.host
+                readers.setdefault((path, disk), node_id)
         # The driver reads a store whose loci are all lost, or have yet to be made.
         paths = {it.path for name, it in storage.loci.items() if name not in roster.dialled}
         unread = paths - {path for path, _ in readers}

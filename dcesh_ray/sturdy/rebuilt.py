@@ -7,37 +7,31 @@ cross to each node once, and each node drops its object when the last handle has
 from __future__ import annotations
 
 import uuid
-import weakref
+from contextlib import suppress
 from functools import partial
-from time import monotonic
 from typing import Any
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray._frames import calls_user_code, hiding_our_frames
-from dcesh_ray.handles import RemoteCallable, current_node, load, par
+from dcesh_ray._frames import hiding_our_frames
+from dcesh_ray.groups.every import Every
+from dcesh_ray.handles import current_node, load, par
 from dcesh_ray.handles.context import is_here
 from dcesh_ray.handles.sturdy import OPEN, make_handle
 from dcesh_ray.node import Continuation, Node
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
-from dcesh_ray.scheduler import current_caller, invoke
-from dcesh_ray.scheduler.task import for_all_callers
-from dcesh_ray.serialize import operations
+from dcesh_ray.scheduler import current_caller
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
-from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.parcels import Parcel, restashed
 from dcesh_ray.serialize.payloads import Args, Kwargs, cannot_pack, name_of, try_packing
-from dcesh_ray.serialize.pointers import ByReference, Code, Proxy, export_of, is_homebound
+from dcesh_ray.serialize.pointers import Code, Proxy
 from dcesh_ray.shipping.definitions import CALL
 from dcesh_ray.shipping.pinned import Mark, Pinned
-from dcesh_ray.sturdy.turns import Turn
+from dcesh_ray.sturdy import kept
+from dcesh_ray.sturdy.built import CATCH_UP, Built, Installer
 from dcesh_ray.supervisor import supervisor_of
 from dcesh_ray.supervisor.pools import best_nodes
-
-#: After a constructor has failed, calls get its error for this long before it is tried again.
-_FAILURE_SECONDS = 5.0
-_CHANGES = (operations.SET, operations.DELETE, "__setitem__", "__delitem__")
 
 
 @hiding_our_frames
@@ -50,27 +44,47 @@ def rebuilt(make: Pinned, /, *args: Any, **kwargs: Any) -> Any:
 
 
 class _Recipe(Code):
-    """A rebuilt object's maker and arguments, which the keeper holds unopened."""
+    """A rebuilt object's maker and arguments, which the keeper holds unopened, and its log."""
 
     is_one_part = True
 
-    def __init__(self, parcel: Parcel) -> None:
-        self._parcel = parcel
+    def __init__(self, parcel: Parcel, log: kept.Log) -> None:
+        self._parcel, self._log = parcel, log
 
     def part(self, locus: str) -> Parcel:
         return self._parcel
 
 
-def _keep_recipe(node: Node, parcel: Parcel) -> _Recipe:
-    return _Recipe(restashed(node.endpoint, parcel))
+def _keep_recipe(node: Node, key: str, parcel: Parcel) -> _Recipe:
+    log = kept.logs.setdefault((node, key), kept.Log())
+    return _Recipe(restashed(node.endpoint, parcel), log)
+
+
+def _pack(node: Node, value: Any, user: str, args: Args, kwargs: Kwargs) -> Parcel:
+    """Pack a value that holds these arguments, for the keeper."""
+    try:
+        return Packer(node.endpoint, value).pack()
+    except Exception as error:
+        named = [*((f"args[{n}]", arg) for n, arg in enumerate(args)), *kwargs.items()]
+        parts = [(f"an argument of `{user}`", *each) for each in named]
+        raise cannot_pack(parts, partial(try_packing, node.endpoint), error) from None
 
 
 class RebuiltSource:
     """The caller's side: the `HandleSource` of a rebuilt handle."""
 
     def __init__(
-        self, node: Node, key: str, locus: str, retries: int, code: Code | Proxy, warm: set[NodeId]
+        self,
+        node: Node,
+        key: str,
+        locus: str,
+        retries: int,
+        code: Code | Proxy,
+        warm: set[NodeId],
+        version: int = 0,
     ) -> None:
+        #: The latest kept call that this handle knows of. No node answers it with less.
+        self._version = version
         self.node, self.key, self.locus = node, key, locus
         self._retries, self._code = retries, code
         #: A pool's nodes that have tried to build the object, and those that have been asked to.
@@ -83,39 +97,71 @@ class RebuiltSource:
     @classmethod
     def begin(cls, node: Node, key: str, make: Pinned, args: Args, kwargs: Kwargs) -> RebuiltSource:
         """Leave the recipe with the keeper."""
-        mark, endpoint = Mark(make), node.endpoint
+        mark = Mark(make)
         node.outgoing.begin_burst()
-        try:
-            parcel = Packer(endpoint, _Installer((key, make, args, kwargs))).pack()
-        except Exception as error:
-            named = [*((f"args[{n}]", arg) for n, arg in enumerate(args)), *kwargs.items()]
-            parts = [(f"an argument of `{name_of(make)}`", *each) for each in named]
-            raise cannot_pack(parts, partial(try_packing, endpoint), error) from None
-        code = node.ask(node.roster.keeper, _keep_recipe, parcel)
+        parcel = _pack(node, Installer((key, make, args, kwargs)), name_of(make), args, kwargs)
+        code = node.ask(node.roster.keeper, _keep_recipe, key, parcel)
         return cls(node, key, mark.locus, mark.retries, code, set())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrive, (self.key, self.locus, self._retries, self._code, set(self._warm))
+        fields = self.key, self.locus, self._retries, self._code, set(self._warm), self._version
+        return _arrive, fields
 
     def recipe(self) -> tuple[Pinned, Args, Kwargs]:
         built: Built = load(self._code)[CALL]
         return built.recipe
 
-    def is_here(self, is_branch: bool) -> bool:
-        return is_here(self.locus, is_branch)
+    def is_here(self, is_branch: bool, method: str | None = None) -> bool:
+        if not is_here(self.locus, is_branch):
+            return False
+        if method not in kept.ASSIGNMENTS:
+            return True
+        if self.locus != self.node.locus:  # It is one replica of several.
+            return False
+        # On the object's only node the value is assigned as it is, so there is no copy to keep.
+        load(self._code)[CALL].note_unkept("an assignment on its own node")
+        return True
 
     def value(self) -> Any:
-        return load(self._code)[CALL].value()
+        return load(self._code)[CALL].value(self._version)
 
     def request(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
-        if method in _CHANGES and self.locus in self.node.roster.pools:
-            raise DceshError(
-                f"`{name}` cannot be set through this handle: each replica of `{self.locus}` has "
-                "its own object, and only one would change. Pass the value to the constructor"
-            )
-        subject = self.key, method, False
+        if method in kept.ASSIGNMENTS:
+            return self._keeping(name, method, args, kwargs)
+        is_group = self.locus in self.node.roster.groups
+        return self._request(name, method, args, kwargs, uuid.uuid4().hex if is_group else "")
+
+    def request_to_every(
+        self, method: str | None, keep: bool, args: Args, kwargs: Kwargs
+    ) -> RemoteRequest:
+        """Describe the call that `each` makes."""
+        name = f"each {method or 'function'}"
+        if keep or method in kept.ASSIGNMENTS:
+            return self._keeping(name, method, args, kwargs)
+        return self._request(name, method, args, kwargs, uuid.uuid4().hex)._replace(among=Every())
+
+    def _request(
+        self, name: str, method: str | None, args: Args, kwargs: Kwargs, token: str = ""
+    ) -> RemoteRequest:
+        """A call that every replica gets has a `token`."""
+        subject = self.key, method, False, self._version, token
         how = self.locus, CALL, (), self._retries, Remote, None, subject, self._prefer_warm
         return RemoteRequest(name, self._code, args, kwargs, *how)
+
+    def _keeping(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
+        """Put a call in the log, and describe the call that has every replica make it now."""
+        node, slot = self.node, kept.slot_of(method, args)
+        parcel = _pack(node, (method, args, kwargs), name, args, kwargs)
+        keeper = node.roster.keeper
+        version, followers = node.ask(keeper, kept.record, self.key, slot, parcel, node.node_id)
+        self._version = max(self._version, version)
+
+        def settle(returned: int, raised: int) -> None:
+            with suppress(DceshError):
+                node.tell(keeper, kept.settle, self.key, version, returned, raised)
+
+        request = self._request(name, CATCH_UP, (version,), {})
+        return request._replace(among=Every(followers, settle))
 
     def build_everywhere(self, name: str) -> Any:
         """Have each node of the locus build the object, and return the object's info."""
@@ -124,7 +170,7 @@ class RebuiltSource:
             return self.node.outgoing.call(lambda *_: self._opening(name, node_id), (), {})
 
         roster = self.node.roster
-        if not roster.pools.get(self.locus):
+        if not roster.pools.get(self.locus) or self.locus in roster.groups:
             return build(None)
         node_ids = best_nodes(roster, self.locus)
         infos = par(*(partial(build, node_id) for node_id in node_ids))
@@ -165,73 +211,3 @@ class RebuiltSource:
 
 def _arrive(*fields: Any) -> RebuiltSource:
     return RebuiltSource(current_node(), *fields)
-
-
-class _Installer(tuple[str, Pinned, Args, Kwargs]):
-    """Loads as a recipe's fragments. It is a tuple, so that functions in it cross as pointers."""
-
-    def __call__(self) -> dict[int, Built]:
-        node, key, recipe = current_node(), self[0], self[1:]
-        # A handle that was loaded from a save has a new recipe, but still names the same object.
-        built = _built.setdefault((node, key), Built(node, recipe))
-        return {CALL: built}
-
-
-_built: weakref.WeakValueDictionary[tuple[Node, str], Built] = weakref.WeakValueDictionary()
-
-
-def is_building(node: Node) -> bool:
-    """Say whether the node is making a rebuilt object now."""
-    return any(each.is_building for (own, _), each in list(_built.items()) if own is node)
-
-
-class Built:
-    """One node's own object, which is made when it is first needed."""
-
-    def __init__(self, node: Node, recipe: tuple[Pinned, Args, Kwargs]) -> None:
-        self.recipe = recipe
-        self._turn = Turn(node.lock)
-        self._made: list[Any] = []
-        #: The constructor's last error, its traceback, and the time at which to try again.
-        self._failure: tuple[Exception, Any, float] | None = None
-
-    @property
-    def is_building(self) -> bool:
-        return self._turn.is_wanted and not self._made
-
-    @calls_user_code
-    def value(self) -> Any:
-        if self._made and not self._turn.is_wanted:
-            return self._made[0]
-        caller = current_caller()
-        self._turn.enter(caller)
-        try:
-            if not self._made:
-                self._made.append(self._build())
-        finally:
-            self._turn.leave(caller)
-        return self._made[0]
-
-    @calls_user_code
-    def _build(self) -> Any:
-        if self._failure is not None and monotonic() < self._failure[2]:
-            raise self._failure[0].with_traceback(self._failure[1])
-        make, args, kwargs = self.recipe
-        try:
-            with for_all_callers():
-                self._failure, made = None, invoke(Mark(make).body(), args, kwargs)
-        except Exception as error:
-            self._failure = error, error.__traceback__, monotonic() + _FAILURE_SECONDS
-            raise
-        if issubclass(type(made), ByReference):
-            return export_of(made).value
-        if is_function(made) or is_homebound(made):
-            return made
-        raise TypeError(
-            f"`{name_of(make)}` has rebuild=True, so it must give a function or a ref, and it gave "
-            f"a {type(made).__name__}. Return dc.ref(...) of that"
-        )
-
-
-def is_function(value: Any) -> bool:
-    return issubclass(type(value), (*FUNCTIONS, RemoteCallable))

@@ -37,9 +37,9 @@ from dcesh_ray.serialize.pointers import (
 )
 from dcesh_ray.shipping.definitions import CALL, ORIGINAL
 from dcesh_ray.sturdy import arguments
+from dcesh_ray.sturdy.built import CATCH_UP, Built, is_function
 from dcesh_ray.sturdy.durable import OPENED
 from dcesh_ray.sturdy.layout import Record
-from dcesh_ray.sturdy.rebuilt import is_function
 from dcesh_ray.sturdy.records import Claim, Superseded
 from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.settings import Storage, storage_in
@@ -76,7 +76,7 @@ class Subjects(Step):
         key, method, origin, *receipts = message.subject
         call.code = call.code, key, method
         if not origin:
-            return self._function_for(call, key, fragments[CALL].value(), method)
+            return self._for_rebuilt(call, key, fragments[CALL], method, *receipts)
         with self.node.lock:
             slot = self._slots.get(key) or Slot(key, Turn(self.node.lock))
             self._slots[key] = slot
@@ -102,6 +102,21 @@ class Subjects(Step):
             raise self._cut_off(key)
         visit.begin(resident, _may_change(resident.value, method, message.payload))
         return self._function_for(call, key, resident.value, method)
+
+    @calls_user_code
+    def _for_rebuilt(
+        self, call: IncomingRemote, key: str, built: Built, method: str | None, *known: Any
+    ) -> Callable[..., Any]:
+        if method == CATCH_UP:
+            value = built.value(0, None)
+            call.as_result = partial(_as_result, key, value, method, self.node.endpoint.opaque)
+            return built.catch_up
+        version, token = known
+        value = built.value(version, None if method == OPEN else token)
+        function = self._function_for(call, key, value, method)
+        if method in (OPEN, POINT) or method in operations.OPERATIONS:
+            return function
+        return built.watched(method or "__call__", function, token)
 
     def _cut_off(self, name: str) -> NodeLostError:
         return NodeLostError(

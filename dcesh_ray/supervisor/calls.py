@@ -15,7 +15,7 @@ Invariants:
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, cast
 
@@ -216,8 +216,9 @@ class SupervisedCall(Continuation):
 class Supervisor(Step):
     """Chooses the node for each attempt of one node's supervised calls."""
 
-    def __init__(self, node: Node) -> None:
-        self.node = node
+    def __init__(self, node: Node, in_parts: Callable[..., Continuation]) -> None:
+        """`in_parts` makes the continuation of a call that several nodes are to get."""
+        self.node, self._in_parts = node, in_parts
         self._pools: dict[str, Pool] = {}
         self._waiting = WaitingCalls(node)
         self._receipts = itertools.count(1)
@@ -226,6 +227,8 @@ class Supervisor(Step):
         self._roster = node.roster
 
     def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
+        if request.locus in self._roster.groups or (request.among and request.is_for_all):
+            return self._in_parts(self.node, request, *common)
         return SupervisedCall(self, request, *common)
 
     def _pool(self, name: str) -> Pool | None:
@@ -254,7 +257,9 @@ class Supervisor(Step):
             self.end_attempt(call, locus)
         if call.node_id:
             call.is_counted = False
-        if locus in roster.elastic and not self.has_living(call, locus):
+        if (locus in roster.elastic and not self.has_living(call, locus)) or (
+            roster.starting and pool is not None and self._must_wait_for_guest(call, pool)
+        ):
             self._hold(call, locus)
             return None
         if call.durable is not None:
@@ -277,6 +282,13 @@ class Supervisor(Step):
         if changes:
             call.message = call.message._replace(**changes)
         return call.node_id
+
+    def _must_wait_for_guest(self, call: SupervisedCall, pool: Pool) -> bool:
+        """Say whether a pool's guests have all yet to come, and it is not known which will."""
+        roster = self.node.roster
+        if pool.name not in roster.dialled or call.durable is not None:
+            return False
+        return pool.nodes[0] in roster.starting and roster.pools[pool.name] != [f"{pool.name}/0"]
 
     def _hold(self, call: SupervisedCall, pool: str) -> None:
         """Keep a call under way, but with no node, until its pool has a replica."""

@@ -35,6 +35,8 @@ class LocusSettings(NamedTuple):
     may_use_gpus: bool
     #: Whether a device serves it, so that the cluster runs only its mailbox.
     is_dialled: bool = False
+    #: If it is a rank: the size of its group.
+    ranks: int = 0
 
 
 class Spawner(Protocol):

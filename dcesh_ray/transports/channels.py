@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import shlex
 from collections import OrderedDict
 from collections.abc import Callable
 
 from dcesh_ray._errors import NodeLostError
-from dcesh_ray.node import Node
+from dcesh_ray.node import Node, Roster
 from dcesh_ray.node.channels import Channel
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.outgoing import Continuation
@@ -134,9 +135,9 @@ class Channels(dict[NodeId, Channel]):
         before = self._awaited_for.get(node_id, 0.0)
         self._awaited_for[node_id] = before + seconds
         if before < _ABSENT_SECONDS <= before + seconds:
-            locus = locus_in(node_id).partition("/")[0]
-            news = f"a call waits for a device to serve `{locus}`; on it, run "
-            _tell_caller(node, call, f"{news}`{node.roster.extras['commands'][locus]}`")
+            locus, command = command_for(node.roster, locus_in(node_id))
+            news = f"a call waits for a device to serve `{locus}`; on it, run `{command}`"
+            _tell_caller(node, call, news)
 
     def _check_silence(self, channel: Channel, seconds: float, is_busy: bool, is_cut: bool) -> None:
         node, node_id = self._node, channel.node_id
@@ -173,6 +174,15 @@ class Channels(dict[NodeId, Channel]):
             ends = node.locus, locus_in(node_id), channel.refusal
             node.give_up_on(node_id, lambda locus: _unreachable(locus, *ends))
         self._cut_for[node_id] = cut_for
+
+
+def command_for(roster: Roster, name: str) -> tuple[str, str]:
+    """Return what a device must serve to be that locus or replica, and the command for it."""
+    locus, _, own = name.partition("/")
+    command = roster.extras["commands"][locus]
+    if not own or own.isdigit():
+        return locus, command
+    return name, f"{command} --as {shlex.quote(own)}"
 
 
 def _a_users_call(node: Node, node_id: NodeId) -> Continuation | None:

@@ -1,5 +1,6 @@
 """Devices that dial in to the local cluster. tests/hosts has one behind NAT, whose link is cut."""
 
+import json
 import signal
 
 import pytest
@@ -112,3 +113,49 @@ def test_a_device_is_a_full_locus_and_a_wrong_one_is_refused_with_the_fix(site):
         with serve(site, command(site)) as again:
             assert drive(site, AGAIN) == "[1]\n"
             assert [each.wait(120) for each in (again, one, two)] == [0, 0, 0]
+
+
+FLEET = """
+    loci = {"cams": {"dial_in": True, "max_replicas": 2}}
+    net = dc.connect({"loci": loci}, address=sys.argv[1], name="fleet")
+
+    @dc.at("cams", rebuild=True)
+    class Camera:
+        gain = 1
+        def set_gain(self, gain): self.gain = gain
+        def read(self): return self.gain
+
+    anyone, by_name = dc.submit(dc.at("cams")(dc.here)), dc.submit(dc.at("cams/hall")(dc.here))
+    tell(anyone.result(100))
+    camera = Camera()
+    tell(dc.each(camera.set_gain, keep=True)(2))
+    tell(by_name.result(100), dc.each(camera.read)())
+    while net.status()["cams/hall"]["state"] != "starting":
+        time.sleep(0.1)
+    camera.gain = 3
+    tell("set")
+    tell(dc.at("cams/hall")(lambda: camera.read())(), sorted(dc.loci("cams")))
+    net.stop()
+"""
+
+
+def test_a_device_has_its_name_when_it_returns_and_gets_what_was_kept_meanwhile(site):
+    def named(name):
+        return [*command(site, "fleet", "cams"), "--as", name]
+
+    def told():
+        return json.loads(driver.stdout.readline() or pytest.fail(driver.stderr.read()))
+
+    with site.start([*site.driver(FLEET), site.address]) as driver:
+        assert any("serve `cams/hall`" in line and "--as hall" in line for line in driver.stderr)
+        with serve(site, named("porch")):
+            assert (told(), told()) == (["cams/porch"], [{"cams/porch": None}])
+            with serve(site, named("hall")) as hall:
+                assert told() == ["cams/hall", {"cams/hall": 2, "cams/porch": 2}]
+                for name, fix in ("hall", "another name"), ("attic", "more `max_replicas`"):
+                    assert fix in site.run(named(name)).stderr
+                hall.send_signal(signal.SIGINT)
+                assert (hall.wait(30), told()) == (0, ["set"])
+            with serve(site, named("hall")):
+                assert told() == [3, ["cams/hall", "cams/porch"]]
+                assert driver.wait(120) == 0

@@ -73,3 +73,10 @@ def test_a_device_on_tls_keeps_its_state_through_a_new_address_and_a_new_session
     seen = seen_in(play("secured"))
     assert seen["rows"] == ["1", "moved", "served anew"] and seen["killed"]
     assert seen["status"] == 3 and "refused this machine's token" in seen["refusal"]
+
+
+def test_a_group_on_two_hosts_loses_a_rank_and_ends_with_the_weights_of_an_unbroken_run():
+    seen = seen_in(play("group"))
+    assert (seen["is exact"], seen["hosts"], seen["restarts"]) == (True, ["edge", "gpu"], [1, 1])
+    message, groups = seen["refused"]
+    assert "together they need 3 CPU" in message and groups == ["REMOVED"]

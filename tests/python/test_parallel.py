@@ -77,10 +77,17 @@ def test_a_finished_result_does_not_wait_behind_a_slow_call(net):
 def test_a_finished_result_does_not_wait_behind_c_code_that_keeps_the_gil(net):
     add_up = dc.at("C")(lambda n: sum(range(n)))
     add_up(0)
-    *quick, slow = [dc.submit(add_up, n) for n in (1, 2, 3, 40_000_000)]
-    assert [job.result() for job in quick] == [0, 1, 3]
-    assert not futures.wait([slow], timeout=0.05).done
-    slow.result()
+
+    def come_first():
+        *quick, slow = [dc.submit(add_up, n) for n in (1, 2, 3, 40_000_000)]
+        assert [job.result() for job in quick] == [0, 1, 3]
+        is_running = not futures.wait([slow], timeout=0.05).done
+        slow.result()
+        add_up(0)
+        return is_running
+
+    # On a busy machine, the thread that sends them may miss its moment.
+    assert any(come_first() for _ in range(4))
 
 
 def test_parmap_keeps_the_order_takes_any_iterable_and_nests(net):

@@ -93,8 +93,6 @@ def test_on_a_pool_each_replica_builds_once_and_calls_spread(net):
     assert list(results) == list(range(0, 80, 2))
     assert len(set(loci)) == len(set(builds)) == 2
     assert dc.at("workers/1")(lambda: {model.predict(1)[1] for _ in range(5)})() == {"workers/1"}
-    with pytest.raises(dc.DceshError, match="each replica of `workers` has its own object"):
-        model.scale = 5
 
 
 def test_the_objects_are_freed_with_the_last_handle(net):

@@ -316,7 +316,7 @@ def test_asdict_copies_a_refs_object_at_its_home(net, value):
     record = dataclasses.make_dataclass("Record", ["part"])(far)
     for part in dataclasses.asdict(record)["part"], dataclasses.astuple(record)[0]:
         assert (repr(part), dc.fetch(part)) == (repr(far), value)
-        part.clear()
+        getattr(part, "clear", int)()
     assert dc.fetch(far) == value
 
 

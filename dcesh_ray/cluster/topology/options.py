@@ -10,7 +10,7 @@ from typing import Any
 from dcesh_ray._errors import TopologyError, did_you_mean
 from dcesh_ray.cluster.topology.entry import Entry
 
-_GROUPS = "placement groups are not supported; use `label_selector` or `resources`"
+_GROUPS = "a locus with `ranks` is placed as a group; steer others with `label_selector`"
 _PRIVATE = "actors have no names; give the whole network one, with connect(..., name=...)"
 _REPEATS = "a call runs at most once, unless its function is pinned with `at(locus, retries=N)`"
 #: Keys of `runtime_env` that Ray's Jobs and Serve also take on their own.

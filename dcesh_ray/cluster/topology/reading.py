@@ -19,6 +19,7 @@ _RESERVED = {"driver": "the user's own process", "any": "functions that run wher
 _KEYS = ("root", "address", "wait_for_resources", "runtime_env", "links", "storage_path", "loci")
 _LOCUS_KEYS = (
     "dial_in",
+    "ranks",
     "replicas",
     "min_replicas",
     "max_replicas",
@@ -39,6 +40,17 @@ _NOT_FOR_DEVICES = {
     ),
     "max_restarts": "a device may start again any number of times",
     "runtime_env": "install the packages on the device, and set the variables there",
+}
+_NOT_FOR_GROUPS = {
+    **dict.fromkeys(
+        ("replicas", "min_replicas", "max_replicas", "downscale_delay_s"),
+        "a group has one size, and each call runs on all of it. Remove one of the two",
+    ),
+    "dial_in": "the cluster must place all ranks at once. For devices, use `max_replicas`",
+    **dict.fromkeys(
+        ("scheduling_strategy", "fallback_strategy"),
+        "ranks are packed onto few machines. Steer them with `label_selector`",
+    ),
 }
 _STORAGE_URL = re.compile(r"(s3a?|gs|az|abfss?|https)://[^/\s]")
 _ADDRESS = re.compile(r"auto|local|ray://[^\s/]+|[^\s/]+:[0-9]{1,5}")
@@ -67,6 +79,8 @@ class Locus:
     downscale_delay_s: float = 300
     dial_in: bool = False
     """Whether a device serves it. Then the options are those of its mailbox."""
+    is_group: bool = False
+    """Whether its replicas are ranks, which start, run each call, and end together."""
 
 
 @dataclass(frozen=True)
@@ -186,6 +200,8 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
     options = Locus().options | ({} if local else placement)
     if environment := read.runtime_env(given.get("runtime_env"), shared):
         options["runtime_env"] = environment
+    for key in given.keys() & _NOT_FOR_GROUPS.keys() if "ranks" in given else ():
+        raise given[key].error(f"`{key}` cannot stand beside `ranks`: {_NOT_FOR_GROUPS[key]}")
     is_dialled = _dials_in(given) and not local
     (replicas, most), restarts = _bounds(given), -1 if is_dialled else 0
     if "max_restarts" in given:
@@ -210,6 +226,7 @@ def _locus(name: str, entry: Entry, shared: dict[str, Any], local: bool) -> Locu
         checkpoint_interval=read.amount(interval, "checkpoint_interval") if interval else 0,
         max_replicas=most,
         dial_in=is_dialled,
+        is_group="ranks" in given,
         downscale_delay_s=read.amount(delay, "downscale_delay_s") if delay else 300,
     )
 
@@ -232,6 +249,8 @@ def _bounds(given: dict[str, Entry]) -> tuple[int | None, int | None]:
         expected = f"a whole number from {least} to {MAX_REPLICAS}"
         return read.whole(given[key], key, least, MAX_REPLICAS, expected)
 
+    if "ranks" in given:
+        return count("ranks", 1), None
     if "replicas" in given:
         for key in given.keys() & {"min_replicas", "max_replicas"}:
             raise given[key].error(f"`{key}` takes the place of `replicas`; remove one of them")
@@ -296,6 +315,7 @@ def differences(has: Topology, wanted: Topology) -> list[str]:
 
 def _keys_of(locus: Locus) -> dict[str, Any]:
     keys = vars(locus) | locus.options | {"num_cpus": locus.cpus}
+    keys["ranks"] = keys.pop("replicas") if keys.pop("is_group") else None
     return {key: value for key, value in keys.items() if key not in ("options", "cpus")}
 
 

@@ -32,7 +32,7 @@ def find_shortage(
 
     def shortage(names: list[str], why: str, *, certain: bool) -> Shortage:
         wanted = _requests({name: asked[name] for name in names})
-        named = {resource for name in names for resource in _demand(asked[name])}
+        named = {resource for name in names for resource in demand_of(asked[name])}
         nearest = sorted(machines, key=lambda m: (len(named - set(m["Resources"])), m["NodeName"]))
         lines = [_machine(machine, free, named) for machine in nearest[:_MOST_SHOWN]]
         if len(machines) > _MOST_SHOWN:
@@ -44,9 +44,9 @@ def find_shortage(
     if homeless := [name for name in waiting if not homes[name]]:
         return shortage(homeless, "no machine has that", certain=True)
 
-    for resource in sorted({resource for name in waiting for resource in _demand(asked[name])}):
-        rivals = [name for name in asked if resource in _demand(asked[name])]
-        need = sum(_demand(asked[name])[resource] for name in rivals)
+    for resource in sorted({resource for name in waiting for resource in demand_of(asked[name])}):
+        rivals = [name for name in asked if resource in demand_of(asked[name])]
+        need = sum(demand_of(asked[name])[resource] for name in rivals)
         stock = {m["NodeID"]: m["Resources"][resource] for name in rivals for m in homes[name]}
         if need > sum(stock.values()) + _PRECISION / 2:
             why = (
@@ -55,15 +55,17 @@ def find_shortage(
             )
             return shortage(rivals, why, certain=True)
 
-    if blocked := [name for name in waiting if any(_same(_demand(asked[name]), q) for q in queued)]:
-        contested = {resource for name in blocked for resource in _demand(asked[name])}
-        ours = [n for n in asked if n not in blocked and contested & _demand(asked[n]).keys()]
+    if blocked := [
+        name for name in waiting if any(_same(demand_of(asked[name]), q) for q in queued)
+    ]:
+        contested = {resource for name in blocked for resource in demand_of(asked[name])}
+        ours = [n for n in asked if n not in blocked and contested & demand_of(asked[n]).keys()]
         holders = f"{_names(ours)} or another job" if ours else "another job or locus"
         return shortage(blocked, f"that is held by {holders}", certain=False)
     return None
 
 
-def _demand(options: Options) -> Amounts:
+def demand_of(options: Options) -> Amounts:
     """Return the resources that Ray reserves for these options."""
     amounts = {
         "CPU": options.get("num_cpus", 0),
@@ -89,7 +91,7 @@ def _fits(options: Options, machine: Machine) -> bool:
         choice.get("label_selector", {})
         for choice in (options, *options.get("fallback_strategy", ()))
     ]
-    return all(has.get(resource, 0) >= n for resource, n in _demand(options).items()) and any(
+    return all(has.get(resource, 0) >= n for resource, n in demand_of(options).items()) and any(
         all(_passes(labels.get(label), test) for label, test in selector.items())
         for selector in selectors
     )
@@ -106,7 +108,7 @@ def _passes(value: str | None, test: str) -> bool:
 def _requests(asked: dict[str, Options]) -> str:
     alike: dict[str, list[str]] = {}
     for name, options in asked.items():
-        parts = [_amount(resource, amount) for resource, amount in _demand(options).items()]
+        parts = [_amount(resource, amount) for resource, amount in demand_of(options).items()]
         parts += [f"label {key}={test}" for key, test in options.get("label_selector", {}).items()]
         alike.setdefault(", ".join(parts), []).append(name)
     return " and ".join(

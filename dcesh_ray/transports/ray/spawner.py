@@ -37,8 +37,9 @@ from dcesh_ray.transports.ray.internals import identity, starting, survey
 from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import THREADS
+from dcesh_ray.transports.ray.placement import Placements
 from dcesh_ray.transports.ray.session import keep_ray_for
-from dcesh_ray.transports.ray.shortage import Shortage, find_shortage
+from dcesh_ray.transports.ray.shortage import Shortage, demand_of, find_shortage
 
 _PREFIX = "dcesh-journal-"
 _READ_SECONDS = 10.0
@@ -125,15 +126,18 @@ class RaySpawner:
     def __init__(self, threads: int = THREADS) -> None:
         """Give each actor so many `threads` for the calls that other nodes hold open."""
         self._options = _ACTOR | {"max_concurrency": threads}
-        self._custody = _Custody()
+        self._custody, self._placements = _Custody(), Placements()
 
     def is_running(self) -> bool:
         return bool(ray.is_initialized())
 
     def spawn(self, node_id: NodeId, options: Options, settings: LocusSettings) -> Any:
         # The settings go as built-in values, as the machine may lack this package until it starts.
-        *own, is_dialled = settings
-        if (is_dialled or "/" not in node_id) and not _asks_for_anything(options):
+        *own, is_dialled, ranks = settings
+        if ranks and _asks_for_anything(options):
+            _require_ray()
+            options = self._placements.options_for(locus_in(node_id), ranks, options)
+        elif (is_dialled or ranks or "/" not in node_id) and not _asks_for_anything(options):
             # Ray would pick any machine, even a flaky one. The keeper's own is no further risk.
             options = options | _on_this_machine()
         options = options | self._options
@@ -144,7 +148,11 @@ class RaySpawner:
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
     ) -> dict[str, NodePlace]:
-        return await_placed(nodes, patience)
+        try:
+            return await_placed(nodes, patience, self._placements)
+        except BaseException:
+            self._placements.release(list(nodes))
+            raise
 
     def finish(self, keeper: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
         return ending.end_all(keeper, node_ids, reader)
@@ -163,6 +171,7 @@ class RaySpawner:
 
     def abandon(self) -> None:
         self._custody.end()
+        self._placements.release()
 
 
 class _Custody:
@@ -276,11 +285,11 @@ def _refuse_what_is_too_new(locus: str, options: Options) -> None:
 
 
 def await_placed(
-    actors: dict[str, tuple[Any, Options]], wait_for_resources: float
+    actors: dict[str, tuple[Any, Options]], wait_for_resources: float, groups: Placements
 ) -> dict[str, NodePlace]:
     """Return where these actors are, once all are ready. Otherwise kill them all, and say why."""
     try:
-        return _watch(actors, wait_for_resources)
+        return _watch(actors, wait_for_resources, groups)
     except BaseException:
         kill(handle for handle, _ in actors.values())
         raise
@@ -302,11 +311,13 @@ def _on_this_ray() -> tuple[Any, Any]:
     return _given[1:]
 
 
-def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str, NodePlace]:
+def _watch(
+    actors: dict[str, tuple[Any, Options]], patience: float, groups: Placements
+) -> dict[str, NodePlace]:
     started = time.monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
     pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
-    watch = _ShortageWatch()
+    watch = _ShortageWatch(groups)
     short_since: float | None = None
     next_word, announced = _QUIET, False
     places = {}
@@ -344,12 +355,17 @@ def _watch(actors: dict[str, tuple[Any, Options]], patience: float) -> dict[str,
 class _ShortageWatch:
     """Reads the cluster's free and queued resources for as long as some actor is not ready."""
 
-    def __init__(self) -> None:
+    def __init__(self, groups: Placements) -> None:
+        self._groups = groups
         self._errand: Any = None
         self._queued: list[dict[str, float]] = []
         self._free: dict[str, dict[str, float]] = {}
 
     def shortage(self, asked: dict[str, Options], waiting: list[str]) -> Shortage | None:
+        # A rank whose group has its resources is only slow. Ray queues no request for the others.
+        states = self._groups.are_waiting(waiting)
+        waiting = [name for name in waiting if states.get(name, True)]
+        unplaced = [demand_of(asked[name]) for name in waiting if name in states]
         if not any(map(_asks_for_anything, (asked[name] for name in waiting))):
             return None
         try:
@@ -357,7 +373,7 @@ class _ShortageWatch:
             machines = [machine for machine in ray.nodes() if machine["Alive"]]
         except Exception as error:
             raise PlacementError(f"the cluster stopped answering: {gist(error)}") from None
-        return find_shortage(asked, waiting, machines, self._free, self._queued)
+        return find_shortage(asked, waiting, machines, self._free, self._queued + unplaced)
 
     def _read_cluster(self) -> None:
         if not identity.is_client():

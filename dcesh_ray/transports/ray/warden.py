@@ -56,7 +56,8 @@ def _is_lost(token: Any) -> bool:
     """Say whether Ray has dropped the token with its owner. A suspended owner keeps it."""
     with suppress(ray.exceptions.RayError):
         try:
-            ray.get(token, timeout=_POLL_SECONDS)
+            # With a timeout, each try could end just before Ray had found the owner dead.
+            ray.get(token)
         except ray.exceptions.ObjectLostError:
             return True
     return False

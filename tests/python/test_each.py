@@ -1,0 +1,187 @@
+"""`each` reaches every replica, and a rebuilt object never answers with less than it was told."""
+
+import functools
+import os
+import queue
+import time
+
+import numpy as np
+import pytest
+
+import dcesh_ray as dc
+from tests.waiting import eventually
+
+BOTH = ["workers/0", "workers/1"]
+
+
+class Policy:
+    def __init__(self):
+        self.version, self.weights, self.table, self.reads = 0, np.zeros(3), {}, 0
+
+    def set_version(self, version):
+        if version < 0 or (version == 13 and dc.here().endswith("/1")):
+            raise ValueError("no such version")
+        self.version = version
+
+    def fill(self, value):
+        self.weights[:] = value
+        self.table["filled"] = [value]
+
+    def delegate(self, version):
+        return self.set_version(version)
+
+    async def set_later(self, version):
+        self.version = version
+
+    def log(self):
+        pass
+
+    def read(self, _=None):
+        self.reads += 1
+        return self.version
+
+    def state(self):
+        return self.version, self.weights.tolist(), self.table
+
+    def __setitem__(self, key, value):
+        self.table[key] = value
+
+
+def policy_on(locus, **options):
+    return dc.at(locus, rebuild=True, **options)(Policy)()
+
+
+def test_it_gives_each_replicas_result_by_name_and_a_single_locus_is_a_pool_of_one(net):
+    where = lambda n: (dc.here(), n)  # noqa: E731
+    assert dc.each(dc.at("workers")(where))(1) == {name: (name, 1) for name in BOTH}
+    assert dc.each(functools.partial(dc.at("A")(where), 2))() == {"A": ("A", 2)}
+    assert dc.each(dc.at("A")(list)().copy)() == {"A": []}
+    from_a_replica = dc.at("workers/0")(lambda: dc.each(dc.at("workers")(dc.here))())
+    assert from_a_replica() == dict(zip(BOTH, BOTH, strict=True))
+
+
+def test_each_replicas_changes_to_an_argument_come_back(net):
+    @dc.at("workers")
+    def fill(rows, names):
+        rows[int(dc.here()[-1])] = 7
+        names.append(dc.here())
+
+    rows, names = np.zeros((2, 100_000)), []
+    dc.each(fill)(rows, names)
+    assert (rows.min(), sorted(names)) == (7, BOTH)
+
+
+def test_a_job_has_the_arguments_of_its_moment_and_callbacks_reach_the_caller(net):
+    config, seen = {"n": 1}, []
+    tell = dc.at("workers")(lambda config, note: note(config["n"]))
+    job = dc.submit(dc.each(tell), config, seen.append)
+    config["n"] = 2
+    assert (job.result(20), seen) == (dict.fromkeys(BOTH), [1, 1])
+
+
+def test_an_error_names_its_replica(net):
+    with pytest.raises(ZeroDivisionError) as raised:
+        dc.each(dc.at("workers")(lambda: 1 / int(dc.here()[-1])))()
+    assert raised.value.__notes__ == ["on `workers/0`"]
+
+
+def test_a_timeout_cancels_every_part(net):
+    with pytest.raises(TimeoutError), dc.timeout(0.2):
+        dc.each(dc.at("workers")(lambda gate: gate.get()))(dc.ref(queue.Queue()))
+    assert list(dc.each(dc.at("workers")(dc.here))()) == BOTH
+
+
+@pytest.mark.parametrize(
+    ("f", "keep", "fix"),
+    [
+        (len, False, "needs a pinned function"),
+        (dc.anywhere(len), False, "needs a pinned function"),
+        (dc.at("workers")(len), True, "rebuild=True"),
+        (dc.at("workers", rebuild=True)(Policy), False, "builds on every replica"),
+    ],
+)
+def test_what_has_no_replicas_or_nothing_to_keep_is_refused(f, keep, fix):
+    with pytest.raises(TypeError, match=fix):
+        dc.each(f, keep=keep)
+
+
+@pytest.mark.parametrize("locus", ["driver", "A", "workers/0"])
+def test_an_assignment_reaches_every_replica_from_anywhere(net, locus):
+    @dc.at(locus)
+    def assign(policy):
+        policy.version, policy["key"] = 3, "value"
+
+    assign(policy := policy_on("workers"))
+    assert dc.each(policy.state)() == dict.fromkeys(BOTH, (3, [0, 0, 0], {"key": "value"}))
+
+
+@pytest.mark.parametrize("method", ["set_version", "fill", "delegate", "set_later"])
+def test_a_plain_call_that_only_changes_one_replica_is_refused_and_undone(net, method):
+    policy = policy_on("workers")
+    dc.each(policy.fill)(1)
+    for _ in range(3):
+        with pytest.raises(dc.DceshError, match=rf"dc\.each\(handle\.{method}, keep=True\)"):
+            getattr(policy, method)(5)
+    assert dc.each(policy.state)() == dict.fromkeys(BOTH, (0, [1, 1, 1], {"filled": [1]}))
+
+
+def test_counts_stay_each_replicas_own_and_a_call_that_changes_nothing_is_served(net):
+    policy = policy_on("workers")
+    assert [policy.log(), policy.set_version(0), policy.read()] == [None, None, 0]
+
+
+def test_kept_calls_of_two_callers_run_in_one_order_on_all_replicas(net):
+    policy = policy_on("workers")
+    send = dc.each(policy.set_version, keep=True)
+    push = lambda versions, send: [send(version) for version in versions]  # noqa: E731
+    jobs = [dc.submit(dc.at(at)(push), range(n, 40, 2), send) for n, at in [(14, "A"), (15, "B")]]
+    assert [len(job.result(60)) for job in jobs] == [13, 13]
+    assert len(set(dc.each(policy.read)().values())) == 1
+
+
+def restart(net, name):
+    dc.submit(dc.at(name)(os._exit), 1).exception(60)
+    eventually(lambda: net.status()[name]["state"] in ("idle", "busy"), 60)
+
+
+@pytest.mark.needs_processes("deaths")
+def test_a_replica_that_starts_later_has_all_that_was_kept_or_says_what_it_lacks(ray_address):
+    with dc.connect({"loci": {"pool": {"replicas": 2, "max_restarts": -1}}}) as net:
+        policy, other = policy_on("pool"), policy_on("pool")
+        for version in 1, 2:
+            dc.each(policy.set_version, keep=True)(version)
+        policy["a"], policy.extra = 1, 2
+        del policy.extra
+        with pytest.raises(ValueError, match="no such version"):
+            dc.each(policy.set_version, keep=True)(-1)
+        dc.each(other.fill)(4)
+        restart(net, "pool/1")
+        assert list(dc.each(policy.state)().values()) == [(2, [0, 0, 0], {"a": 1})] * 2
+        with pytest.raises(dc.NodeLostError, match=r"lacks what `fill`.*keep=True.*durable"):
+            dc.each(other.state)()
+        dc.each(other.fill, keep=True)(4)
+        assert [state[1] for state in dc.each(other.state)().values()] == [[4, 4, 4]] * 2
+
+
+@pytest.mark.needs_processes("deaths")
+def test_a_single_locus_keeps_assignments_and_does_not_forget_a_change_in_silence(ray_address):
+    with dc.connect({"loci": {"A": {"max_restarts": 1}}}) as net:
+        assigned, changed, counted = (policy_on("A") for _ in range(3))
+        assigned.version = 5
+        changed.set_version(5), counted.read()
+        restart(net, "A")
+        assert (assigned.version, counted.read()) == (5, 0)
+        with pytest.raises(dc.NodeLostError, match="lacks what `set_version`"):
+            changed.read()
+
+
+@pytest.mark.needs_processes("deaths")
+def test_a_pool_that_grows_from_nothing_gets_the_kept_call(ray_address):
+    with dc.connect({"loci": {"pool": {"min_replicas": 1, "max_replicas": 2}}}) as net:
+        policy = policy_on("pool", retries=1)
+        net.resize("pool", 0)
+        eventually(lambda: not dc.loci("pool"), 30)
+        assert dc.each(policy.set_version, keep=True)(7) in ({}, {"pool/0": None})
+        time.sleep(0.5)
+        net.resize("pool", 2)
+        eventually(lambda: list(dc.each(policy.read)().values()) == [7, 7], 60)
