@@ -24,7 +24,8 @@ GROUPS = {
 
 
 def main(wanted: list[str]) -> None:
-    known = [*GROUPS, "direct", "modules", "in-process", "serving", "sturdy", "training", "start"]
+    known = [*GROUPS, "direct", "modules", "in-process", "serving", "sturdy", "training"]
+    known += ["groups", "start"]
     if not set(wanted) <= set(known):
         sys.exit(f"the groups are: {', '.join(known)}")
     wanted = wanted or known
@@ -63,6 +64,9 @@ def main(wanted: list[str]) -> None:
                 training = importlib.import_module("benchmarks.training")
                 for row in training.rows(net, is_direct=links == "direct"):
                     compare(row)
+    if "groups" in wanted:
+        for row in importlib.import_module("benchmarks.groups").rows():
+            compare(row)
     if "start" in wanted:
         for row in cold_start.rows():
             compare(row)

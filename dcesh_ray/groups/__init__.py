@@ -2,6 +2,7 @@
 
 Such a call is packed once, and each node gets the same message as a *part* of it.
 
+    parts.py    what all such calls share
     every.py    `each`, and the call whose parts go to a pool's replicas
     calls.py    the call whose parts go to a group's ranks
     turns.py    on the keeper: one call at a time, and new processes after one that is stuck
