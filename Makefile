@@ -34,8 +34,9 @@ check: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: $(VENV)/.heavy
+bench: $(VENV)/.heavy $(VENV)/.train
 	$(BIN)/python -m benchmarks
+	PYTHONPATH=$(VENV)/train $(BIN)/python -m benchmarks groups
 
 install: $(VENV)/.dev
 
@@ -61,6 +62,12 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.heavy: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[heavy]'
+	@touch $@
+
+# Ray Train needs these. They are kept apart, so that only its benchmark has pyarrow.
+$(VENV)/.train: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps \
+		--target $(VENV)/train pyarrow tensorboardX
 	@touch $@
 
 # Ray's workers start more slowly beside pyarrow, so only one of these has it.

@@ -1,4 +1,4 @@
-"""python -m benchmarks [GROUP ...]: each row beside its peer. The default is all groups."""
+"""python -m benchmarks [GROUP ...]: each row beside its peer. The default is all but `groups`."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ GROUPS = {
 
 def main(wanted: list[str]) -> None:
     known = [*GROUPS, "direct", "modules", "in-process", "serving", "sturdy", "training"]
-    known += ["groups", "start"]
-    if not set(wanted) <= set(known):
-        sys.exit(f"the groups are: {', '.join(known)}")
+    known.append("start")
+    if not set(wanted) <= {*known, "groups"}:
+        sys.exit(f"the groups are: {', '.join(known)}, and groups, which needs Ray Train")
     wanted = wanted or known
     heading()
     if groups := [GROUPS[name] for name in wanted if name in GROUPS]:

@@ -112,7 +112,7 @@ def weights_rows() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    ray.init(num_cpus=4, include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
+    ray.init("local", num_cpus=4, log_to_driver=False, logging_level=logging.ERROR)
     try:
         name = "from a running Ray to the first step of DDP"
         yield Row(name, first_step_on_a_new_group, first_step_with_ray_train, 0.5)

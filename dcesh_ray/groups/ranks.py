@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import socket
 import sys
-from types import AsyncGeneratorType, GeneratorType, ModuleType
+from types import AsyncGeneratorType, GeneratorType
 from typing import Any, cast
 
 from dcesh_ray._errors import NodeLostError
@@ -29,13 +29,12 @@ class Rank(Step):
     def __init__(self, node: Node) -> None:
         #: The devices that Ray has given to this rank alone.
         self.devices = {name: os.environ[name] for name in _DEVICE_LISTS if os.environ.get(name)}
-        self._reserved: list[socket.socket] = []
-        self._ports: list[int] = []
-        self._has_met = False
+        self._reserved: socket.socket | None = None
+        self._meetings = distributed.Meetings()
         surroundings = cast(LocusSurroundings, node.surroundings)
-        surroundings.after_import[distributed.MODULE] = self._follow
+        surroundings.after_import[distributed.MODULE] = self._meetings.follow
         if (module := sys.modules.get(distributed.MODULE)) is not None:
-            self._follow(module)
+            self._meetings.follow(module)
 
     @classmethod
     def of(cls, node: Node) -> Rank:
@@ -43,31 +42,20 @@ class Rank(Step):
             node.steps.add(cls(node))
         return node.steps.find(cls)
 
-    def reserve_ports(self) -> list[int]:
-        """Bind two ports, and do not listen. PyTorch can then bind them too, and nothing else."""
-        old, self._reserved = self._reserved, [socket.socket(), socket.socket()]
-        for each in self._reserved:
-            each.bind(("", 0))
-            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        ports = [each.getsockname()[1] for each in self._reserved]
+    def reserve_port(self) -> int:
+        """Bind a port, and do not listen. PyTorch can then bind it too, and nothing else can."""
+        old, self._reserved = self._reserved, socket.socket()
+        self._reserved.bind(("", 0))
+        self._reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        port: int = self._reserved.getsockname()[1]
         # Only Linux lets a second socket bind beside one that does not listen.
-        for each in old if sys.platform == "linux" else self._reserved:
-            each.close()
-        return ports
+        if (unwanted := old if sys.platform == "linux" else self._reserved) is not None:
+            unwanted.close()
+        return port
 
-    def take(self, variables: dict[str, str], ports: list[int]) -> None:
-        self._ports, self._has_met = ports, False
-        os.environ.update(variables, MASTER_PORT=str(ports[0]))
-
-    def _follow(self, module: ModuleType) -> None:
-        distributed.before_each_start(module, self._before_meeting)
-
-    def _before_meeting(self) -> None:
-        """Use the other port, as rank 0 may not yet have closed the last run's store."""
-        if self._has_met and os.environ.get("MASTER_PORT") == str(self._ports[0]):
-            self._ports.reverse()
-            os.environ["MASTER_PORT"] = str(self._ports[0])
-        self._has_met = True
+    def take(self, variables: dict[str, str]) -> None:
+        self._meetings.begin(variables["MASTER_PORT"])
+        os.environ.update(variables)
 
     def before_loading(self, call: CallIn) -> None:
         if call.flags & m.ONE_OF_MANY:
@@ -80,13 +68,13 @@ class Rank(Step):
             box[0] = None
 
 
-def _describe(node: Node, first: NodeId) -> tuple[dict[str, str], list[int]]:
+def _describe(node: Node, first: NodeId) -> tuple[dict[str, str], int]:
     rank = Rank.of(node)
-    return rank.devices, rank.reserve_ports() if node.node_id == first else []
+    return rank.devices, rank.reserve_port() if node.node_id == first else 0
 
 
-def _take(node: Node, variables: dict[str, str], ports: list[int]) -> None:
-    Rank.of(node).take(variables, ports)
+def _take(node: Node, variables: dict[str, str]) -> None:
+    Rank.of(node).take(variables)
 
 
 def set_up(node: Node, node_ids: list[NodeId]) -> bool:
@@ -97,13 +85,12 @@ def set_up(node: Node, node_ids: list[NodeId]) -> bool:
         return False
     machines = [places[each].machine for each in node_ids]
     devices = [answers[each][0] for each in node_ids]
-    address, ports = places[node_ids[0]].ip, answers[node_ids[0]][1]
+    address, port = places[node_ids[0]].ip, answers[node_ids[0]][1]
     group = locus_in(node_ids[0]).partition("/")[0]
+    common = {"MASTER_ADDR": address, "MASTER_PORT": str(port), "TORCHELASTIC_RUN_ID": group}
     try:
         for node_id, own in zip(node_ids, variables_for(machines, devices), strict=True):
-            node.ask(
-                node_id, _take, own | {"MASTER_ADDR": address, "TORCHELASTIC_RUN_ID": group}, ports
-            )
+            node.ask(node_id, _take, own | common)
     except NodeLostError:
         return False
     return True

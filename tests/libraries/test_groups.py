@@ -1,7 +1,10 @@
 """Functions that were written for `torchrun` run unchanged on a group."""
 
+import datetime
+import os
 import runpy
 import sys
+import time
 
 import pytest
 import torch
@@ -122,3 +125,19 @@ def test_the_examples(ray_address, capsys, monkeypatch, name, output, on_gpus):
     monkeypatch.setattr(sys, "argv", [name, *topology])
     runpy.run_path(str(EXAMPLES / name), run_name="__main__")
     assert capsys.readouterr().out == output
+
+
+def test_a_run_does_not_meet_the_addresses_of_earlier_runs_that_are_still_held(group):
+    @dc.at("gpu")
+    def run(held, method):
+        url = method and f"tcp://{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
+        rank = int(os.environ["RANK"])
+        time.sleep(0.1 * (rank == len(held) % 2))  # The other rank reads the store first.
+        dist.init_process_group("gloo", url, datetime.timedelta(seconds=20), 2, rank)
+        held.append(dist.distributed_c10d._get_default_store())
+        dist.all_reduce(total := torch.ones(1))
+        dist.destroy_process_group()
+        return total.item()
+
+    held = dc.at("gpu")(lambda: dc.ref([]))()
+    assert [run(held, method) for method in [None] * 4 + ["tcp"] * 2] == [2] * 6
