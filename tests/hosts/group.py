@@ -43,8 +43,7 @@ def refusal(address):
 def play():
     import ray
 
-    with hosts() as h:
-        ray.init(h.address)
+    with hosts() as h, ray.init(h.address):
         refused = refusal(h.address)
         xs, steps = torch.linspace(0, 1, 8)[:, None], []
         alone, model = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1)
