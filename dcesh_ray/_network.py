@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import dataclasses
 import functools
 import itertools
 import logging
@@ -141,8 +142,11 @@ def _is_wanted(driver: AnyDriver, name: str | None, wanted: Topology, is_given: 
     if driver.name != name or driver.node.is_closed or not driver.is_usable():
         return False
     if name is not None and is_given:
+        from dcesh_ray.cluster.applying import declared
         from dcesh_ray.cluster.keeper_actor import check_same
 
+        if driver.topology != wanted:  # Another driver may have applied this one.
+            driver.topology = driver.node.ask(driver.node.roster.keeper, declared)
         check_same(name, driver.topology, wanted)
     return name is not None or driver.topology == wanted
 
@@ -294,6 +298,37 @@ class Network:
             raise TypeError(f"resize takes the name of a pool first, not {locus!r:.60}")
         bounds = scaling.check_bounds(min_replicas, max_replicas)
         self._ask_keeper(keeper.resize, str.__str__(locus), *bounds)
+
+    @hiding_our_frames
+    def apply(
+        self,
+        topology: str | os.PathLike[str] | Mapping[str, Any] | Sequence[str],
+        *,
+        force: bool = False,
+        dry_run: bool = False,
+    ) -> list[str]:
+        """Give the network this topology, and list the changes. With `dry_run`, only list them.
+
+        A node that has a running job or a plain ref is not ended without `force`.
+        """
+        from dcesh_ray.cluster import applying
+        from dcesh_ray.cluster.topology import read_topology
+
+        self._check_open()
+        driver = self._driver
+        wanted = read_topology(topology, local=driver.topology.local)
+        wanted = dataclasses.replace(wanted, address=driver.topology.address)
+        self._node.collector.tidy()  # A ref that has just been dropped must not count.
+        try:
+            action = applying.plan if dry_run else applying.apply
+            changes: list[str] = self._ask_keeper(action, driver.propose(wanted), force)
+        except DceshError:
+            with contextlib.suppress(DceshError):  # Some of the changes may have been made.
+                driver.topology = self._ask_keeper(applying.declared)
+            raise
+        if not dry_run:
+            driver.topology = wanted
+        return changes
 
     @property
     def shared(self) -> MutableMapping[str, Any]:
@@ -456,11 +491,9 @@ class Network:
             yield name, "closed" if self._node.is_closed else state, ", ".join(asked)
 
 
-def jobs_of(network: Network) -> dict[str, dict[str, Any]]:
-    jobs: dict[str, dict[str, Any]] = network._ask_keeper(sharing.describe_jobs)
-    return jobs
+def ask_keeper(network: Network, question: Question, *args: Any) -> Any:
+    return network._ask_keeper(question, *args)
 
 
-def keepers_status_of(network: Network) -> dict[str, dict[str, Any]]:
-    status: dict[str, dict[str, Any]] = network._ask_keeper(status_of)
-    return status
+def node_of(network: Network) -> Node:
+    return network._node

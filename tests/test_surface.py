@@ -50,6 +50,7 @@ def test_the_public_names_and_signatures_are_these():
         )
     methods = [name for name in dir(dc.Network) if not name.startswith("_")]
     assert methods == [
+        "apply",
         "close",
         "resize",
         "run",

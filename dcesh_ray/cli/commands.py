@@ -177,14 +177,74 @@ def status(name: str | None, address: str | None, as_json: bool) -> None:
 
 @dcesh.command()
 @click.argument("name")
-@click.argument("job")
+@click.argument("job", required=False)
+@click.option("--locus", help="Show this locus's latest output, for any caller.")
 @_address_option
 @click.option("-f", "--follow", is_flag=True, help="Go on until the job ends.")
-def logs(name: str, job: str, address: str | None, follow: bool) -> None:
-    """Show what a job of a named network has printed and logged."""
+def logs(name: str, job: str | None, locus: str | None, address: str | None, follow: bool) -> None:
+    """Show what a job or a locus of a named network has printed and logged."""
     from dcesh_ray.cli import networks
 
-    networks.show_log(name, job, address, follow)
+    if job is not None and locus is None:
+        networks.show_log(name, job, address, follow)
+    elif job is None and locus is not None and not follow:
+        networks.show_recent_output(name, locus, address)
+    else:
+        raise click.UsageError("give either a JOB, with or without --follow, or a --locus")
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("job", required=False)
+@_address_option
+def stack(name: str, job: str | None, address: str | None) -> None:
+    """Show where each running call of a named network is, across its loci."""
+    from dcesh_ray.cli import networks
+
+    networks.show_stacks(name, job, address)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("job")
+@_address_option
+def cancel(name: str, job: str, address: str | None) -> None:
+    """Cancel a job of a named network."""
+    from dcesh_ray.cli import networks
+
+    networks.cancel(name, job, address)
+
+
+_force_option = click.option(
+    "--force", is_flag=True, help="Also end nodes that have running jobs or plain refs."
+)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("file", type=click.Path(dir_okay=False))
+@_address_option
+@_force_option
+@click.option("--dry-run", is_flag=True, help="Check it and show the changes, and make none.")
+def apply(name: str, file: str, address: str | None, force: bool, dry_run: bool) -> None:
+    """Give a named network the topology in FILE."""
+    from dcesh_ray.cli import networks
+
+    if file == "-":
+        raise click.UsageError("apply reads its topology from a file, not from standard input")
+    networks.apply(name, file, address, force, dry_run)
+
+
+@dcesh.command()
+@click.argument("name")
+@click.argument("locus", required=False)
+@_address_option
+@_force_option
+def restart(name: str, locus: str | None, address: str | None, force: bool) -> None:
+    """Give one locus of a named network new processes, or each locus in turn."""
+    from dcesh_ray.cli import networks
+
+    networks.restart(name, locus, address, force)
 
 
 @dcesh.command()

@@ -62,6 +62,11 @@ def read_source(
         raise click.UsageError("FILE and TOPOLOGY cannot both be standard input")
     if file.endswith((".yaml", ".yml")):
         raise click.UsageError(f"{file} looks like a topology; give it as -t {file}")
+    if file.endswith(".py"):
+        raise click.UsageError(
+            f"{file} looks like Python, and this command takes a .dcesh program. Run it with "
+            f"`python {file}`, and give the topology to dc.connect(...) in it"
+        )
     text = read_text(file, SourceError)
     folder = Path(file).resolve().parent if file != "-" and Path(file).is_file() else None
     checked = read_topology(topology, address=address, local=local)

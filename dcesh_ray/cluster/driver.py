@@ -9,6 +9,7 @@ from typing import cast
 
 from dcesh_ray._errors import TopologyError
 from dcesh_ray.cluster import orphans
+from dcesh_ray.cluster.applying import Proposal
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -32,10 +33,11 @@ def keeper_on_ray(
     make_surroundings: Callable[[Node], Step],
     threads: int = THREADS,
     make_transport: Callable[..., RayTransport] = RayTransport,
+    name: str | None = None,
 ) -> KeeperLoop:
     """Return a keeper whose nodes are Ray actors with so many `threads`."""
     return KeeperLoop(
-        RaySpawner(threads),
+        RaySpawner(threads, name),
         lambda keeper: make_transport(node_id, make_surroundings, keeper, keeper.lose).node,
     )
 
@@ -44,12 +46,7 @@ class Driver:
     name, is_in_process = None, False
 
     def __init__(self, topology: Topology) -> None:
-        for name, locus in topology.loci.items():
-            if locus.dial_in:
-                raise TopologyError(
-                    f"`{name}` has `dial_in`, and a device finds its network by name. Give one, as "
-                    'in dc.connect(topology, name="lab"), or run it all here with local=True'
-                )
+        storage = self.propose(topology).storage
         self.topology = topology
         self._is_orphan = self._is_closed = False
         self._session = session = open_session(topology.address, topology.local)
@@ -65,11 +62,19 @@ class Driver:
                 row = self.node.roster.members["driver"]._replace(is_outside=True)
                 with self.node.lock:
                     self.node.rosters.adopt(Change({"driver": row}))
-            storage = storage_for(topology)
             self._keeper.start(topology, has_own_threads, session.is_local, storage=storage)
         except BaseException:
             self.close()
             raise
+
+    def propose(self, topology: Topology) -> Proposal:
+        for name, locus in topology.loci.items():
+            if locus.dial_in:
+                raise TopologyError(
+                    f"`{name}` has `dial_in`, and a device finds its network by name. Give one, as "
+                    'in dc.connect(topology, name="lab"), or run it all here with local=True'
+                )
+        return Proposal(topology, topology, storage_for(topology))
 
     def is_usable(self) -> bool:
         return not self._is_orphan and self._session.is_up()

@@ -24,6 +24,15 @@ class Declare(NamedTuple):
     """Add these loci. For one that exists, this is what its later nodes ask for."""
 
     loci: dict[str, Locus]
+    #: As in `Found`, if it changes.
+    patience: float | None = None
+
+
+class Withdraw(NamedTuple):
+    """End the nodes of a locus, and forget it."""
+
+    name: str
+    why: str
 
 
 class Resize(NamedTuple):
@@ -134,7 +143,7 @@ class Away(NamedTuple):
 
 
 Event = (
-    (Found | Declare | Resize | Revive | Renew | AddGuest | Configure | Closing)
+    (Found | Declare | Withdraw | Resize | Revive | Renew | AddGuest | Configure | Closing)
     | (Tick | ClusterGone | Spawned | Placed | NotPlaced | Died | JournalRead | Answered)
     | (Waiting | DriverCame | GuestCame | Away)
 )

@@ -8,6 +8,7 @@ from functools import partial
 from typing import cast
 
 from dcesh_ray._errors import TopologyError
+from dcesh_ray.cluster.applying import Proposal
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -26,24 +27,27 @@ class InProcessDriver:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self._is_closed = False
+        storage = self.propose(topology).storage
+        cluster = MemoryCluster()
+        self._keeper = KeeperLoop(cluster, partial(cluster.make_keepers_node, DRIVER))
+        self.node = self._keeper.node
+        self.surroundings = cast(SharedProcess, self.node.surroundings)
+        try:
+            self._keeper.start(topology, has_own_threads=True, is_own_machine=True, storage=storage)
+        except BaseException:
+            self.close()
+            raise
+
+    def propose(self, topology: Topology) -> Proposal:
         for name in [name for name, locus in topology.loci.items() if locus.is_group]:
             raise TopologyError(
                 f"`{name}` is a group, and each rank needs a process of its own. Use local=True, "
                 "which runs all ranks on this machine, in place of running in one process"
             )
         _say_what_is_left_out(topology)
-        cluster = MemoryCluster()
-        self._keeper = KeeperLoop(cluster, partial(cluster.make_keepers_node, DRIVER))
-        self.node = self._keeper.node
-        self.surroundings = cast(SharedProcess, self.node.surroundings)
-        try:
-            # The variable runs a program that was written for its real stores, as a test does.
-            is_trial = os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0")
-            storage = storage_for(topology, is_trial=is_trial)
-            self._keeper.start(topology, has_own_threads=True, is_own_machine=True, storage=storage)
-        except BaseException:
-            self.close()
-            raise
+        # The variable runs a program that was written for its real stores, as a test does.
+        is_trial = os.environ.get("DCESH_IN_PROCESS", "0") not in ("", "0")
+        return Proposal(topology, topology, storage_for(topology, is_trial=is_trial))
 
     def is_usable(self) -> bool:
         return not self._is_closed

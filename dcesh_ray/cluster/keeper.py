@@ -36,6 +36,7 @@ from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports import LocusSettings, Spawner
 
 MOST_LOCI_ON_DEMAND = 64
+RETIRED = "its pool has shrunk, and it was retired"
 UNWIND_SECONDS = ending.UNWIND_SECONDS
 #: After a roster, events gather for this long for each member, so that the next carries many.
 _REST_SECONDS = 0.001
@@ -53,16 +54,22 @@ class _Request:
 
 
 class KeeperLoop:
+    #: What it starts nodes from, and that topology as the user gave it, with its local paths.
     topology: Topology
+    declared: Topology
 
     def __init__(self, spawner: Spawner, make_node: Callable[[KeeperLoop], Node]) -> None:
-        self._spawner = spawner
+        self.spawner = spawner
         self._state = KeeperState()
         self._events: deque[e.Event] = deque()
         self._requests: deque[_Request] = deque()
         self._bell = Bell()
         #: Held during each turn, so that `close` misses no node.
         self._turning = threading.Lock()
+        #: Held while a topology is applied, or a locus restarted.
+        self.changing = threading.Lock()
+        #: Gives the command that each locus's devices are to run.
+        self.commands_for: Callable[[Topology], dict[str, str]] = lambda _: {}
         self._rest_until = 0.0
         self._founded: e.Founded | None = None
         self._founder = Bell()
@@ -81,7 +88,8 @@ class KeeperLoop:
         `has_own_threads` says whether the nodes inherit a number of threads from the user.
         `is_own_machine` says that no other job shares the cluster, so any locus may use its GPUs.
         """
-        self.topology, self._has_own_threads = topology, has_own_threads
+        self.declared = self.topology = topology
+        self._has_own_threads = has_own_threads
         self._is_own_machine = is_own_machine or topology.local
         secret = os.urandom(32) if topology.links == "direct" else b""
         self._founded = None
@@ -189,6 +197,17 @@ class KeeperLoop:
     def is_being_placed(self, node_id: NodeId) -> bool:
         return self._state.awaiting(node_id) is not None
 
+    def is_starting(self, name: str) -> bool:
+        """Say whether a node of that locus or replica has been asked for, and is not yet placed."""
+        with self._turning:
+            slots = self._state.slots.values()
+            return any(s.candidate for s in slots if name in (s.name, s.name.partition("/")[0]))
+
+    def wind_up(self, node_ids: list[NodeId], idle: list[NodeId]) -> None:
+        """Have these nodes save, and those that are idle also run their finalizers."""
+        save_before_ending(self.node, node_ids, WRITING_SECONDS)
+        ending.report_late(self.spawner.finish(self.node, idle, None))
+
     # Its own thread
 
     def _start_threads(self) -> None:
@@ -227,7 +246,7 @@ class KeeperLoop:
                 events.clear()
             elif self.closing.is_set():
                 events.insert(0, e.Closing())
-            elif events and self._state.has_cluster and not self._spawner.is_running():
+            elif events and self._state.has_cluster and not self.spawner.is_running():
                 events.insert(0, e.ClusterGone())
             while events:
                 events = [news for it in step(self._state, events) if (news := self._perform(it))]
@@ -263,9 +282,9 @@ class KeeperLoop:
         try:
             for node_id, locus in start.nodes.items():
                 settings = self._settings_for(locus)
-                addresses[node_id] = self._spawner.spawn(node_id, locus.options, settings)
+                addresses[node_id] = self.spawner.spawn(node_id, locus.options, settings)
         except Exception as error:
-            self._spawner.kill(addresses.values())
+            self.spawner.kill(addresses.values())
             return e.NotPlaced(tuple(start.nodes), error)
         self._aside(self._await_placed, start, addresses)
         return e.Spawned(addresses)
@@ -292,25 +311,23 @@ class KeeperLoop:
     def _await_placed(self, start: e.Start, addresses: dict[NodeId, Any]) -> None:
         asked = {locus_in(n): (addresses[n], locus.options) for n, locus in start.nodes.items()}
         try:
-            places = self._spawner.await_placed(asked, start.patience)
+            places = self.spawner.await_placed(asked, start.patience)
         except Exception as error:
             self.report(e.NotPlaced(tuple(addresses), error))
         else:
             self.report(e.Placed({node_id: places[locus_in(node_id)] for node_id in addresses}))
 
     def _read_journal(self, action: e.ReadJournal) -> None:
-        self.report(e.JournalRead(action.node_id, self._spawner.read_journal(action.place)))
+        self.report(e.JournalRead(action.node_id, self.spawner.read_journal(action.place)))
 
     def _kill(self, kill: e.Kill) -> None:
-        self._spawner.kill(kill.addresses)
+        self.spawner.kill(kill.addresses)
         for place in kill.places:
-            self._spawner.clean_up(place)
+            self.spawner.clean_up(place)
 
     def _finish(self, node_ids: list[NodeId]) -> None:
-        save_before_ending(self.node, node_ids, WRITING_SECONDS)
-        ending.report_late(self._spawner.finish(self.node, node_ids, None))
-        why = "its pool has shrunk, and it was retired"
-        self._events.extend([e.Died(node_id, why, has_exited=True) for node_id in node_ids])
+        self.wind_up(node_ids, node_ids)
+        self._events.extend([e.Died(node_id, RETIRED, has_exited=True) for node_id in node_ids])
         self._bell.ring()
 
     def _hear(self, ask: e.Ask, call: Continuation) -> None:
@@ -338,12 +355,12 @@ class KeeperLoop:
         idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
         if len(idle) < len(loci) and self._await_ctrl_c_handlers(loci):
             idle = housekeeping.ask_all(self.node, loci, ending.unwind, UNWIND_SECONDS)
-        return self._spawner.finish(self.node, list(idle), reader)
+        return self.spawner.finish(self.node, list(idle), reader)
 
     def unwind_to_be_killed(self, reader: NodeId | None = None) -> list[str]:
         """Unwind in a process that will get no `close`. Its death then needs no last save."""
         late = self.unwind(reader)
-        self._spawner.abandon()
+        self.spawner.abandon()
         return late
 
     def _await_ctrl_c_handlers(self, loci: list[NodeId]) -> bool:
@@ -365,7 +382,7 @@ class KeeperLoop:
         self.node.close()
         self.node.transport.stop()
         self._bell.ring()
-        self._spawner.abandon()
+        self.spawner.abandon()
         with self._turning:
             state, self._state = self._state, KeeperState()
             roster = self.node.roster

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 import shlex
 import threading
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from dcesh_ray._errors import DceshError, TopologyError
@@ -57,13 +58,14 @@ class NeverStarted(NamedTuple):
 
 
 class KeeperActor:
-    def __init__(self, node_id: NodeId) -> None:
-        self._keeper = keeper = keeper_on_ray(node_id, lambda _: Step(), NAMED_THREADS)
+    def __init__(self, node_id: NodeId, name: str) -> None:
+        self._keeper = keeper = keeper_on_ray(node_id, lambda _: Step(), NAMED_THREADS, name=name)
+        keeper.commands_for = partial(_commands_for, name)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self.hold, self.held_for = links.hold, links.held_for
         self._door, self._devices = threading.Lock(), Devices(keeper)
-        self._topology: Topology | None = None
+        self._has_started = False
         with keeper.node.lock:
             keeper.node.rosters.adopt(naming(KEEPER, named.own_actor()))
         set_process_node(keeper.node)
@@ -84,12 +86,12 @@ class KeeperActor:
             try:
                 return pickle.dumps(self._admit(hello, token[0]))
             except DceshError as error:
-                return pickle.dumps(error if self._topology else NeverStarted(error))
+                return pickle.dumps(error if self._has_started else NeverStarted(error))
 
     def _admit_device(self, hello: Hello) -> tuple[bytes, Any]:
         """Return the answer, and the device's mailbox if it is let in."""
         with self._door:  # The network may be starting.
-            if self._topology is None:
+            if not self._has_started:
                 raise TimeoutError("the network has yet to start")
         try:
             admission = self._devices.admit(hello)
@@ -101,44 +103,47 @@ class KeeperActor:
     def _admit(self, knock: Knock, token: Any) -> Welcome | None:
         """Return None if the driver that is making the network has yet to knock."""
         keeper = self._keeper
-        if self._topology is None:
-            if knock.uploaded is None:
+        if not self._has_started:
+            if knock.uploaded is None or knock.topology is None:
                 return None
-            address = f"ray://{named.own_ip()}:10001"
-            commands = {
-                name: shlex.join(["dcesh", "serve", knock.name, name, "--address", address])
-                for name, locus in knock.uploaded.loci.items()
-                if locus.dial_in
-            }
             keeper.start(
                 knock.uploaded,
                 knock.has_own_threads,
                 knock.is_own_machine,
                 storage=knock.storage,
-                commands=commands,
+                commands=keeper.commands_for(knock.uploaded),
             )
-            self._topology = knock.topology
-            keeper.node.start_thread(self._keep_files, knock.uploaded)
-        assert self._topology is not None
+            keeper.declared, self._has_started = knock.topology, True
+            keeper.node.start_thread(self._keep_files)
         if knock.topology is not None:
-            check_same(knock.name, self._topology, knock.topology)
+            check_same(knock.name, keeper.declared, knock.topology)
         node_id = self._attendance.admit(knock.name, token, knock.is_client, knock.ticket)
-        return Welcome(node_id, self._topology)
+        return Welcome(node_id, keeper.declared)
 
-    def _keep_files(self, topology: Topology) -> None:
+    def _keep_files(self) -> None:
         """Ray deletes uploaded files after ten minutes, and a later restart needs them."""
         while True:
-            for locus in topology.loci.values():
+            for locus in self._keeper.topology.loci.values():
                 keep_uploads(locus.options.get("runtime_env", {}), 5 * _KEEPING_SECONDS)
             if self._keeper.closing.wait(_KEEPING_SECONDS):
                 return
+
+
+def _commands_for(network: str, topology: Topology) -> dict[str, str]:
+    address = f"ray://{named.own_ip()}:10001"
+    return {
+        name: shlex.join(["dcesh", "serve", network, name, "--address", address])
+        for name, locus in topology.loci.items()
+        if locus.dial_in
+    }
 
 
 def check_same(name: str, has: Topology, wanted: Topology) -> None:
     if found := differences(has, wanted):
         raise TopologyError(
             f"the network `{name}` runs with another topology: {'; '.join(found)}. Join it as it "
-            f"is with dc.connect(name={name!r}), end it with `dcesh stop {name}`, or rename yours"
+            f"is with dc.connect(name={name!r}), change it with `dcesh apply {name} FILE`, end it "
+            f"with `dcesh stop {name}`, or rename yours"
         )
 
 

@@ -15,6 +15,7 @@ from typing import Any, cast
 
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
 from dcesh_ray.cluster import attendance, keeper_actor, laptop, orphans
+from dcesh_ray.cluster.applying import Proposal
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
@@ -167,6 +168,9 @@ class NamedDriver:
                 f"`dcesh stop {self.name}`"
             )
         return answer and pickle.loads(answer)
+
+    def propose(self, topology: Topology) -> Proposal:
+        return Proposal(topology, _with_files_sent(topology), storage_for(topology, self.name))
 
     def is_usable(self) -> bool:
         return not self._over.is_set() and (self._session.is_up() or self._may_come_back())

@@ -118,9 +118,14 @@ def _found(state: KeeperState, event: e.Found) -> None:
 
 
 def _declare(state: KeeperState, event: e.Declare) -> None:
+    if event.patience is not None:
+        state.patience = event.patience
     for name, locus in event.loci.items():
         if name in state.wanted:
             state.wanted[name].locus = locus
+            for slot in state.wanted[name].slots.values():
+                if slot.row.lost_after != locus.lost_after:
+                    state.write(slot, lost_after=locus.lost_after)
             continue
         size = 1 if locus.replicas is None else locus.replicas
         want = state.wanted[name] = Want(name, locus, size, clear_at=state.now)
@@ -129,8 +134,24 @@ def _declare(state: KeeperState, event: e.Declare) -> None:
         _describe_loci(state)
 
 
+def _withdraw(state: KeeperState, event: e.Withdraw) -> None:
+    if (want := state.wanted.get(event.name)) is None:
+        return
+    for slot in list(want.slots.values()):
+        row = slot.row
+        if row.state in ALIVE:
+            state.change.ended[row.node_id] = event.why
+        address = slot.candidate.address if slot.candidate else row.address
+        state.kill.addresses.extend([] if address is None else [address])
+        state.kill.places.extend([] if row.place is None else [row.place])
+        state.remove(slot)
+    del state.wanted[event.name]
+    _describe_loci(state)
+
+
 def _resize(state: KeeperState, event: e.Resize) -> None:
-    want = state.wanted[event.pool]
+    if (want := state.wanted.get(event.pool)) is None:
+        return
     is_new, want.bounds, want.grow_at = not want.bounds, (event.least, event.most), 0
     if is_new:
         want.clear_at = state.now
@@ -149,19 +170,20 @@ def _describe_loci(state: KeeperState) -> None:
 
 
 def _revive(state: KeeperState, event: e.Revive) -> None:
-    for slot in state.wanted[event.name].having(State.LOST):
+    for slot in state.having(event.name, State.LOST):
         if slot.candidate is None:
             slot.deaths, slot.start_at, slot.joins_as = 0, state.now, State.STARTING
 
 
 def _renew(state: KeeperState, event: e.Renew) -> None:
     why = "a call of its group did not unwind, so all ranks were given new processes"
-    for slot in state.wanted[event.group].having(State.UP):
+    for slot in state.having(event.group, State.UP):
         _died(state, e.Died(slot.row.node_id, why, is_renewal=True))
 
 
 def _add_guest(state: KeeperState, event: e.AddGuest) -> None:
-    want = state.wanted[event.name.partition("/")[0]]
+    if (want := state.wanted.get(event.name.partition("/")[0])) is None:
+        return
     if event.name not in want.slots or want.slots[event.name].row.state is State.SHED:
         _add_slots(state, want, [event.name])
 
@@ -360,6 +382,7 @@ def _away(state: KeeperState, event: e.Away) -> None:
 _HANDLERS: dict[type, Callable[[KeeperState, Any], None]] = {
     e.Found: _found,
     e.Declare: _declare,
+    e.Withdraw: _withdraw,
     e.Resize: _resize,
     e.Revive: _revive,
     e.Renew: _renew,

@@ -49,7 +49,8 @@ def tick(state: KeeperState, event: e.Tick) -> None:
 
 
 def note_waiting(state: KeeperState, event: e.Waiting) -> None:
-    want = state.wanted[event.pool]
+    if (want := state.wanted.get(event.pool)) is None or want.bounds is None:
+        return
     want.waiting[event.sender] = event.calls
     if event.calls and not want.size:
         follow_load(state, want)

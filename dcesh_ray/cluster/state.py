@@ -108,6 +108,10 @@ class KeeperState:
     def want_of(self, slot: Slot) -> Want:
         return self.wanted[slot.name.partition("/")[0]]
 
+    def having(self, name: str, state: State) -> list[Slot]:
+        """List a locus's slots in that state. The locus may have been withdrawn."""
+        return self.wanted[name].having(state) if name in self.wanted else []
+
     def living(self, node_id: NodeId) -> Slot | None:
         """Return the slot whose living node that is."""
         slot = self.slots.get(node_id if is_driver(node_id) else locus_in(node_id))

@@ -404,6 +404,8 @@ class IncomingCalls:
             self.post.send(sender, m.Bounce((call.k,)))
             return
         self.calls[sender, call.k] = call
+        for step in self.steps.on_arrival:
+            step(call)
         if self.recorder.is_tracing:
             self.recorder.call_received(call.kind, sender, call.k)
         if self.scheduler.threads is None or call.only_waits:

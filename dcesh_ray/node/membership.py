@@ -3,7 +3,7 @@
 The keeper alone writes it, as a series of `Change`s, so all nodes see one history.
 
     PENDING --> UP <--> RETIRING --> SHED           a replica of an elastic pool
-    STARTING --> UP <--> AWAY                       any locus; only a guest or a driver is away
+    STARTING --> UP <--> AWAY                       any locus, or a driver
     death --> STARTING, RETURNING or LOST           with a new node, none yet, or none to come
 """
 
@@ -120,7 +120,7 @@ class State(Enum):
     #: Its node cannot take calls yet. Calls wait for it, and pools avoid it.
     STARTING = auto()
     UP = auto()
-    #: It has lost its link to the cluster, and may come back.
+    #: It has lost its link to the cluster and may come back, or it is about to be replaced.
     AWAY = auto()
     #: It has left its pool, and ends once nothing needs it.
     RETIRING = auto()

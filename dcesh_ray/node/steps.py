@@ -93,6 +93,9 @@ class Step:
 
     # On the callee's node
 
+    def on_arrival(self, call: CallIn) -> None:
+        """Run under the node's lock as the call is queued, also for a housekeeping call."""
+
     def before_loading(self, call: CallIn) -> None:
         """Run as the call starts, before its function is found."""
 
@@ -148,6 +151,7 @@ class Steps:
         self.before_request: list[Callable[[], None]] = []
         self.before_sending: list[Callable[[CallOut, Any], None]] = []
         self.after_packing: list[Callable[[Any, Any], None]] = []
+        self.on_arrival: list[Callable[[CallIn], None]] = []
         self.before_loading: list[Callable[[CallIn], None]] = []
         self.find_subject: list[Callable[[Any, Any], Callable[..., Any]]] = []
         self.before_unpacking: list[Callable[[CallIn], None]] = []

@@ -12,6 +12,7 @@ import os
 import re
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,6 +23,8 @@ from dcesh_ray.scheduler import Task, current_task
 
 _POLL_SECONDS = 0.1
 _CHUNK = 2**20
+#: A node remembers so many writes, and of each so many characters.
+_MOST_RECENT, _MOST_IN_ONE = 4000, 4000
 # Ray's and gRPC's own lines go on to Ray's logs.
 _RAYS_LINE = re.compile(
     rb"(?m)^(?:(?:\x1b\[\d+m)?\[\d{4}-\d\d-\d\d [\d:,]+ [A-Z] \d+ \d+\]|[IWE]\d{4} [\d:.]+ +\d+ "
@@ -76,6 +79,8 @@ class Streams:
         #: In a named network, the origin of the call that gets the output of threads with no call.
         self.latest: Origin = ()
         self._descriptors: list[_Descriptor] = []
+        #: In a named network, the latest of what it has printed and logged.
+        self.recent: deque[tuple[str, Any]] = deque(maxlen=_MOST_RECENT)
 
     def take_over(self) -> None:
         for stream in (sys.stdout, sys.stderr):
@@ -115,6 +120,12 @@ class Streams:
     def _emit(self, stream: str, payload: Any, task: Task | None) -> None:
         origin = () if task is None else task.owner.origin
         self._node.outlet.write(origin or self.latest, stream, payload)
+        if not self._node.roster.is_named:
+            return
+        if type(payload) is str:
+            self.recent.append((stream, payload[-_MOST_IN_ONE:]))
+        elif stream == "log" and not payload.objects and len(payload.data) < 4 * _MOST_IN_ONE:
+            self.recent.append((stream, payload))
 
     def send(self, stream: str, payload: Any) -> bool:
         """Send output to the driver. Return False in a forked child, which has no link."""

@@ -123,6 +123,10 @@ class LocusSurroundings(Step):
         if self._is_notebook and error is None:
             self._display.announce_figures()
 
+    def recent_output(self) -> list[tuple[str, Any]]:
+        self._streams.drain()
+        return list(self._streams.recent)
+
     def turn_to(self, driver: NodeId, origin: Origin) -> None:
         """Give the process that driver's settings, and give loose output to that origin."""
         self._streams.latest = origin

@@ -154,6 +154,12 @@ class Lock:
             if waiters and not (self._holds and self._holds[-1].caller is caller):
                 self.wake_next()  # This waiter may have been woken in another's place.
 
+    #: These two let `dcesh stack` tell from a task's frames whom it waits for.
+    waiting_code = _wait.__code__
+
+    def holding_chain(self) -> Chain:
+        return next((hold.chain for hold in self._holds[-1:]), ())
+
     def _is_worth_a_switch(self, task: Task) -> bool:
         holder = next((hold.caller for hold in self._holds[-1:]), None)
         if isinstance(holder, Task) and not holder.ended:

@@ -164,7 +164,7 @@ class SupervisedCall(Continuation):
         """Send the call again if that is safe, going by the dead node's journal."""
         supervisor, locus = self._supervisor, self._locus
         node = supervisor.node
-        if self.message is not None and self._may_go_on(node, has_left):
+        if self.message is not None and node.roster.has(locus) and self._may_go_on(node, has_left):
             if supervisor.has_living(self, locus) or locus in node.roster.elastic:
                 supervisor.attempt(self, locus)
                 return
@@ -257,6 +257,10 @@ class Supervisor(Step):
             self.end_attempt(call, locus)
         if call.node_id:
             call.is_counted = False
+        if pool is None and locus not in roster.nodes:  # It has been removed.
+            call.node_id = NodeId("")
+            call.resume(roster.unknown(locus))
+            return None
         if (locus in roster.elastic and not self.has_living(call, locus)) or (
             roster.starting and pool is not None and self._must_wait_for_guest(call, pool)
         ):
@@ -366,7 +370,7 @@ class Supervisor(Step):
         for call in [cells[k] for k in bounce.ks if k in cells]:
             if isinstance(call, SupervisedCall) and call.node_id == sender:
                 call.bounce()
-        if bounce.pool is None:
+        if bounce.pool not in self._pools:
             return
         if bounce.ks:
             self._pools[bounce.pool].note_queue(sender)
@@ -381,11 +385,13 @@ class Supervisor(Step):
     def on_roster(self, roster: Roster) -> None:
         """Give work to the replicas that have joined their pools."""
         before, self._roster = self._roster, roster
-        for name in self._pools:
-            if joined := set(roster.pools[name]).difference(before.pools.get(name, ())):
+        for name in list(self._pools):
+            if name not in roster.pools:
+                del self._pools[name]
+            elif joined := set(roster.pools[name]).difference(before.pools.get(name, ())):
                 self.rebalance(name, _RECALLS * len(joined))
         for call in cast(list[SupervisedCall], self._waiting.calls()):
-            if self.has_living(call, call.locus):
+            if not roster.has(call.locus) or self.has_living(call, call.locus):
                 self.attempt(call, call.locus)
             elif call.locus in roster.failures:
                 call.resume(PlacementError(roster.failures[call.locus]))

@@ -68,5 +68,14 @@ class Spawner(Protocol):
     def clean_up(self, place: NodePlace) -> None:
         """Remove the files that a node which was killed has left."""
 
+    def check_room(self, nodes: dict[str, Options]) -> None:
+        """Raise `PlacementError` if the cluster's machines could never hold all these nodes."""
+
+    def try_out(self, locus: str, options: Options) -> None:
+        """Raise `PlacementError` if no node can start in the environment of these options."""
+
+    def release(self, locus: str) -> None:
+        """Free what is reserved for a locus that has been removed."""
+
     def abandon(self) -> None:
         """The network is ending, so keep no node for a last save, and wait for no `spawn`."""

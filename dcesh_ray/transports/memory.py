@@ -159,6 +159,15 @@ class MemoryCluster:
     def clean_up(self, place: NodePlace) -> None:
         """Do nothing, as a node here has no files."""
 
+    def check_room(self, nodes: dict[str, Options]) -> None:
+        """Do nothing, as nothing is reserved here."""
+
+    def try_out(self, locus: str, options: Options) -> None:
+        """Do nothing, as every node has this process's environment."""
+
+    def release(self, locus: str) -> None:
+        """Do nothing, as nothing is reserved here."""
+
     def abandon(self) -> None:
         """Do nothing, as no node here can outlive its keeper."""
 

@@ -194,3 +194,14 @@ def test_a_rank_sees_its_groups_gpus_on_its_machine_and_its_own_first_by_local_r
 def test_a_group_that_cannot_be_is_refused_with_the_fix(beside, fix):
     with pytest.raises(dc.TopologyError, match=fix):
         dc.connect({"loci": {"gpu": {"ranks": 2} | beside}}, in_process=True)
+
+
+def test_a_group_is_made_anew_when_its_ranks_change(ray_address):
+    def topology(ranks):
+        return {"loci": {"team": {"ranks": ranks, "num_cpus": 0.25}}}
+
+    with dc.connect(topology(2)) as net:
+        size = dc.each(dc.at("team")(lambda: os.environ["WORLD_SIZE"]))
+        assert list(size().values()) == ["2"] * 2
+        assert net.apply(topology(3)) == ["remake `team`: `ranks` is 2, not 3"]
+        assert list(size().values()) == ["3"] * 3

@@ -142,7 +142,7 @@ def test_the_death_of_the_warden_is_a_loss_of_its_nodes_which_restart(ray_addres
     with dc.connect({"loci": {"a": {"max_restarts": 1}}}) as net:
         pid_of_a = dc.at("a", retries=1)(os.getpid)
         first = psutil.Process(pid_of_a())
-        (warden,) = net._driver._keeper._spawner._custody._wardens
+        (warden,) = net._driver._keeper.spawner._custody._wardens
         os.kill(ray.get(warden.pid.remote()), signal.SIGKILL)
         assert processes.survivors([first]) == []
         assert pid_of_a() != first.pid

@@ -39,10 +39,10 @@ importlib.import_module = import_module
 LOOK = """
 import psutil
 ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
-names = {"gcs_server", "raylet", "ray::DceshNode"}
+names = ("gcs_server", "raylet", "ray::dcesh")
 open_to = {
     found.laddr.ip.removeprefix("::ffff:")
-    for process in ours if process.name() in names
+    for process in ours if process.name().startswith(names)
     for found in process.net_connections() if found.status == "LISTEN"
 }
 print(open_to)

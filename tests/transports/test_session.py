@@ -18,7 +18,7 @@ LIFE = """
 
     def use():
         actor = spawner.spawn("a#1", {"num_cpus": 0})
-        spawner.await_placed({"a": (actor, {"num_cpus": 0})}, 0)
+        spawner.await_placed({"a": (actor, {"num_cpus": 0})}, 0, spawner.Placements())
         return actor
 
     def state():

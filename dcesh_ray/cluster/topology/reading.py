@@ -308,9 +308,15 @@ def differences(has: Topology, wanted: Topology) -> list[str]:
     found = [f"it has no locus `{name}`" for name in wanted.loci if name not in has.loci]
     found += [f"it also has the locus `{name}`" for name in has.loci if name not in wanted.loci]
     for name in filter(wanted.loci.__contains__, has.loci):
-        found += _unlike(f" of `{name}`", _keys_of(has.loci[name]), _keys_of(wanted.loci[name]))
+        found += differences_of(has.loci[name], wanted.loci[name], f" of `{name}`").values()
     own = ("root", "links", "wait_for_resources", "runtime_env", "storage_path")
-    return found or _unlike("", *({key: getattr(t, key) for key in own} for t in (has, wanted)))
+    tops = ({key: getattr(each, key) for key in own} for each in (has, wanted))
+    return found or list(_unlike("", *tops).values())
+
+
+def differences_of(has: Locus, wanted: Locus, whose: str = "") -> dict[str, str]:
+    """Say how two loci differ, by key."""
+    return _unlike(whose, _keys_of(has), _keys_of(wanted))
 
 
 def _keys_of(locus: Locus) -> dict[str, Any]:
@@ -319,11 +325,11 @@ def _keys_of(locus: Locus) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if key not in ("options", "cpus")}
 
 
-def _unlike(whose: str, has: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+def _unlike(whose: str, has: dict[str, Any], wanted: dict[str, Any]) -> dict[str, str]:
     # A runtime_env may hold secrets, so its values are never shown.
-    return [
-        f"`{key}`{whose} "
+    return {
+        key: f"`{key}`{whose} "
         + ("differs" if key == "runtime_env" else f"is {has.get(key)}, not {wanted.get(key)}")
         for key in sorted(has.keys() | wanted.keys())
         if has.get(key) != wanted.get(key)
-    ]
+    }

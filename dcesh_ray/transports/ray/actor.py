@@ -20,9 +20,10 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports.locus import LEAVING_SECONDS, SAVING_SECONDS, start_locus, wind_up
 from dcesh_ray.transports.ray.internals import descriptors
-from dcesh_ray.transports.ray.internals.identity import is_draining, place
+from dcesh_ray.transports.ray.internals.identity import collects_metrics, is_draining, place
 from dcesh_ray.transports.ray.internals.shortcuts import trim_actor_calls, wake_politely
 from dcesh_ray.transports.ray.links import NAMED_THREADS, THREADS, RayTransport
+from dcesh_ray.transports.ray.metrics import CallMetrics
 from dcesh_ray.transports.ray.spawner import open_journal
 
 #: A node that has had no file descriptor for this long is lost, as it can open no link.
@@ -40,6 +41,7 @@ class LocusActor:
         is_direct: bool = False,
         may_restart: bool = False,
         may_use_gpus: bool = True,
+        network: str | None = None,
     ) -> None:
         ThisProcess.may_use_gpus = may_use_gpus
         given = ray.get_runtime_context().runtime_env if ray.is_initialized() else {}
@@ -60,6 +62,8 @@ class LocusActor:
         if (opened := open_journal()) is not None:
             journal, self._journal = opened
             node.steps.add(journal)
+        if network is not None and collects_metrics():
+            node.steps.add(CallMetrics(node, network))
         trim_actor_calls()
         descriptors.keep_spare()
         start_locus(node, max_concurrency, _prepare_thread)

@@ -76,7 +76,7 @@ def start_keeper(name: str, runtime_env: dict[str, Any]) -> Any:
     options |= {"runtime_env": runtime_env} if runtime_env else {}
     # The keeper passes its own seed on to its nodes.
     options = spawner.with_hash_seed(options, hashing.seed_of_network(name))
-    return spawner.spawn(KEEPER, options, bootstrap.KEEPER)
+    return spawner.spawn(KEEPER, options, bootstrap.KEEPER, name, network=name)
 
 
 def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | None:

@@ -116,16 +116,18 @@ ray.cloudpickle.register_pickle_by_value(bootstrap)
 ray.cloudpickle.register_pickle_by_value(survey)
 ray.cloudpickle.register_pickle_by_value(warden)
 _parcel = functools.cache(bootstrap.pack)
-#: A connection to Ray, with the actor class and the packed sources that it has been given.
-_given: tuple[object, Any, Any] = (None, None, None)
+#: A connection to Ray, and the packed sources that it has been given.
+_given: tuple[object, Any] = (None, None)
 
 
 class RaySpawner:
     """The `Spawner` whose nodes are Ray actors, and whose addresses are their handles."""
 
-    def __init__(self, threads: int = THREADS) -> None:
+    def __init__(self, threads: int = THREADS, network: str | None = None) -> None:
         """Give each actor so many `threads` for the calls that other nodes hold open."""
         self._options = _ACTOR | {"max_concurrency": threads}
+        # Ray's tools show an actor's name. The namespace keeps it from an earlier network's.
+        self._network, self._namespace = network, f"dcesh-{uuid.uuid4().hex}"
         self._custody, self._placements = _Custody(), Placements()
 
     def is_running(self) -> bool:
@@ -140,10 +142,12 @@ class RaySpawner:
         elif (is_dialled or ranks or "/" not in node_id) and not _asks_for_anything(options):
             # Ray would pick any machine, even a flaky one. The keeper's own is no further risk.
             options = options | _on_this_machine()
-        options = options | self._options
+        name = ":".join(filter(None, [self._network, node_id]))
+        options = options | self._options | {"name": name, "namespace": self._namespace}
         if is_dialled:  # A mailbox has nothing to save, so it may die with the keeper.
-            return spawn(node_id, options, bootstrap.MAILBOX)
-        return spawn(node_id, options, bootstrap.LOCUS, *own, create=self._custody.create)
+            return spawn(node_id, options, bootstrap.MAILBOX, network=self._network)
+        host = bootstrap.LOCUS, *own, self._network
+        return spawn(node_id, options, *host, network=self._network, create=self._custody.create)
 
     def await_placed(
         self, nodes: dict[str, tuple[Any, Options]], patience: float
@@ -169,6 +173,24 @@ class RaySpawner:
                 with contextlib.suppress(OSError):
                     os.unlink(path)
 
+    def check_room(self, nodes: dict[str, Options]) -> None:
+        _require_ray()
+        machines = [machine for machine in ray.nodes() if machine["Alive"]]
+        if (shortage := find_shortage(nodes, list(nodes), machines, {}, [])) is not None:
+            raise PlacementError(f"{shortage.report}\n{_WAY_OUT}")
+
+    def try_out(self, locus: str, options: Options) -> None:
+        # It reserves nothing, as the node that it is to replace may hold all there is.
+        own = {"runtime_env": options["runtime_env"], "num_cpus": 0} | self._options
+        if "label_selector" in options:
+            own["label_selector"] = options["label_selector"]
+        actor = spawn(NodeId(f"{locus}#0"), own, network=self._network)
+        self.clean_up(await_placed({locus: (actor, own)}, 0, Placements())[locus])
+        kill([actor])
+
+    def release(self, locus: str) -> None:
+        self._placements.release([locus])
+
     def abandon(self) -> None:
         self._custody.end()
         self._placements.release()
@@ -183,9 +205,9 @@ class _Custody:
         self._token: Any = None
         self._has_ended = False
 
-    def create(self, options: Options, node_id: NodeId, *arguments: Any) -> Any:
+    def create(self, title: str, options: Options, node_id: NodeId, *arguments: Any) -> Any:
         """Have the warden create a node's actor. One that has died is replaced."""
-        request = locus_in(node_id), options, [node_id, *arguments]
+        request = locus_in(node_id), title, options, [node_id, *arguments]
         if self._wardens:
             with suppress(ray.exceptions.RayActorError):
                 return self._answer(self._wardens[-1].spawn.remote(*request))
@@ -239,13 +261,17 @@ def kill(actors: Iterable[Any]) -> None:
                 ray.kill(actor)
 
 
-def _create_as_owner(options: Options, *arguments: Any) -> Any:
-    actor_class, _ = _on_this_ray()
-    return actor_class.options(**options).remote(*arguments)
+def _create_as_owner(title: str, options: Options, *arguments: Any) -> Any:
+    actor_class = warden.actor_class(bootstrap.DceshNode, title)
+    return actor_class.options(**_ACTOR | options).remote(*arguments)
 
 
 def spawn(
-    node_id: NodeId, options: Options, *settings: Any, create: Callable[..., Any] = _create_as_owner
+    node_id: NodeId,
+    options: Options,
+    *settings: Any,
+    network: str | None = None,
+    create: Callable[..., Any] = _create_as_owner,
 ) -> Any:
     """Ask Ray for a node's actor, and give its handle without waiting for it to be placed."""
     _require_ray()
@@ -257,8 +283,8 @@ def spawn(
             # `RuntimeEnv` reads a file of requirements, which the warden's machine may lack.
             whole = ray.runtime_env.RuntimeEnv(**uploaded(options["runtime_env"]))
             options = options | {"runtime_env": dict(whole)}
-        _, parcel = _on_this_ray()
-        return create(options, node_id, parcel, *settings)
+        title = ":".join(filter(None, ["dcesh", network, locus_in(node_id).partition("/")[0]]))
+        return create(title, options, node_id, _parcel_on_this_ray(), *settings)
     except (ValueError, TypeError, RuntimeError, OSError, ray.exceptions.RayError) as error:
         locus = node_id.partition("#")[0]
         raise PlacementError(f"Ray cannot start locus `{locus}`: {gist(error)}") from None
@@ -301,14 +327,13 @@ def _require_ray() -> None:
         raise PlacementError("Ray was stopped while the network was starting a node")
 
 
-def _on_this_ray() -> tuple[Any, Any]:
-    """Return the actor class, and a reference to this package's sources, stored only once."""
-    # Ray remembers that it has sent a class, even if that was to a cluster that is now gone.
+def _parcel_on_this_ray() -> Any:
+    """Return a reference to this package's sources, which are stored once for each connection."""
     global _given
     connection = identity.connection()
     if _given[0] != connection:
-        _given = connection, ray.remote(**_ACTOR)(bootstrap.DceshNode), ray.put(_parcel())
-    return _given[1:]
+        _given = connection, ray.put(_parcel())
+    return _given[1]
 
 
 def _watch(

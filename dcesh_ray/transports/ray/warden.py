@@ -9,6 +9,7 @@ This module is pickled by value, so it may import only Ray and the standard libr
 
 from __future__ import annotations
 
+import functools
 import os
 import threading
 import time
@@ -20,10 +21,15 @@ import ray
 _POLL_SECONDS = 0.25
 
 
+def actor_class(node_class: type, title: str) -> Any:
+    """Give the class another name, as Ray makes a process's title from that."""
+    return ray.remote(type(title, (node_class,), {}))
+
+
 class DceshWarden:
     def __init__(self, node_class: type, token: list[Any], saving_seconds: float) -> None:
         """The keeper owns the one object in `token`. Ray would fetch it if it came bare."""
-        self._node_class = ray.remote(node_class)
+        self._class_for = functools.cache(functools.partial(actor_class, node_class))
         self._saving_seconds = saving_seconds
         #: The latest actor of each locus, after a call that ends once that actor has started.
         self._actors: dict[str, tuple[Any, Any]] = {}
@@ -32,8 +38,8 @@ class DceshWarden:
     def pid(self) -> int:
         return os.getpid()
 
-    def spawn(self, locus: str, options: dict[str, Any], arguments: list[Any]) -> Any:
-        actor = self._node_class.options(**options).remote(*arguments)
+    def spawn(self, locus: str, title: str, options: dict[str, Any], arguments: list[Any]) -> Any:
+        actor = self._class_for(title).options(**options).remote(*arguments)
         self._actors[locus] = actor.__ray_ready__.remote(), actor
         return actor
 

@@ -33,6 +33,10 @@ def is_draining(machine: str) -> bool:
     return machine in ask("ray._private.state:state.get_draining_nodes", otherwise=())
 
 
+def collects_metrics() -> bool:
+    return bool(ask("ray:_config.enable_metrics_collection", otherwise=True))
+
+
 def is_client() -> bool:
     """Say whether this process is connected through Ray Client."""
     known = ask(f"{_CLIENT}.is_connected")
