@@ -9,8 +9,10 @@ pytestmark = [pytest.mark.heavy, pytest.mark.timeout(300)]
 
 SCRAPE = """
     import contextlib, urllib.request
+    from pathlib import Path
     net = dc.connect(["counted"], address=ADDRESS, name="watched")
     import ray
+    token = os.environ.get("RAY_AUTH_TOKEN") or Path("~/.ray/auth_token").expanduser().read_text()
 
     @dc.at("counted")
     def invert(x):
@@ -19,12 +21,13 @@ SCRAPE = """
     def scrape():
         for node in ray.nodes():
             url = f"http://{node['NodeManagerAddress']}:{node['MetricsExportPort']}/metrics"
-            with contextlib.suppress(OSError), urllib.request.urlopen(url, timeout=10) as page:
+            request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"})
+            with contextlib.suppress(OSError), urllib.request.urlopen(request, timeout=10) as page:
                 yield from (line for line in page.read().decode().splitlines() if "watched" in line)
 
     try:
         dc.parmap(invert, [1, 2, 4, 0], return_exceptions=True)
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + 60
         while time.monotonic() < deadline:
             lines = list(scrape())
             counts = [each.split()[-1] for each in lines if "dcesh_calls_total" in each]

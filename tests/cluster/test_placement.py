@@ -52,6 +52,7 @@ def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site)
         "laptop",
         "kuberay",
         "device",  # tests/hosts/device.py runs this one.
+        "group",  # tests/libraries/test_groups.py runs this one, where there are GPUs.
     }
 
 
