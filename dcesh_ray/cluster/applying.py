@@ -11,6 +11,7 @@ import dataclasses
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from time import monotonic
 from typing import Any, NamedTuple, cast
 
@@ -138,6 +139,7 @@ class _Work:
                 if made:
                     error.add_note(f"The changes to {made} have been made.")
                 raise
+        self._require_network()
         keeper.declared, keeper.topology = proposal.declared, proposal.uploaded
         return [*map(str, changes)]
 
@@ -147,11 +149,12 @@ class _Work:
         if change.action in ("remove", "remake"):
             self._require_free(self._slots_of(name))
             self._remove(name)
+        old_nodes = self._living(self._slots_of(name))
         try:
             self._declare(name, proposal)
             if change.action == "replace":
                 self._replace(name)
-            elif change.action != "remove":
+            elif change.action in ("add", "remake"):
                 self._await_up(name)
         except DceshError:
             if change.action in ("add", "remake"):
@@ -159,23 +162,34 @@ class _Work:
             self._declare(name, before)
             if name in before.uploaded.loci:
                 keeper.request(e.Revive(name))
+            if change.action == "replace":
+                self._take_back(name, old_nodes)
             raise
         if change.action in ("resize", "replace"):
             old, new = before.uploaded.loci[name], proposal.uploaded.loci[name]
             if new.replicas is not None and _bounds_of(new) != _bounds_of(old):
                 keeper.resize(name, *_bounds_of(new))
 
+    def _take_back(self, name: str, old_nodes: list[NodeId]) -> None:
+        """Give the old settings to the replicas that have got the new ones."""
+        for node_id in set(self._living(self._slots_of(name))).difference(old_nodes):
+            with suppress(DceshError):  # The first error is the one to report.
+                self._replace(locus_in(node_id))
+
     def _declare(self, name: str, source: Proposal) -> None:
         """Have the network want of one locus what `source` does."""
         keeper = self._keeper
+        old = keeper.topology.loci.get(name)
         keeper.declared = _with_locus(keeper.declared, name, source.declared)
         keeper.topology = _with_locus(keeper.topology, name, source.uploaded)
         if (locus := source.uploaded.loci.get(name)) is None:
             return
         extras = self._node.roster.extras
         storage, own = extras[STORAGE], source.storage.loci[name]
-        if name in storage.loci or not (locus.storage_path or locus.dial_in):
-            # The new paths were made from this driver's folder, and the saves are not there.
+        # The new paths were made from this driver's folder, and the saves are not there.
+        if not (locus.dial_in or locus.storage_path):
+            own = own._replace(path=storage.loci[""].path)
+        elif old is not None and not (locus.dial_in or old.dial_in):
             own = own._replace(path=storage.of(name).path)
         storage = storage._replace(loci=storage.loci | {name: own})
         commands = keeper.commands_for(keeper.topology)
@@ -202,14 +216,15 @@ class _Work:
             for slot in together:  # One that is starting has been given the old settings.
                 self._await_settled(slot)
             row = self._node.roster.members.get(together[0])
-            if row is None or row.state in (State.RETIRING, State.SHED):
+            if row is None or row.state in (State.PENDING, State.SHED):
                 continue
             self._require_free(together)
             if node_ids := self._living(together):
                 self._renew(node_ids)
             else:
                 keeper.request(e.Revive(pool))
-            for slot in together:
+            # One that was retiring has no successor. Had it stayed, its pool could take it back.
+            for slot in () if row.state is State.RETIRING else together:
                 self._await_up(slot)
 
     def _remove(self, name: str) -> None:
@@ -251,12 +266,16 @@ class _Work:
         rows = (row for slot, row in roster.members.items() if name in (slot, slot.split("/")[0]))
         for row in rows:
             if row.node_id in roster.dead and roster.dead[row.node_id] != RETIRED:
-                raise PlacementError(roster.dead[row.node_id])
+                raise PlacementError(row.failure or roster.dead[row.node_id])
 
     def _wait(self, is_done: Callable[[], bool]) -> None:
-        while not is_done():
-            if self._keeper.closing.wait(_POLL_SECONDS):
-                raise closed()
+        while not (is_done() or self._keeper.closing.wait(_POLL_SECONDS)):
+            pass
+        self._require_network()
+
+    def _require_network(self) -> None:
+        if self._keeper.closing.is_set():
+            raise closed()
 
 
 def _with_locus(topology: Topology, name: str, source: Topology) -> Topology:

@@ -16,6 +16,7 @@ from typing import Any
 from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster import scaling
 from dcesh_ray.cluster.state import RETRY_SECONDS, Candidate, KeeperState, NodeWatch, Slot, Want
+from dcesh_ray.cluster.topology import Locus
 from dcesh_ray.node.membership import (
     ALIVE,
     LOST_WITH_ITS_GROUP,
@@ -122,16 +123,25 @@ def _declare(state: KeeperState, event: e.Declare) -> None:
         state.patience = event.patience
     for name, locus in event.loci.items():
         if name in state.wanted:
-            state.wanted[name].locus = locus
-            for slot in state.wanted[name].slots.values():
-                if slot.row.lost_after != locus.lost_after:
-                    state.write(slot, lost_after=locus.lost_after)
+            _redeclare(state, state.wanted[name], locus)
             continue
         size = 1 if locus.replicas is None else locus.replicas
         want = state.wanted[name] = Want(name, locus, size, clear_at=state.now)
         if locus.max_replicas is not None and not locus.dial_in:
             want.bounds = size, locus.max_replicas
         _describe_loci(state)
+
+
+def _redeclare(state: KeeperState, want: Want, locus: Locus) -> None:
+    is_new, want.locus = locus != want.locus, locus
+    # A replica that still waits for room has asked for what is no longer wanted.
+    for slot in want.having(State.PENDING) if is_new and want.bounds else ():
+        if slot.candidate is not None:
+            state.kill.addresses.append(slot.candidate.address)
+        state.shed(slot)
+    for slot in want.slots.values():
+        if slot.row.lost_after != locus.lost_after:
+            state.write(slot, lost_after=locus.lost_after)
 
 
 def _withdraw(state: KeeperState, event: e.Withdraw) -> None:

@@ -114,7 +114,7 @@ class EachCall(CallInParts):
         if not part.is_over:
             part.cancel()
             return False
-        if not (part.has_failed and part.node_id in roster.dead and name != self._locus):
+        if not (part.has_failed and part.node_id in roster.dead and self._locus in roster.pools):
             return True
         has_left = name not in roster.pools[self._locus]
         return not (self._is_kept or (has_left and self._retries))

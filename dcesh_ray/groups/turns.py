@@ -69,6 +69,8 @@ class _Group:
     def _prepare(self, deadline: float) -> list[NodeId] | None:
         while self._chain:
             roster = self._node.roster
+            if self._name not in roster.groups:
+                raise NodeLostError(self._name, "it was removed from the topology")
             rows = [roster.members[name] for name in roster.pools[self._name]]
             node_ids = [row.node_id for row in rows]
             if all(row.state is State.UP for row in rows):
@@ -103,7 +105,7 @@ class _Group:
         """End the turn of a caller that has died. The ranks cancel its calls by themselves."""
         self.leave(ticket, False, True)
         roster = self._node.roster
-        node_ids = [roster.nodes[name] for name in roster.pools[self._name]]
+        node_ids = [roster.nodes[name] for name in roster.pools.get(self._name, ())]
         self.end(ticket, not ranks.have_unwound(self._node, node_ids, UNWIND_SECONDS))
 
     def _wake_next(self) -> None:

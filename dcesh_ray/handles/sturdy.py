@@ -44,6 +44,9 @@ class HandleSource(Protocol):
 
     def value(self) -> Any: ...
 
+    def watched(self, method: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return what such a plain call is to run in place of the method's `function`."""
+
     def request(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
         """Describe a call of a method, or with None of the object itself. `name` is for errors."""
 
@@ -125,7 +128,9 @@ class SturdyRef(FarRef, Sturdy):
 
     def _apply(self, operation: str, *args: Any) -> Any:
         if self._source.is_here(False, operation):
-            return self._pointer()._apply(operation, *args)
+            return self._source.watched(operation, partial(self._pointer()._apply, operation))(
+                *args
+            )
         name = name_of_call(self._info.shape.type_name, operation, args)
         return apply(self._source, name, operation, args)
 
@@ -144,7 +149,8 @@ class _Method(Method):
         return bool(self.__self__._source.is_here(is_branch, self.__name__))
 
     def _function(self) -> Any:
-        return self.__self__._pointer()._method(self.__name__)
+        handle = self.__self__
+        return handle._source.watched(self.__name__, handle._pointer()._method(self.__name__))
 
     def _request(self, args: Args, kwargs: Kwargs) -> Any:
         name = f"{self._shape.type_name}.{self.__name__}"
@@ -170,7 +176,7 @@ class SturdyFunction(RemoteCallable, Sturdy):
         return self._source.is_here(is_branch)
 
     def _function(self) -> Any:
-        return self._source.value()
+        return self._source.watched("__call__", self._source.value())
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
         return self._source.request(self.__name__, None, args, kwargs)

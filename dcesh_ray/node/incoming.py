@@ -397,7 +397,7 @@ class IncomingCalls:
 
     def serve(self, server: Callable[..., IncomingCall], sender: NodeId, message: m.Call) -> None:
         """Queue a call. `server` is the class for its kind of message."""
-        if self.refused and type(message) in self.refused:
+        if self.refused and type(message) in self.refused and not self._is_awaited_here(message):
             return
         call = server(self, sender, message)
         if call.flags & m.IF_IDLE and self.scheduler.is_busy and call.claim():
@@ -412,6 +412,12 @@ class IncomingCalls:
             call.schedule()
         else:
             call.schedule_on_threads()
+
+    def _is_awaited_here(self, message: Any) -> bool:
+        """Say whether a call that this node is still to finish has led to this one."""
+        ids = {abs(each) for each in message.chain}
+        is_finishing = m.Appl not in self.refused
+        return is_finishing and any(not ids.isdisjoint(c.chain[-1:]) for c in self.users_calls())
 
     def note_undo(self, call: IncomingCall, undo: Undo) -> None:
         """Undo a call that has ended, now if its caller will not see it, or else on request."""

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
+from types import CoroutineType
 from typing import Any
 
 from dcesh_ray._errors import DceshError
@@ -13,13 +15,14 @@ from dcesh_ray.handles import RemoteCallable, current_node
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller, invoke
 from dcesh_ray.scheduler.task import for_all_callers
+from dcesh_ray.serialize import operations, protocols
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import ByReference, export_of, is_homebound
 from dcesh_ray.shipping.definitions import CALL
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy.effects import Before, may_be_a_procedure
-from dcesh_ray.sturdy.kept import Follower
+from dcesh_ray.sturdy.kept import ASSIGNMENTS, Follower, slot_of
 from dcesh_ray.sturdy.turns import Turn
 
 #: The handle's own method that makes the kept calls, and gives the outcome of one of them.
@@ -60,6 +63,8 @@ class Built:
         #: For each method that has been called: whether it is taken to return None.
         self._procedures: dict[str, bool] = {}
         self._queries: set[str] = set()
+        #: The object as each of the calls that are under way has found it.
+        self._watches: set[Any] = set()
 
     @property
     def is_building(self) -> bool:
@@ -83,12 +88,25 @@ class Built:
                 follower.begin()
                 self._made.append(self._build())
             if not is_nested:
-                follower.catch_up(self._made[0])
+                self._catch_up()
                 if token is not None:
                     follower.check(token)
         finally:
             self._turn.leave(caller)
         return self._made[0]
+
+    @calls_user_code
+    def _catch_up(self) -> None:
+        """Make the kept calls. What they change is not put down to a call that is waiting."""
+        is_due = self._follower.applied < self._follower.known
+        watches = list(self._watches) if is_due else []
+        for before in watches:
+            before.pause()
+        try:
+            self._follower.catch_up(self._made[0])
+        finally:
+            for before in watches:
+                before.go_on()
 
     @calls_user_code
     def catch_up(self, version: int) -> Any:
@@ -115,43 +133,67 @@ class Built:
             f"a {type(made).__name__}. Return dc.ref(...) of that"
         )
 
-    def watched(self, method: str, function: Callable[..., Any], token: str) -> Callable[..., Any]:
-        """Wrap a method so that a change which is all its call does cannot be lost in silence."""
-        is_on_one_of_many = "/" in self._locus and not token
-        if method in self._queries or (method in self._follower.noted and not is_on_one_of_many):
+    def watched(
+        self, method: str, function: Callable[..., Any], token: str, is_local: bool = False
+    ) -> Callable[..., Any]:
+        """Wrap a method so that a change which is all its call does cannot be lost in silence.
+
+        A call that `is_local` gives its coroutine to its caller, and so cannot be followed.
+        """
+        if method in ASSIGNMENTS:
+            return partial(self._assign_unkept, method, function)
+        is_in_place = method in protocols.IN_PLACE
+        is_alone = "/" in self._locus and not token
+        if method in self._queries or (method in operations.OPERATIONS and not is_in_place):
+            return function
+        if (method in self._follower.noted and not is_alone) or not self._made:
             return function
         obj = self._made[0]
 
         @calls_user_code
         def call(*args: Any, **kwargs: Any) -> Any:
             if method not in self._procedures:
-                self._procedures[method] = may_be_a_procedure(obj, function)
-            before = Before(obj) if self._procedures[method] else None
-            if (result := invoke(function, args, kwargs)) is not None:
+                self._procedures[method] = is_in_place or may_be_a_procedure(obj, function)
+            if before := Before(obj) if self._procedures[method] else None:
+                self._watches.add(before)
+            try:
+                result = function(*args, **kwargs) if is_local else invoke(function, args, kwargs)
+            except Exception:
+                if before is not None and before.has_changed():
+                    self._account_for(method, before, is_alone, token)
+                raise
+            finally:
+                self._watches.discard(before)
+            if type(result) is CoroutineType:
+                return result
+            if result is not None and not is_in_place:
                 self._queries.add(method)
             elif before is None:
                 self._procedures[method] = True
             elif before.has_changed():
-                if is_on_one_of_many:
-                    self._refuse(method, before)
-                self._follower.note_unkept(method, token)
+                self._account_for(method, before, is_alone, token)
+                if is_alone:
+                    raise DceshError(
+                        f"`{method}` has changed the object on `{self._locus}` alone, so that has "
+                        "been undone. To change every replica, call "
+                        f"dc.each(handle.{method}, keep=True)(...)"
+                    )
             return result
 
         call.__name__ = getattr(function, "__name__", method)
         return call
 
-    def note_unkept(self, what: str) -> None:
-        if what not in self._follower.noted:
-            self.value()
-            self._follower.note_unkept(what, "")
+    @calls_user_code
+    def _assign_unkept(self, method: str, function: Callable[..., Any], *args: Any) -> Any:
+        self._follower.note_unkept(slot_of(method, args), "")
+        return function(*args)
 
-    def _refuse(self, method: str, before: Before) -> None:
-        if not before.restore():
+    def _account_for(self, method: str, before: Before, is_alone: bool, token: str) -> None:
+        """Undo a change that the other replicas lack, or else note that it is not kept."""
+        if not is_alone:
+            self._follower.note_unkept(method, token)
+        elif not before.restore():
             self._made.clear()
-        raise DceshError(
-            f"`{method}` has changed the object on `{self._locus}` alone, so that has been undone. "
-            f"To change every replica, call dc.each(handle.{method}, keep=True)(...)"
-        )
 
 
 def is_function(value: Any) -> bool:

@@ -74,6 +74,9 @@ class DurableSource:
     def value(self) -> Any:
         raise NotImplementedError
 
+    def watched(self, method: str, function: Any) -> Any:
+        raise NotImplementedError
+
     def request(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
         if self.node.is_closed:
             raise closed()

@@ -24,13 +24,22 @@ class Before:
     """An object as it is now."""
 
     def __init__(self, obj: Any) -> None:
+        #: Whether it had changed before the latest pause. That can no longer be undone.
+        self._obj, self._had_changed = obj, False
+        self.go_on()
+
+    def pause(self) -> None:
+        """Leave out the changes from now until `go_on`."""
+        self._had_changed = self.has_changed()
+
+    def go_on(self) -> None:
         self._ledger = Ledger((NodeId(""), -1))
         search = Search(self._ledger)
         search.enters_homebound = True
-        self._watch = Watch(self._ledger, search.run([obj]).found)
+        self._watch = Watch(self._ledger, search.run([self._obj]).found)
 
     def has_changed(self) -> bool:
-        return bool(self._watch.changed())
+        return self._had_changed or bool(self._watch.changed())
 
     def restore(self) -> bool:
         """Put the object back as it was. Return whether that has worked."""

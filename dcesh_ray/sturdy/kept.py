@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import uuid
 import weakref
-from collections.abc import Hashable
+from bisect import bisect_right
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
@@ -30,6 +32,9 @@ ASSIGNMENTS = {
 }
 
 
+DELETIONS = (operations.DELETE, "__delitem__")
+
+
 def slot_of(method: str | None, args: Any) -> Hashable:
     """Say which earlier calls a kept call takes the place of."""
     if method not in ASSIGNMENTS:
@@ -41,18 +46,90 @@ def slot_of(method: str | None, args: Any) -> Hashable:
 class Entry(NamedTuple):
     #: A method's name, or what an assignment sets.
     slot: Hashable
-    #: The method, its arguments and its keywords. A node that has made the call is not sent them.
-    parcel: Parcel | None
+    #: The method, its arguments and its keywords.
+    parcel: Parcel
+    is_deletion: bool
     is_confirmed: bool = False
+
+
+class Unkept(NamedTuple):
+    #: The token of the first such call, and the log's version at the latest.
+    token: str
+    version: int
 
 
 class Log:
     def __init__(self) -> None:
         self.version = 0
+        #: In the order of their versions.
         self.entries: dict[int, Entry] = {}
-        #: For each method that has made a change which was not kept: the token of that call.
-        self.unkept: dict[Hashable, str] = {}
+        #: The versions of each slot's entries, and of the entries that may depend on any other.
+        self._slots: dict[Hashable, list[int]] = {}
+        self._barriers: list[int] = []
+        #: The slots in which a change has been made and not kept.
+        self.unkept: dict[Hashable, Unkept] = {}
         self.followers: set[NodeId] = set()
+        #: Whether the object is known to be a mapping. In a list, one item can move the rest.
+        self.is_mapping = False
+
+    def add(self, entry: Entry) -> None:
+        self.version += 1
+        self.entries[self.version] = entry
+        self._slots.setdefault(entry.slot, []).append(self.version)
+        if type(entry.slot) is str or (_is_item(entry.slot) and self._may_move_items(entry)):
+            self._barriers.append(self.version)
+
+    def _may_move_items(self, entry: Any) -> bool:
+        return not self.is_mapping and (entry.is_deletion or type(entry.slot[1]) is not int)
+
+    def drop(self, version: int) -> None:
+        slot = self.entries.pop(version).slot
+        self._slots[slot].remove(version)
+        if not self._slots[slot]:
+            del self._slots[slot]
+        if self._has_barrier(version - 1, version):
+            self._barriers.remove(version)
+
+    def _has_barrier(self, after: int, up_to: int) -> bool:
+        return bisect_right(self._barriers, after) != bisect_right(self._barriers, up_to)
+
+    def confirm(self, version: int) -> None:
+        """Drop the entries whose place this one takes."""
+        entry = self.entries[version] = self.entries[version]._replace(is_confirmed=True)
+        if (unkept := self.unkept.get(entry.slot)) is not None and unkept.version < version:
+            del self.unkept[entry.slot]
+        earlier = [each for each in self._slots[entry.slot] if each < version]
+        if type(entry.slot) is not str:
+            earlier = self._overwritten(earlier, version)
+        for each in earlier:
+            self.drop(each)
+
+    def _overwritten(self, earlier: list[int], version: int) -> list[int]:
+        """Select those of a slot's earlier assignments that have left no trace."""
+        found = []
+        versions = [*earlier, version]
+        for place, (own, following) in enumerate(pairwise(versions)):
+            entry, after = self.entries[own], self.entries[following]
+            # A kept method in between may have read it.
+            if self._has_barrier(own - 1, following) or not after.is_confirmed:
+                continue
+            # A key's place in a mapping is decided by its deletion, and its first assignment since.
+            is_first = place == 0 or self.entries[versions[place - 1]].is_deletion
+            is_placing = _is_item(entry.slot) and (entry.is_deletion or is_first)
+            if not is_placing or self._is_deleted_by(own, version):
+                found.append(own)
+        return found
+
+    def _is_deleted_by(self, own: int, version: int) -> bool:
+        return self.entries[version].is_deletion and not self._has_barrier(own - 1, version)
+
+    def note_unkept(self, slot: Hashable, token: str) -> None:
+        first = self.unkept.get(slot)
+        self.unkept[slot] = Unkept(token if first is None else first.token, self.version)
+
+
+def _is_item(slot: Hashable) -> bool:
+    return type(slot) is tuple and slot[0] == "item"
 
 
 #: By node and key. An object's recipes hold its log, and its `Built` holds its follower.
@@ -63,14 +140,12 @@ _followers: weakref.WeakValueDictionary[tuple[Node, str], Follower] = weakref.We
 # Questions to the keeper
 
 
-def record(
-    node: Node, key: str, slot: Hashable, parcel: Parcel, sender: NodeId
-) -> tuple[int, tuple[NodeId, ...]]:
+def record(node: Node, key: str, entry: Entry, sender: NodeId) -> tuple[int, tuple[NodeId, ...]]:
     """Add a call. Return its version, and the nodes that have the object."""
     log = logs[node, key]
-    kept = parcel if sender == node.node_id else restashed(node.endpoint, parcel)
-    log.version += 1
-    log.entries[log.version] = Entry(slot, kept)
+    if sender != node.node_id:
+        entry = entry._replace(parcel=restashed(node.endpoint, entry.parcel))
+    log.add(entry)
     log.followers = {each for each in log.followers if each not in node.roster.dead}
     for follower in log.followers:  # The caller may not wait for it, or may be stopped.
         node.tell(follower, _note_version, key, log.version)
@@ -81,26 +156,36 @@ def settle(node: Node, key: str, version: int, returned: int, raised: int) -> No
     """Hear on how many nodes a call has returned, and on how many it has raised."""
     if (log := logs.get((node, key))) is None or (entry := log.entries.get(version)) is None:
         return
-    if raised:
-        del log.entries[version]
-        if returned:
-            log.unkept.setdefault(entry.slot, "")
+    if not raised:
+        log.confirm(version)
         return
-    log.entries = {v: e for v, e in log.entries.items() if e.slot != entry.slot or v >= version}
-    log.entries[version] = entry._replace(is_confirmed=True)
-    log.unkept.pop(entry.slot, None)
+    log.drop(version)
+    if returned:
+        log.unkept.setdefault(entry.slot, Unkept("", version))
 
 
-def _read(node: Node, key: str, follower: NodeId, after: int) -> tuple[Any, ...]:
+def _follow(node: Node, key: str, follower: NodeId) -> tuple[int, dict[Hashable, Unkept]]:
     log = logs.get((node, key)) or Log()
     log.followers.add(follower)
-    entries = {v: e if v > after else e._replace(parcel=None) for v, e in log.entries.items()}
-    return log.version, entries, dict(log.unkept)
+    return log.version, dict(log.unkept)
 
 
-def _note_unkept(node: Node, key: str, method: str, token: str) -> None:
+def _read(node: Node, key: str, after: int, is_mapping: bool) -> tuple[int, list[Any]]:
+    log = logs.get((node, key)) or Log()
+    log.is_mapping = is_mapping
+    newer = takewhile(lambda each: each[0] > after, reversed(log.entries.items()))
+    return log.version, [*newer][::-1]
+
+
+def _are_confirmed(node: Node, key: str, versions: list[int]) -> dict[int, bool]:
+    """Answer for those of these entries that are still in the log."""
+    entries = (logs.get((node, key)) or Log()).entries
+    return {each: entries[each].is_confirmed for each in versions if each in entries}
+
+
+def _note_unkept(node: Node, key: str, slot: Hashable, token: str) -> None:
     if (log := logs.get((node, key))) is not None:
-        log.unkept.setdefault(method, token)
+        log.note_unkept(slot, token)
 
 
 def _note_version(node: Node, key: str, version: int) -> None:
@@ -117,7 +202,7 @@ class Follower:
         #: The latest version that it has heard of, and the latest that the object has had.
         self.known = self.applied = 0
         #: The unkept changes that came before this node's object, as in `Log.unkept`.
-        self.missing: dict[Hashable, str] = {}
+        self.missing: dict[Hashable, Unkept] = {}
         #: The methods whose changes the keeper knows to be unkept.
         self.noted: set[Hashable] = set()
         #: By slot: the version of its latest call here, its result, and its error.
@@ -128,24 +213,21 @@ class Follower:
     def is_whole(self) -> bool:
         return self.applied >= self.known and not (self.missing or self._failed)
 
-    def _read(self, after: int) -> tuple[int, dict[int, Entry], dict[Hashable, str]]:
-        node = self._node
-        found: Any = node.ask(node.roster.keeper, _read, self._key, node.node_id, after)
-        return found  # type: ignore[no-any-return]
+    def _ask(self, question: Any, *args: Any) -> Any:
+        return self._node.ask(self._node.roster.keeper, question, self._key, *args)
 
     def begin(self) -> None:
         """Start from nothing, as the object is about to be built."""
-        version, _, self.missing = self._read(2**62)
+        version, self.missing = self._ask(_follow, self._node.node_id)
         self.known, self.applied = max(self.known, version), 0
         self._failed.clear()
 
     @calls_user_code
     def catch_up(self, obj: Any) -> None:
         while self.applied < self.known:
-            latest, entries, _ = self._read(self.applied)
-            for version, entry in sorted(entries.items()):
-                if version > self.applied:
-                    self._apply(obj, version, entry)
+            latest, entries = self._ask(_read, self.applied, isinstance(obj, Mapping))
+            for version, entry in entries:
+                self._apply(obj, version, entry)
             self.applied = self.known = max(self.applied, latest) if latest else self.known
 
     @calls_user_code
@@ -161,7 +243,8 @@ class Follower:
             self.applied = before
             raise
         else:
-            self.missing.pop(entry.slot, None)
+            if entry.slot in self.missing and self.missing[entry.slot].version < version:
+                del self.missing[entry.slot]
             self.noted.discard(entry.slot)
 
     def outcome_of(self, version: int) -> Any:
@@ -177,31 +260,40 @@ class Follower:
     def check(self, token: str) -> None:
         """Raise unless the object has all that it was told. `token` is that of the call at hand."""
         if self._failed:
-            entries = self._read(2**62)[1]
-            self._failed = {v: error for v, error in self._failed.items() if v in entries}
+            confirmed = self._ask(_are_confirmed, list(self._failed))
+            self._failed = {v: error for v, error in self._failed.items() if v in confirmed}
             for version, error in self._failed.items():
-                if entries[version].is_confirmed:
+                if confirmed[version]:
                     raise DceshError(
                         f"the object on `{self._node.locus}` lacks a kept call, which has raised "
                         f"{error!r} there. Make that call again"
                     ) from error
-        self.missing = {m: own for m, own in self.missing.items() if not token or own != token}
-        for method in self.missing:
+        self.missing = {
+            m: own for m, own in self.missing.items() if not token or own.token != token
+        }
+        for slot in self.missing:
+            if isinstance(slot, tuple):
+                raise NodeLostError(
+                    self._node.locus,
+                    f"its object has been built anew, and lacks the {slot[0]} {slot[1]!r}, which "
+                    "was assigned on its own node. Assign that again, from another locus",
+                )
             raise NodeLostError(
                 self._node.locus,
-                f"its object has been built anew, and lacks what `{method}` had changed. Make "
+                f"its object has been built anew, and lacks what `{slot}` had changed. Make "
                 f"that call with dc.each(..., keep=True), or make the object dc.durable(...)",
             )
 
-    def note_unkept(self, method: str, token: str) -> None:
-        self._node.ask(self._node.roster.keeper, _note_unkept, self._key, method, token)
-        self.noted.add(method)
+    def note_unkept(self, slot: Hashable, token: str) -> None:
+        if slot not in self.noted:
+            self._ask(_note_unkept, slot, token)
+            self.noted.add(slot)
 
 
 @calls_user_code
 def _make(obj: Any, is_replay: bool, method: str | None, args: Any, kwargs: Any) -> Any:
     function = obj if method is None else operations.find(obj, method)
-    if is_replay and method in (operations.DELETE, "__delitem__"):
+    if is_replay and method in DELETIONS:
         # The assignment that it has undone is no longer in the log.
         with suppress(AttributeError, KeyError):
             function(*args)

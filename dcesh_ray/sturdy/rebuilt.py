@@ -7,6 +7,7 @@ cross to each node once, and each node drops its object when the last handle has
 from __future__ import annotations
 
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -112,15 +113,15 @@ class RebuiltSource:
         return built.recipe
 
     def is_here(self, is_branch: bool, method: str | None = None) -> bool:
-        if not is_here(self.locus, is_branch):
-            return False
-        if method not in kept.ASSIGNMENTS:
-            return True
-        if self.locus != self.node.locus:  # It is one replica of several.
-            return False
-        # On the object's only node the value is assigned as it is, so there is no copy to keep.
-        load(self._code)[CALL].note_unkept("an assignment on its own node")
-        return True
+        # On the object's only node, a value is assigned as it is, and there is no copy to keep.
+        is_for_all = method in kept.ASSIGNMENTS and self.locus != self.node.locus
+        return is_here(self.locus, is_branch) and not is_for_all
+
+    def watched(self, method: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        built: Built = load(self._code)[CALL]
+        # Each rank of a group makes the same calls on its own object.
+        token = uuid.uuid4().hex if self.locus in self.node.roster.groups else ""
+        return built.watched(method, function, token, is_local=True)
 
     def value(self) -> Any:
         return load(self._code)[CALL].value(self._version)
@@ -150,10 +151,11 @@ class RebuiltSource:
 
     def _keeping(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
         """Put a call in the log, and describe the call that has every replica make it now."""
-        node, slot = self.node, kept.slot_of(method, args)
+        node = self.node
         parcel = _pack(node, (method, args, kwargs), name, args, kwargs)
         keeper = node.roster.keeper
-        version, followers = node.ask(keeper, kept.record, self.key, slot, parcel, node.node_id)
+        entry = kept.Entry(kept.slot_of(method, args), parcel, method in kept.DELETIONS)
+        version, followers = node.ask(keeper, kept.record, self.key, entry, node.node_id)
         self._version = max(self._version, version)
 
         def settle(returned: int, raised: int) -> None:

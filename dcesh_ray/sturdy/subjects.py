@@ -114,7 +114,7 @@ class Subjects(Step):
         version, token = known
         value = built.value(version, None if method == OPEN else token)
         function = self._function_for(call, key, value, method)
-        if method in (OPEN, POINT) or method in operations.OPERATIONS:
+        if method in (OPEN, POINT):
             return function
         return built.watched(method or "__call__", function, token)
 

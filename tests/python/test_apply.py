@@ -117,3 +117,37 @@ def test_what_cannot_be_applied_changes_nothing(net, topology, message):
     with pytest.raises(dc.TopologyError, match=message):
         net.apply(topology)
     assert ids(net) == before
+
+
+def test_a_call_that_is_finishing_can_still_be_called_back(net):
+    inner, started = dc.at("B")(lambda: "back"), threading.Event()
+    middle = dc.at("A")(lambda: inner())
+
+    @dc.at("B")
+    def outer(begin):
+        begin()
+        eventually(lambda: dc.handles.current_node().incoming.refused)
+        return middle()
+
+    job = dc.submit(outer, lambda: started.set())
+    started.wait(10)
+    apply(net, force=True, B={"max_restarts": 1})
+    assert job.result(10) == "back"
+
+
+def test_a_call_to_every_replica_fails_when_its_pool_is_removed(net):
+    nap = dc.at("pool", retries=1)(lambda: [time.sleep(0.01) for _ in range(10**5)])
+    job = dc.submit(dc.each(nap))
+    eventually(lambda: net.status()["pool/1"]["calls"])
+    apply(net, force=True, without=["pool"])
+    with pytest.raises(dc.NodeLostError, match="removed from the topology"):
+        job.result(10)
+    assert dc.at("A")(abs)(-1) == 1
+
+
+def test_a_locus_that_is_added_again_saves_where_it_now_says(net, tmp_path):
+    for folder in ("old", "new"):
+        apply(net, C={"storage_path": folder})
+        dc.durable("notes", dc.at("C")(type("Notes", (list,), {}))).append(folder)
+        apply(net)
+        assert len(list((tmp_path / folder).glob("*/record"))) == 1

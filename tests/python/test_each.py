@@ -3,12 +3,14 @@
 import functools
 import os
 import queue
+import random
 import time
 
 import numpy as np
 import pytest
 
 import dcesh_ray as dc
+from dcesh_ray.sturdy import kept
 from tests.waiting import eventually
 
 BOTH = ["workers/0", "workers/1"]
@@ -185,3 +187,115 @@ def test_a_pool_that_grows_from_nothing_gets_the_kept_call(ray_address):
         time.sleep(0.5)
         net.resize("pool", 2)
         eventually(lambda: list(dc.each(policy.read)().values()) == [7, 7], 60)
+
+
+# A replica that starts later ends up as the others are.
+
+
+@pytest.fixture
+def pool():
+    with dc.connect({"loci": {"one": None, "pool": {"replicas": 2}}}, in_process=True) as network:
+        yield network
+
+
+def grow(net):
+    net.resize("pool", 3)
+    eventually(lambda: len(dc.loci("pool")) == 3)
+
+
+def rebuilt_on_pool(value):
+    return dc.at("pool", rebuild=True)(lambda: dc.ref(value.copy()))()
+
+
+@pytest.mark.parametrize("kind", [list, dict])
+@pytest.mark.parametrize("seed", range(4))
+def test_assignments_and_deletions_in_any_order_are_made_again_with_the_same_result(
+    pool, kind, seed
+):
+    chance, alone = random.Random(seed), list(range(50)) if kind is list else {0: 0, 1: 1}
+    handle = rebuilt_on_pool(alone)
+    for value in range(40):
+        key, is_deletion = chance.randrange(4), chance.random() < 0.3
+        for each in (handle, alone):
+            if not is_deletion:
+                each[key] = value
+            elif kind is list or key in alone:
+                del each[key]
+    grow(pool)
+    assert {repr(each) for each in dc.each(handle.copy)().values()} == {repr(alone)}
+
+
+def test_the_log_keeps_an_assignment_only_while_a_kept_method_may_have_read_it(pool):
+    class Snapping(Policy):
+        def snap(self):
+            self.table["seen"] = self.version
+
+    policy = dc.at("pool", rebuild=True)(Snapping)()
+    for version in range(30):
+        policy.version = version
+        dc.each(policy.snap, keep=True)()
+    policy.version = 99
+    grow(pool)
+    assert list(dc.each(policy.state)().values()) == [(99, [0, 0, 0], {"seen": 29})] * 3
+    log = kept.logs[pool._node, policy._source.key]
+    eventually(lambda: len(log.entries) == 3)
+
+
+def test_an_older_kept_call_does_not_stand_in_for_a_newer_one_that_was_not_kept(pool):
+    policy = policy_on("pool")
+    dc.each(policy.set_version, keep=True)(1)
+    dc.each(policy.set_version)(2)
+    grow(pool)
+    with pytest.raises(dc.NodeLostError, match="lacks what `set_version` had changed"):
+        dc.each(policy.read)()
+    dc.each(policy.set_version, keep=True)(3)
+    assert list(dc.each(policy.read)().values()) == [3] * 3
+
+
+def test_a_kept_call_that_comes_while_another_call_waits_is_neither_blamed_nor_undone(pool):
+    class Reporting(Policy):
+        def report(self, callback):
+            callback()
+
+    policy = dc.at("pool", rebuild=True)(Reporting)()
+    policy.report(lambda: setattr(policy, "version", 7))
+    assert list(dc.each(policy.read)().values()) == [7, 7]
+
+
+def test_no_other_way_of_changing_one_replica_leaves_it_unlike_the_rest(pool):
+    class Failing(Policy):
+        def fail(self):
+            self.version = 5
+            if self.version:
+                raise KeyError
+
+    policy, items = dc.at("pool", rebuild=True)(Failing)(), rebuilt_on_pool([0])
+    with pytest.raises(dc.DceshError, match=r"dc\.each"):
+        dc.at("pool")(lambda own: own.set_version(5))(policy)
+    with pytest.raises(KeyError):
+        policy.fail()
+    with pytest.raises(dc.DceshError, match=r"dc\.each"):
+        items += [1]
+    assert list(dc.each(policy.read)().values()) == [0, 0]
+    assert list(dc.each(items.copy)().values()) == [[0], [0]]
+
+
+def test_what_was_assigned_on_its_own_node_is_missed_until_it_is_assigned_again(pool):
+    policy = policy_on("one")
+    dc.at("one")(lambda own: setattr(own, "version", 4))(policy)
+    pool.apply({"loci": {"one": {"max_restarts": 1}, "pool": {"replicas": 2}}})
+    with pytest.raises(dc.NodeLostError, match="lacks the attribute 'version'"):
+        policy.read()
+    policy.version = 5
+    assert policy.read() == 5
+
+
+def test_an_async_method_is_awaited_or_submitted_on_its_own_node(pool):
+    @dc.at("one")
+    async def use(own):
+        await own.set_later(2)
+        first = own.read()
+        await dc.submit(own.set_later, 3)
+        return first, own.read()
+
+    assert dc.submit(use, policy_on("one")).result(10) == (2, 3)

@@ -93,3 +93,28 @@ def test_many_calls_on_a_pool_fill_one_array_and_one_list(cell, size):
     cell("rows = [[n] for n in range(200)]\nfor _ in range(2): log.clear(); dc.parmap(draw, rows)")
     assert cell("out = image[:, 0].tolist()") == list(range(200))
     assert cell("out = sorted(map(id, log)) == sorted(map(id, rows))")
+
+
+def test_a_call_sees_what_its_callback_has_set_though_another_call_had_just_set_the_same(net):
+    script = {"__name__": "__main__", "dc": dc}
+    code = """
+        import threading
+        flags, both, first_is_done = {}, dc.ref(threading.Barrier(2)), dc.ref(threading.Event())
+
+        def work(mark):
+            before = dict(flags)
+            both.wait(20)
+            if dc.here() == "B":
+                first_is_done.wait(20)
+            mark()
+            first_is_done.set()
+            return before, dict(flags)
+
+        def run(locus):
+            return dc.at(locus)(work)(lambda: flags.update(done=True))
+
+        out = dc.parmap(run, "AB")
+    """
+    exec(textwrap.dedent(code), script)
+    assert script["out"] == [({}, {"done": True})] * 2
+    script.clear()
