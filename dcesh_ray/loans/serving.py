@@ -359,8 +359,9 @@ class TaskFrame(Frame):
             lingering.take_from(self)
         if call is None:
             return None
-        if lending.globals is not None and self.globals_id in self.watches:
-            self._tell_of_commits(lending.globals, call.sender)
+        for watch in self.watches.values():
+            if isinstance(watch.ledger, Stock):
+                self._tell_of_changes(watch.ledger, call.sender)
         packer, names, wants = self._describe(box[0]) if box else (None, [], None)
         if is_held:
             self._batches.hold(self, call)
@@ -372,11 +373,16 @@ class TaskFrame(Frame):
             call.remark = receipts, self.stirred, names, wants and tuple(wants), lingers, seconds
         return packer
 
-    def _tell_of_commits(self, own: Globals, sender: NodeId) -> None:
+    def _tell_of_changes(self, own: Stock, sender: NodeId) -> None:
         """Have a callback's caller take in what other calls have changed.
 
         The callback may have set a value that another call had just set, which shows as no change.
         """
+        if not isinstance(own, Globals):
+            if own.changes != own.told.get(sender, 0):
+                own.told = {**own.told, sender: own.changes}
+                self.stirred |= ARGUMENTS
+            return
         if (term := self.term) is None or term.moment is not None or self.view is None:
             return
         stamps = self.view.stamps

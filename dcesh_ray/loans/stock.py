@@ -9,7 +9,8 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import ConflictError, DceshError, TransferError
@@ -128,6 +129,9 @@ class Stock(Ledger):
     packs_whole = False
     #: Whether it has a job's arguments, so that the lender goes on while they are on loan.
     is_jobs = False
+    #: How many changes it has recorded, and for each node that has called back how many it knows.
+    changes = 0
+    told: Mapping[NodeId, int] = MappingProxyType({})
 
     def __init__(self, stock_id: StockId, endpoint: Endpoint, spaces: Namespaces) -> None:
         super().__init__(stock_id)
@@ -244,6 +248,7 @@ class Stock(Ledger):
 
     def record(self, key: Key, look: Look, edit: Edit | None, how: Any) -> None:
         self.set_look(key, look)
+        self.changes += 1
         if edit is None:
             _authors.pop(id(self.objects[key]), None)
         elif key in self.drift:

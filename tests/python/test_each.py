@@ -4,6 +4,7 @@ import functools
 import os
 import queue
 import random
+import threading
 import time
 
 import numpy as np
@@ -299,3 +300,18 @@ def test_an_async_method_is_awaited_or_submitted_on_its_own_node(pool):
         return first, own.read()
 
     assert dc.submit(use, policy_on("one")).result(10) == (2, 3)
+
+
+def test_each_replica_sees_what_its_callback_has_set_in_an_argument(net):
+    @dc.at("workers")
+    def work(flags, mark, first_is_done):
+        before = dict(flags)
+        if dc.here() == "workers/1":
+            first_is_done.wait(20)
+        mark()
+        first_is_done.set()
+        return before, dict(flags)
+
+    flags = {}
+    found = dc.each(work)(flags, lambda: flags.update(done=True), dc.ref(threading.Event()))
+    assert found == dict.fromkeys(BOTH, ({}, {"done": True}))
