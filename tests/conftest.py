@@ -199,7 +199,8 @@ def net(mode, pytestconfig, request):
         network.close()  # a node may be stuck, and would fail every later test
     if network._node.is_closed:
         return
-    deadline = time.monotonic() + 10
+    # With large libraries loaded, each round of collections takes seconds.
+    deadline = time.monotonic() + 60
     try:
         while leaked := held(network) - before:
             assert time.monotonic() < deadline, leaked
@@ -219,7 +220,7 @@ def collect(network, mode):
         action = gc.collect if mode == RAY or locus == "driver" else int
         jobs.append(dc.submit(dc.at(locus)(action)))
     for job in jobs:
-        job.result(timeout=10)
+        job.result(timeout=60)
 
 
 def held(network):
