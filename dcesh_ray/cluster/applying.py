@@ -308,9 +308,10 @@ def _what_would_be_lost(node: Node) -> str:
     def find() -> str:
         with node.lock:
             pointers = node.closures.count_pointed_to()
-        for call in calls:
-            if not call.ended:
-                return f"is running `{call.function_name}`" if call.function else "has calls queued"
+            # A call that has gone to another replica leaves the table, and never ends.
+            left = [call for call in calls if (call.sender, call.k) in node.incoming.calls]
+        for call in left:
+            return f"is running `{call.function_name}`" if call.function else "has calls queued"
         return f"holds {pointers} of the refs and functions that others have" if pointers else ""
 
     if not any(call.flags & JOB and is_networks_job(call.origin) for call in calls):
