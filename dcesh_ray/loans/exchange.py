@@ -359,6 +359,8 @@ def _supply_globals(
         if frame.stocks and not is_gathered and _among_arguments(frame, find()[0].found):
             return None
         supply, search, is_planned = stock.supply_globals(reader, find, wanted.is_lenient, user)
+        if term is None:  # Nothing else would hold these keys until the call's result is opened.
+            stock.keep_named(list(search.found), node.outgoing.cells.get(view.k))
         kept = search.kept
         stock.keep(locus_in(reader_id), kept)
         lending.note_keeping()

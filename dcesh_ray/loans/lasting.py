@@ -90,7 +90,7 @@ class Globals(Stock):
         self.jobs: weakref.WeakSet[Term] = weakref.WeakSet()
         self.history: dict[Key, list[list[Any]]] = {}
         self.marked: dict[Mark, dict[Key, Look]] = {}
-        #: The classes that each call has been given by their keys, which no variable need hold.
+        #: The objects that each call has been given by their keys, which no variable need hold.
         self.named: weakref.WeakKeyDictionary[Continuation, set[Key]] = weakref.WeakKeyDictionary()
         #: For each locus or pool: what the objects that it keeps can want.
         self.kept: dict[str, Wants] = {}
@@ -155,9 +155,13 @@ class Globals(Stock):
         with self.lock:
             if id(cls) not in self.keys:
                 self.add([cls], [form_of(cls).read(cls)])
-            if call is not None:
-                self.named.setdefault(call, set()).add(self.keys[id(cls)])
+            self.keep_named([self.keys[id(cls)]], call)
             return self.keys[id(cls)]
+
+    def keep_named(self, keys: list[Key], call: Continuation | None) -> None:
+        if keys and call is not None:
+            with self.lock:
+                self.named.setdefault(call, set()).update(keys)
 
     def drop(self, keys: set[Key]) -> list[str]:
         """Forget these objects. Return the readers that have some of them."""
