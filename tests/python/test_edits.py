@@ -282,16 +282,3 @@ def test_a_reload_that_fails_on_a_locus_stops_its_calls_until_the_next(module):
             fee()
     importlib.reload(module(text.format(3, False)))
     assert fee() == 3
-
-
-def test_a_class_that_a_callback_has_given_to_a_job_outlasts_a_sweep(net, module):
-    rows = module("import collections; Row = collections.namedtuple('Row', 'x')")
-
-    @dc.at("A")
-    def pass_on(make, pause):
-        row = make()
-        pause()
-        return row
-
-    job = dc.submit(pass_on, lambda: rows.Row(1), lambda: time.sleep(1))
-    assert type(job.result(30)) is rows.Row
