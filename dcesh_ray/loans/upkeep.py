@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
-from time import monotonic
+from time import monotonic, thread_time
 from typing import Any
 
 from dcesh_ray._errors import DceshError
@@ -102,7 +102,8 @@ class LoanUpkeep(Step):
                         exchange.drain(self._lending, stock, sender, header.number)
 
     def _sweep(self, stock: Globals) -> None:
-        started = monotonic()
+        # On a busy machine, the time on the clock would put the next sweep off for minutes.
+        started = thread_time()
         with stock.lock:
             if not stock.jobs:
                 stock.history.clear()
@@ -118,7 +119,7 @@ class LoanUpkeep(Step):
             )
             gone = {key for key in stale & dropped if stock.objects[key].value is MISSING}
             told = stock.drop(dropped)
-        self._next_sweep = monotonic() + (monotonic() - started) / _SHARE
+        self._next_sweep = monotonic() + (thread_time() - started) / _SHARE
         for node_id in told:
             with suppress(DceshError):
                 self._node.tell(NodeId(node_id), _drop, stock.id[0], list(gone))
