@@ -92,6 +92,8 @@ class Globals(Stock):
         self.marked: dict[Mark, dict[Key, Look]] = {}
         #: The objects that each call has been given by their keys, which no variable need hold.
         self.named: weakref.WeakKeyDictionary[Continuation, set[Key]] = weakref.WeakKeyDictionary()
+        #: The objects that generators on other nodes go on using, by node and generator.
+        self.for_generators: dict[tuple[NodeId, int], list[Key]] = {}
         #: For each locus or pool: what the objects that it keeps can want.
         self.kept: dict[str, Wants] = {}
         self._node, self.own = node, OwnValues(self, node)

@@ -37,6 +37,8 @@ class Lingering:
         self._stocks: tuple[StockId, ...] = ()
         #: The arguments that are globals, or that this node has itself lent.
         self.names = {name for name in names if not name[0][1] or name[0] not in frame.shelves}
+        #: The globals among those that their driver has been asked to keep.
+        self._pinned: set[Name] = set()
         self.take_from(frame)
         node = frame.lending.node
         self._finalizer = weakref.finalize(generator, node.on_home_thread, self._after_drop)
@@ -56,6 +58,15 @@ class Lingering:
                 self.names.update((stock_id, key) for key in watch.objects if type(key) is int)
             elif isinstance(watch.ledger, Shelf) and stock_id in self._stocks:
                 self._watches.setdefault(stock_id, watch).add(watch.objects)
+        self._pin({name for name in self.names if not name[0][1]})
+
+    def _pin(self, names: set[Name]) -> None:
+        """Have the driver keep these globals, even once no variable of its own leads to them."""
+        changed, self._pinned, node = names ^ self._pinned, names, self._lending.node
+        for home in {stock_id[0] for stock_id, _ in changed}:
+            keys = [key for stock_id, key in names if stock_id[0] == home]
+            with suppress(DceshError):
+                node.tell(home, _keep_for_generator, node.node_id, self._key, keys)
 
     def lend_to(self, frame: Frame, is_last: bool) -> None:
         earlier = [each for each in self._stocks if each in self._watches or each in frame.stocks]
@@ -75,6 +86,7 @@ class Lingering:
     def end(self, caller: NodeId | None) -> StockId | None:
         """End the loan. If the `caller` is the lender, return the stock that the RET must name."""
         self._finalizer.detach()
+        self._pin(set())
         lending = self._lending
         if lending.lingering.get(self._key) is self:
             del lending.lingering[self._key]
@@ -84,6 +96,13 @@ class Lingering:
         with suppress(DceshError):
             lending.node.tell(self._own_id[0], _end_loan, self._own_id)
         return None
+
+
+def _keep_for_generator(node: Node, holder: NodeId, generator: int, keys: list[Any]) -> None:
+    if (stock := tables_of(node).globals) is not None:
+        with stock.lock:
+            stock.for_generators.pop((holder, generator), None)
+            stock.for_generators.update({(holder, generator): keys} if keys else {})
 
 
 def _end_loan(node: Node, stock_id: StockId) -> None:

@@ -34,7 +34,8 @@ class LoanUpkeep(Step):
         self._lending = node.outgoing.loans = Lending(node)
         node.code_cache.state[__name__] = self
         self._is_due = False
-        self._swept, self._next_sweep = (0, 0, 0), 0.0
+        self._swept: object = None
+        self._next_sweep = 0.0
         self._has_deaths = False
         self._deaths = 0
 
@@ -77,6 +78,8 @@ class LoanUpkeep(Step):
                 del lending.lent_to_generators[stock_id]
         if (stock := lending.globals) is None:
             return
+        for holder in [each for each in stock.for_generators if each[0] in dead]:
+            del stock.for_generators[holder]
         for node_id in [NodeId(each) for each in list(stock.readers) if each in dead]:
             # A durable call may yet turn out to have been saved, and its changes are then wanted.
             calls = [each.call for each in stock.inboxes[node_id] if each.call is not None]
@@ -110,7 +113,9 @@ class LoanUpkeep(Step):
             variables = list(stock.at(stock.places.values()).values())
             is_idle = not (self._lending.frames or self._node.outgoing.users_calls())
             stale = {each.key for each in variables if self._is_stale(stock, each, is_idle)}
-            state = stock.version, len(stock.objects), len(stock.named)
+            # What a call was using at the last sweep is free once that call has ended.
+            users = [*stock.terms.keys(), *(call.k for call in list(stock.named))]
+            state = stock.version, len(stock.objects), users, [*stock.for_generators]
             if not stale and state == self._swept:
                 return
             self._swept = state
@@ -149,7 +154,7 @@ class LoanUpkeep(Step):
             for each in term.watches
             for key in each.objects
         }
-        in_use.update(*list(stock.named.values()))
+        in_use.update(*list(stock.named.values()), *stock.for_generators.values())
         older = [(key, look) for key, entries in stock.history.items() for _, look in entries]
         older += (pair for looks in stock.marked.values() for pair in looks.items())
         for reader in stock.readers.values():

@@ -160,3 +160,21 @@ def test_a_globals_new_value_is_the_object_that_a_callback_has_kept(cell, call):
     cell("rows, kept = [], []\nrelay = dc.at('B')(lambda f, x: f(x))")
     cell(f"@dc.at('A')\ndef work(keep):\n global rows\n rows = [1]\n {call}\n rows.append(2)")
     assert cell("work(lambda x: kept.append(x)); out = kept, kept[0] is rows") == ([[1, 2]], True)
+
+
+def test_a_generator_goes_on_with_a_global_that_the_driver_has_since_unbound(net):
+    script = {"__name__": "__main__", "dc": dc, "time": time}
+    exec(
+        "rows = [1]\n"
+        "@dc.at('A')\n"
+        "def steps(own):\n"
+        "    yield len(rows)\n"
+        "    yield own[0]\n"
+        "under_way = steps(rows)\n"
+        "first, rows = next(under_way), []\n"
+        "time.sleep(0.7)\n"
+        "out = [first, *under_way]",
+        script,
+    )
+    assert script["out"] == [1, 1]
+    script.clear()
