@@ -171,7 +171,7 @@ def _await_supply(shelf: Shelf, frame: Frame) -> Any:
             if (answer := call.result()) is None:
                 return None
             supply: Supply = answer[0]
-            shelf.drop(supply.dropped)
+            shelf.drop_swept(supply.dropped)
             try:
                 if supply.wants is not None:
                     need(frame, supply.wants)

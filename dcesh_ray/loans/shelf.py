@@ -187,6 +187,10 @@ class Shelf(Ledger):
         for each in (self.own, self.private, self.unknown):
             each.difference_update(keys)
 
+    def drop_swept(self, keys: Collection[Key]) -> None:
+        """Forget what the lender has let go of."""
+        self.drop(keys)
+
     def path_to(self, obj: Any) -> str:
         return path_to(self, self.arguments() if self.arguments else (), obj)
 
@@ -223,8 +227,14 @@ class GlobalsShelf(Shelf):
         self.classes: dict[type, int] = {}
         #: The value of each variable that stays on this node.
         self.stays: dict[Key, Any] = {}
+        #: The variables that it has forgotten before the driver has said which are unbound.
+        self.swept: dict[Key, Variable] = {}
         #: The marks of the calls that this node has started, and that are under way.
         self.marks: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def drop_swept(self, keys: Collection[Key]) -> None:
+        self.swept.update((k, each) for k, each in self.at(keys).items() if type(each) is Variable)
+        self.drop(keys)
 
     def is_in_use(self) -> bool:
         task = current_task()

@@ -209,7 +209,9 @@ def _drop(node: Node, home: NodeId, unbound: list[Key]) -> None:
     lending = tables_of(node)
     if (shelf := lending.drivers.get(home)) is not None:
         with shelf.lock:
-            for variable in shelf.at(unbound).values():
+            swept = {key: shelf.swept[key] for key in unbound if key in shelf.swept}
+            for variable in (swept | shelf.at(unbound)).values():
                 variable.bind(MISSING)
         frame = Frame(lending, ((home, 0, 0, 0, None, ()), (), (), (), False))
         exchange.fetch(frame, by_stock([]), Wants())
+        shelf.swept.clear()
