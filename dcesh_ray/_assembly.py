@@ -15,7 +15,7 @@ These join later or leave, so that a call pays for them only where they are need
     FirstCall             before_sending                                a driver, for one call
     GradientNotes         before_unpacking before_reply                 once gradients have come
     DriversTurns          before_loading before_reply                   a named network's locus
-    ModuleTurns           before_loading                                a named network's locus
+    Tables                before_loading before_unpacking before_reply  a named network's locus
     CallMetrics           before_unpacking before_reply on_arrival      the same, if Ray has metrics
     FailedReloads         before_loading                                once a reload has failed
     Rank                  before_loading                                a rank of a group

@@ -13,7 +13,7 @@ from dcesh_ray.node.messages import Remote, Start
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.scheduler import current_caller
 from dcesh_ray.scheduler.lanes import this_thread
-from dcesh_ray.serialize.pointers import Code, Proxy
+from dcesh_ray.serialize.pointers import Code, CodeName, Proxy
 
 #: The node of this actor, or in a driver the node of the current network.
 _process_node: Node | None = None
@@ -82,7 +82,7 @@ def replicas(node: Node, pool: str) -> list[str]:
     return [pool] if node.locate(_named(pool)) else list(node.roster.pools[pool])
 
 
-def load(code: Code | Proxy) -> Fragments:
+def load(code: Code | Proxy | CodeName) -> Fragments:
     """Return the fragments of `code` that belong on the current node."""
     node = current_node()
     return node.code_cache.load(*node.outgoing.name_code(code))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Generator, Iterator, MutableMapping
 from concurrent.futures import wait
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from itertools import islice, takewhile
+from itertools import islice
 from typing import Any, TypeVar
 
 from dcesh_ray._errors import DceshError, did_you_mean
@@ -16,8 +15,9 @@ from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.handles.callables import RemoteCallable, submit, unwrapped
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.jobs import FarJob, Job
+from dcesh_ray.handles.releasing import NewRelease, Publisher, hold_with_pointers
 from dcesh_ray.node import Node, closed, drafts
-from dcesh_ray.node.code import codes_in, exports_in
+from dcesh_ray.node.code import exports_in
 from dcesh_ray.node.drafts import Draft
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
@@ -46,11 +46,12 @@ def _store_of(node: Node) -> Store:
     return node.store
 
 
-def _put(node: Node, driver: NodeId, name: str, payload: Any, may_replace: bool = True) -> bool:
-    return _store_of(node).put(driver, name, payload, may_replace)
+def _put(node: Node, name: str, payload: Any, release: Any, may_replace: bool = True) -> bool:
+    store = _store_of(node)
+    return store.put(name, payload, store.releases.held_by(release), may_replace)
 
 
-def _get(node: Node, name: str) -> tuple[Any, int] | None:
+def _get(node: Node, name: str) -> tuple[Any, int, Any] | None:
     return _store_of(node).get(name)
 
 
@@ -70,12 +71,9 @@ def _has(node: Node, name: str) -> bool:
     return name in _store_of(node).entries
 
 
-def _start(node: Node, driver: NodeId, name: str, draft: Draft) -> JobInfo:
-    return _store_of(node).start(driver, name, draft)
-
-
-def _deposit(node: Node, driver: NodeId, code: Any, modules: Any) -> None:
-    _store_of(node).deposit(driver, code, modules)
+def _start(node: Node, driver: NodeId, name: str, draft: Draft, release: Any) -> JobInfo:
+    store = _store_of(node)
+    return store.start(driver, name, draft, store.releases.held_by(release))
 
 
 def _read_log(node: Node, job: DetachedJob, start: int, waits: bool) -> Any:
@@ -141,11 +139,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
         self._jobs: dict[str, NetworkJob[Any]] = {}
         #: The jobs that this driver makes itself.
         self._own_jobs: dict[str, Job[Any]] = {}
-        self._modules: dict[str, Any] = {}
-        self._has_deposited = False
-        #: At the last deposit: the newest pointer in the closure heap, and how many modules the
-        #: process had imported.
-        self._last_pointer = self._import_count = 0
+        self._publisher = Publisher(node)
 
     def _ask(self, request: Callable[..., Any], *args: Any) -> Any:
         if self._node.is_closed:
@@ -170,7 +164,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
     @hiding_our_frames
     def get(self, key: str, default: Any = None) -> Any:
         found = self._ask(_get, key)
-        return self._open(key, found[0]) if found else default
+        return self._open(key, found[0], found[2]) if found else default
 
     @hiding_our_frames
     def setdefault(self, key: str, default: Any = None) -> Any:
@@ -184,7 +178,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
         # The value is opened before it is deleted, so one that cannot be opened here is not lost.
         while found := self._ask(_get, key):
             self._check_free(key)
-            value = self._open(key, found[0])
+            value = self._open(key, found[0], found[2])
             if self._ask(_delete, key, found[1]):
                 self._jobs.pop(key, None)
                 return value
@@ -206,8 +200,9 @@ class Shared(MutableMapping[str, Any], Sturdy):
             with suppress(KeyError):  # Another driver was quicker.
                 del self[name]
 
-    def _open(self, name: str, info: Any) -> Any:
+    def _open(self, name: str, info: Any, release: Any) -> Any:
         if type(info) is not JobInfo:
+            hold_with_pointers(info, release)
             return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.node_id)
         if (job := self._jobs.get(name)) is None or job._info.source is not info.source:
             job = self._jobs[name] = NetworkJob(self._node, info)
@@ -222,16 +217,18 @@ class Shared(MutableMapping[str, Any], Sturdy):
 
     def _assign(self, name: str, value: Any, may_replace: bool) -> bool:
         _check_name(name)
-        endpoint = self._node.endpoint
+        endpoint, release, held = self._node.endpoint, self._new_release(), None
         try:
-            with self._node.outgoing.loans.detaching():
+            with self._node.outgoing.loans.detaching(release):
                 parcel = Packer(endpoint, value).pack()
         except Exception as error:
             part = (f"shared[{name!r}]", "value", value)
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
         if parcel.has_pointers:
-            self._outlast(f"shared[{name!r}]", parcel, [])
-        if is_stored := self._ask(_put, self._node.node_id, name, parcel, may_replace):
+            held = self._outlast(f"shared[{name!r}]", release, parcel, None)
+            if release is not None:
+                release.bind(parcel)
+        if is_stored := self._ask(_put, name, parcel, held, may_replace):
             self._jobs.pop(name, None)
         return bool(is_stored)
 
@@ -273,12 +270,15 @@ class Shared(MutableMapping[str, Any], Sturdy):
         if not (node.roster.is_named and isinstance(function, RemoteCallable) and is_sent):
             return self._start_here(name, f, args, kwargs)
         node.outgoing.begin_burst()
-        with node.outgoing.loans.detaching():
-            draft = drafts.draft(node.outgoing, function._request(all_args, all_kwargs))
-        self._outlast(f"the job `{name}`", draft.payload, [draft.target])
+        with node.outgoing.loans.detaching(release := self._new_release()):
+            request: Any = function._request(all_args, all_kwargs)
+            if isinstance(request.target, Code) and request.target.release is not None:
+                request = request._replace(target=request.target.release.name(request.target))
+            draft = drafts.draft(node.outgoing, request)
+        held = self._outlast(f"the job `{name}`", release, draft.payload, draft.target)
         with node.lock:
             node.updates.tell(node.roster.keeper)
-        job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.node_id, name, draft))
+        job: NetworkJob[T] = NetworkJob(node, self._ask(_start, node.node_id, name, draft, held))
         job.follow()
         self._jobs[name] = job
         return job
@@ -294,55 +294,36 @@ class Shared(MutableMapping[str, Any], Sturdy):
         job = self._own_jobs[name] = submit(lambda: node, f, args, kwargs)
         job._is_the_networks = True
         try:
-            self._ask(_put, node.node_id, name, Packer(node.endpoint, job).pack())
+            self._ask(_put, name, Packer(node.endpoint, job).pack(), None)
         except BaseException:  # Nobody gets this job, so it must not hold the name.
             self._own_jobs.pop(name, job).cancel()
             raise
         return job
 
-    def _outlast(self, what: str, payload: Any, needs: list[Any]) -> None:
-        """Leave with the keeper all the code that `payload` could lead to, and the modules."""
+    def _new_release(self) -> NewRelease | None:
+        """Only a named network outlasts a driver. What a locus stores keeps the release it has."""
         node = self._node
-        if not (node.roster.is_named and is_driver(node.node_id)):
-            return
-        own = [each for each in needs if issubclass(type(each), Code)]
-        parts = self._leave_code([*own, *codes_in(payload)], rereads_modules=bool(needs))
+        return NewRelease(node) if node.roster.is_named and is_driver(node.node_id) else None
+
+    def _outlast(self, what: str, release: NewRelease | None, payload: Any, target: Any) -> Any:
+        """Send the keeper all that a value or a job could lead to, and name its release."""
+        if release is None:
+            return self._node.code_cache.tables.current_name()
+        parts = self._publisher.publish(release, payload, target)
         tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
-        tied += [repr(each) for each in needs if _is_a_drivers(each)]
+        tied += [repr(target)] if _is_a_drivers(target) else []
         if tied:
             warn_at_call_site(
                 f"{what} points to {tied[0]}, which is in a driver, and raises NodeLostError once "
                 "that driver has left. Pin it with dc.at(...), make it dc.anywhere(...), or pass "
                 "a copy"
             )
-
-    def _leave_code(self, codes: list[Code], rereads_modules: bool) -> list[Parcel]:
-        """Deposit this code, any other that has left this driver since, and the new modules."""
-        node, last, import_count = self._node, self._last_pointer, len(sys.modules)
-        with node.lock:
-            cells = node.closures.cells  # They are in the order of their pointers.
-            pointers = list(takewhile(lambda ptr: ptr > last, reversed(cells)))
-            held = [cells[ptr].value for ptr in pointers]
-        codes += [value for value in held if issubclass(type(value), Code)]
-        code = node.lender.parts_for_the_keeper(codes)
-        # Finding the modules walks the user's folders, which is too slow to do for each value.
-        is_due = rereads_modules or code or import_count != self._import_count
-        modules = node.lender.modules.read_all() if is_due else self._modules
-        new = {
-            name: source for name, source in modules.items() if self._modules.get(name) != source
-        }
-        self._has_deposited = True
-        self._ask(_deposit, node.node_id, code, new)
-        # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
-        node.lender.note_deposited(code)
-        self._modules, self._import_count = modules, import_count
-        self._last_pointer = max(pointers, default=last)
-        return [part for parts in code.values() for part in parts.values()]
+        return release.pointer
 
     def _before_leaving(self) -> None:
-        """Deposit code once more, as an object in `shared` may have been given some since."""
-        if self._has_deposited:
-            self._leave_code([], rereads_modules=True)
+        """Add to the will once more, as an object in `shared` may have been given code since."""
+        if self._publisher.has_will:
+            self._publisher.update_will([], rereads_modules=True)
 
 
 def _check_name(name: object) -> None:

@@ -90,9 +90,8 @@ class Lending(Tables):
 
     # A call that leaves
 
-    def detaching(self) -> AbstractContextManager[object]:
-        is_shared = self.globals is not None and self.node.roster.is_named
-        return snapshots.freezing(snapshots.Freezer(self)) if is_shared else nullcontext()
+    def detaching(self, release: Any) -> AbstractContextManager[object]:
+        return snapshots.freezing(snapshots.Freezer(self, release)) if release else nullcontext()
 
     def lend(self, call: Continuation, request: Any, node_id: NodeId | None) -> tuple[Any, Any]:
         args, is_remote = request.args, type(request) is RemoteRequest

@@ -9,12 +9,13 @@ from __future__ import annotations
 import builtins
 import sys
 import weakref
-import zlib
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.node import Node
+from dcesh_ray.node.code import ModuleTables
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId
 
@@ -29,8 +30,6 @@ class Module(NamedTuple):
     file: str | None
     #: This is 0 for a module that can be imported. For a script it is the id of its globals.
     identity: int
-    #: In a named network, this tells one driver's text of the module from another's.
-    digest: int = 0
 
 
 class Mirror:
@@ -54,8 +53,9 @@ class Namespaces:
     def __init__(self, node: Node) -> None:
         self.node_id = node.node_id
         self._node, self._lender = node, node.lender
-        #: For each shared module: the digest of this node's text, and the drivers that use it.
-        self._sharers: dict[str, tuple[int, set[NodeId]]] = {}
+        #: Where a node has several versions of modules: takes a name and whether to make a mirror,
+        #: and gives the calling code's package and globals, or None if no driver has the module.
+        self.find_module: Callable[[str, bool], Any] | None = None
         self._spaces: dict[Module, Globals] = {}
         #: This node's own scripts, by their keys.
         self._scripts: dict[str, Globals] = {}
@@ -89,6 +89,10 @@ class Namespaces:
         """Return the user's modules, as this node can lend them."""
         return self._lender.modules
 
+    @property
+    def tables(self) -> ModuleTables:
+        return self._node.code_cache.tables
+
     def module_of(self, space: Globals) -> Module:
         if MIRROR in space:
             mirror: Mirror = space[MIRROR]
@@ -99,41 +103,33 @@ class Namespaces:
         file = space.get("__file__") or self._files.get(identity)
         if identity and file:
             self._files[identity] = file
-        module = Module(self.node_id, name, file, identity, self._digest(name, identity))
+        module = Module(self.node_id, name, file, identity)
         self._spaces[module] = self._scripts[f"{self.node_id}#{identity}"] = space
         return module
 
-    def _digest(self, name: str, identity: int) -> int:
-        is_shared = self._node.roster.is_named and not identity
-        source = self._lender.modules.read(name) if is_shared else None
-        return 0 if source is None else zlib.crc32(source.text)
-
-    def _may_share(self, module: Module) -> bool:
-        """Tell whether a driver may use the shared module: not if another text is in use."""
-        digest, sharers = self._sharers.get(module.name, (module.digest, set()))
-        if digest != module.digest:
-            if still_using(self._node, sharers, module.home):
-                return False
-            sharers = set()
-        self._sharers[module.name] = module.digest, sharers | {module.home}
-        return True
-
     def space_of(self, module: Module) -> Globals:
-        if module not in self._spaces:
-            _, name, file, identity, _ = module
-            is_shared = self.shares_modules and not identity and self._may_share(module)
-            space = self.shared_space(name) if is_shared else {}
+        _, name, file, identity = module
+        is_shared = self.shares_modules and not identity
+        # In a named network, one driver may have several versions of a module here.
+        if (space := self._spaces.get(module)) is None or (is_shared and self.find_module):
+            space = self._spaces[module] = self.shared_space(name) if is_shared else {}
             space.update({"__name__": name, "__builtins__": builtins, MIRROR: Mirror(module)})
             if file is not None and "__file__" not in space:
                 package = name if file.endswith("__init__.py") else name.rpartition(".")[0]
                 space.update(__file__=file, __package__=package)
-            self._spaces[module] = space
         if module.name == "__main__":
-            self._mains[module.home] = self._mains[None] = self._spaces[module]
-        return self._spaces[module]
+            self._mains[module.home] = self._mains[None] = space
+        return space
 
     def shared_space(self, name: str) -> Globals:
+        if (found := self.find_module and self.find_module(name, True)) is not None:
+            return found[1]  # type: ignore[no-any-return]
         return vars(sys.modules.get(name) or self.mirrors.setdefault(name, ModuleType(name)))
+
+    def mirror_of(self, name: str) -> ModuleType | None:
+        """Return the module in which an import of that name is to run, if there is one."""
+        found = self.find_module and self.find_module(name, False)
+        return (found[0] if found else self).mirrors.get(name)
 
     def own_mirrors(self) -> list[Globals]:
         """List the copies of other nodes' globals that this node has made."""
@@ -145,6 +141,8 @@ class Namespaces:
 
     def existing_space(self, name: str) -> Globals | None:
         """Return the globals of that module, if it is imported or mirrored here."""
+        if (found := self.find_module and self.find_module(name, False)) is not None:
+            return found[1]  # type: ignore[no-any-return]
         mirrors = (s for m, s in self._spaces.items() if m.name == name and not m.identity)
         return vars(sys.modules[name]) if name in sys.modules else next(mirrors, None)
 
@@ -169,18 +167,19 @@ class Namespaces:
         self._mains = {
             h: s for h, s in self._mains.items() if not (MIRROR in s and s[MIRROR].home in node_ids)
         }
-        for _, sharers in self._sharers.values():
-            sharers -= node_ids
 
-
-def still_using(node: Node, users: set[NodeId], asker: NodeId) -> set[NodeId]:
-    """Return those of `users` that would be hurt if `asker` changed something that they use."""
-    roster = node.roster
-    # A driver that is away may never return, so it counts only while a call of its runs here.
-    idle = roster.away.difference(node.incoming.drivers_served()) if roster.away else roster.away
-    return users & (roster.drivers_with_jobs | (roster.drivers - idle - {asker}))
+    def forget_spaces(self, spaces: list[Globals]) -> None:
+        gone = set(map(id, spaces))
+        self._spaces = {m: space for m, space in self._spaces.items() if id(space) not in gone}
+        self._scripts = {key: it for key, it in self._scripts.items() if id(it) not in gone}
 
 
 def is_of_a_module(space: Globals) -> bool:
     name = space.get("__name__", "__main__")
-    return name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is space
+    if name == "__main__" or (module := sys.modules.get(name)) is None:
+        return False
+    if (
+        type(module).__name__ == "Switch"
+    ):  # A locus has several versions: see `shipping/packages.py`.
+        return bool(module.__dcesh_has__(space))
+    return getattr(module, "__dict__", None) is space

@@ -23,7 +23,7 @@ from dcesh_ray.loans import exchange
 from dcesh_ray.loans.arrays import Array
 from dcesh_ray.loans.changes import ChangePacker
 from dcesh_ray.loans.following import Walk
-from dcesh_ray.loans.frames import ARGUMENTS, GLOBALS, Frame
+from dcesh_ray.loans.frames import ARGUMENTS, GLOBALS, Frame, View
 from dcesh_ray.loans.kinds import form_of
 from dcesh_ray.loans.lasting import Globals
 from dcesh_ray.loans.later import linger
@@ -234,13 +234,22 @@ class TaskFrame(Frame):
 
     # Running
 
+    def occupy(self, shelf: GlobalsShelf) -> None:
+        """Use these variables, in the place of any that the caller's driver has for them."""
+        if shelf not in self.snapshots:
+            self.snapshots += (shelf,)
+            shelf.frames.add(self)
+        shelf.claim()
+
     def resume(self) -> None:
         if self.is_over or self.task.cancelled or this_thread.task in self._busy:
             return
+        if (view := self.view) is not None and (shelf := self.shelves.get((view.home, 0))):
+            self._resume_globals(view, shelf)
         for snapshot in self.snapshots:
             snapshot.claim()
-        if (view := self.view) is None or (shelf := self.shelves.get((view.home, 0))) is None:
-            return
+
+    def _resume_globals(self, view: View, shelf: Shelf) -> None:
         common, own = view.tokens
         entries: Any = *self.entries.values(), self.watches.get(shelf.id)
         for each in entries:

@@ -215,6 +215,8 @@ class GlobalsShelf(Shelf):
     """One driver's globals on this node."""
 
     is_snapshot = False
+    #: For a snapshot: its freezer's name.
+    name = ""
 
     def __init__(self, stock_id: StockId, spaces: Namespaces, tenancy: Tenancy) -> None:
         super().__init__(stock_id, spaces.node_id, spaces)
@@ -236,6 +238,11 @@ class GlobalsShelf(Shelf):
         self.swept.update((k, each) for k, each in self.at(keys).items() if type(each) is Variable)
         self.drop(keys)
 
+    def claim(self) -> None:
+        """Put all its variables in their places."""
+        if self.aside:
+            self.tenancy.claim(self, list(self.aside))
+
     def is_in_use(self) -> bool:
         task = current_task()
         tasks = (frame.task for frame in list(self.frames))
@@ -251,8 +258,10 @@ class GlobalsShelf(Shelf):
         self, supply: Supply, named: list[Any], older: list[Collection[int]]
     ) -> dict[Key, Any]:
         outer, receiving[self.spaces] = receiving.get(self.spaces), self
+        tables = self.spaces.tables
         try:
-            return super().take(supply, named, older)
+            with tables.using(None if self.is_snapshot else tables.of(self.id[0])):
+                return super().take(supply, named, older)
         finally:
             if outer is None:
                 del receiving[self.spaces]

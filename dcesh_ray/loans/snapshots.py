@@ -1,7 +1,7 @@
 """Copies of a driver's globals, for code that must outlast it: the network's jobs, and `shared`.
 
-A `Snapshot` is a supply for a node that has nothing. It is a piece of code, so the keeper holds it.
-A node that loads one has a shelf that never sends anything back.
+A `Snapshot` is a supply for a node that has nothing. It is a piece of a release, which the keeper
+holds. A node that loads one has a shelf that never sends anything back.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any
 
 from dcesh_ray.handles.context import current_node, load
+from dcesh_ray.handles.releasing import NewRelease, Piece
 from dcesh_ray.loans.following import Following
 from dcesh_ray.loans.ledger import Ledger, Search
 from dcesh_ray.loans.packing import Call
@@ -24,6 +25,7 @@ from dcesh_ray.loans.stock import Reader, Supply
 from dcesh_ray.loans.tables import Tables, tables_of
 from dcesh_ray.loans.wants import Wants, joined
 from dcesh_ray.node import Continuation
+from dcesh_ray.node.releases import release_of
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.kinds import inside
@@ -48,8 +50,8 @@ def freezing(freezer: Freezer | None) -> Iterator[None]:
 class Freezer:
     """Makes the snapshots for one job or one shared value. Each locus has one, for all its code."""
 
-    def __init__(self, lending: Tables) -> None:
-        self.lending, self.name = lending, uuid.uuid4().hex
+    def __init__(self, lending: Tables, release: NewRelease) -> None:
+        self.lending, self.release, self.name = lending, release, uuid.uuid4().hex
         #: The frozen code of each pinned function that has been packed.
         self.codes: dict[Any, Code] = {}
         self._wanted: list[tuple[str, Wants]] = []
@@ -98,7 +100,7 @@ class Snapshot(Code):
     _part: Any = None
 
     def __init__(self, freezer: Freezer, locus: str) -> None:
-        self._freezer, self._locus = freezer, locus
+        self._freezer, self._locus, self.release = freezer, locus, freezer.release
 
     def part(self, locus: str) -> Any:
         if self._part is None:
@@ -120,12 +122,6 @@ class Snapshot(Code):
 
 class _Loaded(GlobalsShelf):
     is_snapshot = True
-    #: Its freezer's name.
-    name = ""
-
-    def claim(self) -> None:
-        if self.aside:
-            self.tenancy.claim(self, list(self.aside))
 
 
 def _install(home: NodeId, name: str, supply: Supply) -> dict[int, _Loaded]:
@@ -137,6 +133,7 @@ def _install(home: NodeId, name: str, supply: Supply) -> dict[int, _Loaded]:
     shelf.looks = {key: {} for key in shelf.looks}
     variables = list(shelf.objects.values())
     weakref.finalize(shelf, lending.tenancy.vacate, variables).atexit = False
+    lending.node.code_cache.tables.note_shelf(shelf)
     return {0: shelf}
 
 
@@ -148,12 +145,16 @@ def occupy(snapshot: Any, sibling: str | None = None) -> Any:
     frame = tables_of(current_node()).current_frame(True)
     shelves = [each for each in frame.snapshots if each.name == sibling] if frame else []
     shelf = shelves[0] if shelves else load(snapshot)[0]
-    if frame is not None and shelf not in frame.snapshots:
-        frame.snapshots += (shelf,)
-        shelf.frames.add(frame)
-    shelf.claim()
+    if frame is None:
+        shelf.claim()
+    else:
+        frame.occupy(shelf)
     return shelf
 
 
-def _occupy_now(snapshot: Any) -> None:
+def _occupy_now(snapshot: Piece) -> None:
+    tables = current_node().code_cache.tables
+    # A job keeps the modules that it starts with, also where its object follows a driver's reloads.
+    if not isinstance(tables.current_name(), int):
+        tables.enter(release_of(snapshot.number))
     occupy(snapshot)

@@ -80,6 +80,13 @@ class Tables:
             self.shelves[home, 0] = shelf
         return shelf
 
+    def leave_shelf(self, home: NodeId) -> None:
+        """Have a driver lend its globals anew. The old copies stay with their objects."""
+        if (old := self.drivers.pop(home, None)) is not None:
+            new = self.globals_shelf(home)
+            new.kept, new.notes, new.marks = old.kept, old.notes, old.marks
+            new.notes.lacking.extend(old.objects)
+
     def keep(self, shelf: GlobalsShelf, wanted: Collection[Want]) -> bool:
         if is_new := not shelf.kept.now.issuperset(wanted):
             shelf.entries.pop(shelf.kept, None)

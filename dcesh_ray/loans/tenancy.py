@@ -7,7 +7,6 @@ compared and edited.
 
 from __future__ import annotations
 
-import sys
 import weakref
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from types import ModuleType
 from typing import Any, Protocol
 
 from dcesh_ray.loans.forms import MISSING
-from dcesh_ray.loans.namespaces import Module, Namespaces
+from dcesh_ray.loans.namespaces import Module, Namespaces, is_of_a_module
 from dcesh_ray.loans.variables import Variable
 from dcesh_ray.serialize.kinds import is_immutable
 
@@ -73,6 +72,17 @@ class Tenancy:
             if self._tenants.get(variable.place, (None, None))[1] is variable:
                 self._tenants.pop(variable.place, None)
 
+    def forget_modules(self, spaces: list[dict[str, Any]]) -> None:
+        """Let go of what belongs to these globals, and to the classes that were defined in them."""
+        owners: set[Any] = set(map(id, spaces))
+        for space in spaces:
+            classes = (each for each in list(space.values()) if issubclass(type(each), type))
+            owners.update(each for each in classes if each.__module__ == space.get("__name__"))
+        for table in (self._tenants, self.loaded, self._spaces.originals):
+            for place in [place for place in list(table) if place[0] in owners]:
+                table.pop(place, None)
+        self._spaces.forget_spaces(spaces)
+
     @contextmanager
     def reloading(self, space: dict[str, Any]) -> Iterator[None]:
         """Keep the lent values of a module's variables while its top level runs again."""
@@ -124,7 +134,7 @@ def _is_data(value: Any) -> bool:
 
 
 def _has_run(variable: Variable) -> bool:
-    return not isinstance(variable.owner, Module) or variable.owner.name in sys.modules
+    return not isinstance(variable.owner, Module) or is_of_a_module(variable.home)
 
 
 def _step_aside(variable: Variable) -> None:

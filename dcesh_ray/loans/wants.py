@@ -72,6 +72,7 @@ def wants_of(function: FunctionType, spaces: Namespaces) -> Wants:
     space = function.__globals__
     if not is_lent(space, spaces):
         return Wants()
+    spaces.modules.note_lent(function.__code__.co_filename)
     key, mentions = spaces.key_of(space), mentions_in(function.__code__)
     typed = annotated_names(function, space, (StandIn,))
     now = {(key, path, path in mentions.held) for path in mentions.paths}

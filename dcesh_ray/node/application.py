@@ -132,7 +132,7 @@ _WAITING_MODULES = ("threading", "queue", "_thread", "_queue", "concurrent.futur
 
 class IncomingAppl(IncomingCall):
     kind = Appl
-    _cell: Cell | None = None
+    cell: Cell | None = None
     _feeder: Feeder | None = None
     #: Whether it closes a block or releases a lock.
     _is_closing = False
@@ -144,9 +144,9 @@ class IncomingAppl(IncomingCall):
         IncomingCall.__init__(self, calls, sender, message)
         self.method = method = message.method
         if message.ptr in calls.closures.cells:
-            self._cell = cell = calls.closures.touch(message.ptr)
+            self.cell = cell = calls.closures.touch(message.ptr)
         elif target is not None:
-            self._cell = cell = Cell(message.ptr, (None, ObjectInfo, GIVEN), target)
+            self.cell = cell = Cell(message.ptr, (None, ObjectInfo, GIVEN), target)
         else:
             return
         if method is not None:
@@ -171,7 +171,7 @@ class IncomingAppl(IncomingCall):
             IncomingCall.cancel(self)
 
     def open_settings(self, above: Settings) -> CallSettings:
-        scopes = self._cell.scopes if self.is_scoped and self._cell else None
+        scopes = self.cell.scopes if self.is_scoped and self.cell else None
         if scopes is not None:
             if self.method in EXITING and (settings := scopes.close_block(self.chain)):
                 if type(settings.above) is CallerSettings:
@@ -184,7 +184,7 @@ class IncomingAppl(IncomingCall):
         return IncomingCall.open_settings(self, above)
 
     def close_settings(self, error: BaseException | None) -> None:
-        if self.is_scoped and (cell := self._cell) is not None and error is None:
+        if self.is_scoped and (cell := self.cell) is not None and error is None:
             is_step = _is_suspended(cell.value)
             if (is_step or self.method in ENTERING) and self.settings.has_changes():
                 scopes = cell.scopes = cell.scopes or Scopes(self.scheduler)
@@ -203,7 +203,7 @@ class IncomingAppl(IncomingCall):
         """
         calls = self.scheduler.chains.get(self.chain[-1], ()) if self.chain else ()
         return any(
-            isinstance(call, IncomingAppl) and call.cancelled and call._cell is self._cell
+            isinstance(call, IncomingAppl) and call.cancelled and call.cell is self.cell
             for call in list(calls)
         )
 
@@ -214,16 +214,16 @@ class IncomingAppl(IncomingCall):
                 obeys_timeout=False,
                 poll=_UNWIND_POLL_SECONDS,
             )
-        if self._cell is None or self._cell.value is FREED:
+        if self.cell is None or self.cell.value is FREED:
             locus = self._calls.endpoint.locus
             raise ReferenceError(f"locus `{locus}` holds nothing at this pointer")
-        value, method = self._cell.value, self.method
-        gates: Gates | None = self._cell.gates
+        value, method = self.cell.value, self.method
+        gates: Gates | None = self.cell.gates
         if gates is not None and self._feeder is not None:
             self._feeder.turn = gates.open_each_step(self)
         elif gates is not None:
             gates.open(self)
-        ptr = self._cell.ptr
+        ptr = self.cell.ptr
         if method is None:
             self.function = value
             self.code = id(value.__code__) if type(value) is FunctionType else ptr
@@ -238,21 +238,21 @@ class IncomingAppl(IncomingCall):
 
     def unpack(self, parcel: Parcel) -> tuple[Any, dict[str, Any]]:
         args, kwargs = IncomingCall.unpack(self, parcel)
-        cell, method = self._cell, self.method
+        cell, method = self.cell, self.method
         if cell and method and args and operations.is_throwing(type(cell.value).__name__, method):
             self.thrown = args[0]
         return args, kwargs
 
     @property
     def target(self) -> Any:
-        return None if self._cell is None else self._cell.value
+        return None if self.cell is None else self.cell.value
 
     def credit(self, items: int, size: int) -> None:
         if self._feeder is not None:
             self._feeder.credit(items, size)
 
     def note_result(self, value: Any) -> None:
-        if (method := self.method) is None or (cell := self._cell) is None:
+        if (method := self.method) is None or (cell := self.cell) is None:
             return
         if method in ENTERING:
             self.undo = self._undo_by(EXITING[ENTERING.index(method)], cell, Cancelled())
@@ -269,7 +269,7 @@ class IncomingAppl(IncomingCall):
             return Undo(message, lambda: None)
 
     def pack(self, box: list[Any], most_carried: int = 0) -> Any:
-        cell, method = self._cell, "__next__" if self._feeder else self.method
+        cell, method = self.cell, "__next__" if self._feeder else self.method
         if cell is not None and method is not None:
             opaque = self._calls.endpoint.opaque
             box[0] = operations.as_result(box[0], cell.value, method, cell.ref_mode, opaque)
@@ -280,8 +280,10 @@ class IncomingAppl(IncomingCall):
         # What the generator has printed must leave before the item.
         for step in self._calls.steps.before_request:
             step()
-        if self._cell is not None and self._cell.gates is not None:
-            self._cell.gates.extend_to(payload)
+        for after_item in self._calls.steps.after_item:
+            after_item(self, payload)
+        if self.cell is not None and self.cell.gates is not None:
+            self.cell.gates.extend_to(payload)
         size = size_of(payload)
         self._calls.post.send(self.sender, Item(self.k, payload), is_urgent)
         return size
@@ -289,9 +291,9 @@ class IncomingAppl(IncomingCall):
     def end(self, value: Any, error: BaseException | None) -> None:
         self._feeder = None
         if self.undo is None:
-            self._cell = None
+            self.cell = None
         IncomingCall.end(self, value, error)
-        self._cell = self.thrown = None
+        self.cell = self.thrown = None
 
 
 def _without_own(blocks: Blocks, sender: NodeId, chain: Chain) -> Blocks:

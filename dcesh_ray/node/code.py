@@ -9,22 +9,18 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Container, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node.membership import KEEPER, Membership, is_driver
 from dcesh_ray.node.messages import Ahead, Forget
-from dcesh_ray.node.origin import current_origin, is_networks_job
 from dcesh_ray.node.post import Post
 from dcesh_ray.node.updates import DriverUpdates
 from dcesh_ray.scheduler import Caller, Task, current_caller
-from dcesh_ray.scheduler.waiting import (
-    Deadline,
-    current_deadline,
-    wait_until,
-)
+from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.crossing import Packer, TooLarge
 from dcesh_ray.serialize.endpoint import Endpoint, NodeId, locus_in
 from dcesh_ray.serialize.parcels import Parcel, unpack
@@ -82,6 +78,53 @@ class _Entry:
         return self.waiting is None or current_caller() not in self.waiting
 
 
+#: A table of modules is a driver's, or that of the release with this number.
+TableName = NodeId | int
+
+
+class ModuleTables:
+    """Keeps apart the user's modules of different drivers and releases.
+
+    Only a named network's locus has more than one table, and overrides these methods.
+    """
+
+    def load(self, home: NodeId, number: int, fetch: Callable[[], Any]) -> Any:
+        """Call `fetch`, which loads that code, with the code's table."""
+        return fetch()
+
+    def enter(self, name: TableName | None) -> None:
+        """Say that the code which is being loaded, or else the calling task, has this table."""
+
+    def of(self, name: TableName) -> Any:
+        """Return the table that has this name."""
+
+    def current(self) -> Any:
+        """Return the calling code's table."""
+
+    def current_name(self) -> TableName | None:
+        """Return what other nodes call that table."""
+
+    def own_code(self) -> Any:
+        """Return where that table keeps the code of the functions that are pinned on this node."""
+
+    def using(self, table: Any) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def holding(self) -> AbstractContextManager[None]:
+        """Keep the calling code's table inside this block, whatever asks to `enter` another."""
+        return nullcontext()
+
+    def use(self, call: Any, table: Any) -> None:
+        """Give a call the table of the object that it is for, and the globals that go with it."""
+
+    def note_shelf(self, shelf: Any) -> None:
+        """Hear of the copies of globals that the current table's release has."""
+
+    def binder(self, release: int, driver: NodeId) -> Callable[[Any], Any]:
+        """Return what turns that driver's table into one that stays as the release has it."""
+        return lambda table: table
+
+
 class CodeCache:
     """The code that this node has loaded."""
 
@@ -98,6 +141,7 @@ class CodeCache:
         self.loaded: dict[tuple[NodeId, int], _Entry] = {}
         #: What a front end keeps on this node from one piece of code to the next.
         self.state: dict[str, Any] = {}
+        self.tables = ModuleTables()
 
     def load(self, home: NodeId, number: int) -> Fragments:
         # The entry is made before the fetch, so a FORGET that overtakes the fetch still removes it.
@@ -125,11 +169,8 @@ class CodeCache:
     def _fill(self, entry: _Entry, home: NodeId, number: int) -> None:
         try:
             part, entry.ahead = entry.ahead, None
-            fetched = None if part else self._fetch(home, number)
-            try:
-                entry.fragments = (fetched or self._open_part(part))()
-            except Exception as error:
-                raise cannot_load("the code", home, self._locus, error)  # noqa: B904
+            fetch = partial(self._fetch_fragments, home, number, part)
+            entry.fragments = self.tables.load(home, number, fetch)
         finally:
             with self._lock:
                 waiting, entry.waiting = entry.waiting or [], None
@@ -137,6 +178,13 @@ class CodeCache:
                     self.loaded.pop((home, number), None)
             for caller in waiting:
                 caller.wake()
+
+    def _fetch_fragments(self, home: NodeId, number: int, part: Any) -> Any:
+        fetched = None if part else self._fetch(home, number)
+        try:
+            return (fetched or self._open_part(part))()
+        except Exception as error:
+            raise cannot_load("the code", home, self._locus, error)  # noqa: B904
 
     def unload(self, home: NodeId, number: int) -> object:
         """Remove the code and return it, so that the caller can drop it on the right thread."""
@@ -158,7 +206,7 @@ class CodeCache:
 #: Code of up to this size goes with its first call, which avoids a round trip.
 _SMALL = 60_000
 _MOST_REPLICAS_AHEAD = 16
-#: A job of the network's waits this long for its driver, and then turns to the keeper.
+#: A driver that is silent for this long, as after Ctrl-Z, must not hold up other drivers' calls.
 DRIVER_SECONDS = 5.0
 
 ANY_LOCUS = ""
@@ -167,8 +215,11 @@ ANY_LOCUS = ""
 class UserModules:
     """The user's modules, which a driver lends along with its code. Other nodes have none."""
 
-    def announce_names(self) -> None:
-        """Announce the names of the top-level modules, if they have changed."""
+    def before_lending(self) -> None:
+        """Announce what other nodes must know of the modules, if that has changed."""
+
+    def note_lent(self, file: str) -> None:
+        """Hear that code from this file may leave."""
 
     def read(self, name: str) -> Any:
         """Return what a node needs to import that module, or None if it is not the user's."""
@@ -176,9 +227,8 @@ class UserModules:
     def read_for_import(self, name: str) -> Any:
         """Do as `read` does, and add what the module's top level is to see of other modules."""
 
-    def read_all(self) -> dict[str, Any]:
-        """Read as many of the modules as a keeper takes."""
-        return {}
+    def for_release(self) -> Any:
+        """Return the modules that a release is to have."""
 
 
 class Lender:
@@ -201,12 +251,12 @@ class Lender:
         code.offered |= {node_id or locus}
         roster = self._membership.roster
         node_ids = [node_id] if node_id else [roster.nodes[name] for name in roster.pools[locus]]
-        self.modules.announce_names()
+        self.modules.before_lending()
         for reader in node_ids if len(node_ids) <= _MOST_REPLICAS_AHEAD else ():
             if reader in roster.dead or reader in self._own.records[code.number].readers:
                 continue
             try:
-                parcel = self._packed(code.small_part(locus_in(reader), _SMALL), _SMALL)
+                parcel = self.packed(code.small_part(locus_in(reader), _SMALL), _SMALL)
             except TooLarge:
                 return
             self._own.lend(code.number, reader)
@@ -214,23 +264,25 @@ class Lender:
 
     def lend(self, number: int, reader: NodeId) -> Parcel:
         code = self._own.lend(number, reader)
-        self.modules.announce_names()
+        self.modules.before_lending()
         with self._membership.lock:
             self._updates.tell_modules(reader)
-        return self._packed(code.part(locus_in(reader)), None)
+        return self.packed(code.part(locus_in(reader)), None)
 
-    def _packed(self, part: Any, most: int | None) -> Parcel:
+    def packed(self, part: Any, most: int | None) -> Parcel:
         if type(part) is Parcel:
             return part
         return Packer(self._endpoint, part, pointers={}, most=most).pack()
 
-    def parts_for_the_keeper(self, codes: Iterable[Code]) -> dict[int, dict[str, Parcel]]:
-        """Pack this code and all the code it refers to, skipping what the keeper already has."""
+    def parts_for_the_keeper(
+        self, codes: Iterable[Code], packed: Container[int]
+    ) -> dict[int, dict[str, Parcel]]:
+        """Pack this code and all that it refers to, but for what the keeper has, or is `packed`."""
         found: dict[int, dict[str, Parcel]] = {}
         waiting = list(codes)
         for code in waiting:
             number = self._own.number_of(code)
-            if code.is_deposited or number in found:
+            if code.is_deposited or number in found or number in packed:
                 continue
             # The keeper must hear when to unload the code, even if its answer never reaches us.
             self._own.lend(number, KEEPER)
@@ -238,7 +290,7 @@ class Lender:
             for locus in [ANY_LOCUS] if code.is_one_part else self._membership.roster.nodes:
                 # A call that needs this code will say what is wrong with it.
                 with suppress(Exception):
-                    parts[locus] = self._packed(code.part(locus), None)
+                    parts[locus] = self.packed(code.part(locus), None)
                     waiting += codes_in(parts[locus])
         return found
 
@@ -262,13 +314,9 @@ class Lender:
     def fetch(self, home: NodeId, number: int) -> Any:
         if not (self._membership.roster.is_named and is_driver(home)):
             return self._ask(home, _lend, number, self._endpoint.node_id)
-        is_for_a_job = is_networks_job(current_origin())
         try:
-            with Deadline(DRIVER_SECONDS) if is_for_a_job else nullcontext():
-                return self._ask(home, _lend, number, self._endpoint.node_id)
-        except (NodeLostError, TimeoutError):
-            if current_deadline() is not None and home not in self._membership.roster.dead:
-                raise
+            return self._ask(home, _lend, number, self._endpoint.node_id)
+        except NodeLostError:
             return self.fetch_from_keeper(home, number)
 
     def fetch_from_keeper(self, home: NodeId, number: int) -> Any:
@@ -290,4 +338,4 @@ def _lend(node: Any, number: int, reader: NodeId) -> Any:
 
 
 def _lend_kept(node: Any, home: NodeId, number: int, locus: str) -> Any:
-    return node.store.code_of(home, number, locus)
+    return node.store.releases.code_of(home, number, locus)

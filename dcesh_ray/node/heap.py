@@ -53,6 +53,7 @@ class Cell:
         "counts",
         "gates",
         "key",
+        "modules",
         "ptr",
         "ref_mode",
         "scopes",
@@ -60,15 +61,18 @@ class Cell:
         "value",
     )
 
-    def __init__(self, ptr: int, key: tuple[Any, type, int], value: Any) -> None:
+    def __init__(
+        self, ptr: int, key: tuple[Any, type, int], value: Any, modules: Any = None
+    ) -> None:
         self.ptr = ptr
         self.key = key
         self.value = value
         self.ref_mode = key[2]
         self.scopes: Scopes | None = None
         self.blocks: Blocks = ()
-        #: See `Export.gates`.
+        #: See `Export` for these two.
         self.gates: Any = None
+        self.modules = modules
         self.counts: dict[tuple[NodeId, NodeId], int] = {}
         #: How often a message has used this cell or changed its counts.
         self.touches = 0
@@ -136,7 +140,7 @@ class ClosureHeap:
             ptr = self._by_identity.get(key)
             if ptr is None:
                 ptr = self._by_identity[key] = next(self._pointers)
-                self.cells[ptr] = Cell(ptr, key, item.value)
+                self.cells[ptr] = Cell(ptr, key, item.value, item.modules)
             if item.gates is not None:
                 self.cells[ptr].gates = item.gates
             _add(self.touch(ptr).counts, (holder, self.node_id), 1)

@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError
 from dcesh_ray.node import messages as m
-from dcesh_ray.node.code import CodeCache
+from dcesh_ray.node.code import Fragments
 from dcesh_ray.node.heap import ClosureHeap
 from dcesh_ray.node.loans import Frame
 from dcesh_ray.node.membership import Membership
@@ -333,7 +333,7 @@ class IncomingRemote(IncomingCall):
 
     def find_function(self) -> None:
         home, number, fragment = self.code = self.message[6:9]
-        fragments = self._calls.code_cache.load(home, number)
+        fragments = self._calls.load_code(home, number)
         if self.message.subject is None:
             self.function = fragments[fragment]
         else:
@@ -376,7 +376,7 @@ class IncomingCalls:
     endpoint: Endpoint
     closures: ClosureHeap
     outgoing: OutgoingCalls
-    code_cache: CodeCache
+    load_code: Callable[[NodeId, int], Fragments]
     post: Post
     recorder: Recorder
     updates: DriverUpdates

@@ -57,5 +57,5 @@ class Loans(Protocol):
     def take_up(self, value: object) -> None:
         """Borrow the globals for the code in a value that has come by no call of this node's."""
 
-    def detaching(self) -> AbstractContextManager[object]:
-        """Have the code that is packed inside this block take along copies of its globals."""
+    def detaching(self, release: Any) -> AbstractContextManager[object]:
+        """Put the code that is packed inside this block in a release, with its globals."""

@@ -199,9 +199,8 @@ class Roster:
     dialled: frozenset[str] = frozenset()
     #: The pools whose nodes start, run each call, and end together.
     groups: frozenset[str] = frozenset()
-    #: The drivers that have a job running, and those whose code the keeper holds for the network.
-    drivers_with_jobs: frozenset[NodeId] = frozenset()
-    drivers_with_kept_code: frozenset[NodeId] = frozenset()
+    #: The drivers whose code the keeper holds for the network: see `releases.py`.
+    drivers_with_wills: frozenset[NodeId] = frozenset()
     #: What a node must know to be let in over a direct link.
     secret: bytes = b""
     is_tracing: bool = False
@@ -285,7 +284,7 @@ class Roster:
 
     def is_gone(self, node_id: NodeId) -> bool:
         """Say whether that node has ended, and nobody can need its code any more."""
-        return node_id in self.dead and node_id not in self.drivers_with_kept_code
+        return node_id in self.dead and node_id not in self.drivers_with_wills
 
     def has(self, locus: str) -> bool:
         return locus in self.nodes or locus in self.pools

@@ -130,7 +130,7 @@ class Node:
             endpoint=endpoint,
             closures=self.closures,
             outgoing=self.outgoing,
-            code_cache=self.code_cache,
+            load_code=self.code_cache.load,
             post=self.post,
             recorder=self.recorder,
             updates=self.updates,
@@ -252,7 +252,7 @@ class Node:
     def _unload_code(self, home: NodeId, forget: m.Forget) -> None:
         self.collector.discard(self.code_cache.unload(home, forget.code))
         if self.store is not None:
-            self.store.forget_code(home, forget.code)
+            self.collector.discard(self.store.releases.forget_code(home, forget.code))
 
     # Membership
 

@@ -52,7 +52,7 @@ from dcesh_ray.serialize.exceptions import Failure
 from dcesh_ray.serialize.kinds import ATOMS
 from dcesh_ray.serialize.parcels import Parcel
 from dcesh_ray.serialize.payloads import Args, Kwargs, open_result, pack_arguments, unpack_error
-from dcesh_ray.serialize.pointers import Code, Proxy, address_of, origin_of
+from dcesh_ray.serialize.pointers import Code, CodeName, Proxy, address_of, origin_of
 
 OnEnd = Callable[["Continuation"], None]
 # A named tuple's own constructor is written in Python, and this is several times faster.
@@ -549,8 +549,10 @@ class OutgoingCalls:
             self._lender.send_ahead(code, locus, node_id)
         return name
 
-    def name_code(self, code: Code | Proxy) -> tuple[NodeId, int]:
+    def name_code(self, code: Code | Proxy | CodeName) -> tuple[NodeId, int]:
         """Return the home of `code`, and its number there."""
+        if isinstance(code, CodeName):
+            return code.home, code.number
         if not isinstance(code, Proxy):
             return self.node_id, self.endpoint.number_of(code)
         holder, home, _, info = address_of(code)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.payloads import Args, Kwargs
-from dcesh_ray.serialize.pointers import Code, Proxy
+from dcesh_ray.serialize.pointers import Code, CodeName, Proxy
 
 
 class RemoteRequest(NamedTuple):
@@ -19,7 +19,7 @@ class RemoteRequest(NamedTuple):
 
     #: What errors and traces call it.
     name: str
-    target: Code | Proxy
+    target: Code | Proxy | CodeName
     args: Args
     kwargs: Kwargs
     locus: str

@@ -131,7 +131,7 @@ class Rosters:
             step(roster)
         changed = lost.union(row.node_id for row in change.rows.values() if row and row.node_id)
         node.transport.adopt(roster, changed)
-        if gone := set(filter(roster.is_gone, lost | before.drivers_with_kept_code)):
+        if gone := set(filter(roster.is_gone, lost | before.drivers_with_wills)):
             node.collector.discard((node.code_cache.unload_from(gone), node.updates.forget(gone)))
             node.on_home_thread(partial(node.code_cache.forget, set(filter(is_driver, gone))))
         if lost:
@@ -141,7 +141,7 @@ class Rosters:
     def _forget(self, lost: set[NodeId]) -> None:
         node = self._node
         if node.store is not None:
-            node.on_housekeeper(node.store.tidy)
+            node.on_housekeeper(node.store.releases.tidy)
         for node_id in lost:
             node.post.discard(node_id)
             node.outlet.forget(node_id)

@@ -61,6 +61,8 @@ class CallIn:
     remark: Any = None
     #: What it has on loan, if it has anything.
     frame: Any = None
+    #: Its table of modules, where a node has several.
+    modules: Any = None
     #: A step may set this. The reply then goes to the gate, and not to the outbox.
     gate: Gate | None = None
     #: What each step wants to remember about this call, by step.
@@ -115,6 +117,9 @@ class Step:
         Nothing else of ours holds the value, so its reference count tells who else keeps it.
         """
 
+    def after_item(self, call: CallIn, payload: Any) -> None:
+        """Run when a stream's item has been packed."""
+
     def before_reply(self, call: CallIn, payload: Any, error: BaseException | None) -> None:
         """Run as a call that has started ends, however it ends."""
 
@@ -157,6 +162,7 @@ class Steps:
         self.before_unpacking: list[Callable[[CallIn], None]] = []
         self.after_unpacking: list[Callable[[CallIn, Any, dict[str, Any]], None]] = []
         self.before_packing: list[Callable[[CallIn, list[Any]], None]] = []
+        self.after_item: list[Callable[[CallIn, Any], None]] = []
         self.before_reply: list[Callable[[CallIn, Any, BaseException | None], None]] = []
         self.after_result: list[Callable[[CallOut, Any, Any], None]] = []
         self.on_bulletin: list[Callable[[NodeId, Any, Callable[[], Any]], None]] = []

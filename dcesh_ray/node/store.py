@@ -1,4 +1,4 @@
-"""What the keeper holds for its network: shared values, jobs, and what those need of drivers.
+"""What the keeper holds for its network: shared values, and jobs.
 
 It never opens a value, so it needs none of the user's libraries. All of it runs on the keeper's
 housekeeping thread.
@@ -14,10 +14,10 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.code import ANY_LOCUS
 from dcesh_ray.node.drafts import Draft, start_draft
-from dcesh_ray.node.membership import Membership, Roster
+from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.outgoing import Continuation, Outcome, OutgoingCalls
+from dcesh_ray.node.releases import Release, Releases
 from dcesh_ray.node.transport import Keeper
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.waiting import wait_until
@@ -45,8 +45,8 @@ class JobInfo(NamedTuple):
 
 
 class DetachedJob:
-    def __init__(self, driver: NodeId, function: str) -> None:
-        self.driver, self.function = driver, function
+    def __init__(self, function: str, release: Release | None) -> None:
+        self.function, self.release = function, release
         self.call: Continuation | None = None
         self.ending: Outcome | None = None
         self._locus, self._retries = "", 0
@@ -133,9 +133,9 @@ def _size_of(entry: LogEntry) -> int:
     return _ENTRY_BYTES + int(entry[1].size if type(entry[1]) is Parcel else len(entry[1]))
 
 
-class _Value(NamedTuple):
-    driver: NodeId
+class Value(NamedTuple):
     payload: Any
+    release: Release | None
 
 
 class Store:
@@ -146,36 +146,29 @@ class Store:
         keeper: Keeper,
         in_background: Callable[[Callable[[], object]], None],
     ) -> None:
-        self._membership, self._calls, self._keeper = membership, calls, keeper
-        self._in_background = in_background
-        self.entries: dict[str, _Value | DetachedJob] = {}
+        self._calls, self._in_background = calls, in_background
+        self.releases = Releases(membership, calls.endpoint, keeper, in_background)
+        self.entries: dict[str, Value | DetachedJob] = {}
         #: A number for each entry, which changes whenever its name is assigned.
         self._versions: dict[str, int] = {}
         self._next_version = itertools.count()
-        #: For each driver, the names of its running jobs, and of its entries that can lead to its
-        #: code.
-        self._running: dict[NodeId, set[str]] = {}
-        self._needing_code: dict[NodeId, set[str]] = {}
-        #: The code that drivers have left here, by driver, then by number, and then by locus.
-        self._code: dict[NodeId, dict[int, dict[str, Parcel]]] = {}
-        #: The modules that each driver has left here.
-        self.modules: dict[NodeId, dict[str, Any]] = {}
 
-    def put(self, driver: NodeId, name: str, payload: Any, may_replace: bool) -> bool:
+    def put(self, name: str, payload: Any, release: Release | None, may_replace: bool) -> bool:
         """Store a value, and say whether that was done."""
         # Fetching a large value lets other requests run, so it comes before the checks.
-        value = _Value(driver, restashed(self._calls.endpoint, payload))
+        value = Value(restashed(self._calls.endpoint, payload), release)
         if name in self.entries and not may_replace:
             return False
         self._assign(name, value)
         return True
 
-    def get(self, name: str) -> tuple[Any, int] | None:
-        """Return an entry's payload or `JobInfo`, and its version."""
+    def get(self, name: str) -> tuple[Any, int, Release | None] | None:
+        """Return an entry's payload or `JobInfo`, its version, and its release."""
         if (entry := self.entries.get(name)) is None:
             return None
-        found = entry.info() if isinstance(entry, DetachedJob) else entry.payload
-        return found, self._versions[name]
+        if isinstance(entry, DetachedJob):
+            return entry.info(), self._versions[name], None
+        return entry.payload, self._versions[name], entry.release
 
     def delete(self, name: str, version: int | None) -> bool:
         """Delete an entry if it has that version, or with None any. Say whether that was done."""
@@ -183,21 +176,19 @@ class Store:
             return False
         self._check_free(name)
         del self.entries[name], self._versions[name]
-        self._note_change(name)
         return True
 
-    def _assign(self, name: str, entry: _Value | DetachedJob) -> None:
+    def _assign(self, name: str, entry: Value | DetachedJob) -> None:
         self._check_free(name)
         self.entries[name], self._versions[name] = entry, next(self._next_version)
-        self._note_change(name)
 
     def _check_free(self, name: str) -> None:
         if isinstance(entry := self.entries.get(name), DetachedJob) and entry.ending is None:
             raise name_taken(name)
 
-    def start(self, driver: NodeId, name: str, draft: Draft) -> JobInfo:
+    def start(self, driver: NodeId, name: str, draft: Draft, release: Release | None) -> JobInfo:
         payload = restashed(self._calls.endpoint, draft.payload)
-        self._assign(name, job := DetachedJob(driver, draft.name))
+        self._assign(name, job := DetachedJob(draft.name, release))
 
         def on_end(call: Continuation) -> None:
             self._in_background(lambda: self._end(name, job, call))
@@ -208,71 +199,12 @@ class Store:
 
     def _end(self, name: str, job: DetachedJob, call: Continuation) -> None:
         failure, payload = call.take_outcome()
+        if not (type(payload) is Parcel and payload.has_pointers):
+            job.release = None
         try:
             job.end(Outcome(failure, restashed(self._calls.endpoint, payload)))
         except StashLost:
             job.end(Outcome(NodeLostError(locus_in(call.node_id), "its result went with it"), None))
-        self._note_change(name)
-
-    def _note_change(self, name: str) -> None:
-        """Bring the two indexes up to date for one entry, so that `tidy` need not read them all."""
-        for index in (self._running, self._needing_code):
-            for driver, names in list(index.items()):
-                names.discard(name)
-                if not names:
-                    del index[driver]
-        if (entry := self.entries.get(name)) is not None:
-            is_running = isinstance(entry, DetachedJob) and entry.ending is None
-            if is_running:
-                self._running.setdefault(entry.driver, set()).add(name)
-            if is_running or _has_pointers(entry):
-                self._needing_code.setdefault(entry.driver, set()).add(name)
-        self.tidy()
-
-    def deposit(
-        self, driver: NodeId, code: dict[int, dict[str, Any]], modules: dict[str, Any]
-    ) -> None:
-        endpoint, kept = self._calls.endpoint, self._code.setdefault(driver, {})
-        for number, parts in code.items():
-            kept[number] = {locus: restashed(endpoint, part) for locus, part in parts.items()}
-        self.modules.setdefault(driver, {}).update(modules)
-
-    def forget_code(self, driver: NodeId, number: int) -> None:
-        self._code.get(driver, {}).pop(number, None)
-
-    def code_of(self, driver: NodeId, number: int, locus: str) -> Parcel:
-        parts = self._code.get(driver, {}).get(number, {})
-        if (part := parts.get(locus) or parts.get(ANY_LOCUS)) is None:
-            roster = self._membership.roster
-            why = "it does not answer" if driver not in roster.dead else roster.dead[driver]  # noqa: SIM401
-            raise NodeLostError("driver", f"{why}, and this code was not left with the network")
-        return part
-
-    def tidy(self) -> None:
-        """Keep each driver's code only while one of its entries could lead to that code."""
-        roster: Roster = self._membership.roster
-        if not roster.is_named:
-            return
-        drivers_with_jobs, drivers_with_kept_code = (
-            frozenset(self._running),
-            frozenset(self._needing_code),
-        )
-        if (drivers_with_jobs, drivers_with_kept_code) != (
-            roster.drivers_with_jobs,
-            roster.drivers_with_kept_code,
-        ):
-            self._keeper.publish(
-                drivers_with_jobs=drivers_with_jobs, drivers_with_kept_code=drivers_with_kept_code
-            )
-        for driver in (self._code.keys() | self.modules.keys()) - drivers_with_kept_code:
-            if driver in roster.dead:
-                self._code.pop(driver, None)
-                self.modules.pop(driver, None)
-
-
-def _has_pointers(entry: _Value | DetachedJob) -> bool:
-    payload = entry.payload if isinstance(entry, _Value) else entry.ending and entry.ending.payload
-    return type(payload) is Parcel and payload.has_pointers
 
 
 def name_taken(name: str) -> DceshError:

@@ -30,8 +30,10 @@ from dcesh_ray.process.environment import THREADS_VARIABLE, EnvironmentFollower,
 from dcesh_ray.process.printing import Streams
 from dcesh_ray.process.seeds import FirstCall, RandomStreams
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
+from dcesh_ray.shipping.catalog import Catalog
 from dcesh_ray.shipping.edits import Edits
 from dcesh_ray.shipping.importing import DriversModules
+from dcesh_ray.shipping.versions import VersionedCatalog
 
 
 class DriversSurroundings(Step):
@@ -46,7 +48,8 @@ class DriversSurroundings(Step):
         self._lock = _thread.RLock()
 
     def open(self) -> None:
-        self.modules = Edits(self._node)
+        catalog = Catalog if self._node.node_id == DRIVER else VersionedCatalog
+        self.modules = Edits(self._node, catalog(self._node))
         if self._node.node_id == DRIVER:  # A named network's loci belong to no one script.
             self._environment = EnvironmentWatch()
             self._node.steps.add(FirstCall(self._node))

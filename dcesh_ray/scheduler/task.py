@@ -81,6 +81,8 @@ class Task:
     wanted_locks: set[Any] | None = None
     #: What it has on loan. Only the layers above use it, but for its `resume`.
     frame: Any = None
+    #: Its table of modules. Only the layers above use it.
+    modules: Any = None
     _is_loading = False
     #: Whether a cancellation has to wait: see `shielded`.
     is_shielded = False

@@ -190,8 +190,9 @@ class UserThread(Worker):
     """The worker of a thread that is not ours. It has `pause` and `wake`, as a task has."""
 
     is_branch = False
-    #: See `Task.claims`.
+    #: See `Task` for these two.
     claims: dict[Any, Any] | None = None
+    modules: Any = None
 
     def __init__(self) -> None:
         super().__init__()

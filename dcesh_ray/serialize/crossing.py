@@ -15,6 +15,7 @@ from types import (
     CodeType,
     FunctionType,
     GeneratorType,
+    ModuleType,
     TracebackType,
 )
 from typing import Any
@@ -83,6 +84,7 @@ _REDUCERS: dict[type, Callable[[Any], Any]] = {
     functools.cached_property: lambda p: (type(p), (p.func,), {"attrname": p.attrname}),
     # `singledispatch` keeps its cache in such a dictionary.
     weakref.WeakKeyDictionary: lambda table: (type(table), (dict(table),)),
+    ModuleType: identities.reduce_module,
     **hints.REDUCERS,
     **dict.fromkeys(identities.NAMED_TYPES, identities.reduce_named_type),
 }
@@ -273,6 +275,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
                 return NotImplemented
             return self._carry(Export(obj, object_info(obj)))
         if issubclass(kind, Code):
+            if obj.release is not None:
+                return self.reducer_override(obj.release.name(obj))
             return self._carry(Export(obj, CodeInfo(self.endpoint.number_of(obj))))
         if issubclass(kind, self.endpoint.opaque):
             return self._carry(obj)

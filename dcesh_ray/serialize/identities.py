@@ -9,6 +9,7 @@ are copied.
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 import pickle
 import sys
@@ -17,6 +18,8 @@ import uuid
 import weakref
 from types import ModuleType
 from typing import Any
+
+import cloudpickle
 
 from dcesh_ray._frames import PACKAGE, is_within
 from dcesh_ray.integrations import loaded_integrations
@@ -35,6 +38,16 @@ _singletons: weakref.WeakKeyDictionary[type, list[str]] = weakref.WeakKeyDiction
 def by_name(module: str, name: str) -> Any:
     __import__(module)
     return getattr(sys.modules[module], name)
+
+
+def reduce_module(module: ModuleType) -> Any:
+    """Have a module arrive as the result of its import, which `sys.modules` may not have."""
+    make, args = cloudpickle.Pickler.dispatch_table[ModuleType](module)
+    return (imported if args == (module.__name__,) else make), args
+
+
+def imported(name: str) -> ModuleType:
+    return importlib.import_module(name)
 
 
 def reduce_sentinel(obj: object) -> tuple[Any, ...]:

@@ -235,6 +235,8 @@ class Code:
     is_deposited = False
     #: Whether `part` gives the same for every locus.
     is_one_part = False
+    #: The release that is to have it, if any. It then crosses as `release.name(code)`.
+    release: Any = None
 
     def part(self, locus: str) -> Any:
         """Return what `locus` must load: a function that, called there, gives the fragments.
@@ -251,16 +253,25 @@ class Code:
         return "block"
 
 
+class CodeName:
+    """Names another node's code without being a pointer to it."""
+
+    home: NodeId
+    number: int
+
+
 class Export:
     """A value of this node's that is about to leave as a pointer."""
 
-    __slots__ = ("gates", "info", "value")
+    __slots__ = ("gates", "info", "modules", "value")
 
     def __init__(self, value: Any, info: Info) -> None:
         self.value = value
         self.info = info
         #: If set, each call through the pointer gets a gate from this: see `node/application.py`.
         self.gates: Any = None
+        #: The table of modules that calls through the pointer are to have: see `ModuleTables`.
+        self.modules: Any = None
 
 
 class ByReference:
@@ -285,7 +296,10 @@ class Address(NamedTuple):
 class Proxy:
     """Stands for a value on another node. It has no public names, as those are the value's."""
 
-    __slots__ = ("__weakref__", "_address", "_origin")
+    __slots__ = ("__weakref__", "_address", "_held", "_origin")
+
+    #: What is to last as long as it does.
+    _held: Any
 
     def __init__(self, address: Address) -> None:
         self._address = address
@@ -314,6 +328,10 @@ def remember_origin(arrived: list[Any], origin: Any) -> None:
     for item in arrived:
         if issubclass(type(item), Proxy):
             item._origin = origin
+
+
+def hold_with(proxy: Proxy, value: Any) -> None:
+    proxy._held = value
 
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:

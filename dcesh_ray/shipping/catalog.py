@@ -7,8 +7,6 @@ import importlib.util
 import linecache
 import os
 import sys
-import warnings
-from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
@@ -22,13 +20,18 @@ from dcesh_ray.node.updates import MODULES
 from dcesh_ray.serialize.kinds import is_plain
 from dcesh_ray.shipping.facts import Facts, facts_about
 
-#: A named network keeps this much of the modules that its driver has not imported.
-MOST_MODULE_BYTES = 16 * 2**20
-_MOST_FOLDERS = 1000
-
 #: The names in a package. Each maps to True for a package, False for a module, and None for a
 #: folder with no `__init__.py`.
 Listing = dict[str, bool | None]
+
+
+class Version(NamedTuple):
+    """Names one state of a top-level module or package, and of all that it can import."""
+
+    digest: str
+    #: Where the driver has those packages, and their names.
+    folders: tuple[str, ...]
+    needs: tuple[str, ...]
 
 
 class ModuleSource(NamedTuple):
@@ -44,6 +47,8 @@ class ModuleSource(NamedTuple):
     #: modules that it imports, by module and name. Its top level may make things from those.
     has_run: bool = True
     settings: dict[tuple[str, str], Any] | None = None
+    #: In a named network: the versions of its package, and of those that it can import.
+    versions: dict[str, Version] | None = None
 
 
 def read_source(file: str) -> ModuleSource:
@@ -57,9 +62,11 @@ class Catalog(UserModules):
     """Lends the modules in the user's folders, and those that the driver got by any other way."""
 
     def __init__(self, node: Node) -> None:
-        self._node = node
+        self.node = node
         self._added: list[Path] = []
-        self._announced: frozenset[str] = frozenset()
+        #: The top-level names that have been announced, and the files whose code may have left.
+        self.names: frozenset[str] = frozenset()
+        self.lent_files: set[str] = set()
         #: The modules that the driver has imported. `Edits` fills this and the next two.
         self.modules: dict[str, ModuleType] = {}
         #: Each module's text when it was imported or first lent. A later edit needs a reload.
@@ -67,7 +74,7 @@ class Catalog(UserModules):
         #: The modules whose top level made a call. No node imports one of these unless it must.
         self.programs: set[str] = set()
         #: The names in each package that lead to an imported module. The top level is "".
-        self._children: dict[str, Listing] = {}
+        self.children: dict[str, Listing] = {}
 
     def add_folder(self, folder: Path) -> None:
         folder = folder.absolute()
@@ -78,7 +85,7 @@ class Catalog(UserModules):
         is_package: bool | None = source.modules is not None
         while name:
             name, _, child = name.rpartition(".")
-            self._children.setdefault(name, {}).setdefault(child, is_package)
+            self.children.setdefault(name, {}).setdefault(child, is_package)
             is_package = None
 
     def _folders(self) -> list[Path]:
@@ -88,67 +95,56 @@ class Catalog(UserModules):
 
     # Lending
 
+    def before_lending(self) -> None:
+        self.announce_names()
+
     def announce_names(self) -> None:
-        names = frozenset([*_list(self._folders()), *self._children.get("", ())])
-        if names != self._announced:
-            self._announced = names
-            self._node.updates.announce(MODULES, tuple(names.difference(SENT_APART)))
+        names = frozenset([*_list(self._folders()), *self.children.get("", ())])
+        if (names := names.difference(SENT_APART)) != self.names:
+            self.names = names
+            self.node.updates.announce(MODULES, tuple(names))
+
+    def announce_versions(self) -> None:
+        """Only a named network has versions: see `versions.py`."""
+
+    def versions(self) -> dict[str, Version]:
+        return {}
+
+    def note_lent(self, file: str) -> None:
+        self.lent_files.add(file)
 
     def read(self, name: str) -> ModuleSource | None:
-        source = self.sources[name] if name in self.modules else self._read_unimported(name)
-        if source is None or name not in self._children:
-            return source
-        return source._replace(modules=self._children[name] | (source.modules or {}))
+        return self.peek(name, is_lent=True)
 
-    def _read_unimported(self, name: str) -> ModuleSource | None:
+    def peek(self, name: str, is_lent: bool = False) -> ModuleSource | None:
+        """Read a module. Once it `is_lent`, it keeps that text until it is reloaded."""
+        is_imported = name in self.modules
+        source = self.sources[name] if is_imported else self._read_unimported(name, is_lent)
+        if source is None or name not in self.children:
+            return source
+        return source._replace(modules=self.children[name] | (source.modules or {}))
+
+    def _read_unimported(self, name: str, is_lent: bool) -> ModuleSource | None:
         file = getattr(sys.modules.get(name), "__file__", None)
         if file is not None and not is_users_module(name, file):
             return None
         if (found := _find(name, self._folders())) is None:
             # A module that was loaded by its path may name a package that exists nowhere.
-            return ModuleSource("", b"", {}) if name in self._children else None
+            return ModuleSource("", b"", {}) if name in self.children else None
         known = self.sources.get(name)
-        if known is None or known.file != found.file or not found.file:
+        if known is not None and known.file == found.file and found.file:
+            return known
+        if is_lent:
             self.sources[name] = found
-        return self.sources[name]
-
-    def read_all(self) -> dict[str, ModuleSource]:
-        imported = filter(None, [*self.modules, *self._children])
-        found = {name: source for name in imported if (source := self.read(name)) is not None}
-        size = sum(len(source.text) for source in found.values())
-        for name in self._all_names():
-            with contextlib.suppress(OSError):
-                if name not in found and (source := self.read(name)) is not None:
-                    size += len(source.text)
-                    if size > MOST_MODULE_BYTES:
-                        break
-                    found[name] = source
-        if size > MOST_MODULE_BYTES:
-            warnings.warn(
-                f"your folders have more than {MOST_MODULE_BYTES >> 20} MiB of Python, so the "
-                "network keeps only a part. Import what a job needs before you start it",
-                stacklevel=1,
-            )
         return found
-
-    def _all_names(self) -> Iterator[str]:
-        """Yield the names of all modules in the folders, those near the top first."""
-        waiting = deque((folder, "") for folder in self._folders())
-        for _ in range(_MOST_FOLDERS):
-            if not waiting:
-                return
-            folder, package = waiting.popleft()
-            for name in _list([folder]):
-                if package or name not in SENT_APART:
-                    yield package + name
-                    if (folder / name).is_dir() and not is_installed(str(folder / name)):
-                        waiting.append((folder / name, f"{package}{name}."))
 
     # What a node gets by importing
 
     def read_for_import(self, name: str) -> ModuleSource | None:
-        if (source := self.read(name)) is None:
-            return None
+        source = self.read(name)
+        return source and self.with_settings(name, source)
+
+    def with_settings(self, name: str, source: ModuleSource) -> ModuleSource:
         package = name if source.modules is not None else name.rpartition(".")[0]
         imported = {
             each

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import current_node
+from dcesh_ray.handles.releasing import for_will
 from dcesh_ray.loans import exchange, functions, snapshots
 from dcesh_ray.loans.frames import Frame
 from dcesh_ray.loans.ledger import Ledger, Search
@@ -27,7 +28,7 @@ from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.loans.variables import is_users_space
 from dcesh_ray.loans.wants import Root, Wants, home_of, is_lent, roots, wants_of
 from dcesh_ray.node import Node
-from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS
+from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS, TableName
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.waiting import Deadline
@@ -69,6 +70,9 @@ class Definition(Code):
     def __init__(self, node: Node, source: Source, freezer: Freezer | None = None) -> None:
         """With a `freezer`, it takes along copies of its globals, and borrows none."""
         self.node, self.source, self._freezer = node, source, freezer
+        self.release = freezer and freezer.release
+        #: The modules that it runs with, unless they are its home's.
+        self._table = node.code_cache.tables.current_name()
         self._spaces = spaces = Namespaces.of(node)
         value, inner, root, _, locus = source
         #: The code that it was made from, which `%autoreload` may replace.
@@ -104,9 +108,9 @@ class Definition(Code):
 
     def part(self, locus: str) -> Parcel:
         lending = tables_of(self.node)
-        if locus == ANY_LOCUS and self.wants is not None and lending.globals is not None:
-            # This is for the keeper, which lends it once the driver has gone.
-            return Definition(self.node, self.source, Freezer(lending)).part(locus)
+        if locus == ANY_LOCUS and self._freezer is None and lending.globals is not None:
+            # This is for the driver's will, which the keeper lends once the driver has gone.
+            return Definition(self.node, self.source, Freezer(lending, for_will.get())).part(locus)
         try:
             return self._pack(None)
         except Exception as error:
@@ -127,9 +131,12 @@ class Definition(Code):
         terms = _Terms(
             self._home, number, self.wanted, root.name if root else None, name, is_homebound
         )
-        frozen = self._freezer and (self._snapshot, self._freezer.name if locus == ANY else None)
+        freezer = self._freezer if self.wanted else None
+        frozen = freezer and (self._snapshot, freezer.name if locus == ANY else None)
         copied = (None, None) if root else (value, inner)
-        install = partial(_install, self._imports_for_effect(), terms, frozen, *copied)
+        table = self.release.number if freezer else self._table
+        first = Call(enter_table, (table,)), self._imports_for_effect()
+        install = partial(_install, first, terms, frozen, *copied)
         with snapshots.freezing(self._freezer):
             return self._packer(install, most).pack()
 
@@ -189,6 +196,11 @@ class _Terms(NamedTuple):
     is_homebound: bool
 
 
+def enter_table(name: TableName | None) -> None:
+    """This comes first in a piece of code, as the rest is unpickled with that table's modules."""
+    current_node().code_cache.tables.enter(name)
+
+
 def _import_if_possible(*modules: str) -> None:
     for module in modules:
         # The code may well not need the module, and if it does, its own error will say so.
@@ -223,8 +235,6 @@ class _Loaded:
     def __getitem__(self, fragment: int) -> Any:
         terms, task = self._terms, this_thread.task
         assert terms.wants is not None
-        if self._kept is not None:
-            return self._kept[fragment]
         frame = task and task.frame
         if self._frozen is not None:
             shelf = snapshots.occupy(*self._frozen)
@@ -237,6 +247,8 @@ class _Loaded:
             frame.wanted_by = terms.name
             frame.need(terms.wants)
             shelf = frame.shelves[terms.home, 0]
+        elif self._kept is not None:
+            return self._kept[fragment]
         else:
             try:
                 shelf = borrow(self._lending.node, terms.home, terms.wants, terms.name)
@@ -244,7 +256,8 @@ class _Loaded:
                 node = self._lending.node
                 if not node.roster.is_named or terms.home is None:
                     raise
-                self._kept = node.lender.fetch_from_keeper(terms.home, terms.number)()
+                fetch = partial(node.lender.fetch_from_keeper, terms.home, terms.number)
+                self._kept = node.code_cache.tables.load(terms.home, 0, lambda: fetch()())
                 return self._kept[fragment]
         if terms.root is None:
             return self._fragments[fragment]  # type: ignore[index]

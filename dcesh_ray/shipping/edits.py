@@ -37,9 +37,9 @@ def ipython() -> Any:
 class Edits(Step):
     """Announces each change to the user's modules, ahead of the call that follows it."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, catalog: Catalog) -> None:
         self._node = node
-        self.catalog = Catalog(node)
+        self.catalog = catalog
         self._modules, self._sources = self.catalog.modules, self.catalog.sources
         self._lock = _thread.RLock()
         self._is_scanning = False
@@ -104,6 +104,7 @@ class Edits(Step):
                     found += [name] if self._note_import(name, module, source, is_patched) else []
         if found:
             self.catalog.announce_names()
+            self.catalog.announce_versions()
         if not self._count:
             self.catalog.programs.update(_share_unfinished())
 
@@ -114,11 +115,14 @@ class Edits(Step):
         self._specs[name] = module.__spec__
         if name in self._modules and not _compiles(source):
             return False
-        if name in self._modules or self._sources.get(name, source).text != source.text:
-            how = "both" if is_patched else "reload"
-            self._node.updates.announce(("reload", name), (source, how))
+        is_edit = name in self._modules or self._sources.get(name, source).text != source.text
         self._remember(name, module, source)
+        if is_edit:
+            self._announce(("reload", name), source, "both" if is_patched else "reload")
         return True
+
+    def _announce(self, topic: tuple[str, str], source: ModuleSource, how: str) -> None:
+        self._node.updates.announce(topic, (source, how, self.catalog.versions()))
 
     def _remember(self, name: str, module: ModuleType, source: ModuleSource) -> None:
         self.catalog.add_module(name, module, source)
@@ -135,8 +139,9 @@ class Edits(Step):
                 with contextlib.suppress(OSError):
                     source = read_source(self._sources[name].file)
                     if source.text != self._sources[name].text and _compiles(source):
-                        self._node.updates.announce(("patch", name), (source, "patch"))
                         self._remember(name, module, source)
+                        self._announce(("patch", name), source, "patch")
+                        self.catalog.announce_versions()
 
 
 def _frames() -> Iterator[FrameType]:

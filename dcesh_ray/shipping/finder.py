@@ -30,8 +30,10 @@ from dcesh_ray.shipping.catalog import Listing, ModuleSource, read_source
 
 OnImport = Callable[[ModuleType], None]
 Around = Callable[[], AbstractContextManager[object]]
-#: Gets a module's source from a driver, with what to run once it has been imported.
-Fetch = Callable[[str], tuple[ModuleSource, OnImport] | None]
+Running = Callable[[ModuleType], AbstractContextManager[object]]
+#: Takes a module's name and this machine's file for it, if any. Gives a driver's source, and what
+#: its top level is to run inside, or None to use that file.
+Fetch = Callable[[str, str | None], tuple[ModuleSource, Running] | None]
 
 
 class Finder(MetaPathFinder):
@@ -48,8 +50,9 @@ class Finder(MetaPathFinder):
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         is_listed = name.partition(".")[0] in self.node.updates.modules
-        is_mirrored = name in Namespaces.of(self.node).mirrors
-        if not (is_listed or is_mirrored or name in self._after_import):
+        if not (
+            is_listed or name in Namespaces.of(self.node).mirrors or name in self._after_import
+        ):
             return None
         others = (finder for finder in sys.meta_path if finder is not self)
         local = next(filter(None, (each.find_spec(name, path, target) for each in others)), None)
@@ -90,7 +93,7 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
     def __init__(self, finder: Finder, spec: ModuleSpec) -> None:
         self._finder, self._spec = finder, spec
         self._fetched: ModuleSource | None = None
-        self._on_import: OnImport | None = None
+        self._running: Running = nullcontext
 
     @property
     def _source(self) -> ModuleSource:
@@ -100,8 +103,10 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
     def _fetch(self) -> ModuleSource:
         """Get the source, and complete the spec. `find_spec` cannot, as it holds a global lock."""
         spec, local_folders = self._spec, self._spec.submodule_search_locations
-        if (fetched := self._finder.fetch(spec.name)) is not None:
-            source, self._on_import = fetched
+        if (fetched := self._finder.fetch(spec.name, spec.origin)) is not None:
+            source, self._running = fetched
+            if os.path.exists(source.file):  # This machine's path may lead to an older checkout.
+                spec.origin, local_folders = source.file, None
         elif spec.origin is not None:
             source = read_source(spec.origin)
         elif local_folders is not None:
@@ -122,14 +127,13 @@ class _DriverLoader(SourceLoader, TraversableResources):  # type: ignore[misc]
     def exec_module(self, module: ModuleType) -> None:
         source, tenancy = self._source, tables_of(self._finder.node).tenancy
         with (
+            self._running(module),
             for_all_callers(),
             tenancy.as_imported(source.settings or {}, source.has_run),
             self._finder.repeating() if source.has_run else nullcontext(),
         ):
             super().exec_module(module)
         module.__package__ = self._spec.parent  # A reload has read the spec before it was whole.
-        if self._on_import is not None:
-            self._on_import(module)
 
     def is_package(self, fullname: str) -> bool:
         return self._source.modules is not None
@@ -192,7 +196,7 @@ class _IntoMirror:
 
     def create_module(self, spec: ModuleSpec) -> Any:
         made = self._loader.create_module(spec)
-        return made or self._spaces.mirrors.get(spec.name)
+        return made or self._spaces.mirror_of(spec.name)
 
     def exec_module(self, module: Any) -> None:
         space = vars(module)

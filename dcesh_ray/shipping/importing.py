@@ -1,7 +1,6 @@
 """A locus keeps its modules as the driver has them, through reloads.
 
-In a named network several drivers share one locus's modules. The locus remembers each driver's
-version of a module, and turns to it before that driver's call, unless another still uses the old.
+In a named network, `tables.py` keeps the modules of different drivers and releases apart.
 """
 
 from __future__ import annotations
@@ -9,18 +8,18 @@ from __future__ import annotations
 import ast
 import os
 import sys
-import warnings
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from dcesh_ray._errors import NodeLostError, TransferError
 from dcesh_ray.loans.computed_imports import follow_computed_imports
-from dcesh_ray.loans.namespaces import Namespaces, still_using
+from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.loans.tables import tables_of
-from dcesh_ray.node import DRIVER, Continuation, Node
+from dcesh_ray.node import DRIVER, Node
 from dcesh_ray.node.code import DRIVER_SECONDS
 from dcesh_ray.node.origin import current_origin, driver_of
 from dcesh_ray.node.steps import CallIn, Step
@@ -31,34 +30,19 @@ from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.protocols import EXITING
 from dcesh_ray.shipping.catalog import ModuleSource
 from dcesh_ray.shipping.definitions import borrow_name
-from dcesh_ray.shipping.finder import Around, Finder, OnImport
+from dcesh_ray.shipping.finder import Around, Finder, OnImport, Running
+from dcesh_ray.shipping.packages import not_released
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
+from dcesh_ray.shipping.tables import Tables
+from dcesh_ray.shipping.versions import VERSIONS
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom)
 
 
-def _read_modules(node: Node, driver: NodeId, names: list[str]) -> list[ModuleSource | None]:
-    if node.node_id == driver or node.store is None:
-        return [node.lender.modules.read_for_import(name) for name in names]
-    return [node.store.modules.get(driver, {}).get(name) for name in names]
-
-
-class _Version:
-    """A module as one driver has it."""
-
-    def __init__(self) -> None:
-        self.source: ModuleSource | None = None
-        #: How the driver came by a new text, as in `_hear_of_edit`, until this node has followed.
-        self.edit: str | None = None
-        self.has_warned = self.is_asked = False
-
-
-class _Imported:
-    """A module as this node has it."""
-
-    def __init__(self, text: bytes, driver: NodeId) -> None:
-        self.text, self.users = text, {driver}
+def _read_module(node: Node, name: str) -> ModuleSource | None:
+    source: ModuleSource | None = node.lender.modules.read_for_import(name)
+    return source
 
 
 class DriversModules(Step):
@@ -69,27 +53,19 @@ class DriversModules(Step):
         self._node = node
         self._finder = Finder(node, self._fetch_for_import, after_import, repeating)
         self._failed = FailedReloads(node.locus)
-        self._imported: dict[str, _Imported] = {}
-        self._versions: defaultdict[NodeId, defaultdict[str, _Version]] = defaultdict(
-            lambda: defaultdict(_Version)
-        )
-        #: The driver whose call came last.
-        self._driver = DRIVER
-        #: This counts what could make a module differ from a driver's version of it.
-        self._changes = 0
-        #: The driver that all modules were last turned to, and that count at the time.
-        self._settled = (DRIVER, -1)
+        self._tables = Tables(node, self._ask_driver) if node.roster.is_named else None
+        #: With no tables: the names of the driver's modules that have been imported.
+        self._imported: set[str] = set()
 
     def open(self) -> None:
         node = self._node
         sys.meta_path.insert(0, self._finder)
         Namespaces.of(node).shares_modules = True
         self._rays_main, sys.modules["__main__"] = sys.modules["__main__"], _make_main(node)
+        if self._tables is not None:
+            self._tables.open()
         follow_computed_imports(node)
         node.steps.add(self)
-        node.code_cache.state[__name__] = self
-        if node.roster.is_named:
-            node.steps.add(ModuleTurns(self))
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(before=self._before_fork)
 
@@ -97,136 +73,63 @@ class DriversModules(Step):
         if current_task() is not None:
             load_travelling_code(self._node)
 
-    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
-        self._changes += 1
-        match topic:
-            case ("reload" | "patch", module):
-                self._hear_of_edit(driver, module, *load())
-
-    def turn_to(self, driver: NodeId) -> None:
-        self._driver = driver
-        if self._settled != (driver, self._changes):
-            self._follow_all(driver)
-
     # Fetching text
 
-    def _fetch_for_import(self, name: str) -> tuple[ModuleSource, OnImport] | None:
-        if current_task() is not None:
-            drivers = [driver_of(current_origin())]
-        else:  # A thread of the user's imports for the latest call that is under way.
-            drivers = self._node.incoming.drivers_served()
-        driver = [self._driver, *filter(None, drivers)][-1]
-        if (source := self._fetch(driver, [name])[0]) is None:
-            return None
+    def _fetch_for_import(self, name: str, file: str | None) -> tuple[ModuleSource, Running] | None:
+        if (tables := self._tables) is None:
+            source = self._ask_driver(DRIVER, name)
+            return source and (source, partial(self._running, name))
+        package = tables.packages.find(name, may_ask=True)
+        if package is not None and (source := tables.source_of(package, name)) is not None:
+            return source, partial(tables.packages.running, package, name)
+        if package is None and (file is None or not _is_on_python_path(file)):
+            raise not_released(name)
+        if package is not None:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+        return None
 
-        def on_import(module: ModuleType) -> None:
-            self._changes += 1
-            self._imported[name] = _Imported(source.text, driver)
-            version = self._versions[driver][name]
-            version.source, version.edit = source, None
+    @contextmanager
+    def _running(self, name: str, _: ModuleType) -> Iterator[None]:
+        yield
+        self._imported.add(name)
 
-        return source, on_import
-
-    def _fetch(self, driver: NodeId, names: list[str]) -> list[ModuleSource | None]:
+    def _ask_driver(self, driver: NodeId, name: str) -> ModuleSource | None:
         # The whole thread waits, as another task must not meet a module that is half made.
-        call = self._ask_driver(driver, names)
-        if call.has_failed:
-            kept = self._ask_for_modules(self._node.roster.keeper, driver, names, lambda: False)
-            if driver in self._node.roster.drivers_with_kept_code or not call.is_cancelled:
-                return kept.result()  # type: ignore[no-any-return]
-            raise NodeLostError(
-                "driver",
-                f"it did not send `{names[0]}` for {DRIVER_SECONDS:g} s, and others waited for "
-                f"`{self._node.locus}`. It may be suspended; make the call again",
-            )
-        return call.result()  # type: ignore[no-any-return]
-
-    def _ask_driver(self, driver: NodeId, names: list[str]) -> Continuation:
-        """Give up on a silent driver only if its job, or somebody else's call, would be held up."""
-
-        def holds_up_others() -> bool:
-            is_shared = any(each != driver for each in self._node.incoming.drivers_served())
-            roster = self._node.roster
-            return roster.is_named and (is_shared or driver in roster.drivers_with_jobs)
-
-        return self._ask_for_modules(driver, driver, names, holds_up_others)
-
-    def _ask_for_modules(
-        self, node_id: NodeId, driver: NodeId, names: list[str], should_give_up: Callable[[], bool]
-    ) -> Continuation:
-        answered = Bell()
-        call = self._node.tell(
-            node_id, _read_modules, driver, names, on_end=lambda _: answered.ring()
-        )
+        node, answered = self._node, Bell()
+        call = node.tell(driver, _read_module, name, on_end=lambda _: answered.ring())
         while not answered.wait(DRIVER_SECONDS):
-            if should_give_up():
-                call.cancel()
-        return call
+            if node.roster.is_named and {driver}.union(node.incoming.drivers_served()) != {driver}:
+                why = (
+                    f"it did not send `{name}` for {DRIVER_SECONDS:g} s, and others waited for "
+                    f"`{node.locus}`. It may be suspended; make the call again"
+                )
+                call.cancel(NodeLostError("driver", why))
+        return call.result()  # type: ignore[no-any-return]
 
     # Following changes
 
-    def _hear_of_edit(self, driver: NodeId, module: str, source: ModuleSource, how: str) -> None:
+    def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
+        tables = self._tables
+        if topic == VERSIONS and tables is not None:
+            tables.follow(driver, load())
+        elif topic[0] in ("reload", "patch") and tables is None:
+            self._hear_of_edit(topic[1], topic[1] in self._imported, *load()[:2])
+        elif topic[0] in ("reload", "patch") and tables is not None:
+            name, (source, how, versions) = topic[1], load()
+            tables.follow(driver, versions)
+            if (package := tables.editable(driver, name)) is not None:
+                with tables.using(tables.of(driver)):
+                    self._hear_of_edit(name, name in package.modules, source, how)
+
+    def _hear_of_edit(self, name: str, is_imported: bool, source: ModuleSource, how: str) -> None:
         """Follow a new text. `how` is "reload", "patch" for a change in place, or "both"."""
-        version = self._versions[driver][module]
-        version.source, version.edit, version.has_warned = source, how, False
-        if module in self._imported:
-            self._follow(driver, module)
-        elif how != "reload" and not self._node.roster.drivers_with_jobs:
-            self._patch(module, source)  # Pinned code may have a mirror of the module.
+        if is_imported and (module := sys.modules.get(name)) is not None:
+            self._edit(name, vars(module), source, how)
+        elif how != "reload":
+            self._patch(name, source)  # Pinned code may have a mirror of the module.
 
-    def _follow_all(self, driver: NodeId) -> None:
-        """Turn every imported module to this driver's version, before its call."""
-        self._changes += 1
-        versions, changes = self._versions[driver], self._changes
-        if unknown := [
-            name
-            for name in list(self._imported)
-            if name not in versions or not versions[name].is_asked
-        ]:
-            with suppress(NodeLostError):
-                for name, source in zip(unknown, self._fetch(driver, unknown), strict=True):
-                    versions[name].source, versions[name].is_asked = source, True
-        for name in list(self._imported):
-            self._follow(driver, name)
-        if all(versions[name].is_asked for name in unknown):
-            self._settled = driver, changes
-
-    def forget(self, drivers: set[NodeId]) -> None:
-        for driver in drivers & self._versions.keys():
-            del self._versions[driver]
-        for imported in list(self._imported.values()):
-            imported.users -= drivers
-
-    def _follow(self, driver: NodeId, name: str) -> None:
-        version, here = self._versions[driver][name], self._imported.get(name)
-        if here is None or version.source is None or (module := sys.modules.get(name)) is None:
-            return
-        if version.source.text == here.text and not version.edit:
-            here.users.add(driver)
-        elif users := still_using(self._node, here.users, driver):
-            self._changes += 1  # The next call must try again.
-            self._say_held(driver, name, version, users)
-        else:
-            here.users, how, version.edit = {driver}, version.edit or "reload", None
-            here.text = version.source.text
-            self._edit(module, version.source, how)
-
-    def _say_held(self, driver: NodeId, name: str, version: _Version, users: set[NodeId]) -> None:
-        if driver == driver_of(current_origin()) and not version.has_warned:
-            version.has_warned = True
-            user = (
-                "a running job" if users & self._node.roster.drivers_with_jobs else "another driver"
-            )
-            warnings.warn(
-                f"your `{name}` differs from the one that {user} uses on `{self._node.locus}`, and "
-                "modules are shared, so that one goes on running there. Yours takes its place once "
-                "it is free; to run both, use two networks",
-                stacklevel=1,
-            )
-
-    def _edit(self, module: ModuleType, source: ModuleSource, how: str) -> None:
+    def _edit(self, name: str, space: dict[str, Any], source: ModuleSource, how: str) -> None:
         """Reload a module as the driver did. What pinned functions have stored in it stays."""
-        name, space = module.__name__, vars(module)
         if how == "patch":
             self._patch(name, source)
             return
@@ -284,15 +187,10 @@ class FailedReloads(Step):
                 )
 
 
-class ModuleTurns(Step):
-    """In a named network, turns the modules to the driver of each call as it starts."""
-
-    def __init__(self, modules: DriversModules) -> None:
-        self._modules = modules
-
-    def before_loading(self, call: CallIn) -> None:
-        if (driver := driver_of(call.origin)) is not None:
-            self._modules.turn_to(driver)
+def _is_on_python_path(file: str) -> bool:
+    """Tell a file that a `runtime_env` has put here from one in the first driver's checkout."""
+    folders = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    return any(Path(file).is_relative_to(os.path.abspath(folder)) for folder in folders)
 
 
 def _make_main(node: Node) -> ModuleType:

@@ -205,6 +205,8 @@ class Pinned(RemoteCallable):
             table = freezer.codes
         elif _is_a_guest(node):  # Nodes in one process all find this same object.
             table = Namespaces.of(node).definitions
+        else:
+            table = node.code_cache.tables.own_code()
         code = code if table is None else table.get(self)
         is_current = (
             type(code) is Definition and code.source.value is original and code.node is node

@@ -12,14 +12,16 @@ from typing import Any
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import RemoteCallable, current_node
+from dcesh_ray.handles.releasing import binder
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller, invoke
 from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.serialize import operations, protocols
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import ByReference, export_of, is_homebound
-from dcesh_ray.shipping.definitions import CALL
+from dcesh_ray.shipping.definitions import CALL, ORIGINAL
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy.effects import Before, may_be_a_procedure
 from dcesh_ray.sturdy.kept import ASSIGNMENTS, Follower, slot_of
@@ -31,16 +33,40 @@ CATCH_UP = ".catch up"
 _FAILURE_SECONDS = 5.0
 
 
-class Installer(tuple[str, Pinned, Args, Kwargs]):
+class Installer(tuple[Any, str, Pinned, Args, Kwargs]):
     """Loads as a recipe's fragments. It is a tuple, so that functions in it cross as pointers."""
 
-    def __call__(self) -> dict[int, Built]:
-        node, key = current_node(), self[0]
+    def __call__(self) -> dict[int, Any]:
+        node, key = current_node(), self[1]
         # A handle that was loaded from a save has a new recipe, but still names the same object.
         built = _built.get((node, key)) or _built.setdefault(
-            (node, key), Built(node, key, self[1:])
+            (node, key), Built(node, key, self[2:])
         )
-        return {CALL: built}
+        return {CALL: built, ORIGINAL: self[2]}
+
+
+class Reinstaller(tuple[str, Pinned, Any]):
+    """Does the same for a recipe in a release, given the first recipe."""
+
+    def __call__(self) -> dict[int, Any]:
+        node, (key, make, first) = current_node(), self
+        if (built := _built.get((node, key))) is None or built.is_untouched:
+            _, _, _, args, kwargs = read_recipe(node, first)
+            built = built or _built.setdefault((node, key), Built(node, key, (make, args, kwargs)))
+            built.recipe, built.modules = (make, args, kwargs), node.code_cache.tables.current()
+        return {CALL: built, ORIGINAL: None}
+
+
+def read_recipe(node: Node, recipe: Any) -> Any:
+    """Open a recipe with the calling code's modules, in the place of those that it names."""
+    with node.code_cache.tables.holding():
+        return node.lender.fetch(*node.outgoing.name_code(recipe))
+
+
+def bind_built(node: Node, release: Any, driver: NodeId, key: str) -> None:
+    """Have an object that a driver has made keep the modules of a release."""
+    if (built := _built.get((node, key))) is not None:
+        built.modules = binder(node, release, driver)(built.modules)
 
 
 _built: weakref.WeakValueDictionary[tuple[Node, str], Built] = weakref.WeakValueDictionary()
@@ -56,6 +82,8 @@ class Built:
 
     def __init__(self, node: Node, key: str, recipe: tuple[Pinned, Args, Kwargs]) -> None:
         self.recipe, self._locus = recipe, node.locus
+        self._tables = node.code_cache.tables
+        self.modules = self._tables.current()
         self._turn, self._follower = Turn(node.lock), Follower(node, key)
         self._made: list[Any] = []
         #: The constructor's last error, its traceback, and the time at which to try again.
@@ -65,6 +93,10 @@ class Built:
         self._queries: set[str] = set()
         #: The object as each of the calls that are under way has found it.
         self._watches: set[Any] = set()
+
+    @property
+    def is_untouched(self) -> bool:
+        return not (self._made or self._turn.is_wanted)
 
     @property
     def is_building(self) -> bool:
@@ -119,7 +151,7 @@ class Built:
             raise self._failure[0].with_traceback(self._failure[1])
         make, args, kwargs = self.recipe
         try:
-            with for_all_callers():
+            with for_all_callers(), self._tables.using(self.modules):
                 self._failure, made = None, invoke(Mark(make).body(), args, kwargs)
         except Exception as error:
             self._failure = error, error.__traceback__, monotonic() + _FAILURE_SECONDS

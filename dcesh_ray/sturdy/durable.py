@@ -6,6 +6,7 @@ always has the class as it is now, and nothing but the name is kept for each obj
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -29,8 +30,8 @@ from dcesh_ray.sturdy.stores import is_url, open_store
 #: The name is in every message and error, so it is bounded.
 _LONGEST_NAME = 4096
 _DEVICE_SECONDS = 20
-#: Where a handle comes from: `durable` in this network, or the saved state of another object.
-OPENED, RESTORED = 1, 2
+#: A handle's `origin` is the time at which `durable` gave it, or this if it was in a saved state.
+RESTORED = 1
 
 
 def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
@@ -51,7 +52,7 @@ def open_durable(name: str, make: Any, args: Args, kwargs: Kwargs) -> Any:
             f"`{group}` is a group, whose ranks are replaced together, so `{name}` cannot live "
             "there. Keep it on another locus, and have rank 0 call it with each checkpoint"
         )
-    source = DurableSource(node, str.__str__(name), make, OPENED)
+    source = DurableSource(node, str.__str__(name), make, time.time_ns())
     return make_handle(source, apply(source, name_of(make), OPEN, args, kwargs))
 
 

@@ -18,7 +18,10 @@ from dcesh_ray.groups.every import Every
 from dcesh_ray.handles import current_node, load, par
 from dcesh_ray.handles.context import is_here
 from dcesh_ray.handles.sturdy import OPEN, make_handle
+from dcesh_ray.loans.packing import Call
+from dcesh_ray.loans.snapshots import Freezer, current_freezer, freezing
 from dcesh_ray.node import Continuation, Node
+from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.messages import Remote
 from dcesh_ray.node.request import RemoteRequest
 from dcesh_ray.scheduler import current_caller
@@ -26,11 +29,11 @@ from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.parcels import Parcel, restashed
 from dcesh_ray.serialize.payloads import Args, Kwargs, cannot_pack, name_of, try_packing
-from dcesh_ray.serialize.pointers import Code, Proxy
-from dcesh_ray.shipping.definitions import CALL
+from dcesh_ray.serialize.pointers import Code, CodeName, Proxy
+from dcesh_ray.shipping.definitions import CALL, enter_table
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy import kept
-from dcesh_ray.sturdy.built import CATCH_UP, Built, Installer
+from dcesh_ray.sturdy.built import CATCH_UP, Built, Installer, Reinstaller, bind_built
 from dcesh_ray.supervisor import supervisor_of
 from dcesh_ray.supervisor.pools import best_nodes
 
@@ -54,6 +57,20 @@ class _Recipe(Code):
 
     def part(self, locus: str) -> Parcel:
         return self._parcel
+
+
+class _Released(Code):
+    """A recipe in a release. It takes its arguments from the first recipe, which it holds."""
+
+    is_one_part = True
+
+    def __init__(self, freezer: Freezer, key: str, make: Pinned, first: Any) -> None:
+        self.release, self._freezer = freezer.release, freezer
+        self._installer = Reinstaller((key, make, first))
+
+    def part(self, locus: str) -> Parcel:
+        with freezing(self._freezer):
+            return Packer(self.release.node.endpoint, self._installer).pack()
 
 
 def _keep_recipe(node: Node, key: str, parcel: Parcel) -> _Recipe:
@@ -80,10 +97,12 @@ class RebuiltSource:
         key: str,
         locus: str,
         retries: int,
-        code: Code | Proxy,
+        code: Code | Proxy | CodeName,
         warm: set[NodeId],
         version: int = 0,
     ) -> None:
+        #: What makes the object, on the node that has called it.
+        self._make: Pinned | None = None
         #: The latest kept call that this handle knows of. No node answers it with less.
         self._version = version
         self.node, self.key, self.locus = node, key, locus
@@ -100,13 +119,28 @@ class RebuiltSource:
         """Leave the recipe with the keeper."""
         mark = Mark(make)
         node.outgoing.begin_burst()
-        parcel = _pack(node, Installer((key, make, args, kwargs)), name_of(make), args, kwargs)
+        table = node.node_id if is_driver(node.node_id) else node.code_cache.tables.current_name()
+        installer = Installer((Call(enter_table, (table,)), key, make, args, kwargs))
+        parcel = _pack(node, installer, name_of(make), args, kwargs)
         code = node.ask(node.roster.keeper, _keep_recipe, key, parcel)
-        return cls(node, key, mark.locus, mark.retries, code, set())
+        source = cls(node, key, mark.locus, mark.retries, code, set())
+        source._make = make
+        return source
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self.key, self.locus, self._retries, self._code, set(self._warm), self._version
-        return _arrive, fields
+        code = self._code_to_send()
+        return _arrive, (self.key, self.locus, self._retries, code, set(self._warm), self._version)
+
+    def _code_to_send(self) -> Any:
+        """In a job or a shared value, the object has a recipe that needs nothing of this driver."""
+        if self._make is None or (freezer := current_freezer()) is None:
+            return self._code
+        if self not in freezer.codes:
+            freezer.codes[self] = _Released(freezer, self.key, self._make, self._code)
+            roster = self.node.roster
+            node_ids = [roster.nodes[name] for name in roster.pools.get(self.locus, [self.locus])]
+            freezer.release.bindings.append((node_ids, bind_built, self.key))
+        return freezer.codes[self]
 
     def recipe(self) -> tuple[Pinned, Args, Kwargs]:
         built: Built = load(self._code)[CALL]
@@ -147,7 +181,7 @@ class RebuiltSource:
         """A call that every replica gets has a `token`."""
         subject = self.key, method, False, self._version, token
         how = self.locus, CALL, (), self._retries, Remote, None, subject, self._prefer_warm
-        return RemoteRequest(name, self._code, args, kwargs, *how)
+        return RemoteRequest(name, self._code_to_send(), args, kwargs, *how)
 
     def _keeping(self, name: str, method: str | None, args: Args, kwargs: Kwargs) -> RemoteRequest:
         """Put a call in the log, and describe the call that has every replica make it now."""

@@ -54,6 +54,8 @@ class Resident:
         self.name, self.value, self.claim = claim.record.name, value, claim
         self._node, self.turn, self._names, self.interval = node, turn, names, interval
         self.replies = Replies(node, claim)
+        #: The table of modules that it was loaded with, and the `origin` of the handle for that.
+        self.modules, self.opened = node.code_cache.tables.current(), 0.0
         #: The calls that have its turn and have begun, the outermost first.
         self.visits: list[Unfinished] = []
         #: Held from a snapshot until it is stored. Until there are side calls, the turn is enough.
@@ -103,6 +105,10 @@ class Resident:
         if outsiders:
             self.outsiders = [*(exists for exists in self.outsiders if exists()), *outsiders]
             self.expect_changes()
+
+    def _take_snapshot(self) -> Snapshot:
+        with self._node.code_cache.tables.using(self.modules):
+            return take_snapshot(self.name, self.value, self._names)
 
     # At the start and the end of a call
 
@@ -237,7 +243,7 @@ class Resident:
         """Return the digest of the object as it is now, or None if it cannot be pickled now."""
         try:
             with shielded():
-                return take_snapshot(self.name, self.value, self._names).digest()
+                return self._take_snapshot().digest()
         except TransferError:
             return None
 
@@ -246,7 +252,7 @@ class Resident:
         if self.error is not None:
             raise self.error
         with shielded():
-            snapshot = take_snapshot(self.name, self.value, self._names)
+            snapshot = self._take_snapshot()
         if self._is_unchanged(snapshot):
             return None
         # A large state is written at once, and gets its digest then.

@@ -6,6 +6,7 @@ runs, and hands its reply to the object's `Resident`.
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from collections import OrderedDict
@@ -36,9 +37,10 @@ from dcesh_ray.serialize.pointers import (
     own_attributes,
 )
 from dcesh_ray.shipping.definitions import CALL, ORIGINAL
+from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy import arguments
 from dcesh_ray.sturdy.built import CATCH_UP, Built, is_function
-from dcesh_ray.sturdy.durable import OPENED
+from dcesh_ray.sturdy.durable import RESTORED
 from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.records import Claim, Superseded
 from dcesh_ray.sturdy.residents import Resident
@@ -76,7 +78,8 @@ class Subjects(Step):
         key, method, origin, *receipts = message.subject
         call.code = call.code, key, method
         if not origin:
-            return self._for_rebuilt(call, key, fragments[CALL], method, *receipts)
+            self._enter_rebuilt(call, built := fragments[CALL], fragments[ORIGINAL])
+            return self._for_rebuilt(call, key, built, method, *receipts)
         with self.node.lock:
             slot = self._slots.get(key) or Slot(key, Turn(self.node.lock))
             self._slots[key] = slot
@@ -86,7 +89,8 @@ class Subjects(Step):
         if method == OPEN:
             return partial(self._open, visit, fragments, may_run)
         try:
-            resident = slot.resident or self._reload(slot, fragments, origin)
+            resident = self._resident_for(slot, fragments, origin)
+            self.node.code_cache.tables.use(call, resident.modules)
             visit.saved_reply = resident.replies.find(call.sender, number)
         except DceshError as error:
             if may_run and message.serial == message.k:
@@ -102,6 +106,29 @@ class Subjects(Step):
             raise self._cut_off(key)
         visit.begin(resident, _may_change(resident.value, method, message.payload))
         return self._function_for(call, key, resident.value, method)
+
+    @calls_user_code
+    def _enter_rebuilt(self, call: IncomingRemote, built: Built, make: Pinned | None) -> None:
+        """Give a call the object's modules and globals. `make` is None for a release's handle."""
+        if make is None or built.recipe[0] is make or call.modules is None:
+            self.node.code_cache.tables.use(call, built.modules)
+        else:  # It was rebuilt from a release, and its driver's own call borrows the real globals.
+            Mark(make).body()
+            call.modules = built.modules
+
+    @calls_user_code
+    def _resident_for(self, slot: Slot, fragments: Fragments, opened: int) -> Resident:
+        """Return the object for a call through a handle, with the class of its latest opener."""
+        resident = slot.resident
+        if resident is not None and resident.opened < opened:  # An older handle has loaded it.
+            if not self._is_current(resident, Names(self.node, fragments[ORIGINAL])):
+                resident = None
+            else:
+                resident.opened = opened
+        if resident is None:
+            resident = self._reload(slot, fragments, opened)
+            resident.opened = opened
+        return resident
 
     @calls_user_code
     def _for_rebuilt(
@@ -193,6 +220,7 @@ class Subjects(Step):
             value = export_of(value).value if issubclass(type(value), ByReference) else value
             resident = slot.hold(self._resident(slot, claim, value, names))
             resident.save()
+        resident.opened, resident.modules = math.inf, self.node.code_cache.tables.current()
         resident.adopt(visit.census.newcomers())
         slot.warn_of_loss(visit.sender)
         return _info_of(resident.value)
@@ -219,7 +247,7 @@ class Subjects(Step):
         def check(record: Record) -> None:
             _class_for(slot.name, record.class_name, names)
             # A handle out of a saved state opens its object at its first call, and only then.
-            has_owned = origin == OPENED or any(network == each for each, _ in record.takeovers)
+            has_owned = origin != RESTORED or any(network == each for each, _ in record.takeovers)
             if has_owned and record.network != network:
                 raise DceshError(
                     f"`{record.name}` has been opened by another program, so this call is refused. "

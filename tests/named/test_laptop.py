@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from tests import processes
+from tests.waiting import eventually
 
 pytestmark = [pytest.mark.heavy, pytest.mark.timeout(240)]
 
@@ -64,10 +65,10 @@ def test_a_pointer_into_a_driver_is_warned_of(lab):
 
 def test_the_command_shows_the_network_its_job_and_the_log(lab, laptop):
     assert laptop.dcesh("status").stdout == "lab\n"
+    eventually(lambda: laptop.dcesh("logs", "lab", "run-1").stdout == "epoch 1\n", 60)
     status = json.loads(laptop.dcesh("status", "lab", "--json").stdout)
     assert status["jobs"]["run-1"]["state"] == "running"
     assert status["loci"]["gpu"]["calls"][0]["function"] == "train"
-    assert laptop.dcesh("logs", "lab", "run-1").stdout == "epoch 1\n"
 
 
 def test_the_command_reaches_the_network_though_programs_run_in_one_process(
@@ -139,8 +140,7 @@ def test_two_drivers_pass_each_other_functions_and_have_their_own_globals(lab, l
             rest, _ = one.communicate("\n", timeout=60)
         finally:
             one.kill()
-    assert two.stdout == "printed by one\n('one', 1) 1\n"
-    assert "your `helper` differs from the one that another driver uses on `gpu`" in two.stderr
+    assert (two.stdout, two.stderr) == ("printed by one\n('one', 1) 2\n", "")
     assert rest == "printed by one\n['two'] ('one', 1)\n"
     code = "import helper; dc.connect(name='lab'); print(dc.at('gpu')(lambda: helper.OFFSET)())"
     alone = laptop.run(code, "third", helper="OFFSET = 2")

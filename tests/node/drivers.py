@@ -111,6 +111,6 @@ def simulate(seed):
     net.kill(last.node_id)
     assert not (leftovers := net.leftovers()), leftovers
     assert not (miscounted := net.miscounted()), miscounted
-    assert not net.driver.roster.drivers_with_kept_code and not net.driver.store.modules
+    assert not net.driver.roster.drivers_with_wills and not net.driver.store.releases.by_number
     net.close()
     return Counter(ending for _, ending in endings)

@@ -68,7 +68,7 @@ def test_an_entry_costs_the_same_however_many_there_are(named, add):
     assert steps_of(lambda: fill(400, 420)) < 1.1 * early
     assert run(named, node, lambda: (shared.popitem()[0], len(shared))) == ("entry-0", 419)
     assert run(named, node, lambda: (shared.clear(), list(shared))) == (None, [])
-    assert not named.driver.roster.drivers_with_kept_code
+    assert not named.leftovers() and not named.driver.store.releases.by_number
 
 
 SCRIPT = """
@@ -115,7 +115,7 @@ class Interrupter:
 
     def __reduce__(self):
         frame = sys._getframe()
-        while frame is not None and frame.f_code.co_name != "parts_for_the_keeper":
+        while frame is not None and frame.f_code.co_name != "publish":
             frame = frame.f_back
         if frame is not None and not self.has_struck:
             self.has_struck = True
