@@ -17,6 +17,7 @@ These join later or leave, so that a call pays for them only where they are need
     DriversTurns          before_loading before_reply                   a named network's locus
     Tables                before_loading before_unpacking before_reply  a named network's locus
     CallMetrics           before_unpacking before_reply on_arrival      the same, if Ray has metrics
+    Moves                 before_loading                                once a driver has to move
     FailedReloads         before_loading                                once a reload has failed
     Rank                  before_loading                                a rank of a group
     Leaving               before_loading                                once it has begun to retire

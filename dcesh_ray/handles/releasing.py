@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Iterable
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
-from dcesh_ray._errors import DceshError, TransferError
+from dcesh_ray._errors import DceshError, NodeLostError, TransferError
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.node import Node
-from dcesh_ray.node.code import ANY_LOCUS, codes_in
+from dcesh_ray.node.code import ANY_LOCUS, Binder, codes_in
 from dcesh_ray.node.membership import KEEPER
-from dcesh_ray.node.releases import Packed, Release, Releases, release_of
+from dcesh_ray.node.releases import PIECES, Packed, Release, Releases, release_of
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler import current_caller, wait_until
 from dcesh_ray.serialize.crossing import Packer
@@ -48,7 +49,11 @@ class NewRelease:
     def __init__(self, node: Node) -> None:
         self.node = node
         self._pieces: dict[Code, Piece] = {}
-        #: For each rebuilt object in the value: its nodes, a question for them, and its key.
+        #: In a will: the piece that stands in for each piece of the driver's own code.
+        self.stand_ins: dict[int, Piece] = {}
+        #: See `Release.openers`.
+        self.openers: dict[Any, tuple[int, int]] = {}
+        #: For each rebuilt object in the value: its nodes, what binds it there, and its key.
         self.bindings: list[tuple[list[NodeId], Question, Any]] = []
 
     @cached_property
@@ -79,6 +84,11 @@ class NewRelease:
             _sealing.reset(token)
         return parts
 
+    def take_pointer(self) -> Any:
+        """Let go of the release. This object is in cycles, and may last until a collection."""
+        self._pieces, self.stand_ins = {}, {}
+        return vars(self).pop("pointer", None)
+
     def _pack_one(self, code: Code) -> Parcel | Exception:
         try:
             return self.node.lender.packed(code.part(ANY_LOCUS), None)
@@ -88,25 +98,6 @@ class NewRelease:
             raise
         except Exception as error:
             return TransferError(f"this code cannot be copied: {error!r}")
-
-    def bind(self, payload: Any) -> None:
-        """Have the objects that a shared value points to keep the modules of this release."""
-        objects = payload.objects if type(payload) is Parcel else ()
-        homes: dict[NodeId, list[Proxy]] = {}
-        for each in (each for each in objects if issubclass(type(each), Proxy)):
-            homes.setdefault(address_of(each).node_id, []).append(each)
-        node, loci = self.node, set(self.node.roster.loci())
-        own = [
-            ([home], _bind_cells, [address_of(each).ptr for each in pointers])
-            for home, pointers in homes.items()
-        ]
-        with (caller := current_caller()):
-            calls = [
-                node.tell(each, question, self.pointer, node.node_id, what, on_end=caller.wake)
-                for node_ids, question, what in (*own, *self.bindings)
-                for each in loci.intersection(node_ids)
-            ]
-            wait_until(lambda: all(call.is_over for call in calls), _BINDING_SECONDS)
 
 
 class Publisher:
@@ -121,16 +112,69 @@ class Publisher:
         #: At the will's last change: the newest pointer in the closure heap, and how many modules
         #: the process had imported.
         self._last_pointer = self._import_count = 0
+        #: What the will has for the modules as they are, and the nodes that have been told of that.
+        self._stand_ins: dict[int, Piece] = {}
+        self._bound: set[NodeId] = set()
+        self._changes = 0
+        node.lender.modules.before_change = self._begin_anew
+
+    @staticmethod
+    def of(node: Node) -> Publisher:
+        state = node.code_cache.state
+        found: Publisher = state.get(__name__) or state.setdefault(__name__, Publisher(node))
+        return found
+
+    def forget(self, drivers: set[NodeId]) -> None:
+        """It has nothing of other drivers."""
+
+    def _begin_anew(self) -> None:
+        """Leave the shared objects with the will's present code, and copy that anew for others."""
+        node, bound, self._bound = self._node, self._bound, set()
+        self._stand_ins, self._last_pointer, self._changes = {}, 0, self._changes + 1
+        for record in list(node.own_code.records.values()):
+            if (code := record()) is not None:
+                code.is_deposited = False
+        self._tell((each, _outdate, node.node_id) for each in bound)
+
+    def _tell(self, questions: Iterable[tuple[Any, ...]]) -> None:
+        node, loci = self._node, set(self._node.roster.loci())
+        with (caller := current_caller()):
+            calls = [node.tell(*it, on_end=caller.wake) for it in questions if it[0] in loci]
+            wait_until(lambda: all(call.is_over for call in calls), _BINDING_SECONDS)
+        for call in (call for call in calls if call.is_over):
+            with suppress(NodeLostError):
+                call.result()
+
+    def _bind(self, release: NewRelease, payload: Parcel) -> None:
+        """Have the objects that a shared value points to keep the modules of its release."""
+        homes: dict[NodeId, list[int]] = {}
+        for each in (each for each in payload.objects if issubclass(type(each), Proxy)):
+            homes.setdefault(address_of(each).node_id, []).append(address_of(each).ptr)
+        own = [([home], _bind_cells, pointers) for home, pointers in homes.items()]
+        terms = self._node.node_id, {own: it.number for own, it in self._stand_ins.items()}
+        questions = [
+            (each, question, what, release.pointer, *terms)
+            for node_ids, question, what in (*own, *release.bindings)
+            for each in node_ids
+        ]
+        self._bound.update(each[0] for each in questions)
+        self._tell(questions)
 
     def publish(self, release: NewRelease, payload: Any, target: Any) -> list[Parcel]:
-        """Send a release, and any other code that a value or a call leads to. Return its parts."""
+        """Send a release, and any other code that a value or a call leads to. Return its parts.
+
+        A shared value has no `target`.
+        """
         pieces = release.pack()
         parts = [each for each in pieces if type(each) is Parcel]
         codes = [code for each in (payload, *parts) for code in codes_in(each)]
         codes += [target] if issubclass(type(target), Code) else []
         parts += self.update_will(codes, rereads_modules=release.has_code)
-        modules = self._modules_pointer
-        self._node.ask(KEEPER, _fill, release.pointer, pieces, modules, self._node.node_id)
+        others = list({it.number // PIECES: it.pointer for it in self._stand_ins.values()}.values())
+        contents = pieces, self._modules_pointer, self._node.node_id, others, release.openers
+        self._node.ask(KEEPER, _fill, release.pointer, *contents)
+        if target is None:
+            self._bind(release, payload)
         return parts
 
     def update_will(self, codes: list[Code], rereads_modules: bool) -> list[Parcel]:
@@ -143,14 +187,20 @@ class Publisher:
         codes += [value for value in held if issubclass(type(value), Code)]
         code, release, pieces = self._pack_will(codes)
         # Finding the modules walks the user's folders, which is too slow to do for each value.
+        changes = self._changes
         if rereads_modules or code or import_count != self._import_count:
             self._send_modules()
+        if changes != self._changes:
+            return self.update_will(codes, rereads_modules=False)
         if release.has_code:
-            node.ask(KEEPER, _fill, release.pointer, pieces, self._modules_pointer, None)
+            node.ask(KEEPER, _fill, release.pointer, pieces, self._modules_pointer, None, [], {})
         self.has_will = True
         node.ask(KEEPER, _bequeath, node.node_id, code, self._modules_pointer)
         # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
         node.lender.note_deposited(code)
+        every = self._stand_ins | release.stand_ins
+        self._stand_ins = {n: piece for n, piece in every.items() if n in node.own_code.records}
+        release.take_pointer()
         self._import_count, self._last_pointer = import_count, max(pointers, default=last)
         own = (part for parts in code.values() for part in parts.values())
         return [*own, *(each for each in pieces if type(each) is Parcel)]
@@ -212,12 +262,15 @@ def _bequeath(node: Node, driver: NodeId, code: Any, modules: Packed | None) -> 
     _releases_of(node).bequeath(driver, code, modules)
 
 
-def binder(node: Node, release: Any, driver: NodeId) -> Callable[[Any], Any]:
-    """On a locus: return what gives an object its modules, from those that it has had so far."""
-    return node.code_cache.tables.binder(address_of(release).info.number, driver)
+def binder(node: Node, release: Any, *terms: Any) -> Binder:
+    return node.code_cache.tables.binder(address_of(release).info.number, *terms)
 
 
-def _bind_cells(node: Node, release: Any, driver: NodeId, pointers: list[int]) -> None:
-    bind = binder(node, release, driver)
+def _bind_cells(node: Node, pointers: list[int], *terms: Any) -> None:
+    bind = binder(node, *terms)
     for cell in filter(None, map(node.closures.cells.get, pointers)):
         cell.modules = bind(cell.modules)
+
+
+def _outdate(node: Node, driver: NodeId) -> None:
+    node.code_cache.tables.outdate(driver)

@@ -139,7 +139,6 @@ class Shared(MutableMapping[str, Any], Sturdy):
         self._jobs: dict[str, NetworkJob[Any]] = {}
         #: The jobs that this driver makes itself.
         self._own_jobs: dict[str, Job[Any]] = {}
-        self._publisher = Publisher(node)
 
     def _ask(self, request: Callable[..., Any], *args: Any) -> Any:
         if self._node.is_closed:
@@ -226,8 +225,6 @@ class Shared(MutableMapping[str, Any], Sturdy):
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
         if parcel.has_pointers:
             held = self._outlast(f"shared[{name!r}]", release, parcel, None)
-            if release is not None:
-                release.bind(parcel)
         if is_stored := self._ask(_put, name, parcel, held, may_replace):
             self._jobs.pop(name, None)
         return bool(is_stored)
@@ -309,7 +306,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
         """Send the keeper all that a value or a job could lead to, and name its release."""
         if release is None:
             return self._node.code_cache.tables.current_name()
-        parts = self._publisher.publish(release, payload, target)
+        parts = Publisher.of(self._node).publish(release, payload, target)
         tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
         tied += [repr(target)] if _is_a_drivers(target) else []
         if tied:
@@ -318,12 +315,12 @@ class Shared(MutableMapping[str, Any], Sturdy):
                 "that driver has left. Pin it with dc.at(...), make it dc.anywhere(...), or pass "
                 "a copy"
             )
-        return release.pointer
+        return release.take_pointer()
 
     def _before_leaving(self) -> None:
         """Add to the will once more, as an object in `shared` may have been given code since."""
-        if self._publisher.has_will:
-            self._publisher.update_will([], rereads_modules=True)
+        if (publisher := Publisher.of(self._node)).has_will:
+            publisher.update_will([], rereads_modules=True)
 
 
 def _check_name(name: object) -> None:

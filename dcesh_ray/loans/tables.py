@@ -18,7 +18,7 @@ from dcesh_ray.loans.namespaces import Namespaces
 from dcesh_ray.loans.shelf import GlobalsShelf, Shelf
 from dcesh_ray.loans.stock import Stock
 from dcesh_ray.loans.tenancy import Tenancy
-from dcesh_ray.loans.variables import functions_of
+from dcesh_ray.loans.variables import Variable, functions_of
 from dcesh_ray.loans.wants import Want, Wants, wants_of
 from dcesh_ray.loans.watch import Watch
 from dcesh_ray.node import Continuation, Node
@@ -86,6 +86,8 @@ class Tables:
             new = self.globals_shelf(home)
             new.kept, new.notes, new.marks = old.kept, old.notes, old.marks
             new.notes.lacking.extend(old.objects)
+            variables = [each for each in old.objects.values() if isinstance(each, Variable)]
+            weakref.finalize(old, self.tenancy.vacate, variables).atexit = False
 
     def keep(self, shelf: GlobalsShelf, wanted: Collection[Want]) -> bool:
         if is_new := not shelf.kept.now.issuperset(wanted):

@@ -7,6 +7,7 @@ compared and edited.
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from typing import Any, Protocol
 
 from dcesh_ray.loans.forms import MISSING
 from dcesh_ray.loans.namespaces import Module, Namespaces, is_of_a_module
-from dcesh_ray.loans.variables import Variable
+from dcesh_ray.loans.variables import Variable, functions_of
 from dcesh_ray.serialize.kinds import is_immutable
 
 
@@ -74,12 +75,23 @@ class Tenancy:
 
     def forget_modules(self, spaces: list[dict[str, Any]]) -> None:
         """Let go of what belongs to these globals, and to the classes that were defined in them."""
-        owners: set[Any] = set(map(id, spaces))
-        for space in spaces:
-            classes = (each for each in list(space.values()) if issubclass(type(each), type))
-            owners.update(each for each in classes if each.__module__ == space.get("__name__"))
+        ids = set(map(id, spaces))
+        named = {
+            id(each)
+            for space in spaces
+            for each in list(space.values())
+            if issubclass(type(each), type) and each.__module__ == space.get("__name__")
+        }
+
+        @functools.cache
+        def is_gone(owner: Any) -> bool:
+            if not isinstance(owner, type):
+                return owner in ids
+            methods = (f for member in list(vars(owner).values()) for f in functions_of(member))
+            return id(owner) in named or any(id(each.__globals__) in ids for each in methods)
+
         for table in (self._tenants, self.loaded, self._spaces.originals):
-            for place in [place for place in list(table) if place[0] in owners]:
+            for place in [place for place in list(table) if is_gone(place[0])]:
                 table.pop(place, None)
         self._spaces.forget_spaces(spaces)
 

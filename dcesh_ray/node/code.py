@@ -80,6 +80,7 @@ class _Entry:
 
 #: A table of modules is a driver's, or that of the release with this number.
 TableName = NodeId | int
+Binder = Callable[[Any], Any]
 
 
 class ModuleTables:
@@ -120,9 +121,15 @@ class ModuleTables:
     def note_shelf(self, shelf: Any) -> None:
         """Hear of the copies of globals that the current table's release has."""
 
-    def binder(self, release: int, driver: NodeId) -> Callable[[Any], Any]:
+    def binder(self, release: int, driver: NodeId, stand_ins: dict[int, int]) -> Binder:
         """Return what turns that driver's table into one that stays as the release has it."""
         return lambda table: table
+
+    def outdate(self, driver: NodeId) -> None:
+        """Have those tables use their `stand_ins`, as the driver's modules are about to change."""
+
+    def stand_in(self, code: Any) -> Any:
+        """Return the code that the calling code is to call in the place of this, if any."""
 
 
 class CodeCache:
@@ -214,6 +221,9 @@ ANY_LOCUS = ""
 
 class UserModules:
     """The user's modules, which a driver lends along with its code. Other nodes have none."""
+
+    #: This runs before any node hears that a module which it may have has changed.
+    before_change: Callable[[], None] = staticmethod(lambda: None)
 
     def before_lending(self) -> None:
         """Announce what other nodes must know of the modules, if that has changed."""

@@ -63,7 +63,11 @@ class Release(Code):
         self.number = number
         self.pieces: list[Packed] = []
         self.modules: Packed | None = None
+        #: Its driver's will, and the releases that had the code of that when this one was made.
         self.will: Will | None = None
+        self.others: list[Release] = []
+        #: For each named object that it has a handle to: when that was opened, and by which piece.
+        self.openers: dict[Any, tuple[int, int]] = {}
 
     def part(self, locus: str) -> Parcel:
         assert self.modules is not None
@@ -84,6 +88,7 @@ class Releases:
         self._in_background = in_background
         self.by_number: weakref.WeakValueDictionary[int, Release] = weakref.WeakValueDictionary()
         self.wills: weakref.WeakValueDictionary[NodeId, Will] = weakref.WeakValueDictionary()
+        self.openers: weakref.WeakValueDictionary[Any, Release] = weakref.WeakValueDictionary()
         self._of_the_living: dict[NodeId, Will] = {}
         #: This hears of each will whose code has changed.
         self.on_change: Callable[[Will], None] = lambda _: None
@@ -96,6 +101,9 @@ class Releases:
         self.by_number[release.number] = release
         for code in (release, *release.pieces):
             self._endpoint.number_of(code)
+        for name, opener in release.openers.items():
+            if (latest := self.openers.get(name)) is None or latest.openers[name] <= opener:
+                self.openers[name] = release
         return release
 
     def hold(self, content: Parcel | Exception, number: int = 0) -> Packed:
@@ -107,10 +115,13 @@ class Releases:
         pieces: list[Parcel | Exception],
         modules: Packed | None,
         driver: NodeId | None,
+        others: list[Release],
+        openers: dict[Any, tuple[int, int]],
     ) -> None:
         """Complete a release. It holds the will of `driver`, unless it is itself part of a will."""
         release.pieces = [self.hold(it, release.number + n) for n, it in enumerate(pieces, 1)]
-        release.modules, release.will = modules, driver and self.will_of(driver)  # type: ignore[assignment]
+        release.modules, release.others, release.openers = modules, others, openers
+        release.will = self.will_of(driver) if driver else None
         self.add(release)
 
     def find(self, number: int) -> Release:

@@ -6,13 +6,15 @@ A class that arrives is first made empty, as a *skeleton*, and is then filled wi
 
 from __future__ import annotations
 
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cloudpickle import cloudpickle
 
 #: Tell whether a class has a tracking id.
 is_tracked: Callable[[type], bool] = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS.__contains__
+#: Return the class that has this id in cloudpickle's own table, or None.
+tracked_by_the_process: Callable[[str], Any] = cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.get
 #: Fill a skeleton with the `state` of a `ClassParts`.
 fill_skeleton: Callable[[type, Any], Any] = cloudpickle._class_setstate
 
@@ -22,8 +24,8 @@ def _no_table() -> None:
 
 
 #: Returns the classes of the calling code's node by tracking id, or None if they are the process's.
-#: Only loci that share a process have tables of their own.
-find_own_classes: Callable[[], MutableMapping[str, Any] | None] = _no_table
+#: Only loci that share a process, and those of a named network, have tables of their own.
+find_own_classes: Callable[[], Any] = _no_table
 
 
 def tracking_id_of(cls: type) -> str:

@@ -298,9 +298,6 @@ class Proxy:
 
     __slots__ = ("__weakref__", "_address", "_held", "_origin")
 
-    #: What is to last as long as it does.
-    _held: Any
-
     def __init__(self, address: Address) -> None:
         self._address = address
         #: The origin of the last call that had this proxy among its arguments.
@@ -331,7 +328,7 @@ def remember_origin(arrived: list[Any], origin: Any) -> None:
 
 
 def hold_with(proxy: Proxy, value: Any) -> None:
-    proxy._held = value
+    object.__setattr__(proxy, "_held", value)  # A ref would assign it on its object.
 
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:

@@ -10,14 +10,15 @@ import importlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
-from dcesh_ray.handles import current_node
-from dcesh_ray.handles.releasing import for_will
+from dcesh_ray.handles import current_node, load
+from dcesh_ray.handles.releasing import Piece, for_will
 from dcesh_ray.loans import exchange, functions, snapshots
 from dcesh_ray.loans.frames import Frame
 from dcesh_ray.loans.ledger import Ledger, Search
@@ -30,10 +31,11 @@ from dcesh_ray.loans.wants import Root, Wants, home_of, is_lent, roots, wants_of
 from dcesh_ray.node import Node
 from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS, TableName
 from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.releases import release_of
 from dcesh_ray.scheduler.lanes import this_thread
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize import classes
-from dcesh_ray.serialize.crossing import TooLarge
+from dcesh_ray.serialize.crossing import Packer, TooLarge
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.identities import is_importable
 from dcesh_ray.serialize.kinds import inside
@@ -110,7 +112,10 @@ class Definition(Code):
         lending = tables_of(self.node)
         if locus == ANY_LOCUS and self._freezer is None and lending.globals is not None:
             # This is for the driver's will, which the keeper lends once the driver has gone.
-            return Definition(self.node, self.source, Freezer(lending, for_will.get())).part(locus)
+            release = for_will.get()
+            frozen = Definition(self.node, self.source, Freezer(lending, release))
+            release.stand_ins[self.number] = piece = release.name(frozen)
+            return Packer(self.node.endpoint, partial(_load_instead, piece), pointers={}).pack()
         try:
             return self._pack(None)
         except Exception as error:
@@ -134,8 +139,7 @@ class Definition(Code):
         freezer = self._freezer if self.wanted else None
         frozen = freezer and (self._snapshot, freezer.name if locus == ANY else None)
         copied = (None, None) if root else (value, inner)
-        table = self.release.number if freezer else self._table
-        first = Call(enter_table, (table,)), self._imports_for_effect()
+        first = Call(enter_table, (self._table,)), self._imports_for_effect()
         install = partial(_install, first, terms, frozen, *copied)
         with snapshots.freezing(self._freezer):
             return self._packer(install, most).pack()
@@ -199,6 +203,21 @@ class _Terms(NamedTuple):
 def enter_table(name: TableName | None) -> None:
     """This comes first in a piece of code, as the rest is unpickled with that table's modules."""
     current_node().code_cache.tables.enter(name)
+
+
+def _load_instead(piece: Piece) -> Any:
+    enter_table(release_of(piece.number))
+    return _Holding(piece)
+
+
+@dataclass
+class _Holding:
+    """The fragments of a piece of a release, which this keeps from being freed."""
+
+    piece: Piece
+
+    def __getitem__(self, fragment: Any) -> Any:
+        return load(self.piece)[fragment]
 
 
 def _import_if_possible(*modules: str) -> None:

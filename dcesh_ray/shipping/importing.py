@@ -34,6 +34,7 @@ from dcesh_ray.shipping.finder import Around, Finder, OnImport, Running
 from dcesh_ray.shipping.packages import not_released
 from dcesh_ray.shipping.patching import patch
 from dcesh_ray.shipping.pinned import load_travelling_code
+from dcesh_ray.shipping.reloads import Moves
 from dcesh_ray.shipping.tables import Tables
 from dcesh_ray.shipping.versions import VERSIONS
 
@@ -54,6 +55,7 @@ class DriversModules(Step):
         self._finder = Finder(node, self._fetch_for_import, after_import, repeating)
         self._failed = FailedReloads(node.locus)
         self._tables = Tables(node, self._ask_driver) if node.roster.is_named else None
+        self._moves = self._tables and Moves(node, self._tables)
         #: With no tables: the names of the driver's modules that have been imported.
         self._imported: set[str] = set()
 
@@ -109,16 +111,16 @@ class DriversModules(Step):
     # Following changes
 
     def on_bulletin(self, driver: NodeId, topic: Any, load: Callable[[], Any]) -> None:
-        tables = self._tables
-        if topic == VERSIONS and tables is not None:
-            tables.follow(driver, load())
-        elif topic[0] in ("reload", "patch") and tables is None:
-            self._hear_of_edit(topic[1], topic[1] in self._imported, *load()[:2])
-        elif topic[0] in ("reload", "patch") and tables is not None:
+        if topic == VERSIONS and self._moves:
+            self._moves.follow(driver, load())
+        elif topic[0] in ("reload", "patch"):
             name, (source, how, versions) = topic[1], load()
-            tables.follow(driver, versions)
-            if (package := tables.editable(driver, name)) is not None:
-                with tables.using(tables.of(driver)):
+            if not (self._tables and self._moves):
+                self._hear_of_edit(name, name in self._imported, source, how)
+                return
+            self._moves.follow(driver, versions)
+            if (package := self._moves.editable(driver, name)) is not None:
+                with self._tables.using(self._tables.of(driver)):
                     self._hear_of_edit(name, name in package.modules, source, how)
 
     def _hear_of_edit(self, name: str, is_imported: bool, source: ModuleSource, how: str) -> None:

@@ -22,20 +22,12 @@ from typing import Any
 from dcesh_ray.loans.namespaces import Globals
 from dcesh_ray.shipping.catalog import ModuleSource, Version
 
-#: Tells a package's versions apart. The folders count as far as this machine has them, as the
-#: data beside a module may differ between two checkouts.
-Key = tuple[str, tuple[str, ...]]
-
-
-def key_of(version: Version) -> Key:
-    return version.digest, tuple(filter(os.path.isdir, version.folders))
-
 
 class Package:
     """One version of a top-level module or package."""
 
-    def __init__(self, name: str, key: Key) -> None:
-        self.name, self.key = name, key
+    def __init__(self, name: str, version: Version) -> None:
+        self.name, self.version = name, version
         self.modules: dict[str, ModuleType] = {}
         #: The modules that only hold the globals of pinned code, until they are imported.
         self.mirrors: dict[str, ModuleType] = {}
@@ -47,6 +39,11 @@ class Package:
         #: Whether an import of it has begun, and the modules whose top level is running.
         self.is_imported = False
         self.unfinished: set[str] = set()
+
+    def is_of(self, version: Version) -> bool:
+        """The folders count as far as this machine has them, as two checkouts' data may differ."""
+        own, other = (set(filter(os.path.isdir, it.folders)) for it in (self.version, version))
+        return self.version.digest == version.digest and own == other
 
     def spaces(self) -> list[Globals]:
         return [vars(each) for each in (*self.modules.values(), *self.mirrors.values())]

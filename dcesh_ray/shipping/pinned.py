@@ -199,7 +199,7 @@ class Pinned(RemoteCallable):
         code, original = self._code, self._original
         if original is None:
             assert code is not None
-            return code
+            return node.code_cache.tables.stand_in(code) or code
         table: Any = None
         if (freezer := current_freezer()) is not None:
             table = freezer.codes
@@ -219,6 +219,11 @@ class Pinned(RemoteCallable):
             else:
                 table[self] = code
         return code  # type: ignore[return-value]
+
+    def _wants_of(self, code: Any) -> Wants | None:
+        if isinstance(code, Definition):
+            return code.wants
+        return self._wants if code is self._code else None  # A stand-in has its own globals.
 
     # These are for `loans/`.
 
@@ -255,8 +260,7 @@ class Pinned(RemoteCallable):
     def _body(self) -> Callable[..., Any]:
         if self._original is not None:
             return cast(Callable[..., Any], self._original)
-        assert self._code is not None
-        function: Callable[..., Any] = load(self._code)[CALL]
+        function: Callable[..., Any] = load(self._sendable(current_node()))[CALL]
         return functools.partial(function, *self._cells) if self._cells else function
 
     def _request(self, args: Args, kwargs: Kwargs) -> RemoteRequest:
@@ -270,7 +274,7 @@ class Pinned(RemoteCallable):
             wants = code.wants
         else:
             code = self._sendable(self._find_node())
-            wants = self._wants if self._original is None else code.wants
+            wants = self._wants_of(code)
         return new_request(
             RemoteRequest,
             (
@@ -304,7 +308,7 @@ class Pinned(RemoteCallable):
             Namespaces.of(node).pinned[self._identity] = self
         face = {name: getattr(self, name, None) for name in _FACE + _NAMES}
         code = self._sendable(node)
-        wants = code.wants if isinstance(code, Definition) else self._wants
+        wants = self._wants_of(code)
         # Each copy has its own variables, or its own copies of its globals.
         is_apart = (
             self._is_apart
@@ -329,7 +333,7 @@ class Pinned(RemoteCallable):
     def _itself(self) -> Any:
         if self._original is not None or self._code is None:
             return self._original
-        return load(self._code)[ORIGINAL]
+        return load(self._sendable(current_node()))[ORIGINAL]
 
 
 class Mark:

@@ -2,15 +2,12 @@
 
 Each driver and each release has a `Table`. A call has the table of the code or the object that it
 calls, and whatever it makes has that table too. Tables with one version of a package share it.
-
-A driver's table follows its reloads. Where another table shares a package that changes, the driver
-gets a new copy instead, and the old one goes on as it was.
+`reloads.py` has what a driver's edits do to its table.
 """
 
 from __future__ import annotations
 
 import _thread
-import gc
 import linecache
 import sys
 import weakref
@@ -18,13 +15,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dcesh_ray._errors import DceshError
+from dcesh_ray.handles.releasing import Piece
 from dcesh_ray.loans.namespaces import Globals, Namespaces
-from dcesh_ray.loans.shelf import GlobalsShelf
 from dcesh_ray.loans.tables import tables_of
-from dcesh_ray.loans.variables import functions_of
 from dcesh_ray.node import Node
-from dcesh_ray.node.code import Fragments, ModuleTables, TableName, exports_in
+from dcesh_ray.node.code import Binder, Fragments, ModuleTables, TableName, exports_in
 from dcesh_ray.node.membership import KEEPER, is_driver
 from dcesh_ray.node.messages import Appl
 from dcesh_ray.node.origin import current_origin, driver_of, is_networks_job
@@ -32,35 +27,18 @@ from dcesh_ray.node.releases import release_of
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.lanes import this_thread
-from dcesh_ray.serialize import operations
+from dcesh_ray.serialize import internals
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.serialize.protocols import EXITING
-from dcesh_ray.shipping.catalog import ModuleSource, Version
-from dcesh_ray.shipping.packages import Package, Packages, key_of
+from dcesh_ray.serialize.pointers import Proxy, address_of
+from dcesh_ray.shipping.catalog import ModuleSource
+from dcesh_ray.shipping.copied_classes import CopiedClasses
+from dcesh_ray.shipping.held import HeldVersions, Table
+from dcesh_ray.shipping.packages import Package, Packages
 from dcesh_ray.shipping.versions import ReleasedModules
 
 #: Asks a driver for a module, and gives None if it has none.
 AskDriver = Callable[[NodeId, str], ModuleSource | None]
-
-
-class Table:
-    def __init__(self, name: TableName) -> None:
-        self.name = name
-        #: The driver that it follows. A release's table has none.
-        self.driver = name if isinstance(name, str) else None
-        self.packages: dict[str, Package] = {}
-        #: The globals that its objects see: a release's copies, or those that a driver had lent.
-        self.shelves: list[GlobalsShelf] = []
-        #: The code of the functions that have been pinned on this locus.
-        self.definitions: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-        #: The packages that its driver has had to leave behind, and those that it does not have.
-        self.left: weakref.WeakSet[Package] = weakref.WeakSet()
-        self.lacking: set[str] = set()
-
-    def put(self, package: Package) -> None:
-        self.packages[package.name] = package
-        package.tables.add(self)
 
 
 class _InTable:
@@ -84,9 +62,8 @@ class Tables(ModuleTables, Step):
         #: A driver's table outlasts the driver for as long as an object has it.
         self._by_driver: weakref.WeakValueDictionary[NodeId, Table] = weakref.WeakValueDictionary()
         self._of_present: dict[NodeId, Table] = {}
-        #: The versions that each driver is to have once its running calls have ended.
-        self._due: dict[NodeId, dict[str, Version]] = {}
-        self._is_tidy_due = False
+        self.versions = HeldVersions(node, self.packages)
+        self._bound: weakref.WeakSet[Table] = weakref.WeakSet()
         self._holding: list[Caller] = []
 
     def open(self) -> None:
@@ -95,6 +72,8 @@ class Tables(ModuleTables, Step):
         node.code_cache.tables = node.code_cache.state[__name__] = self
         node.incoming.load_code = self._load_for_call
         Namespaces.of(node).find_module = self._find_module
+        classes = CopiedClasses(self.packages)
+        internals.find_own_classes = lambda: classes
         node.steps.add(self)
 
     # Tables
@@ -111,66 +90,27 @@ class Tables(ModuleTables, Step):
             return found
 
     def _new(self, name: TableName) -> Table:
-        weakref.finalize(table := Table(name), self._tidy_soon).atexit = False
+        weakref.finalize(table := Table(name), self.versions.tidy_soon).atexit = False
         return table
 
     def _of_release(self, number: int, modules: ReleasedModules) -> Table:
         table = self._new(number)
         self._node.updates.modules |= modules.names
-        self._learn(table, modules.versions)
+        self.versions.learn(table, modules.versions)
         self._take_text(table, modules)
         return table
 
     def _take_text(self, table: Table, modules: ReleasedModules) -> None:
         for name, source in modules.sources.items():
             package = table.packages.get(top := name.partition(".")[0])
-            if package is not None and package.key == key_of(modules.versions[top]):
+            if package is not None and package.version.digest == modules.versions[top].digest:
                 package.sources[name] = source
         for file, lines in modules.cells.items():
             linecache.cache[file] = (sum(map(len, lines)), None, lines, file)
 
-    def _learn(self, table: Table, versions: dict[str, Version]) -> None:
-        """Give a table the packages that it does not have yet."""
-        with self._lock:
-            for name in (new := versions.keys() - table.packages.keys()):
-                known, key = self.packages.by_name.setdefault(name, []), key_of(versions[name])
-                if (package := next((it for it in known if it.key == key), None)) is None:
-                    known.append(package := Package(name, key))
-                table.put(package)
-            for name in new:
-                package, needs = table.packages[name], versions[name].needs
-                package.needs = package.needs or {each: table.packages[each] for each in needs}
-            self._drop_unused(new)
-
-    def _tidy_soon(self) -> None:
-        if not self._is_tidy_due and not self._node.is_closed:
-            self._is_tidy_due = True
-            self._node.on_home_thread(self._tidy)
-
-    def _tidy(self) -> None:
-        with self._lock:
-            self._is_tidy_due = False
-            self._drop_unused(list(self.packages.by_name))
-
-    def _drop_unused(self, names: Any) -> None:
-        """Drop what no table has. A package's last version stays, for a kernel that restarts."""
-        by_name, dropped = self.packages.by_name, []
-        for name in names:
-            unused = [each for each in by_name[name] if not each.tables]
-            dropped += unused[:-1] if len(unused) == len(by_name[name]) else unused
-        for package in dropped:
-            others = (each for known in by_name.values() for each in known if not each.tables)
-            dropped += [it for it in others if it not in dropped and package in it.needs.values()]
-        for package in dropped:
-            tables_of(self._node).tenancy.forget_modules(package.spaces())
-            self.packages.drop(package)
-        if any(each.modules or each.mirrors for each in dropped):
-            self._node.on_home_thread(gc.collect)  # A module and its functions form a cycle.
-
     def forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers:
             self._of_present.pop(driver, None)
-            self._due.pop(driver, None)
 
     # Which table and which package
 
@@ -228,7 +168,7 @@ class Tables(ModuleTables, Step):
 
     def _ask_about(self, table: Table, name: str) -> None:
         if (source := self._read(table, name)) is not None and source.versions:
-            self._learn(table, source.versions)
+            self.versions.learn(table, source.versions)
 
     def _read(self, table: Table, name: str) -> ModuleSource | None:
         """Get a module from a table's driver, or from its will once it has gone."""
@@ -237,7 +177,7 @@ class Tables(ModuleTables, Step):
         if table.driver not in self._node.roster.dead:
             return self._ask_driver(table.driver, name)
         if (modules := self._node.ask(KEEPER, _modules_in_will, table.driver)) is not None:
-            self._learn(table, modules.versions)
+            self.versions.learn(table, modules.versions)
             self._take_text(table, modules)
         table.lacking.add(name)
         return None
@@ -265,7 +205,9 @@ class Tables(ModuleTables, Step):
     def load(self, home: NodeId, number: int, fetch: Callable[[], Any]) -> Any:
         release = release_of(number) if home == KEEPER else None
         if release == number:
-            return {0: self._of_release(number, fetch())}
+            loaded = _InTable(self, table := self._of_release(number, fetch()), {0: table})
+            weakref.finalize(loaded, self.versions.tidy_soon).atexit = False
+            return loaded
         name = release or (home if is_driver(home) else None)
         with self.using(name and self.of(name)):
             fragments = fetch()  # The code may name its table itself.
@@ -293,12 +235,25 @@ class Tables(ModuleTables, Step):
         if (table := self.current()) is not None:
             table.shelves.append(shelf)
 
-    def binder(self, release: int, driver: NodeId) -> Callable[[Any], Any]:
+    def binder(self, release: int, driver: NodeId, stand_ins: dict[int, int]) -> Binder:
         bound, shelf = self._new(release), tables_of(self._node).drivers.get(driver)
+        bound.maker, bound.stand_ins = driver, stand_ins
+        self._bound.add(bound)
         for package in self.of(release).packages.values():
             bound.put(package)
         bound.shelves += [shelf] if shelf is not None else []
         return lambda table: bound if table is not None and table.driver == driver else table
+
+    def outdate(self, driver: NodeId) -> None:
+        for table in list(self._bound):
+            table.is_outdated |= table.maker == driver
+
+    def stand_in(self, code: Any) -> Any:
+        if not ((table := self.current()) and table.is_outdated and isinstance(code, Proxy)):
+            return None
+        _, home, _, info = address_of(code)
+        number = table.stand_ins.get(info.number) if home == table.maker else None
+        return number and Piece(number, None)
 
     def _load_for_call(self, home: NodeId, number: int) -> Fragments:
         fragments: Any = self._node.code_cache.load(home, number)
@@ -321,16 +276,12 @@ class Tables(ModuleTables, Step):
     # A call's moments
 
     def before_loading(self, call: CallIn) -> None:
-        if self._due and (driver := driver_of(call.origin)) in self._due:
-            self._move_or_refuse(call, driver)
         if call.kind is Appl:
             call.modules = call.cell and call.cell.modules  # type: ignore[attr-defined]
 
     def before_unpacking(self, call: CallIn) -> None:
-        if call.kind is Appl and (table := call.modules) is not None:
-            if table.left and call.method not in (*operations.OPERATIONS, *EXITING):
-                self._check_follows(call, table)
-            self.use(call, table)
+        if call.kind is Appl:
+            self.use(call, call.modules)
 
     def after_packing(self, call: Any, parcel: Any) -> None:
         for export in exports_in(parcel):
@@ -343,87 +294,6 @@ class Tables(ModuleTables, Step):
     def after_item(self, call: CallIn, payload: Any) -> None:
         for export in exports_in(payload):
             export.modules = call.modules
-
-    # A driver's reloads
-
-    def follow(self, driver: NodeId, versions: dict[str, Version]) -> None:
-        """Give a driver's table these versions: in place, unless others share an old one."""
-        table = self.of(driver)
-        with self._lock:
-            changed = self._changed(table, versions)
-            if driver in self._due or any(len(each.tables) > 1 for each in changed):
-                self._due[driver] = versions
-                return
-            for package in changed:
-                package.key, package.sources = key_of(versions[package.name]), {}
-            self._learn(table, versions)
-            for package in changed:
-                package.needs = {it: table.packages[it] for it in versions[package.name].needs}
-
-    def editable(self, driver: NodeId, name: str) -> Package | None:
-        """Return a module's package, if that driver alone has it, and so may reload it in place."""
-        package = self.of(driver).packages.get(name.partition(".")[0])
-        if package is None or len(package.tables) > 1:
-            return None
-        return (
-            None
-            if package in self._changed(self.of(driver), self._due.get(driver, {}))
-            else package
-        )
-
-    @staticmethod
-    def _changed(table: Table, versions: dict[str, Version]) -> list[Package]:
-        own = table.packages
-        return [own[n] for n, new in versions.items() if n in own and own[n].key != key_of(new)]
-
-    def _move_or_refuse(self, call: Any, driver: NodeId) -> None:
-        """Give a driver new copies of the packages that it has changed, and of its globals."""
-        node, lending, table = self._node, tables_of(self._node), self.of(driver)
-        if is_networks_job(call.origin) or call.method in (*EXITING, "release"):
-            return
-        with self._lock:
-            changed = self._changed(table, self._due[driver])
-            is_used = any(each.modules or each.mirrors for each in changed)
-            if is_used and (running := self._running_call_of(driver, call)) is not None:
-                if call.sender != driver or set(map(abs, call.chain)) & set(running.chain[-1:]):
-                    return  # The call is a part of older work, which keeps the older modules.
-                raise DceshError(
-                    f"`{changed[0].name}` has changed, but your call of `{running.function_name}` "
-                    f"is still running on `{node.locus}`, and shares the old version with a job, a "
-                    "shared value or another driver. Wait for that call to end, or cancel it"
-                )
-            for package in changed:
-                del table.packages[package.name]
-                package.tables.discard(table)
-                table.left.add(package)
-            self._learn(table, self._due.pop(driver))
-        if is_used:
-            lending.leave_shelf(driver)
-            node.collector.discard(node.code_cache.unload_from({driver}))
-
-    def _running_call_of(self, driver: NodeId, arriving: CallIn) -> Any:
-        with self._node.lock:
-            calls = self._node.incoming.users_calls()
-        for call in calls:
-            is_own = driver_of(call.origin) == driver and not is_networks_job(call.origin)
-            if is_own and call is not arriving and call.modules is self.of(driver):
-                return call
-        return None
-
-    def _check_follows(self, call: Any, table: Table) -> None:
-        """Refuse a driver's call of its own object, if that could not follow the driver's edit."""
-        if table.driver != driver_of(call.origin) or is_networks_job(call.origin):
-            return
-        value = call.cell.value
-        members = (m for cls in type(value).__mro__ for m in vars(cls).values())
-        for function in (f for each in (value, *members) for f in functions_of(each)):
-            package = self.packages.of_space(function.__globals__)
-            if package is not None and package in table.left:
-                raise DceshError(
-                    f"this object was made before `{package.name}` changed, and cannot follow: on "
-                    f"`{self._node.locus}`, a job, a shared value or another driver still uses the "
-                    "old version. Make the object again. Its attributes can still be read"
-                )
 
 
 def _is_in_a_job() -> bool:

@@ -16,6 +16,7 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from dcesh_ray.node import Node
 from dcesh_ray.shipping.catalog import Catalog, ModuleSource, Version
 from dcesh_ray.shipping.facts import parse_again
 
@@ -48,11 +49,12 @@ class _Package(NamedTuple):
 
 
 class VersionedCatalog(Catalog):
-    _told: dict[str, Version] | None = None
-
-    @functools.cached_property
-    def _packages(self) -> dict[str, _Package]:
-        return {}
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self._packages: dict[str, _Package] = {}
+        #: The latest versions, and those that have been announced, once any code has been lent.
+        self._latest: dict[str, Version] = {}
+        self._told: dict[str, Version] | None = None
 
     def before_lending(self) -> None:
         super().before_lending()
@@ -72,7 +74,10 @@ class VersionedCatalog(Catalog):
             if known is not None and (own := known.sources.get(name)) and own.text != source.text:
                 del self._packages[_top(name)]
         reached = self._reached(map(_top, list(self.sources)))
-        return {name: self._version_of(name) for name in reached}
+        before, self._latest = self._latest, {name: self._version_of(name) for name in reached}
+        if any(self._latest.get(name, old).digest != old.digest for name, old in before.items()):
+            self.before_change()
+        return self._latest
 
     def _version_of(self, name: str) -> Version:
         needs = sorted(self._reached([name]))

@@ -17,7 +17,6 @@ from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller, invoke
 from dcesh_ray.scheduler.task import for_all_callers
 from dcesh_ray.serialize import operations, protocols
-from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.kinds import FUNCTIONS
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
 from dcesh_ray.serialize.pointers import ByReference, export_of, is_homebound
@@ -63,10 +62,10 @@ def read_recipe(node: Node, recipe: Any) -> Any:
         return node.lender.fetch(*node.outgoing.name_code(recipe))
 
 
-def bind_built(node: Node, release: Any, driver: NodeId, key: str) -> None:
+def bind_built(node: Node, key: str, *terms: Any) -> None:
     """Have an object that a driver has made keep the modules of a release."""
     if (built := _built.get((node, key))) is not None:
-        built.modules = binder(node, release, driver)(built.modules)
+        built.modules = binder(node, *terms)(built.modules)
 
 
 _built: weakref.WeakValueDictionary[tuple[Node, str], Built] = weakref.WeakValueDictionary()

@@ -14,12 +14,15 @@ from typing import Any
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles import current_node
+from dcesh_ray.handles.releasing import Piece
 from dcesh_ray.handles.sturdy import OPEN, apply, make_handle
+from dcesh_ray.loans.snapshots import current_freezer
 from dcesh_ray.node import Node, closed
 from dcesh_ray.node.request import Question, RemoteRequest
 from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.serialize.payloads import Args, Kwargs, name_of
+from dcesh_ray.serialize.pointers import Code
 from dcesh_ray.shipping import ANY
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy import arguments, records
@@ -67,6 +70,11 @@ class DurableSource:
     def __reduce__(self) -> tuple[Any, ...]:
         if self.node.is_closed:
             raise closed()
+        if (freezer := current_freezer()) is not None and self._origin != RESTORED:
+            code = self._mark.request((), {}).target
+            if isinstance(code, Code) and code.release is not None:
+                opener = self._origin, code.release.name(code).number
+                freezer.release.openers[self.locus.partition("/")[0], self.key] = opener
         return _arrive, (self.key, self.make, self._origin)
 
     def is_here(self, is_branch: bool, method: str | None = None) -> bool:
@@ -92,6 +100,15 @@ class DurableSource:
 
 def _arrive(key: str, make: Pinned, origin: int) -> DurableSource:
     return DurableSource(current_node(), key, make, origin)
+
+
+def latest_opener(node: Node, locus: str, name: str) -> tuple[int, Piece] | None:
+    """On the keeper: return the `origin` and the code of an object's latest handle in a release."""
+    assert node.store is not None
+    if (release := node.store.releases.openers.get((locus, name))) is None:
+        return None
+    opened, number = release.openers[locus, name]
+    return opened, Piece(number, release)
 
 
 def _describe(record: Record) -> dict[str, Any]:

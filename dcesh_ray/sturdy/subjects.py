@@ -17,10 +17,12 @@ from typing import Any
 
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
+from dcesh_ray.handles import load
 from dcesh_ray.handles.sturdy import OPEN, POINT, Itself
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.code import Fragments, exports_in
 from dcesh_ray.node.incoming import IncomingRemote
+from dcesh_ray.node.releases import release_of
 from dcesh_ray.node.steps import Step
 from dcesh_ray.scheduler import current_caller, current_task, invoke
 from dcesh_ray.scheduler.primitives import WAITABLE, shared
@@ -40,7 +42,7 @@ from dcesh_ray.shipping.definitions import CALL, ORIGINAL
 from dcesh_ray.shipping.pinned import Mark, Pinned
 from dcesh_ray.sturdy import arguments
 from dcesh_ray.sturdy.built import CATCH_UP, Built, is_function
-from dcesh_ray.sturdy.durable import RESTORED
+from dcesh_ray.sturdy.durable import RESTORED, latest_opener
 from dcesh_ray.sturdy.layout import Record
 from dcesh_ray.sturdy.records import Claim, Superseded
 from dcesh_ray.sturdy.residents import Resident
@@ -125,9 +127,18 @@ class Subjects(Step):
                 resident = None
             else:
                 resident.opened = opened
-        if resident is None:
-            resident = self._reload(slot, fragments, opened)
-            resident.opened = opened
+        if resident is not None:
+            return resident
+        node, origin, tables = self.node, opened, self.node.code_cache.tables
+        if node.roster.is_named:
+            latest = node.ask(
+                node.roster.keeper, latest_opener, node.locus.split("/")[0], slot.name
+            )
+            if latest is not None and latest[0] > opened:
+                opened, fragments = latest[0], load(latest[1])
+                tables.enter(release_of(latest[1].number))
+        resident = self._reload(slot, fragments, origin)
+        resident.opened = opened
         return resident
 
     @calls_user_code

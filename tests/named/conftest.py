@@ -1,6 +1,7 @@
 """Drivers in processes of their own, on a laptop that has no cluster."""
 
 import os
+import shutil
 import sys
 import textwrap
 
@@ -20,7 +21,8 @@ class Laptop:
     def script(self, code, place, modules):
         (folder := self.folder / place).mkdir(exist_ok=True)
         for name, text in {"program": PRELUDE + textwrap.dedent(code), **modules}.items():
-            (folder / f"{name}.py").write_text(text)
+            (file := folder / f"{name}.py").parent.mkdir(exist_ok=True)
+            file.write_text(text)
         return [sys.executable, "-u", folder / "program.py"]
 
     def run(self, code, place="first", **modules):
@@ -30,6 +32,9 @@ class Laptop:
 
     def start(self, code, place="second", **modules):
         return processes.start(self.script(code, place, modules), env=self.env, stdin=-1)
+
+    def remove(self, place):
+        shutil.rmtree(self.folder / place)
 
     def dcesh(self, *args):
         return processes.run([*processes.DCESH, *args], env=self.env)
