@@ -33,6 +33,8 @@ from dcesh_ray._errors import (
 from dcesh_ray._network import Network, connect
 from dcesh_ray.handles import Job, fetch, here, live, ref, stream
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ConflictError",
     "DceshError",

@@ -135,7 +135,9 @@ def _driver_on_ray(
             from dcesh_ray.cluster.driver import Driver
             from dcesh_ray.cluster.named_driver import NamedDriver
 
-        return Driver(wanted) if name is None else NamedDriver(name, wanted, made, is_onlooker)
+        if name is None:
+            return Driver(wanted)
+        return NamedDriver(name, wanted, made, is_onlooker, may_start=not is_onlooker)
 
 
 def _is_wanted(driver: AnyDriver, name: str | None, wanted: Topology, is_given: bool) -> bool:
@@ -255,6 +257,21 @@ class Network:
         self._tracing = threading.Lock()
         self._shared = sharing.Shared(self._node)
         self._was_interrupted = False
+        #: The drivers that it had before its keeper came back. Their handles say what has happened.
+        self._earlier: list[AnyDriver] = []
+        if driver.name is not None:
+            driver.on_return = self._take_driver
+
+    def _take_driver(self, driver: NamedDriver) -> bool:
+        """Go on as a driver of the network that has come back, unless this one has been closed."""
+        with _connecting:
+            if _current is not self:
+                return False
+            self._earlier.append(self._driver)
+            self._driver, self._node, driver.on_return = driver, driver.node, self._take_driver
+            sharing.move(self._shared, driver.node)
+            set_process_node(driver.node)
+        return True
 
     @hiding_our_frames
     def run(self, source: str | os.PathLike[str], /, **names: Any) -> Any:
@@ -435,9 +452,17 @@ class Network:
 
     def stop(self) -> None:
         """End the network, for all its drivers."""
-        if self._driver.name is not None:
-            self._check_open()
-        self._end(self._driver.stop)
+        if self._driver.name is None:
+            self._end(self._driver.stop)
+            return
+        from dcesh_ray.cluster import by_name
+
+        self._check_open()
+        driver = self._driver
+        is_between_keepers = driver.is_waiting
+        self._end(driver.stop)
+        if is_between_keepers:
+            by_name.stop(driver.name, driver.way)
 
     def _end(self, end: Callable[[], None]) -> None:
         global _current
@@ -445,6 +470,8 @@ class Network:
             return  # A forked child has this object, but not the network.
         with _connecting:
             try:
+                while self._earlier:
+                    self._earlier.pop().close()
                 end()
             finally:
                 atexit.unregister(self._close_at_exit)

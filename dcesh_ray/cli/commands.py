@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
+from dcesh_ray import __version__
 from dcesh_ray.cli import exits
 
 _MACHINES = click.Choice(["ces", "cesh", "dcesh1", "dcesh"], case_sensitive=False)
@@ -62,7 +63,7 @@ _timeout_option = click.option(
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="dcesh-ray", message="dcesh %(version)s")
+@click.version_option(__version__, message="dcesh %(version)s")
 def dcesh() -> None:
     """Run one program across Ray actors. FILE is a .dcesh program, or - for standard input.
 
@@ -241,7 +242,7 @@ def apply(name: str, file: str, address: str | None, force: bool, dry_run: bool)
 @_address_option
 @_force_option
 def restart(name: str, locus: str | None, address: str | None, force: bool) -> None:
-    """Give one locus of a named network new processes, or each locus in turn."""
+    """Give one locus new processes, or bring the whole network back from its record."""
     from dcesh_ray.cli import networks
 
     networks.restart(name, locus, address, force)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from dcesh_ray._errors import DceshError, did_you_mean
 from dcesh_ray._network import Network, ask_keeper, node_of, open_network
-from dcesh_ray.cluster import activity, applying, named_driver, stacks
+from dcesh_ray.cluster import activity, applying, by_name, finding, stacks
 from dcesh_ray.cluster.status import age, as_text, status_of
 from dcesh_ray.cluster.topology import read_topology
 from dcesh_ray.handles.sharing import NetworkJob, describe_jobs
@@ -34,8 +34,9 @@ def _job_of(network: Network, name: str, job_name: str) -> NetworkJob[object]:
 
 
 def list_networks(address: str | None, as_json: bool) -> None:
-    names = named_driver.known_names(address)
-    print(json.dumps(names) if as_json else "\n".join(names) or "There is no named network.")
+    names = finding.known_names(address)
+    lines = (name if is_running else f"{name} (down)" for name, is_running in names.items())
+    print(json.dumps(list(names)) if as_json else "\n".join(lines) or "There is no named network.")
 
 
 def show_status(name: str, address: str | None, as_json: bool) -> None:
@@ -114,12 +115,16 @@ def apply(name: str, file: str, address: str | None, force: bool, is_dry_run: bo
 
 
 def restart(name: str, locus: str | None, address: str | None, force: bool) -> None:
+    if locus is None:
+        by_name.restart(name, read_topology(None, address=address), force)
+        print(f"Restarted {name}.")
+        return
     with _looking_at(name, address) as network:
         print(f"Restarted {', '.join(ask_keeper(network, applying.restart, locus, force))}.")
 
 
 def stop(name: str, address: str | None) -> None:
-    named_driver.stop_by_name(name, read_topology(None, address=address))
+    by_name.stop(name, read_topology(None, address=address))
     print(f"Stopped {name}.")
 
 

@@ -25,6 +25,7 @@ from dcesh_ray.node import Node, closed, housekeeping
 from dcesh_ray.node.membership import ALIVE, State
 from dcesh_ray.node.messages import JOB, Remote, Start
 from dcesh_ray.node.origin import is_networks_job
+from dcesh_ray.node.store import DetachedJob
 from dcesh_ray.scheduler import wait_until
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.sturdy.settings import STORAGE, Storage
@@ -52,11 +53,34 @@ def plan(node: Node, proposal: Proposal, force: bool) -> list[str]:
 
 
 def apply(node: Node, proposal: Proposal, force: bool) -> list[str]:
-    return _alone(node, force, lambda work: work.apply(proposal))
+    def job(work: _Work) -> list[str]:
+        try:
+            return work.apply(proposal)
+        finally:  # Some of the changes may have been made.
+            if not (keeper := cast(KeeperLoop, node.keeper)).closing.is_set():
+                keeper.on_change()
+
+    return _alone(node, force, job)
 
 
-def restart(node: Node, locus: str | None, force: bool) -> list[str]:
+def restart(node: Node, locus: str, force: bool) -> list[str]:
     return _alone(node, force, lambda work: work.restart(locus))
+
+
+def check_whole_restart(node: Node) -> None:
+    """Raise if a restart of the whole network would end what the record cannot bring back."""
+    assert node.store is not None
+    for name, job in node.store.entries.items():
+        if isinstance(job, DetachedJob) and job.plan is not None and not job.plan.draft.retries:
+            raise _not_ended(f"the job `{name}` has no `retries`, so the network is not restarted")
+    answers = housekeeping.ask_all(node, node.roster.loci(), _held_pointers, _ANSWER_SECONDS)
+    for node_id, why in answers.items():
+        if why:
+            raise _not_ended(f"`{locus_in(node_id)}` {why}, so the network is not restarted")
+
+
+def _not_ended(why: str) -> DceshError:
+    return DceshError(f"{why}. To end it all the same, give force=True or --force")
 
 
 def declared(node: Node) -> Topology:
@@ -121,10 +145,7 @@ class _Work:
         for node_id in node_ids:
             why = answers.get(node_id, "does not answer")
             if why and node_id not in self._node.roster.dead:
-                raise DceshError(
-                    f"`{locus_in(node_id)}` {why}, so its node is not ended. To end it all the "
-                    "same, give force=True or --force"
-                )
+                raise _not_ended(f"`{locus_in(node_id)}` {why}, so its node is not ended")
 
     # Changing
 
@@ -196,19 +217,15 @@ class _Work:
         keeper.publish(extras=extras | {STORAGE: storage, "commands": commands})
         keeper.request(e.Declare({name: locus}), name)
 
-    def restart(self, locus: str | None) -> list[str]:
-        roster = self._node.roster
-        if locus is not None and (locus == "driver" or not roster.has(locus)):
+    def restart(self, locus: str) -> list[str]:
+        roster, pool = self._node.roster, locus.partition("/")[0]
+        if locus == "driver" or not roster.has(locus):
             raise roster.unknown(locus)
-        pool = locus and locus.partition("/")[0]
         if pool in roster.dialled:
             raise TopologyError(f"devices serve `{pool}`, so restart `dcesh serve` on those")
-        every = {slot.partition("/")[0] for slot in roster.listed()} - roster.dialled
-        names = sorted(every) if locus is None else [pool if pool in roster.groups else locus]
-        self._require_free([slot for name in names for slot in self._slots_of(name)])
-        for name in names:
-            self._replace(name)
-        return names
+        self._require_free(self._slots_of(name := pool if pool in roster.groups else locus))
+        self._replace(name)
+        return [name]
 
     def _replace(self, name: str) -> None:
         keeper, slots, pool = self._keeper, self._slots_of(name), name.partition("/")[0]
@@ -232,6 +249,7 @@ class _Work:
         self._quieten(self._living(self._slots_of(name)))
         self._keeper.request(e.Withdraw(name, why))
         self._keeper.spawner.release(name)
+        self._keeper.sizes.pop(name, None)
 
     def _renew(self, node_ids: list[NodeId]) -> None:
         idle, why = self._quieten(node_ids), "it was given a new process"
@@ -307,16 +325,21 @@ def _what_would_be_lost(node: Node) -> str:
 
     def find() -> str:
         with node.lock:
-            pointers = node.closures.count_pointed_to()
             # A call that has gone to another replica leaves the table, and never ends.
             left = [call for call in calls if (call.sender, call.k) in node.incoming.calls]
         for call in left:
             return f"is running `{call.function_name}`" if call.function else "has calls queued"
-        return f"holds {pointers} of the refs and functions that others have" if pointers else ""
+        return _held_pointers(node)
 
     if not any(call.flags & JOB and is_networks_job(call.origin) for call in calls):
         wait_until(lambda: not find(), _CALL_SECONDS, poll=_POLL_SECONDS)
     return find()
+
+
+def _held_pointers(node: Node) -> str:
+    with node.lock:
+        pointers = node.closures.count_pointed_to()
+    return f"holds {pointers} of the refs and functions that others have" if pointers else ""
 
 
 def _drain(node: Node, seconds: float) -> bool:

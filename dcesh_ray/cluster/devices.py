@@ -38,12 +38,16 @@ class Hello(NamedTuple):
     machine: str = ""
     #: Its name in its pool, if the user has given it one.
     name: str = ""
+    #: The number of the node that it has, if it `is_back`.
+    number: int = 0
 
 
 class Admission(NamedTuple):
     #: None if the run's node has been declared lost.
     node_id: NodeId | None
     max_concurrency: int | None = None
+    #: Whether that is only because the network has been restarted, so that the node is to save.
+    is_after_restart: bool = False
 
 
 class Devices(Step):
@@ -68,7 +72,8 @@ class Devices(Step):
             if node_id in roster.addresses:
                 tell_roster(roster.addresses[node_id], number, roster.addresses, roster.living())
 
-    def admit(self, hello: Hello) -> Admission:
+    def admit(self, hello: Hello, earlier_numbers: int) -> Admission:
+        """The nodes up to `earlier_numbers` were those of earlier keepers."""
         from dcesh_ray.transports.ray.mailbox import expect_device
 
         keeper = self._keeper
@@ -78,7 +83,7 @@ class Devices(Step):
         if (known := self._runs.get(hello.run)) is not None and known not in dead:
             return Admission(known, threads)
         if hello.is_back:
-            return Admission(None)
+            return Admission(None, is_after_restart=hello.number <= earlier_numbers)
         with self._door:
             node_id = self._await_vacancy(self._make_room(hello))
             self._runs = {run: own for run, own in self._runs.items() if own not in dead}

@@ -70,6 +70,9 @@ class KeeperLoop:
         self.changing = threading.Lock()
         #: Gives the command that each locus's devices are to run.
         self.commands_for: Callable[[Topology], dict[str, str]] = lambda _: {}
+        #: The bounds that `resize` has given, and what runs when those or the topology change.
+        self.sizes: dict[str, tuple[int, int]] = {}
+        self.on_change: Callable[[], None] = lambda: None
         self._rest_until = 0.0
         self._founded: e.Founded | None = None
         self._founder = Bell()
@@ -79,6 +82,15 @@ class KeeperLoop:
         self._start_threads()
 
     # What other threads ask of it
+
+    @property
+    def last_number(self) -> int:
+        """The number in the latest node's id. It may be set before the first start."""
+        return self._state.last_number
+
+    @last_number.setter
+    def last_number(self, number: int) -> None:
+        self._state.last_number = number
 
     def start(
         self, topology: Topology, has_own_threads: bool, is_own_machine: bool, **extras: Any
@@ -184,6 +196,7 @@ class KeeperLoop:
             self.request(e.Revive(name), *roster.pools[name])
         elif name in roster.pools:
             self.request(e.Resize(name, least, most))
+            self.sizes[name] = least, most
         elif name not in roster.listed() or "/" in name:
             raise roster.unknown(name)
         elif (least, most) != (1, 1):
@@ -400,3 +413,4 @@ def _refusals_in(events: list[e.Event]) -> dict[str, Exception]:
 def resize(node: Node, name: str, least: int, most: int) -> None:
     assert isinstance(node.keeper, KeeperLoop)
     node.keeper.resize(name, least, most)
+    node.keeper.on_change()

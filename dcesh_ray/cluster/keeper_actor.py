@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import shlex
 import threading
+import time
 from functools import partial
 from typing import Any, NamedTuple, cast
 
-from dcesh_ray._errors import DceshError, TopologyError
+from dcesh_ray._errors import DceshError, PlacementError, TopologyError
+from dcesh_ray.cluster.applying import check_whole_restart
 from dcesh_ray.cluster.attendance import Attendance, Farewell, Return
+from dcesh_ray.cluster.comeback import Life, NoRecord
 from dcesh_ray.cluster.devices import Devices, Hello
 from dcesh_ray.cluster.driver import keeper_on_ray
 from dcesh_ray.cluster.keeper import KeeperLoop
+from dcesh_ray.cluster.record.head import Head
+from dcesh_ray.cluster.state import RETRY_SECONDS
 from dcesh_ray.cluster.topology import Topology
 from dcesh_ray.cluster.topology.reading import differences
 from dcesh_ray.handles import set_process_node
@@ -23,11 +29,13 @@ from dcesh_ray.process.ending import ENDING_SECONDS, UNWIND_SECONDS
 from dcesh_ray.process.takeover import exit_on_sigterm
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.settings import Storage
-from dcesh_ray.transports.ray import named
+from dcesh_ray.transports.ray import bootstrap, named
 from dcesh_ray.transports.ray.internals.upload import keep_uploads
 from dcesh_ray.transports.ray.links import NAMED_THREADS, RayTransport
+from dcesh_ray.transports.ray.spawner import RaySpawner
 
-_KEEPING_SECONDS = 120
+_KEEPING_SECONDS, _EXIT_SECONDS = 120, 0.1
+_lives: dict[Node, Life] = {}
 
 
 class Knock(NamedTuple):
@@ -44,6 +52,8 @@ class Knock(NamedTuple):
     storage: Storage | None
     #: The secret with which it may come back in a new session, if it can do that.
     ticket: str | None
+    #: Whether it would bring a network back that is down.
+    may_start: bool
 
 
 class Welcome(NamedTuple):
@@ -52,25 +62,79 @@ class Welcome(NamedTuple):
 
 
 class NeverStarted(NamedTuple):
-    """The network could not be made, so this keeper holds nothing."""
+    """The network could not be started, so this keeper holds nothing."""
 
     error: DceshError
 
 
+class Erase(NamedTuple):
+    """Asks a keeper that has not started to delete its network's record."""
+
+
 class KeeperActor:
-    def __init__(self, node_id: NodeId, name: str) -> None:
+    def __init__(
+        self, node_id: NodeId, name: str, locators: str, is_successor: bool = False
+    ) -> None:
+        """One that `is_successor` to a killed keeper brings the network back unasked."""
         self._keeper = keeper = keeper_on_ray(node_id, lambda _: Step(), NAMED_THREADS, name=name)
         keeper.commands_for = partial(_commands_for, name)
         links = cast(RayTransport, keeper.node.transport)
         self.exchange, self.listen, self.relay = links.exchange, links.listen, links.relay
         self.hold, self.held_for = links.hold, links.held_for
         self._door, self._devices = threading.Lock(), Devices(keeper)
-        self._has_started = False
+        self._name, self._locators, self._is_successor = name, locators, is_successor
+        #: One that is void has told a driver to kill it, and so must let nobody else start it.
+        self._has_started = self._is_void = False
+        self.life = _lives[keeper.node] = Life(keeper, name, locators)
         with keeper.node.lock:
             keeper.node.rosters.adopt(naming(KEEPER, named.own_actor()))
         set_process_node(keeper.node)
         self._attendance = Attendance(keeper)
-        exit_on_sigterm(keeper.unwind_to_be_killed, 2 * UNWIND_SECONDS + ENDING_SECONDS)
+        exit_on_sigterm(self._unwind_to_come_back, 2 * UNWIND_SECONDS + ENDING_SECONDS)
+        if is_successor:
+            keeper.node.start_thread(self._come_back)
+
+    def _come_back(self) -> None:
+        """Try until there is room. Any other fault waits for a driver, who is then told of it."""
+        while True:
+            try:
+                with self._door:
+                    self._start(None)
+                return
+            except NoRecord:  # The network has been stopped meanwhile.
+                os._exit(0)
+            except PlacementError:
+                time.sleep(RETRY_SECONDS)
+            except DceshError:
+                return
+
+    def _start(self, given: Head | None) -> None:
+        if self._has_started:
+            return
+        keeper = self._keeper
+        self.life.begin(given)
+        self._has_started = True
+        keeper.node.start_thread(self._keep_files)
+        options = named.keeper_options(self._name, keeper.topology.runtime_env)
+        settings = bootstrap.KEEPER, self._name, self._locators, True
+        cast(RaySpawner, keeper.spawner).appoint(KEEPER, options, *settings)
+
+    def _unwind_to_come_back(self) -> None:
+        self.life.freeze()
+        self._keeper.unwind()
+
+    def step_down(self, force: bool) -> str | None:
+        if self._has_started:
+            try:
+                if not force:
+                    self._keeper.node.ask(KEEPER, check_whole_restart)
+            except DceshError as error:
+                return str(error)
+            self.life.freeze()
+            self._keeper.unwind_to_be_killed()
+        # Drivers take a death by `ray.kill` for the network's end, so this process ends itself.
+        threading.Timer(_EXIT_SECONDS, os._exit, [0]).start()
+        return None
 
     def welcome(self, knock: bytes, token: list[Any]) -> Any:
         """Admit a driver or a device. It is pickled here, as Ray Client may lack this package."""
@@ -84,9 +148,15 @@ class KeeperActor:
             return b"", None  # A last will dials as a device does, and gets no mailbox.
         with self._door:
             try:
-                return pickle.dumps(self._admit(hello, token[0]))
+                if isinstance(hello, Erase):
+                    self._is_void = True
+                    return pickle.dumps(self.life.erase())  # type: ignore[func-returns-value]
+                return pickle.dumps(None if self._is_void else self._admit(hello, token[0]))
+            except NoRecord:
+                return pickle.dumps(None)
             except DceshError as error:
-                return pickle.dumps(error if self._has_started else NeverStarted(error))
+                self._is_void = not (self._has_started or self._is_successor)
+                return pickle.dumps(NeverStarted(error) if self._is_void else error)
 
     def _admit_device(self, hello: Hello) -> tuple[bytes, Any]:
         """Return the answer, and the device's mailbox if it is let in."""
@@ -94,27 +164,22 @@ class KeeperActor:
             if not self._has_started:
                 raise TimeoutError("the network has yet to start")
         try:
-            admission = self._devices.admit(hello)
+            admission = self._devices.admit(hello, self.life.earlier_numbers)
         except DceshError as error:
             return pickle.dumps(error), None
         addresses = self._keeper.node.roster.addresses
         return pickle.dumps(admission), admission.node_id and addresses[admission.node_id]
 
     def _admit(self, knock: Knock, token: Any) -> Welcome | None:
-        """Return None if the driver that is making the network has yet to knock."""
-        keeper = self._keeper
-        if not self._has_started:
-            if knock.uploaded is None or knock.topology is None:
-                return None
-            keeper.start(
-                knock.uploaded,
-                knock.has_own_threads,
-                knock.is_own_machine,
-                storage=knock.storage,
-                commands=keeper.commands_for(knock.uploaded),
-            )
-            keeper.declared, self._has_started = knock.topology, True
-            keeper.node.start_thread(self._keep_files)
+        """Return None if the driver that is starting the network has yet to knock."""
+        keeper, given = self._keeper, None
+        if not (self._has_started or knock.may_start or self._is_successor):
+            return None
+        if knock.topology and knock.uploaded and knock.storage:
+            about = knock.has_own_threads, knock.is_own_machine
+            given = Head(knock.topology, knock.uploaded, knock.storage, *about)
+        self._start(given)
+        self.life.note_number()
         if knock.topology is not None:
             check_same(knock.name, keeper.declared, knock.topology)
         node_id = self._attendance.admit(knock.name, token, knock.is_client, knock.ticket)
@@ -123,8 +188,10 @@ class KeeperActor:
     def _keep_files(self) -> None:
         """Ray deletes uploaded files after ten minutes, and a later restart needs them."""
         while True:
-            for locus in self._keeper.topology.loci.values():
-                keep_uploads(locus.options.get("runtime_env", {}), 5 * _KEEPING_SECONDS)
+            topology = self._keeper.topology
+            own = (locus.options.get("runtime_env", {}) for locus in topology.loci.values())
+            for environment in (topology.runtime_env, *own):
+                keep_uploads(environment, 5 * _KEEPING_SECONDS)
             if self._keeper.closing.wait(_KEEPING_SECONDS):
                 return
 
@@ -145,6 +212,10 @@ def check_same(name: str, has: Topology, wanted: Topology) -> None:
             f"is with dc.connect(name={name!r}), change it with `dcesh apply {name} FILE`, end it "
             f"with `dcesh stop {name}`, or rename yours"
         )
+
+
+def erase_record(node: Node) -> None:
+    _lives[node].erase()
 
 
 def unwind(node: Node, driver: NodeId) -> list[str]:

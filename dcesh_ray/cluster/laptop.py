@@ -18,11 +18,13 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import filelock
 
 from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray._frames import is_installed
+from dcesh_ray.cluster.record import locator
 from dcesh_ray.transports.ray import named
 from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.parts import release
@@ -211,6 +213,14 @@ def address_for(name: str) -> str:
         return address
 
 
+def end_ray(name: str) -> None:
+    """End the Ray of a network that has no keeper now, without waiting for one to come."""
+    with suppress(ProcessLookupError, KeyError):
+        if is_running(name):
+            os.kill(cast(int, _read(name)["pid"]), signal.SIGTERM)
+    await_end(name)
+
+
 def await_end(name: str) -> None:
     deadline = time.monotonic() + _END_SECONDS
     while is_running(name) and time.monotonic() < deadline:
@@ -271,10 +281,13 @@ def _serve(name: str) -> None:
 
     try:
         claim.publish(address)
-        deadline = time.monotonic() + _FIRST_KNOCK_SECONDS
-        while named.find_keeper(name) is None and time.monotonic() < deadline:
-            rest()
-        while named.find_keeper(name) is not None:
+        # A network that has a record is only between two keepers.
+        seen_at, has_had_keeper, place = time.monotonic(), False, locator.folder()
+        while time.monotonic() < seen_at + _FIRST_KNOCK_SECONDS:
+            if named.find_keeper(name) is not None:
+                seen_at, has_had_keeper = time.monotonic(), True
+            elif has_had_keeper and not locator.exists(place, name):
+                break
             rest()
         claim.withdraw()
         time.sleep(_LAST_SECONDS)

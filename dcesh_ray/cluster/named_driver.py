@@ -10,15 +10,18 @@ import os
 import pickle
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
-from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
+from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray.cluster import attendance, keeper_actor, laptop, orphans
 from dcesh_ray.cluster.applying import Proposal
 from dcesh_ray.cluster.driver import CLIENT_LOST, WATCH_SECONDS
+from dcesh_ray.cluster.finding import Reached, down, find_record, session_for, unknown
 from dcesh_ray.cluster.keeper import UNWIND_SECONDS
 from dcesh_ray.cluster.keeper_actor import Knock, NeverStarted, Welcome
+from dcesh_ray.cluster.record import locator
 from dcesh_ray.cluster.roaming import NetworkEnded, NoWayBack, Roaming
 from dcesh_ray.cluster.storage import storage_for
 from dcesh_ray.cluster.topology import Topology
@@ -30,67 +33,39 @@ from dcesh_ray.scheduler.waiting import Deadline
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.sturdy.subjects import WRITING_SECONDS, save_before_ending
 from dcesh_ray.transports.ray import named, spawner
-from dcesh_ray.transports.ray.address import find_cluster
-from dcesh_ray.transports.ray.internals import loading
 from dcesh_ray.transports.ray.internals.upload import uploaded
 from dcesh_ray.transports.ray.links import RayTransport
 from dcesh_ray.transports.ray.roaming import RoamingTransport
-from dcesh_ray.transports.ray.session import Session, open_session
+from dcesh_ray.transports.ray.session import Session
 
-
-def session_for(name: str, way: Topology, may_start: bool) -> tuple[Session, bool]:
-    """Connect to the Ray that has this network, and say whether it was started for it alone."""
-    laptop.check_name(name)
-    own = laptop.address_of(name)
-    if named.is_connected():
-        return open_session(), own is not None and named.own_address() == own
-    is_directed = not way.local and bool(way.address or os.environ.get("RAY_ADDRESS"))
-    if own is None and not is_directed:
-        own = laptop.find_address(name)
-    if own is None or is_directed:
-        if not way.local and (cluster := find_cluster(way.address)) is not None:
-            return open_session(cluster), cluster == own
-        if own is None and not may_start:
-            raise unknown(name, laptop.names())
-        own = laptop.address_for(name)
-    loading.turn_tokens_on()
-    return open_session(own, is_exact=True), True
-
-
-def known_names(address: str | None) -> list[str]:
-    """List the cluster's networks, and with no address also those of this machine."""
-    names = [] if address else laptop.names()
-    if named.is_connected() or (cluster := find_cluster(address)) is not None:
-        session = open_session(None if named.is_connected() else cluster)
-        try:
-            names += named.names()
-        finally:
-            session.close()
-    return sorted(set(names))
-
-
-def unknown(name: str, known: list[str]) -> DceshError:
-    listed = f"the known ones are {', '.join(known)}" if known else "there is none"
-    return PlacementError(
-        f"no network is named `{name}`; {listed}{did_you_mean(name, known)}. To make it, give a "
-        f"topology: dc.connect(topology, name={name!r})"
-    )
-
-
-_KNOCK_SECONDS, _FAREWELL_SECONDS = 30.0, 3.0
+_KNOCK_SECONDS, FAREWELL_SECONDS, _RETURN_SECONDS = 30.0, 3.0, 300.0
+_REJOIN = "dc.connect(name=...) joins it again, and brings it back if it is down"
 
 
 class NamedDriver:
     is_in_process = False
 
     def __init__(
-        self, name: str, way: Topology, topology: Topology | None, is_onlooker: bool = False
+        self,
+        name: str,
+        way: Topology,
+        topology: Topology | None,
+        is_onlooker: bool = False,
+        may_start: bool = True,
+        reached: Reached | None = None,
     ) -> None:
-        """Join the network, or make it if a `topology` is given. `way` leads to the cluster."""
-        self.name = name
+        """Join the network. `way` leads to its cluster, unless that has been `reached`.
+
+        If it `may_start`, a network that is down comes back, or else a `topology` makes one.
+        """
+        self.name, self.way, self._may_start = name, way, may_start
+        #: This gets the driver that takes this one's place, once a lost keeper has come back.
+        self.on_return: Callable[[NamedDriver], bool] | None = None
+        self._has_left = threading.Event()
+        self._is_waiting = False
         self._over = threading.Event()
         self._is_closed = False
-        self._session, self._has_own_ray = session_for(name, way, topology is not None)
+        self._session, self._has_own_ray = reached or session_for(name, way, topology, may_start)
         self._address = way.address
         self._roaming: Roaming | None = None
         # We cannot renew a connection that the user has made, as we do not know its settings.
@@ -100,7 +75,8 @@ class NamedDriver:
             node_id, self.topology = self._knock(topology)
         except BaseException as error:
             self._stop_roaming(must_tell_keeper=not isinstance(error, DceshError))
-            self._session.close()
+            if reached is None:
+                self._session.close()
             raise
         self._links = self._make_transport(node_id)
         self._links.is_onlooker = is_onlooker
@@ -133,7 +109,7 @@ class NamedDriver:
         storage = None if topology is None else storage_for(topology, self.name)
         about = self._session.is_client, has_own_threads, self._has_own_ray
         ticket = None if self._roaming is None else self._roaming.ticket
-        knock = Knock(self.name, topology, sent, *about, storage, ticket)
+        knock = Knock(self.name, topology, sent, *about, storage, ticket, self._may_start)
         deadline = time.monotonic() + _KNOCK_SECONDS
         while time.monotonic() < deadline:
             self._keeper = self._find_keeper(sent)
@@ -151,9 +127,12 @@ class NamedDriver:
     def _find_keeper(self, topology: Topology | None) -> Any:
         if (keeper := named.find_keeper(self.name)) is not None:
             return keeper
-        if topology is None:
-            raise unknown(self.name, sorted({*named.names(), *laptop.names()}))
-        return named.start_keeper(self.name, topology.runtime_env)
+        if topology is not None:
+            return named.start_keeper(self.name, topology.runtime_env, locator.folder())
+        known = find_record(self.name, self._has_own_ray)
+        if not self._may_start:
+            raise down(self.name)
+        return named.start_keeper(self.name, known.runtime_env, locator.folder())
 
     def _ask_in(self, knock: Knock) -> Any:
         """Return a `Welcome`, a `NeverStarted`, an error, or None to try again."""
@@ -164,8 +143,8 @@ class NamedDriver:
         if isinstance(answer, str):
             return DceshError(
                 f"the network `{self.name}` runs {answer}, and this process has "
-                f"{spawner.version()}. Join it with that version, or end it with "
-                f"`dcesh stop {self.name}`"
+                f"{spawner.version()}. Join it with that version, or give it this one with "
+                f"`dcesh restart {self.name}`"
             )
         return answer and pickle.loads(answer)
 
@@ -185,7 +164,7 @@ class NamedDriver:
             elif self._session.has_lost_client():
                 self._cut_off(CLIENT_LOST)
             elif self._session.has_lost_ray() and self._has_own_ray:
-                self._end_with_network("its Ray has died")
+                self._end_with_network(f"its Ray has died. {_REJOIN}")
             elif self._session.has_lost_ray():
                 self._cut_off(orphans.RAY_LOST)
             elif not self._session.is_up():
@@ -217,8 +196,50 @@ class NamedDriver:
     def _hear_of_death(self, node_id: NodeId, why: str, has_exited: bool = False) -> None:
         """Handle the keeper's death. The keeper announces all other deaths."""
         if node_id == KEEPER and not self._session.has_lost_client():
-            is_stopped = "ray.kill" in why
-            self._end_with_network("it was stopped" if is_stopped else f"its keeper is lost: {why}")
+            if "ray.kill" in why:
+                self._end_with_network("it was stopped")
+            else:
+                self._await_return(why)
+
+    def _await_return(self, why: str) -> None:
+        with self.node.lock:
+            if self._over.is_set():
+                return
+            self._is_waiting = self.on_return is not None
+            self._lose_all(
+                f"the keeper of `{self.name}` was lost: {why}. The network comes back from its "
+                "record, with new nodes. Read its handles and jobs from `shared` again then"
+            )
+        self._stop_roaming(must_tell_keeper=False)
+        if self._is_waiting:
+            self.node.start_thread(self._rejoin)
+
+    def _rejoin(self) -> None:
+        """Wait for the next keeper, and join its network as a new driver."""
+        session, deadline = self._session, time.monotonic() + _RETURN_SECONDS
+        why = f"it has not come back in {_RETURN_SECONDS:g} s"
+        while not self._has_left.wait(WATCH_SECONDS) and time.monotonic() < deadline:
+            if not session.is_up():
+                why = "its Ray has gone"
+                break
+            try:
+                if named.find_keeper(self.name) is None:
+                    continue
+                reached = Reached(session, self._has_own_ray)
+                successor = NamedDriver(self.name, self.way, None, False, False, reached)
+            except Exception as error:
+                why = str(error)
+                continue
+            self._session, self._is_waiting = Session(), False
+            if self.on_return is None or not self.on_return(successor):
+                successor.close()
+            self.surroundings.close()
+            return
+        with self.node.lock:
+            if not self._has_left.is_set():
+                self.node.say(f"this process has left `{self.name}`, as {why}. {_REJOIN}")
+        self._is_waiting = False
+        session.close()
 
     def _end_with_network(self, how: str) -> None:
         self._lose_all(f"the network `{self.name}` has ended: {how}")
@@ -232,25 +253,39 @@ class NamedDriver:
             self._over.set()
             orphans.lose_all(node, why)
             node.say(why)
-        node.start_thread(self._session.close)
+        if not self._is_waiting:
+            node.start_thread(self._session.close)
 
     def close(self) -> None:
         self._leave(attendance.leave)
 
+    @property
+    def is_waiting(self) -> bool:
+        """Say whether it has lost its keeper, and waits for the next."""
+        return self._is_waiting
+
     def stop(self) -> None:
         try:
-            if self._roaming is not None and self.is_usable():
-                self.node.ask(KEEPER, keeper_actor.greet)  # This waits until the link is back.
+            if self.is_usable():  # On Ray Client, this waits until the link is back.
+                self.node.ask(KEEPER, keeper_actor.erase_record)
         except BaseException:
             self.close()
             raise
         self._leave(keeper_actor.unwind, is_the_end=True)
+
+    def unwind(self) -> None:
+        """Delete the record and have the nodes end, but leave the keeper to be killed."""
+        try:
+            self.node.ask(KEEPER, keeper_actor.erase_record)
+        finally:
+            self._leave(keeper_actor.unwind)
 
     def _leave(self, last: Any, is_the_end: bool = False) -> None:
         if self._is_closed:
             return
         self._is_closed, is_usable = True, self.is_usable()
         self._over.set()
+        self._has_left.set()
         has_told_keeper = False
         try:
             if is_usable:
@@ -259,7 +294,7 @@ class NamedDriver:
                         self.node.ask(KEEPER, save_before_ending, None, WRITING_SECONDS)
                 self.node.cancel_all()
                 more = ending.ENDING_SECONDS if last is keeper_actor.unwind else 0
-                with suppress(DceshError, TimeoutError), Deadline(_FAREWELL_SECONDS + more):
+                with suppress(DceshError, TimeoutError), Deadline(FAREWELL_SECONDS + more):
                     ending.report_late(self.node.ask(KEEPER, last, self.node.node_id) or [])
                     has_told_keeper = True
         finally:
@@ -274,7 +309,7 @@ class NamedDriver:
                 self._keeper = self._token = None
                 self._stop_roaming(must_tell_keeper=not (has_told_keeper or is_the_end))
                 self._session.close()
-        if is_the_end and self._has_own_ray:
+        if is_the_end and is_usable and self._has_own_ray:
             laptop.await_end(self.name)
 
 
@@ -288,28 +323,3 @@ def _with_files_sent(topology: Topology) -> Topology:
     loci = {n: dataclasses.replace(it, options=sent(it.options)) for n, it in topology.loci.items()}
     shared = uploaded(topology.runtime_env) if topology.runtime_env else {}
     return dataclasses.replace(topology, loci=loci, runtime_env=shared)
-
-
-def stop_by_name(name: str, way: Topology) -> None:
-    """End a network, even one of another version, with a silent keeper, or with a bad record."""
-    try:
-        session, has_own_ray = session_for(name, way, may_start=False)
-    except laptop.DamagedRecord:
-        laptop.end_process(name)
-        return
-    try:
-        if (keeper := named.find_keeper(name)) is None:
-            raise unknown(name, named.names())
-        polite = threading.Thread(target=_stop_politely, args=(name, way), daemon=True)
-        polite.start()
-        polite.join(3 * _FAREWELL_SECONDS)
-        named.kill_keeper(name, keeper)
-    finally:
-        session.close()
-    if has_own_ray:
-        laptop.await_end(name)
-
-
-def _stop_politely(name: str, way: Topology) -> None:
-    with suppress(Exception):
-        NamedDriver(name, way, None)._leave(keeper_actor.unwind)

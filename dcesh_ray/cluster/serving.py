@@ -19,10 +19,12 @@ from filelock import FileLock
 
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
 from dcesh_ray.cluster.devices import Admission, Hello
+from dcesh_ray.cluster.record import locator
 from dcesh_ray.cluster.topology import check_locus_name
 from dcesh_ray.node import housekeeping
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.scheduler.waiting import Deadline
+from dcesh_ray.serialize.endpoint import number_in
 from dcesh_ray.sturdy.subjects import save_before_ending
 from dcesh_ray.transports import hashing
 from dcesh_ray.transports.device import DeviceTransport
@@ -112,7 +114,7 @@ class Device:
 
     def _run_session(self) -> None:
         hello, is_back = pickle.dumps(self._hello), self._hello.is_back
-        orders = self._address, self._name, hello, is_back, self._patience.seconds
+        orders = self._address, self._name, hello, is_back, self._patience.seconds, locator.folder()
         self._dialer = dialer = SideProcess(_DIALER, orders)
         try:
             for what, value in dialer.messages():
@@ -152,10 +154,12 @@ class Device:
     def _enter(self, answer: Admission | DceshError, dialer: SideProcess) -> None:
         if isinstance(answer, DceshError):
             raise answer
+        if answer.is_after_restart:
+            self._save()
         if answer.node_id is None:
             raise _Lost
         if self._transport is None:
-            self._hello = self._hello._replace(is_back=True)
+            self._hello = self._hello._replace(is_back=True, number=number_in(answer.node_id))
             self._transport = DeviceTransport(answer.node_id, self._crash)
             self._endings.put(_Admitted(answer.max_concurrency))
         self._transport.connect(dialer)
@@ -170,9 +174,8 @@ class Device:
             leaving = threading.Thread(target=self._leave, name="dcesh-ending", daemon=True)
             leaving.start()
             leaving.join(LEAVING_SECONDS + _GOODBYE_SECONDS)
-        elif self._transport is not None and isinstance(reason, _Ended):
-            node = self._transport.node  # Its network may have ended without telling it to save.
-            save_before_ending(node, [node.node_id], SAVING_SECONDS)
+        elif isinstance(reason, _Ended):
+            self._save()
         if self._dialer is not None:
             self._dialer.kill()
         if isinstance(reason, _Lost):
@@ -183,6 +186,12 @@ class Device:
             os._exit(0)
         self._say(str(reason) if isinstance(reason, DceshError) else repr(reason))
         os._exit(3 if isinstance(reason, PlacementError) else 2)
+
+    def _save(self) -> None:
+        """Its keeper may have ended without telling it to."""
+        if self._transport is not None:
+            node = self._transport.node
+            save_before_ending(node, [node.node_id], SAVING_SECONDS)
 
     def _leave(self) -> None:
         assert self._transport is not None

@@ -32,7 +32,7 @@ def storage_for(topology: Topology, name: str | None = None, is_trial: bool = Fa
         may_move = (
             given is None and not topology.local and bool(locus.max_restarts or locus.max_replicas)
         )
-        return StorageSettings(path, locus.checkpoint_interval, may_move)
+        return StorageSettings(path, locus.checkpoint_interval, may_move, not (given or root))
 
     loci = {name: settings(locus) for name, locus in {"": Locus(), **topology.loci}.items()}
     return Storage(f"{time.time_ns():020}-{os.urandom(4).hex()}", socket.gethostname(), loci)

@@ -162,7 +162,7 @@ def _arrive(code: Code | Proxy, is_writable: bool) -> _Lease:
     return _Lease(Mapping(mapping.segment) if is_writable else mapping, is_writable, codes)
 
 
-class _Kept(Code):
+class KeptSegment(Code):
     """A segment on the keeper, which also knows which nodes of each machine have asked for it."""
 
     is_one_part = True
@@ -174,14 +174,28 @@ class _Kept(Code):
     def part(self, locus: str) -> Any:
         return partial(_install, self.segment.name, self.segment.size)
 
+    def content(self) -> tuple[str, bytes]:
+        return self.segment.name, self.segment.pristine[:] if self.segment.size else b""
 
-_kept: weakref.WeakValueDictionary[tuple[Node, str], _Kept] = weakref.WeakValueDictionary()
+    @staticmethod
+    def holding(node: Node, content: tuple[str, bytes]) -> KeptSegment:
+        """Make one again from its `content`."""
+        name, data = content
+        segment = _segments[name] = Segment.empty(name, len(data))
+        segment.file.write(data)
+        segment.file.flush()
+        kept = _kept[node, name] = KeptSegment(segment)
+        kept.holders[socket.gethostname()].append(node.node_id)
+        return kept
 
 
-def _keep(node: Node, name: str, size: int, sender: NodeId, host: str) -> _Kept:
+_kept: weakref.WeakValueDictionary[tuple[Node, str], KeptSegment] = weakref.WeakValueDictionary()
+
+
+def _keep(node: Node, name: str, size: int, sender: NodeId, host: str) -> KeptSegment:
     if (kept := _kept.get((node, name))) is None:
         segment = _obtain(node, name, size, lambda: [sender], sender)
-        kept = _kept.setdefault((node, name), _Kept(segment))
+        kept = _kept.setdefault((node, name), KeptSegment(segment))
         kept.holders[socket.gethostname()].append(node.node_id)
     kept.holders[host].append(sender)
     return kept

@@ -351,5 +351,10 @@ def start(shared: Shared, name: str, f: Callable[..., T], args: Args, kwargs: Kw
     return shared._start(name, f, args, kwargs)
 
 
+def move(shared: Shared, node: Node) -> None:
+    """Have it go on with the node that its driver has in a network that has come back."""
+    shared._node, shared._jobs, shared._own_jobs = node, {}, {}
+
+
 def before_leaving(shared: Shared) -> None:
     shared._before_leaving()

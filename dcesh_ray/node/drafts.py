@@ -27,6 +27,15 @@ class Draft(NamedTuple):
     payload: Any
 
 
+class Plan(NamedTuple):
+    """All that the keeper needs to make a job's call, also in place of an earlier keeper."""
+
+    driver: NodeId
+    draft: Draft
+    #: The number by which a durable object knows that it has had the call already.
+    number: int
+
+
 def draft(calls: OutgoingCalls, request: Request) -> Draft:
     """Pack a call. It may outlast its caller, so its result is not joined to its arguments."""
     if isinstance(request, RemoteRequest) and request.is_for_all:
@@ -45,12 +54,13 @@ def draft(calls: OutgoingCalls, request: Request) -> Draft:
 
 def start_draft(
     calls: OutgoingCalls,
-    driver: NodeId,
-    draft: Draft,
+    plan: Plan,
     on_end: OnEnd,
     on_output: Callable[[str, Any], None],
 ) -> Continuation:
-    """On the keeper: make the call that `driver` has packed."""
+    """On the keeper: make the call that a driver has packed."""
+    driver, draft, number = plan
+    header: dict[str, Any] = {}
     common = current_caller(), on_end, new_chain(), True
     if isinstance(draft.message, m.Appl):
         call, node_id = Continuation(calls, *common), address_of(draft.target).node_id
@@ -58,10 +68,12 @@ def start_draft(
         request = RemoteRequest(draft.name, draft.target, (), {}, str(draft.locus), 0)
         request = request._replace(retries=draft.retries, subject=draft.message.subject)
         call, node_id = calls.supervisor.supervise(request, *common), None
+        call.number = number
+        header["home"], header["code"] = calls.name_code(draft.target)
     call.name, call.target, call.kind = draft.name, draft.target, type(draft.message)
     call.on_output, call.parent = on_output, None
     call.is_counted = call.kind in m.COUNTED and node_id != calls.node_id
     call.origin = of_networks_job(driver, draft.message.k, call.k)
-    header: Any = {"k": call.k, "origin": call.origin, "chain": call.chain}
+    header |= {"k": call.k, "origin": call.origin, "chain": call.chain}
     call.send(node_id, draft.message._replace(**header, payload=draft.payload))
     return call

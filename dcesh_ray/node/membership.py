@@ -82,16 +82,27 @@ class Deaths(dict[NodeId, str]):
     #: Every node up to this number has ended, unless it is in `_alive`.
     _horizon = -1
     _alive: frozenset[NodeId] = frozenset()
+    #: The nodes up to this number were those of earlier keepers.
+    _earlier = 0
+    RESTARTED = "the network has been restarted since"
 
     def __missing__(self, node_id: NodeId) -> str:
-        return "it ended a long time ago"
+        return self.RESTARTED if number_in(node_id) <= self._earlier else "it ended a long time ago"
+
+    @staticmethod
+    def up_to(number: int) -> Deaths:
+        """Return the deaths that a keeper starts from, if earlier ones have had so many nodes."""
+        deaths = _AbridgedDeaths()
+        deaths._horizon = deaths._earlier = number
+        deaths._alive = frozenset([KEEPER])
+        return deaths
 
     def adding(self, ended: Mapping[NodeId, str], alive: Iterable[NodeId]) -> Deaths:
         """Return a copy with these deaths too. `alive` has all nodes that may still take part."""
         is_abridged = self._horizon >= 0 or len(self) > _MOST_LISTED
         deaths = (_AbridgedDeaths if is_abridged else Deaths)({**self, **ended})
         deaths.count, deaths._horizon = self.count + len(ended), self._horizon
-        deaths._alive = frozenset(alive).difference(ended)
+        deaths._alive, deaths._earlier = frozenset(alive).difference(ended), self._earlier
         for node_id in list(self)[:-_MOST_LISTED]:
             deaths._horizon = max(deaths._horizon, number_in(node_id))
             del deaths[node_id]

@@ -75,8 +75,8 @@ class Continuation(CallOut):
     #: Whether `stats` counts it: it is one of the paper's messages, and first goes to another node.
     is_counted = True
     is_over = False
-    #: How often a supervisor has run its call again.
-    retried = 0
+    #: How often a supervisor has run its call again, and its number among that supervisor's calls.
+    retried = number = 0
     #: Once it is over: whether its payload is its result, with nothing to open, raise or take in.
     is_plain = True
     #: The task that it is cancelled with.
@@ -344,6 +344,12 @@ class Supervising(Protocol):
 
     def supervise(self, request: RemoteRequest, *common: Any) -> Continuation:
         """Return the continuation for such a call. `common` has its last four arguments."""
+
+    def next_number(self) -> int:
+        """Return a `Continuation.number` ahead of its call."""
+
+    def skip_numbers(self, last: int) -> None:
+        """Use no number up to this one, as an earlier node with this id may have."""
 
     def receive_bounce(self, sender: NodeId, bounce: m.Bounce) -> None: ...
 

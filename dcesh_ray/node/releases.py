@@ -32,6 +32,22 @@ def release_of(number: int) -> int | None:
     return number - number % PIECES if number >= PIECES**3 else None
 
 
+class Record:
+    """Keeps the entries where a later keeper finds them. Only a named network overrides these.
+
+    Each method returns once its change would outlast the keeper, or raises.
+    """
+
+    def write(self, name: str, entry: Any) -> None:
+        """Add or replace an entry, with all that it leads to."""
+
+    def remove(self, name: str) -> None:
+        pass
+
+    def note_change(self, thing: Any) -> None:
+        """Write an object again, if an entry has led to it."""
+
+
 class Packed(Code):
     """Code that the keeper holds unopened, or the error with which packing it failed."""
 
@@ -69,6 +85,14 @@ class Release(Code):
         #: For each named object that it has a handle to: when that was opened, and by which piece.
         self.openers: dict[Any, tuple[int, int]] = {}
 
+    @property
+    def contents(self) -> list[Parcel | Exception]:
+        return [each.content for each in self.pieces]
+
+    @contents.setter
+    def contents(self, contents: list[Parcel | Exception]) -> None:
+        self.pieces = [Packed(each, self.number + n) for n, each in enumerate(contents, 1)]
+
     def part(self, locus: str) -> Parcel:
         assert self.modules is not None
         return self.modules.part(locus)
@@ -90,8 +114,7 @@ class Releases:
         self.wills: weakref.WeakValueDictionary[NodeId, Will] = weakref.WeakValueDictionary()
         self.openers: weakref.WeakValueDictionary[Any, Release] = weakref.WeakValueDictionary()
         self._of_the_living: dict[NodeId, Will] = {}
-        #: This hears of each will whose code has changed.
-        self.on_change: Callable[[Will], None] = lambda _: None
+        self.record = Record()
 
     def begin(self) -> Release:
         # A number is written into pickles, so it must stay free when the network is restarted.
@@ -106,8 +129,8 @@ class Releases:
                 self.openers[name] = release
         return release
 
-    def hold(self, content: Parcel | Exception, number: int = 0) -> Packed:
-        return Packed(restashed(self._endpoint, content), number)
+    def hold(self, content: Parcel) -> Packed:
+        return Packed(restashed(self._endpoint, content))
 
     def fill(
         self,
@@ -119,7 +142,7 @@ class Releases:
         openers: dict[Any, tuple[int, int]],
     ) -> None:
         """Complete a release. It holds the will of `driver`, unless it is itself part of a will."""
-        release.pieces = [self.hold(it, release.number + n) for n, it in enumerate(pieces, 1)]
+        release.contents = [restashed(self._endpoint, each) for each in pieces]
         release.modules, release.others, release.openers = modules, others, openers
         release.will = self.will_of(driver) if driver else None
         self.add(release)
@@ -157,7 +180,7 @@ class Releases:
             will.code[number] = {locus: restashed(endpoint, it) for locus, it in parts.items()}
         if code or will.modules is not modules:
             will.modules = modules
-            self.on_change(will)
+            self.record.note_change(will)
 
     def forget_code(self, driver: NodeId, number: int) -> Any:
         """Remove a piece of a will, and return it. Any thread may call it."""

@@ -14,16 +14,18 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError, NodeLostError
-from dcesh_ray.node.drafts import Draft, start_draft
+from dcesh_ray.node.drafts import Draft, Plan, start_draft
 from dcesh_ray.node.membership import Membership
 from dcesh_ray.node.outgoing import Continuation, Outcome, OutgoingCalls
-from dcesh_ray.node.releases import Release, Releases
+from dcesh_ray.node.releases import Record, Release, Releases
 from dcesh_ray.node.transport import Keeper
 from dcesh_ray.scheduler import Caller, current_caller
+from dcesh_ray.scheduler.locks import RLock
+from dcesh_ray.scheduler.task import shielded
 from dcesh_ray.scheduler.waiting import wait_until
 from dcesh_ray.serialize.endpoint import NodeId, StashLost, locus_in
 from dcesh_ray.serialize.parcels import Parcel, restashed
-from dcesh_ray.serialize.pointers import keep
+from dcesh_ray.serialize.pointers import address_of, keep
 
 #: A job keeps only the latest bytes of what it has printed and logged, up to this many.
 LOG_BYTES = 8 * 2**20
@@ -45,15 +47,45 @@ class JobInfo(NamedTuple):
 
 
 class DetachedJob:
-    def __init__(self, function: str, release: Release | None) -> None:
+    def __init__(self, function: str, release: Release | None, plan: Plan | None) -> None:
         self.function, self.release = function, release
+        #: What starts it, until it has ended.
+        self.plan = plan
         self.call: Continuation | None = None
+        #: How it has ended, and the same once others may see that.
+        self._ending: Outcome | None = None
         self.ending: Outcome | None = None
         self._locus, self._retries = "", 0
         self._started = self._ended = time.monotonic()
         self._log: deque[LogEntry] = deque()
-        self._logged = self._log_bytes = 0
+        self._logged = self._log_bytes = self._recorded = 0
         self._waiting: set[Caller] = set()
+
+    @property
+    def history(self) -> dict[str, Any]:
+        """Return what has become of it so far, for the record."""
+        self._recorded, info = self._logged, self.info()
+        return {
+            "ending": self._ending and tuple(self._ending),
+            "locus": info.locus,
+            "seconds": info.seconds,
+            "retries": self.retries,
+            "log": list(self._log),
+            "logged": self._recorded,
+        }
+
+    @history.setter
+    def history(self, history: dict[str, Any]) -> None:
+        self.ending = self._ending = history["ending"] and Outcome(*history["ending"])
+        self._locus, self._retries = history["locus"], history["retries"]
+        self._started -= history["seconds"]
+        self._log.extend(history["log"])
+        self._logged = self._recorded = max(history["logged"], len(self._log))
+        self._log_bytes = sum(map(_size_of, self._log))
+
+    @property
+    def has_new_output(self) -> bool:
+        return self._logged != self._recorded
 
     @property
     def state(self) -> str:
@@ -65,7 +97,7 @@ class DetachedJob:
 
     @property
     def retries(self) -> int:
-        return self._retries if self.call is None else self.call.retried
+        return self._retries + (0 if self.call is None else self.call.retried)
 
     def info(self) -> JobInfo:
         is_over = self.ending is not None
@@ -73,10 +105,15 @@ class DetachedJob:
         seconds = (self._ended if is_over else time.monotonic()) - self._started
         return JobInfo(keep(self), self.function, locus, seconds, is_over, True)
 
-    def end(self, ending: Outcome) -> None:
-        self._locus = self.call.locus if self.call else ""
-        self._retries = self.retries
-        self.call, self.ending, self._ended = None, ending, time.monotonic()
+    def close(self, ending: Outcome) -> None:
+        """Let go of what only a running job needs."""
+        self._ending, self.plan = ending, None
+        if not (type(ending.payload) is Parcel and ending.payload.has_pointers):
+            self.release = None
+
+    def end(self) -> None:
+        self._locus, self._retries = self.info().locus, self.retries
+        self.call, self.ending, self._ended = None, self._ending, time.monotonic()
         self._wake()
 
     def write(self, stream: str, payload: Any) -> None:
@@ -148,18 +185,22 @@ class Store:
     ) -> None:
         self._calls, self._in_background = calls, in_background
         self.releases = Releases(membership, calls.endpoint, keeper, in_background)
+        self.record = Record()
+        #: Held from a change's checks until it has been made, as the record makes it wait.
+        self.changing = RLock()
         self.entries: dict[str, Value | DetachedJob] = {}
+        self.running: set[DetachedJob] = set()
         #: A number for each entry, which changes whenever its name is assigned.
         self._versions: dict[str, int] = {}
         self._next_version = itertools.count()
 
     def put(self, name: str, payload: Any, release: Release | None, may_replace: bool) -> bool:
         """Store a value, and say whether that was done."""
-        # Fetching a large value lets other requests run, so it comes before the checks.
         value = Value(restashed(self._calls.endpoint, payload), release)
-        if name in self.entries and not may_replace:
-            return False
-        self._assign(name, value)
+        with shielded(), self.changing:
+            if name in self.entries and not may_replace:
+                return False
+            self._assign(name, value)
         return True
 
     def get(self, name: str) -> tuple[Any, int, Release | None] | None:
@@ -172,14 +213,21 @@ class Store:
 
     def delete(self, name: str, version: int | None) -> bool:
         """Delete an entry if it has that version, or with None any. Say whether that was done."""
-        if name not in self.entries or version not in (None, self._versions[name]):
-            return False
-        self._check_free(name)
-        del self.entries[name], self._versions[name]
+        with shielded(), self.changing:
+            if name not in self.entries or version not in (None, self._versions[name]):
+                return False
+            self._check_free(name)
+            self.record.remove(name)
+            del self.entries[name], self._versions[name]
         return True
 
     def _assign(self, name: str, entry: Value | DetachedJob) -> None:
         self._check_free(name)
+        self.record.write(name, entry)
+        self.restore(name, entry)
+
+    def restore(self, name: str, entry: Value | DetachedJob) -> None:
+        """Add an entry that the record has already."""
         self.entries[name], self._versions[name] = entry, next(self._next_version)
 
     def _check_free(self, name: str) -> None:
@@ -187,24 +235,56 @@ class Store:
             raise name_taken(name)
 
     def start(self, driver: NodeId, name: str, draft: Draft, release: Release | None) -> JobInfo:
-        payload = restashed(self._calls.endpoint, draft.payload)
-        self._assign(name, job := DetachedJob(draft.name, release))
-
-        def on_end(call: Continuation) -> None:
-            self._in_background(lambda: self._end(name, job, call))
-
-        draft = draft._replace(payload=payload)
-        job.call = start_draft(self._calls, driver, draft, on_end, job.write)
+        draft = draft._replace(payload=restashed(self._calls.endpoint, draft.payload))
+        with shielded(), self.changing:
+            plan = Plan(driver, draft, self._calls.supervisor.next_number())
+            self._assign(name, job := DetachedJob(draft.name, release, plan))
+            self._run(job, plan)
         return job.info()
 
-    def _end(self, name: str, job: DetachedJob, call: Continuation) -> None:
+    def _run(self, job: DetachedJob, plan: Plan) -> None:
+        def on_end(call: Continuation) -> None:
+            self._in_background(lambda: self._end(job, self._outcome_of(call)))
+
+        self.running.add(job)
+        job.call = start_draft(self._calls, plan, on_end, job.write)
+
+    def resume_jobs(self, locate: Callable[[str], object]) -> None:
+        """Go on with the jobs that an earlier keeper had running, if they may be repeated."""
+        jobs = (each for each in self.entries.values() if isinstance(each, DetachedJob))
+        plans = {job: job.plan for job in jobs if job.plan is not None}
+        for job, plan in sorted(plans.items(), key=lambda each: each[1].number):
+            locus = plan.draft.locus or locus_in(address_of(plan.draft.target).node_id)
+            try:
+                if not plan.draft.retries:
+                    why = "With `retries` on its mark, it would have gone on"
+                    raise NodeLostError(locus, f"the network was restarted during this job. {why}")
+                locate(locus)
+            except DceshError as error:
+                self._end(job, Outcome(error, None))
+            else:
+                job.write(
+                    "stderr", f"dcesh: the network was restarted, and so is `{job.function}`\n"
+                )
+                self._run(job, plan)
+
+    def _outcome_of(self, call: Continuation) -> Outcome:
         failure, payload = call.take_outcome()
-        if not (type(payload) is Parcel and payload.has_pointers):
-            job.release = None
         try:
-            job.end(Outcome(failure, restashed(self._calls.endpoint, payload)))
+            return Outcome(failure, restashed(self._calls.endpoint, payload))
         except StashLost:
-            job.end(Outcome(NodeLostError(locus_in(call.node_id), "its result went with it"), None))
+            return Outcome(NodeLostError(locus_in(call.node_id), "its result went with it"), None)
+
+    def _end(self, job: DetachedJob, ending: Outcome) -> None:
+        """Nobody sees how a job has ended before the record has that."""
+        with self.changing:
+            job.close(ending)
+            try:
+                self.record.note_change(job)
+            except DceshError as error:
+                job.write("stderr", f"dcesh: this job's end would not outlast a restart: {error}\n")
+            self.running.discard(job)
+            job.end()
 
 
 def name_taken(name: str) -> DceshError:

@@ -59,8 +59,8 @@ class Unkept(NamedTuple):
 
 
 class Log:
-    def __init__(self) -> None:
-        self.version = 0
+    def __init__(self, key: str) -> None:
+        self.key, self.version = key, 0
         #: In the order of their versions.
         self.entries: dict[int, Entry] = {}
         #: The versions of each slot's entries, and of the entries that may depend on any other.
@@ -75,9 +75,17 @@ class Log:
     def add(self, entry: Entry) -> None:
         self.version += 1
         self.entries[self.version] = entry
-        self._slots.setdefault(entry.slot, []).append(self.version)
+        self._index(self.version, entry)
+
+    def _index(self, version: int, entry: Entry) -> None:
+        self._slots.setdefault(entry.slot, []).append(version)
         if type(entry.slot) is str or (_is_item(entry.slot) and self._may_move_items(entry)):
-            self._barriers.append(self.version)
+            self._barriers.append(version)
+
+    def index_again(self) -> None:
+        """Complete a log whose entries have come from the network's record."""
+        for version, entry in self.entries.items():
+            self._index(version, entry)
 
     def _may_move_items(self, entry: Any) -> bool:
         return not self.is_mapping and (entry.is_deletion or type(entry.slot[1]) is not int)
@@ -146,10 +154,16 @@ def record(node: Node, key: str, entry: Entry, sender: NodeId) -> tuple[int, tup
     if sender != node.node_id:
         entry = entry._replace(parcel=restashed(node.endpoint, entry.parcel))
     log.add(entry)
+    version = log.version
+    try:
+        _note_change(node, log)
+    except BaseException:
+        log.drop(version)
+        raise
     log.followers = {each for each in log.followers if each not in node.roster.dead}
     for follower in log.followers:  # The caller may not wait for it, or may be stopped.
-        node.tell(follower, _note_version, key, log.version)
-    return log.version, tuple(log.followers)
+        node.tell(follower, _note_version, key, version)
+    return version, tuple(log.followers)
 
 
 def settle(node: Node, key: str, version: int, returned: int, raised: int) -> None:
@@ -158,20 +172,26 @@ def settle(node: Node, key: str, version: int, returned: int, raised: int) -> No
         return
     if not raised:
         log.confirm(version)
-        return
-    log.drop(version)
-    if returned:
+    else:
+        log.drop(version)
+    if raised and returned:
         log.unkept.setdefault(entry.slot, Unkept("", version))
+    _note_change(node, log)
+
+
+def _note_change(node: Node, log: Log) -> None:
+    assert node.store is not None
+    node.store.record.note_change(log)
 
 
 def _follow(node: Node, key: str, follower: NodeId) -> tuple[int, dict[Hashable, Unkept]]:
-    log = logs.get((node, key)) or Log()
+    log = logs.get((node, key)) or Log(key)
     log.followers.add(follower)
     return log.version, dict(log.unkept)
 
 
 def _read(node: Node, key: str, after: int, is_mapping: bool) -> tuple[int, list[Any]]:
-    log = logs.get((node, key)) or Log()
+    log = logs.get((node, key)) or Log(key)
     log.is_mapping = is_mapping
     newer = takewhile(lambda each: each[0] > after, reversed(log.entries.items()))
     return log.version, [*newer][::-1]
@@ -179,13 +199,14 @@ def _read(node: Node, key: str, after: int, is_mapping: bool) -> tuple[int, list
 
 def _are_confirmed(node: Node, key: str, versions: list[int]) -> dict[int, bool]:
     """Answer for those of these entries that are still in the log."""
-    entries = (logs.get((node, key)) or Log()).entries
+    entries = (logs.get((node, key)) or Log(key)).entries
     return {each: entries[each].is_confirmed for each in versions if each in entries}
 
 
 def _note_unkept(node: Node, key: str, slot: Hashable, token: str) -> None:
     if (log := logs.get((node, key))) is not None:
         log.note_unkept(slot, token)
+        _note_change(node, log)
 
 
 def _note_version(node: Node, key: str, version: int) -> None:

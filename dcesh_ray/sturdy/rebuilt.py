@@ -47,16 +47,16 @@ def rebuilt(make: Pinned, /, *args: Any, **kwargs: Any) -> Any:
     return make_handle(source, source.build_everywhere(name_of(make)))
 
 
-class _Recipe(Code):
+class Recipe(Code):
     """A rebuilt object's maker and arguments, which the keeper holds unopened, and its log."""
 
     is_one_part = True
 
     def __init__(self, parcel: Parcel, log: kept.Log) -> None:
-        self._parcel, self._log = parcel, log
+        self.parcel, self.log = parcel, log
 
     def part(self, locus: str) -> Parcel:
-        return self._parcel
+        return self.parcel
 
 
 class _Released(Code):
@@ -73,9 +73,9 @@ class _Released(Code):
             return Packer(self.release.node.endpoint, self._installer).pack()
 
 
-def _keep_recipe(node: Node, key: str, parcel: Parcel) -> _Recipe:
-    log = kept.logs.setdefault((node, key), kept.Log())
-    return _Recipe(restashed(node.endpoint, parcel), log)
+def _keep_recipe(node: Node, key: str, parcel: Parcel) -> Recipe:
+    log = kept.logs.setdefault((node, key), kept.Log(key))
+    return Recipe(restashed(node.endpoint, parcel), log)
 
 
 def _pack(node: Node, value: Any, user: str, args: Args, kwargs: Kwargs) -> Parcel:

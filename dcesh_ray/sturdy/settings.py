@@ -18,6 +18,8 @@ class StorageSettings(NamedTuple):
     interval: float = 0
     #: Whether the user gave no path, though the locus may restart on another machine.
     may_lose_sight: bool = False
+    #: Whether the user gave no path.
+    is_default: bool = False
 
 
 class Storage(NamedTuple):

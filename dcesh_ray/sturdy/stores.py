@@ -18,6 +18,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Protocol
 
+from dcesh_ray._errors import DceshError
+
 if sys.platform != "win32":
     import fcntl
 
@@ -71,6 +73,22 @@ def open_store(path: str) -> RecordStore:
     from dcesh_ray.sturdy.buckets import Bucket
 
     return Bucket(path)
+
+
+def require_lasting(path: str, owner: str, mounts: str = "/proc/self/mountinfo") -> None:
+    """Raise if this is a pod of KubeRay's, and the folder would be lost with that pod."""
+    if "KUBERAY_GEN_RAY_START_CMD" not in os.environ:
+        return
+    folder = Path(path).expanduser().resolve()
+    # The fourth field of a mount is its folder on its device, and the fifth is where it shows.
+    fields = (line.split()[3:5] for line in Path(mounts).read_text().splitlines())
+    inside = [(point, root) for root, point in fields if folder.is_relative_to(point)]
+    point, root = max(reversed(inside), key=lambda each: len(each[0]), default=("/", ""))
+    if point == "/" or "kubernetes.io~empty-dir" in root:
+        raise DceshError(
+            f"{owner} would be kept in {path}, which ends with its pod. Set `storage_path` in the "
+            "topology to a URL or to a persistent volume, or mount one at that folder"
+        )
 
 
 def block_for(seconds: float) -> None:

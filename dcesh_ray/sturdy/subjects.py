@@ -49,7 +49,7 @@ from dcesh_ray.sturdy.residents import Resident
 from dcesh_ray.sturdy.settings import Storage, storage_in
 from dcesh_ray.sturdy.side_calls import tie_arguments
 from dcesh_ray.sturdy.states import Names, load_state, name_of
-from dcesh_ray.sturdy.stores import open_store
+from dcesh_ray.sturdy.stores import open_store, require_lasting
 from dcesh_ray.sturdy.turns import Turn
 from dcesh_ray.sturdy.visits import Slot, Visit, visit_of
 
@@ -195,6 +195,8 @@ class Subjects(Step):
                 "their disks. Set `storage_path` to a URL, or give each device its own locus"
             )
         if not self._is_known_to_keeper:
+            if settings.is_default:
+                require_lasting(settings.path, f"`{name}`")
             self._is_known_to_keeper = True
             node.tell(node.roster.keeper, _note_saver, node.node_id)
             hosts = {storage.host, *(place.host for place in node.roster.places.values())}

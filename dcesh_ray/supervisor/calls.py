@@ -54,9 +54,8 @@ class SupervisedCall(Continuation):
     tried: frozenset[NodeId] = frozenset()
     #: The pool whose load it counts in now.
     counted_in: Pool | None = None
-    #: For a call to a durable object: its name, the call's number, and the other calls to it.
+    #: For a call to a durable object: its name, and the other calls to it.
     durable: str | None = None
-    number = 0
     unsettled: Unsettled | None = None
     #: How often it has been sent only to ask for its saved reply.
     inquiries = 0
@@ -231,6 +230,12 @@ class Supervisor(Step):
             return self._in_parts(self.node, request, *common)
         return SupervisedCall(self, request, *common)
 
+    def next_number(self) -> int:
+        return next(self._receipts)
+
+    def skip_numbers(self, last: int) -> None:
+        self._receipts = itertools.count(last + 1)
+
     def _pool(self, name: str) -> Pool | None:
         roster = self.node.membership.roster
         if name not in roster.pools:
@@ -308,7 +313,7 @@ class Supervisor(Step):
         """Return the node for a durable call, and what its message must say."""
         if (unsettled := call.unsettled) is None:
             unsettled = call.unsettled = self._unsettled.setdefault(str(call.durable), Unsettled())
-            call.number = next(self._receipts)
+            call.number = call.number or next(self._receipts)
             unsettled.add(call.number, None if pool is None else call.ordering_thread)
         if pool is None:
             node_id = self.node.membership.roster.nodes[locus]

@@ -1,10 +1,14 @@
 """Drivers in processes of their own, on a laptop that has no cluster."""
 
+import json
 import os
 import shutil
+import signal
 import sys
 import textwrap
+from contextlib import suppress
 
+import psutil
 import pytest
 
 from tests import processes
@@ -36,6 +40,16 @@ class Laptop:
     def remove(self, place):
         shutil.rmtree(self.folder / place)
 
+    def kill_ray(self, name):
+        """Kill a network's whole Ray at once, as a power cut would."""
+        record = json.loads((self.folder / f".dcesh/networks/{name}.json").read_text())
+        everything = [psutil.Process(record["pid"]), *processes.family(record["pid"])]
+        for how in (signal.SIGSTOP, signal.SIGKILL):
+            for process in everything:
+                with suppress(psutil.NoSuchProcess):
+                    process.send_signal(how)
+        assert processes.survivors(everything) == []
+
     def dcesh(self, *args):
         return processes.run([*processes.DCESH, *args], env=self.env)
 
@@ -44,5 +58,5 @@ class Laptop:
 def laptop(tmp_path_factory):
     laptop = Laptop(tmp_path_factory.mktemp("home"))
     yield laptop
-    for record in laptop.folder.glob(".dcesh/networks/*.json"):
-        laptop.dcesh("stop", record.stem)
+    for name in {record.stem for record in laptop.folder.glob(".dcesh/*/*.json")}:
+        laptop.dcesh("stop", name)

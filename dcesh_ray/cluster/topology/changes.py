@@ -28,16 +28,14 @@ def changes_between(has: Topology, wanted: Topology) -> list[LocusChange]:
     """List the changes. Removals come first, as they free room for the others."""
     if has.open or wanted.open:
         raise TopologyError("a topology can be applied only if both it and the network's list loci")
-    for key in ("links", "storage_path"):
-        if getattr(has, key) != getattr(wanted, key):
-            raise _fixed(f"`{key}`")
+    if has.links != wanted.links:
+        raise _fixed("`links`")
+    check_fixed(has, wanted)
     found = [LocusChange("remove", name) for name in has.loci if name not in wanted.loci]
     for name, locus in wanted.loci.items():
         if name not in has.loci:
             found.append(LocusChange("add", name))
         elif unlike := differences_of(has.loci[name], locus):
-            if "storage_path" in unlike:
-                raise _fixed(f"`storage_path` of `{name}`")
             why = "; ".join(unlike.values())
             if _kind_of(has.loci[name]) != _kind_of(locus) or locus.is_group or locus.dial_in:
                 found.append(LocusChange("remake", name, why))
@@ -46,6 +44,15 @@ def changes_between(has: Topology, wanted: Topology) -> list[LocusChange]:
                     LocusChange("resize" if set(unlike) <= _SIZES else "replace", name, why)
                 )
     return found
+
+
+def check_fixed(has: Topology, wanted: Topology) -> None:
+    """Raise if the saves of a network would be out of sight with the other topology."""
+    if has.storage_path != wanted.storage_path:
+        raise _fixed("`storage_path`")
+    for name in has.loci.keys() & wanted.loci.keys():
+        if has.loci[name].storage_path != wanted.loci[name].storage_path:
+            raise _fixed(f"`storage_path` of `{name}`")
 
 
 def _kind_of(locus: Locus) -> tuple[bool, ...]:

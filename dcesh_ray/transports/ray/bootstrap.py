@@ -32,6 +32,7 @@ class Parcel(NamedTuple):
 
     python: tuple[int, int]
     packages: dict[str, tuple[str, bytes]]  # Each package's digest, and its compressed sources.
+    version: str = ""
 
 
 def pack() -> Parcel:
@@ -39,7 +40,7 @@ def pack() -> Parcel:
     for package in _PURE_PACKAGES:
         sources = _installed_sources(package)
         packages[package] = (_digest(sources), zlib.compress(pickle.dumps(sources), 1))
-    return Parcel(sys.version_info[:2], packages)
+    return Parcel(sys.version_info[:2], packages, sys.modules["dcesh_ray"].__version__)
 
 
 class DceshNode:
@@ -104,11 +105,15 @@ class DceshNode:
             self.ready()
         return self.host.welcome(*args) if version == self.version else self.version
 
+    def step_down(self, force: bool) -> str | None:
+        """Have a keeper make way for one of any version. Return why it will not, or None."""
+        return self.host.step_down(force)  # type: ignore[no-any-return]
+
 
 def version_of(parcel: Parcel) -> str:
     """Return a text that is equal for two processes only if they run the very same code."""
     python = ".".join(map(str, parcel.python))
-    return f"dcesh-ray {parcel.packages['dcesh_ray'][0][:12]} on Python {python}"
+    return f"dcesh-ray {parcel.version} ({parcel.packages['dcesh_ray'][0][:12]}) on Python {python}"
 
 
 def _misfit(parcel: Parcel) -> str | None:

@@ -47,9 +47,9 @@ def main() -> None:
             os._exit(0)  # The device has ended.
 
     try:
-        address, name, hello, has_worked, patience = pickle.load(sys.stdin.buffer)
+        address, name, hello, has_worked, patience, locators = pickle.load(sys.stdin.buffer)
         threading.Thread(target=read, daemon=True).start()
-        if (mailbox := join(address, name, hello, has_worked, report)) is not None:
+        if (mailbox := join(address, name, hello, has_worked, report, locators)) is not None:
             _carry(mailbox, events, report, patience)
     except Exception as error:
         report("away", str(error).strip().partition("\n")[0] or type(error).__name__)
@@ -57,8 +57,18 @@ def main() -> None:
         os._exit(0)
 
 
-def join(address: str, name: str, hello: bytes, has_worked: bool, report: Report) -> Any:
-    """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in."""
+def join(
+    address: str,
+    name: str,
+    hello: bytes,
+    has_worked: bool,
+    report: Report,
+    locators: str | None = None,
+) -> Any:
+    """Wait until the cluster can be reached, and return the mailbox if the keeper lets us in.
+
+    A network is only down, and is waited for, if the head has a file for it in `locators`.
+    """
     os.environ["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # A new session is ready sooner.
     pause = Pause()
     while (fault := addresses.fault_of(address)) is not None:
@@ -79,6 +89,8 @@ def join(address: str, name: str, hello: bytes, has_worked: bool, report: Report
             raise
         return report("refused", str(error).rpartition(", or run on this machine")[0])
     if (keeper := named.find_keeper(name)) is None:
+        if locators is not None and name in named.read_locators(locators):
+            return report("away", f"the network `{name}` is down")
         return report("unknown", named.names())
     answer = ray.get(keeper.welcome.remote(spawner.version(), hello, []))
     watchdog.cancel()

@@ -8,15 +8,17 @@ from typing import Any
 
 import ray
 
-from dcesh_ray._errors import PlacementError
+from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.transports import hashing
-from dcesh_ray.transports.ray import bootstrap, spawner
+from dcesh_ray.transports.ray import bootstrap, spawner, survivors
 from dcesh_ray.transports.ray.links import NAMED_THREADS
 
 _NAMESPACE = "dcesh"
 _HEAD = "node:__internal_head__"
 _QUIET_SECONDS = _DEATH_SECONDS = 10.0
+#: A keeper that steps down has this long for its nodes' last saves, and then this long to exit.
+_STEPPING_SECONDS, _EXIT_SECONDS = 90.0, 3.0
 
 
 def is_connected() -> bool:
@@ -48,6 +50,10 @@ def has_wardens() -> bool:
     return bool(_names_in(spawner.WARDENS))
 
 
+def wardens_of(name: str) -> list[str]:
+    return [each for each in _names_in(spawner.WARDENS) if each.startswith(f"{name}/")]
+
+
 def _names_in(namespace: str) -> list[str]:
     actors = ray.util.list_named_actors(all_namespaces=True)
     return sorted(actor["name"] for actor in actors if actor["namespace"] == namespace)
@@ -61,22 +67,69 @@ def find_keeper(name: str) -> Any:
         return None
 
 
-def start_keeper(name: str, runtime_env: dict[str, Any]) -> Any:
-    """Return a new keeper's handle, or that of one which another driver has just started."""
-    options = {
+def _on_the_head() -> dict[str, Any]:
+    # The cluster cannot outlive its head anyway, so only there is the keeper no new risk.
+    return {"num_cpus": 0} | (
+        {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
+    )
+
+
+def keeper_options(name: str, runtime_env: dict[str, Any]) -> dict[str, Any]:
+    options = _on_the_head() | {
         "name": name,
         "namespace": _NAMESPACE,
         "lifetime": "detached",
         "get_if_exists": True,
         "max_concurrency": NAMED_THREADS,
-        "num_cpus": 0,
     }
-    # The cluster cannot outlive its head anyway, so only there is the keeper no new risk.
-    options |= {"resources": {_HEAD: 0.001}} if _HEAD in ray.cluster_resources() else {}
     options |= {"runtime_env": runtime_env} if runtime_env else {}
     # The keeper passes its own seed on to its nodes.
-    options = spawner.with_hash_seed(options, hashing.seed_of_network(name))
-    return spawner.spawn(KEEPER, options, bootstrap.KEEPER, name, network=name)
+    return spawner.with_hash_seed(options, hashing.seed_of_network(name))
+
+
+def start_keeper(name: str, runtime_env: dict[str, Any], locators: str) -> Any:
+    """Return a new keeper's handle, or that of one which another driver has just started."""
+    options = keeper_options(name, runtime_env)
+    return spawner.spawn(KEEPER, options, bootstrap.KEEPER, name, locators, network=name)
+
+
+def read_locators(folder: str) -> dict[str, bytes]:
+    """Read the files on the cluster's head that say where each network has its record."""
+    task = ray.remote(**_on_the_head())(survivors.read_locators)
+    try:
+        found: dict[str, bytes] = ray.get(task.remote(folder))
+    except ray.exceptions.RayError as error:
+        raise PlacementError(
+            f"the cluster's head cannot read {folder}: {spawner.gist(error)}"
+        ) from None
+    return found
+
+
+def has_other_version(keeper: Any) -> bool:
+    """A keeper answers a driver that has no version with its own, and lets nobody in."""
+    with suppress(ray.exceptions.RayError):
+        asked = keeper.welcome.remote("", b"", [])
+        return bool(ray.get(asked, timeout=_QUIET_SECONDS) != spawner.version())
+    return False
+
+
+def step_down(name: str, keeper: Any, force: bool) -> None:
+    """Have a keeper of any version unwind and exit, or raise its reason not to."""
+    if not hasattr(keeper, "step_down"):
+        raise DceshError(
+            f"`{name}` was started by a version of dcesh-ray that keeps no record of it, so it "
+            f"cannot be restarted. End it with `dcesh stop {name}`, and make it anew"
+        )
+    try:
+        why = ray.get(keeper.step_down.remote(force), timeout=_STEPPING_SECONDS)
+    except ray.exceptions.RayActorError:
+        why = None
+    except ray.exceptions.GetTimeoutError:
+        why = None if force else f"the keeper of `{name}` does not answer. To end it, give --force"
+    if why is not None:
+        raise DceshError(why)
+    _await_end(name, _EXIT_SECONDS)
+    kill_keeper(name, keeper)
 
 
 def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | None:
@@ -94,9 +147,18 @@ def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | N
 
 
 def kill_keeper(name: str, keeper: Any) -> None:
-    """Kill it, and wait until its name is free."""
-    ray.kill(keeper)
-    deadline = time.monotonic() + _DEATH_SECONDS
+    """Kill it so that no other takes its place, and wait until its name is free."""
+    for each in wardens_of(name):
+        with suppress(ValueError, ray.exceptions.RayError):  # It may have ended since.
+            warden = ray.get_actor(each, namespace=spawner.WARDENS)
+            ray.get(warden.appoint.remote(None), timeout=_DEATH_SECONDS)
+    if keeper is not None:
+        ray.kill(keeper)
+    _await_end(name, _DEATH_SECONDS)
+
+
+def _await_end(name: str, seconds: float) -> None:
+    deadline = time.monotonic() + seconds
     while find_keeper(name) is not None and time.monotonic() < deadline:
         time.sleep(0.05)
 

@@ -32,7 +32,7 @@ from dcesh_ray.process import ending
 from dcesh_ray.serialize.endpoint import NodeId, locus_in
 from dcesh_ray.transports import LocusSettings, Options, hashing
 from dcesh_ray.transports.locus import SAVING_SECONDS
-from dcesh_ray.transports.ray import bootstrap, warden
+from dcesh_ray.transports.ray import bootstrap, survivors, warden
 from dcesh_ray.transports.ray.internals import identity, starting, survey
 from dcesh_ray.transports.ray.internals.parts import release
 from dcesh_ray.transports.ray.internals.upload import uploaded
@@ -114,6 +114,7 @@ _WAY_OUT = (
 
 ray.cloudpickle.register_pickle_by_value(bootstrap)
 ray.cloudpickle.register_pickle_by_value(survey)
+ray.cloudpickle.register_pickle_by_value(survivors)
 ray.cloudpickle.register_pickle_by_value(warden)
 _parcel = functools.cache(bootstrap.pack)
 #: A connection to Ray, and the packed sources that it has been given.
@@ -128,7 +129,7 @@ class RaySpawner:
         self._options = _ACTOR | {"max_concurrency": threads}
         # Ray's tools show an actor's name. The namespace keeps it from an earlier network's.
         self._network, self._namespace = network, f"dcesh-{uuid.uuid4().hex}"
-        self._custody, self._placements = _Custody(), Placements()
+        self._custody, self._placements = _Custody(network), Placements()
 
     def is_running(self) -> bool:
         return bool(ray.is_initialized())
@@ -191,6 +192,14 @@ class RaySpawner:
     def release(self, locus: str) -> None:
         self._placements.release([locus])
 
+    def appoint(self, node_id: NodeId, options: Options, *settings: Any) -> None:
+        """Have this actor started once the keeper has died, and its nodes have saved."""
+
+        def hand_over(title: str, options: Options, node_id: NodeId, _: Any, *rest: Any) -> None:
+            self._custody.appoint([title, _ACTOR | options, [node_id, _parcel(), *rest]])
+
+        spawn(node_id, options, *settings, network=self._network, create=hand_over)
+
     def abandon(self) -> None:
         self._custody.end()
         self._placements.release()
@@ -199,7 +208,9 @@ class RaySpawner:
 class _Custody:
     """The keeper's side of `warden.py`. Only `end` is called from another thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, network: str | None) -> None:
+        self._network = network
+        self._successor: list[Any] | None = None
         #: Each warden that it has started, the latest last, and the object that they watch.
         self._wardens: list[Any] = []
         self._token: Any = None
@@ -213,15 +224,26 @@ class _Custody:
                 return self._answer(self._wardens[-1].spawn.remote(*request))
         return self._answer(self._start_warden().spawn.remote(*request))
 
+    def appoint(self, successor: list[Any]) -> None:
+        self._successor = successor
+        if self._wardens:
+            self._answer(self._wardens[-1].appoint.remote(successor))
+        else:
+            self._start_warden()
+
     def _start_warden(self) -> Any:
         self._require_network()
         if self._token is None:
             self._token = ray.put(None)
-        options = _WARDEN | _on_this_machine() | {"name": uuid.uuid4().hex}
+        options = (
+            _WARDEN | _on_this_machine() | {"name": f"{self._network or ''}/{uuid.uuid4().hex}"}
+        )
         warden_class = ray.remote(**options)(warden.DceshWarden)
         actor = warden_class.remote(bootstrap.DceshNode, [self._token], SAVING_SECONDS)
         self._wardens.append(actor)
         keep_ray_for(self._answer(actor.pid.remote()))
+        if self._successor is not None:
+            self._answer(actor.appoint.remote(self._successor))
         return actor
 
     def _answer(self, call: Any) -> Any:

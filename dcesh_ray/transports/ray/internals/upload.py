@@ -14,16 +14,19 @@ from typing import Any
 import ray
 
 from dcesh_ray.transports.ray.internals.identity import is_client
-from dcesh_ray.transports.ray.internals.parts import accepted, find, replaced
+from dcesh_ray.transports.ray.internals.parts import accepted, ask, find, replaced
 
 _PACKAGE = "ray._private.runtime_env"
+_STORE = "ray.experimental.internal_kv"
+#: The keys of a `runtime_env` that may name local files.
+UPLOADED = ("py_modules", "working_dir")
 _turn = threading.Lock()
 
 
 def uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
     """Return a copy in which each local path has become the URI of a package on the cluster."""
     runtime_env = copy.deepcopy(runtime_env)
-    for key in ("py_modules", "working_dir"):
+    for key in UPLOADED:
         paths = runtime_env.get(key) or []
         if not all("://" in path for path in ([paths] if isinstance(paths, str) else paths)):
             runtime_env = _upload(key, runtime_env)
@@ -39,10 +42,27 @@ def uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
 
 def keep_uploads(runtime_env: dict[str, Any], seconds: int) -> None:
     """Have the cluster keep the packages of an `uploaded` environment for so much longer."""
-    for uri in (runtime_env.get("working_dir", ""), *runtime_env.get("py_modules", ())):
-        if uri.startswith("gcs://"):
-            with suppress(Exception):  # If a restart then fails, status says why.
-                find(f"{_PACKAGE}.packaging:pin_runtime_env_uri")(uri, expiration_s=seconds)
+    for uri in uris_in(runtime_env):
+        with suppress(Exception):  # If a restart then fails, status says why.
+            find(f"{_PACKAGE}.packaging:pin_runtime_env_uri")(uri, expiration_s=seconds)
+
+
+def uris_in(runtime_env: dict[str, Any]) -> list[str]:
+    """List the packages of an `uploaded` environment that only the cluster has."""
+    uris = runtime_env.get("working_dir", ""), *runtime_env.get("py_modules", ())
+    return [uri for uri in uris if uri.startswith("gcs://")]
+
+
+def read(uri: str) -> bytes:
+    """Return a package of the cluster's. It is empty if this Ray does not give it."""
+    return ask(f"{_STORE}:_internal_kv_get", uri) or b""
+
+
+def restore(uri: str, package: bytes) -> None:
+    """Give the cluster a package that it may have lost with its head."""
+    if package:
+        keep_uploads({"working_dir": uri}, 600)
+        ask(f"{_STORE}:_internal_kv_put", uri, package)
 
 
 def _upload(key: str, runtime_env: dict[str, Any]) -> Any:
