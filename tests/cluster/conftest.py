@@ -46,6 +46,7 @@ class Site:
         inherited = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "PYTHONPATH")}
         # Otherwise Ray takes minutes to stop placing actors on a dead machine.
         self.env = inherited | {
+            "HOME": str(self._make_home()),
             "RAY_TMPDIR": str(folder),
             "RAY_health_check_period_ms": "500",
             "RAY_health_check_failure_threshold": "5",
@@ -54,6 +55,13 @@ class Site:
         self.address = f"127.0.0.1:{self.ports['port']}"
         self.client_address = f"ray://127.0.0.1:{self.ports['client-port']}"
         self.jobs_address = f"http://127.0.0.1:{self.ports['jobs-port']}"
+
+    def _make_home(self):
+        """Its networks' records end with it, and it shares only Ray's token with the user."""
+        (tokens := Path.home() / ".ray").mkdir(exist_ok=True)
+        (home := self.folder / "home").mkdir()
+        (home / ".ray").symlink_to(tokens)
+        return home
 
     def python_without(self, package):
         return processes.python_without(self.folder / f"no-{package}", package)

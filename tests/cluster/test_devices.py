@@ -159,3 +159,27 @@ def test_a_device_has_its_name_when_it_returns_and_gets_what_was_kept_meanwhile(
             with serve(site, named("hall")):
                 assert told() == [3, ["cams/hall", "cams/porch"]]
                 assert driver.wait(120) == 0
+
+
+RETURN = """
+    import ray
+    edge = {"dial_in": True, "checkpoint_interval": 1000}
+    net = dc.connect({"loci": {"edge": edge}}, address=sys.argv[1], name="return")
+    tell("made")
+    net.shared["rows"] = rows = dc.durable("rows", dc.at("edge")(list))
+    rows.append(1), rows.append(2)
+    os.kill(ray.get(net._driver._keeper.__ray_call__.remote(lambda _: os.getpid())), 9)
+    first = net._node
+    while net._node is first:
+        time.sleep(0.1)
+    tell(dc.fetch(net.shared["rows"]))
+    net.stop()
+"""
+
+
+def test_a_device_saves_and_dials_in_again_when_its_network_has_come_back(site):
+    with site.start([*site.driver(RETURN), site.address]) as driver:
+        assert driver.stdout.readline() == '["made"]\n'
+        with serve(site, command(site, "return")) as device:
+            found, errors = driver.communicate(timeout=200)
+            assert (found, device.wait(120)) == ("[[1, 2]]\n", 0), errors

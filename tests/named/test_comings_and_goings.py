@@ -85,13 +85,16 @@ def test_memory_is_flat_over_a_hundred_drivers(ray_address):
     assert max(b - a for a, b in zip(before, after, strict=True)) < 25 * 2**20, (before, after)
 
 
-def test_if_the_keeper_dies_the_network_ends_and_its_drivers_are_told(ray_address):
-    with dc.connect(["gpu"], name="doomed") as net:
-        actor = psutil.Process(dc.at("gpu")(os.getpid)())
-        job = net.start("nap", dc.at("gpu")(signal.pause))
-        os.kill(keepers_pid(net), signal.SIGKILL)
-        assert "`doomed` has ended: its keeper is lost" in str(job.exception(30))
-        assert processes.survivors([actor]) == []
+def test_if_the_keeper_dies_its_drivers_are_told_and_can_stop_the_network(ray_address):
+    net = dc.connect(["gpu"], name="doomed")
+    actor = psutil.Process(dc.at("gpu")(os.getpid)())
+    job = net.start("nap", dc.at("gpu")(signal.pause))
+    os.kill(keepers_pid(net), signal.SIGKILL)
+    assert "the keeper of `doomed` was lost" in str(job.exception(30))
+    net.stop()
+    assert processes.survivors([actor]) == []
+    with pytest.raises(dc.PlacementError, match="no network is named `doomed`"):
+        dc.connect(name="doomed")
 
 
 def test_a_driver_of_another_version_is_refused(ray_address, monkeypatch):
@@ -101,7 +104,7 @@ def test_a_driver_of_another_version_is_refused(ray_address, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(spawner, "version", lambda: "another version")
         with pytest.raises(
-            dc.DceshError, match=r"this process has another version.*dcesh stop old"
+            dc.DceshError, match=r"this process has another version.*dcesh restart old"
         ):
             dc.connect(name="old")
     dc.connect(name="old").stop()

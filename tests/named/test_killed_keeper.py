@@ -1,4 +1,4 @@
-"""When a keeper is killed, its nodes save and end, and nothing of the network stays behind."""
+"""When a keeper is killed, its nodes save and end, and nothing of theirs stays behind."""
 
 import json
 import os
@@ -65,7 +65,7 @@ def program(code):
     return PRELUDE + textwrap.dedent(code)
 
 
-def kill_first_and_see_all_end(laptop, code, place):
+def kill_first_and_see_all_end(laptop, code, place, then=lambda: None):
     """Kill the first process that the driver names. The others and their children must end."""
     with laptop.start(program(code), place) as driver:
         try:
@@ -73,6 +73,7 @@ def kill_first_and_see_all_end(laptop, code, place):
             told = {each for pid in pids for each in (psutil.Process(pid), *processes.family(pid))}
             os.kill(pids[0], signal.SIGKILL)
             assert processes.survivors(told, 40) == []
+            then()
         finally:
             driver.kill()
     saved = laptop.run(program(READ), place)
@@ -91,14 +92,13 @@ def test_a_killed_drivers_nodes_save_and_its_own_ray_ends_though_its_child_lives
     kill_first_and_see_all_end(laptop, code, "own")
 
 
-def test_a_killed_keepers_nodes_save_and_the_laptops_ray_ends(laptop):
+def test_a_killed_keepers_nodes_save(laptop):
     code = """
         net = dc.connect(TOPOLOGY, name="killed")
         keeper = ray.get(net._driver._keeper.__ray_call__.remote(lambda _: os.getpid()))
-        record = pathlib.Path.home() / ".dcesh/networks/killed.json"
-        work_and_tell(keeper, json.loads(record.read_text())["pid"])
+        work_and_tell(keeper)
     """
-    kill_first_and_see_all_end(laptop, code, "named")
+    kill_first_and_see_all_end(laptop, code, "named", lambda: laptop.dcesh("stop", "killed"))
 
 
 def living_actors():
@@ -124,7 +124,11 @@ def test_on_a_cluster_no_actor_stays_not_even_one_that_waits_for_room(
         work_and_tell(keeper)
     """
     before = living_actors()
-    kill_first_and_see_all_end(laptop, code, f"cluster-{name}")
+
+    def stop():
+        assert not name or laptop.dcesh("stop", name, "--address", ray_address).returncode == 0
+
+    kill_first_and_see_all_end(laptop, code, f"cluster-{name}", stop)
     eventually(lambda: living_actors() <= before)
 
 

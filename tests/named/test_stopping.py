@@ -27,8 +27,9 @@ def test_the_command_that_stops_a_network_shows_what_its_hooks_print(laptop):
     assert (laptop.folder / "rows").read_text() == "row"
 
 
-def test_sigterm_to_the_keeper_ends_the_network(laptop):
+def test_sigterm_to_the_keeper_lets_the_nodes_end_and_the_network_comes_back(laptop):
     pid = "ray.get(net._driver._keeper.__ray_call__.remote(lambda _: os.getpid()))"
+    (laptop.folder / "rows").unlink(missing_ok=True)
     laptop.run(f"{MAKE}\n    pid = {pid}\n    net.close()\n    os.kill(pid, 15)")
-    eventually(lambda: not list(laptop.folder.glob(".dcesh/networks/*.json")), 60)
-    assert (laptop.folder / "rows").read_text() == "row"
+    eventually(lambda: (laptop.folder / "rows").read_text() == "row", 60)
+    eventually(lambda: "idle" in laptop.dcesh("status", "ending").stdout, 100)
