@@ -60,8 +60,8 @@ Choose = Callable[[str, bool], Package | None]
 
 
 class Packages:
-    def __init__(self, choose: Choose, is_listed: Callable[[str], bool]) -> None:
-        self._choose, self._is_listed = choose, is_listed
+    def __init__(self, choose: Choose) -> None:
+        self._choose = choose
         self.by_name: dict[str, list[Package]] = {}
         self._by_space: dict[int, Package] = {}
         self._contested: set[str] = set()
@@ -70,19 +70,19 @@ class Packages:
 
     def open(self) -> None:
         """Have every import of the user's packages ask which version is meant."""
-        plain, plain_by_name = builtins.__import__, importlib.import_module
+        plain, plain_by_name, known = builtins.__import__, importlib.import_module, self.by_name.get
 
         @functools.wraps(plain)
         def __import__(
             name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
         ) -> Any:
             base = globals and globals.get("__package__") if level else name
-            if type(base) is not str or not self._is_listed(top := base.partition(".")[0]):
+            if type(base) is not str or not known(top := base.partition(".")[0]):
                 return plain(name, globals, locals, fromlist, level)
             with self._importing(top, globals) as package:
-                if top not in self._contested:
+                if not self._has_rival(package):
                     module = plain(name, globals, locals, fromlist, level)
-                if top in self._contested:  # It may have become so during that import.
+                if self._has_rival(package):  # Another version may have come during that import.
                     whole = importlib.util.resolve_name("." * level + name, base)
                     module = self._load_from(package, whole, fromlist or ())
             return module
@@ -90,10 +90,11 @@ class Packages:
         @functools.wraps(plain_by_name)
         def import_module(name: str, package: str | None = None) -> ModuleType:
             whole = importlib.util.resolve_name(name, package) if package else name
-            if not self._is_listed(top := whole.partition(".")[0]):
+            if not known(top := whole.partition(".")[0]):
                 return plain_by_name(name, package)
             with self._importing(top, None) as own:
-                return self._load(own, whole) if top in self._contested else plain_by_name(whole)
+                module = None if self._has_rival(own) else plain_by_name(whole)
+                return self._load(own, whole) if module is None or self._has_rival(own) else module
 
         builtins.__import__, importlib.import_module = __import__, import_module
 
@@ -127,7 +128,6 @@ class Packages:
                 raise not_released(top)
             yield None
             return
-        self._note_import(package)
         chosen = self._chosen.packages
         outer, chosen[top] = chosen.get(top), package
         try:
@@ -136,6 +136,14 @@ class Packages:
             chosen.pop(top, None)
             if outer is not None and outer.unfinished:
                 chosen[top] = outer
+
+    def _has_rival(self, package: Package | None) -> bool:
+        """Say whether `sys.modules` has, or is to have, another version than this one."""
+        if package is None:
+            return False
+        if any(each.modules for each in self.by_name[package.name] if each is not package):
+            self._note_import(package)
+        return package.name in self._contested
 
     def _note_import(self, package: Package) -> None:
         if not package.is_imported:

@@ -57,7 +57,7 @@ class _InTable:
 class Tables(ModuleTables, Step):
     def __init__(self, node: Node, ask_driver: AskDriver) -> None:
         self._node, self._ask_driver = node, ask_driver
-        self.packages = Packages(self._choose, lambda name: name in node.updates.modules)
+        self.packages = Packages(self._choose)
         self._lock = _thread.RLock()
         #: A driver's table outlasts the driver for as long as an object has it.
         self._by_driver: weakref.WeakValueDictionary[NodeId, Table] = weakref.WeakValueDictionary()

@@ -76,6 +76,8 @@ APP = """
 
 VERSION = "def version(): return 'VERSION'"
 FILES = {"svc/__init__": "", "svc/app": textwrap.dedent(APP), "lazy": VERSION}
+# A folder that has a library's name is no package of the user's.
+FILES["ray/notes"] = ""
 FILES |= {f"svc/{name}": VERSION for name in ("helper", "late", "plugin")}
 
 RESTART = """

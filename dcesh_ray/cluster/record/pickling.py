@@ -95,7 +95,11 @@ class _Pickler(pickle.Pickler):
             return "export", obj.value, None if type(obj.info) is CodeInfo else obj.info
         if issubclass(kind, Proxy):
             return "pointer", *address_of(obj)[1:]
-        return ("absent",) if issubclass(kind, (*self.writer.endpoint.opaque, _Absent)) else None
+        return (
+            ("absent",)
+            if issubclass(kind, (*self.writer.endpoint.opaque, AbsentRayObject))
+            else None
+        )
 
 
 class _Absent(AbsentRayObject):
