@@ -25,7 +25,7 @@ GROUPS = {
 
 def main(wanted: list[str]) -> None:
     known = [*GROUPS, "direct", "modules", "in-process", "serving", "sturdy", "training"]
-    known.append("start")
+    known += ["named", "start"]
     if not set(wanted) <= {*known, "groups"}:
         sys.exit(f"the groups are: {', '.join(known)}, and groups, which needs Ray Train")
     wanted = wanted or known
@@ -58,6 +58,9 @@ def main(wanted: list[str]) -> None:
         ):
             for row in sturdy.rows(Path(folder)):
                 compare(row)
+    if "named" in wanted:
+        for row in importlib.import_module("benchmarks.named").rows():
+            compare(row)
     if "training" in wanted:  # last, as every call carries PyTorch's modes once it is imported
         for links in ("actor", "direct"):
             with dc.connect({"links": links, "loci": LOCI}, local=True) as net:

@@ -32,6 +32,11 @@ spec:
             resources:
               requests: {cpu: "2", memory: 8Gi}
               limits: {cpu: "2", memory: 8Gi}
+            volumeMounts: &saves
+              - {name: saves, mountPath: /home/ray/.dcesh}
+        volumes: &volumes
+          - {name: saves, persistentVolumeClaim: {claimName: dcesh}}
+        securityContext: &writable {fsGroup: 100}  # the group of the image's user
   workerGroupSpecs:
     - groupName: gpu
       replicas: 1
@@ -50,6 +55,9 @@ spec:
               resources:
                 requests: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
                 limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
+              volumeMounts: *saves
+          volumes: *volumes
+          securityContext: *writable
     - groupName: edge
       replicas: 1
       minReplicas: 1
@@ -69,3 +77,14 @@ spec:
               resources:
                 requests: {cpu: "1", memory: 2Gi}
                 limits: {cpu: "1", memory: 2Gi}
+---
+# A named network keeps its record and its durable objects here, so that they outlast the pods.
+# The edge site is too far away to mount it: give a locus there a URL as its `storage_path`.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: dcesh
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: {storage: 20Gi}

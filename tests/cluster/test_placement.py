@@ -57,7 +57,7 @@ def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site)
 
 
 def test_the_kuberay_manifest_has_a_machine_for_each_locus_of_the_site():
-    spec = yaml.safe_load((CLUSTER / "kuberay.yaml").read_text())["spec"]
+    spec = next(yaml.safe_load_all((CLUSTER / "kuberay.yaml").read_text()))["spec"]
     machines, patience = [], runpy.run_path(CLUSTER / "local.py")["PATIENCE"]
     for group in [spec["headGroupSpec"], *spec["workerGroupSpecs"]]:
         given = group["rayStartParams"]

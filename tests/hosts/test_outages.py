@@ -80,3 +80,10 @@ def test_a_group_on_two_hosts_loses_a_rank_and_ends_with_the_weights_of_an_unbro
     assert (seen["is exact"], seen["hosts"], seen["restarts"]) == (True, ["edge", "gpu"], [1, 1])
     message, groups = seen["refused"]
     assert "together they need 3 CPU" in message and groups == ["REMOVED"]
+
+
+def test_under_32_clients_no_request_sees_a_mixed_version_or_fails_while_the_keeper_lives():
+    seen = seen_in(play("deployments"))
+    assert (seen["answers"], seen["untimely"]) == (["v1 v1 v1", "v2 v2 v2", "v3 v3 v3"], [])
+    assert (seen["changes"], seen["stage"]) == (["replace `serve`: `runtime_env` differs"], "two")
+    assert set(seen["exits"]) == {0}

@@ -3,6 +3,7 @@
 import json
 import shutil
 import stat
+import sys
 from pathlib import Path
 
 import pytest
@@ -188,3 +189,11 @@ def test_a_damaged_record_is_an_error_and_stop_deletes_it(lab, laptop):
     assert "dcesh stop lab" in error
     assert laptop.dcesh("stop", "lab").stdout == "Stopped lab.\n"
     assert (lab.exists(), laptop.dcesh("status").stdout) == (False, "There is no named network.\n")
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="its code is Python 3.11's")
+def test_a_record_of_format_1_opens(laptop):
+    sample = Path(__file__).parent / "format-1"
+    shutil.copytree(sample / "home", laptop.folder / ".dcesh", dirs_exist_ok=True)
+    done = processes.run([sys.executable, sample / "program.py", "check"], env=laptop.env)
+    assert (done.returncode, done.stdout) == (0, "was here\nwaiting\nwaiting\n"), done.stderr

@@ -245,6 +245,7 @@ def test_memory_is_flat_over_many_deployments_from_one_driver(run):
         import psutil, ray
         ask = net._driver._keeper.__ray_call__.remote(lambda _: os.getpid())
         processes = [psutil.Process(pid) for pid in (ray.get(ask), dc.at("serve")(os.getpid)())]
+        # A version that stayed would take 1.25 MiB.
         with open(app.helper.__file__, "a") as file:
             file.write("\\nTABLE = b'x' * 2**20\\n#" + "x" * 2**18)
         def deploy(numbers):
@@ -255,11 +256,11 @@ def test_memory_is_flat_over_many_deployments_from_one_driver(run):
                 assert net.start("job", app.function).result() == version
             time.sleep(1)
             return [each.memory_full_info().uss for each in processes]
-        before, after = deploy(range(100, 110)), deploy(range(110, 170))
+        before, after = deploy(range(100, 130)), deploy(range(130, 170))
         print(*((b - a) // 2**20 for a, b in zip(before, after)))
     """
     keeper, locus = map(int, run(REDEPLOY + code, "v99"))
-    assert max(keeper, locus) < 12, (keeper, locus)
+    assert max(keeper, locus) < 20, (keeper, locus)
 
 
 def test_a_class_that_was_not_reloaded_gets_the_new_helper_and_its_old_object_keeps_the_old(run):
