@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import linecache
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
@@ -172,7 +173,8 @@ class Publisher:
         parts += self.update_will(codes, rereads_modules=release.has_code)
         others = list({it.number // PIECES: it.pointer for it in self._stand_ins.values()}.values())
         contents = pieces, self._modules_pointer, self._node.node_id, others, release.openers
-        self._node.ask(KEEPER, _fill, release.pointer, *contents)
+        cells = self._modules.cells if self._modules else {}
+        self._node.ask(KEEPER, _fill, release.pointer, *contents, cells)
         if target is None:
             self._bind(release, payload)
         return parts
@@ -193,7 +195,9 @@ class Publisher:
         if changes != self._changes:
             return self.update_will(codes, rereads_modules=False)
         if release.has_code:
-            node.ask(KEEPER, _fill, release.pointer, pieces, self._modules_pointer, None, [], {})
+            node.ask(
+                KEEPER, _fill, release.pointer, pieces, self._modules_pointer, None, [], {}, {}
+            )
         self.has_will = True
         node.ask(KEEPER, _bequeath, node.node_id, code, self._modules_pointer)
         # Nothing counts as sent before the keeper has answered, as Ctrl-C may end the wait.
@@ -235,6 +239,11 @@ def hold_with_pointers(payload: Any, release: Any) -> None:
     for each in payload.objects if release is not None and type(payload) is Parcel else ():
         if issubclass(type(each), Proxy) and type(address_of(each).info) is not CodeInfo:
             hold_with(each, release)
+
+
+def show_in_tracebacks(cells: dict[str, list[str]]) -> None:
+    for file, lines in cells.items():
+        linecache.cache.setdefault(file, (sum(map(len, lines)), None, lines, file))
 
 
 def _releases_of(node: Node) -> Releases:

@@ -15,11 +15,17 @@ from dcesh_ray._frames import hiding_our_frames, warn_at_call_site
 from dcesh_ray.handles.callables import RemoteCallable, submit, unwrapped
 from dcesh_ray.handles.context import current_node
 from dcesh_ray.handles.jobs import FarJob, Job
-from dcesh_ray.handles.releasing import NewRelease, Publisher, hold_with_pointers
+from dcesh_ray.handles.releasing import (
+    NewRelease,
+    Publisher,
+    hold_with_pointers,
+    show_in_tracebacks,
+)
 from dcesh_ray.node import Node, closed, drafts
 from dcesh_ray.node.code import exports_in
 from dcesh_ray.node.drafts import Draft
 from dcesh_ray.node.membership import is_driver
+from dcesh_ray.node.releases import Release
 from dcesh_ray.node.store import DetachedJob, JobInfo, Store, name_taken
 from dcesh_ray.serialize import identities
 from dcesh_ray.serialize.crossing import Packer
@@ -51,7 +57,7 @@ def _put(node: Node, name: str, payload: Any, release: Any, may_replace: bool = 
     return store.put(name, payload, store.releases.held_by(release), may_replace)
 
 
-def _get(node: Node, name: str) -> tuple[Any, int, Any] | None:
+def _get(node: Node, name: str) -> tuple[Any, int, Any, bool] | None:
     return _store_of(node).get(name)
 
 
@@ -76,8 +82,12 @@ def _start(node: Node, driver: NodeId, name: str, draft: Draft, release: Any) ->
     return store.start(driver, name, draft, store.releases.held_by(release))
 
 
+def _cells_of(_: Node, release: Release) -> dict[str, list[str]]:
+    return release.cells
+
+
 def _read_log(node: Node, job: DetachedJob, start: int, waits: bool) -> Any:
-    return job.read(start, node.lock, waits)
+    return *job.read(start, node.lock, waits), job.cells
 
 
 def describe_jobs(node: Node) -> dict[str, dict[str, Any]]:
@@ -113,9 +123,10 @@ class NetworkJob(FarJob[T]):
         node, start, is_over = self._node, 0, False
         with suppress(DceshError):  # The job itself says that the network has gone.
             while not is_over:
-                entries, start, is_over = node.ask(
+                entries, start, is_over, cells = node.ask(
                     self._home, _read_log, self._info.source, start, waits
                 )
+                show_in_tracebacks(cells)
                 for stream, payload in entries:
                     context.copy().run(node.printer.show, stream, payload, None, True)
         log.set_result(None)
@@ -139,6 +150,8 @@ class Shared(MutableMapping[str, Any], Sturdy):
         self._jobs: dict[str, NetworkJob[Any]] = {}
         #: The jobs that this driver makes itself.
         self._own_jobs: dict[str, Job[Any]] = {}
+        #: For each name: the number of the release whose notebook cells this node has.
+        self._with_cells: dict[str, int] = {}
 
     def _ask(self, request: Callable[..., Any], *args: Any) -> Any:
         if self._node.is_closed:
@@ -163,7 +176,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
     @hiding_our_frames
     def get(self, key: str, default: Any = None) -> Any:
         found = self._ask(_get, key)
-        return self._open(key, found[0], found[2]) if found else default
+        return self._open(key, *found) if found else default
 
     @hiding_our_frames
     def setdefault(self, key: str, default: Any = None) -> Any:
@@ -177,7 +190,7 @@ class Shared(MutableMapping[str, Any], Sturdy):
         # The value is opened before it is deleted, so one that cannot be opened here is not lost.
         while found := self._ask(_get, key):
             self._check_free(key)
-            value = self._open(key, found[0], found[2])
+            value = self._open(key, *found)
             if self._ask(_delete, key, found[1]):
                 self._jobs.pop(key, None)
                 return value
@@ -199,7 +212,10 @@ class Shared(MutableMapping[str, Any], Sturdy):
             with suppress(KeyError):  # Another driver was quicker.
                 del self[name]
 
-    def _open(self, name: str, info: Any, release: Any) -> Any:
+    def _open(self, name: str, info: Any, _: int, release: Any, has_cells: bool) -> Any:
+        if has_cells and self._with_cells.get(name) != (number := address_of(release).info.number):
+            show_in_tracebacks(self._ask(_cells_of, release))
+            self._with_cells[name] = number
         if type(info) is not JobInfo:
             hold_with_pointers(info, release)
             return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.node_id)

@@ -84,6 +84,8 @@ class Release(Code):
         self.others: list[Release] = []
         #: For each named object that it has a handle to: when that was opened, and by which piece.
         self.openers: dict[Any, tuple[int, int]] = {}
+        #: The lines of its notebook cells by their files, for whoever is shown a traceback.
+        self.cells: dict[str, list[str]] = {}
 
     @property
     def contents(self) -> list[Parcel | Exception]:
@@ -140,11 +142,12 @@ class Releases:
         driver: NodeId | None,
         others: list[Release],
         openers: dict[Any, tuple[int, int]],
+        cells: dict[str, list[str]],
     ) -> None:
         """Complete a release. It holds the will of `driver`, unless it is itself part of a will."""
         release.contents = [restashed(self._endpoint, each) for each in pieces]
         release.modules, release.others, release.openers = modules, others, openers
-        release.will = self.will_of(driver) if driver else None
+        release.will, release.cells = self.will_of(driver) if driver else None, cells
         self.add(release)
 
     def find(self, number: int) -> Release:

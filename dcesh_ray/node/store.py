@@ -49,6 +49,8 @@ class JobInfo(NamedTuple):
 class DetachedJob:
     def __init__(self, function: str, release: Release | None, plan: Plan | None) -> None:
         self.function, self.release = function, release
+        #: If it has failed: the lines of its release's cells.
+        self.cells: dict[str, list[str]] = {}
         #: What starts it, until it has ended.
         self.plan = plan
         self.call: Continuation | None = None
@@ -108,6 +110,8 @@ class DetachedJob:
     def close(self, ending: Outcome) -> None:
         """Let go of what only a running job needs."""
         self._ending, self.plan = ending, None
+        if ending.failure is not None and self.release is not None:
+            self.cells = self.release.cells
         if not (type(ending.payload) is Parcel and ending.payload.has_pointers):
             self.release = None
 
@@ -203,13 +207,14 @@ class Store:
             self._assign(name, value)
         return True
 
-    def get(self, name: str) -> tuple[Any, int, Release | None] | None:
-        """Return an entry's payload or `JobInfo`, its version, and its release."""
+    def get(self, name: str) -> tuple[Any, int, Release | None, bool] | None:
+        """Return an entry's payload or `JobInfo`, its version, its release, and if that has cells."""
         if (entry := self.entries.get(name)) is None:
             return None
         if isinstance(entry, DetachedJob):
-            return entry.info(), self._versions[name], None
-        return entry.payload, self._versions[name], entry.release
+            return entry.info(), self._versions[name], None, False
+        release = entry.release
+        return entry.payload, self._versions[name], release, bool(release and release.cells)
 
     def delete(self, name: str, version: int | None) -> bool:
         """Delete an entry if it has that version, or with None any. Say whether that was done."""

@@ -8,14 +8,13 @@ calls, and whatever it makes has that table too. Tables with one version of a pa
 from __future__ import annotations
 
 import _thread
-import linecache
 import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dcesh_ray.handles.releasing import Piece
+from dcesh_ray.handles.releasing import Piece, show_in_tracebacks
 from dcesh_ray.loans.namespaces import Globals, Namespaces
 from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.node import Node
@@ -105,8 +104,7 @@ class Tables(ModuleTables, Step):
             package = table.packages.get(top := name.partition(".")[0])
             if package is not None and package.version.digest == modules.versions[top].digest:
                 package.sources[name] = source
-        for file, lines in modules.cells.items():
-            linecache.cache[file] = (sum(map(len, lines)), None, lines, file)
+        show_in_tracebacks(modules.cells)
 
     def forget(self, drivers: set[NodeId]) -> None:
         for driver in drivers:

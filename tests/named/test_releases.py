@@ -278,3 +278,19 @@ def test_a_class_that_was_not_reloaded_gets_the_new_helper_and_its_old_object_ke
             restart("serve", "other")
     """
     assert run(code, "v0") == ["v0", "v0", "new", "new"] * 2
+
+
+def test_a_later_driver_sees_the_lines_of_a_notebooks_cell_in_a_traceback(run, laptop):
+    run("""
+        from IPython import InteractiveShell
+        shell = InteractiveShell.instance(user_ns={"dc": dc, "net": net})
+        shell.run_cell("@dc.at('serve')\\ndef fail():\\n    return 1 / 0  # in a cell")
+        shell.run_cell("net.shared['fail'] = fail; net.start('cell', fail).exception();")
+    """)
+    code = """
+        import traceback
+        error = dc.submit(net.shared["fail"]).exception()
+        print("in a cell" in "".join(traceback.format_exception(error)))
+    """
+    assert run(code) == ["True"]
+    assert "return 1 / 0  # in a cell" in laptop.dcesh("logs", "releases", "cell").stdout

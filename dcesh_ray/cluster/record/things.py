@@ -43,7 +43,7 @@ KINDS = (
     Kind(
         "release",
         Release,
-        ("contents", "modules", "will", "others", "openers"),
+        ("contents", "modules", "will", "others", "openers", "cells"),
         lambda release: release.number,
         lambda _, number: Release(number),
         finish=lambda node, release: _releases(node).add(release),
@@ -71,7 +71,7 @@ KINDS = (
     Kind(
         "job",
         DetachedJob,
-        ("release", "plan", "history"),
+        ("release", "plan", "cells", "history"),
         lambda job: job.function,
         lambda _, function: DetachedJob(function, None, None),
         changes=True,
