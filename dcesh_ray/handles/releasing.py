@@ -19,10 +19,19 @@ from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.releases import PIECES, Packed, Release, Releases, release_of
 from dcesh_ray.node.request import Question
 from dcesh_ray.scheduler import current_caller, wait_until
+from dcesh_ray.scheduler.locks import RLock
 from dcesh_ray.serialize.crossing import Packer
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.parcels import Parcel
-from dcesh_ray.serialize.pointers import Code, CodeInfo, CodeName, Proxy, address_of, hold_with
+from dcesh_ray.serialize.pointers import (
+    Code,
+    CodeInfo,
+    CodeName,
+    Proxy,
+    address_of,
+    held_with,
+    hold_with,
+)
 
 #: A node that is stuck in C or away hears of a release later, and must not hold its driver up.
 _BINDING_SECONDS = 2.0
@@ -117,6 +126,10 @@ class Publisher:
         self._stand_ins: dict[int, Piece] = {}
         self._bound: set[NodeId] = set()
         self._changes = 0
+        #: The latest release of modules alone, and `_import_count` and `_changes` at its time.
+        self._bare: Any = None
+        self._bare_state = 0, 0
+        self._lock = RLock()
         node.lender.modules.before_change = self._begin_anew
 
     @staticmethod
@@ -166,12 +179,32 @@ class Publisher:
 
         A shared value has no `target`.
         """
+        with self._lock:
+            return self._publish(release, payload, target)
+
+    def release_for(self, pickled: Any) -> Any:
+        """Return a release of modules alone, if a value with no pointers may name any of them."""
+        node = self._node
+        if not node.lender.modules.may_be_named_in(pickled):
+            return None
+        with self._lock:
+            state = len(sys.modules), self._changes
+            if state != self._bare_state:
+                self._send_modules()
+                self._bare = node.ask(KEEPER, _begin)
+                node.ask(KEEPER, _fill, self._bare, [], self._modules_pointer, None, [], {}, {})
+                self._bare_state = state[0], self._changes
+            return self._bare
+
+    def _publish(self, release: NewRelease, payload: Any, target: Any) -> list[Parcel]:
         pieces = release.pack()
         parts = [each for each in pieces if type(each) is Parcel]
         codes = [code for each in (payload, *parts) for code in codes_in(each)]
         codes += [target] if issubclass(type(target), Code) else []
         parts += self.update_will(codes, rereads_modules=release.has_code)
         others = list({it.number // PIECES: it.pointer for it in self._stand_ins.values()}.values())
+        objects = payload.objects if type(payload) is Parcel else ()
+        others += filter(None, (held_with(it) for it in objects if issubclass(type(it), Proxy)))
         contents = pieces, self._modules_pointer, self._node.node_id, others, release.openers
         cells = self._modules.cells if self._modules else {}
         self._node.ask(KEEPER, _fill, release.pointer, *contents, cells)
@@ -239,6 +272,12 @@ def hold_with_pointers(payload: Any, release: Any) -> None:
     for each in payload.objects if release is not None and type(payload) is Parcel else ():
         if issubclass(type(each), Proxy) and type(address_of(each).info) is not CodeInfo:
             hold_with(each, release)
+
+
+def publish_for_a_locus(node: Node, payload: Parcel) -> Any:
+    """In a driver: give a release to a value that one of its calls is storing, and return that."""
+    Publisher.of(node).publish(release := NewRelease(node), payload, None)
+    return release.take_pointer()
 
 
 def show_in_tracebacks(cells: dict[str, list[str]]) -> None:

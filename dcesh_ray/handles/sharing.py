@@ -218,6 +218,8 @@ class Shared(MutableMapping[str, Any], Sturdy):
             self._with_cells[name] = number
         if type(info) is not JobInfo:
             hold_with_pointers(info, release)
+            if release is not None and not info.has_pointers:
+                self._node.code_cache.tables.add_missing(release)
             return open_result(self._node.endpoint, info, f"shared[{name!r}]", self._node.node_id)
         if (job := self._jobs.get(name)) is None or job._info.source is not info.source:
             job = self._jobs[name] = NetworkJob(self._node, info)
@@ -232,15 +234,18 @@ class Shared(MutableMapping[str, Any], Sturdy):
 
     def _assign(self, name: str, value: Any, may_replace: bool) -> bool:
         _check_name(name)
-        endpoint, release, held = self._node.endpoint, self._new_release(), None
+        endpoint, release = self._node.endpoint, self._new_release()
+        self._node.outgoing.begin_burst()
         try:
             with self._node.outgoing.loans.detaching(release):
-                parcel = Packer(endpoint, value).pack()
+                parcel = (packer := Packer(endpoint, value)).pack()
         except Exception as error:
             part = (f"shared[{name!r}]", "value", value)
             raise cannot_pack([part], partial(try_packing, endpoint), error) from None
         if parcel.has_pointers:
             held = self._outlast(f"shared[{name!r}]", release, parcel, None)
+        else:
+            held = release and Publisher.of(self._node).release_for(packer.file.getbuffer())
         if is_stored := self._ask(_put, name, parcel, held, may_replace):
             self._jobs.pop(name, None)
         return bool(is_stored)
@@ -321,7 +326,10 @@ class Shared(MutableMapping[str, Any], Sturdy):
     def _outlast(self, what: str, release: NewRelease | None, payload: Any, target: Any) -> Any:
         """Send the keeper all that a value or a job could lead to, and name its release."""
         if release is None:
-            return self._node.code_cache.tables.current_name()
+            name = self._node.code_cache.tables.current_name()
+            if isinstance(name, str) and target is None and name not in self._node.roster.dead:
+                return self._node.ask(name, publish_for_a_locus, payload)
+            return name
         parts = Publisher.of(self._node).publish(release, payload, target)
         tied = [name for each in (payload, *parts) for name in _tied_to_drivers(each)]
         tied += [repr(target)] if _is_a_drivers(target) else []

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, Protocol
 
+from dcesh_ray._errors import DceshError
 from dcesh_ray.loans.forms import MISSING
 from dcesh_ray.loans.namespaces import Module, Namespaces, is_of_a_module
 from dcesh_ray.loans.variables import Variable, functions_of
@@ -55,6 +56,12 @@ class Tenancy:
             if landlord is not None and tenant is not None and tenant is not variable:
                 other = None if landlord() is shelf else landlord()
                 if other is not None and other.is_in_use():
+                    if self._spaces.tables.are_rivals(tenant.value, variable.value):
+                        raise DceshError(
+                            f"the script's `{variable.title}` would be two versions at once, on two "
+                            "threads of this locus. Wait for the other job or call to end, or "
+                            "import it inside the function"
+                        )
                     continue
                 _step_aside(tenant)
                 if other is not None:

@@ -93,8 +93,8 @@ class ModuleTables:
         """Call `fetch`, which loads that code, with the code's table."""
         return fetch()
 
-    def enter(self, name: TableName | None) -> None:
-        """Say that the code which is being loaded, or else the calling task, has this table."""
+    def enter(self, name: Any) -> None:
+        """Give the code that is being loaded, or else the task, a table by its name or `portable`."""
 
     def of(self, name: TableName) -> Any:
         """Return the table that has this name."""
@@ -104,6 +104,19 @@ class ModuleTables:
 
     def current_name(self) -> TableName | None:
         """Return what other nodes call that table."""
+
+    def portable(self) -> Any:
+        """Return what gives other nodes that table, for as long as this node lives."""
+
+    def add_missing(self, release: Any) -> None:
+        """Let a job open a shared value, whose release may have packages that the job's lacks."""
+
+    def are_rivals(self, one: Any, other: Any) -> bool:
+        """Say whether two modules, functions or classes are of two versions of one package."""
+        return False
+
+    def require_following(self, call: Any, value: Any) -> None:
+        """Refuse a driver's call of its own object, if that could not follow the driver's edit."""
 
     def own_code(self) -> Any:
         """Return where that table keeps the code of the functions that are pinned on this node."""
@@ -236,6 +249,10 @@ class UserModules:
 
     def read_for_import(self, name: str) -> Any:
         """Do as `read` does, and add what the module's top level is to see of other modules."""
+
+    def may_be_named_in(self, pickled: Any) -> bool:
+        """Say whether a pickle may need any of the modules."""
+        return False
 
     def for_release(self) -> Any:
         """Return the modules that a release is to have."""

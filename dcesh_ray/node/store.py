@@ -208,7 +208,7 @@ class Store:
         return True
 
     def get(self, name: str) -> tuple[Any, int, Release | None, bool] | None:
-        """Return an entry's payload or `JobInfo`, its version, its release, and if that has cells."""
+        """Return an entry's payload or `JobInfo`, its version, its release, and if it has cells."""
         if (entry := self.entries.get(name)) is None:
             return None
         if isinstance(entry, DetachedJob):

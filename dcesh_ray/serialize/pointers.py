@@ -11,6 +11,7 @@ import inspect
 import sys
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from operator import attrgetter
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, NamedTuple, NoReturn
@@ -329,6 +330,12 @@ def remember_origin(arrived: list[Any], origin: Any) -> None:
 
 def hold_with(proxy: Proxy, value: Any) -> None:
     object.__setattr__(proxy, "_held", value)  # A ref would assign it on its object.
+
+
+def held_with(proxy: Proxy) -> Any:
+    with suppress(AttributeError):
+        return object.__getattribute__(proxy, "_held")
+    return None
 
 
 def keep(value: Any, ref_mode: int = GIVEN) -> Any:

@@ -29,7 +29,7 @@ from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.loans.variables import is_users_space
 from dcesh_ray.loans.wants import Root, Wants, home_of, is_lent, roots, wants_of
 from dcesh_ray.node import Node
-from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS, TableName
+from dcesh_ray.node.code import ANY_LOCUS, DRIVER_SECONDS
 from dcesh_ray.node.membership import is_driver
 from dcesh_ray.node.releases import release_of
 from dcesh_ray.scheduler.lanes import this_thread
@@ -74,7 +74,7 @@ class Definition(Code):
         self.node, self.source, self._freezer = node, source, freezer
         self.release = freezer and freezer.release
         #: The modules that it runs with, unless they are its home's.
-        self._table = node.code_cache.tables.current_name()
+        self._table = node.code_cache.tables.portable()
         self._spaces = spaces = Namespaces.of(node)
         value, inner, root, _, locus = source
         #: The code that it was made from, which `%autoreload` may replace.
@@ -200,7 +200,7 @@ class _Terms(NamedTuple):
     is_homebound: bool
 
 
-def enter_table(name: TableName | None) -> None:
+def enter_table(name: Any) -> None:
     """This comes first in a piece of code, as the rest is unpickled with that table's modules."""
     current_node().code_cache.tables.enter(name)
 

@@ -24,8 +24,9 @@ _SHARE = 0.1
 class Table:
     """The version of each package that one driver or one release has."""
 
-    def __init__(self, name: TableName) -> None:
-        self.name = name
+    def __init__(self, name: TableName, author: NodeId) -> None:
+        """`author` is the driver whose modules it has."""
+        self.name, self.author = name, author
         #: The driver that it follows. A release's table has none.
         self.driver = name if isinstance(name, str) else None
         self.packages: dict[str, Package] = {}
@@ -36,9 +37,10 @@ class Table:
         #: The packages that its driver has had to leave behind, and those that its will lacks.
         self.left: weakref.WeakSet[Package] = weakref.WeakSet()
         self.lacking: set[str] = set()
-        #: For the objects of a shared value: the driver that made them, and for each piece of its
-        #: code the copy that they call once that driver has other modules.
-        self.maker: NodeId | None = None
+        #: The code from which another node makes a table like this one, if it is a release's.
+        self.portable: Any = None
+        #: For the objects of a shared value: for each piece of their driver's code, the copy that
+        #: they call once that driver has other modules.
         self.stand_ins: dict[int, int] = {}
         self.is_outdated = False
 
@@ -59,7 +61,9 @@ class HeldVersions:
         with self.lock:
             for name in (new := versions.keys() - table.packages.keys()):
                 known, version = self._by_name.setdefault(name, []), versions[name]
-                if (package := next((it for it in known if it.is_of(version)), None)) is None:
+                if (
+                    package := next((it for it in known if it.suits(version, table.author)), None)
+                ) is None:
                     known.append(package := Package(name, version))
                 table.put(package)
             for name in new:
@@ -92,7 +96,8 @@ class HeldVersions:
         dropped: list[Package] = []
         for known in map(self._by_name.__getitem__, names):
             unused = [each for each in known if not each.tables]
-            dropped += unused[:-1] if len(unused) == len(known) else unused
+            is_kept = len(unused) == len(known) > 0 and unused[-1].edited_by is None
+            dropped += unused[:-1] if is_kept else unused
         for package in dropped:
             others = (each for known in self._by_name.values() for each in known if not each.tables)
             dropped += [it for it in others if it not in dropped and package in it.needs.values()]

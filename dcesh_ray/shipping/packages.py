@@ -20,7 +20,12 @@ from types import ModuleType
 from typing import Any
 
 from dcesh_ray.loans.namespaces import Globals
+from dcesh_ray.loans.variables import functions_of
+from dcesh_ray.scheduler.timers import Bell
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import ModuleSource, Version
+
+_POLL_SECONDS = 0.001
 
 
 class Package:
@@ -39,11 +44,14 @@ class Package:
         #: Whether an import of it has begun, and the modules whose top level is running.
         self.is_imported = False
         self.unfinished: set[str] = set()
+        #: The driver that has reloaded a part of it, so that it is not as an import would make it.
+        self.edited_by: NodeId | None = None
 
-    def is_of(self, version: Version) -> bool:
+    def suits(self, version: Version, author: NodeId) -> bool:
         """The folders count as far as this machine has them, as two checkouts' data may differ."""
         own, other = (set(filter(os.path.isdir, it.folders)) for it in (self.version, version))
-        return self.version.digest == version.digest and own == other
+        is_alike = self.version.digest == version.digest and own == other
+        return is_alike and self.edited_by in (None, author)
 
     def spaces(self) -> list[Globals]:
         return [vars(each) for each in (*self.modules.values(), *self.mirrors.values())]
@@ -66,7 +74,11 @@ class Packages:
         self._by_space: dict[int, Package] = {}
         self._contested: set[str] = set()
         self._chosen = _Chosen()
-        self._loading = _thread.RLock()
+        #: Held while `sys.modules` or these two change: by package and module, the thread that loads
+        #: it, and by thread the module that it waits for.
+        self._lock = _thread.RLock()
+        self._loaders: dict[tuple[Package, str], int] = {}
+        self._waits: dict[int, tuple[Package, str]] = {}
 
     def open(self) -> None:
         """Have every import of the user's packages ask which version is meant."""
@@ -105,6 +117,15 @@ class Packages:
 
     def of_space(self, space: Any) -> Package | None:
         return self._by_space.get(id(space))
+
+    def of_value(self, value: Any) -> Package | None:
+        """Return the package that is or has defined a module, a function or a class."""
+        if issubclass(type(value), ModuleType):
+            return self.of_space(vars(value))
+        bases = value.__mro__ if isinstance(value, type) else ()
+        members = (member for cls in bases for member in list(vars(cls).values()))
+        functions = (function for each in (value, *members) for function in functions_of(each))
+        return next(filter(None, (self.of_space(each.__globals__) for each in functions)), None)
 
     def is_imported(self, name: str, space: Globals) -> bool:
         """Say whether these are the globals of any version of a module, and no bare mirror."""
@@ -147,14 +168,15 @@ class Packages:
 
     def _note_import(self, package: Package) -> None:
         if not package.is_imported:
-            with self._loading:
+            with self._lock:
                 package.is_imported = True
                 self._show(package.name)
 
     def _load_from(self, package: Package | None, name: str, names: Sequence[str]) -> ModuleType:
         module = self._load(package, name)
         if not names:
-            return self._load(package, name.partition(".")[0])
+            assert package is not None
+            return package.modules[package.name]
         every = vars(module).get("__all__", ()) if "*" in names else ()
         for each in (*names, *every) if "__path__" in vars(module) else ():
             if each != "*" and not hasattr(module, each):
@@ -170,8 +192,8 @@ class Packages:
         if name in package.modules and name not in package.unfinished:
             return package.modules[name]
         outer, _, own = name.rpartition(".")
-        with self._loading:
-            parent = self._load(package, outer) if outer else None
+        parent = (package.modules.get(outer) or self._load(package, outer)) if outer else None
+        with self._alone(package, name):
             if name in package.modules:
                 return package.modules[name]
             path = getattr(parent, "__path__", None)
@@ -184,6 +206,27 @@ class Packages:
             if parent is not None:
                 setattr(parent, own, package.modules[name])
             return package.modules[name]
+
+    @contextmanager
+    def _alone(self, package: Package, name: str) -> Iterator[None]:
+        """Wait for another thread's import of a module, unless that thread waits for this one."""
+        own, key = _thread.get_ident(), (package, name)
+        while True:
+            with self._lock:
+                self._waits.pop(own, None)
+                is_first, holder = key not in self._loaders, self._loaders.setdefault(key, own)
+                while holder != own and self._waits.get(holder) in self._loaders:
+                    holder = self._loaders[self._waits[holder]]
+                if holder == own:
+                    break
+                self._waits[own] = key
+            Bell().wait(_POLL_SECONDS)
+        try:
+            yield
+        finally:
+            if is_first:
+                with self._lock:
+                    del self._loaders[key]
 
     @contextmanager
     def running(self, package: Package, name: str, module: ModuleType) -> Iterator[None]:
@@ -218,7 +261,7 @@ class Packages:
                 sys.modules[name] = Switch(name, self) if len(imported) > 1 else module
 
     def drop(self, package: Package) -> None:
-        with self._loading:
+        with self._lock:
             self.by_name[package.name].remove(package)
             for space in package.spaces():
                 self._by_space.pop(id(space), None)

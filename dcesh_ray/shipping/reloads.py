@@ -10,12 +10,9 @@ from typing import Any
 
 from dcesh_ray._errors import DceshError
 from dcesh_ray.loans.tables import tables_of
-from dcesh_ray.loans.variables import functions_of
 from dcesh_ray.node import Node
-from dcesh_ray.node.messages import Appl
 from dcesh_ray.node.origin import Origin, driver_of, is_networks_job
 from dcesh_ray.node.steps import Step
-from dcesh_ray.serialize import operations
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.serialize.protocols import EXITING
 from dcesh_ray.shipping.catalog import Version
@@ -56,6 +53,7 @@ class Moves(Step):
                 return
             for package in changed:
                 package.version, package.sources = versions[package.name], {}
+                package.edited_by = driver if package.modules or package.mirrors else None
             self._versions.learn(table, versions)
             for package in changed:
                 package.needs = {it: table.packages[it] for it in package.version.needs}
@@ -72,10 +70,6 @@ class Moves(Step):
             return
         if driver in self._due:
             self._move(call, driver)
-        table: Any = call.modules if call.kind is Appl else None
-        is_stranded = table and table.left and table.driver == driver
-        if is_stranded and call.method not in operations.OPERATIONS:
-            self._require_following(call.cell.value, table)
 
     def _move(self, call: Any, driver: NodeId) -> None:
         node, table = self._node, self._tables.of(driver)
@@ -105,15 +99,3 @@ class Moves(Step):
             tables_of(node).leave_shelf(driver)
             table.definitions.clear()
             node.collector.discard(node.code_cache.unload_from({driver}))
-
-    def _require_following(self, value: Any, table: Table) -> None:
-        """Refuse a driver's call of its own object, if that could not follow the driver's edit."""
-        members = (m for cls in type(value).__mro__ for m in vars(cls).values())
-        for function in (f for each in (value, *members) for f in functions_of(each)):
-            package = self._tables.packages.of_space(function.__globals__)
-            if package is not None and package in table.left:
-                raise DceshError(
-                    f"this object was made before `{package.name}` changed, and cannot follow: on "
-                    f"`{self._node.locus}`, a job, a shared value or another driver still uses the "
-                    "old version. Make the object again. Its attributes can still be read"
-                )

@@ -9,11 +9,15 @@ from __future__ import annotations
 
 import _thread
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial, wraps
+from typing import Any, NamedTuple
 
+from dcesh_ray._errors import DceshError
+from dcesh_ray.handles import load
 from dcesh_ray.handles.releasing import Piece, show_in_tracebacks
 from dcesh_ray.loans.namespaces import Globals, Namespaces
 from dcesh_ray.loans.tables import tables_of
@@ -26,18 +30,37 @@ from dcesh_ray.node.releases import release_of
 from dcesh_ray.node.steps import CallIn, Step
 from dcesh_ray.scheduler import Caller, current_caller
 from dcesh_ray.scheduler.lanes import this_thread
-from dcesh_ray.serialize import internals
+from dcesh_ray.serialize import internals, operations
 from dcesh_ray.serialize.crossing import MIRROR
 from dcesh_ray.serialize.endpoint import NodeId
-from dcesh_ray.serialize.pointers import Proxy, address_of
+from dcesh_ray.serialize.pointers import Code, Proxy, address_of
+from dcesh_ray.serialize.protocols import EXITING
 from dcesh_ray.shipping.catalog import ModuleSource
 from dcesh_ray.shipping.copied_classes import CopiedClasses
 from dcesh_ray.shipping.held import HeldVersions, Table
 from dcesh_ray.shipping.packages import Package, Packages
 from dcesh_ray.shipping.versions import ReleasedModules
 
+_ALWAYS_ALLOWED = frozenset((*operations.OPERATIONS, *EXITING, "release"))
 #: Asks a driver for a module, and gives None if it has none.
 AskDriver = Callable[[NodeId, str], ModuleSource | None]
+
+
+class _Portable(Code):
+    """A release's modules, lent by a locus. The locus's objects may outlast the release itself."""
+
+    is_one_part = True
+
+    def __init__(self, release: int, modules: ReleasedModules) -> None:
+        self._content = release, modules
+
+    def part(self, locus: str) -> Any:
+        return partial(_LentModules, *self._content)
+
+
+class _LentModules(NamedTuple):
+    release: int
+    modules: ReleasedModules
 
 
 class _InTable:
@@ -63,6 +86,10 @@ class Tables(ModuleTables, Step):
         self._of_present: dict[NodeId, Table] = {}
         self.versions = HeldVersions(node, self.packages)
         self._bound: weakref.WeakSet[Table] = weakref.WeakSet()
+        #: The table of the call that started each thread, which a library's thread works for.
+        self._of_threads: weakref.WeakKeyDictionary[threading.Thread, Any] = (
+            weakref.WeakKeyDictionary()
+        )
         self._holding: list[Caller] = []
 
     def open(self) -> None:
@@ -74,6 +101,16 @@ class Tables(ModuleTables, Step):
         classes = CopiedClasses(self.packages)
         internals.find_own_classes = lambda: classes
         node.steps.add(self)
+        start = threading.Thread.start
+
+        @wraps(start)
+        def start_with_table(thread: threading.Thread) -> None:
+            table, starter = self.current(), threading.current_thread()
+            if (held := weakref.ref(table) if table else self._of_threads.get(starter)) is not None:
+                self._of_threads[thread] = held
+            start(thread)
+
+        threading.Thread.start = start_with_table  # type: ignore[method-assign, assignment]
 
     # Tables
 
@@ -83,17 +120,18 @@ class Tables(ModuleTables, Step):
             return table
         with self._lock:
             if (found := self._by_driver.get(name)) is None:
-                found = self._by_driver[name] = self._new(name)
+                found = self._by_driver[name] = self._new(name, name)
                 if not self._node.roster.is_gone(name):
                     self._of_present[name] = found
             return found
 
-    def _new(self, name: TableName) -> Table:
-        weakref.finalize(table := Table(name), self.versions.tidy_soon).atexit = False
+    def _new(self, name: TableName, author: NodeId) -> Table:
+        weakref.finalize(table := Table(name, author), self.versions.tidy_soon).atexit = False
         return table
 
     def _of_release(self, number: int, modules: ReleasedModules) -> Table:
-        table = self._new(number)
+        table = self._new(number, modules.driver)
+        table.portable = _Portable(number, modules)
         self._node.updates.modules |= modules.names
         self.versions.learn(table, modules.versions)
         self._take_text(table, modules)
@@ -152,7 +190,8 @@ class Tables(ModuleTables, Step):
                 home = frame.f_globals[MIRROR].home
                 mine = [it for it in tables if any(each.id[0] == home for each in it.shelves)]
                 return [*mine, *filter(None, [self._by_driver.get(home)])]
-        return tables
+        starter = self._of_threads.get(threading.current_thread(), lambda: None)()
+        return [starter, *tables] if starter else tables
 
     def _choose(self, name: str, may_ask: bool) -> Package | None:
         tables = self._candidates()
@@ -203,17 +242,22 @@ class Tables(ModuleTables, Step):
     def load(self, home: NodeId, number: int, fetch: Callable[[], Any]) -> Any:
         release = release_of(number) if home == KEEPER else None
         if release == number:
-            loaded = _InTable(self, table := self._of_release(number, fetch()), {0: table})
-            weakref.finalize(loaded, self.versions.tidy_soon).atexit = False
-            return loaded
+            return self._loaded(number, fetch())
         name = release or (home if is_driver(home) else None)
         with self.using(name and self.of(name)):
             fragments = fetch()  # The code may name its table itself.
+            if type(fragments) is _LentModules:
+                return self._loaded(*fragments)
             return _InTable(self, self.current(), fragments)
 
-    def enter(self, name: TableName | None) -> None:
+    def _loaded(self, release: int, modules: ReleasedModules) -> _InTable:
+        loaded = _InTable(self, table := self._of_release(release, modules), {0: table})
+        weakref.finalize(loaded, self.versions.tidy_soon).atexit = False
+        return loaded
+
+    def enter(self, name: Any) -> None:
         if name is not None and (caller := current_caller()) not in self._holding:
-            caller.modules = self.of(name)
+            caller.modules = self.of(name) if isinstance(name, str | int) else load(name)[0]
 
     @contextmanager
     def holding(self) -> Iterator[None]:
@@ -226,6 +270,33 @@ class Tables(ModuleTables, Step):
     def current_name(self) -> TableName | None:
         return next((table.name for table in self._candidates()), None)
 
+    def portable(self) -> Any:
+        return next((table.portable or table.name for table in self._candidates()), None)
+
+    def add_missing(self, release: Any) -> None:
+        if (table := self.current()) is not None and table.driver is None:
+            other = self.of(address_of(release).info.number)
+            with self.versions.lock:
+                for name, package in other.packages.items():
+                    if name not in table.packages:
+                        table.put(package)
+
+    def are_rivals(self, one: Any, other: Any) -> bool:
+        first, second = self.packages.of_value(one), self.packages.of_value(other)
+        return bool(first and second and first is not second and first.name == second.name)
+
+    def require_following(self, call: Any, value: Any) -> None:
+        table = call.modules
+        if table is None or not table.left or is_networks_job(call.origin):
+            return
+        package = self.packages.of_value(value) or self.packages.of_value(type(value))
+        if table.driver == driver_of(call.origin) and package is not None and package in table.left:
+            raise DceshError(
+                f"this object was made before `{package.name}` changed, and cannot follow: on "
+                f"`{self._node.locus}`, a job, a shared value or another driver still uses the old "
+                "version. Make or open the object again. Its attributes can still be read"
+            )
+
     def own_code(self) -> Any:
         return next((table.definitions for table in self._candidates()), None)
 
@@ -234,8 +305,8 @@ class Tables(ModuleTables, Step):
             table.shelves.append(shelf)
 
     def binder(self, release: int, driver: NodeId, stand_ins: dict[int, int]) -> Binder:
-        bound, shelf = self._new(release), tables_of(self._node).drivers.get(driver)
-        bound.maker, bound.stand_ins = driver, stand_ins
+        bound, shelf = self._new(release, driver), tables_of(self._node).drivers.get(driver)
+        bound.portable, bound.stand_ins = self.of(release).portable, stand_ins
         self._bound.add(bound)
         for package in self.of(release).packages.values():
             bound.put(package)
@@ -244,13 +315,13 @@ class Tables(ModuleTables, Step):
 
     def outdate(self, driver: NodeId) -> None:
         for table in list(self._bound):
-            table.is_outdated |= table.maker == driver
+            table.is_outdated |= table.author == driver
 
     def stand_in(self, code: Any) -> Any:
         if not ((table := self.current()) and table.is_outdated and isinstance(code, Proxy)):
             return None
         _, home, _, info = address_of(code)
-        number = table.stand_ins.get(info.number) if home == table.maker else None
+        number = table.stand_ins.get(info.number) if home == table.author else None
         return number and Piece(number, None)
 
     def _load_for_call(self, home: NodeId, number: int) -> Fragments:
@@ -279,6 +350,8 @@ class Tables(ModuleTables, Step):
 
     def before_unpacking(self, call: CallIn) -> None:
         if call.kind is Appl:
+            if call.method not in _ALWAYS_ALLOWED:
+                self.require_following(call, call.target)  # type: ignore[attr-defined]
             self.use(call, call.modules)
 
     def after_packing(self, call: Any, parcel: Any) -> None:

@@ -12,13 +12,16 @@ import functools
 import hashlib
 import linecache
 import os
+import re
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcesh_ray.node import Node
+from dcesh_ray.scheduler.locks import RLock
+from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.shipping.catalog import Catalog, ModuleSource, Version
-from dcesh_ray.shipping.facts import parse_again
+from dcesh_ray.shipping.facts import facts_about, parse_again
 
 #: Of a package, this much is read beside the modules that the driver has imported.
 MOST_BYTES, _MOST_FOLDERS = 16 * 2**20, 1000
@@ -29,6 +32,7 @@ VERSIONS = ("versions", "")
 class ReleasedModules(NamedTuple):
     """A driver's modules, as a release has them."""
 
+    driver: NodeId
     versions: dict[str, Version]
     sources: dict[str, ModuleSource]
     #: All the top-level names of the user's, also of the modules that have stayed behind.
@@ -45,52 +49,68 @@ class _Package(NamedTuple):
     sources: dict[str, ModuleSource]
     digest: bytes
     imports: frozenset[str]
+    registers: bool
     is_whole: bool
 
 
 class VersionedCatalog(Catalog):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
+        self._lock = RLock()
         self._packages: dict[str, _Package] = {}
+        #: The packages that a release has had. Their text stays as it was until it is reloaded.
+        self._released: set[str] = set()
         #: The latest versions, and those that have been announced, once any code has been lent.
         self._latest: dict[str, Version] = {}
         self._told: dict[str, Version] | None = None
 
     def before_lending(self) -> None:
         super().before_lending()
-        if self._told is None:
-            self._told = {}
-            self.announce_versions()
+        with self._lock:
+            if self._told is None:
+                self._told = {}
+                self.announce_versions()
 
     def announce_versions(self) -> None:
-        if self._told is not None and (versions := self.versions()) != self._told:
-            self._told = versions
-            self.node.updates.announce(VERSIONS, versions)
+        with self._lock:
+            if self._told is not None and (versions := self.versions()) != self._told:
+                self._told = versions
+                self.node.updates.announce(VERSIONS, versions)
 
     def versions(self) -> dict[str, Version]:
         """Return the versions of what the driver has imported or lent, and of what that imports."""
-        for name, source in list(self.sources.items()):
-            known = self._packages.get(_top(name))
-            if known is not None and (own := known.sources.get(name)) and own.text != source.text:
-                del self._packages[_top(name)]
-        reached = self._reached(map(_top, list(self.sources)))
-        before, self._latest = self._latest, {name: self._version_of(name) for name in reached}
-        if any(self._latest.get(name, old).digest != old.digest for name, old in before.items()):
-            self.before_change()
-        return self._latest
+        with self._lock:
+            for name, source in list(self.sources.items()):
+                known = self._packages.get(_top(name))
+                if known and (own := known.sources.get(name)) and own.text != source.text:
+                    del self._packages[_top(name)]
+            reached = self._reached(map(_top, list(self.sources)), {})
+            # What a package registers with another is a part of that one's state.
+            owners: dict[str, set[str]] = {}
+            for name in (name for name in reached if self._package(name).registers):
+                for other in self._package(name).imports:
+                    owners.setdefault(other, set()).add(name)
+            before, latest = (
+                self._latest,
+                {name: self._version_of(name, owners) for name in reached},
+            )
+            self._latest = latest
+            if any(latest.get(name, old).digest != old.digest for name, old in before.items()):
+                self.before_change()
+            return latest
 
-    def _version_of(self, name: str) -> Version:
-        needs = sorted(self._reached([name]))
+    def _version_of(self, name: str, owners: dict[str, set[str]]) -> Version:
+        needs = sorted(self._reached([name], owners))
         packages = [self._package(each) for each in needs]
         digest = hashlib.sha256(b"".join(each.digest for each in packages)).hexdigest()
         files = (each.sources[top].file for top, each in zip(needs, packages, strict=True))
         folders = sorted({os.path.dirname(file) for file in files if file})
         return Version(digest, tuple(folders), tuple(needs))
 
-    def _reached(self, names: Iterable[str]) -> list[str]:
+    def _reached(self, names: Iterable[str], owners: dict[str, set[str]]) -> list[str]:
         found = list(dict.fromkeys(names))
         for name in found:
-            found += self._package(name).imports.difference(found)
+            found += self._package(name).imports.union(owners.get(name, ())).difference(found)
         return [name for name in found if self._package(name).sources]
 
     def _package(self, name: str) -> _Package:
@@ -102,9 +122,11 @@ class VersionedCatalog(Catalog):
             others = self.names - {name}
             # Most files do not mention the user's other packages, and so need not be parsed.
             words = [each.encode() for each in others]
-            texts = (s.text for s in sources.values() if any(word in s.text for word in words))
+            texts = [s.text for s in sources.values() if any(word in s.text for word in words)]
             imports = others & frozenset().union(*map(_imports_in, texts))
-            package = self._packages[name] = _Package(sources, digest.digest(), imports, is_whole)
+            registers = bool(imports) and any(facts_about(text).registers for text in texts)
+            package = _Package(sources, digest.digest(), imports, registers, is_whole)
+            self._packages[name] = package
         return package
 
     def _read_package(self, top: str) -> tuple[dict[str, ModuleSource], bool]:
@@ -117,7 +139,7 @@ class VersionedCatalog(Catalog):
                 is_whole = False
                 continue
             with contextlib.suppress(OSError):
-                if (source := self.peek(name)) is not None:
+                if (source := self.peek(name, top in self._released)) is not None:
                     sources[name] = source
                     size, folders = size + len(source.text), folders + (source.modules is not None)
                     children = sorted(source.modules or ())
@@ -132,12 +154,20 @@ class VersionedCatalog(Catalog):
         needs = versions[_top(name)].needs if _top(name) in versions else ()
         return source._replace(versions={each: versions[each] for each in needs})
 
+    def may_be_named_in(self, pickled: Any) -> bool:
+        names = {re.escape(_top(name)).encode() for name in list(self.modules)}
+        return bool(names and re.search(b"|".join(names), pickled))
+
     def for_release(self) -> ReleasedModules:
         self.before_lending()
-        self._packages.clear()  # A file that nobody has imported may have been edited.
-        versions = self.versions()
-        self.announce_versions()
-        packages = {name: self._package(name) for name in versions}
+        with self._lock:
+            while new := self.versions().keys() - self._released:
+                self._released |= new
+                for name in new:  # A file that nobody has imported may have been edited.
+                    self._packages.pop(name, None)
+            self.announce_versions()
+            versions = self._latest
+            packages = {name: self._package(name) for name in versions}
         for name in (name for name, package in packages.items() if not package.is_whole):
             warnings.warn(
                 f"`{name}` has more than {MOST_BYTES >> 20} MiB of Python or {_MOST_FOLDERS:,} "
@@ -145,15 +175,16 @@ class VersionedCatalog(Catalog):
                 "start it",
                 stacklevel=1,
             )
-        sources = {
-            name: self.with_settings(name, source)
-            for package in packages.values()
-            for name, source in package.sources.items()
-        }
+        found = {name: it for package in packages.values() for name, it in package.sources.items()}
+        # A file may be newer than its package's version, and then is listed in its parent.
+        for name in [name for name in list(self.sources) if name not in found]:
+            for each in (name, name.rpartition(".")[0]) if _top(name) in packages else ():
+                found |= {each: source} if each and (source := self.read(each)) else {}
+        sources = {name: self.with_settings(name, source) for name, source in found.items()}
         cached = {file: linecache.cache.get(file, ()) for file in list(self.lent_files)}
         # A cell has no time of change, as there is no file to read it from.
         cells = {f: it[2] for f, it in cached.items() if len(it) == 4 and it[1] is None}
-        return ReleasedModules(versions, sources, self.names, cells)
+        return ReleasedModules(self.node.node_id, versions, sources, self.names, cells)
 
 
 def _top(name: str) -> str:

@@ -166,10 +166,12 @@ class Subjects(Step):
     def _function_for(
         self, call: IncomingRemote, key: str, value: Any, method: str | None
     ) -> Callable[..., Any]:
-        if method is None:
-            return value  # type: ignore[no-any-return]
         if method == OPEN:
             return partial(_info_of, value)
+        if method != POINT and method not in operations.OPERATIONS:
+            self.node.code_cache.tables.require_following(call, value)
+        if method is None:
+            return value  # type: ignore[no-any-return]
         if method == POINT:
             return lambda: value if is_function(value) else keep(value)
         call.as_result = partial(_as_result, key, value, method, self.node.endpoint.opaque)

@@ -176,7 +176,7 @@ def test_a_held_value_outlasts_the_next_deployment_and_a_driver_follows_its_relo
         try:
             own.predict()
         except dc.DceshError as error:
-            print("Make the object again" in str(error))
+            print("Make or open the object again" in str(error))
         restart("serve")
         print(model.predict(), net.shared["model"].predict())
     """
@@ -294,3 +294,124 @@ def test_a_later_driver_sees_the_lines_of_a_notebooks_cell_in_a_traceback(run, l
     """
     assert run(code) == ["True"]
     assert "return 1 / 0  # in a cell" in laptop.dcesh("logs", "releases", "cell").stdout
+
+
+EDIT = """
+        import importlib, pathlib
+        def edit(name, text, reloads=True):
+            pathlib.Path(__file__).with_name(name).write_text(text)
+            if reloads:
+                importlib.reload(sys.modules[name.removesuffix(".py")])
+"""
+
+
+def test_a_file_that_a_release_has_had_stays_as_it_was_until_it_is_reloaded(run):
+    code = """
+        own, job = app.Plain(), net.start("edited", app.job, net.shared, "edits")
+        pathlib.Path(app.__file__).with_name("late.py").write_text("def version(): return 'new'")
+        print(app.function(), net.start("again", app.function).result(), own.predict())
+        net.shared["edits"] = True
+        print(job.result())
+    """
+    assert run(EDIT + code, "va") == ["va"] * 4
+
+
+def test_a_package_that_one_driver_has_partly_reloaded_is_not_given_to_the_next(run):
+    modules = {"label": "from base import value\nLABEL = value()"}
+    call = "print(dc.at('other')(lambda: importlib.import_module('label').LABEL)())"
+    first = f"""
+        import base
+        {call}
+        edit("base.py", "def value(): return 2")
+        dc.at("other")(int)()
+    """
+    assert run(EDIT + first, base="def value(): return 1", **modules) == ["1"]
+    assert run(f"import importlib; {call}", base="def value(): return 2", **modules) == ["2"]
+
+
+def test_two_versions_of_a_plugin_do_not_share_the_registry_that_they_fill(run):
+    code = """
+        @dc.at("other")
+        def registered():
+            import plug, core
+            return core.TABLE["f"]()
+        net.shared["plug" + sys.argv[0][-12]] = registered
+        print(*(net.shared[name]() for name in net.shared if name.startswith("plug")))
+    """
+    for number, found in (1, ["1"]), (2, ["1", "2"]):
+        plug = f"import core\ncore.TABLE['f'] = lambda: {number}"
+        assert run(code, None, f"plug{number}", core="TABLE = {}", plug=plug) == found
+    assert run("print(net.shared['plug1']())") == ["1"]
+
+
+def test_what_cannot_follow_a_reload_says_so(run):
+    code = """
+        handles = app.Rebuilt(), dc.durable("own", app.Saved)
+        job = net.start("holder", app.job, net.shared, "held")
+        redeploy("v21")
+        for handle in handles:
+            print("Make or open the object again" in str(dc.submit(handle.predict).exception()))
+        print(dc.durable("own", app.Saved).predict())
+        net.shared["held"] = True
+        job.result()
+        import lazy
+        @dc.at("threads")
+        def spin(seconds):
+            end = time.monotonic() + seconds
+            while time.monotonic() < end:
+                found = lazy.version()
+            return found
+        job = net.start("spin", spin, 4)
+        time.sleep(1)
+        redeploy("v22")
+        print("two versions at once" in str(net.start("next", spin, 0.1).exception()), job.result())
+    """
+    assert run(REDEPLOY + code, "v20") == ["True", "True", "v21", "True", "v21"]
+
+
+def test_an_object_works_however_its_entry_is_stored_moved_or_deleted(run):
+    code = """
+        own = net.shared["twice"] = net.shared["twice"] = app.Plain()
+        del net.shared["twice"]
+        net.shared["staging"] = app.Plain()
+        dc.at("other")(lambda shared: shared.update(stored=app.Plain()))(net.shared)
+        time.sleep(1)
+        print(own.predict())
+    """
+    assert run(code, "vb") == ["vb"]
+    run("net.shared['moved'] = net.shared.pop('staging')")
+    assert run("print(net.shared['moved'].predict(), net.shared['stored'].predict())") == ["vb"] * 2
+
+
+def test_a_job_opens_a_value_whose_module_was_imported_after_its_start(run):
+    code = """
+        @dc.at("other")
+        def work(shared):
+            while "task" not in shared:
+                time.sleep(0.05)
+            return shared["task"].run()
+        job = net.start("worker", work, net.shared)
+        net.shared["task"] = __import__("tasks").Task()
+        print(job.result())
+    """
+    assert run(code, tasks="class Task:\n def run(self): return 'done'") == ["done"]
+
+
+def test_with_two_versions_an_import_can_wait_for_a_thread_that_imports(run):
+    threaded = """if True:
+        import threading
+        thread = threading.Thread(target=lambda: __import__("pkg.inner"))
+        thread.start(), thread.join()
+        from pkg.inner import VALUE
+    """
+    code = """
+        @dc.at("other")
+        def value():
+            from pkg import outer
+            return outer.VALUE
+        net.shared["pkg" + sys.argv[0][-12]] = value
+        print(*(net.shared[name]() for name in net.shared if name.startswith("pkg")))
+    """
+    for number, found in (1, ["1"]), (2, ["1", "2"]):
+        files = {"pkg/__init__": "", "pkg/outer": threaded, "pkg/inner": f"VALUE = {number}"}
+        assert run(code, None, f"pkg{number}", **files) == found
