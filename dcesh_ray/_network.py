@@ -455,14 +455,14 @@ class Network:
         if self._driver.name is None:
             self._end(self._driver.stop)
             return
-        from dcesh_ray.cluster import by_name
+        from dcesh_ray.cluster import by_name, finding
 
         self._check_open()
-        driver = self._driver
-        is_between_keepers = driver.is_waiting
-        self._end(driver.stop)
-        if is_between_keepers:
-            by_name.stop(driver.name, driver.way)
+        with _connecting:
+            self._end((driver := self._driver).stop)
+        if not driver.is_stopped and os.getpid() == self._process:  # It has lost its keeper.
+            with contextlib.suppress(finding.Unknown):
+                by_name.stop(driver.name, driver.way)
 
     def _end(self, end: Callable[[], None]) -> None:
         global _current

@@ -34,7 +34,7 @@ def stop(name: str, way: Topology) -> None:
             arguments = name, way, has_unwound
             (polite := threading.Thread(target=_unwind, args=arguments, daemon=True)).start()
             polite.join(3 * FAREWELL_SECONDS)
-        named.kill_keeper(name, keeper)
+        named.kill_keeper(name)
         if has_own_ray:
             comeback.erase(place, name)
         elif not has_unwound.is_set():
@@ -59,7 +59,7 @@ def _erase_on_the_head(name: str) -> None:
     try:
         answer = named.knock(name, keeper, pickle.dumps(Erase()), None)
     finally:
-        named.kill_keeper(name, keeper)
+        named.kill_keeper(name)
     if not isinstance(answer, bytes):
         raise DceshError(f"`{name}` came back while it was being stopped; stop it again")
     if (error := pickle.loads(answer)) is not None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -54,21 +55,22 @@ class Life:
         #: No node of an earlier keeper has had a higher number.
         self.earlier_numbers = 0
 
-    def begin(self, given: Head | None) -> None:
+    def begin(self, given: Head | None, once_read: Callable[[Topology], None]) -> None:
         """Fill the store, and start the nodes. After an error, it can be called again."""
         if self._contents is None:
             self._await_earlier_nodes()
             self._lock = self._lock or locator.take_lock(self._locators, self._name, _LOCK_SECONDS)
             self._open(*self._read(given))
         if self._head is None:
-            self._start_nodes(head := self._head_for(given))
+            once_read((head := self._head_for(given)).uploaded)
+            self._start_nodes(head)
             self._head, self._keeper.on_change = head, self._write_head
         assert self._files is not None and self._contents is not None
         self._write_head()
         environment = self._head.uploaded.runtime_env
         bare = {key: it for key, it in environment.items() if key not in upload.UPLOADED}
         own = locator.Locator(self._files.path, self._head.is_own_machine, bare)
-        locator.write(self._locators, self._name, own)
+        self._contents.in_turn(partial(locator.write, self._locators, self._name, own))
         self._contents.open()
         self._keeper.node.ask(KEEPER, _resume_jobs)
 
@@ -185,19 +187,17 @@ class Life:
 
         contents.in_turn(write)
 
-    def freeze(self) -> None:
+    def pause(self) -> None:
         """Keep the record as it is, as the network is about to unwind and then come back."""
         if self._contents is not None:
-            self._contents.close()
+            self._contents.pause()
 
     def erase(self) -> None:
         """End the network for good."""
-        self.freeze()
-        action = partial(erase, self._locators, self._name)
         if self._contents is None:
-            action()
+            erase(self._locators, self._name)
         else:
-            self._contents.in_turn(action)
+            self._contents.erase(partial(locator.remove, self._locators, self._name))
 
 
 def erase(locators: str, name: str) -> None:
@@ -212,5 +212,5 @@ def _uploads_in(topology: Topology) -> set[str]:
 
 
 def _resume_jobs(node: Any) -> None:
-    node.store.resume_jobs(node.locate)
     node.store.releases.tidy()
+    node.store.resume_jobs(node.locate)

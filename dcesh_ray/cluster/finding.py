@@ -21,6 +21,10 @@ class Reached(NamedTuple):
     has_own_ray: bool
 
 
+class Unknown(PlacementError):
+    """The network has neither a keeper nor a record."""
+
+
 class Down(PlacementError):
     """The network has a record, and no keeper."""
 
@@ -75,7 +79,7 @@ def known_names(address: str | None) -> dict[str, bool]:
 
 def unknown(name: str, known: list[str]) -> DceshError:
     listed = f"the known ones are {', '.join(known)}" if known else "there is none"
-    return PlacementError(
+    return Unknown(
         f"no network is named `{name}`; {listed}{did_you_mean(name, known)}. To make it, give a "
         f"topology: dc.connect(topology, name={name!r})"
     )

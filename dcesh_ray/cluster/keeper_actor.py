@@ -111,16 +111,19 @@ class KeeperActor:
     def _start(self, given: Head | None) -> None:
         if self._has_started:
             return
-        keeper = self._keeper
-        self.life.begin(given)
+        # Any other keeper is killed if the network cannot start, and must then have no successor.
+        self.life.begin(given, self._appoint if self._is_successor else lambda _: None)
         self._has_started = True
-        keeper.node.start_thread(self._keep_files)
-        options = named.keeper_options(self._name, keeper.topology.runtime_env)
+        self._keeper.node.start_thread(self._keep_files)
+        self._appoint(self._keeper.topology)
+
+    def _appoint(self, topology: Topology) -> None:
+        options = named.keeper_options(self._name, topology.runtime_env)
         settings = bootstrap.KEEPER, self._name, self._locators, True
-        cast(RaySpawner, keeper.spawner).appoint(KEEPER, options, *settings)
+        cast(RaySpawner, self._keeper.spawner).appoint(KEEPER, options, *settings)
 
     def _unwind_to_come_back(self) -> None:
-        self.life.freeze()
+        self.life.pause()
         self._keeper.unwind()
 
     def step_down(self, force: bool) -> str | None:
@@ -130,8 +133,9 @@ class KeeperActor:
                     self._keeper.node.ask(KEEPER, check_whole_restart)
             except DceshError as error:
                 return str(error)
-            self.life.freeze()
-            self._keeper.unwind_to_be_killed()
+            self.life.pause()
+            self._keeper.unwind()
+        self._keeper.spawner.abandon()
         # Drivers take a death by `ray.kill` for the network's end, so this process ends itself.
         threading.Timer(_EXIT_SECONDS, os._exit, [0]).start()
         return None

@@ -63,6 +63,8 @@ class NamedDriver:
         self.on_return: Callable[[NamedDriver], bool] | None = None
         self._has_left = threading.Event()
         self._is_waiting = False
+        #: Whether the network is known to have ended for good.
+        self.is_stopped = False
         self._over = threading.Event()
         self._is_closed = False
         self._session, self._has_own_ray = reached or session_for(name, way, topology, may_start)
@@ -197,6 +199,7 @@ class NamedDriver:
         """Handle the keeper's death. The keeper announces all other deaths."""
         if node_id == KEEPER and not self._session.has_lost_client():
             if "ray.kill" in why:
+                self.is_stopped = True
                 self._end_with_network("it was stopped")
             else:
                 self._await_return(why)
@@ -259,15 +262,11 @@ class NamedDriver:
     def close(self) -> None:
         self._leave(attendance.leave)
 
-    @property
-    def is_waiting(self) -> bool:
-        """Say whether it has lost its keeper, and waits for the next."""
-        return self._is_waiting
-
     def stop(self) -> None:
         try:
             if self.is_usable():  # On Ray Client, this waits until the link is back.
                 self.node.ask(KEEPER, keeper_actor.erase_record)
+                self.is_stopped = True
         except BaseException:
             self.close()
             raise
@@ -303,7 +302,7 @@ class NamedDriver:
             self._links.stop()
             try:
                 if is_usable and is_the_end:
-                    named.kill_keeper(self.name, self._keeper)
+                    named.kill_keeper(self.name)
                 self._links.drain(UNWIND_SECONDS if is_usable else 0)
             finally:
                 self._keeper = self._token = None

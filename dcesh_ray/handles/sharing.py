@@ -19,6 +19,7 @@ from dcesh_ray.handles.releasing import (
     NewRelease,
     Publisher,
     hold_with_pointers,
+    publish_for_a_locus,
     show_in_tracebacks,
 )
 from dcesh_ray.node import Node, closed, drafts

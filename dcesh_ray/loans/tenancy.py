@@ -58,8 +58,8 @@ class Tenancy:
                 if other is not None and other.is_in_use():
                     if self._spaces.tables.are_rivals(tenant.value, variable.value):
                         raise DceshError(
-                            f"the script's `{variable.title}` would be two versions at once, on two "
-                            "threads of this locus. Wait for the other job or call to end, or "
+                            f"the script's `{variable.title}` would be two versions at once, on "
+                            "two threads of this locus. Wait for the other job or call to end, or "
                             "import it inside the function"
                         )
                     continue

@@ -94,7 +94,7 @@ class ModuleTables:
         return fetch()
 
     def enter(self, name: Any) -> None:
-        """Give the code that is being loaded, or else the task, a table by its name or `portable`."""
+        """Give the task, or the code that it loads, a table by its name or as `portable`."""
 
     def of(self, name: TableName) -> Any:
         """Return the table that has this name."""

@@ -34,6 +34,8 @@ class Plan(NamedTuple):
     draft: Draft
     #: The number by which a durable object knows that it has had the call already.
     number: int
+    #: The driver's bulletins that say what its calls find in their process.
+    settings: list[m.Bulletin]
 
 
 def draft(calls: OutgoingCalls, request: Request) -> Draft:
@@ -59,7 +61,7 @@ def start_draft(
     on_output: Callable[[str, Any], None],
 ) -> Continuation:
     """On the keeper: make the call that a driver has packed."""
-    driver, draft, number = plan
+    driver, draft, number, _ = plan
     header: dict[str, Any] = {}
     common = current_caller(), on_end, new_chain(), True
     if isinstance(draft.message, m.Appl):

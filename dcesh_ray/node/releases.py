@@ -38,6 +38,9 @@ class Record:
     Each method returns once its change would outlast the keeper, or raises.
     """
 
+    #: Whether this keeper is making way for the next, and so must tell nobody how a job has ended.
+    is_paused = False
+
     def write(self, name: str, entry: Any) -> None:
         """Add or replace an entry, with all that it leads to."""
 

@@ -242,7 +242,10 @@ class Store:
     def start(self, driver: NodeId, name: str, draft: Draft, release: Release | None) -> JobInfo:
         draft = draft._replace(payload=restashed(self._calls.endpoint, draft.payload))
         with shielded(), self.changing:
-            plan = Plan(driver, draft, self._calls.supervisor.next_number())
+            calls = self._calls
+            plan = Plan(
+                driver, draft, calls.supervisor.next_number(), calls.updates.settings_of(driver)
+            )
             self._assign(name, job := DetachedJob(draft.name, release, plan))
             self._run(job, plan)
         return job.info()
@@ -271,6 +274,7 @@ class Store:
                 job.write(
                     "stderr", f"dcesh: the network was restarted, and so is `{job.function}`\n"
                 )
+                self._calls.updates.take_in(plan.settings)
                 self._run(job, plan)
 
     def _outcome_of(self, call: Continuation) -> Outcome:
@@ -282,6 +286,8 @@ class Store:
 
     def _end(self, job: DetachedJob, ending: Outcome) -> None:
         """Nobody sees how a job has ended before the record has that."""
+        if self.record.is_paused:
+            return
         with self.changing:
             job.close(ending)
             try:

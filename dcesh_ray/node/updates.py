@@ -76,6 +76,20 @@ class DriverUpdates:
             self._keep(bulletin)
             self.modules |= set(bulletin.payload)
 
+    def settings_of(self, driver: NodeId) -> list[Bulletin]:
+        """Return a driver's latest bulletins, but for those about its modules."""
+        with self._lock:
+            own = (
+                bulletin for _, bulletin in self._bulletins.values() if bulletin.origin == driver
+            )
+            return [each for each in own if each.topic != MODULES and len(each.topic) == 1]
+
+    def take_in(self, bulletins: list[Bulletin]) -> None:
+        """On a keeper: take bulletins that an earlier keeper had, to pass them on."""
+        with self._lock:
+            for bulletin in filter(self._is_new, bulletins):
+                self._keep(bulletin)
+
     def _is_new(self, bulletin: Bulletin) -> bool:
         known = self._bulletins.get((bulletin.origin, bulletin.topic))
         return known is None or known[1].serial < bulletin.serial

@@ -74,8 +74,8 @@ class Packages:
         self._by_space: dict[int, Package] = {}
         self._contested: set[str] = set()
         self._chosen = _Chosen()
-        #: Held while `sys.modules` or these two change: by package and module, the thread that loads
-        #: it, and by thread the module that it waits for.
+        #: Held while `sys.modules` or these two change: by package and module, the thread that
+        #: loads it, and by thread the module that it waits for.
         self._lock = _thread.RLock()
         self._loaders: dict[tuple[Package, str], int] = {}
         self._waits: dict[int, tuple[Package, str]] = {}

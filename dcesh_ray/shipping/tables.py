@@ -257,7 +257,7 @@ class Tables(ModuleTables, Step):
 
     def enter(self, name: Any) -> None:
         if name is not None and (caller := current_caller()) not in self._holding:
-            caller.modules = self.of(name) if isinstance(name, str | int) else load(name)[0]
+            caller.modules = load(name)[0] if isinstance(name, Code | Proxy) else self.of(name)
 
     @contextmanager
     def holding(self) -> Iterator[None]:

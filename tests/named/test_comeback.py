@@ -22,6 +22,7 @@ FIRST = """
     loci = {"gpu": None, "pool": {"replicas": 1}, "files": {"runtime_env": files}}
     net = dc.connect({"loci": loci}, name="lab")
     net.resize("pool", 2)
+    sys.argv.append("--fast")
 
     @dc.at("gpu", retries=1)
     class Run:
@@ -34,7 +35,7 @@ FIRST = """
                     print("epoch", self.epoch)
                 time.sleep(0.05)
             self.fits += 1
-            return self.epoch, self.fits
+            return self.epoch, self.fits, sys.argv[1:]
 
     @dc.at("pool", rebuild=True)
     class Model:
@@ -138,7 +139,11 @@ def test_a_restart_refuses_to_lose_a_job_and_else_keeps_all(lab, laptop):
     laptop.run("dc.connect(name='lab').start('nap', dc.at('pool')(time.sleep), 1000)", "later")
     assert "the job `nap` has no `retries`" in laptop.dcesh("restart", "lab").stderr
     laptop.dcesh("cancel", "lab", "nap")
-    assert laptop.dcesh("restart", "lab").stdout == "Restarted lab.\n"
+    wait = "job = dc.connect(name='lab').shared['fit']; print(); print(job.exception())"
+    with laptop.start(wait) as waiting:
+        assert waiting.stdout.readline() == "\n"
+        assert laptop.dcesh("restart", "lab").stdout == "Restarted lab.\n"
+        assert "The network comes back" in waiting.communicate(timeout=100)[0]
     jobs = json.loads(laptop.dcesh("status", "lab", "--json").stdout)["jobs"]
     assert [jobs[name]["state"] for name in ("nap", "done", "once")] == [
         "cancelled",
@@ -174,7 +179,7 @@ def test_a_job_with_retries_has_gone_on_from_its_checkpoint_and_kept_its_log(lab
         print(shared["fit"].result(), shared["run"].fits)
     """
     done = laptop.run(code, "later")
-    assert done.stdout == "epoch 1\nepoch 2\nepoch 3\n(3, 1) 1\n"
+    assert done.stdout == "epoch 1\nepoch 2\nepoch 3\n(3, 1, ['--fast']) 1\n"
     assert "the network was restarted" in done.stderr
 
 
@@ -197,3 +202,19 @@ def test_a_record_of_format_1_opens(laptop):
     shutil.copytree(sample / "home", laptop.folder / ".dcesh", dirs_exist_ok=True)
     done = processes.run([sys.executable, sample / "program.py", "check"], env=laptop.env)
     assert (done.returncode, done.stdout) == (0, "was here\nwaiting\nwaiting\n"), done.stderr
+
+
+def test_a_driver_can_stop_a_network_whose_ray_has_died(laptop):
+    code = """
+        net = dc.connect(["gpu"], name="dead")
+        print("made")
+        input()
+        while net._driver.is_usable():
+            time.sleep(0.1)
+        net.stop()
+    """
+    with laptop.start(code) as driver:
+        assert driver.stdout.readline() == "made\n"
+        laptop.kill_ray("dead")
+        errors = driver.communicate("\n", timeout=100)[1]
+    assert laptop.dcesh("status").stdout == "There is no named network.\n", errors

@@ -1,5 +1,7 @@
 """A named network's record in a real folder, under a keeper in memory."""
 
+import os
+import shutil
 from contextlib import closing, contextmanager, nullcontext
 
 import pytest
@@ -44,7 +46,7 @@ def keeper_on(folder):
             network.leftovers()
             contents.in_turn(int)
         finally:
-            contents.close()
+            contents.pause()
 
 
 def kinds_in(folder):
@@ -110,6 +112,44 @@ def test_a_damaged_file_is_an_error(tmp_path, damage):
     DAMAGES[damage](path)
     with pytest.raises(dc.DceshError, match=r"is damaged.*dcesh stop lab"), keeper_on(tmp_path):
         pass
+
+
+def test_a_missing_entry_is_an_error_and_a_deleted_one_is_none(tmp_path):
+    with keeper_on(tmp_path) as run:
+        run(lambda shared: (shared.update(a=1, b=2, c=3), shared.pop("c")))
+    with keeper_on(tmp_path) as run:
+        assert run(list) == ["a", "b"]
+    shutil.rmtree(tmp_path / Name("entry", "b").key)
+    with pytest.raises(dc.DceshError, match="1 of its 2 entries"), keeper_on(tmp_path):
+        pass
+
+
+def test_a_write_that_raises_after_it_has_taken_effect_leaves_a_whole_record(tmp_path, monkeypatch):
+    replace = os.replace
+
+    def replace_and_fail(draft, path):
+        replace(draft, path)
+        if Name("entry", "model").key in path:
+            raise OSError("the disk has failed")
+
+    with keeper_on(tmp_path) as run, monkeypatch.context() as patch:
+        patch.setattr(os, "replace", replace_and_fail)
+        with pytest.raises(dc.DceshError, match="disk"):
+            run(lambda shared: shared.update(model=dc.at("A")(lambda: 1)))
+    with keeper_on(tmp_path) as run:
+        assert run(lambda shared: shared["model"]()) == 1
+
+
+def test_a_long_chain_of_jobs_comes_back(tmp_path):
+    def start_all(shared):
+        job, link = None, dc.at("A")(lambda earlier: [earlier])
+        for _ in range(300):
+            (job := sharing.start(shared, "last", link, (job,), {})).exception()
+
+    with keeper_on(tmp_path) as run:
+        run(start_all)
+    with keeper_on(tmp_path) as run:
+        assert run(lambda shared: shared["last"].result()[0].exception()) is None
 
 
 def test_a_later_format_is_refused(tmp_path):

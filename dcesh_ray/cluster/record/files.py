@@ -6,8 +6,10 @@ import hashlib
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import DceshError
@@ -31,7 +33,7 @@ class Name(NamedTuple):
 
 
 HEAD = Name("network", "")
-#: This is written first when a network is stopped, so that half a record is never brought back.
+#: In a bucket, this is written first when a network is stopped.
 _STOPPED = Name("stopped", "")
 
 
@@ -99,15 +101,17 @@ class Files:
             raise OSError("another keeper has taken the record over, or it has been deleted")
 
     def erase(self, forget: Callable[[], None]) -> None:
-        """Delete the record. `forget` runs once no keeper would bring it back."""
-        if not self.is_stopped():
-            self._store.swap(_STOPPED.key, _MAGIC, None)
-        forget()
-        keys = set(self._store.keys()) - {_STOPPED.key}
+        """Delete the record, so that no part of it comes back. `forget` removes its locator."""
         if is_url(self.path):
+            if not self.is_stopped():
+                self._store.swap(_STOPPED.key, _MAGIC, None)
+            forget()
+            keys = set(self._store.keys()) - {_STOPPED.key}
             self._for_each(lambda key: self._store.remove(key, RECORD), keys)
             self._store.remove(_STOPPED.key, RECORD)
-        else:
-            for key in keys:
-                shutil.rmtree(os.path.join(self._store.path, key))
-            shutil.rmtree(self._store.path)
+            return
+        # A folder is renamed instead, which also works on a full disk.
+        forget()
+        with suppress(FileNotFoundError):
+            os.rename(self._store.path, gone := f"{self._store.path}.{uuid.uuid4().hex}.stopped")
+            shutil.rmtree(gone)

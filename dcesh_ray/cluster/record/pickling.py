@@ -114,6 +114,7 @@ class Reader:
         self._node, self._files, self._bodies = node, files, bodies
         #: Each object that has been read, with those that its file names.
         self.things: dict[Name, tuple[Any, list[Any]]] = {}
+        self._unfilled: list[tuple[Any, Callable[[], Any]]] = []
 
     def _parts_of(self, name: Name, named: list[Any]) -> Callable[[], Any]:
         if name not in self._bodies:
@@ -138,8 +139,7 @@ class Reader:
             named: list[Any] = []
             load = self._parts_of(name, named)
             self.things[name] = (thing := BY_NAME[name.kind].make(self._node, load())), named
-            for attribute, value in load().items():
-                setattr(thing, attribute, value)
+            self._unfilled.append((thing, load))
         return self.things[name][0]
 
     def _find(self, named: list[Any], what: str, *fields: Any) -> Any:
@@ -161,6 +161,10 @@ class Reader:
         return _Absent()
 
     def finish(self) -> None:
+        """Fill the objects. That is not done as they are met, as a chain of them may be long."""
+        for thing, load in self._unfilled:
+            for attribute, value in load().items():
+                setattr(thing, attribute, value)
         for name, (thing, _) in self.things.items():
             if name.kind != PARCEL:
                 BY_NAME[name.kind].finish(self._node, thing)

@@ -128,8 +128,8 @@ def step_down(name: str, keeper: Any, force: bool) -> None:
         why = None if force else f"the keeper of `{name}` does not answer. To end it, give --force"
     if why is not None:
         raise DceshError(why)
-    _await_end(name, _EXIT_SECONDS)
-    kill_keeper(name, keeper)
+    if not _await_end(name, _EXIT_SECONDS):
+        kill_keeper(name)
 
 
 def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | None:
@@ -146,21 +146,30 @@ def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | N
     return answer
 
 
-def kill_keeper(name: str, keeper: Any) -> None:
-    """Kill it so that no other takes its place, and wait until its name is free."""
-    for each in wardens_of(name):
-        with suppress(ValueError, ray.exceptions.RayError):  # It may have ended since.
-            warden = ray.get_actor(each, namespace=spawner.WARDENS)
-            ray.get(warden.appoint.remote(None), timeout=_DEATH_SECONDS)
-    if keeper is not None:
-        ray.kill(keeper)
-    _await_end(name, _DEATH_SECONDS)
-
-
-def _await_end(name: str, seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    while find_keeper(name) is not None and time.monotonic() < deadline:
+def kill_keeper(name: str) -> None:
+    """Kill a network's keeper, and any that its wardens have started or were about to."""
+    deadline, told = time.monotonic() + 3 * _DEATH_SECONDS, set[str]()
+    while True:
+        wardens = wardens_of(name)
+        for each in set(wardens) - told:
+            with suppress(ValueError, ray.exceptions.RayError):  # It may have ended since.
+                warden = ray.get_actor(each, namespace=spawner.WARDENS)
+                ray.get(warden.appoint.remote(None), timeout=_DEATH_SECONDS)
+        told.update(wardens)
+        if (keeper := find_keeper(name)) is not None:
+            ray.kill(keeper)
+        elif not wardens:
+            return
+        if time.monotonic() > deadline:
+            raise DceshError(f"Ray has not ended the actors of `{name}`; stop it again")
         time.sleep(0.05)
+
+
+def _await_end(name: str, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while (is_there := find_keeper(name) is not None) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return not is_there
 
 
 def make_token() -> Any:
