@@ -308,9 +308,8 @@ EDIT = """
 def test_a_file_that_a_release_has_had_stays_as_it_was_until_it_is_reloaded(run):
     code = """
         own, job = app.Plain(), net.start("edited", app.job, net.shared, "edits")
-        pathlib.Path(app.__file__).with_name("late.py").write_text("def version(): return 'new'")
-        called = dc.at("other")(app.function)()
-        print(called, net.start("again", app.function).result(), own.predict())
+        (pathlib.Path(app.__file__).parents[1] / "lazy.py").write_text("version = lambda: 'new'")
+        print(app.function(), net.start("again", app.function).result(), own.predict())
         net.shared["edits"] = True
         print(job.result())
     """
