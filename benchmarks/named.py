@@ -17,13 +17,18 @@ from benchmarks.sturdy import Counter
 from dcesh_ray._network import node_of
 
 NAME, CALLS, ENTRIES, JOBS = f"benchmark-{os.getpid()}", 200, 10_000, 100
-TOPOLOGY = {"loci": ["A"]}
+TOPOLOGY = {"loci": {"A": {}, "jobs": {"max_concurrency": JOBS}}}
 
 
 @ray.remote(num_cpus=0)
 class Echo:
     def echo(self, value: int) -> int:
         return value
+
+
+def idle() -> None:
+    while True:
+        time.sleep(1)
 
 
 def repeated(action: Callable[[int], object]) -> Callable[[], None]:
@@ -69,7 +74,7 @@ def _rows(net: Any) -> Iterator[Row]:
     yield Row(f"a write among {ENTRIES:,} entries", assign, durable, 1, CALLS)
     del net.saved["counter"]
     for number in range(JOBS):
-        net.start(f"job-{number}", dc.at("A", retries=1)(time.sleep), 10**6)
+        net.start(f"job-{number}", dc.at("jobs", retries=1)(idle))
     full = seconds_to_come_back(net)
     for number in range(JOBS):
         shared[f"job-{number}"].cancel()

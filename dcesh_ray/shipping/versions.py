@@ -155,8 +155,8 @@ class VersionedCatalog(Catalog):
         return source._replace(versions={each: versions[each] for each in needs})
 
     def may_be_named_in(self, pickled: Any) -> bool:
-        names = {re.escape(_top(name)).encode() for name in list(self.modules)}
-        return bool(names and re.search(b"|".join(names), pickled))
+        names = tuple(self.children.get("", ()))
+        return bool(names and _any_of(names).search(pickled))
 
     def for_release(self) -> ReleasedModules:
         self.before_lending()
@@ -189,6 +189,11 @@ class VersionedCatalog(Catalog):
 
 def _top(name: str) -> str:
     return name.partition(".")[0]
+
+
+@functools.lru_cache(maxsize=1)
+def _any_of(names: tuple[str, ...]) -> re.Pattern[bytes]:
+    return re.compile("|".join(map(re.escape, names)).encode())
 
 
 @functools.lru_cache(maxsize=4096)
