@@ -15,6 +15,11 @@ import pytest
 if TYPE_CHECKING:
     from dcesh_ray import Network
 
+_CLOSED_BY_US = (
+    "A process has one network, so the fixture `dcesh_network` has closed an earlier one. If a "
+    "wider fixture made that, use it in place of `dcesh_network`, or give it function scope"
+)
+
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.getgroup("dcesh").addoption(
@@ -39,6 +44,7 @@ def dcesh_network(
 ) -> Iterator[Network]:
     """Give a network that starts empty: in this process, or with `--dcesh-ray` on Ray."""
     from dcesh_ray import connect
+    from dcesh_ray.node.membership import closers
 
     if is_on_ray := request.config.getoption("--dcesh-ray"):
         request.getfixturevalue("_dcesh_ray")
@@ -47,7 +53,8 @@ def dcesh_network(
         patch.setenv("DCESH_IN_PROCESS", "0" if is_on_ray else "1")
         # No test sees another's durable objects, or touches the real ones of its topology.
         patch.setenv("DCESH_STORAGE_ROOT", str(tmp_path_factory.mktemp("dcesh")))
-        _close_current_network()  # Otherwise `connect` could return it, state and all.
+        if _close_current_network():  # Otherwise `connect` could return it, state and all.
+            closers.add(_CLOSED_BY_US)
         try:
             yield connect(dcesh_topology, local=True)
         finally:
@@ -67,8 +74,10 @@ def _dcesh_ray() -> Iterator[None]:
         _close_current_network()
 
 
-def _close_current_network() -> None:
+def _close_current_network() -> bool:
+    """Say whether there was one."""
     from dcesh_ray import _network
 
-    if _network._current is not None:
-        _network._current.close()
+    if (network := _network._current) is not None:
+        network.close()
+    return network is not None

@@ -25,6 +25,8 @@ spec:
               - {name: RAY_grpc_keepalive_timeout_ms, value: "300000"}
               - {name: RAY_grpc_client_keepalive_timeout_ms, value: "300000"}
               - {name: RAY_gcs_rpc_server_reconnect_timeout_s, value: "360"}
+              # Each device or notebook holds two of these threads on the head.
+              - {name: RAY_CLIENT_SERVER_MAX_THREADS, value: "1000"}
             ports:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
@@ -52,6 +54,17 @@ spec:
               image: rayproject/ray:2.61.0-py311-gpu
               command: [pip, install, greenlet]
               env: *patience
+              # At SIGTERM, Ray ends its actors at once. This notice lets durable objects save first.
+              lifecycle: &notice
+                preStop:
+                  exec:
+                    command:
+                      - bash
+                      - -lc
+                      - >-
+                        ray drain-node --reason DRAIN_NODE_REASON_PREEMPTION
+                        --reason-message "its pod is ending" --deadline-remaining-seconds 20;
+                        sleep 15
               resources:
                 requests: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
                 limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}
@@ -74,6 +87,7 @@ spec:
               image: rayproject/ray:2.61.0-py311
               command: [pip, install, greenlet]
               env: *patience
+              lifecycle: *notice
               resources:
                 requests: {cpu: "1", memory: 2Gi}
                 limits: {cpu: "1", memory: 2Gi}

@@ -114,6 +114,8 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
     # The dashboard starts nine processes, which takes a busy machine more than Ray's 30 s.
     os.environ.setdefault("RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT", "150")
+    # Each device or notebook holds two of the threads of Ray Client's server, which has 100.
+    os.environ.setdefault("RAY_CLIENT_SERVER_MAX_THREADS", "1000")
     os.environ.update(PATIENCE | dict(os.environ))
     from ray.cluster_utils import Cluster
 

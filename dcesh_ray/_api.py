@@ -36,8 +36,9 @@ def at(locus: str, *, retries: int = 0, rebuild: bool = False) -> Callable[[F], 
     """Pin a function or a class to `locus`: calling it, from anywhere, runs it there.
 
     Calling a pinned class gives a `ref` to an instance that lives there. With `retries`, the
-    function is safe to repeat: if its node is lost, it runs again, up to that many times.
-    With `rebuild`, what it makes is safe to make again, and each node of the locus makes its own.
+    function is safe to repeat: if its node is lost, it runs again, up to that many times, or
+    with -1 any number. With `rebuild`, what it makes is safe to make again, and each node of the
+    locus makes its own.
     """
     if not isinstance(locus, str):
         raise TypeError('at takes the name of a locus: write @dc.at("gpu")')
@@ -45,14 +46,18 @@ def at(locus: str, *, retries: int = 0, rebuild: bool = False) -> Callable[[F], 
         raise TopologyError("a locus needs a name")
     if not isinstance(retries, Integral) or isinstance(retries, bool):
         raise TypeError(f"retries is a whole number, such as retries=3, not {retries!r}")
-    if retries < 0:
-        raise ValueError(f"retries is 0 or more, not {retries}")
+    if retries < -1:
+        raise ValueError(f"retries is 0 or more, or -1 for no limit, not {retries}")
 
     if not isinstance(rebuild, bool):
         raise TypeError(f"rebuild is True or False, not {rebuild!r}")
 
     name = str.__str__(locus)  # It may be a `StrEnum`.
-    how = connected_node, int(retries), rebuilt if rebuild else None
+    how = (
+        connected_node,
+        sys.maxsize if retries == -1 else int(retries),
+        rebuilt if rebuild else None,
+    )
 
     def pin(function: F) -> F:
         return cast(F, shipping.pin(function, name, sys._getframe(1), *how))

@@ -15,7 +15,7 @@ from dcesh_ray.node.steps import Step
 
 PACKAGE = Path(dc.__file__).parent
 
-EVERYONES = {"_errors", "_frames", "_files", "_cpython"}
+EVERYONES = {"_errors", "_frames", "_files", "_cpython", "_clock"}
 CORE = {"node", "serialize", "scheduler", "integrations"}
 MAY_IMPORT = {
     "trace": set(),
@@ -40,6 +40,8 @@ MAY_IMPORT = {
         "shipping",
         "filelock",
         "obstore",
+        "boto3",
+        "botocore",
     },
     "transports": {
         "_assembly",

@@ -80,3 +80,43 @@ def on_one_ray(dcesh_network):
     assert len(rays) == 1
 """
     assert "4 passed" in run_pytest(tmp_path, TESTS + one_ray, "--dcesh-ray")
+
+
+def test_the_handles_of_a_wider_fixture_say_what_closed_their_network(tmp_path):
+    tests = """
+import pytest
+import dcesh_ray as dc
+
+@pytest.fixture(scope="module")
+def rows():
+    with dc.connect(in_process=True):
+        yield dc.at("db")(dc.ref)([])
+
+def test_it(rows, dcesh_network):
+    with pytest.raises(dc.DceshError, match="`dcesh_network` has closed"):
+        rows.append(1)
+"""
+    assert "1 passed" in run_pytest(tmp_path, tests)
+
+
+def test_timeouts_and_batches_count_real_time_under_a_frozen_clock(tmp_path):
+    tests = """
+import threading
+import pytest
+from freezegun import freeze_time
+import dcesh_ray as dc
+
+@dc.at("db")
+@dc.batch(batch_wait_timeout_s=0.05)
+def doubled(numbers):
+    return [2 * each for each in numbers]
+
+@freeze_time("2020-01-01")
+def test_it(dcesh_network):
+    assert doubled(2) == 4
+    event = dc.ref(threading.Event())
+    with pytest.raises(TimeoutError), dc.timeout(0.1):
+        dc.at("db")(lambda event: event.wait())(event)
+    event.set()
+"""
+    assert "1 passed" in run_pytest(tmp_path, tests)

@@ -12,9 +12,9 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from time import monotonic
 from typing import Any, NamedTuple, cast
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, PlacementError, TopologyError
 from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster import replicas

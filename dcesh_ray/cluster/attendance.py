@@ -7,10 +7,10 @@ most drivers. One that *roams*, on Ray Client, is only away: it may come back in
 from __future__ import annotations
 
 import threading
-import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray.cluster.events import Away, Died, DriverCame
 from dcesh_ray.cluster.keeper import KeeperLoop
@@ -104,9 +104,9 @@ class Attendance:
         if driver.ticket is None:
             dismiss(node, node_id, "its process has ended")
         elif driver.away_since is None:
-            driver.away_since = time.monotonic()
+            driver.away_since = monotonic()
             self._keeper.request(Away(node_id, True))
-        elif time.monotonic() - driver.away_since > AWAY_HOURS * 3600:
+        elif monotonic() - driver.away_since > AWAY_HOURS * 3600:
             dismiss(node, node_id, f"it was away for {AWAY_HOURS} hours")
 
 

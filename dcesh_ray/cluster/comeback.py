@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray.cluster.keeper import KeeperLoop
 from dcesh_ray.cluster.record import locator
@@ -100,8 +101,8 @@ class Life:
 
     def _await_earlier_nodes(self) -> None:
         """The nodes of a killed keeper have their last save to make."""
-        deadline = time.monotonic() + 3 * SAVING_SECONDS
-        while self._lock is None and named.wardens_of(self._name) and time.monotonic() < deadline:
+        deadline = monotonic() + 3 * SAVING_SECONDS
+        while self._lock is None and named.wardens_of(self._name) and monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
 
     def _path_for(self, head: Head) -> str:

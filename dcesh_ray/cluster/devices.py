@@ -11,6 +11,7 @@ import threading
 import time
 from typing import Any, NamedTuple
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, TopologyError, did_you_mean
 from dcesh_ray.cluster.events import Away, GuestCame
 from dcesh_ray.cluster.keeper import KeeperLoop
@@ -182,8 +183,8 @@ class Devices(Step):
 
     def _await_vacancy(self, name: str) -> NodeId:
         """Wait until the locus has a node with no device, and that node's mailbox is up."""
-        deadline = time.monotonic() + _MAILBOX_SECONDS
-        while time.monotonic() < deadline:
+        deadline = monotonic() + _MAILBOX_SECONDS
+        while monotonic() < deadline:
             roster = self._keeper.node.roster
             node_id = roster.nodes[name]
             if node_id in roster.starting and not self._keeper.is_being_placed(node_id):

@@ -19,6 +19,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, TopologyError
 from dcesh_ray.cluster import events as e
 from dcesh_ray.cluster.policy import needs_ticks, step
@@ -228,15 +229,15 @@ class KeeperLoop:
         self.node.start_thread(self._keep)
 
     def _keep(self) -> None:
-        ticked_at = time.monotonic()
+        ticked_at = monotonic()
         while not self.node.is_closed:
             if not needs_ticks(self._state):
                 self._bell.wait()
-                ticked_at = time.monotonic()
+                ticked_at = monotonic()
             else:
-                self._bell.wait(ticked_at + tick_seconds(self._state) - time.monotonic())
+                self._bell.wait(ticked_at + tick_seconds(self._state) - monotonic())
             self._rest()
-            if (seconds := time.monotonic() - ticked_at) >= tick_seconds(self._state):
+            if (seconds := monotonic() - ticked_at) >= tick_seconds(self._state):
                 self._events.append(e.Tick(seconds))
                 ticked_at += seconds
             self._turn()
@@ -244,7 +245,7 @@ class KeeperLoop:
     def _rest(self) -> None:
         """Let events gather, unless somebody is waiting for the next turn."""
         while not (self._requests or self._state.is_founding or self.closing.is_set()):
-            if (seconds := self._rest_until - time.monotonic()) <= 0:
+            if (seconds := self._rest_until - monotonic()) <= 0:
                 return
             self._bell.wait(seconds)
 
@@ -275,7 +276,7 @@ class KeeperLoop:
                 return self._spawn(action)
             case Change():
                 self.node.rosters.publish(action)
-                self._rest_until = time.monotonic() + _REST_SECONDS * len(self._state.slots)
+                self._rest_until = monotonic() + _REST_SECONDS * len(self._state.slots)
             case e.Ask(node_id, question):
                 with contextlib.suppress(DceshError):  # The node may close meanwhile.
                     self.node.tell(node_id, question, on_end=partial(self._hear, action))

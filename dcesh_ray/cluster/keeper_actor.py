@@ -201,7 +201,8 @@ class KeeperActor:
 
 
 def _commands_for(network: str, topology: Topology) -> dict[str, str]:
-    address = f"ray://{named.own_ip()}:10001"
+    # We know only the head's inner address, which is no way in from behind NAT.
+    address = "ray://HEAD:10001"
     return {
         name: shlex.join(["dcesh", "serve", network, name, "--address", address])
         for name, locus in topology.loci.items()

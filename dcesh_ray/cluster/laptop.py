@@ -22,6 +22,7 @@ from typing import cast
 
 import filelock
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray._frames import is_installed
 from dcesh_ray.cluster.record import locator
@@ -165,9 +166,9 @@ def find_address(name: str) -> str | None:
 
 
 def _await_record(name: str) -> str | None:
-    deadline = time.monotonic() + _MEND_SECONDS
+    deadline = monotonic() + _MEND_SECONDS
     while (address := address_of(name)) is None and is_running(name):
-        if time.monotonic() > deadline:
+        if monotonic() > deadline:
             raise DamagedRecord(
                 f"the network `{name}` runs on this machine, but its record "
                 f"{path_of(name, 'json')} is missing or damaged, or names an address where "
@@ -222,8 +223,8 @@ def end_ray(name: str) -> None:
 
 
 def await_end(name: str) -> None:
-    deadline = time.monotonic() + _END_SECONDS
-    while is_running(name) and time.monotonic() < deadline:
+    deadline = monotonic() + _END_SECONDS
+    while is_running(name) and monotonic() < deadline:
         time.sleep(0.05)
 
 
@@ -282,17 +283,17 @@ def _serve(name: str) -> None:
     try:
         claim.publish(address)
         # A network that has a record is only between two keepers.
-        seen_at, has_had_keeper, place = time.monotonic(), False, locator.folder()
-        while time.monotonic() < seen_at + _FIRST_KNOCK_SECONDS:
+        seen_at, has_had_keeper, place = monotonic(), False, locator.folder()
+        while monotonic() < seen_at + _FIRST_KNOCK_SECONDS:
             if named.find_keeper(name) is not None:
-                seen_at, has_had_keeper = time.monotonic(), True
+                seen_at, has_had_keeper = monotonic(), True
             elif has_had_keeper and not locator.exists(place, name):
                 break
             rest()
         claim.withdraw()
         time.sleep(_LAST_SECONDS)
-        deadline = time.monotonic() + SPARED_SECONDS
-        while named.has_wardens() and time.monotonic() < deadline:
+        deadline = monotonic() + SPARED_SECONDS
+        while named.has_wardens() and monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
     finally:
         claim.withdraw()

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray.cluster import attendance, keeper_actor, laptop, orphans
 from dcesh_ray.cluster.applying import Proposal
@@ -112,8 +113,8 @@ class NamedDriver:
         about = self._session.is_client, has_own_threads, self._has_own_ray
         ticket = None if self._roaming is None else self._roaming.ticket
         knock = Knock(self.name, topology, sent, *about, storage, ticket, self._may_start)
-        deadline = time.monotonic() + _KNOCK_SECONDS
-        while time.monotonic() < deadline:
+        deadline = monotonic() + _KNOCK_SECONDS
+        while monotonic() < deadline:
             self._keeper = self._find_keeper(sent)
             answer = self._ask_in(knock)
             if isinstance(answer, Welcome):
@@ -219,9 +220,9 @@ class NamedDriver:
 
     def _rejoin(self) -> None:
         """Wait for the next keeper, and join its network as a new driver."""
-        session, deadline = self._session, time.monotonic() + _RETURN_SECONDS
+        session, deadline = self._session, monotonic() + _RETURN_SECONDS
         why = f"it has not come back in {_RETURN_SECONDS:g} s"
-        while not self._has_left.wait(WATCH_SECONDS) and time.monotonic() < deadline:
+        while not self._has_left.wait(WATCH_SECONDS) and monotonic() < deadline:
             if not session.is_up():
                 why = "its Ray has gone"
                 break

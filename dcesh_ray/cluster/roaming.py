@@ -10,9 +10,9 @@ import pickle
 import threading
 import uuid
 from contextlib import ExitStack
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.cluster.attendance import AWAY_HOURS, Farewell, Return
 from dcesh_ray.transports.dialling import Patience, Pause

@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 
 from filelock import FileLock
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, PlacementError, did_you_mean
 from dcesh_ray.cluster.devices import Admission, Hello
 from dcesh_ray.cluster.record import locator
@@ -102,11 +103,11 @@ class Device:
         pause = Pause()
         try:
             while True:
-                started = time.monotonic()
+                started = monotonic()
                 self._run_session()
                 if self._is_leaving:
                     return
-                if time.monotonic() - started > 2 * pause.most:
+                if monotonic() - started > 2 * pause.most:
                     pause.reset()
                 time.sleep(pause.take())
         except BaseException as error:

@@ -7,9 +7,9 @@ runs on the housekeeper, which switches only where it waits, so it needs no lock
 from __future__ import annotations
 
 from functools import partial
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray.groups import ranks
 from dcesh_ray.node import Node, Roster

@@ -22,9 +22,9 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from contextvars import Context
 from functools import partial
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._frames import calls_user_code, hide_our_frames
 from dcesh_ray.handles.batch_items import Batch, Item, Options
 from dcesh_ray.handles.callables import RemoteCallable

@@ -21,6 +21,7 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from dcesh_ray._errors import NodeLostError, TransferError
+from dcesh_ray._frames import warn_at_call_site
 from dcesh_ray.handles.context import current_node, load
 from dcesh_ray.integrations import Span, loaded_integrations
 from dcesh_ray.node import Node
@@ -63,6 +64,8 @@ class _Taker(pickle.Pickler):
         #: By id: each object that is left out, and its memory if it is an array to be shared.
         self.taken: dict[int, tuple[Any, Span | None]] = {}
         self.code: dict[int, Any] = {}
+        #: The names of the subclasses of arrays that it has met. Only their own pickle is exact.
+        self.unshared: set[str] = set()
         self._spans = loaded_integrations().spans
 
     def persistent_id(self, obj: Any) -> bytes | None:
@@ -70,6 +73,8 @@ class _Taker(pickle.Pickler):
             return None
         if id(obj) not in self.taken:
             span = self._spans[kind](obj, True) if kind in self._spans else None
+            if kind not in self._spans and issubclass(kind, tuple(self._spans)):
+                self.unshared.add(kind.__name__)
             if span is None and not (issubclass(kind, _KEPT_AS_THEY_ARE) or is_homebound(obj)):
                 return None
             if issubclass(kind, type | FunctionType):
@@ -91,6 +96,11 @@ def broadcast(value: Any) -> Any:
         taker.dump(value)
     except Exception as error:
         raise TransferError(f"broadcast needs a value that can be copied: {error}") from None
+    for name in sorted(taker.unshared):
+        warn_at_call_site(
+            f"broadcast cannot share the memory of a `{name}`, so each locus gets a copy of it. "
+            "To share it, make it a plain array"
+        )
     giver = _Giver(io.BytesIO(file.getvalue()))
     spans = {key: span for key, (_, span) in taker.taken.items() if span is not None}
     giver.given = {key: obj for key, (obj, _) in taker.taken.items()} | _shared(spans)
@@ -241,4 +251,4 @@ def _path_of(_: Node, name: str) -> str | None:
 
 
 def _read(_: Node, name: str, start: int) -> bytes:
-    return _segments[name].pristine[start : start + _PIECE]
+    return bytes(_segments[name].pristine[start : start + _PIECE])

@@ -10,9 +10,9 @@ from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from time import monotonic
 from typing import Any, TypeVar
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._cpython import QuickFuture
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames

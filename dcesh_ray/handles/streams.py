@@ -8,9 +8,9 @@ from collections.abc import AsyncIterable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
-from time import monotonic
 from typing import Any, Generic, Self, TypeVar, cast
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._frames import calls_user_code, hide_our_frames, hiding_our_frames
 from dcesh_ray.handles.methods import method_request
 from dcesh_ray.handles.refs import FarRef, Ref

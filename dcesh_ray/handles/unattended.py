@@ -10,9 +10,9 @@ import traceback
 import weakref
 from collections import Counter, deque
 from contextlib import suppress
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Node, housekeeping
 from dcesh_ray.node.origin import Origin, unwaited
 from dcesh_ray.scheduler import BackgroundTask

@@ -179,7 +179,7 @@ INTEGRATION = Integration(
     passed_mode=_ErrorState(),
     function_types=frozenset({"ufunc", "_ArrayFunctionDispatcher"}),
     reducers={numpy.ndarray: _reduce_array},
-    spans={numpy.ndarray: _span_of},
+    spans={numpy.ndarray: _span_of, numpy.memmap: _span_of},
     pure_modules=(r"numpy(\.(_?core|lib|linalg|fft|ma|polynomial|char|strings|emath)\b.*)?",),
     effects=r"\.(_?npyio|format|_?arrayprint|_?datasource|_utils_impl|_ufunc_config)"
     r"|\.(save|load|set_|seterr|setbuf|get_print|geterr|show_|info$)\w*$|txt$|file$|regex$|printopt",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.loans.lasting import Term
 from dcesh_ray.loans.stock import Stock
 from dcesh_ray.loans.watch import weight_of

@@ -15,10 +15,10 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import nullcontext
 from functools import cache, partial
-from time import monotonic
 from types import AsyncGeneratorType, GeneratorType, MappingProxyType
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.loans import exchange
 from dcesh_ray.loans.arrays import Array
 from dcesh_ray.loans.changes import ChangePacker

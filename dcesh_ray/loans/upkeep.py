@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
-from time import monotonic, thread_time
+from time import thread_time
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray.handles.broadcasts import forget_dropped, promised
 from dcesh_ray.loans import exchange, wants

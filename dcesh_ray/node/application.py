@@ -10,10 +10,11 @@ import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from time import monotonic, perf_counter
+from time import perf_counter
 from types import AsyncGeneratorType, FunctionType, GeneratorType
 from typing import Any, Protocol
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.node.heap import FREED, Blocks, Cell
 from dcesh_ray.node.incoming import IncomingCall, IncomingCalls, Undo

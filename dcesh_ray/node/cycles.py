@@ -16,9 +16,10 @@ from functools import partial
 from itertools import groupby
 from math import inf
 from operator import itemgetter
-from time import monotonic, thread_time
+from time import thread_time
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node.cycle_watch import REST_FACTOR, Survey
 from dcesh_ray.node.housekeeping import ask_all
 from dcesh_ray.node.node import Node

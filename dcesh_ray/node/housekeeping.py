@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
-from time import monotonic
 from types import FrameType
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._frames import collections_paused, is_ours
 from dcesh_ray.node.node import Node
 from dcesh_ray.node.outgoing import Continuation

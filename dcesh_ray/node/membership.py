@@ -319,11 +319,16 @@ class Membership:
         self.lock = threading.RLock()
 
 
+#: A sentence for each thing other than the user's own code that has closed a network here.
+closers: set[str] = set()
+
+
 def closed() -> DceshError:
-    return DceshError(
+    usual = (
         "the network is closed, and its pointers with it; call dc.connect() again. In a forked "
         "process, such as a DataLoader's worker, it always is: make the function dc.anywhere(...)"
     )
+    return DceshError(". ".join([usual, *closers]))
 
 
 def is_driver(node_id: NodeId) -> bool:

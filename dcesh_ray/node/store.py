@@ -7,12 +7,12 @@ housekeeping thread.
 from __future__ import annotations
 
 import itertools
-import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray.node.drafts import Draft, Plan, start_draft
 from dcesh_ray.node.membership import Membership
@@ -58,7 +58,7 @@ class DetachedJob:
         self._ending: Outcome | None = None
         self.ending: Outcome | None = None
         self._locus, self._retries = "", 0
-        self._started = self._ended = time.monotonic()
+        self._started = self._ended = monotonic()
         self._log: deque[LogEntry] = deque()
         self._logged = self._log_bytes = self._recorded = 0
         self._waiting: set[Caller] = set()
@@ -104,7 +104,7 @@ class DetachedJob:
     def info(self) -> JobInfo:
         is_over = self.ending is not None
         locus = self.call.locus if self.call else self._locus
-        seconds = (self._ended if is_over else time.monotonic()) - self._started
+        seconds = (self._ended if is_over else monotonic()) - self._started
         return JobInfo(keep(self), self.function, locus, seconds, is_over, True)
 
     def close(self, ending: Outcome) -> None:
@@ -117,7 +117,7 @@ class DetachedJob:
 
     def end(self) -> None:
         self._locus, self._retries = self.info().locus, self.retries
-        self.call, self.ending, self._ended = None, self._ending, time.monotonic()
+        self.call, self.ending, self._ended = None, self._ending, monotonic()
         self._wake()
 
     def write(self, stream: str, payload: Any) -> None:

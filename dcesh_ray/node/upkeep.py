@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from time import monotonic
-
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import cycles
 from dcesh_ray.node.node import Node
 

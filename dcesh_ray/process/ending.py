@@ -20,6 +20,7 @@ from contextlib import contextmanager, suppress
 from types import GeneratorType, ModuleType
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._cpython import finalize, run_exit_hooks, stop_executors
 from dcesh_ray._frames import is_installed
 from dcesh_ray.node import Node, housekeeping
@@ -40,9 +41,9 @@ _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 def end_all(node: Node, node_ids: list[NodeId], reader: NodeId | None) -> list[str]:
     """End nodes that have unwound, and give the loci that did not finish in time."""
-    deadline = time.monotonic() + ENDING_SECONDS
+    deadline = monotonic() + ENDING_SECONDS
     done = housekeeping.ask_all(node, node_ids, finish, ENDING_SECONDS, args=(reader,))
-    left = max(deadline - time.monotonic(), UNWIND_SECONDS / 2)
+    left = max(deadline - monotonic(), UNWIND_SECONDS / 2)
     done = housekeeping.ask_all(node, list(done), release, left, args=(reader,))
     return [locus_in(node_id) for node_id in node_ids if node_id not in done]
 
@@ -229,10 +230,10 @@ def _collect() -> None:
     """Run the collector. `gc.collect` does nothing while another thread is inside a collection."""
 
     # A class is always in a cycle, so only a collection frees this one.
-    witness, deadline = weakref.ref(type("Witness", (), {})), time.monotonic() + UNWIND_SECONDS
+    witness, deadline = weakref.ref(type("Witness", (), {})), monotonic() + UNWIND_SECONDS
     while True:
         gc.collect()
-        if witness() is None or time.monotonic() > deadline:
+        if witness() is None or monotonic() > deadline:
             return
         time.sleep(0.001)
 

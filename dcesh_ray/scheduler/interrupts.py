@@ -8,13 +8,13 @@ from __future__ import annotations
 import _thread
 import os
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from signal import SIGINT
 from types import FrameType
 from typing import Any, Protocol
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._cpython import (
     end_wait_in,
     exception_handled_by,
@@ -139,11 +139,11 @@ class StallWatch:
         if top is None or self._worker.current is None:
             return False
         if (place := (id(top), top.f_lasti)) != self._place:
-            self._place, self._since = place, time.monotonic()
+            self._place, self._since = place, monotonic()
         while top.f_code.co_filename in _SLEEPING_FILES and top.f_back is not None:
             top = top.f_back
         is_waiting = top.f_code.co_filename in _WAITING_FILES
-        return is_waiting or time.monotonic() - self._since > _STALL_SECONDS
+        return is_waiting or monotonic() - self._since > _STALL_SECONDS
 
 
 class CtrlCGuard:

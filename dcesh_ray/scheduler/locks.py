@@ -13,10 +13,10 @@ import threading
 from collections import deque
 from contextlib import suppress
 from math import inf
-from time import monotonic
 from types import FrameType
 from typing import Any, NoReturn
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import may_raise_in
 from dcesh_ray.scheduler.chains import Chain

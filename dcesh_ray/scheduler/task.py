@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import Context, copy_context
 from functools import partial
-from time import monotonic
 from types import FrameType
 from typing import Any, Protocol
 
 from greenlet import getcurrent
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._cpython import put_loop_aside, take_loop_up, top_frames
 from dcesh_ray.scheduler.caller_state import CallerSettings
 from dcesh_ray.scheduler.chains import Chain, submitter_of

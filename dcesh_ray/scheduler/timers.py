@@ -8,7 +8,8 @@ from _thread import TIMEOUT_MAX, allocate_lock
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from time import monotonic
+
+from dcesh_ray._clock import monotonic
 
 
 class Bell:

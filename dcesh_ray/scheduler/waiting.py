@@ -16,9 +16,9 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from math import inf
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.scheduler.task import Caller, Task, current_caller
 from dcesh_ray.scheduler.timers import Bell
 

@@ -22,6 +22,7 @@ from dcesh_ray.serialize.exceptions import Failure, rebuild_traceback, revive, s
 from dcesh_ray.serialize.gradients import INPUTS, Inputs, Joined
 from dcesh_ray.serialize.kinds import ATOMS, inside, is_plain
 from dcesh_ray.serialize.parcels import Parcel, unpack
+from dcesh_ray.serialize.segments import note_broadcast
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]
@@ -121,6 +122,7 @@ def pack_error(
 
     If that fails too, return the reason as a string.
     """
+    note_broadcast(error)
     for lenient in (False, True):
         try:
             packer: Packer = (make_packer or Packer)(endpoint, error, to=to, lenient=lenient)

@@ -8,18 +8,24 @@ crosses as its place in the segment. `handles/broadcasts.py` gets segments to ot
 from __future__ import annotations
 
 import ctypes
+import errno
 import functools
 import mmap
 import os
+import sys
 import tempfile
 import weakref
 from collections.abc import Callable
 from typing import IO, Any
 
+from dcesh_ray._errors import TransferError
 from dcesh_ray.integrations import Span
 
 _COMPARED = 2**18
 _CLOSE_ON_EXEC = 1
+_READ_ONLY = (
+    "The arrays of a `dc.broadcast` value are read-only. If this is one, pass its `.copy()`."
+)
 
 
 class Segment:
@@ -32,8 +38,13 @@ class Segment:
     @classmethod
     def empty(cls, name: str, size: int) -> Segment:
         # Some Linux builds of Python, such as conda-forge's, lack `os.memfd_create`.
-        create = getattr(ctypes.CDLL(None), "memfd_create", None) if os.name == "posix" else None
+        create = getattr(_libc(), "memfd_create", None) if os.name == "posix" else None
         descriptor = create(name.encode(), _CLOSE_ON_EXEC) if create else -1
+        if descriptor < 0 and create and ctypes.get_errno() == errno.EMFILE:
+            raise TransferError(
+                "this process has run out of file descriptors, and each value of `broadcast` "
+                "holds one. Broadcast one list of the values, or raise `ulimit -n`"
+            )
         file = open(descriptor, "r+b") if descriptor >= 0 else tempfile.TemporaryFile()  # noqa: SIM115
         return cls(name, size, file)
 
@@ -51,15 +62,37 @@ class Segment:
         return f"/proc/{os.getpid()}/fd/{self.file.fileno()}"
 
     @functools.cached_property
-    def pristine(self) -> mmap.mmap:
-        return mmap.mmap(self.file.fileno(), self.size, access=mmap.ACCESS_READ)
+    def pristine(self) -> Any:
+        return _map(self)
 
 
 class Mapping:
     def __init__(self, segment: Segment) -> None:
         self.segment = segment
-        self.memory = mmap.mmap(segment.file.fileno(), segment.size, access=mmap.ACCESS_COPY)
-        self.address = ctypes.addressof(ctypes.c_char.from_buffer(self.memory))
+        self.memory = _map(segment)
+        self.address = ctypes.addressof(self.memory)
+
+
+def _map(segment: Segment) -> Any:
+    """Map a segment copy-on-write. Python's `mmap` would hold one more descriptor each time."""
+    kind, descriptor = ctypes.c_char * segment.size, segment.file.fileno()
+    if sys.platform == "win32":
+        return kind.from_buffer(mmap.mmap(descriptor, segment.size, access=mmap.ACCESS_COPY))
+    libc, size = _libc(), ctypes.c_size_t(segment.size)
+    access = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE
+    address = ctypes.c_void_p(libc.mmap(None, size, *access, descriptor, ctypes.c_long(0)))
+    if address.value in (None, ctypes.c_void_p(-1).value):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    memory = kind.from_address(address.value or 0)
+    weakref.finalize(memory, libc.munmap, address, size).atexit = False
+    return memory
+
+
+@functools.cache
+def _libc() -> Any:
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.mmap.restype = ctypes.c_void_p
+    return libc
 
 
 #: The leases that are alive in this process, by id. While there is none, packing pays nothing.
@@ -87,6 +120,13 @@ class Lease:
         own, pristine = self.mapping.memory, self.mapping.segment.pristine
         pieces = (slice(at, min(at + _COMPARED, end)) for at in range(start, end, _COMPARED))
         return all(own[piece] == pristine[piece] for piece in pieces)
+
+
+def note_broadcast(error: BaseException) -> None:
+    """A library's complaint about a read-only array does not say where that came from."""
+    is_about_it = leases and type(error) is ValueError and "read-only" in str(error.args[:1])
+    if is_about_it and _READ_ONLY not in getattr(error, "__notes__", ()):
+        error.add_note(_READ_ONLY)
 
 
 def lease_of(span: Span | None) -> Lease | None:

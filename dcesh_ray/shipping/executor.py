@@ -9,10 +9,10 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterable, Iterator
-from time import monotonic
 from types import BuiltinFunctionType, FunctionType
 from typing import Any, ParamSpec, TypeVar, overload
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._frames import hiding_our_frames
 from dcesh_ray.handles.callables import Launcher, is_at_hand, start_job, unwrapped
 from dcesh_ray.handles.jobs import Job

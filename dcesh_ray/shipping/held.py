@@ -6,9 +6,10 @@ import _thread
 import gc
 import weakref
 from collections.abc import Iterable
-from time import monotonic, thread_time
+from time import thread_time
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.loans.shelf import GlobalsShelf
 from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.node import Node

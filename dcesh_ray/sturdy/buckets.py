@@ -7,16 +7,17 @@ from __future__ import annotations
 
 import functools
 import io
-import itertools
+import math
+import os
 import re
 import tempfile
-import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import IO, Any, TypeVar
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray.sturdy.stores import RECORD, Conflict, block_for
 
@@ -28,12 +29,22 @@ _OUTAGE_SECONDS, _REQUEST_SECONDS, _LONGEST_PAUSE = 90, 30, 2
 _MIB = 2**20
 #: obstore shows no progress within an upload, so an upload gets time for each MiB in flight.
 _SECONDS_PER_MIB = 32
-_PARTS_AT_ONCE, _PART_MIB = 4, 5
+#: S3 takes at most 10,000 parts, so those of a save of over 48 GiB are larger.
+_PARTS_AT_ONCE, _PART_MIB, _MOST_PARTS = 4, 5, 10_000
 
 # obstore has one class for all of these errors, so only their text tells them apart.
 _OUTAGE = re.compile(r"HTTP error|status code: (408|429|500|502|503|504)")
 #: With no credentials, a client asks its cloud's metadata service, which is absent elsewhere.
 _MISTAKE = re.compile(r"/latest/api/token|/computeMetadata/|/metadata/identity/|InvalidCertificate")
+_FIXES = {
+    "/latest/api/token": (
+        "No credentials were found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY there, or "
+        "install boto3 to use AWS_PROFILE and ~/.aws"
+    ),
+    "configured region": "The bucket is in another region. Set AWS_REGION to that one",
+}
+#: boto3 renews credentials ten minutes before they end, so obstore must ask again within that.
+_CREDENTIALS_LAST = timedelta(minutes=9)
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,7 @@ class Bucket:
     def __init__(self, url: str) -> None:
         self.path, self._obstore = url, _import_obstore()
         self._errors = self._obstore.exceptions
+        self._credentials = _from_boto3() if url.lower().startswith(("s3:", "s3a:")) else {}
         self._client = functools.cache(self._make_client)
         self._bucket = self._client(0)
 
@@ -63,6 +75,7 @@ class Bucket:
         patience = _REQUEST_SECONDS + _OUTAGE_SECONDS if is_patient else _LONGEST_PAUSE
         return self._obstore.store.from_url(
             self.path,
+            **self._credentials,
             # Plain HTTP is used only if the user's own endpoint says so.
             client_options={"allow_http": True, "timeout": timeout},
             retry_config={
@@ -84,9 +97,11 @@ class Bucket:
                 return request()
             except self._errors.GenericError as error:
                 if progress() != reached:
-                    reached, deadline, pause = progress(), time.monotonic() + _OUTAGE_SECONDS, 0.05
+                    reached, deadline, pause = progress(), monotonic() + _OUTAGE_SECONDS, 0.05
                 is_outage = _OUTAGE.search(str(error)) and not _MISTAKE.search(str(error))
-                if not is_outage or time.monotonic() >= deadline:
+                if not is_outage or monotonic() >= deadline:
+                    for sign in filter(str(error).__contains__, _FIXES):
+                        error.add_note(_FIXES[sign])
                     raise
             block_for(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -139,16 +154,13 @@ class Bucket:
             raise Conflict from None
         return _Version.of(answer)
 
-    def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
-        rest, first, size, most = iter(pieces), [], 0, _PARTS_AT_ONCE * _PART_MIB
-        while size < most * _MIB and (piece := next(rest, None)) is not None:
-            first.append(piece)
-            size += len(piece)
+    def put(self, key: str, file: str, pieces: Iterable[bytes], size: int) -> None:
+        part_mib = max(_PART_MIB, math.ceil(size / _MIB / _MOST_PARTS))
         # The pieces can be read only once, so obstore must wait out an outage, part by part.
-        self._client(min(size // _MIB, most), is_patient=True).put(
+        self._client(min(size // _MIB, _PARTS_AT_ONCE * part_mib), is_patient=True).put(
             f"{key}/{file}",
-            itertools.chain(first, rest),
-            chunk_size=_PART_MIB * _MIB,
+            iter(pieces),
+            chunk_size=part_mib * _MIB,
             max_concurrency=_PARTS_AT_ONCE,
         )
 
@@ -175,6 +187,25 @@ class Bucket:
 
     def keys(self) -> list[str]:
         return [key for key, _, file in self._list(None) if file == RECORD and "/" not in key]
+
+
+def _from_boto3() -> dict[str, Any]:
+    """Return obstore's options for the credentials of a profile. It reads only variables itself."""
+    if "AWS_ACCESS_KEY_ID" in os.environ:
+        return {}
+    try:
+        import boto3
+        import botocore.session
+        from obstore.auth.boto3 import Boto3CredentialProvider
+    except ImportError:
+        return {}
+    core = botocore.session.get_session()
+    # obstore asks for the machine's own role itself, if there is nothing else.
+    core.get_component("credential_provider").remove("iam-role")
+    if core.get_credentials() is None:
+        return {}
+    session = boto3.Session(botocore_session=core, region_name=os.environ.get("AWS_REGION"))
+    return {"credential_provider": Boto3CredentialProvider(session, ttl=_CREDENTIALS_LAST)}
 
 
 def _import_obstore() -> Any:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable
 from functools import partial
-from time import monotonic
 from types import CoroutineType
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import RemoteCallable, current_node

@@ -78,7 +78,8 @@ def key_of(name: str) -> str:
 
 def _explain(store: RecordStore, what: str, error: Exception) -> str:
     why = str(error).partition("\n")[0] or type(error).__name__
-    return f"{what} in {store.path}: {why}. Check `storage_path`"
+    fix = getattr(error, "__notes__", ["Check `storage_path`"])[-1]
+    return f"{what} in {store.path}: {why}. {fix}"
 
 
 @contextmanager
@@ -257,7 +258,7 @@ class Claim:
                     yield piece
 
         with _explaining(self.store, f"`{self.record.name}` could not be saved"):
-            self.store.put(self._key, file, pieces())
+            self.store.put(self._key, file, pieces(), sum(each.nbytes for each in wholes))
         return digest.hexdigest()
 
     def _discard(self, files: Iterable[str]) -> None:

@@ -16,13 +16,13 @@ Invariants:
 
 from __future__ import annotations
 
-import time
 import warnings
 from _thread import allocate_lock
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, LostChangeWarning, TransferError
 from dcesh_ray.node import Node
 from dcesh_ray.scheduler import current_caller
@@ -209,7 +209,7 @@ class Resident:
 
     def _settle(self, verifies: bool) -> None:
         self._flush()
-        living, start = [exists for exists in self.outsiders if exists()], time.monotonic()
+        living, start = [exists for exists in self.outsiders if exists()], monotonic()
         try:
             snapshot = self._snap()
             with self._writing:
@@ -227,7 +227,7 @@ class Resident:
         self._stop_timer()
         self.outsiders = living
         if living:
-            self._watch_seconds = max(WATCH_SECONDS, _REST_RATIO * (time.monotonic() - start))
+            self._watch_seconds = max(WATCH_SECONDS, _REST_RATIO * (monotonic() - start))
             self.expect_changes()
 
     def verify(self) -> None:

@@ -11,13 +11,13 @@ import functools
 import os
 import re
 import sys
-import time
 from _thread import allocate_lock
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Protocol
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 
 if sys.platform != "win32":
@@ -50,8 +50,8 @@ class RecordStore(Protocol):
         The write may have taken effect even if this raises, and even if the error is `Conflict`.
         """
 
-    def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
-        """Write a file, so that it survives a power cut."""
+    def put(self, key: str, file: str, pieces: Iterable[bytes], size: int) -> None:
+        """Write a file of that size, so that it survives a power cut."""
 
     def open(self, key: str, file: str) -> IO[bytes]: ...
 
@@ -138,7 +138,7 @@ class _Folder:
         _sync(folder)
         return record[:_VERSION_BYTES]
 
-    def put(self, key: str, file: str, pieces: Iterable[bytes]) -> None:
+    def put(self, key: str, file: str, pieces: Iterable[bytes], size: int) -> None:
         self._write(key, file, pieces)
         _sync(f"{self.path}/{key}")
 
@@ -213,9 +213,9 @@ else:
             self._path = path
 
         def __enter__(self) -> None:
-            deadline = time.monotonic() + _LOCK_SECONDS
+            deadline = monotonic() + _LOCK_SECONDS
             while (descriptor := _try_lock(self._path)) is None:
-                if time.monotonic() >= deadline:
+                if monotonic() >= deadline:
                     raise TimeoutError(
                         f"another process has held {self._path} for {_LOCK_SECONDS} s: resume or "
                         "end it"

@@ -7,7 +7,6 @@ runs, and hands its reply to the object's `Resident`.
 from __future__ import annotations
 
 import math
-import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, NodeLostError
 from dcesh_ray._frames import calls_user_code
 from dcesh_ray.handles import load
@@ -368,9 +368,9 @@ class Subjects(Step):
         for resident in residents:
             resident.end_interval()
         wait = partial(wait_until, obeys_timeout=False, poll=_POLL_SECONDS)
-        start = time.monotonic()
+        start = monotonic()
         while not wait(lambda: all(r.is_settled for r in residents), CHECKPOINT_SECONDS):
-            is_late = time.monotonic() - start + CHECKPOINT_SECONDS > most_seconds
+            is_late = monotonic() - start + CHECKPOINT_SECONDS > most_seconds
             if is_late or not any(each.is_saving for each in residents):
                 return
 

@@ -11,10 +11,10 @@ import pickle
 from collections.abc import Callable, Collection
 from functools import partial
 from queue import SimpleQueue
-from time import monotonic
 from typing import Any
 
 from dcesh_ray._assembly import make_node
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Roster
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.node.upkeep import start_upkeep

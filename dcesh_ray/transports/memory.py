@@ -9,7 +9,6 @@ from __future__ import annotations
 import os
 import socket
 import threading
-import time
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pickle import PickleBuffer
@@ -17,6 +16,7 @@ from queue import SimpleQueue
 from typing import Any, cast
 
 from dcesh_ray._assembly import make_node
+from dcesh_ray._clock import monotonic
 from dcesh_ray._cpython import is_owned
 from dcesh_ray.node import Keeper, Node, Roster
 from dcesh_ray.node.membership import Change, NodePlace, Progress, is_driver
@@ -176,7 +176,7 @@ class MemoryCluster:
         self.timers.stop()
         self.errands.put(None)
         self.living.clear()
-        deadline, nodes, self._nodes = time.monotonic() + _JOIN_SECONDS, self._nodes, []
+        deadline, nodes, self._nodes = monotonic() + _JOIN_SECONDS, self._nodes, []
         for thread in [thread for node in nodes for thread in node.scheduler.started]:
             if thread is not threading.current_thread():
-                thread.join(max(deadline - time.monotonic(), 0))
+                thread.join(max(deadline - monotonic(), 0))

@@ -64,7 +64,7 @@ def test_a_training_job_with_no_driver_outlives_a_drained_machine_and_a_lost_one
 def test_a_camera_behind_nat_counts_right_through_an_outage_a_reset_and_a_power_cut():
     seen = seen_in(play("device", "35"))
     assert seen["output"] == "60 taken; 60 frames, brightness 1770\n", seen["errors"]
-    assert "`dcesh serve camera edge --address ray://10.77.0.1:10001`" in seen["notice"]
+    assert "`dcesh serve camera edge --address ray://HEAD:10001`" in seen["notice"]
     assert (seen["ports"], seen["restarts"], seen["status"]["host"]) == (0, 1, "edge")
     assert seen["status"]["away"] > 30 and "has been away" in seen["status"]["note"]
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import dcesh_ray as dc
+from tests import processes
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
@@ -121,3 +122,35 @@ def test_a_large_argument_that_is_repeated_gets_one_hint_unless_it_is_broadcast(
 def test_what_cannot_be_copied_is_refused():
     with pytest.raises(dc.TransferError, match="can be copied"):
         dc.broadcast([threading.Lock()])
+
+
+def test_a_mapped_file_is_shared_as_any_array_is(net, tmp_path):
+    np.save(path := tmp_path / "weights.npy", np.arange(1000.0))
+    weights = dc.broadcast(np.load(path, mmap_mode="r"))
+    assert (weights == np.arange(1000.0)).all()
+    assert dc.at("A")(lambda array: file_under(array))(weights) == (file_under(weights) or "none")
+
+
+def test_a_subclass_that_cannot_be_shared_says_so(net):
+    with pytest.warns(UserWarning, match="`MaskedArray`"):
+        assert dc.broadcast(np.ma.array([1, 2], mask=[0, 1])).sum() == 1
+
+
+def test_a_write_to_a_shared_array_names_broadcast(net):
+    with pytest.raises(ValueError, match=r"(?s)read-only.*dc\.broadcast"):
+        dc.at("A")(lambda array: array.sort())(dc.broadcast(np.ones(3)))
+
+
+def test_a_value_holds_one_descriptor_and_the_last_one_says_what_to_do():
+    code = """
+import resource, numpy as np, dcesh_ray as dc
+resource.setrlimit(resource.RLIMIT_NOFILE, (128, 128))
+held = []
+try:
+    while True:
+        held.append(dc.broadcast(np.ones(3)))
+except dc.TransferError as error:
+    print(len(held) > 100, "ulimit -n" in str(error))
+"""
+    done = processes.run(processes.python(code))
+    assert done.stdout == "True True\n", done.stderr

@@ -105,7 +105,11 @@ def test_a_frozen_node_is_lost_after_its_time_and_one_that_computes_is_not(morta
             process.kill()
 
 
-@pytest.mark.parametrize("retries", [-1, 1.5, "3", True, None])
+@pytest.mark.parametrize("retries", [-2, 1.5, "3", True, None])
 def test_retries_is_a_whole_number(retries):
     with pytest.raises((TypeError, ValueError), match="retries is"):
         dc.at("A", retries=retries)
+
+
+def test_minus_one_is_no_limit_as_in_ray(mortal):
+    assert dc.at("one", retries=-1)(dies_at_first)(2, dc.ref([])) == 3

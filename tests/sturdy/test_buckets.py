@@ -154,15 +154,54 @@ def test_a_refusal_is_not_tried_again(s3, line):
     assert len(s3.faults) == 1
 
 
-def test_absent_credentials_are_no_outage(s3, monkeypatch):
-    monkeypatch.setenv("AWS_METADATA_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])
-    for name in os.environ.keys() - {"AWS_METADATA_ENDPOINT", "AWS_ENDPOINT_URL", "AWS_REGION"}:
+@pytest.fixture
+def aws_folder(s3, monkeypatch, tmp_path):
+    """No variable has a key or a region, and our server stands in for the metadata service."""
+    for name in os.environ.keys() - {"AWS_ENDPOINT_URL"}:
         if name.startswith("AWS_"):
             monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_METADATA_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / ".aws").mkdir()
+    return tmp_path / ".aws"
+
+
+def test_absent_credentials_are_no_outage_and_the_error_says_how_to_give_some(s3, aws_folder):
     s3.faults = [reset] * 4
-    with pytest.raises(obstore.exceptions.GenericError, match="api/token"):
-        open_store("s3://lab").read("k")
+    with pytest.raises(dc.DceshError, match=r"api/token.*AWS_ACCESS_KEY_ID.*AWS_PROFILE"):
+        records.read(open_store("s3://lab"), "k")
     assert s3.faults
+
+
+def test_a_profile_gives_the_keys_and_the_region(s3, aws_folder, monkeypatch):
+    keys = "aws_access_key_id=mine\naws_secret_access_key=x"
+    (aws_folder / "config").write_text(f"[profile work]\nregion=eu-north-1\n{keys}")
+    monkeypatch.setenv("AWS_PROFILE", "work")
+    signed = []
+
+    def note(front, env, start):
+        signed.append(env["HTTP_AUTHORIZATION"])
+        return front.app(env, start)
+
+    s3.faults = [note]
+    with connect():
+        dc.durable("rows", dc.at("db")(list)).append(1)
+    assert "Credential=mine/" in signed[0] and "/eu-north-1/" in signed[0]
+
+
+def test_a_bucket_in_another_region_says_so(s3):
+    s3.faults = [status("301 Moved Permanently")]
+    with pytest.raises(dc.DceshError, match="Set AWS_REGION"):
+        records.read(open_store("s3://lab"), "k")
+
+
+def test_a_save_never_has_more_parts_than_a_bucket_takes(s3, monkeypatch):
+    monkeypatch.setattr(buckets, "_MOST_PARTS", 2)
+    (store := open_store("s3://lab")).put("k", "state", [bytes(2**20)] * 13, 13 * 2**20)
+    found = obstore.store.from_url("s3://lab", client_options={"allow_http": True}).head("k/state")
+    assert found["e_tag"].endswith('-2"')
+    with store.open("k", "state") as file:
+        assert file.read() == bytes(13 * 2**20)
 
 
 @pytest.fixture
@@ -170,7 +209,7 @@ def impatient(s3, monkeypatch):
     """A store that holds a record and a state, and that soon gives up a request."""
     store = open_store("s3://lab")
     store.swap("k", DATA, None)
-    store.put("k", "state", [DATA])
+    store.put("k", "state", [DATA], len(DATA))
     monkeypatch.setattr(buckets, "_REQUEST_SECONDS", 0.3)
     monkeypatch.setattr(buckets, "_LONGEST_PAUSE", 0.11)
     return open_store("s3://lab")
@@ -201,7 +240,7 @@ def test_a_stalled_download_or_upload_ends(s3, impatient, monkeypatch):
     s3.faults = [stall_after_a_part, *[stall] * 100]
     for act in (
         lambda: impatient.open("k", "state"),
-        lambda: impatient.put("k", "other", [DATA]),
+        lambda: impatient.put("k", "other", [DATA], len(DATA)),
         lambda: impatient.swap("new", DATA, None),
     ):
         with pytest.raises(obstore.exceptions.GenericError, match="HTTP error"):
@@ -216,7 +255,7 @@ def test_a_large_upload_has_longer_than_a_request(s3, impatient, monkeypatch):
 
     monkeypatch.setattr(buckets, "_OUTAGE_SECONDS", 0)
     s3.faults = [slow] * 100
-    impatient.put("large", "state", [bytes(2**20)])
+    impatient.put("large", "state", [bytes(2**20)], 2**20)
     impatient.swap("large", bytes(2**20), None)
     assert sorted(open_store("s3://lab").files("large")) == ["record", "state"]
 

@@ -139,7 +139,7 @@ MISTAKES = [
     ("loci:\n  a: {num_cpus: -1}", "2:17", "0 or more, not `-1`"),
     ("loci:\n  a: {num_cpus: yes}", "2:17", "must be a number"),
     ("loci:\n  a: {num_cpus: .nan}", "2:17", "must be a number"),
-    ("loci:\n  a: {num_cpus: '1'}", "2:17", 'not the text "1"'),
+    ("loci:\n  a: {num_cpus: 'one'}", "2:17", 'not the text "one"'),
     ("loci:\n  a: {num_cpus: 0.00001}", "2:17", "0.0001"),
     ("loci:\n  a: {num_gpus: 1.5}", "2:17", "a fraction of one GPU or a whole number"),
     ("loci:\n  a: {replicas: 0}", "2:17", "from 1 to 1024"),
@@ -236,3 +236,11 @@ def test_any_damage_to_a_file_gives_a_topology_or_a_topology_error(read):
 def test_keys_from_serve_and_keys_that_do_not_fit_together_name_their_fix(locus, fix):
     with pytest.raises(TopologyError, match=fix):
         read_topology({"loci": {"A": locus}})
+
+
+def test_a_number_may_be_text_as_templates_and_variables_give_it(read):
+    plain = "loci:\n  a: {num_cpus: 0.5, replicas: 2, max_restarts: -1, memory: 1000}"
+    assert read(re.sub(r": ([-.\d]+)", r': "\1"', plain)) == read(plain)
+    assert read_topology({"loci": {"a": {"replicas": "2"}}}).loci["a"].replicas == 2
+    inner = read("runtime_env: {config: {a: '1', b: 1}}\nloci: [a]").runtime_env["config"]
+    assert inner == {"a": "1", "b": 1}

@@ -68,7 +68,9 @@ def test_the_readmes_example_runs_on_loopback_and_says_what_ray_may_ask(tmp_path
     env = hiding(tmp_path, is_changed) | own
     done = processes.run(processes.python(code + LOOK), env=env)
     assert done.stdout == output + "{'127.0.0.1'}\n", done.stderr
-    assert re.fullmatch(r"dcesh: Ray \S+ may ask cloud metadata addresses .*\n", done.stderr)
+    said = r"dcesh: Ray \S+ may ask cloud metadata addresses .*\n"
+    said += "" if is_changed else r"dcesh: Ray \S+ lacks parts .*if its Ray dies.*\n"
+    assert re.fullmatch(said, done.stderr)
 
 
 @pytest.mark.heavy

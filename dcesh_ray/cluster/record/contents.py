@@ -17,9 +17,9 @@ from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
-from time import monotonic
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError
 from dcesh_ray.cluster.record.files import Files, Name
 from dcesh_ray.cluster.record.pickling import PARCEL, Mark, Reader, Writer, Writes, describe

@@ -47,7 +47,8 @@ class Entry(ABC):
     def text(self) -> str | None: ...
 
     @abstractmethod
-    def number(self) -> float | None: ...
+    def number(self) -> float | None:
+        """Text counts if it spells a number, as templates and variables give only text."""
 
     @abstractmethod
     def data(self) -> Any:
@@ -92,6 +93,8 @@ class PythonEntry(Entry):
         return str(os.fspath(self._value)) if isinstance(self._value, str | os.PathLike) else None
 
     def number(self) -> float | None:
+        if isinstance(self._value, str):
+            return _number_in(self._value)
         if isinstance(self._value, bool) or not isinstance(self._value, numbers.Real):
             return None
         value: Any = self._value
@@ -153,14 +156,7 @@ class YamlEntry(Entry):
         return str(self._node.value) if isinstance(self._node.value, str) else None
 
     def number(self) -> float | None:
-        # Numbers are read as decimals. To YAML 1.1, `010` is 8, `1:30` is 90 and `1e9` is text.
-        if not isinstance(self._node, yaml.ScalarNode) or self._node.style is not None:
-            return None
-        if _INTEGER.fullmatch(self._node.value):
-            return int(self._node.value.replace("_", ""))
-        if _DECIMAL.fullmatch(self._node.value) and math.isfinite(float(self._node.value)):
-            return float(self._node.value)
-        return None
+        return _number_in(self._node.value) if isinstance(self._node, yaml.ScalarNode) else None
 
     def data(self) -> Any:
         if (pairs := self.pairs()) is not None:
@@ -171,10 +167,18 @@ class YamlEntry(Entry):
             return self._node.value.lower() in ("true", "yes", "on")
         if self.is_empty():
             return None
-        return self.text() if (number := self.number()) is None else number
+        is_quoted = getattr(self._node, "style", None) is not None
+        return self.text() if is_quoted or (number := self.number()) is None else number
 
     def is_empty(self) -> bool:
         return self._node.tag == _TAG + "null"
+
+
+def _number_in(text: str) -> float | None:
+    # Numbers are read as decimals. To YAML 1.1, `010` is 8, `1:30` is 90 and `1e9` is text.
+    if _INTEGER.fullmatch(text):
+        return int(text.replace("_", ""))
+    return float(text) if _DECIMAL.fullmatch(text) and math.isfinite(float(text)) else None
 
 
 def parse_yaml(text: str, filename: str) -> Entry:

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from time import monotonic, sleep
+from time import sleep
 from typing import Any
 from weakref import WeakSet
 
 import ray
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.internals.shortcuts import caller_of, keep_thread_state, when_answered

@@ -24,10 +24,12 @@ _GRPC_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _SETTINGS_FRAME = b"\4"
 _FORMS = "an address is auto, HOST:PORT (often port 6379) or ray://HOST:PORT (often port 10001)"
 _NO_CLIENT = "Ray Client is not installed; run `pip install 'ray[client]'`"
+SERVER_FULL = "server is full"
 _OTHER_VERSIONS = "Use the cluster's versions here"
 _BAD_TOKEN = (
-    "the cluster refused this machine's token; copy the output of "
-    "`ray get-auth-token` on its head to ~/.ray/auth_token"
+    "the cluster refused this machine's token, or it has none. Copy the output of "
+    "`ray get-auth-token` on its head to ~/.ray/auth_token. If the cluster has tokens off, set "
+    "RAY_AUTH_MODE=disabled here"
 )
 
 
@@ -63,6 +65,7 @@ def find_cluster(address: str | None) -> str | None:
 
 def cannot_connect(address: str, reason: str) -> PlacementError:
     fix = _OTHER_VERSIONS if "mismatch" in reason.lower() else "Check the address"
+    fix = "Do that" if reason == _BAD_TOKEN or SERVER_FULL in reason else fix
     return PlacementError(
         f"cannot connect to Ray at {address}: {reason}\n"
         f"{fix}, or run on this machine with --local (local=True in Python)."
@@ -100,7 +103,7 @@ def fault_of(address: str) -> str | None:
         try:
             answer.set_result(_knock(host, port) or _ask(host, port, client=bool(match[1])))
         except Exception as error:
-            answer.set_result(str(getattr(error, "strerror", None) or error).lower())
+            answer.set_result((getattr(error, "strerror", None) or "").lower() or str(error))
 
     threading.Thread(target=probe, name="dcesh-probe", daemon=True).start()
     try:
@@ -119,7 +122,7 @@ def is_lasting(fault: str, has_worked: bool) -> bool:
 
 
 def _knock(host: str, port: int) -> str | None:
-    if os.environ.get("grpc_proxy"):  # noqa: SIM112 (gRPC's own spelling)
+    if os.environ.get("RAY_grpc_enable_http_proxy", "").lower() in ("1", "true"):  # noqa: SIM112
         return None
     with socket.create_connection((host, port), _PATIENCE + 1) as connection:
         if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):

@@ -17,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import PlacementError
 from dcesh_ray.transports.dialling import Pause
 from dcesh_ray.transports.ray import address as addresses
@@ -85,9 +86,12 @@ def join(
     try:
         open_session(address, is_exact=True)
     except PlacementError as error:
-        if "mismatch" not in str(error).lower() and "token" not in str(error).lower():
+        why = str(error).rpartition(", or run on this machine")[0]
+        if addresses.SERVER_FULL in why:  # A device that has been in waits for a free place.
+            return report("away" if has_worked else "refused", why.partition("\n")[0])
+        if "mismatch" not in why.lower() and "token" not in why.lower():
             raise
-        return report("refused", str(error).rpartition(", or run on this machine")[0])
+        return report("refused", why)
     if (keeper := named.find_keeper(name)) is None:
         if locators is not None and name in named.read_locators(locators):
             return report("away", f"the network `{name}` is down")
@@ -111,7 +115,7 @@ def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: flo
 
     #: By the `id` of its reference: each call that is open, and the bytes that it took along.
     calls: dict[int, int] = {}
-    heard_at, helper = time.monotonic(), ThreadPoolExecutor(1)
+    heard_at, helper = monotonic(), ThreadPoolExecutor(1)
 
     def call(packets: list[Any]) -> None:
         answer = mailbox.mail.remote("carry", packets)
@@ -130,7 +134,7 @@ def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: flo
 
     while True:
         limit = HOLD_SECONDS + patience + sum(calls.values()) / _SLOWEST_BYTES_A_SECOND
-        left = max(heard_at + limit - time.monotonic(), 0)
+        left = max(heard_at + limit - monotonic(), 0)
         try:
             what, value = events.get(timeout=left if calls else _LINGER_SECONDS)
         except Empty:
@@ -143,7 +147,7 @@ def _carry(mailbox: Any, events: SimpleQueue[Any], report: Report, patience: flo
             continue
         answer, reply = value
         del calls[id(answer)]
-        heard_at = time.monotonic()
+        heard_at = monotonic()
         if isinstance(reply, BaseException):
             raise reply
         if reply:

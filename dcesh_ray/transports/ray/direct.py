@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import socket
 import threading
-from time import monotonic
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Node
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.link import Link, LinkTable

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from time import monotonic
 from typing import NamedTuple
 
 import ray
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Node
 from dcesh_ray.node.membership import NodePlace
 from dcesh_ray.serialize.endpoint import NodeId

@@ -13,11 +13,11 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from math import inf
-from time import monotonic
 from typing import Any
 
 import ray
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.serialize.endpoint import NodeId
 from dcesh_ray.transports.ray.internals.shortcuts import (
     caller_of,

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from time import monotonic
 from typing import Any
 
 from ray.util import metrics
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray.node import Node
 from dcesh_ray.node.messages import Ask
 from dcesh_ray.node.steps import CallIn, Step

@@ -8,6 +8,7 @@ from typing import Any
 
 import ray
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import DceshError, PlacementError
 from dcesh_ray.node.membership import KEEPER
 from dcesh_ray.transports import hashing
@@ -30,10 +31,6 @@ def own_address() -> str | None:
     with suppress(Exception):
         return str(ray.get_runtime_context().gcs_address)
     return None
-
-
-def own_ip() -> str:
-    return str(ray.util.get_node_ip_address())
 
 
 def own_actor() -> Any:
@@ -148,7 +145,7 @@ def knock(name: str, keeper: Any, message: bytes, token: Any) -> bytes | str | N
 
 def kill_keeper(name: str) -> None:
     """Kill a network's keeper, and any that its wardens have started or were about to."""
-    deadline, told = time.monotonic() + 3 * _DEATH_SECONDS, set[str]()
+    deadline, told = monotonic() + 3 * _DEATH_SECONDS, set[str]()
     while True:
         wardens = wardens_of(name)
         for each in set(wardens) - told:
@@ -160,14 +157,14 @@ def kill_keeper(name: str) -> None:
             ray.kill(keeper)
         elif not wardens:
             return
-        if time.monotonic() > deadline:
+        if monotonic() > deadline:
             raise DceshError(f"Ray has not ended the actors of `{name}`; stop it again")
         time.sleep(0.05)
 
 
 def _await_end(name: str, seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while (is_there := find_keeper(name) is not None) and time.monotonic() < deadline:
+    deadline = monotonic() + seconds
+    while (is_there := find_keeper(name) is not None) and monotonic() < deadline:
         time.sleep(0.05)
     return not is_there
 

@@ -24,6 +24,7 @@ import ray
 import ray.cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from dcesh_ray._clock import monotonic
 from dcesh_ray._errors import PlacementError, TopologyError
 from dcesh_ray.node import Node
 from dcesh_ray.node.journal import JOURNAL_BYTES, Journal, read_progress
@@ -248,12 +249,12 @@ class _Custody:
 
     def _answer(self, call: Any) -> Any:
         """Wait in steps, as the call would never end if Ray died."""
-        started, next_word = time.monotonic(), _QUIET
+        started, next_word = monotonic(), _QUIET
         while True:
             self._require_network()
             if ray.wait([call], timeout=_POLL)[0]:
                 return ray.get(call)
-            if (waited := time.monotonic() - started) >= next_word:
+            if (waited := monotonic() - started) >= next_word:
                 next_word = waited + _REMIND
                 say(f"Ray is still starting the network's first actor ({waited:.0f} s so far)")
 
@@ -361,7 +362,7 @@ def _parcel_on_this_ray() -> Any:
 def _watch(
     actors: dict[str, tuple[Any, Options]], patience: float, groups: Placements
 ) -> dict[str, NodePlace]:
-    started = time.monotonic()
+    started = monotonic()
     asked = {name: options for name, (_, options) in actors.items()}
     pending = {handle.ready.remote(): name for name, (handle, _) in actors.items()}
     watch = _ShortageWatch(groups)
@@ -380,7 +381,7 @@ def _watch(
             return places
         waiting = list(pending.values())
         shortage = watch.shortage(asked, waiting)
-        waited = time.monotonic() - started
+        waited = monotonic() - started
         if shortage is None:
             short_since = None
             if waited >= next_word:

@@ -112,6 +112,7 @@ def examine(target: str, is_client: bool, seconds: float) -> Verdict | str:
         if is_client:
             return Verdict.NO_CLIENT
         return Verdict.OUTSIDE if _is_outside(None) else Verdict.GOOD
+    no_token = find("ray.exceptions:AuthenticationError") or ()
     try:
         members = _ping(target, is_client, seconds)
     except grpc.RpcError as error:
@@ -122,6 +123,8 @@ def examine(target: str, is_client: bool, seconds: float) -> Verdict | str:
         return codes.get(error.code()) or str(error.details())
     except (AttributeError, TypeError):
         return Verdict.GOOD
+    except no_token:
+        return Verdict.BAD_TOKEN
     return Verdict.OUTSIDE if not is_client and _is_outside(members) else Verdict.GOOD
 
 
@@ -138,7 +141,8 @@ def _ping(target: str, is_client: bool, seconds: float) -> set[str]:
     open_channel = find(
         "ray._private.grpc_utils:init_grpc_channel", "ray._private.utils:init_grpc_channel"
     )
-    with open_channel(target) as channel:
+    # Ray's options keep gRPC from using `https_proxy`.
+    with open_channel(target, options=find(f"{CONSTANTS}:GLOBAL_GRPC_OPTIONS")) as channel:
         reply = channel.unary_unary(method)(request.SerializeToString(), timeout=seconds)
     machines = () if is_client else messages.GetAllNodeInfoReply.FromString(reply).node_info_list
     return {machine.node_id.hex() for machine in machines}

@@ -23,6 +23,7 @@ from dcesh_ray.transports.ray.internals.loading import (
     temporary_folder,
     turn_tokens_on,
 )
+from dcesh_ray.transports.ray.internals.losses import losses
 from dcesh_ray.transports.ray.internals.parts import (
     accepted,
     ask,
@@ -34,6 +35,7 @@ from dcesh_ray.transports.ray.internals.parts import (
 from dcesh_ray.transports.ray.internals.survival import outliving_ray
 
 _CLIENT_TRIES = 4
+_THREADS, _SPARE_THREADS = "RAY_CLIENT_SERVER_MAX_THREADS", 4
 #: The connection to the latest Ray that `start_local` has started.
 _seeded: object = None
 _TOKEN_SETUP = "ray._private.authentication.authentication_token_setup"
@@ -124,25 +126,48 @@ def join(address: str, is_loopback: bool) -> None:
         # (ray-project/ray#63202). Nothing of the user's has run by then.
         for tries_left in reversed(range(_CLIENT_TRIES)):
             try:
-                return _init(address)
+                return _require_spare_threads(_init(address))
             except ConnectionError as error:
                 if not tries_left or "Starting Ray client server failed" not in str(error):
                     raise
                 _say("Ray Client's server did not start; trying again")
 
 
+def _require_spare_threads(context: Any) -> None:
+    """Refuse a session that would leave Ray Client's server unable to answer anyone."""
+    if (sessions := getattr(context, "_num_clients", None)) is None or sessions < 2:
+        return
+    threads = int(float(ray.get(ray.put(_ServersThreads()))))
+    # Each session holds two threads for as long as it lasts.
+    if sessions > (most := (threads - _SPARE_THREADS) // 2):
+        raise ConnectionRefusedError(
+            f"Ray Client's server is full: it has room for {most} devices and notebooks. Start "
+            f"the head with a {_THREADS} above {threads}"
+        )
+
+
+class _ServersThreads:
+    """Ray Client's server unpickles what is put, so this becomes that server's own setting."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return os.getenv, (_THREADS, "100")
+
+
 def stop() -> None:
     ray.shutdown(**accepted(ray.shutdown, wait_for_processes=True))
 
 
-def _init(address: str, **options: Any) -> None:
+def _init(address: str, **options: Any) -> Any:
     # The listener prints the cluster's complaints to stdout; ours arrive as exceptions.
     with replaced(find("ray._private.worker"), listen_error_messages=_skip), outliving_ray():
         # Some releases warn of a coming change in which GPUs an actor sees.
         warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
         # Ray Client counts all the bytes that calls have ever carried, and ours carry everything.
         warnings.filterwarnings("ignore", "More than 10MB of messages", UserWarning)
-        ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
+        context = ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
+    if lost := losses(identity.is_client()):
+        _say(f"Ray {ray.__version__} lacks parts that this package uses, so {'; '.join(lost)}")
+    return context
 
 
 def _say(news: str) -> None:
