@@ -8,7 +8,7 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 # The oldest Ray that is supported, and the first with tokens, which are off by default there.
 OLDER_RAYS := 2.49.2 2.52.1
 NEWEST_PYTHON := 3.14
-# `test-all` runs tests/python and tests/torch together on Ray, in the order that this seed gives.
+# `test-all` runs the tests of Python and PyTorch together on Ray, in the order that this seed gives.
 SEED ?= 1
 # The tests start hundreds of processes. With this variable, each would compile Ray and us again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,7 +20,7 @@ demo: $(VENV)/.runtime
 
 # The tests of behaviour run in one process, and a share of them on Ray too: see tests/conftest.py.
 test: check
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest --quick -n 2 --dist loadgroup
 
 # The rest of them on Ray, and what needs large libraries, several hosts or other versions.
 test-all: install-all

@@ -1,8 +1,8 @@
 """Which tests run where, and the network that they get.
 
-A test of behaviour that uses `net` or `mode` runs twice: in one process, and on the suite's one
-Ray. `make test` has all of the first kind and a share of the second, and `--heavy` has the rest.
-`--mode=ray` or `--mode=in-process` runs all the tests that are named, in that mode alone.
+1. A test in `IN_BOTH_MODES` that uses `net` or `mode` runs twice: in one process, and on Ray.
+2. What you name runs, whole. `--mode` keeps one of the two.
+3. `--quick` (`make test`) leaves what `is_slow` to `--heavy` (`make test-all`).
 """
 
 import gc
@@ -22,8 +22,10 @@ TOPOLOGY = {"loci": LOCI | {"threaded": {"max_concurrency": 2}}}
 HEAVY = ("torch", "hosts", "libraries", "versions")
 
 MODES = IN_PROCESS, RAY = "in-process", "ray"
+#: The tests of programs in Python. Those in `python` are about several layers at once.
+FRONT_END = ("python", "handles", "shipping", "loans")
 #: The folders and files whose tests run in both modes.
-IN_BOTH_MODES = ("python", "torch", "trace", "test_programs", "test_agreement", "test_manual")
+IN_BOTH_MODES = (*FRONT_END, "torch", "trace", "test_programs", "test_agreement", "test_manual")
 #: The files and tests among those that `make test` runs on Ray too.
 ALWAYS_ON_RAY = (
     "test_callbacks",
@@ -78,7 +80,7 @@ def is_marked_heavy(test):
     return test.get_closest_marker("heavy") is not None
 
 
-def is_left_to_test_all(test):
+def is_slow(test):
     if test.path.parent.name in HEAVY or is_marked_heavy(test):
         return True
     is_on_ray = uses_ray(test) and is_about_behaviour(test.path)
@@ -86,8 +88,8 @@ def is_left_to_test_all(test):
 
 
 def is_run_by_versions(test):
-    """Tell whether tests/versions runs it on Ray, as it does twice or more for tests/python."""
-    return test.path.parent.name == "python" and not is_marked_heavy(test)
+    """Tell whether tests/versions runs it on Ray, as it does twice or more for the front end."""
+    return test.path.parent.name in FRONT_END and not is_marked_heavy(test)
 
 
 def is_about_behaviour(path):
@@ -95,6 +97,7 @@ def is_about_behaviour(path):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run the tests of `make test`")
     parser.addoption("--heavy", action="store_true", help="run the tests of `make test-all`")
     parser.addoption("--mode", choices=MODES, help="run all the named tests, in this mode alone")
     parser.addoption("--links", default="actor", help="the `links` of the shared network")
@@ -118,21 +121,21 @@ def pytest_ignore_collect(collection_path, config):
     return collection_path.name in ignored or None
 
 
+def is_wanted(config, test):
+    if (only := config.getoption("--mode")) is not None:
+        return uses_ray(test) == (only == RAY) or (only == RAY and mode_of(test) is None)
+    if config.getoption("--heavy"):
+        return is_slow(test) and not is_run_by_versions(test)
+    is_named = config.args_source is pytest.Config.ArgsSource.ARGS
+    return not is_slow(test) or (is_named and not config.getoption("--quick"))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Of two processes, one takes all that uses Ray, or with `--heavy` versions and hosts."""
-    is_heavy, only = config.getoption("--heavy"), config.getoption("--mode")
-    items[:] = filter(can_run, items)
-    if only is None:
-        wanted = [test for test in items if is_heavy == is_left_to_test_all(test)]
-        items[:] = [test for test in wanted if not (is_heavy and is_run_by_versions(test))]
-    else:
-        items[:] = [
-            test
-            for test in items
-            if uses_ray(test) == (only == RAY) or (only == RAY and mode_of(test) is None)
-            if is_heavy or test.path.parent.name in HEAVY or not is_marked_heavy(test)
-        ]
+    is_heavy, runnable = config.getoption("--heavy"), list(filter(can_run, items))
+    items[:] = [test for test in runnable if is_wanted(config, test)]
+    config.hook.pytest_deselected(items=[test for test in runnable if not is_wanted(config, test)])
     if config.getoption("--shuffle"):
         random.Random(config.getoption("--seed")).shuffle(items)
     # A change of mode closes the shared network on Ray, which takes seconds to start again.
@@ -152,7 +155,7 @@ def pytest_collection_finish():
 
 def pytest_runtest_setup(item):
     # Tests on Ray have deadlines, so the others give way to them.
-    is_beside_ray = "PYTEST_XDIST_WORKER" in os.environ and not item.config.getoption("--heavy")
+    is_beside_ray = "PYTEST_XDIST_WORKER" in os.environ and item.config.getoption("--quick")
     if is_beside_ray and not uses_ray(item):
         os.nice(max(0, 10 - os.nice(0)))
 
@@ -210,6 +213,19 @@ def net(mode, pytestconfig, request):
         raise
     if mode == IN_PROCESS:
         network.close()
+
+
+@pytest.fixture
+def cell(net):
+    """Runs text as a notebook runs its cells."""
+    space = {"__name__": "__main__", "dc": dc}
+
+    def run(text):
+        exec(text, space)
+        return space.get("out")
+
+    yield run
+    space.clear()
 
 
 def collect(network, mode):

@@ -1,6 +1,8 @@
 """What stands between a driver and a cluster: a proxy, a token, and a server that is full."""
 
 import shutil
+import subprocess
+from functools import partial
 
 import pytest
 
@@ -12,9 +14,9 @@ pytestmark = pytest.mark.heavy
 
 @pytest.fixture(scope="module")
 def small():
-    """A cluster with tokens off, whose Ray Client has room for two sessions."""
+    """A cluster whose Ray Client has room for two sessions."""
     site = new_site()
-    site.env |= {"RAY_AUTH_MODE": "disabled", "RAY_CLIENT_SERVER_MAX_THREADS": "8"}
+    site.env |= {"RAY_CLIENT_SERVER_MAX_THREADS": "8"}
     try:
         assert site.script("start").returncode == 0
         del site.env["RAY_CLIENT_SERVER_MAX_THREADS"]
@@ -35,7 +37,7 @@ def test_a_proxy_is_passed_by_as_ray_passes_it_by(small):
     assert done.stdout == '["in"]\n', done.stderr
 
 
-def test_a_driver_with_no_token_hears_how_to_join_a_cluster_that_has_none(small, tmp_path):
+def test_a_driver_with_no_token_hears_also_how_to_turn_tokens_off(small, tmp_path):
     env = small.env | {"RAY_AUTH_MODE": "token", "HOME": str(tmp_path)}
     done = processes.run(connecting(small, small.client_address), env=env, input="")
     assert "RAY_AUTH_MODE=disabled" in done.stderr and "Check the address" not in done.stderr
@@ -44,7 +46,8 @@ def test_a_driver_with_no_token_hears_how_to_join_a_cluster_that_has_none(small,
 def test_a_session_that_would_fill_the_server_is_refused_and_the_others_go_on(small):
     code = f"import ray; ray.init({small.client_address!r})\n"
     code += "tell(); input(); tell(ray.get(ray.put(1)))"
-    with small.start(small.driver(code)) as first, small.start(small.driver(code)) as second:
+    start = partial(small.start, small.driver(code), stdin=subprocess.PIPE)
+    with start() as first, start() as second:
         assert first.stdout.readline() == second.stdout.readline() == "[]\n"
         done = small.run(connecting(small, small.client_address), input="")
         assert "room for 2" in done.stderr and "MAX_THREADS above 8" in done.stderr

@@ -125,7 +125,7 @@ def test_each_operation_waits_out_an_outage(s3, fault):
     version = after_outage(store.swap, "k", b"one", after_outage(store.swap, "k", b"zero", None))
     assert after_outage(store.read, "k") == (b"one", version)
     assert after_outage(store.version, "k") == version
-    after_outage(store.put, "k", "state", iter([b"a", b"b"]))
+    after_outage(store.put, "k", "state", iter([b"a", b"b"]), 2)
     with after_outage(store.open, "k", "state") as file:
         assert file.read() == b"ab"
     after_outage(store.remove, "k", "state")

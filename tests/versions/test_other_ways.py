@@ -8,29 +8,36 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.conftest import site  # noqa: F401
+from tests.conftest import FRONT_END
 from tests.processes import run
 
 ROOT = Path(__file__).parents[2]
 SECONDS = 2400
+FOLDERS = [ROOT / "tests" / name for name in FRONT_END]
+
+
+def files_of(*names):
+    found = {file.stem: file for folder in FOLDERS for file in folder.glob("*.py")}
+    return [found[f"test_{name}"] for name in names]
+
 
 #: What depends most on Ray itself: deaths, restarts, payloads and the shipping of code.
-#: The newest Python and the shuffled run each have all of tests/python.
-NEAR_TO_RAY = [
-    f"tests/python/test_{name}.py"
-    for name in (
-        *("broadcast", "callbacks", "cancellation", "children", "crashes", "data", "durable"),
-        *("edits", "elastic_pools", "errors", "lost_nodes", "modules", "output", "parallel"),
-        *("rebuilt", "retries", "status", "streams", "timeouts"),
-    )
-]
+#: The newest Python and the shuffled run each have the whole front end.
+NEAR_TO_RAY = files_of(
+    *("broadcast", "callbacks", "cancellation", "children", "crashes", "data", "durable"),
+    *("edits", "elastic_pools", "errors", "lost_nodes", "modules", "output", "parallel"),
+    *("rebuilt", "retries", "status", "streams", "timeouts"),
+)
 
 pytestmark = pytest.mark.timeout(SECONDS + 120)
 
 
 def run_tests(python, *arguments, **variables):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+    # The outer run has the heavy tests on this Python and this Ray.
+    marks = [] if "--heavy" in arguments else ["-m", "not heavy"]
     done = subprocess.run(
-        [python, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *arguments],
+        [python, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *marks, *arguments],
         cwd=ROOT,
         env=inherited | variables,
         capture_output=True,
@@ -51,7 +58,7 @@ def test_on_the_oldest_ray():
 
 
 def test_a_cluster_on_the_oldest_ray():
-    run_tests(python_in("ray-2.49.2"), "tests/cluster")
+    run_tests(python_in("ray-2.49.2"), "--quick", "tests/cluster")
 
 
 def test_the_examples_and_their_topologies_on_the_oldest_ray():
@@ -64,12 +71,12 @@ def test_a_named_network_on_the_first_ray_with_tokens():
 
 
 def test_arrow_tables_and_arithmetic_threads_beside_pyarrow():
-    files = [f"tests/python/test_{name}.py" for name in ("broadcast", "habits", "output")]
+    files = files_of("broadcast", "habits", "output")
     run_tests(python_in("ray-2.52.1"), "--mode=ray", *files, "-k", "arrow or arithmetic")
 
 
 def test_children_and_arithmetic_threads_on_a_ray_that_the_user_has_started():
-    files = [f"tests/python/test_{name}.py" for name in ("children", "output")]
+    files = files_of("children", "output")
     chosen = "--mode=ray", *files, "-k", "terminated or arithmetic"
     run_tests(sys.executable, "-p", "tests.versions.own_ray", *chosen)
 
@@ -111,7 +118,7 @@ def test_on_the_newest_python_with_deprecations_as_errors():
     run_tests(
         python_in("newest-python"),
         "--mode=ray",
-        "tests/python",
+        *FOLDERS,
         "tests/scheduler",
         "tests/process",
         "tests/serialize",
@@ -120,7 +127,7 @@ def test_on_the_newest_python_with_deprecations_as_errors():
 
 
 def test_in_one_process_on_the_newest_python():
-    files = "tests/python", "tests/cluster/test_in_process.py"
+    files = *FOLDERS, "tests/cluster/test_in_process.py"
     run_tests(python_in("newest-python"), "--mode=in-process", *files)
 
 
@@ -130,7 +137,7 @@ def test_the_pytorch_tests_in_one_process():
 
 def test_shuffled_among_the_pytorch_tests_with_direct_links(pytestconfig):
     order = "--mode=ray", "--shuffle", f"--seed={pytestconfig.getoption('--seed')}"
-    run_tests(sys.executable, "tests/python", "tests/torch", "--links=direct", *order)
+    run_tests(sys.executable, *FOLDERS, "tests/torch", "--links=direct", *order)
 
 
 def test_over_ray_client(site):  # noqa: F811
