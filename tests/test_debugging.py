@@ -69,6 +69,16 @@ def test_a_breakpoint_gives_a_prompt_under_pytest_on_ray(tmp_path, ray_address):
     assert "1 passed" in converse(tmp_path, "breakpoint()", [], on_ray, AT_A_BREAKPOINT)
 
 
+@pytest.mark.heavy
+def test_a_rank_of_a_group_stops_at_a_breakpoint(tmp_path, ray_address):
+    group = "dc.connect({'loci': {'gpu': {'ranks': 2}}})"
+    (tmp_path / "conftest.py").write_text(f"import dcesh_ray as dc; {group}")
+    on_ray = IN_PROCESS | {"DCESH_IN_PROCESS": "0", "RAY_ADDRESS": ray_address}
+    line = "dc.here() == 'gpu/1' and breakpoint()"
+    exchanges = [("step()", "p doubled, dc.here()"), ("(42, 'gpu/1')", "c")]
+    assert "1 passed" in converse(tmp_path, line, [], on_ray, exchanges)
+
+
 def test_pytest_shows_the_variables_of_a_locus_after_a_failure(tmp_path):
     exchanges = [("doubled    = 42", AT_A_BREAKPOINT[0][1]), AT_A_BREAKPOINT[1]]
     assert "1 failed" in converse(tmp_path, "1 / 0", ["--pdb", "-l"], IN_PROCESS, exchanges)

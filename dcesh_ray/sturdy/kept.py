@@ -2,7 +2,8 @@
 
 The keeper has the `Log`, which numbers the kept calls. Each node's `Follower` makes them in that
 order, whether they are new or it has started late. A call is in the log before any node has it. It
-is then confirmed, which drops the earlier calls of its slot, or taken out again if it has raised.
+is then confirmed, which drops the earlier calls of its slot. A method that has raised on every node
+stays too, as it may have changed the object first. Any other call that has raised is taken out.
 """
 
 from __future__ import annotations
@@ -50,6 +51,7 @@ class Entry(NamedTuple):
     parcel: Parcel
     is_deletion: bool
     is_confirmed: bool = False
+    has_raised: bool = False
 
 
 class Unkept(NamedTuple):
@@ -172,6 +174,8 @@ def settle(node: Node, key: str, version: int, returned: int, raised: int) -> No
         return
     if not raised:
         log.confirm(version)
+    elif not returned and type(entry.slot) is str:
+        log.entries[version] = entry._replace(has_raised=True)
     else:
         log.drop(version)
     if raised and returned:
@@ -198,9 +202,10 @@ def _read(node: Node, key: str, after: int, is_mapping: bool) -> tuple[int, list
 
 
 def _are_confirmed(node: Node, key: str, versions: list[int]) -> dict[int, bool]:
-    """Answer for those of these entries that are still in the log."""
+    """Answer for those of these entries that are still in the log, and are not meant to raise."""
     entries = (logs.get((node, key)) or Log(key)).entries
-    return {each: entries[each].is_confirmed for each in versions if each in entries}
+    found = ((each, entries[each]) for each in versions if each in entries)
+    return {each: entry.is_confirmed for each, entry in found if not entry.has_raised}
 
 
 def _note_unkept(node: Node, key: str, slot: Hashable, token: str) -> None:
@@ -264,7 +269,9 @@ class Follower:
             self.applied = before
             raise
         else:
-            if entry.slot in self.missing and self.missing[entry.slot].version < version:
+            if entry.has_raised:  # It has gone further here than on the other nodes.
+                self.missing[entry.slot] = Unkept("", version)
+            elif entry.slot in self.missing and self.missing[entry.slot].version < version:
                 del self.missing[entry.slot]
             self.noted.discard(entry.slot)
 

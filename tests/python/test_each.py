@@ -315,3 +315,32 @@ def test_each_replica_sees_what_its_callback_has_set_in_an_argument(net):
     flags = {}
     found = dc.each(work)(flags, lambda: flags.update(done=True), dc.ref(threading.Event()))
     assert found == dict.fromkeys(BOTH, ({}, {"done": True}))
+
+
+@pytest.mark.needs_processes("deaths")
+def test_a_replica_that_starts_later_has_what_a_kept_call_changed_before_it_raised(
+    ray_address, tmp_path
+):
+    @dc.at("pool", rebuild=True)
+    class Model:
+        steps = ()
+
+        def load(self, path):
+            self.steps += ("cleared",)
+            self.steps += (path.read_text(),)
+
+        def state(self):
+            return self.steps
+
+    with dc.connect({"loci": {"pool": {"replicas": 2, "max_restarts": -1}}}) as net:
+        model = Model()
+        with pytest.raises(FileNotFoundError):
+            dc.each(model.load, keep=True)(tmp_path / "weights")
+        restart(net, "pool/1")
+        assert list(dc.each(model.state)().values()) == [("cleared",)] * 2
+        (tmp_path / "weights").write_text("loaded")
+        restart(net, "pool/1")
+        with pytest.raises(dc.NodeLostError, match="lacks what `load`"):
+            dc.each(model.state)()
+        dc.each(model.load, keep=True)(tmp_path / "weights")
+        assert [steps[-1] for steps in dc.each(model.state)().values()] == ["loaded"] * 2
