@@ -35,6 +35,8 @@ PATIENCE = {
     "RAY_grpc_client_keepalive_timeout_ms": "300000",
     "RAY_gcs_rpc_server_reconnect_timeout_s": "360",
 }
+# Each device or notebook holds two of the threads of Ray Client's server, which has 100.
+ROOM = {"RAY_CLIENT_SERVER_MAX_THREADS": "1000"}
 FOLDER = Path(os.environ.get("RAY_TMPDIR") or Path.home() / ".ray")
 # The serving process locks this file for as long as it lives, so the id in it is never stale.
 RECORD = FOLDER / "dcesh-local-cluster.pid"
@@ -114,9 +116,7 @@ def serve(port: int, client_port: int, dashboard_port: int) -> None:
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
     # The dashboard starts nine processes, which takes a busy machine more than Ray's 30 s.
     os.environ.setdefault("RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT", "150")
-    # Each device or notebook holds two of the threads of Ray Client's server, which has 100.
-    os.environ.setdefault("RAY_CLIENT_SERVER_MAX_THREADS", "1000")
-    os.environ.update(PATIENCE | dict(os.environ))
+    os.environ.update(PATIENCE | ROOM | dict(os.environ))
     from ray.cluster_utils import Cluster
 
     head = {

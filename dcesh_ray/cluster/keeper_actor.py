@@ -85,6 +85,7 @@ class KeeperActor:
         self._name, self._locators, self._is_successor = name, locators, is_successor
         #: One that is void has told a driver to kill it, and so must let nobody else start it.
         self._has_started = self._is_void = False
+        self._starting: Topology | None = None
         self.life = _lives[keeper.node] = Life(keeper, name, locators)
         with keeper.node.lock:
             keeper.node.rosters.adopt(naming(KEEPER, named.own_actor()))
@@ -111,11 +112,17 @@ class KeeperActor:
     def _start(self, given: Head | None) -> None:
         if self._has_started:
             return
-        # Any other keeper is killed if the network cannot start, and must then have no successor.
-        self.life.begin(given, self._appoint if self._is_successor else lambda _: None)
+        self.life.begin(given, self._before_nodes)
         self._has_started = True
-        self._keeper.node.start_thread(self._keep_files)
         self._appoint(self._keeper.topology)
+
+    def _before_nodes(self, topology: Topology) -> None:
+        is_first, self._starting = self._starting is None, topology
+        if is_first:  # The nodes may wait for room for longer than Ray keeps their files.
+            self._keeper.node.start_thread(self._keep_files)
+        # Any other keeper is killed if the network cannot start, and must then have no successor.
+        if self._is_successor:
+            self._appoint(topology)
 
     def _appoint(self, topology: Topology) -> None:
         options = named.keeper_options(self._name, topology.runtime_env)
@@ -192,7 +199,8 @@ class KeeperActor:
     def _keep_files(self) -> None:
         """Ray deletes uploaded files after ten minutes, and a later restart needs them."""
         while True:
-            topology = self._keeper.topology
+            topology = self._keeper.topology if self._has_started else self._starting
+            assert topology is not None
             own = (locus.options.get("runtime_env", {}) for locus in topology.loci.values())
             for environment in (topology.runtime_env, *own):
                 keep_uploads(environment, 5 * _KEEPING_SECONDS)

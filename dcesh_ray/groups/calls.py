@@ -83,6 +83,7 @@ class GroupCall(CallInParts):
                 return
             for node_id in node_ids:
                 part = Continuation(self._calls, self.caller, self.part_ended, (), True)
+                part.provisional_for = self.k if self._retries else None
                 self.adopt(locus_in(node_id), part)
             # A part that is lost at once may end the call, or have it wait for another turn.
             parts, message = self.parts, self._message
@@ -122,16 +123,20 @@ class GroupCall(CallInParts):
             self._end_turn()
             parts, self.parts, self._failed = self.parts, {}, []
             for part in parts.values():
+                part.remark = None  # What rank 0 changed before its collective failed is dropped.
                 part.cancel()
             self._ask_for_turn()
 
     def _may_repeat(self, cause: Continuation) -> bool:
-        is_applied = self.has_changed_data or next(iter(self.parts.values())).remark is not None
-        return cause.node_id in self._node.roster.dead and self._retries > 0 and not is_applied
+        """All ranks die in one roster, so none of their changes is taken in after this."""
+        is_lost = cause.node_id in self._node.roster.dead
+        return is_lost and self._retries > 0 and not self.has_changed_data
 
     def end(self, failure: Any, payload: Any) -> None:
         if self._every is not None:
             self._every.report(self.parts, self._node.roster)
+        for part in self.parts.values():
+            part.provisional_for = None
         self._end_turn()
         self._message, self._failed = None, []
         super().end(failure, payload)

@@ -596,9 +596,13 @@ def drain(
         return
     try:
         while inbox and (last is None or inbox[0].header.number <= last):
-            header, parcel, call = inbox.popleft()
+            header, parcel, call = inbox[0]
             if call is not None:
                 call.has_changed_data = True
+            # A retry reads that flag after its node's death, so the death is read after the flag.
+            if not is_patient and sender in lending.node.roster.dead:
+                return
+            inbox.popleft()
             try:
                 with shielded():
                     outcome: Frame | Exception | None = _take_in(

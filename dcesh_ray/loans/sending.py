@@ -71,11 +71,15 @@ def _stop_repeats(frame: Frame, shelf: Shelf, keys: set[Key], replies: Collectio
             return
         for node_id, ks in calls.items():
             with suppress(NodeLostError):
-                lending.node.ask(node_id, _never_repeat, ks)
+                answered = [k for caller, k in replies if caller == node_id]
+                lending.node.ask(node_id, _never_repeat, ks, answered)
 
 
-def _never_repeat(node: Node, ks: list[int]) -> None:
-    for call in filter(None, map(node.outgoing.cells.get, ks)):
+def _never_repeat(node: Node, ks: list[int], answered: list[int]) -> None:
+    """A call is spared if the changes go with the RET of one of its parts."""
+    find = node.outgoing.cells.get
+    spared = {part.provisional_for for part in filter(None, map(find, answered))}
+    for call in filter(None, map(find, set(ks) - spared)):
         call.has_changed_data = True
 
 

@@ -21,7 +21,7 @@ from dcesh_ray.loans.names import by_stock
 from dcesh_ray.loans.tables import tables_of
 from dcesh_ray.loans.variables import Key, Variable
 from dcesh_ray.loans.wants import Wants
-from dcesh_ray.node import Node, Roster
+from dcesh_ray.node import Continuation, Node, Roster
 from dcesh_ray.node.steps import Step
 from dcesh_ray.serialize.endpoint import NodeId
 
@@ -86,7 +86,7 @@ class LoanUpkeep(Step):
             calls = [each.call for each in stock.inboxes[node_id] if each.call is not None]
             if any(not call.is_over or call.remark for call in calls):
                 self._has_deaths = True
-                if all(call.is_over and call.remark for call in calls):
+                if all(_is_final(call) and call.remark for call in calls):
                     exchange.drain(lending, stock, node_id)
                 continue
             with stock.lock:
@@ -102,7 +102,7 @@ class LoanUpkeep(Step):
             if inbox and sender not in self._node.roster.dead:
                 with suppress(IndexError):
                     header, _, call = inbox[0]
-                    if call is None or call.is_over:
+                    if call is None or _is_final(call):
                         exchange.drain(self._lending, stock, sender, header.number)
 
     def _sweep(self, stock: Globals) -> None:
@@ -216,3 +216,7 @@ def _drop(node: Node, home: NodeId, unbound: list[Key]) -> None:
         frame = Frame(lending, ((home, 0, 0, 0, None, ()), (), (), (), False))
         exchange.fetch(frame, by_stock([]), Wants())
         shelf.swept.clear()
+
+
+def _is_final(call: Continuation) -> bool:
+    return call.is_over and call.provisional_for is None

@@ -112,6 +112,8 @@ class Continuation(CallOut):
     is_started = False
     #: Whether some of its changes have come back already, so that it must not run again.
     has_changed_data = False
+    #: The `k` of a call that it is a part of, while a retry of that may throw its outcome away.
+    provisional_for: int | None = None
     _failure: Failure | BaseException | None = None
     _payload: Any = None
 

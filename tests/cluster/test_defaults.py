@@ -30,7 +30,7 @@ def test_a_named_network_keeps_its_files_and_status_says_why_a_restart_fails(sit
     (site.folder / "kept").mkdir()
     (site.folder / "kept/data.txt").write_text("kept")
     code = """
-        os.environ["RAY_RUNTIME_ENV_TEMPORARY_REFERENCE_EXPIRATION_S"] = "15"
+        os.environ["RAY_RUNTIME_ENV_TEMPORARY_REFERENCE_EXPIRATION_S"] = "25"
         from ray.experimental.internal_kv import _internal_kv_exists
         import ray
 
@@ -42,7 +42,7 @@ def test_a_named_network_keeps_its_files_and_status_says_why_a_restart_fails(sit
         rival = ray.remote(num_cpus=0, resources={"camera": 1})(lambda: time.sleep(100)).remote()
         time.sleep(2)
         dc.submit(dc.at("edge")(os._exit), 1).exception()
-        while not net.status()["edge"]["note"] or time.time() < started + 20:
+        while not net.status()["edge"]["note"] or time.time() < started + 27:
             time.sleep(0.5)
         tell(_internal_kv_exists(uri), net.status()["edge"]["note"])
         ray.cancel(rival, force=True)

@@ -58,11 +58,11 @@ def test_the_topologies_in_the_cluster_folder_put_each_locus_where_it_asks(site)
 
 def test_the_kuberay_manifest_has_a_machine_for_each_locus_of_the_site():
     spec = next(yaml.safe_load_all((CLUSTER / "kuberay.yaml").read_text()))["spec"]
-    machines, patience = [], runpy.run_path(CLUSTER / "local.py")["PATIENCE"]
+    machines, local = [], runpy.run_path(CLUSTER / "local.py")
     for group in [spec["headGroupSpec"], *spec["workerGroupSpecs"]]:
         given = group["rayStartParams"]
         variables = group["template"]["spec"]["containers"][0]["env"]
-        assert {v["name"]: v["value"] for v in variables} == patience
+        assert {v["name"]: v["value"] for v in variables} == local["PATIENCE"] | local["ROOM"]
         limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
         resources = json.loads(json.loads(given["resources"])) if "resources" in given else {}
         labels = group.get("labels", {})

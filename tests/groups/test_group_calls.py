@@ -163,6 +163,30 @@ def test_a_lost_rank_restarts_all_and_retries_repeat_the_call(group, tmp_path):
     assert list(pids()) == RANKS
 
 
+STEPS = []
+
+
+@heavy
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_retry_drops_what_rank_zero_changed_though_it_ended_first(group, tmp_path, raises):
+    @dc.at("gpu", retries=1)
+    def train(steps, path):
+        steps.append("step"), STEPS.append("step")
+        if not path.exists():
+            if rank():
+                time.sleep(2), path.touch(), os._exit(1)
+            if raises:
+                raise RuntimeError("Connection closed by peer")
+
+    STEPS.clear()
+    try:
+        train(steps := [], tmp_path / "crashed")
+        pids()
+    finally:
+        group.close()
+    assert (steps, STEPS) == (["step"], ["step"])
+
+
 @heavy
 def test_a_rebuilt_object_on_a_group_has_its_kept_calls_after_a_restart(group):
     counter = dc.at("gpu", rebuild=True, retries=1)(Counter.__wrapped__)()
