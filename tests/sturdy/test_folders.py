@@ -100,7 +100,7 @@ def test_macos_flushes_the_drives_cache_where_it_can(tmp_path, monkeypatch, code
 def added_by_git_after_a_save(repository, folder):
     for key in ONE, OTHER:
         store = open_store(str(repository / folder))
-        store.put(key, "0-a.state", [b"secret"])
+        store.put(key, "0-a.state", [b"secret"], 6)
         store.swap(key, b"secret", None)
     command = "git init -q && git add -A && git ls-files"
     own = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
