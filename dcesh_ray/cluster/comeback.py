@@ -178,7 +178,7 @@ class Life:
             head.storage, head.sizes = keeper.node.roster.extras[STORAGE], dict(keeper.sizes)
             if keeper.last_number + _NUMBERS // 2 > head.most_number:
                 head.most_number += _NUMBERS
-            wanted = _uploads_in(head.uploaded)
+            wanted = uploads_in(head.uploaded)
             for uri in wanted - self._uploads:
                 files.write(Name(_UPLOAD, uri), upload.read(uri))
             files.write(HEAD, head.encode())
@@ -207,7 +207,8 @@ def erase(locators: str, name: str) -> None:
         Files(name, known.path).erase(partial(locator.remove, locators, name))
 
 
-def _uploads_in(topology: Topology) -> set[str]:
+def uploads_in(topology: Topology) -> set[str]:
+    """Return the URIs of the packages that the cluster holds for this topology."""
     own = (locus.options.get("runtime_env", {}) for locus in topology.loci.values())
     return {uri for each in (topology.runtime_env, *own) for uri in upload.uris_in(each)}
 

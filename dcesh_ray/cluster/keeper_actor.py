@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 from dcesh_ray._errors import DceshError, PlacementError, TopologyError
 from dcesh_ray.cluster.applying import check_whole_restart
 from dcesh_ray.cluster.attendance import Attendance, Farewell, Return
-from dcesh_ray.cluster.comeback import Life, NoRecord
+from dcesh_ray.cluster.comeback import Life, NoRecord, uploads_in
 from dcesh_ray.cluster.devices import Devices, Hello
 from dcesh_ray.cluster.driver import keeper_on_ray
 from dcesh_ray.cluster.keeper import KeeperLoop
@@ -201,9 +201,7 @@ class KeeperActor:
         while True:
             topology = self._keeper.topology if self._has_started else self._starting
             assert topology is not None
-            own = (locus.options.get("runtime_env", {}) for locus in topology.loci.values())
-            for environment in (topology.runtime_env, *own):
-                keep_uploads(environment, 5 * _KEEPING_SECONDS)
+            keep_uploads(uploads_in(topology), 5 * _KEEPING_SECONDS)
             if self._keeper.closing.wait(_KEEPING_SECONDS):
                 return
 

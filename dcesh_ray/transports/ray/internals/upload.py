@@ -8,6 +8,7 @@ import logging
 import os
 import tempfile
 import threading
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
@@ -40,9 +41,9 @@ def uploaded(runtime_env: dict[str, Any]) -> dict[str, Any]:
     return dict(runtime_env)
 
 
-def keep_uploads(runtime_env: dict[str, Any], seconds: int) -> None:
-    """Have the cluster keep the packages of an `uploaded` environment for so much longer."""
-    for uri in uris_in(runtime_env):
+def keep_uploads(uris: Iterable[str], seconds: int) -> None:
+    """Have the cluster keep these packages for so much longer."""
+    for uri in uris:
         with suppress(Exception):  # If a restart then fails, status says why.
             find(f"{_PACKAGE}.packaging:pin_runtime_env_uri")(uri, expiration_s=seconds)
 
@@ -61,7 +62,7 @@ def read(uri: str) -> bytes:
 def restore(uri: str, package: bytes) -> None:
     """Give the cluster a package that it may have lost with its head."""
     if package:
-        keep_uploads({"working_dir": uri}, 600)
+        keep_uploads([uri], 600)
         ask(f"{_STORE}:_internal_kv_put", uri, package)
 
 
